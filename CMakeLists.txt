@@ -1,0 +1,102 @@
+cmake_minimum_required(VERSION 3.24...4.1)
+file(STRINGS pyproject.toml version_line REGEX "^version = ")
+string(REGEX MATCH "[0-9]+\\.[0-9]+\\.[0-9]+" version "${version_line}")
+project(d3roc VERSION ${version} LANGUAGES CXX)
+
+option(D3ROC_PYTHON "Build the Python module" ${SKBUILD})
+option(D3ROC_TESTS "Build the C++ tests" OFF)
+option(D3ROC_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+option(D3ROC_X86_KERNELS "On x86-64, also build the AVX2 and AVX-512 kernels" ON)
+
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+  message(FATAL_ERROR "d3roc needs GCC or Clang, for their vector types. With Visual Studio, "
+                      "install its Clang tools and set CMAKE_GENERATOR_TOOLSET=ClangCL.")
+endif()
+if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
+  set(CMAKE_BUILD_TYPE Release CACHE STRING "" FORCE)
+endif()
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+if(D3ROC_SANITIZE)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -g1)
+  add_link_options(-fsanitize=address,undefined)
+endif()
+
+if(D3ROC_PYTHON)
+  find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
+endif()
+include(cmake/dependencies.cmake)
+find_package(Threads REQUIRED)
+
+function(d3roc_configure target)
+  target_include_directories(${target} PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/cpp/include>)
+  target_include_directories(${target} SYSTEM PRIVATE
+    ${D3ROC_EIGEN_INCLUDE_DIR} ${D3ROC_NANOFLANN_INCLUDE_DIR})
+  target_compile_definitions(${target} PRIVATE EIGEN_MPL2_ONLY)
+  set(flags -Wall -Wextra -Wno-psabi -fno-math-errno -ffp-contract=fast ${ARGN})
+  if(MSVC)
+    list(TRANSFORM flags PREPEND /clang:)
+  endif()
+  target_compile_options(${target} PRIVATE ${flags})
+  # GCC takes the deliberately undefined vectors in its own intrinsics for mistakes.
+  target_compile_options(${target} PRIVATE
+    $<$<CXX_COMPILER_ID:GNU>:-Wno-uninitialized -Wno-maybe-uninitialized>)
+endfunction()
+
+add_library(d3roc STATIC
+  cpp/src/bracket.cpp cpp/src/checks.cpp cpp/src/controller.cpp cpp/src/divergence.cpp
+  cpp/src/isa.cpp cpp/src/model.cpp cpp/src/neighbors.cpp cpp/src/noise.cpp cpp/src/noise_file.cpp
+  cpp/src/problem.cpp cpp/src/solver.cpp cpp/src/spline_table.cpp cpp/src/tape.cpp cpp/src/ties.cpp)
+add_library(d3roc::d3roc ALIAS d3roc)
+d3roc_configure(d3roc)
+target_compile_features(d3roc PUBLIC cxx_std_17)
+target_link_libraries(d3roc PUBLIC Threads::Threads)
+
+function(d3roc_add_kernels isa)
+  add_library(d3roc_${isa} OBJECT 
+    cpp/src/kernels/passes.cpp cpp/src/kernels/entry_points.cpp cpp/src/kernels/gaussian_process.cpp)
+  d3roc_configure(d3roc_${isa} ${ARGN})
+  target_compile_definitions(d3roc_${isa} PRIVATE D3ROC_ISA=${isa})
+  target_sources(d3roc PRIVATE $<TARGET_OBJECTS:d3roc_${isa}>)
+endfunction()
+
+d3roc_add_kernels(baseline)
+include(CheckCXXSymbolExists)
+check_cxx_symbol_exists(__x86_64__ "" D3ROC_TARGET_IS_X86)
+if(D3ROC_X86_KERNELS AND D3ROC_TARGET_IS_X86)
+  d3roc_add_kernels(avx2 -mavx2 -mfma)
+  d3roc_add_kernels(avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl)
+  target_compile_definitions(d3roc PRIVATE D3ROC_X86_KERNELS)
+endif()
+
+if(D3ROC_PYTHON)
+  find_package(pybind11 CONFIG REQUIRED)
+  pybind11_add_module(_core NO_EXTRAS
+    cpp/bindings/control.cpp cpp/bindings/divergence.cpp cpp/bindings/models.cpp
+    cpp/bindings/module.cpp cpp/bindings/noise.cpp cpp/bindings/problem.cpp)
+  # One translation unit parses pybind11 once, which halves the time to compile it.
+  set_target_properties(_core PROPERTIES UNITY_BUILD ON)
+  target_link_libraries(_core PRIVATE d3roc)
+  install(TARGETS _core LIBRARY DESTINATION d3roc)
+endif()
+
+# In a wheel the C++ package lies inside the Python one, where `d3roc cmake-dir` finds it.
+if(SKBUILD)
+  set(prefix d3roc/)
+endif()
+include(CMakePackageConfigHelpers)
+write_basic_package_version_file(d3rocConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
+install(TARGETS d3roc EXPORT d3rocTargets ARCHIVE DESTINATION ${prefix}lib
+        INCLUDES DESTINATION ${prefix}include)
+install(DIRECTORY cpp/include/ DESTINATION ${prefix}include)
+install(EXPORT d3rocTargets NAMESPACE d3roc:: DESTINATION ${prefix}lib/cmake/d3roc)
+install(FILES cmake/d3rocConfig.cmake ${PROJECT_BINARY_DIR}/d3rocConfigVersion.cmake
+        DESTINATION ${prefix}lib/cmake/d3roc)
+
+if(D3ROC_TESTS)
+  enable_testing()
+  add_subdirectory(cpp/tests)
+endif()

@@ -1,0 +1,43 @@
+// Shared by the files that make up d3roc._core. The Python layer checks shapes and words the
+// errors; the checks here only keep a wrong call from reading out of bounds.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <algorithm>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+namespace d3roc::bindings {
+
+namespace py = pybind11;
+using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
+
+void bind_models(py::module_& module);
+void bind_noise(py::module_& module);
+void bind_problem(py::module_& module);
+void bind_control(py::module_& module);
+void bind_divergence(py::module_& module);
+
+inline std::vector<double> to_vector(const Array& array) {
+  return {array.data(), array.data() + array.size()};
+}
+
+inline Array to_array(const std::vector<double>& values, py::array::ShapeContainer shape) {
+  Array array(std::move(shape));
+  std::copy(values.begin(), values.end(), array.mutable_data());
+  return array;
+}
+
+inline const double* checked(const Array& array, py::ssize_t size, const char* name) {
+  if (array.size() != size) {
+    throw std::invalid_argument(std::string(name) + " must hold " + std::to_string(size) +
+                                " numbers, not " + std::to_string(array.size()));
+  }
+  return array.data();
+}
+
+}  // namespace d3roc::bindings

@@ -1,0 +1,110 @@
+#include "bindings.hpp"
+#include "d3roc/controller.hpp"
+
+namespace d3roc::bindings {
+namespace {
+
+using Optional = std::optional<Array>;
+
+py::tuple to_tuple(const Problem& problem, const Plan& plan) {
+  const py::ssize_t stages = problem.horizon();
+  const py::ssize_t n = problem.states();
+  const py::ssize_t m = problem.controls();
+  return py::make_tuple(to_array(plan.x, {stages + 1, n}), to_array(plan.u, {stages, m}),
+                        to_array(plan.gains, {stages, m, n}), plan.theta, plan.risk, plan.objective,
+                        plan.iterations, static_cast<int>(plan.status), plan.ok,
+                        static_cast<int>(plan.fallback));
+}
+
+Start to_start(const Problem& problem, const Array& x0, const Optional& reference,
+               const Optional& u = {}) {
+  const py::ssize_t stages = problem.horizon();
+  return {checked(x0, problem.states(), "x"),
+          reference ? checked(*reference, (stages + 1) * problem.states(), "reference") : nullptr,
+          u ? checked(*u, stages * problem.controls(), "u_init") : nullptr};
+}
+
+template <class Function>
+decltype(auto) without_gil(Function function) {
+  const py::gil_scoped_release release;
+  return function();
+}
+
+py::list solve_all(const std::shared_ptr<Problem>& problem, const Array& x0,
+                   const Optional& reference, const Optional& u, const std::vector<double>& thetas,
+                   const SolverSettings& settings, int threads) {
+  const Start start = to_start(*problem, x0, reference, u);
+  py::list results;
+  for (const Plan& plan : without_gil([&] { return solve(problem, start, thetas, settings, threads); })) {
+    results.append(to_tuple(*problem, plan));
+  }
+  return results;
+}
+
+py::dict expand(const std::shared_ptr<Problem>& problem, const Array& x0, const Optional& reference,
+                const Array& u, double theta) {
+  const Expansion local = Solver(problem, {}, false).expand(to_start(*problem, x0, reference, u), theta);
+  const py::ssize_t stages = problem->horizon();
+  const py::ssize_t n = problem->states();
+  const py::ssize_t size = n + problem->controls();
+  py::dict result;
+  result["cost"] = local.cost;
+  result["a"] = to_array(local.a, {stages, n, n});
+  result["b"] = to_array(local.b, {stages, n, size - n});
+  result["gradient"] = to_array(local.gradient, {stages + 1, size});
+  result["hessian"] = to_array(local.hessian, {stages + 1, size, size});
+  result["noise_factor"] = to_array(local.noise_factor, {stages, n, n});
+  result["noise_slope"] = to_array(local.noise_slope, {stages, size});
+  result["value_weight"] = to_array(local.value_weight, {stages, n, n});
+  return result;
+}
+
+void restore(Controller& controller, const Array& x, const Array& u, const Array& gains,
+             double theta) {
+  Plan plan{{theta}, to_vector(x), to_vector(u), to_vector(gains)};
+  plan.ok = true;
+  controller.restore(plan);
+}
+
+}  // namespace
+
+// The Python wrapper holds a lock around each step, and keeps the arrays given to `begin` alive.
+void bind_control(py::module_& module) {
+  py::class_<SolverSettings>(module, "SolverSettings").def(py::init<int, double, bool>());
+  module.def("solve", solve_all);
+  module.def("expand", expand);
+
+  py::class_<Controller>(module, "Controller")
+      .def(py::init([](const std::shared_ptr<Problem>& problem, double kl_bound, double deadline,
+                       const SolverSettings& solver) {
+        return std::make_unique<Controller>(problem, ControllerSettings{kl_bound, deadline, solver});
+      }))
+      .def("step",
+           [](Controller& self, const Array& x, const Optional& reference) {
+             const Start start = to_start(self.problem(), x, reference);
+             return to_tuple(self.problem(),
+                             *without_gil([&] { return &self.step(start.x0, start.reference); }));
+           })
+      .def("begin",
+           [](Controller& self, const Array& x, const Optional& reference) {
+             const Start start = to_start(self.problem(), x, reference);
+             return without_gil([&] { return self.begin(start.x0, start.reference); });
+           })
+      .def("evaluate",
+           [](Controller& self, const std::vector<double>& thetas) {
+             const py::gil_scoped_release release;
+             std::vector<double> objectives(thetas.size());
+             const bool has_time =
+                 self.evaluate(thetas.data(), static_cast<int>(thetas.size()), objectives.data());
+             return has_time ? std::optional(std::move(objectives)) : std::nullopt;
+           })
+      .def("finish",
+           [](Controller& self) {
+             return to_tuple(self.problem(), *without_gil([&] { return &self.finish(); }));
+           })
+      .def("reset", &Controller::reset)
+      .def("restore", restore)
+      .def("last_plan", [](const Controller& self) { return to_tuple(self.problem(), self.last_plan()); });
+}
+
+}  // namespace d3roc::bindings

@@ -1,0 +1,132 @@
+#include <memory>
+#include <tuple>
+
+#include "bindings.hpp"
+#include "d3roc/model.hpp"
+
+namespace d3roc::bindings {
+namespace {
+
+// Python functions behind the model interface. An exception that one raises travels through the
+// solver as py::error_already_set, and so reaches the caller unchanged.
+class PythonModel final : public Model {
+ public:
+  PythonModel(ModelShape shape, py::object step, py::object jacobians, py::object noise_map)
+      : Model(std::move(shape)),
+        step_(std::move(step)),
+        jacobians_(std::move(jacobians)),
+        noise_map_(std::move(noise_map)) {}
+
+  void step(const double* x, const double* u, double* next) const override {
+    const py::gil_scoped_acquire gil;
+    copy(call(step_, x, u), {shape().states}, "f", next);
+  }
+
+  bool jacobians(const double* x, const double* u, double* a, double* b) const override {
+    const py::gil_scoped_acquire gil;
+    if (jacobians_.is_none()) return false;
+    const py::object pair = call(jacobians_, x, u);
+    if (!py::isinstance<py::sequence>(pair) || py::len(pair) != 2) {
+      throw std::invalid_argument("jacobians must return the pair (A, B)");
+    }
+    copy(pair[py::int_(0)], {shape().states, shape().states}, "jacobians (for A)", a);
+    copy(pair[py::int_(1)], {shape().states, shape().controls}, "jacobians (for B)", b);
+    return true;
+  }
+
+  void noise_map(const double* x, const double* u, double* g) const override {
+    const py::gil_scoped_acquire gil;
+    copy(call(noise_map_, x, u), {shape().states, noise_size()}, "noise_map", g);
+  }
+
+  bool is_costly() const override { return true; }
+
+ private:
+  py::object call(const py::object& function, const double* x, const double* u) const {
+    return function(Array(shape().states, x), Array(shape().controls, u));
+  }
+
+  // Axes of length one may come or go, but a transposed matrix is refused.
+  static void copy(const py::object& result, const std::vector<py::ssize_t>& expected,
+                   const char* name, double* target) {
+    const auto squeezed = [](std::vector<py::ssize_t> axes) {
+      axes.erase(std::remove(axes.begin(), axes.end(), 1), axes.end());
+      return axes;
+    };
+    const Array array = Array::ensure(result);
+    if (result.is_none() || !array ||
+        squeezed({array.shape(), array.shape() + array.ndim()}) != squeezed(expected)) {
+      throw std::invalid_argument(std::string(name) + " must return numbers of shape " +
+                                  std::string(py::str(py::tuple(py::cast(expected)))) + ", not " +
+                                  std::string(py::repr(result)));
+    }
+    std::copy_n(array.data(), array.size(), target);
+  }
+
+  py::object step_;
+  py::object jacobians_;
+  py::object noise_map_;
+};
+
+using Function = void (Model::*)(const double*, const double*, double*) const;
+
+Array for_each_row(const Model& model, Function function, py::ssize_t size, const Array& x,
+                   const Array& u) {
+  const py::ssize_t n = model.shape().states;
+  const py::ssize_t m = model.shape().controls;
+  const py::ssize_t rows = x.size() / n;
+  const double* states = checked(x, rows * n, "x");
+  const double* controls = checked(u, rows * m, "u");
+  Array result({rows, size});
+  double* out = result.mutable_data();
+  for (py::ssize_t i = 0; i < rows; ++i) {
+    (model.*function)(states + i * n, controls + i * m, out + i * size);
+  }
+  return result;
+}
+
+Tape make_tape(const std::vector<std::tuple<int, int, int, int, double>>& rows, int registers,
+               std::vector<int> input_sizes, std::vector<int> output_sizes) {
+  std::vector<Instruction> instructions;
+  instructions.reserve(rows.size());
+  for (const auto& [operation, target, first, second, constant] : rows) {
+    instructions.push_back({static_cast<Operation>(operation), target, first, second, constant});
+  }
+  return {std::move(instructions), registers, std::move(input_sizes), std::move(output_sizes)};
+}
+
+template <class Derived, class... Arguments>
+std::shared_ptr<Model> make(Arguments... arguments) {
+  return std::make_shared<Derived>(std::move(arguments)...);
+}
+
+}  // namespace
+
+void bind_models(py::module_& module) {
+  py::class_<Tape>(module, "Tape").def(py::init<>()).def(py::init(&make_tape));
+  module.def("operation_names", operation_names);
+  py::class_<ModelShape>(module, "ModelShape").def(py::init<int, int, int, std::vector<int>>());
+
+  py::class_<Model, std::shared_ptr<Model>>(module, "Model")
+      .def("step",
+           [](const Model& model, const Array& x, const Array& u) {
+             return for_each_row(model, &Model::step, model.shape().states, x, u);
+           })
+      .def("noise_map", [](const Model& model, const Array& x, const Array& u) {
+        const int size = model.shape().states * model.shape().noise_map_columns;
+        if (size == 0) throw std::invalid_argument("this model has no noise map");
+        return for_each_row(model, &Model::noise_map, size, x, u);
+      });
+  module.def("car", make<Car, double, double, bool>);
+  module.def("unicycle", make<Unicycle, double>);
+  module.def("linear", [](int n, int m, const Array& a, const Array& b) {
+    return make<Linear>(n, m, to_vector(a), to_vector(b));
+  });
+  module.def("tape_model", [](const ModelShape& shape, const Tape& step, const Tape& jacobians,
+                              const Tape& map, const Tape& map_jacobian) {
+    return make<TapeModel>(shape, TapeModel::Tapes{step, jacobians, map, map_jacobian});
+  });
+  module.def("python_model", make<PythonModel, ModelShape, py::object, py::object, py::object>);
+}
+
+}  // namespace d3roc::bindings

@@ -1,0 +1,44 @@
+#include "bindings.hpp"
+#include "d3roc/solver.hpp"
+
+namespace d3roc::bindings {
+namespace {
+
+QuadraticCost make_quadratic(int n, int m, const Array& q, const Array& r, const Array& qf,
+                             const Array& goal, const Array& u_ref) {
+  QuadraticCost cost{to_vector(q), to_vector(r), to_vector(qf), to_vector(goal), to_vector(u_ref)};
+  cost.validate(n, m);
+  return cost;
+}
+
+double cost_of(const Problem& problem, const Array& x, const Array& u,
+               const std::optional<Array>& reference) {
+  const py::ssize_t steps = u.size() / problem.controls();
+  const py::ssize_t size = (steps + 1) * problem.states();
+  return trajectory_cost(problem, checked(x, size, "x"), u.data(),
+                         reference ? checked(*reference, size, "reference") : nullptr,
+                         static_cast<int>(steps));
+}
+
+}  // namespace
+
+void bind_problem(py::module_& module) {
+  py::class_<QuadraticCost>(module, "QuadraticCost").def(py::init(&make_quadratic));
+  py::class_<StateLimit>(module, "StateLimit").def(py::init<int, double, double, double>());
+  py::class_<Obstacle>(module, "Obstacle")
+      .def(py::init<std::vector<int>, std::vector<double>, double, double>());
+  py::class_<TapeCost>(module, "TapeCost")
+      .def(py::init<Tape, Tape, Tape, Tape, std::vector<double>>());
+  py::class_<Cost>(module, "Cost")
+      .def(py::init<>())
+      .def("add", [](Cost& cost, const QuadraticCost& term) { cost.quadratics.push_back(term); })
+      .def("add", [](Cost& cost, const StateLimit& term) { cost.limits.push_back(term); })
+      .def("add", [](Cost& cost, const Obstacle& term) { cost.obstacles.push_back(term); })
+      .def("add", [](Cost& cost, const TapeCost& term) { cost.tapes.push_back(term); });
+  py::class_<Problem, std::shared_ptr<Problem>>(module, "Problem")
+      .def(py::init<std::shared_ptr<Model>, Cost, std::shared_ptr<Noise>, int, std::vector<double>,
+                    std::vector<double>>())
+      .def("trajectory_cost", cost_of);
+}
+
+}  // namespace d3roc::bindings

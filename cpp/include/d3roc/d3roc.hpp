@@ -1,0 +1,7 @@
+// Everything that a program needs to run a controller.
+#pragma once
+
+#include "d3roc/controller.hpp"
+#include "d3roc/divergence.hpp"
+#include "d3roc/isa.hpp"
+#include "d3roc/noise_file.hpp"

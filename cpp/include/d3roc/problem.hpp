@@ -1,0 +1,40 @@
+// An optimal control problem over a finite horizon.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "d3roc/cost.hpp"
+#include "d3roc/model.hpp"
+#include "d3roc/noise.hpp"
+
+namespace d3roc {
+
+/// Immutable and cheap to share: solvers and controllers hold it by pointer.
+class Problem {
+ public:
+  /// Empty limits mean none. Throws std::invalid_argument, naming the part that does not fit.
+  Problem(std::shared_ptr<const Model> model, Cost cost, std::shared_ptr<const Noise> noise,
+          int horizon, std::vector<double> u_min = {}, std::vector<double> u_max = {});
+
+  const Model& model() const { return *model_; }
+  const Cost& cost() const { return cost_; }
+  const Noise& noise() const { return *noise_; }
+  int horizon() const { return horizon_; }
+  int states() const { return model_->shape().states; }
+  int controls() const { return model_->shape().controls; }
+  const std::vector<double>& u_min() const { return u_min_; }
+  const std::vector<double>& u_max() const { return u_max_; }
+  bool has_limits() const { return has_limits_; }
+
+ private:
+  std::shared_ptr<const Model> model_;
+  Cost cost_;
+  std::shared_ptr<const Noise> noise_;
+  int horizon_;
+  std::vector<double> u_min_;
+  std::vector<double> u_max_;
+  bool has_limits_ = false;
+};
+
+}  // namespace d3roc

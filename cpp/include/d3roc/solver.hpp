@@ -1,0 +1,96 @@
+// Risk-sensitive differential dynamic programming for given values of theta.
+#pragma once
+
+#include <chrono>
+#include <cstddef>
+#include <memory>
+#include <vector>
+
+#include "d3roc/plan.hpp"
+#include "d3roc/problem.hpp"
+
+namespace d3roc {
+
+using Clock = std::chrono::steady_clock;
+
+struct SolverSettings {
+  int max_iterations = 500;
+  /// Converged when a full step promises less than this share of the risk.
+  double tolerance = 1e-10;
+  /// Let the plan move towards quiet ground. False freezes the covariance, as the paper does.
+  bool noise_gradient = true;
+};
+
+/// Where a solve starts. The pointers are borrowed for the call.
+struct Start {
+  const double* x0 = nullptr;         ///< (n)
+  const double* reference = nullptr;  ///< (horizon + 1, n), or null for the cost's own goal
+  const double* u = nullptr;          ///< (horizon, m), or null for the cost's u_ref
+  /// With `gains` (horizon, m, n), the first rollout is steered towards these states (horizon, n).
+  const double* x = nullptr;
+  const double* gains = nullptr;
+  Clock::time_point deadline = Clock::time_point::max();
+};
+
+/// The local model along a trajectory, for analysis.
+struct Expansion {
+  double cost = 0;
+  std::vector<double> a;             ///< (horizon, n, n)
+  std::vector<double> b;             ///< (horizon, n, m)
+  std::vector<double> gradient;      ///< (horizon + 1, n + m)
+  std::vector<double> hessian;       ///< (horizon + 1, n + m, n + m), made convex
+  std::vector<double> noise_factor;  ///< (horizon, n, n): L with L L' = g W g'
+  std::vector<double> noise_slope;   ///< (horizon, n + m): the noise gradient at `theta`
+  std::vector<double> value_weight;  ///< (horizon, n, n): S~ + theta s~ s~'
+};
+
+namespace detail {
+class Engine;
+}
+
+/// Owns the workspace, allocated at construction. One thread at a time may use a solver.
+class Solver {
+ public:
+  /// `batched` also sets up the SIMD lanes that several values of theta share.
+  Solver(std::shared_ptr<const Problem> problem, const SolverSettings& settings, bool batched);
+  Solver(Solver&&) noexcept;
+  Solver& operator=(Solver&&) noexcept;
+  ~Solver();
+
+  const Problem& problem() const { return *problem_; }
+  /// A plan of the right size. Solving into it allocates nothing.
+  Plan make_plan() const;
+
+  /// Solves for as many of `thetas` as fit in the lanes, and returns how many that was.
+  int solve_some(const Start& start, const double* thetas, int count, Outcome* outcomes);
+  /// Copies out solution `index` of the last `solve_some`.
+  void extract(int index, Plan& plan) const;
+  /// One plan for each theta. A theta that breaks down on the starting trajectory is tried again
+  /// from the risk-neutral plan.
+  void solve(const Start& start, const double* thetas, int count, Plan* plans);
+  /// Rolls the starting policy out, without improving it. False if that is not finite.
+  bool roll_out(const Start& start, Plan& plan);
+  Expansion expand(const Start& start, double theta);
+  /// Repeats the backward pass of the last single solve, for benchmarks.
+  void repeat_backward_pass(int times);
+
+ private:
+  std::shared_ptr<const Problem> problem_;
+  std::unique_ptr<detail::Engine> single_;
+  std::unique_ptr<detail::Engine> lanes_;
+  detail::Engine* last_ = nullptr;
+  Plan neutral_;
+};
+
+/// Solves for many values of theta on up to `threads` threads (0: all cores). The results do not
+/// depend on the number of threads.
+std::vector<Plan> solve(const std::shared_ptr<const Problem>& problem, const Start& start,
+                        const std::vector<double>& thetas, const SolverSettings& settings = {},
+                        int threads = 1);
+
+/// The cost of states (steps + 1, n) and controls (steps, m), for any number of steps; past the
+/// horizon, time-varying weights keep their last value. `reference` is like `x`, or null.
+double trajectory_cost(const Problem& problem, const double* x, const double* u,
+                       const double* reference, int steps);
+
+}  // namespace d3roc

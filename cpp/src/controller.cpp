@@ -1,0 +1,235 @@
+#include "d3roc/controller.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <stdexcept>
+#include <utility>
+
+#include "bracket.hpp"
+#include "checks.hpp"
+#include "kernel_table.hpp"
+
+namespace d3roc {
+namespace {
+
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+
+// The risk of an unconverged plan is less certain, so it must win by this share to be preferred.
+constexpr double kUnconvergedMargin = 1e-3;
+
+// Drops the first row and repeats the last.
+void shift(const std::vector<double>& source, std::size_t row, std::vector<double>& target) {
+  std::copy_n(source.data() + row, source.size() - row, target.data());
+  std::copy_n(source.data() + source.size() - row, row, target.data() + source.size() - row);
+}
+
+}  // namespace
+
+class Controller::Exclusive {
+ public:
+  explicit Exclusive(std::atomic<bool>& busy) : busy_(busy) {
+    if (busy.exchange(true, std::memory_order_acquire)) {
+      throw std::runtime_error("this controller is in use; give each thread its own");
+    }
+  }
+  Exclusive(const Exclusive&) = delete;
+  Exclusive& operator=(const Exclusive&) = delete;
+  ~Exclusive() { busy_.store(false, std::memory_order_release); }
+
+ private:
+  std::atomic<bool>& busy_;
+};
+
+Controller::Controller(std::shared_ptr<const Problem> problem, const ControllerSettings& settings)
+    : settings_(settings),
+      solver_(std::move(problem), settings.solver, settings.kl_bound > 0),
+      previous_(solver_.make_plan()),
+      guess_(previous_),
+      best_(previous_) {
+  detail::require(settings.kl_bound >= 0 && settings.kl_bound < kInfinity,
+                  "kl_bound must be finite and not negative");
+  detail::require(settings.deadline > 0, "deadline must be a positive number of seconds");
+}
+
+const Plan& Controller::step(const double* x, const double* reference) {
+  const Exclusive lock(busy_);
+  const double theta = start_step(x, reference);
+  if (theta > 0) search_by_bracketing(theta);
+  return end_step();
+}
+
+double Controller::begin(const double* x, const double* reference) {
+  const Exclusive lock(busy_);
+  return start_step(x, reference);
+}
+
+bool Controller::evaluate(const double* thetas, int count, double* objectives) {
+  const Exclusive lock(busy_);
+  detail::require(in_step_, "call begin before evaluate");
+  return try_thetas(thetas, count, objectives);
+}
+
+const Plan& Controller::finish() {
+  const Exclusive lock(busy_);
+  detail::require(in_step_, "call begin before finish");
+  return end_step();
+}
+
+void Controller::reset() {
+  const Exclusive lock(busy_);
+  previous_.ok = in_step_ = false;
+}
+
+void Controller::restore(const Plan& plan) {
+  const Exclusive lock(busy_);
+  detail::require_size(plan.x, previous_.x.size(), "plan.x");
+  detail::require_size(plan.u, previous_.u.size(), "plan.u");
+  detail::require_size(plan.gains, previous_.gains.size(), "plan.gains");
+  previous_ = plan;
+}
+
+double Controller::start_step(const double* x, const double* reference) {
+  constexpr double kForever = 1e6;  // seconds
+  in_step_ = false;
+  start_ = {x, reference};
+  if (settings_.deadline < kForever) {
+    start_.deadline = Clock::now() + std::chrono::duration_cast<Clock::duration>(
+                                         std::chrono::duration<double>(settings_.deadline));
+  }
+  detail::require_finite(x, problem().states(), "x");
+  if (reference) detail::require_finite(reference, guess_.x.size(), "reference");
+  best_.ok = ran_out_of_time_ = false;
+  best_.fallback = Fallback::kNone;
+  best_score_ = smallest_theta_ = kInfinity;
+  failure_ = Status::kNumericalError;
+  iteration_time_ = {};
+  if (previous_.ok) shift_previous_plan();
+
+  double theta = previous_.ok ? previous_.theta : 0;
+  if (theta == 0) theta = first_theta();
+  in_step_ = true;
+  return theta;
+}
+
+void Controller::shift_previous_plan() {
+  const auto n = static_cast<std::size_t>(problem().states());
+  const auto m = static_cast<std::size_t>(problem().controls());
+  shift(previous_.x, n, guess_.x);
+  shift(previous_.u, m, guess_.u);
+  shift(previous_.gains, m * n, guess_.gains);
+  start_.x = guess_.x.data();
+  start_.u = guess_.u.data();
+  start_.gains = guess_.gains.data();
+}
+
+// Solves the risk-neutral problem. Its risk sets the scale of theta, whatever the cost's units.
+double Controller::first_theta() {
+  const double zero = 0;
+  double objective = 0;
+  try_thetas(&zero, 1, &objective);
+  if (!best_.ok || settings_.kl_bound == 0) return 0;
+  const double theta = 10 * std::sqrt(settings_.kl_bound) / std::abs(best_.risk);
+  return theta < 1e200 ? theta : 0;
+}
+
+bool Controller::has_time() const {
+  return start_.deadline == Clock::time_point::max() ||
+         Clock::now() + iteration_time_ <= start_.deadline;
+}
+
+bool Controller::try_thetas(const double* thetas, int count, double* objectives) {
+  const bool is_timed = start_.deadline != Clock::time_point::max();
+  std::fill_n(objectives, count, kInfinity);
+  for (int done = 0; done < count;) {
+    // The first solve always runs: without one there is no policy to return.
+    if (smallest_theta_ < kInfinity && !has_time()) {
+      ran_out_of_time_ = true;
+      break;
+    }
+    Start start = start_;
+    if (best_.ok) {
+      start.x = best_.x.data();
+      start.u = best_.u.data();
+      start.gains = best_.gains.data();
+    }
+    Outcome outcomes[detail::kMaxLanes];
+    const Clock::time_point before = is_timed ? Clock::now() : Clock::time_point();
+    const int solved = solver_.solve_some(start, thetas + done, count - done, outcomes);
+
+    int winner = -1;
+    int passes = 1;
+    for (int i = 0; i < solved; ++i) {
+      const Outcome& outcome = outcomes[i];
+      passes = std::max(passes, outcome.iterations + 1);
+      smallest_theta_ = std::min(smallest_theta_, outcome.theta);
+      ran_out_of_time_ = ran_out_of_time_ || outcome.status == Status::kDeadline;
+      if (!outcome.ok) {
+        failure_ = outcome.status;
+        continue;
+      }
+      const double bound = settings_.kl_bound;
+      const double objective = outcome.risk + (bound > 0 ? bound / outcome.theta : 0);
+      const bool is_settled = outcome.status == Status::kConverged;
+      const double score = objective + (is_settled ? 0 : kUnconvergedMargin * std::abs(objective));
+      objectives[done + i] = objective;
+      if (score < best_score_ || (!best_.ok && winner < 0)) {
+        winner = i;
+        best_score_ = score;
+      }
+    }
+    if (winner >= 0) {
+      static_cast<Outcome&>(best_) = outcomes[winner];
+      best_.objective = objectives[done + winner];
+      solver_.extract(winner, best_);
+    }
+    if (is_timed) iteration_time_ = (Clock::now() - before) / passes;
+    done += solved;
+  }
+  return !ran_out_of_time_;
+}
+
+void Controller::search_by_bracketing(double theta) {
+  detail::Bracket bracket(theta);
+  double objectives[detail::Bracket::kCandidates];
+  while (try_thetas(bracket.thetas(), detail::Bracket::kCandidates, objectives)) {
+    if (!best_.ok && failure_ == Status::kNumericalError) break;  // no theta cures a NaN
+    if (!bracket.update(objectives)) break;
+  }
+}
+
+void Controller::try_smaller_thetas() {
+  const double smallest = smallest_theta_ < kInfinity ? smallest_theta_ : 0;
+  for (const double factor : {1e-1, 1e-3, 0.0}) {
+    const double theta = factor * smallest;
+    double objective = 0;
+    if (!try_thetas(&theta, 1, &objective) || best_.ok || theta == 0) break;
+  }
+  if (best_.ok) best_.fallback = Fallback::kSmallerTheta;
+}
+
+void Controller::follow_previous_plan() {
+  static_cast<Outcome&>(best_) = {previous_.ok ? previous_.theta : 0, kInfinity, 0, failure_, false};
+  best_.objective = kInfinity;
+  const bool is_rollout = solver_.roll_out(start_, best_);
+  if (!previous_.ok) return;
+  best_.ok = is_rollout;
+  best_.fallback = Fallback::kPreviousPlan;
+  best_.gains = guess_.gains;
+}
+
+const Plan& Controller::end_step() {
+  in_step_ = false;
+  if (!best_.ok && smallest_theta_ > 0) try_smaller_thetas();
+  if (!best_.ok) {
+    follow_previous_plan();
+  } else if (ran_out_of_time_) {
+    best_.status = Status::kDeadline;
+  } else if (best_.theta == 0 && smallest_theta_ == 0 && failure_ == Status::kBreakdown) {
+    best_.fallback = Fallback::kSmallerTheta;
+  }
+  if (!best_.ok) return best_;
+  std::swap(previous_, best_);
+  return previous_;
+}
+
+}  // namespace d3roc

@@ -1,0 +1,223 @@
+// The DDP iteration. All lanes go through the same passes; each has its own step length,
+// regularisation and status, and one that has finished repeats its trajectory.
+#pragma once
+
+#include "../kernel_table.hpp"
+#include "acceleration.hpp"
+#include "passes.hpp"
+
+namespace d3roc::D3ROC_ISA {
+
+template <class T>
+class Ddp final : public detail::Engine {
+ public:
+  Ddp(const Problem& problem, const SolverSettings& settings)
+      : settings_(settings), w_(problem, settings), acceleration_(w_), passes_(make_passes(w_)) {}
+
+  int width() const override { return kWidth<T>; }
+
+  void solve(const Start& start, const double* thetas, int count, Outcome* outcomes) override {
+    const bool is_timed = start.deadline != Clock::time_point::max();
+    Clock::time_point mark = is_timed ? Clock::now() : Clock::time_point();
+    begin(start, thetas, count);
+    finish(!is_finite(w_.nominal->cost), Status::kNumericalError);
+    for (int iteration = 0; any(active_); ++iteration) {
+      const BackwardResult<T> pass = sound_backward_pass();
+      const T premium = passes_->premium(*w_.nominal);
+      risk_ = w_.nominal->cost + premium + pass.spread_premium;
+      finish(!is_finite(risk_ + pass.promised), Status::kNumericalError);
+
+      const T scale = w_.nominal->magnitude + abs(premium) + pass.spread_premium;
+      if (knob(9, 0) > 0) std::printf("it %d risk %.8g promised %.3g reg %.2g len %.3g share %.3g u0 %.4f %.4f\n", iteration, lane(risk_, 0), lane(pass.promised/scale, 0), lane(w_.regularization, 0), lane(last_length_, 0), lane(last_share_, 0), lane(w_.nominal->z[0][w_.n], 0), lane(w_.nominal->z[0][w_.n+1], 0));
+      const MaskOf<T> is_small = pass.promised <= settings_.tolerance * scale;
+      finish(is_small && w_.regularization <= T(kMinRegularization), Status::kConverged);
+      finish(w_.regularization > T(kMaxRegularization), Status::kStalled);
+      if (iteration >= settings_.max_iterations) finish(active_, Status::kMaxIterations);
+      if (is_timed) {
+        const Clock::time_point now = Clock::now();
+        if (now + (now - mark) > start.deadline) finish(active_, Status::kDeadline);
+        mark = now;
+      }
+      if (!any(active_)) break;
+      iterations_ += select(active_, T(1.0), T(0.0));
+      take_step(w_.nominal->cost + premium, pass.promised, scale, start.deadline);
+    }
+    for (int i = 0; i < count; ++i) outcomes[i] = outcome(i);
+  }
+
+  void extract(int index, Plan& plan) const override {
+    const int n = w_.n;
+    const int m = w_.m;
+    const bool has_gains = outcome(index).ok;
+    for (int t = 0; t <= w_.horizon; ++t) {
+      const T* z = w_.nominal->z[t];
+      for (int i = 0; i < n; ++i) plan.x[t * n + i] = lane(z[i], index);
+      if (t == w_.horizon) break;
+      for (int j = 0; j < m; ++j) plan.u[t * m + j] = lane(z[n + j], index);
+      for (int i = 0; i < m * n; ++i) {
+        plan.gains[t * m * n + i] = has_gains ? lane(w_.gains[t][i], index) : 0.0;
+      }
+    }
+  }
+
+  bool roll_out(const Start& start) override {
+    const double theta = 0;
+    begin(start, &theta, 1);
+    return lane(is_finite(w_.nominal->cost), 0);
+  }
+
+  void expand(const Start& start, double theta, Expansion& expansion) override {
+    begin(start, &theta, 1);
+    passes_->expand();
+    passes_->backward();
+    const int n = w_.n;
+    const int size = n + w_.m;
+    const auto copy = [](const T* source, int count, std::vector<double>& target, int t) {
+      for (int i = 0; i < count; ++i) target[t * count + i] = lane(source[i], 0);
+    };
+    expansion.cost = lane(w_.nominal->cost, 0);
+    for (int t = 0; t <= w_.horizon; ++t) {
+      copy(w_.cost_gradient()[t], size, expansion.gradient, t);
+      copy(w_.hessian_at(t), size * size, expansion.hessian, t);
+      if (t == w_.horizon) break;
+      copy(w_.a[t], n * n, expansion.a, t);
+      copy(w_.b[t], n * w_.m, expansion.b, t);
+      for (int i = 0; i < size; ++i) {
+        expansion.noise_slope[t * size + i] = lane(w_.slope[t][i] - w_.cost_gradient()[t][i], 0);
+      }
+      const NoisePath<T>& noise = w_.nominal->noise;
+      const T* tilted = w_.tilted_gradient[t];
+      for (int i = 0; i < n; ++i) {
+        for (int j = 0; j < n; ++j) {
+          const T factor = !w_.noise.is_diagonal() ? noise.factor[t][j * n + i]
+                           : i == j                ? sqrt(noise.variance[t][i])
+                                                   : T(0.0);
+          expansion.noise_factor[(t * n + i) * n + j] = lane(factor, 0);
+          expansion.value_weight[(t * n + i) * n + j] =
+              lane(w_.tilted_hessian[t][i * n + j] + theta * tilted[i] * tilted[j], 0);
+        }
+      }
+    }
+  }
+
+  void repeat_backward_pass(int times) override {
+    for (int i = 0; i < times; ++i) passes_->backward();
+  }
+
+ private:
+  static constexpr double kMinRegularization = 1e-9;
+  static constexpr double kMaxRegularization = 1e6;
+
+  void begin(const Start& start, const double* thetas, int count) {
+    T index = 0.0;
+    for (int i = 0; i < kWidth<T>; ++i) {
+      set_lane(w_.theta, i, thetas[i < count ? i : 0]);
+      set_lane(index, i, i);
+      statuses_[i] = Status::kNumericalError;
+    }
+    active_ = index < T(count);
+    moved_ = no_lanes<T>();
+    acceleration_.forget(!moved_);
+    w_.reference = start.reference;
+    w_.regularization = iterations_ = 0.0;
+    longest_ = 1.0;
+    passes_->start(start);
+  }
+
+  void finish(const MaskOf<T>& lanes, Status status) {
+    const MaskOf<T> ending = lanes && active_;
+    if (!any(ending)) return;
+    for (int i = 0; i < kWidth<T>; ++i) {
+      if (lane(ending, i)) statuses_[i] = status;
+    }
+    active_ = active_ && !ending;
+  }
+
+  Outcome outcome(int index) const {
+    const Status status = statuses_[index];
+    const bool ok = status != Status::kBreakdown && status != Status::kNumericalError;
+    return {lane(w_.theta, index), ok ? lane(risk_, index) : kInfinity,
+            static_cast<int>(lane(iterations_, index)), status, ok};
+  }
+
+  // Repeats the backward pass until it holds in every active lane: a step that led into breakdown
+  // is taken back, and a singular control Hessian is damped.
+  BackwardResult<T> sound_backward_pass() {
+    passes_->expand();
+    for (;;) {
+      const BackwardResult<T> pass = passes_->backward();
+      const MaskOf<T> failed = pass.broke || !is_finite(pass.promised + pass.spread_premium);
+      if (!any(active_ && (failed || pass.singular))) return pass;
+
+      const MaskOf<T> damp = active_ && pass.singular && !pass.broke;
+      finish(damp && w_.regularization > T(kMaxRegularization), Status::kNumericalError);
+      w_.regularization =
+          select(damp, max(100.0 * w_.regularization, T(kMinRegularization)), w_.regularization);
+      const MaskOf<T> undo = active_ && failed && !damp && moved_;
+      finish(pass.broke && !undo, Status::kBreakdown);
+      finish(failed && !damp && !undo, Status::kNumericalError);
+      if (any(undo)) {
+        w_.nominal->copy_lanes(undo, *w_.trial);
+        passes_->expand();
+        moved_ = moved_ && !undo;
+        longest_ = select(undo, 0.25 * last_length_, longest_);
+        acceleration_.forget(undo);
+      } else if (!any(damp)) {
+        return pass;
+      }
+    }
+  }
+
+  // A trial is judged by its true cost plus the risk premium under the current expansion. The
+  // premium under its own would not do: that moves with A, B and W, which the step ignores.
+  void take_step(const T& merit, const T& promised, const T& scale, Clock::time_point deadline) {
+    const T share = w_.m == 2 ? acceleration_.template choose_direction<2>()
+                              : acceleration_.template choose_direction<kDynamic>();
+    const T rate = 2.0 * promised * share;
+    T length = select(active_, longest_, T(0.0));
+    MaskOf<T> searching = active_;
+    for (int trial = 0; any(searching); ++trial) {
+      passes_->trial(length);
+      const T fall = merit - (w_.trial->cost + passes_->premium(*w_.trial));
+      searching = searching && !(fall >= knob(3, 0.02) * length * rate - 4e-16 * scale);
+      if (!any(searching)) break;
+      // The minimum of the parabola through what is known; a tenth if the trial was not finite.
+      const T shrink = min(max(0.5 * length * rate / (length * rate - fall), T(0.1)), T(0.5));
+      const bool is_over = trial + 1 >= knob(4, 6) || (deadline != Clock::time_point::max() && Clock::now() > deadline);
+      length = select(searching, is_over ? T(0.0) : length * shrink, length);
+      if (is_over) {
+        w_.trial->copy_lanes(searching, *w_.nominal);
+        break;
+      }
+    }
+    Trajectory<T>* accepted = w_.trial;
+    w_.trial = w_.nominal;
+    w_.nominal = accepted;
+    acceleration_.remember(length);
+    last_length_ = length;
+    last_share_ = share;
+    moved_ = length > T(0.0);
+    longest_ = min(2.0 * longest_, T(1.0));
+
+    // A plain step that failed calls for damping; an accelerated one is first tried plain.
+    const T relaxed = select(w_.regularization > T(1e-2), 0.1 * w_.regularization, T(0.0));
+    const T raised = select(share == T(1.0), max(100.0 * w_.regularization, T(0.1)), w_.regularization);
+    w_.regularization = select(active_, select(moved_, relaxed, raised), w_.regularization);
+  }
+
+  SolverSettings settings_;
+  Workspace<T> w_;
+  Acceleration<T> acceleration_;
+  std::unique_ptr<Passes<T>> passes_;
+
+  MaskOf<T> active_ = no_lanes<T>();
+  MaskOf<T> moved_ = no_lanes<T>();  // the trial buffer holds the trajectory before the last step
+  T risk_ = 0.0;
+  T iterations_ = 0.0;
+  T longest_ = 1.0;
+  T last_length_ = 1.0;
+  T last_share_ = 1.0;
+  Status statuses_[kWidth<T>] = {};
+};
+
+}  // namespace d3roc::D3ROC_ISA

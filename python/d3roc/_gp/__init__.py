@@ -1,0 +1,1 @@
+"""Gaussian processes, fitted here and evaluated by the core."""
