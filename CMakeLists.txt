@@ -79,6 +79,7 @@ if(D3ROC_PYTHON)
     cpp/bindings/module.cpp cpp/bindings/noise.cpp cpp/bindings/problem.cpp)
   # One translation unit parses pybind11 once, which halves the time to compile it.
   set_target_properties(_core PROPERTIES UNITY_BUILD ON)
+  target_compile_definitions(_core PRIVATE D3ROC_VERSION="${PROJECT_VERSION}")
   target_link_libraries(_core PRIVATE d3roc)
   install(TARGETS _core LIBRARY DESTINATION d3roc)
 endif()

@@ -35,7 +35,8 @@ py::list solve_all(const std::shared_ptr<Problem>& problem, const Array& x0,
                    const SolverSettings& settings, int threads) {
   const Start start = to_start(*problem, x0, reference, u);
   py::list results;
-  for (const Plan& plan : without_gil([&] { return solve(problem, start, thetas, settings, threads); })) {
+  for (const Plan& plan :
+       without_gil([&] { return solve(problem, start, thetas, settings, threads); })) {
     results.append(to_tuple(*problem, plan));
   }
   return results;
@@ -43,7 +44,8 @@ py::list solve_all(const std::shared_ptr<Problem>& problem, const Array& x0,
 
 py::dict expand(const std::shared_ptr<Problem>& problem, const Array& x0, const Optional& reference,
                 const Array& u, double theta) {
-  const Expansion local = Solver(problem, {}, false).expand(to_start(*problem, x0, reference, u), theta);
+  const Expansion local =
+      Solver(problem, {}, false).expand(to_start(*problem, x0, reference, u), theta);
   const py::ssize_t stages = problem->horizon();
   const py::ssize_t n = problem->states();
   const py::ssize_t size = n + problem->controls();
@@ -59,25 +61,44 @@ py::dict expand(const std::shared_ptr<Problem>& problem, const Array& x0, const 
   return result;
 }
 
+// For benchmarks: repeats work on one workspace, and returns the iterations of the slowest theta.
+int repeat(const std::shared_ptr<Problem>& problem, const Array& x0,
+           const std::vector<double>& thetas, const SolverSettings& settings, int solves,
+           int backward_passes) {
+  Solver solver(problem, settings, thetas.size() > 1);
+  std::vector<Plan> plans(thetas.size(), solver.make_plan());
+  for (int i = 0; i < solves; ++i) {
+    solver.solve(to_start(*problem, x0, {}), thetas.data(), static_cast<int>(thetas.size()),
+                 plans.data());
+  }
+  solver.repeat_backward_pass(backward_passes);
+  int iterations = 0;
+  for (const Plan& plan : plans) iterations = std::max(iterations, plan.iterations);
+  return iterations;
+}
+
 void restore(Controller& controller, const Array& x, const Array& u, const Array& gains,
-             double theta) {
+             double theta, double objective) {
   Plan plan{{theta}, to_vector(x), to_vector(u), to_vector(gains)};
+  plan.objective = objective;
   plan.ok = true;
   controller.restore(plan);
 }
 
 }  // namespace
 
-// The Python wrapper holds a lock around each step, and keeps the arrays given to `begin` alive.
+// The Python wrapper holds a lock around each step.
 void bind_control(py::module_& module) {
   py::class_<SolverSettings>(module, "SolverSettings").def(py::init<int, double, bool>());
   module.def("solve", solve_all);
   module.def("expand", expand);
+  module.def("repeat", repeat);
 
   py::class_<Controller>(module, "Controller")
       .def(py::init([](const std::shared_ptr<Problem>& problem, double kl_bound, double deadline,
                        const SolverSettings& solver) {
-        return std::make_unique<Controller>(problem, ControllerSettings{kl_bound, deadline, solver});
+        return std::make_unique<Controller>(problem,
+                                            ControllerSettings{kl_bound, deadline, solver});
       }))
       .def("step",
            [](Controller& self, const Array& x, const Optional& reference) {
@@ -104,7 +125,8 @@ void bind_control(py::module_& module) {
            })
       .def("reset", &Controller::reset)
       .def("restore", restore)
-      .def("last_plan", [](const Controller& self) { return to_tuple(self.problem(), self.last_plan()); });
+      .def("last_plan",
+           [](const Controller& self) { return to_tuple(self.problem(), self.last_plan()); });
 }
 
 }  // namespace d3roc::bindings

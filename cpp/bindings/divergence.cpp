@@ -14,7 +14,9 @@ std::vector<double> windows(const Array& residuals, const Array& references, int
   if (residuals.ndim() != 3 || references.ndim() != 3) {
     throw std::invalid_argument("residuals and references must have three axes");
   }
-  const auto size = [](const Array& array, int axis) { return static_cast<int>(array.shape(axis)); };
+  const auto size = [](const Array& array, int axis) {
+    return static_cast<int>(array.shape(axis));
+  };
   const int width = size(residuals, 0) - size(references, 0) + 1;
   checked(references, references.shape(0) * references.shape(1) * width * residuals.shape(2),
           "references");

@@ -103,7 +103,7 @@ std::shared_ptr<Model> make(Arguments... arguments) {
 }  // namespace
 
 void bind_models(py::module_& module) {
-  py::class_<Tape>(module, "Tape").def(py::init<>()).def(py::init(&make_tape));
+  py::class_<Tape>(module, "Tape").def(py::init(&make_tape));
   module.def("operation_names", operation_names);
   py::class_<ModelShape>(module, "ModelShape").def(py::init<int, int, int, std::vector<int>>());
 

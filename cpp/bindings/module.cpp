@@ -4,6 +4,7 @@
 PYBIND11_MODULE(_core, module) {
   using namespace d3roc::bindings;
   module.doc() = "The compiled core of d3roc. Private: use the package's public names.";
+  module.attr("__version__") = D3ROC_VERSION;
   bind_models(module);
   bind_noise(module);
   bind_problem(module);

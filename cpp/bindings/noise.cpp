@@ -6,7 +6,11 @@ namespace {
 
 GaussianProcess make_process(double offset, double prior_variance, const Array& length_scales,
                              const Array& centers, const Array& weights, const Array& projection) {
-  return {offset, prior_variance, to_vector(length_scales), to_vector(centers), to_vector(weights),
+  return {offset,
+          prior_variance,
+          to_vector(length_scales),
+          to_vector(centers),
+          to_vector(weights),
           to_vector(projection)};
 }
 
@@ -46,8 +50,8 @@ void bind_noise(py::module_& module) {
       .def_readonly("inputs", &NoiseChannel::inputs)
       .def_readonly("periodic", &NoiseChannel::periodic)
       .def_readonly("spread", &NoiseChannel::spread)
-      .def_property_readonly("is_log",
-                             [](const NoiseChannel& channel) { return channel.link == Link::kLog; });
+      .def_property_readonly(
+          "is_log", [](const NoiseChannel& channel) { return channel.link == Link::kLog; });
   py::class_<NoiseLabels>(module, "NoiseLabels")
       .def(py::init<int, int, std::vector<std::string>, std::string, double>())
       .def_readonly("states", &NoiseLabels::states)

@@ -1,3 +1,5 @@
+#include <array>
+
 #include "bindings.hpp"
 #include "d3roc/solver.hpp"
 
@@ -28,7 +30,9 @@ void bind_problem(py::module_& module) {
   py::class_<Obstacle>(module, "Obstacle")
       .def(py::init<std::vector<int>, std::vector<double>, double, double>());
   py::class_<TapeCost>(module, "TapeCost")
-      .def(py::init<Tape, Tape, Tape, Tape, std::vector<double>>());
+      .def(py::init([](const std::array<Tape, 4>& tapes, const std::vector<double>& goal) {
+        return TapeCost{tapes[0], tapes[1], tapes[2], tapes[3], goal};
+      }));
   py::class_<Cost>(module, "Cost")
       .def(py::init<>())
       .def("add", [](Cost& cost, const QuadraticCost& term) { cost.quadratics.push_back(term); })

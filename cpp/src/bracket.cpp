@@ -2,18 +2,22 @@
 
 #include <algorithm>
 #include <cmath>
-#include <cstdlib>
-#define knob(i, d) ([]{ static const double v = std::getenv("K" #i) ? std::atof(std::getenv("K" #i)) : d; return v; }())
 
 namespace d3roc::detail {
 namespace {
 
 // The search ends when interpolation promises less than this share of the objective.
-constexpr double kTolerance = 3e-4;
+constexpr double kTolerance = 4e-4;
+constexpr double kMaxStride = 4;
 
 }  // namespace
 
-Bracket::Bracket(double theta) { propose(std::log(theta) - knob(6, 2.5) * knob(5, 0.1), knob(5, 0.1)); }
+Bracket::Bracket(double theta, double sensitivity) {
+  // As wide as can still meet the tolerance in one round.
+  const double spacing =
+      sensitivity > 0 ? std::clamp(2.0 * std::sqrt(2 * kTolerance / sensitivity), 0.03, 0.3) : 0.6;
+  propose(std::log(theta) - 3 * spacing, spacing);
+}
 
 void Bracket::propose(double first, double spacing) {
   first_ = first;
@@ -33,7 +37,10 @@ bool Bracket::update(const double* objectives) {
       begin, end, [](const Point& a, const Point& b) { return a.objective < b.objective; });
 
   if (best == begin || best == end - 1) {
-    const double stride = std::min((std::isfinite(best->objective) ? 1.5 : 4.0) * spacing_ * (count_ > kCandidates ? 2 : 1), 4.0);
+    // The minimum lies outside. Stride faster each time, and fastest while nothing is feasible.
+    const double growth =
+        (std::isfinite(best->objective) ? 1.5 : 4.0) * (count_ > kCandidates ? 2 : 1);
+    const double stride = std::min(growth * spacing_, kMaxStride);
     propose(best->position + (best == begin ? -kCandidates : 1) * stride, stride);
     return true;
   }

@@ -10,7 +10,8 @@ class Bracket {
  public:
   static constexpr int kCandidates = 8;
 
-  explicit Bracket(double theta);
+  /// `sensitivity` is the objective's expected relative curvature in log theta; zero if unknown.
+  Bracket(double theta, double sensitivity);
   const double* thetas() const { return thetas_.data(); }
   /// Takes the objectives of `thetas()`. Returns true if it proposes new ones.
   bool update(const double* objectives);

@@ -14,11 +14,13 @@ constexpr double kRoundOff = 1e-9;
 
 // The spectrum after scaling to a unit diagonal, so that mixed units hide nothing.
 struct ScaledSpectrum {
-  ScaledSpectrum(const double* matrix, int size) : scale(size), values(size), vectors(static_cast<std::size_t>(size) * size) {
+  ScaledSpectrum(const double* matrix, int size)
+      : scale(size), values(size), vectors(static_cast<std::size_t>(size) * size) {
     for (int i = 0; i < size; ++i) scale[i] = std::sqrt(std::abs(matrix[i * size + i]));
     const double largest = std::max(*std::max_element(scale.begin(), scale.end()), 1e-100);
     const auto entry = [&](int i, int j) {
-      return matrix[i * size + j] / (scale[i] > 0 ? scale[i] : largest) / (scale[j] > 0 ? scale[j] : largest);
+      return matrix[i * size + j] / (scale[i] > 0 ? scale[i] : largest) /
+             (scale[j] > 0 ? scale[j] : largest);
     };
     std::vector<double> storage(vectors.size());
     baseline::Square<double> scaled{storage.data(), size, size};
@@ -74,8 +76,9 @@ void require_convex(const std::vector<double>& matrices, int size, bool strictly
     const ScaledSpectrum spectrum(&matrices[offset], size);
     require(spectrum.asymmetry <= kRoundOff, subject + " must be symmetric");
     const double smallest = *std::min_element(spectrum.values.begin(), spectrum.values.end());
-    require(strictly ? smallest > 1e-14 : smallest >= -kRoundOff,
-            subject + (strictly ? " must be positive definite" : " must be positive semi-definite"));
+    require(
+        strictly ? smallest > 1e-14 : smallest >= -kRoundOff,
+        subject + (strictly ? " must be positive definite" : " must be positive semi-definite"));
   }
 }
 
@@ -86,7 +89,8 @@ std::vector<double> square_root(const std::vector<double>& matrix, int size) {
     const double* vector = &spectrum.vectors[static_cast<std::size_t>(k) * size];
     const double root = std::sqrt(std::max(spectrum.values[k], 0.0));
     for (int i = 0; i < size; ++i) {
-      for (int j = 0; j < size; ++j) factor[i * size + j] += spectrum.scale[i] * vector[i] * root * vector[j];
+      for (int j = 0; j < size; ++j)
+        factor[i * size + j] += spectrum.scale[i] * vector[i] * root * vector[j];
     }
   }
   return factor;

@@ -44,6 +44,8 @@ Controller::Controller(std::shared_ptr<const Problem> problem, const ControllerS
     : settings_(settings),
       solver_(std::move(problem), settings.solver, settings.kl_bound > 0),
       previous_(solver_.make_plan()),
+      state_(solver_.problem().states()),
+      reference_(previous_.x),
       guess_(previous_),
       best_(previous_) {
   detail::require(settings.kl_bound >= 0 && settings.kl_bound < kInfinity,
@@ -91,13 +93,18 @@ void Controller::restore(const Plan& plan) {
 double Controller::start_step(const double* x, const double* reference) {
   constexpr double kForever = 1e6;  // seconds
   in_step_ = false;
-  start_ = {x, reference};
+  start_ = {state_.data(), reference ? reference_.data() : nullptr};
+  start_.kl_bound = settings_.kl_bound;
   if (settings_.deadline < kForever) {
     start_.deadline = Clock::now() + std::chrono::duration_cast<Clock::duration>(
                                          std::chrono::duration<double>(settings_.deadline));
   }
   detail::require_finite(x, problem().states(), "x");
-  if (reference) detail::require_finite(reference, guess_.x.size(), "reference");
+  std::copy_n(x, state_.size(), state_.data());
+  if (reference) {
+    detail::require_finite(reference, reference_.size(), "reference");
+    std::copy_n(reference, reference_.size(), reference_.data());
+  }
   best_.ok = ran_out_of_time_ = false;
   best_.fallback = Fallback::kNone;
   best_score_ = smallest_theta_ = kInfinity;
@@ -151,6 +158,7 @@ bool Controller::try_thetas(const double* thetas, int count, double* objectives)
       start.x = best_.x.data();
       start.u = best_.u.data();
       start.gains = best_.gains.data();
+      start.objective_to_beat = best_score_;
     }
     Outcome outcomes[detail::kMaxLanes];
     const Clock::time_point before = is_timed ? Clock::now() : Clock::time_point();
@@ -189,12 +197,23 @@ bool Controller::try_thetas(const double* thetas, int count, double* objectives)
 }
 
 void Controller::search_by_bracketing(double theta) {
-  detail::Bracket bracket(theta);
+  // Near the optimum the objective is about c + (2 d / theta) cosh(log theta - log optimum).
+  const bool is_warm = previous_.ok && previous_.theta > 0;
+  detail::Bracket bracket(
+      theta, is_warm ? 2 * settings_.kl_bound / (theta * std::abs(previous_.objective)) : 0);
   double objectives[detail::Bracket::kCandidates];
   while (try_thetas(bracket.thetas(), detail::Bracket::kCandidates, objectives)) {
     if (!best_.ok && failure_ == Status::kNumericalError) break;  // no theta cures a NaN
     if (!bracket.update(objectives)) break;
   }
+}
+
+// The best plan was stopped early as a loser, but its rival ended worse than it promised.
+void Controller::resume_best() {
+  const double theta = best_.theta;
+  double objective = 0;
+  best_score_ = kInfinity;
+  try_thetas(&theta, 1, &objective);
 }
 
 void Controller::try_smaller_thetas() {
@@ -208,7 +227,8 @@ void Controller::try_smaller_thetas() {
 }
 
 void Controller::follow_previous_plan() {
-  static_cast<Outcome&>(best_) = {previous_.ok ? previous_.theta : 0, kInfinity, 0, failure_, false};
+  static_cast<Outcome&>(best_) = {previous_.ok ? previous_.theta : 0, kInfinity, 0, failure_,
+                                  false};
   best_.objective = kInfinity;
   const bool is_rollout = solver_.roll_out(start_, best_);
   if (!previous_.ok) return;
@@ -220,11 +240,15 @@ void Controller::follow_previous_plan() {
 const Plan& Controller::end_step() {
   in_step_ = false;
   if (!best_.ok && smallest_theta_ > 0) try_smaller_thetas();
+  if (best_.ok && best_.status == Status::kMaxIterations &&
+      best_.iterations < settings_.solver.max_iterations) {
+    resume_best();
+  }
   if (!best_.ok) {
     follow_previous_plan();
   } else if (ran_out_of_time_) {
     best_.status = Status::kDeadline;
-  } else if (best_.theta == 0 && smallest_theta_ == 0 && failure_ == Status::kBreakdown) {
+  } else if (best_.theta == 0 && failure_ == Status::kBreakdown) {
     best_.fallback = Fallback::kSmallerTheta;
   }
   if (!best_.ok) return best_;

@@ -40,7 +40,8 @@ bool column_equals(Samples points, int column, double value) {
   return true;
 }
 
-Samples keep_columns(Samples points, const std::vector<int>& columns, std::vector<double>& storage) {
+Samples keep_columns(Samples points, const std::vector<int>& columns,
+                     std::vector<double>& storage) {
   if (static_cast<int>(columns.size()) == points.dimension) return points;
   for (std::size_t i = 0; i < points.count; ++i) {
     for (const int column : columns) storage.push_back(points.data[i * points.dimension + column]);
@@ -102,11 +103,14 @@ std::vector<double> window_divergences(const double* residuals, int states, int 
       double* next = joined.data();
       for (std::size_t i = 0; i < count; ++i) {
         for (std::size_t state = window; state < window + width; ++state) {
-          for (int d = 0; d < dimension; ++d) *next++ = residuals[(state * count + i) * dimension + d];
+          for (int d = 0; d < dimension; ++d)
+            *next++ = residuals[(state * count + i) * dimension + d];
         }
       }
-      const Samples drawn{references + window * draws * joint, static_cast<std::size_t>(draws), joint};
-      kernels.kth_distances({joined.data(), count, joint}, {0, count}, drawn, settings.k, cross.data());
+      const Samples drawn{references + window * draws * joint, static_cast<std::size_t>(draws),
+                          joint};
+      kernels.kth_distances({joined.data(), count, joint}, {0, count}, drawn, settings.k,
+                            cross.data());
       divergences[window] = estimate(&own[window * count], cross.data(), count, drawn.count, joint);
     }
   });

@@ -43,7 +43,8 @@ const detail::KernelTable* find_table(const std::string& name) {
   }
   throw std::invalid_argument("the instruction set '" + name +
                               "' (from D3ROC_ISA or set_instruction_set) is not available here; "
-                              "choose from " + offered);
+                              "choose from " +
+                              offered);
 }
 
 std::atomic<const detail::KernelTable*> chosen{nullptr};

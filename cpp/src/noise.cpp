@@ -24,7 +24,8 @@ void validate(const GaussianProcess& process, std::size_t inputs) {
   require_size(process.length_scales, count > 0 ? inputs : 0, "length_scales");
   require_size(process.projection, count > 0 ? process.projection.size() / count * count : 0,
                "projection");
-  for (const double length : process.length_scales) detail::require_positive(length, "length_scales");
+  for (const double length : process.length_scales)
+    detail::require_positive(length, "length_scales");
 }
 
 }  // namespace
@@ -38,8 +39,8 @@ Noise::Noise(std::vector<NoiseChannel> channels, std::vector<double> mixing, Noi
     is_diagonal_ = is_diagonal_ && (i % (channels_.size() + 1) == 0 || mixing_[i] == 0);
   }
   require(labels_.states >= 0 && labels_.controls >= 0 &&
-              (labels_.names.empty() || labels_.names.size() == std::size_t{0} + labels_.states +
-                                                                    labels_.controls),
+              (labels_.names.empty() ||
+               labels_.names.size() == std::size_t{0} + labels_.states + labels_.controls),
           "the noise's names do not fit its sizes");
   for (const NoiseChannel& channel : channels_) {
     require(channel.periodic.size() == channel.inputs.size(), "periodic needs one entry an input");

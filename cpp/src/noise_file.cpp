@@ -28,7 +28,8 @@ std::uint32_t checksum(std::string_view bytes) {
     for (int bit = 0; bit < 8; ++bit) table[i] = (table[i] >> 1) ^ (table[i] & 1 ? 0xEDB88320 : 0);
   }
   std::uint32_t sum = 0xFFFFFFFF;
-  for (const char byte : bytes) sum = table[(sum ^ static_cast<std::uint8_t>(byte)) & 0xFF] ^ (sum >> 8);
+  for (const char byte : bytes)
+    sum = table[(sum ^ static_cast<std::uint8_t>(byte)) & 0xFF] ^ (sum >> 8);
   return ~sum;
 }
 
@@ -36,7 +37,8 @@ std::uint32_t checksum(std::string_view bytes) {
 struct Writer {
   template <class Word>
   void word(Word& value) {
-    for (std::size_t i = 0; i < sizeof(Word); ++i) bytes.push_back(static_cast<char>(value >> (8 * i)));
+    for (std::size_t i = 0; i < sizeof(Word); ++i)
+      bytes.push_back(static_cast<char>(value >> (8 * i)));
   }
   static void expect(std::size_t /*items*/) {}
   std::string bytes;

@@ -88,7 +88,8 @@ void Solver::solve(const Start& start, const double* thetas, int count, Plan* pl
   if (std::none_of(plans, plans + count, broke)) return;
   const double zero = 0;
   solve_into(start, &zero, 1, &neutral_);
-  const Start neutral{start.x0, start.reference, neutral_.u.data(), nullptr, nullptr, start.deadline};
+  const Start neutral{start.x0, start.reference, neutral_.u.data(),
+                      nullptr,  nullptr,         start.deadline};
   for (int i = 0; i < count && neutral_.ok; ++i) {
     if (broke(plans[i])) solve_into(neutral, thetas + i, 1, plans + i);
   }

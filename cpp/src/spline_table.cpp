@@ -19,7 +19,8 @@ SplineTable::Axis make_axis(const NoiseChannel& channel, std::size_t input, doub
   double low = kInfinity;
   double high = -kInfinity;
   double spacing = kInfinity;
-  for (const GaussianProcess* process : {&channel.spread, channel.mean ? &*channel.mean : nullptr}) {
+  for (const GaussianProcess* process :
+       {&channel.spread, channel.mean ? &*channel.mean : nullptr}) {
     if (!process || process->weights.empty()) continue;
     const std::size_t count = process->weights.size();
     const double* centers = process->centers.data() + input * count;
@@ -54,8 +55,16 @@ void sharpen(std::vector<double>& values, std::size_t stride, std::size_t knots,
 
 SplineTable tabulate(const NoiseChannel& channel) {
   const std::size_t inputs = channel.inputs.size();
-  if (inputs == 0 || inputs > 2) return {};
+  baseline::DirectChannel direct(&channel, 1);
   SplineTable table;
+  if (channel.spread.weights.empty() && (!channel.mean || channel.mean->weights.empty())) {
+    std::vector<double> unused(inputs);
+    table.variance = table.mean = {0.0};
+    direct.evaluate(channel, unused.data(),
+                    {table.variance.data(), unused.data(), table.mean.data(), unused.data()});
+    return table;
+  }
+  if (inputs > 2) return {};
   double total = 1;
   for (std::size_t i = 0; i < inputs; ++i) {
     table.axes.push_back(make_axis(channel, i, inputs == 1 ? 24 : 6));
@@ -67,13 +76,13 @@ SplineTable tabulate(const NoiseChannel& channel) {
   const auto columns = static_cast<std::size_t>(table.axes.back().knots);
   table.variance.resize(size);
   table.mean.resize(size);
-  baseline::DirectChannel direct(&channel, 1);
   for (std::size_t i = 0; i < size; ++i) {
     const std::size_t knot[] = {inputs == 1 ? i : i / columns, i % columns};
     double point[2];
     double slopes[4];
     for (std::size_t d = 0; d < inputs; ++d) {
-      point[d] = table.axes[d].origin + static_cast<double>(knot[d]) / table.axes[d].inverse_spacing;
+      point[d] =
+          table.axes[d].origin + static_cast<double>(knot[d]) / table.axes[d].inverse_spacing;
     }
     direct.evaluate(channel, point, {&table.variance[i], slopes, &table.mean[i], slopes + 2});
   }

@@ -57,7 +57,9 @@ def calibrated_bound(
         raise ValueError(f"data has too few samples: {count}, where the bound needs {needed}")
     estimator = _Estimator(k, threads, np.random.default_rng(seed))
     white = _standardize(data, noise)
-    regions = _split(data._points(), white, min(int(np.sqrt(count / max(1000, needed))), MAX_REGIONS))
+    regions = _split(
+        data._points(), white, min(int(np.sqrt(count / max(1000, needed))), MAX_REGIONS)
+    )
     pool_size = min(min(map(len, regions)) * data.repeats, MAX_POOL)
     baseline = estimator.gaussian_baseline(pool_size, white.shape[-1])
 
@@ -108,7 +110,12 @@ def _standardize(data: NoiseData, noise: NoiseModel) -> Array:
     """(k, repeats, c), without the components that are zero in both the data and the model."""
     flat = data.residuals.reshape(-1, data.residuals.shape[-1])
     white = noise._whiten(data, _core.spread_ties(flat))[0]
-    modelled = np.diag(noise.covariance(data._points()[0, : data.states.shape[1]], None if data.controls is None else data.controls[0]))
+    modelled = np.diag(
+        noise.covariance(
+            data._points()[0, : data.states.shape[1]],
+            None if data.controls is None else data.controls[0],
+        )
+    )
     live = flat.any(axis=0) | (modelled > 1e-24)
     if not live.any():
         raise ValueError("data has no noise: every residual is zero")
@@ -218,4 +225,6 @@ class _Estimator:
         if not joined:
             return _Part()
         real, chance = (self.shape_terms(np.vstack(samples)) for samples in (joined, shuffled))
-        return _Part(float(np.mean(real - chance)), NEIGHBOR_INFLATION * _mean_variance(real - chance))
+        return _Part(
+            float(np.mean(real - chance)), NEIGHBOR_INFLATION * _mean_variance(real - chance)
+        )

@@ -27,7 +27,11 @@ def paper_bound(
         estimates = _window_estimates(data, horizon + 1, k, draws, rng, threads)
     worst = max(estimates)
     return KLBound(
-        value=max(worst, 0.0), horizon=horizon, method="paper", estimate=worst, regions=len(estimates)
+        value=max(worst, 0.0),
+        horizon=horizon,
+        method="paper",
+        estimate=worst,
+        regions=len(estimates),
     )
 
 

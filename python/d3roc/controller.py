@@ -113,22 +113,20 @@ class Controller:
         return f"<Controller: kl_bound {self._bound:g}, {self._problem!r}>"
 
     def __getstate__(self) -> tuple[dict[str, Any], Plan]:
-        if not self._lock.acquire(False):
-            raise RuntimeError(_IN_USE)
-        try:
+        with self._lock:
             state = {k: v for k, v in self.__dict__.items() if k not in ("_native", "_lock")}
             return {**state, "_search": copy.copy(self._search)}, to_plan(self._native.last_plan())
-        finally:
-            self._lock.release()
 
     def __setstate__(self, state: tuple[dict[str, Any], Plan]) -> None:
         attributes, last = state
         self.__dict__.update(attributes)
         self._connect()
         if last.ok:
-            self._native.restore(last.x, last.u, last.K, last.theta)
+            self._native.restore(last.x, last.u, last.K, last.theta, last.objective)
 
     def _connect(self) -> None:
         settings = solver_settings(*self._settings)
-        self._native = _core.Controller(self._problem._native, self._bound, self._deadline, settings)
+        self._native = _core.Controller(
+            self._problem._native, self._bound, self._deadline, settings
+        )
         self._lock = threading.Lock()

@@ -72,7 +72,9 @@ class NoiseData(_checks.Frozen):
 
     def __getitem__(self, rows: slice | ArrayLike) -> "NoiseData":
         """The rows chosen by a slice, a mask or positions, as in `data[data.runs == 0]`."""
-        chosen = np.atleast_1d(np.arange(len(self))[rows if isinstance(rows, slice) else np.asarray(rows)])
+        chosen = np.atleast_1d(
+            np.arange(len(self))[rows if isinstance(rows, slice) else np.asarray(rows)]
+        )
         return NoiseData(
             self.states[chosen],
             self.residuals[chosen],

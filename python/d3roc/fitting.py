@@ -90,7 +90,9 @@ def _choose_inputs(data: NoiseData, inputs: Sequence[str | int] | None) -> list[
     labels, size = data._labels(), data.residuals.shape[-1]
     if inputs is None:
         if size != labels.states:
-            raise ValueError("inputs is needed: with this noise map, no component has its own state")
+            raise ValueError(
+                "inputs is needed: with this noise map, no component has its own state"
+            )
         return [(j,) for j in range(size)]
     chosen = _checks.positions(inputs, "inputs", labels.names, labels.states + labels.controls)
     if not 1 <= len(chosen) <= MAX_INPUTS:

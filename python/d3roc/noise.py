@@ -125,7 +125,7 @@ class NoiseModel:
         if bound is not None:
             _checks.instance(bound, "bound", KLBound)
             parts = {field.name: getattr(bound, field.name) for field in fields(bound)}
-            head = [parts.pop(name) for name in ("value", "horizon", "method")]
+            head = parts.pop("value"), parts.pop("horizon"), parts.pop("method")
             native = _core.KlBound(*head, {k: v for k, v in parts.items() if v is not None})
         write_atomically(path, self._native.encode(native))
 
@@ -172,7 +172,9 @@ class NoiseModel:
         if deviation.all():
             spectrum, axes = np.linalg.eigh(self._mixing / np.outer(deviation, deviation))
         if spectrum[0] < 1e-12:
-            raise ValueError("noise has a singular covariance, so it has no density to compare with")
+            raise ValueError(
+                "noise has a singular covariance, so it has no density to compare with"
+            )
         mean, scale = self._moments(self._join(data.states, data.controls))
         scale *= deviation
         scaled = (residuals.reshape(len(data), -1, self.size) - mean[:, None]) / scale[:, None]

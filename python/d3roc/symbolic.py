@@ -114,7 +114,7 @@ class SymbolicCost(Cost):
             tapes.append(record(name, [x, u, reference], [gradient, hessian]))
         goal = np.zeros(model.n) if self.goal is None else self.goal
         goal = _checks.shaped(goal, "goal", (model.n,))
-        native.add(_core.TapeCost(*(tape.compile() for tape in tapes), goal.tolist()))
+        native.add(_core.TapeCost([tape.compile() for tape in tapes], goal.tolist()))
 
 
 def _call(function: Any, name: str, arguments: list[Any]) -> Any:

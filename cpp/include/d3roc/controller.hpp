@@ -31,8 +31,7 @@ class Controller {
   /// Forgets the warm start.
   void reset();
 
-  // `step` in three parts, for a search of the caller's own. The pointers given to `begin` must
-  // stay valid until `finish`.
+  // `step` in three parts, for a search of the caller's own.
 
   /// Returns a theta of about the right size, or zero if there is nothing to search.
   double begin(const double* x, const double* reference = nullptr);
@@ -56,6 +55,7 @@ class Controller {
   void shift_previous_plan();
   double first_theta();
   void search_by_bracketing(double theta);
+  void resume_best();
   void try_smaller_thetas();
   void follow_previous_plan();
   bool has_time() const;
@@ -69,6 +69,8 @@ class Controller {
   bool in_step_ = false;
   bool ran_out_of_time_ = false;
   Start start_;
+  std::vector<double> state_;
+  std::vector<double> reference_;
   Plan guess_;
   Plan best_;
   double best_score_ = 0;

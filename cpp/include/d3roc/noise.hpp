@@ -39,14 +39,15 @@ struct NoiseChannel {
 };
 
 /// A channel of one or two inputs, resampled as a uniform cubic B-spline so that a solve pays for
-/// 4 or 16 numbers and not for a kernel matrix.
+/// 4 or 16 numbers and not for a kernel matrix. A constant channel has no axes and one number; one
+/// that is evaluated directly has neither.
 struct SplineTable {
   struct Axis {
     double origin = 0;  ///< where knot 0 lies
     double inverse_spacing = 0;
     int knots = 0;
   };
-  std::vector<Axis> axes;  ///< empty if the channel is evaluated directly
+  std::vector<Axis> axes;
   std::vector<double> variance;
   std::vector<double> mean;
 };

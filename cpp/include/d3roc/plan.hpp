@@ -34,9 +34,9 @@ struct Outcome {
 
 /// The policy u[t] + gains[t] (state - x[t]).
 struct Plan : Outcome {
-  std::vector<double> x;      ///< (horizon + 1, n)
-  std::vector<double> u;      ///< (horizon, m)
-  std::vector<double> gains;  ///< (horizon, m, n)
+  std::vector<double> x;                                       ///< (horizon + 1, n)
+  std::vector<double> u;                                       ///< (horizon, m)
+  std::vector<double> gains;                                   ///< (horizon, m, n)
   double objective = std::numeric_limits<double>::infinity();  ///< risk + d / theta
   Fallback fallback = Fallback::kNone;
 };

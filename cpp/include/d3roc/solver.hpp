@@ -3,6 +3,7 @@
 
 #include <chrono>
 #include <cstddef>
+#include <limits>
 #include <memory>
 #include <vector>
 
@@ -30,6 +31,10 @@ struct Start {
   const double* x = nullptr;
   const double* gains = nullptr;
   Clock::time_point deadline = Clock::time_point::max();
+  /// If positive, only the theta with the least risk + kl_bound / theta is wanted, and the others
+  /// stop as soon as they cannot beat it or `objective_to_beat`.
+  double kl_bound = 0;
+  double objective_to_beat = std::numeric_limits<double>::infinity();
 };
 
 /// The local model along a trajectory, for analysis.

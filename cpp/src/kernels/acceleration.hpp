@@ -56,11 +56,12 @@ class Acceleration {
       }
     }
     const T determinant = c00 * c11 - c01 * c01;
-    const MaskOf<T> both = depth_ > T(knob(0, 1.0)) && determinant > 1e-4 * c00 * c11;
+    const MaskOf<T> both = depth_ > T(1.0) && determinant > 1e-4 * c00 * c11;
     const T mix0 = select(both, (c11 * k0 - c01 * k1) / determinant, k0 / c00);
     const T mix1 = select(both, (c00 * k1 - c01 * k0) / determinant, T(0.0));
     const T share = 1.0 - (mix0 * (k0 + ks0) + select(both, mix1 * (k1 + ks1), T(0.0))) / kk;
-    const MaskOf<T> trusted = depth_ > T(0.0) && share > T(knob(1, 0.01)) && share < T(knob(2, 10.0));
+    // A mix that leads uphill, nowhere or very far rests on a history that no longer holds.
+    const MaskOf<T> trusted = depth_ > T(0.0) && share > T(0.01) && share < T(10.0);
     forget(!trusted);
 
     for (int t = 0; t < w_.horizon; ++t) {

@@ -80,7 +80,8 @@ void linear_step(const Linear& linear, const T* x, const T* u, T* next) {
   const int n = linear.shape().states;
   const int m = linear.shape().controls;
   for (int i = 0; i < n; ++i) {
-    next[i] = row_times(linear.a().data() + i * n, x, n) + row_times(linear.b().data() + i * m, u, m);
+    next[i] =
+        row_times(linear.a().data() + i * n, x, n) + row_times(linear.b().data() + i * m, u, m);
   }
 }
 

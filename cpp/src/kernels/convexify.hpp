@@ -1,5 +1,5 @@
-// Eigenvalues, and the nearest positive semi-definite matrix, by Jacobi rotations: they need no branch that
-// differs between lanes, and no memory beyond the arguments.
+// Eigenvalues, and the nearest positive semi-definite matrix, by Jacobi rotations: they need no
+// branch that differs between lanes, and no memory beyond the arguments.
 #pragma once
 
 #include "storage.hpp"

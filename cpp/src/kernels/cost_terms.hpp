@@ -153,7 +153,8 @@ class CostTerms {
       for (int i = 0; i < count; ++i) {
         gradient[term.states[i]] -= weight * depth * outward[i];
         for (int j = 0; j < count; ++j) {
-          hessian[term.states[i] * (n_ + m_) + term.states[j]] += weight * (outward[i] * outward[j]);
+          hessian[term.states[i] * (n_ + m_) + term.states[j]] +=
+              weight * (outward[i] * outward[j]);
         }
       }
     }

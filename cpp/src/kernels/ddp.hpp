@@ -23,15 +23,15 @@ class Ddp final : public detail::Engine {
     finish(!is_finite(w_.nominal->cost), Status::kNumericalError);
     for (int iteration = 0; any(active_); ++iteration) {
       const BackwardResult<T> pass = sound_backward_pass();
-      const T premium = passes_->premium(*w_.nominal);
+      const T premium = pass.premium;
       risk_ = w_.nominal->cost + premium + pass.spread_premium;
       finish(!is_finite(risk_ + pass.promised), Status::kNumericalError);
 
       const T scale = w_.nominal->magnitude + abs(premium) + pass.spread_premium;
-      if (knob(9, 0) > 0) std::printf("it %d risk %.8g promised %.3g reg %.2g len %.3g share %.3g u0 %.4f %.4f\n", iteration, lane(risk_, 0), lane(pass.promised/scale, 0), lane(w_.regularization, 0), lane(last_length_, 0), lane(last_share_, 0), lane(w_.nominal->z[0][w_.n], 0), lane(w_.nominal->z[0][w_.n+1], 0));
       const MaskOf<T> is_small = pass.promised <= settings_.tolerance * scale;
       finish(is_small && w_.regularization <= T(kMinRegularization), Status::kConverged);
       finish(w_.regularization > T(kMaxRegularization), Status::kStalled);
+      if (start.kl_bound > 0) abandon_losers(start, pass.promised);
       if (iteration >= settings_.max_iterations) finish(active_, Status::kMaxIterations);
       if (is_timed) {
         const Clock::time_point now = Clock::now();
@@ -107,6 +107,8 @@ class Ddp final : public detail::Engine {
  private:
   static constexpr double kMinRegularization = 1e-9;
   static constexpr double kMaxRegularization = 1e6;
+  static constexpr double kSufficientFall = 0.02;
+  static constexpr int kMaxTrials = 6;
 
   void begin(const Start& start, const double* thetas, int count) {
     T index = 0.0;
@@ -131,6 +133,19 @@ class Ddp final : public detail::Engine {
       if (lane(ending, i)) statuses_[i] = status;
     }
     active_ = active_ && !ending;
+  }
+
+  // In a search over theta, a lane need not converge once it is clear that another will win.
+  void abandon_losers(const Start& start, const T& promised) {
+    const T objective = risk_ + start.kl_bound / w_.theta;
+    const T doubt = 2.0 * promised;
+    const T at_worst = select(active_, objective + doubt, objective);
+    double best = start.objective_to_beat;
+    for (int i = 0; i < kWidth<T>; ++i) {
+      if (lane(active_, i) || statuses_[i] == Status::kConverged)
+        best = min(lane(at_worst, i), best);
+    }
+    finish(objective - doubt > T(best), Status::kMaxIterations);
   }
 
   Outcome outcome(int index) const {
@@ -176,33 +191,29 @@ class Ddp final : public detail::Engine {
     const T rate = 2.0 * promised * share;
     T length = select(active_, longest_, T(0.0));
     MaskOf<T> searching = active_;
-    for (int trial = 0; any(searching); ++trial) {
+    for (int trial = 0; trial < kMaxTrials && any(searching); ++trial) {
+      if (trial > 0 && deadline != Clock::time_point::max() && Clock::now() > deadline) break;
       passes_->trial(length);
       const T fall = merit - (w_.trial->cost + passes_->premium(*w_.trial));
-      searching = searching && !(fall >= knob(3, 0.02) * length * rate - 4e-16 * scale);
-      if (!any(searching)) break;
+      searching = searching && !(fall >= kSufficientFall * length * rate - 4e-16 * scale);
       // The minimum of the parabola through what is known; a tenth if the trial was not finite.
       const T shrink = min(max(0.5 * length * rate / (length * rate - fall), T(0.1)), T(0.5));
-      const bool is_over = trial + 1 >= knob(4, 6) || (deadline != Clock::time_point::max() && Clock::now() > deadline);
-      length = select(searching, is_over ? T(0.0) : length * shrink, length);
-      if (is_over) {
-        w_.trial->copy_lanes(searching, *w_.nominal);
-        break;
-      }
+      length = select(searching, length * shrink, length);
     }
+    if (any(searching)) w_.trial->copy_lanes(searching, *w_.nominal);
     Trajectory<T>* accepted = w_.trial;
     w_.trial = w_.nominal;
     w_.nominal = accepted;
-    acceleration_.remember(length);
+    moved_ = active_ && !searching;
+    acceleration_.remember(select(moved_, length, T(0.0)));
     last_length_ = length;
-    last_share_ = share;
-    moved_ = length > T(0.0);
-    longest_ = min(2.0 * longest_, T(1.0));
 
-    // A plain step that failed calls for damping; an accelerated one is first tried plain.
+    // A search that ran out of trials goes on from there. Once no step is short enough, damp.
+    const MaskOf<T> is_stuck = searching && length < T(1e-3);
+    longest_ = select(is_stuck, T(1.0), select(searching, length, min(4.0 * length, T(1.0))));
     const T relaxed = select(w_.regularization > T(1e-2), 0.1 * w_.regularization, T(0.0));
-    const T raised = select(share == T(1.0), max(100.0 * w_.regularization, T(0.1)), w_.regularization);
-    w_.regularization = select(active_, select(moved_, relaxed, raised), w_.regularization);
+    const T raised = max(100.0 * w_.regularization, T(0.1));
+    w_.regularization = select(moved_, relaxed, select(is_stuck, raised, w_.regularization));
   }
 
   SolverSettings settings_;
@@ -216,7 +227,6 @@ class Ddp final : public detail::Engine {
   T iterations_ = 0.0;
   T longest_ = 1.0;
   T last_length_ = 1.0;
-  T last_share_ = 1.0;
   Status statuses_[kWidth<T>] = {};
 };
 

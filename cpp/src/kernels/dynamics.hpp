@@ -123,9 +123,9 @@ class Dynamics {
         lane_by_lane_(model) {
     if (const auto* taped = dynamic_cast<const TapeModel*>(&model)) {
       tapes_ = &taped->tapes();
-      registers_ = Series<T>(1, tapes_->step.registers() + tapes_->jacobians.registers() +
-                                    tapes_->noise_map.registers() +
-                                    tapes_->noise_map_jacobian.registers());
+      registers_ =
+          Series<T>(1, tapes_->step.registers() + tapes_->jacobians.registers() +
+                           tapes_->noise_map.registers() + tapes_->noise_map_jacobian.registers());
     }
   }
 

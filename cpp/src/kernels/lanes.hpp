@@ -46,9 +46,9 @@ struct Pack {
 };
 
 // NOLINTBEGIN(bugprone-macro-parentheses)
-#define D3ROC_ARITHMETIC(op)                                                             \
+#define D3ROC_ARITHMETIC(op)                                                           \
   D3ROC_INLINE Pack operator op(Pack a, Pack b) { return Pack(a.values op b.values); } \
-  D3ROC_INLINE Pack& operator op##=(Pack& a, Pack b) { return a = a op b; }
+  D3ROC_INLINE Pack& operator op## = (Pack & a, Pack b) { return a = a op b; }
 #define D3ROC_COMPARISON(op) \
   D3ROC_INLINE Mask operator op(Pack a, Pack b) { return {a.values op b.values}; }
 // NOLINTEND(bugprone-macro-parentheses)
@@ -128,18 +128,41 @@ D3ROC_INLINE Pack sqrt(Pack a) {
   return a;
 }
 
-/// table[index], for an index that is a whole number within the table.
-D3ROC_INLINE double gather(const double* table, double index) {
-  return table[static_cast<int>(index)];
+template <class T>
+struct Four {
+  T a, b, c, d;
+};
+
+/// Four entries from table[index] on, for an index that is a whole number.
+D3ROC_INLINE Four<double> load_four(const double* table, double index) {
+  const double* row = table + static_cast<int>(index);
+  return {row[0], row[1], row[2], row[3]};
 }
-D3ROC_INLINE Pack gather(const double* table, Pack index) {
+D3ROC_INLINE Four<Pack> load_four(const double* table, Pack index) {
   using Indices = int __attribute__((vector_size(4 * kLanes)));
   const auto whole = __builtin_convertvector(index.values, Indices);
 #if defined(__AVX512F__)
-  return Pack(_mm512_mask_i32gather_pd(Doubles{}, 0xFF, reinterpret_cast<__m256i>(whole), table, 8));
+  // Loading rows and transposing them is several times faster than gather instructions.
+  const auto two_rows = [&](int low, int high) {
+    return _mm512_insertf64x4(_mm512_castpd256_pd512(_mm256_loadu_pd(table + whole[low])),
+                              _mm256_loadu_pd(table + whole[high]), 1);
+  };
+  const __m512d rows[] = {two_rows(0, 2), two_rows(1, 3), two_rows(4, 6), two_rows(5, 7)};
+  const __m512d even[] = {_mm512_unpacklo_pd(rows[0], rows[1]),
+                          _mm512_unpacklo_pd(rows[2], rows[3])};
+  const __m512d odd[] = {_mm512_unpackhi_pd(rows[0], rows[1]),
+                         _mm512_unpackhi_pd(rows[2], rows[3])};
+  return {Pack(_mm512_shuffle_f64x2(even[0], even[1], 0x88)),
+          Pack(_mm512_shuffle_f64x2(odd[0], odd[1], 0x88)),
+          Pack(_mm512_shuffle_f64x2(even[0], even[1], 0xDD)),
+          Pack(_mm512_shuffle_f64x2(odd[0], odd[1], 0xDD))};
 #else
-  for (int i = 0; i < kLanes; ++i) index.values[i] = table[whole[i]];
-  return index;
+  const auto column = [&](int offset) {
+    Doubles values{};
+    for (int i = 0; i < kLanes; ++i) values[i] = table[whole[i] + offset];
+    return Pack(values);
+  };
+  return {column(0), column(1), column(2), column(3)};
 #endif
 }
 
@@ -162,6 +185,3 @@ D3ROC_INLINE MaskOf<T> no_lanes() {
 }
 
 }  // namespace d3roc::D3ROC_ISA
-#include <cstdlib>
-#include <cstdio>
-#define knob(i, d) ([]{ static const double v = std::getenv("K" #i) ? std::atof(std::getenv("K" #i)) : d; return v; }())

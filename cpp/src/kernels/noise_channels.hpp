@@ -34,8 +34,8 @@ struct SplineSpan {
   }
 
   D3ROC_INLINE Result blend(const double* table, T index) const {
-    return blend(gather(table, index), gather(table + 1, index), gather(table + 2, index),
-                 gather(table + 3, index));
+    const Four<T> knots = load_four(table, index);
+    return blend(knots.a, knots.b, knots.c, knots.d);
   }
 
   double rate;
@@ -57,15 +57,18 @@ class NoiseChannels {
   /// The slopes of all channels follow one another, in the order of their inputs.
   int slope_count() const { return slope_count_; }
 
-  void evaluate(const T* z, ChannelOutput<T> out) {
+  D3ROC_INLINE void evaluate(const T* z, ChannelOutput<T> out) {
     const SplineTable* table = noise_.tables().data();
     for (const NoiseChannel& channel : noise_.channels()) {
       if (table->axes.size() == 1) {
         along_curve(channel, *table, z, out);
       } else if (table->axes.size() == 2) {
         on_surface(channel, *table, z, out);
-      } else {
+      } else if (table->variance.empty()) {
         directly(channel, z, out);
+      } else {
+        *out.variance = table->variance[0];
+        *out.mean = table->mean[0];
       }
       const std::size_t inputs = channel.inputs.size();
       out = {out.variance + 1, out.variance_slope + inputs, out.mean + 1, out.mean_slope + inputs};

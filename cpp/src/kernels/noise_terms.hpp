@@ -56,9 +56,12 @@ class NoiseTerms {
       return varies_ ? Series<T>(horizon_, size) : Series<T>::shared(size);
     };
     const int slopes = channels_.slope_count();
-    NoisePath<T> path{series(c_),     series(slopes),
-                      series(c_),     series(slopes),
-                      series(has_map_ ? n_ * c_ : 0), series(is_diagonal_ ? 0 : n_ * n_)};
+    NoisePath<T> path{series(c_),
+                      series(slopes),
+                      series(c_),
+                      series(slopes),
+                      series(has_map_ ? n_ * c_ : 0),
+                      series(is_diagonal_ ? 0 : n_ * n_)};
     if (!varies_) evaluate(scratch_[0], path, 0);
     return path;
   }
@@ -139,7 +142,8 @@ class NoiseTerms {
   void write_root(const T* variance, T* root) const {
     for (int j = 0; j < c_; ++j) {
       const T deviation = sqrt(variance[j]);
-      for (int k = 0; k < c_; ++k) root[k * c_ + j] = deviation * noise_.mixing_factor()[j * c_ + k];
+      for (int k = 0; k < c_; ++k)
+        root[k * c_ + j] = deviation * noise_.mixing_factor()[j * c_ + k];
     }
   }
 

@@ -23,7 +23,8 @@ class SizedPasses final : public Passes<T> {
 template <class T, class S, class... Others>
 std::unique_ptr<Passes<T>> first_that_fits(Workspace<T>& workspace) {
   if constexpr (sizeof...(Others) > 0) {
-    if (workspace.n != S::kN || workspace.m != S::kM) return first_that_fits<T, Others...>(workspace);
+    if (workspace.n != S::kN || workspace.m != S::kM)
+      return first_that_fits<T, Others...>(workspace);
   }
   return std::make_unique<SizedPasses<T, S>>(workspace);
 }

@@ -10,6 +10,7 @@ namespace d3roc::D3ROC_ISA {
 template <class T>
 struct BackwardResult {
   T promised;          ///< the fall in risk that a full step would bring on the local model
+  T premium;           ///< what `Passes::premium` gives for the nominal trajectory
   T spread_premium;    ///< the log-determinant part of the risk
   MaskOf<T> broke;     ///< theta is past breakdown
   MaskOf<T> singular;  ///< a control Hessian was not positive definite

@@ -1,5 +1,6 @@
 // Matrix products that never allocate. On doubles they are Eigen's, vectorised within the matrix.
-// A pack fills a register by itself, so there plain loops are best, and can skip a triangle.
+// Plain loops are faster on packs, which fill a register by themselves, and on columns too short
+// to fill one; they can also skip half of a symmetric result.
 #pragma once
 
 #include "eigen.hpp"
@@ -23,12 +24,14 @@ D3ROC_INLINE Transposed<Source> transposed(const Source& source) {
 
 template <class Storage, int Rows, int Columns>
 D3ROC_INLINE auto as_eigen(const Block<Storage, Rows, Columns>& block) {
-  return Eigen::Map<const Eigen::Matrix<double, Rows, Columns>>(&block[0], block.rows(), block.cols());
+  return Eigen::Map<const Eigen::Matrix<double, Rows, Columns>>(&block[0], block.rows(),
+                                                                block.cols());
 }
 template <class Source>
 D3ROC_INLINE auto as_eigen(const Transposed<Source>& matrix) {
   const auto& source = matrix.source;
-  constexpr int kOrder = Source::kRows == 1 && Source::kColumns != 1 ? Eigen::ColMajor : Eigen::RowMajor;
+  constexpr int kOrder =
+      Source::kRows == 1 && Source::kColumns != 1 ? Eigen::ColMajor : Eigen::RowMajor;
   return Eigen::Map<const Eigen::Matrix<double, Source::kColumns, Source::kRows, kOrder>>(
       &source[0], source.cols(), source.rows());
 }
@@ -43,7 +46,7 @@ enum class Write : std::uint8_t { kSet, kAdd, kAddSymmetric };
 template <Write How, class Target, class A, class B>
 D3ROC_INLINE void product(Target& target, const A& a, const B& b) {
   using T = typename Target::Number;
-  if constexpr (kIsPack<T>) {
+  if constexpr (kIsPack<T> || (Target::kRows != kDynamic && Target::kRows % 4 != 0)) {
     for (int j = 0; j < target.cols(); ++j) {
       for (int i = 0; i < target.rows(); ++i) {
         if (How == Write::kAddSymmetric && i < j) continue;

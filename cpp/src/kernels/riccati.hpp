@@ -71,10 +71,10 @@ class Riccati {
     value_hessian.load(w_.terminal_hessian[0], sizes_.z());
     value_gradient.load(w_.slope[w_.horizon]);
 
-    BackwardResult<T> result{0.0, 0.0, no_lanes<T>(), no_lanes<T>()};
+    BackwardResult<T> result{0.0, 0.0, 0.0, no_lanes<T>(), no_lanes<T>()};
     LogDeterminant<T> determinant(w_.theta);
     for (int t = w_.horizon - 1; t >= 0; --t) {
-      tilt(t, arena, value_hessian, value_gradient, determinant, result.broke);
+      tilt(t, arena, value_hessian, value_gradient, determinant, result);
       if (!any(!result.broke)) break;
       value_hessian.store(w_.tilted_hessian[t]);
       value_gradient.store(w_.tilted_gradient[t]);
@@ -94,7 +94,6 @@ class Riccati {
   T premium(const Trajectory<T>& path) {
     const int n = sizes_.n();
     const int m = sizes_.m();
-    const bool moved = &path != w_.nominal;
     Arena<T> arena(w_.scratch[0]);
     auto value_gradient = arena.template take<kN>(n);
     auto drift = arena.template take<kN>(n);
@@ -103,7 +102,6 @@ class Riccati {
     auto control_pull = arena.template take<kM>(m);
     const auto stage_gradient = [&](int t, const T* hessian) {
       pull.load(w_.slope[t]);
-      if (!moved) return;
       for (int i = 0; i < n + m; ++i) shift[i] = path.z[t][i] - w_.nominal->z[t][i];
       add_product(pull, View<const T, kZ, kZ>{hessian, n + m, n + m}, shift);
     };
@@ -117,7 +115,7 @@ class Riccati {
       for (int i = 0; i < n; ++i) drift[i] *= w_.theta;
       add_product(value_gradient, View<const T, kN, kN>{w_.tilted_hessian[t], n, n}, drift);
       twice += dot(drift, value_gradient);
-      if (moved && w_.noise.has_gradient()) twice += 2.0 * change_in_noise_price(t, path);
+      if (w_.noise.has_gradient()) twice += 2.0 * change_in_noise_price(t, path);
       if (t == 0) break;
 
       stage_gradient(t, w_.hessian[t]);
@@ -136,23 +134,26 @@ class Riccati {
   // pivots are those of the Cholesky factorisation of I - theta L' S L, so W is never inverted.
   template <class Hessian, class Gradient>
   D3ROC_INLINE void tilt(int t, Arena<T> arena, Hessian& hessian, Gradient& gradient,
-                         LogDeterminant<T>& determinant, MaskOf<T>& broke) const {
+                         LogDeterminant<T>& determinant, BackwardResult<T>& result) const {
     const int n = sizes_.n();
     const T theta = w_.theta;
     const bool is_neutral = !any(theta > T(0.0));
     auto column = arena.template take<kN>(n);
     auto scaled = arena.template take<kN>(n);
-    const auto update = [&](const T& exposure, const T& weight, const T& along) {
-      const T pivot = determinant.add(exposure);
-      if (is_neutral) return;
-      broke = broke || pivot <= T(0.0);
-      const T gain = weight / pivot;
-      for (int i = 0; i < n; ++i) scaled[i] = gain * column[i];
-      for (int i = 0; i < n; ++i) gradient[i] += scaled[i] * along;
-      add_symmetric_product(hessian, scaled, transposed(column));
-    };
+    const auto update = [&](const T& exposure, const T& weight, const T& along)
+                            __attribute__((always_inline)) {
+                              const T pivot = determinant.add(exposure);
+                              if (is_neutral) return;
+                              result.broke = result.broke || pivot <= T(0.0);
+                              const T gain = weight / pivot;
+                              result.premium += 0.5 * gain * along * along;
+                              for (int i = 0; i < n; ++i) scaled[i] = gain * column[i];
+                              for (int i = 0; i < n; ++i) gradient[i] += scaled[i] * along;
+                              add_symmetric_product(hessian, scaled, transposed(column));
+                            };
     if (w_.noise.is_diagonal()) {
       const T* variance = w_.nominal->noise.variance[t];
+#pragma GCC unroll 4
       for (int j = 0; j < n; ++j) {
         column.load(&hessian(0, j));
         update(variance[j] * column[j], theta * variance[j], T(gradient[j]));
@@ -225,10 +226,11 @@ class Riccati {
     add_product(residual, undamped, k);
     result.promised -= 0.5 * (dot(k, g) + dot(k, residual));
     gradient.load(&state_pull[0]);
-    add_product(gradient, cross, k);
+    // The paper's s without its terms in k, which cancel unless k runs into a limit. So s belongs
+    // to the policy that is returned, and k always leads downhill.
+    add_product(gradient, gains, g);
     if (is_damped) {
-      // Without damping K' (H k + g) and K' (H K + G) vanish.
-      add_product(gradient, gains, residual);
+      // Without damping K' (H K + G) vanishes.
       sb.load(&cross[0]);
       add_product(sb, gains, undamped);
       add_product(hessian, gains, transposed(sb));

@@ -53,8 +53,9 @@ using View = Block<T*, Rows, Columns>;
 
 /// On the stack where the size is fixed, so that it can live in registers.
 template <class T, int Rows, int Columns = 1>
-using Temporary = std::conditional_t<Rows == kDynamic, View<T, Rows, Columns>,
-                                     Block<T[Rows == kDynamic ? 1 : Rows * Columns], Rows, Columns>>;
+using Temporary =
+    std::conditional_t<Rows == kDynamic, View<T, Rows, Columns>,
+                       Block<T[Rows == kDynamic ? 1 : Rows * Columns], Rows, Columns>>;
 
 /// Hands out temporaries, those of dynamic size from preallocated memory.
 template <class T>

@@ -86,7 +86,8 @@ struct Workspace {
   Trajectory<T>* nominal = &buffers[0];
   Trajectory<T>* trial = &buffers[1];
 
-  // The expansion along the nominal trajectory. Row-major, so the column-major views see the transposes.
+  // The expansion along the nominal trajectory. Row-major, so the column-major views see the
+  // transposes.
   bool jacobians_are_constant;
   Series<T> a;
   Series<T> b;

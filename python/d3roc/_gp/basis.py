@@ -42,7 +42,9 @@ class Basis:
         self._whitening = axes[:, kept] / np.sqrt(spectrum[kept])
 
     def features(self, points: Array) -> Array:
-        features: Array = kernel(points, self.centers, self.lengths, self.periodic) @ self._whitening
+        features: Array = (
+            kernel(points, self.centers, self.lengths, self.periodic) @ self._whitening
+        )
         return features
 
     def process(
@@ -54,7 +56,12 @@ class Basis:
         explained = prior_variance * spectrum[kept] / (1 + spectrum[kept])
         projection = (self._whitening @ axes[:, kept] * np.sqrt(explained)).T
         return _core.GaussianProcess(
-            offset, prior_variance, self.lengths, self.centers.T, self._whitening @ weights, projection
+            offset,
+            prior_variance,
+            self.lengths,
+            self.centers.T,
+            self._whitening @ weights,
+            projection,
         )
 
 

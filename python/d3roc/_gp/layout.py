@@ -28,7 +28,8 @@ class Cells:
         """Each cell's weighted mean point and mean value, and its total weight."""
         total = np.bincount(self._cell, weights).astype(float)
         *point, value = (
-            np.bincount(self._cell, weights * column) / total for column in [*self._points.T, values]
+            np.bincount(self._cell, weights * column) / total
+            for column in [*self._points.T, values]
         )
         return np.column_stack(point), value, total
 

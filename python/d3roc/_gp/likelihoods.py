@@ -54,7 +54,9 @@ def fit_log_variance(
 def fit_mean(layout: Layout, residuals: Array, precisions: Array, start: Fit | None = None) -> Fit:
     """From residuals of known precision. Far from the data the prediction is zero."""
     scale = float(np.sqrt(np.mean(residuals**2)))
-    return _fit(layout, _mean, residuals / scale, precisions * scale**2, (1e-3, 20), 0.0, scale, start)
+    return _fit(
+        layout, _mean, residuals / scale, precisions * scale**2, (1e-3, 20), 0.0, scale, start
+    )
 
 
 def _fit(
@@ -89,7 +91,12 @@ def _fit(
         first,
         method="Nelder-Mead",
         bounds=[(low, high) for low, high in bounds],
-        options={"initial_simplex": simplex, "xatol": 0.2, "fatol": 0.5, "maxfev": 25 * (count + 1)},
+        options={
+            "initial_simplex": simplex,
+            "xatol": 0.2,
+            "fatol": 0.5,
+            "maxfev": 25 * (count + 1),
+        },
     ).x
     basis, prior, result = solver(layout.final)(found)
     information = result.information / scale**2
@@ -109,7 +116,9 @@ def _gram(features: Array, weights: Array) -> Array:
     return gram
 
 
-def _mean(features: Array, missing: Array, values: Array, weights: Array, prior: float) -> Posterior:
+def _mean(
+    features: Array, missing: Array, values: Array, weights: Array, prior: float
+) -> Posterior:
     information = _gram(features, weights)
     solution, penalty = _newton(information, prior, features.T @ (weights * values))
     errors = values - features @ solution

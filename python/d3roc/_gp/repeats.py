@@ -39,6 +39,10 @@ def regress(inputs: Array, targets: Array, *, periodic: bool = False) -> Regress
     best = int(np.argmin([misfit(value) for value in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     found = minimize_scalar(misfit, bounds=bounds, method="bounded", options={"xatol": 0.01})
+    # A constant has misfit zero. The GP's two further hyperparameters must earn their place (BIC),
+    # or the solver would chase the sampling noise.
+    if found.fun > -np.log(len(targets)):
+        return Regression(constant_process(pooled, scale**2 / len(targets)), scale**2)
     return _Evidence(inputs, scaled, np.exp(found.x), periodic).regression(pooled, scale)
 
 

@@ -17,11 +17,20 @@ START = np.array([5, 5, -0.75 * np.pi, 0])
 HORIZON = 10
 STEPS = 22
 
-# The published final distances (mean, standard deviation) and bounds.
+# The published final distances and bounds.
 PAPER = {
-    "a": {"iLQG": (0.37, 0.14), "D3ROC": (0.25, 0.08), "d": 5.65},
-    "b": {"iLQG": (0.36, 0.11), "D3ROC": (0.17, 0.09), "d": 7.28},
-    "c": {"iLQG": (0.33, 0.15), "D3ROC": (0.28, 0.10), "d": 6.22},
+    "a": {
+        "iLQG": {"mean": 0.37, "std": 0.14, "d": 0},
+        "D3ROC": {"mean": 0.25, "std": 0.08, "d": 5.65},
+    },
+    "b": {
+        "iLQG": {"mean": 0.36, "std": 0.11, "d": 0},
+        "D3ROC": {"mean": 0.17, "std": 0.09, "d": 7.28},
+    },
+    "c": {
+        "iLQG": {"mean": 0.33, "std": 0.15, "d": 0},
+        "D3ROC": {"mean": 0.28, "std": 0.10, "d": 6.22},
+    },
 }
 
 

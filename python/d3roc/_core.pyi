@@ -1,0 +1,191 @@
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from d3roc._checks import Array
+
+# x, u, K, theta, risk, objective, iterations, status, ok, fallback
+RawPlan: TypeAlias = tuple[Array, Array, Array, float, float, float, int, int, bool, int]
+
+__version__: str
+
+def instruction_sets() -> list[str]: ...
+def instruction_set() -> str: ...
+def set_instruction_set(name: str) -> None: ...
+
+class Tape:
+    def __init__(
+        self,
+        instructions: Sequence[tuple[Any, ...]],
+        registers: int,
+        input_sizes: Sequence[int],
+        output_sizes: Sequence[int],
+        /,
+    ) -> None: ...
+
+def operation_names() -> list[str]: ...
+
+class ModelShape:
+    def __init__(self, n: int, m: int, map_columns: int, angles: Sequence[int], /) -> None: ...
+
+class Model:
+    def step(self, x: Array, u: Array, /) -> Array: ...
+    def noise_map(self, x: Array, u: Array, /) -> Array: ...
+
+def car(length: float, dt: float | None, body_frame_noise: bool, /) -> Model: ...
+def unicycle(dt: float | None, /) -> Model: ...
+def linear(n: int, m: int, a: Array, b: Array, /) -> Model: ...
+def tape_model(shape: ModelShape, /, *tapes: Tape) -> Model: ...
+def python_model(
+    shape: ModelShape, step: object, jacobians: object, noise_map: object, /
+) -> Model: ...
+
+class GaussianProcess:
+    offset: float
+    prior_variance: float
+    length_scales: list[float]
+    centers: list[float]
+    weights: list[float]
+    projection: list[float]
+    def __init__(
+        self,
+        offset: float,
+        prior_variance: float,
+        length_scales: Array,
+        centers: Array,
+        weights: Array,
+        projection: Array,
+        /,
+    ) -> None: ...
+
+class NoiseChannel:
+    inputs: list[int]
+    periodic: list[int]
+    is_log: bool
+    spread: GaussianProcess
+    def __init__(
+        self,
+        inputs: Sequence[int],
+        periodic: Sequence[bool],
+        is_log: bool,
+        floor: float,
+        spread: GaussianProcess,
+        mean: GaussianProcess | None,
+        /,
+    ) -> None: ...
+
+class NoiseLabels:
+    states: int
+    controls: int
+    names: list[str]
+    frame: str
+    dt: float
+    def __init__(self, n: int, m: int, names: Sequence[str], frame: str, dt: float, /) -> None: ...
+
+class KlBound:
+    value: float
+    horizon: int
+    method: str
+    details: dict[str, float]
+    def __init__(
+        self, value: float, horizon: int, method: str, details: dict[str, float], /
+    ) -> None: ...
+
+class Noise:
+    size: int
+    channels: list[NoiseChannel]
+    mixing: list[float]
+    mixing_factor: list[float]
+    labels: NoiseLabels
+    has_mean: bool
+    def __init__(
+        self, channels: Sequence[NoiseChannel], mixing: Sequence[float], labels: NoiseLabels, /
+    ) -> None: ...
+    @staticmethod
+    def stationary(
+        size: int, covariance: Sequence[float], mean: Sequence[float], labels: NoiseLabels, /
+    ) -> Noise: ...
+    def evaluate(self, z: Array, /) -> tuple[Array, Array]: ...
+    def encode(self, bound: KlBound | None, /) -> bytes: ...
+
+def decode_noise(contents: bytes, /) -> tuple[Noise, KlBound | None]: ...
+
+class QuadraticCost:
+    def __init__(
+        self, n: int, m: int, q: Array, r: Array, qf: Array, goal: Array, u_ref: Array, /
+    ) -> None: ...
+
+class StateLimit:
+    def __init__(self, state: int, lower: float, upper: float, weight: float, /) -> None: ...
+
+class Obstacle:
+    def __init__(
+        self, states: Sequence[int], center: Sequence[float], radius: float, weight: float, /
+    ) -> None: ...
+
+class TapeCost:
+    def __init__(self, tapes: Sequence[Tape], goal: Sequence[float], /) -> None: ...
+
+class Cost:
+    def add(self, term: QuadraticCost | StateLimit | Obstacle | TapeCost, /) -> None: ...
+
+class Problem:
+    def __init__(
+        self,
+        model: Model,
+        cost: Cost,
+        noise: Noise,
+        horizon: int,
+        u_min: Sequence[float],
+        u_max: Sequence[float],
+        /,
+    ) -> None: ...
+    def trajectory_cost(self, x: Array, u: Array, reference: Array | None, /) -> float: ...
+
+class SolverSettings:
+    def __init__(self, max_iterations: int, tolerance: float, noise_gradient: bool, /) -> None: ...
+
+def solve(
+    problem: Problem,
+    x0: Array,
+    reference: Array | None,
+    u: Array | None,
+    thetas: Sequence[float],
+    settings: SolverSettings,
+    threads: int,
+    /,
+) -> list[RawPlan]: ...
+def expand(
+    problem: Problem, x0: Array, reference: Array | None, u: Array, theta: float, /
+) -> dict[str, Any]: ...
+def repeat(
+    problem: Problem,
+    x0: Array,
+    thetas: Sequence[float],
+    settings: SolverSettings,
+    solves: int,
+    backward_passes: int,
+    /,
+) -> int: ...
+
+class Controller:
+    def __init__(
+        self, problem: Problem, kl_bound: float, deadline: float, settings: SolverSettings, /
+    ) -> None: ...
+    def step(self, x: ArrayLike, reference: ArrayLike | None, /) -> RawPlan: ...
+    def begin(self, x: ArrayLike, reference: ArrayLike | None, /) -> float: ...
+    def evaluate(self, thetas: list[float], /) -> list[float] | None: ...
+    def finish(self) -> RawPlan: ...
+    def reset(self) -> None: ...
+    def last_plan(self) -> RawPlan: ...
+    def restore(
+        self, x: Array, u: Array, gains: Array, theta: float, objective: float, /
+    ) -> None: ...
+
+def knn_divergence(p: Array, q: Array, k: int, search: int, threads: int, /) -> float: ...
+def log_neighbor_distances(points: Array, k: int, threads: int, /) -> Array: ...
+def window_divergences(
+    residuals: Array, references: Array, k: int, threads: int, /
+) -> list[float]: ...
+def spread_ties(points: Array, /) -> Array: ...
