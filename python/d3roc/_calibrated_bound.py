@@ -18,7 +18,7 @@ from d3roc.noise import KLBound, NoiseModel
 MIN_SAMPLES = 100
 MAX_REGIONS = 32
 # Beyond these counts a random subset is used: more would cost time, and hardly narrow the margin.
-MAX_POOL = 40_000
+MAX_POOL = 20_000
 MAX_PAIRS = 30_000
 CALIBRATION_SAMPLES = 200_000
 BATCHES = 50
@@ -61,7 +61,7 @@ def calibrated_bound(
         data._points(), white, min(int(np.sqrt(count / max(1000, needed))), MAX_REGIONS)
     )
     pool_size = min(min(map(len, regions)) * data.repeats, MAX_POOL)
-    baseline = estimator.gaussian_baseline(pool_size, white.shape[-1])
+    baseline, axis_baseline = estimator.gaussian_baselines(pool_size, white.shape[-1])
 
     parts, pairs = [], []
     for rows in regions:
@@ -73,8 +73,11 @@ def calibrated_bound(
         if horizon > 1 and len(later) >= needed // 2:
             pairs.append(np.hstack([white[later, 0], white[later - 1, 0]]))
             memory = _gaussian_information(pairs[-1])
-        variance = NEIGHBOR_INFLATION * _mean_variance(moment_terms + shape_terms)
-        shape = float(shape_terms.mean()) - baseline.value
+        terms = moment_terms + shape_terms
+        variance = NEIGHBOR_INFLATION * (_mean_variance(terms) if len(later) else float(terms.var()) / len(terms))
+        # The axes' own divergences add up to a lower limit. It sees hard edges, as of uniform
+        # noise, which neighbours in several dimensions blur.
+        shape = max(float(shape_terms.mean()) - baseline.value, estimator.axis_shape(pool) - axis_baseline)
         parts.append(_Region(moments, shape, variance + baseline.variance, memory))
     further = estimator.further_information(pairs)
 
@@ -110,12 +113,8 @@ def _standardize(data: NoiseData, noise: NoiseModel) -> Array:
     """(k, repeats, c), without the components that are zero in both the data and the model."""
     flat = data.residuals.reshape(-1, data.residuals.shape[-1])
     white = noise._whiten(data, _core.spread_ties(flat))[0]
-    modelled = np.diag(
-        noise.covariance(
-            data._points()[0, : data.states.shape[1]],
-            None if data.controls is None else data.controls[0],
-        )
-    )
+    first = data[:1]
+    modelled = np.diag(noise.covariance(first.states, first.controls)[0])
     live = flat.any(axis=0) | (modelled > 1e-24)
     if not live.any():
         raise ValueError("data has no noise: every residual is zero")
@@ -199,14 +198,20 @@ class _Estimator:
         terms: Array = np.sum(white**2, axis=1) / 2 - white.shape[1] * log_distances
         return terms
 
-    def gaussian_baseline(self, count: int, size: int) -> _Part:
-        """That constant and bias, measured on Gaussian samples of the same size."""
-        trials = [
-            self.shape_terms(self.rng.standard_normal((count, size)))
-            for _ in range(min(max(CALIBRATION_SAMPLES // (count * max(1, size // 4) ** 2), 2), 16))
-        ]
-        terms = np.concatenate(trials)
-        return _Part(float(terms.mean()), NEIGHBOR_INFLATION * float(terms.var()) / len(terms))
+    def axis_shape(self, samples: Array) -> float:
+        """The same, summed over the axes one at a time, from the spacing of sorted values."""
+        ordered = np.sort(_whiten(samples)[0], axis=0)
+        ranks, reach = np.arange(len(ordered)), (self.k + 1) // 2
+        spacings = ordered[np.minimum(ranks + reach, ranks[-1])] - ordered[np.maximum(ranks - reach, 0)]
+        return float(-np.log(np.maximum(spacings, 1e-15)).mean(axis=0).sum())
+
+    def gaussian_baselines(self, count: int, size: int) -> tuple[_Part, float]:
+        """The constant and bias of both, measured on Gaussian samples of the same size."""
+        trials = min(max(CALIBRATION_SAMPLES // (count * max(1, size // 4) ** 2), 2), 16)
+        samples = self.rng.standard_normal((trials, count, size))
+        terms = np.concatenate([self.shape_terms(trial) for trial in samples])
+        joint = _Part(float(terms.mean()), NEIGHBOR_INFLATION * float(terms.var()) / len(terms))
+        return joint, float(np.mean([self.axis_shape(trial) for trial in samples]))
 
     def further_information(self, regions: list[Array]) -> _Part:
         """Dependence between steps beyond their linear correlation, such as bursts of noise.

@@ -140,7 +140,7 @@ def _advise(
         and np.average([r.gain for r in runs], weights=[r.transitions for r in runs]) < 0
     ):
         advice.append(
-            "Stationary noise does better on unseen data. Choose --inputs that the noise depends on "
+            "Stationary noise does better on unseen data. Choose --inputs that the noise follows "
             "(speed and controls, rarely position), add --correlated, or use --kind stationary."
         )
     if names := listed(lambda component: component.coverage < 0.9):

@@ -159,7 +159,7 @@ def _fit_channel(
             mean_fit = fit_mean(layout, averages, precisions, mean_fit)
             errors = averages - predict(constant_process(0.0), mean_fit.process)[0]
         squares = errors**2 + scatter + tiny
-        weight = evidence(np.sqrt(squares / variance))
+        weight = evidence(squares / variance)
         spread_fit = fit_log_variance(layout, squares, weight, spread_fit)
         if not is_last:
             variance = predict(spread_fit.process, None)[1]

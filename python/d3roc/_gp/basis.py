@@ -1,4 +1,4 @@
-"""A squared-exponential GP as linear regression on a few features, so that cost is linear in rows."""
+"""A squared-exponential GP as linear regression on a few features, at a cost linear in rows."""
 
 import numpy as np
 from numpy.typing import NDArray

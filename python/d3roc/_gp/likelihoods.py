@@ -16,8 +16,9 @@ from d3roc._checks import Array
 from d3roc._gp.basis import Basis
 from d3roc._gp.layout import Cells, Layout
 
-# In standard deviations of each input.
-SHORTEST, LONGEST = 0.05, 6.0
+# In standard deviations of each input. Longer scales would extrapolate with a confidence that new
+# runs do not bear out. Past three inputs the limit grows, so that the centres still cover the data.
+SHORTEST, LONGEST = 0.05, 2.0
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def _fit(
         return solve
 
     count = len(layout.scale)
-    bounds = np.log([(SHORTEST, LONGEST)] * count + [signal_range])
+    bounds = np.log([(SHORTEST, LONGEST * max(1, count / 3))] * count + [signal_range])
     first = np.append(np.zeros(count), np.log(0.5)) if start is None else start.hyperparameters
     inwards = np.where(first < bounds.mean(axis=1), 1.0, -1.0) * (0.8 if start is None else 0.3)
     simplex = np.vstack([first, first + np.diag(inwards)])
@@ -129,8 +130,14 @@ def _mean(
 def _log_variance(
     features: Array, missing: Array, ratios: Array, weights: Array, prior: float
 ) -> Posterior:
-    """Laplace's approximation. The objective is convex, so damped Newton steps find its minimum."""
-    ratios = ratios * np.exp(missing / 2)
+    """The best Gaussian posterior. Its mean minimises a convex objective, by damped Newton steps.
+
+    The mode would not do: the exact posterior is skewed, and its mode understates the variance.
+    """
+    information = _gram(features, weights / 2)
+    covariance, penalty = _newton(information, prior, np.eye(len(information)))
+    doubt = missing + np.einsum("ij,ij->i", features @ covariance, features)
+    ratios = ratios * np.exp(doubt / 2)
 
     def objective(solution: Array) -> tuple[float, Array]:
         level = features @ solution
@@ -148,5 +155,5 @@ def _log_variance(
         while (trial := objective(solution + step))[0] > value:
             step /= 2
         solution, (value, surprise) = solution + step, trial
-    information = _gram(features, weights / 2)
-    return Posterior(value + _newton(information, prior, solution)[1], solution, information)
+    complexity = penalty + (np.trace(covariance) / prior - len(solution)) / 2
+    return Posterior(value + complexity, solution, information)

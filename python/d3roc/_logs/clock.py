@@ -60,7 +60,7 @@ def to_seconds(stamps: Array, unit: str | None, dt: float, name: str) -> Array:
         else:
             raise ValueError(
                 f"{name}: the time advances by {step:g} a row. If that is not seconds, give "
-                f'time_unit= ("ms", "us" or "ns"); if it is, the model\'s dt of {dt:g} s is too short'
+                f'time_unit= ("ms", "us" or "ns"); if it is, a dt of {dt:g} s is too short'
             )
     if step * UNITS[unit] > COARSEST * dt:
         raise ValueError(

@@ -98,8 +98,8 @@ def _workbook(path: Path, wanted: Sequence[str]) -> tuple[str, int, list[tuple[A
         complete = [sheet.title for count, _, sheet in headers if count == len(wanted)]
         if len(complete) > 1:
             raise _Refusal(
-                f"{path}: the sheets {', '.join(complete)} all hold these columns. Save each as its "
-                "own file, or pass the DataFrames from pandas.read_excel"
+                f"{path}: the sheets {', '.join(complete)} all hold these columns. Save each as "
+                "a file, or pass the DataFrames from pandas.read_excel"
             )
         _, row, sheet = max(headers, key=lambda header: header[0])
         cells = list(sheet.iter_rows(min_row=row + 1, values_only=True))

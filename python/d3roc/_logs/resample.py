@@ -17,7 +17,7 @@ SLACK = 1e-4
 
 @dataclass(frozen=True)
 class Grid:
-    """`values` has a row for each point; `usable` says whether it and the next make a transition."""
+    """`values` has a row for each point; `usable` says if it and the next make a transition."""
 
     values: Array
     usable: Flags

@@ -1,0 +1,6 @@
+cmake_minimum_required(VERSION 3.24)
+project(boat LANGUAGES CXX)
+
+find_package(d3roc REQUIRED)
+add_executable(boat boat.cpp)
+target_link_libraries(boat PRIVATE d3roc::d3roc)
