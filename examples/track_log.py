@@ -21,9 +21,9 @@ def simulated_drive(car: d3roc.Car, seed: int) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
     state, rows = np.array([0, 0, 0, 6.0]), []
     for t in np.arange(800) * 0.1:
-        control = np.array([0.5 * np.cos(t / 5 + seed), 0.04 + 0.08 * np.sin(t / 3)])
+        control = np.array([0.5 * np.cos(t / 5 + seed), 0.02 + 0.2 * np.sin(t / 3)])
         rows.append([t, *state, *control])
-        slip = [0, 0.1 * state[3] * control[1], 0, 0]
+        slip = [0, 0.01 * state[3] * control[1], 0, 0]
         noise = slip + rng.standard_normal(4) * [0.002, 0.002, 2e-4, 0.004] * (1 + state[3] / 3)
         state = car.step(state, control) + car.noise_map(state, control) @ noise
     return pd.DataFrame(rows, columns=["t", *COLUMNS])
@@ -56,4 +56,6 @@ evaluation = d3roc.evaluate(controllers, path[0], steps=steps, runs=8, noise=rou
 print(evaluation)
 for name, runs in evaluation.items():
     errors = np.linalg.norm(runs.x[..., :2] - path[: steps + 1, :2], axis=-1)
-    print(f"{name}: tracking error {np.sqrt(np.mean(errors**2)):.3f} m RMS, {errors.max():.3f} m at most")
+    print(
+        f"{name}: tracking error {np.sqrt(np.mean(errors**2)):.3f} m RMS, {errors.max():.3f} m at most"
+    )

@@ -10,7 +10,7 @@ namespace d3roc {
 const std::vector<std::string>& operation_names() {
   // clang-format off
   static const std::vector<std::string> kNames = {
-      "input", "output", "const", "assign", "add", "sub", "mul", "div", "neg", "sq", "twice", "inv",
+      "input", "output", "const", "add", "sub", "mul", "div", "neg", "sq", "twice", "inv",
       "sqrt", "sin", "cos", "tan", "fabs", "fmin", "fmax", "lt", "le", "eq", "ne", "not", "and",
       "or", "if_else_zero", "exp", "log", "log1p", "expm1", "pow", "constpow", "asin", "acos",
       "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "floor", "ceil",

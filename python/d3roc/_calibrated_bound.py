@@ -74,10 +74,14 @@ def calibrated_bound(
             pairs.append(np.hstack([white[later, 0], white[later - 1, 0]]))
             memory = _gaussian_information(pairs[-1])
         terms = moment_terms + shape_terms
-        variance = NEIGHBOR_INFLATION * (_mean_variance(terms) if len(later) else float(terms.var()) / len(terms))
+        variance = NEIGHBOR_INFLATION * (
+            _mean_variance(terms) if len(later) else float(terms.var()) / len(terms)
+        )
         # The axes' own divergences add up to a lower limit. It sees hard edges, as of uniform
         # noise, which neighbours in several dimensions blur.
-        shape = max(float(shape_terms.mean()) - baseline.value, estimator.axis_shape(pool) - axis_baseline)
+        shape = max(
+            float(shape_terms.mean()) - baseline.value, estimator.axis_shape(pool) - axis_baseline
+        )
         parts.append(_Region(moments, shape, variance + baseline.variance, memory))
     further = estimator.further_information(pairs)
 
@@ -202,7 +206,9 @@ class _Estimator:
         """The same, summed over the axes one at a time, from the spacing of sorted values."""
         ordered = np.sort(_whiten(samples)[0], axis=0)
         ranks, reach = np.arange(len(ordered)), (self.k + 1) // 2
-        spacings = ordered[np.minimum(ranks + reach, ranks[-1])] - ordered[np.maximum(ranks - reach, 0)]
+        spacings = (
+            ordered[np.minimum(ranks + reach, ranks[-1])] - ordered[np.maximum(ranks - reach, 0)]
+        )
         return float(-np.log(np.maximum(spacings, 1e-15)).mean(axis=0).sum())
 
     def gaussian_baselines(self, count: int, size: int) -> tuple[_Part, float]:

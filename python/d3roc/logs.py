@@ -158,7 +158,7 @@ class _Reader:
         numeric = self.keys if time is None or has_dates else [time, *self.keys]
         numbers = cells.parse_numbers(table, numeric, self.decimal)
         if time is None:
-            stamps = np.arange(len(table.lines)) * dt
+            stamps: Array = np.arange(len(table.lines), dtype=float) * dt
         else:
             stamps = clock.parse_dates(table, time) if has_dates else numbers[time]
         self.dropped.update(table.dropped)

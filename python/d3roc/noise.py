@@ -59,8 +59,8 @@ class NoiseModel:
         self._native = _checks.instance(native, "native", _core.Noise)
         self._size = native.size
         self._labels = native.labels
-        self._mixing = np.reshape(native.mixing, (self._size, self._size))
-        self._factor = np.reshape(native.mixing_factor, self._mixing.shape)
+        self._mixing: Array = np.reshape(native.mixing, (self._size, self._size))
+        self._factor: Array = np.reshape(native.mixing_factor, self._mixing.shape)
         self._inputs = tuple(tuple(channel.inputs) for channel in native.channels)
 
     @property

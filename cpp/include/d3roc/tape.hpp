@@ -9,7 +9,7 @@ namespace d3roc {
 
 // clang-format off
 enum class Operation : std::uint8_t {
-  kInput, kOutput, kConst, kAssign, kAdd, kSub, kMul, kDiv, kNeg, kSq, kTwice, kInv, kSqrt,
+  kInput, kOutput, kConst, kAdd, kSub, kMul, kDiv, kNeg, kSq, kTwice, kInv, kSqrt,
   kSin, kCos, kTan, kFabs, kFmin, kFmax, kLt, kLe, kEq, kNe, kNot, kAnd, kOr, kIfElseZero,
   kExp, kLog, kLog1p, kExpm1, kPow, kConstPow, kAsin, kAcos, kAtan, kAtan2, kSinh, kCosh, kTanh,
   kAsinh, kAcosh, kAtanh, kErf, kFloor, kCeil, kFmod, kRemainder, kSign, kCopysign, kHypot,

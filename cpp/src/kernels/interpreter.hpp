@@ -51,7 +51,6 @@ __attribute__((noinline)) void run_tape(const Tape& tape, const T* const* inputs
       case Operation::kInput: result = inputs[instruction.first][instruction.second]; break;
       case Operation::kOutput: outputs[instruction.target][instruction.second] = a(); continue;
       case Operation::kConst: result = instruction.constant; break;
-      case Operation::kAssign: result = a(); break;
       case Operation::kAdd: result = a() + b(); break;
       case Operation::kSub: result = a() - b(); break;
       case Operation::kMul: result = a() * b(); break;

@@ -24,7 +24,9 @@ def embed(points: Array, lengths: Array, periodic: Flags) -> Array:
 def kernel(points: Array, centers: Array, lengths: Array, periodic: Flags) -> Array:
     from scipy.spatial.distance import cdist
 
-    exponent = cdist(*(embed(item, lengths, periodic) for item in (points, centers)), "sqeuclidean")
+    exponent = cdist(
+        embed(points, lengths, periodic), embed(centers, lengths, periodic), "sqeuclidean"
+    )
     # The cap avoids subnormal numbers, on which arithmetic is very slow.
     np.minimum(exponent, 200.0, out=exponent)
     exponent *= -0.5

@@ -6,6 +6,7 @@ part of the prior that the centres cannot represent.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -87,17 +88,18 @@ def _fit(
     inwards = np.where(first < bounds.mean(axis=1), 1.0, -1.0) * (0.8 if start is None else 0.3)
     simplex = np.vstack([first, first + np.diag(inwards)])
     solve = solver(layout.search)
+    options: Any = {
+        "initial_simplex": simplex,
+        "xatol": 0.2,
+        "fatol": 0.5,
+        "maxfev": 25 * len(simplex),
+    }
     found = minimize(
         lambda logs: solve(logs)[2].misfit,
         first,
         method="Nelder-Mead",
         bounds=[(low, high) for low, high in bounds],
-        options={
-            "initial_simplex": simplex,
-            "xatol": 0.2,
-            "fatol": 0.5,
-            "maxfev": 25 * (count + 1),
-        },
+        options=options,
     ).x
     basis, prior, result = solver(layout.final)(found)
     information = result.information / scale**2

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from d3roc._checks import Array
 from d3roc._logs.table import Table, normalize
@@ -21,8 +22,12 @@ def is_text(column: "pd.Series[Any]") -> bool:
 def clean_text(column: "pd.Series[Any]") -> "pd.Series[Any]":
     """The cells that are text, trimmed; missing where they say so or are no text."""
     cells = column.astype(object)
-    text = cells.where([isinstance(cell, str) for cell in cells], "").astype(str).str.strip()
+    text = cells.where(_is_string(cells), "").astype(str).str.strip()
     return text.mask(text.str.casefold().isin(MISSING))
+
+
+def _is_string(cells: "pd.Series[Any]") -> NDArray[np.bool_]:
+    return np.array([isinstance(cell, str) for cell in cells], dtype=bool)
 
 
 def drop_labels(table: Table) -> None:
@@ -90,7 +95,7 @@ def _convert(table: Table, key: str, text: "pd.Series[Any]", decimal: str) -> "p
     plain = plain.mask(plain.str.contains(group, regex=False, na=False), "invalid")
     values = pd.to_numeric(plain.str.replace(decimal, ".", regex=False), errors="coerce")
     cells = table.columns[key].astype(object)
-    others = cells.mask([isinstance(cell, str) for cell in cells])
+    others = cells.mask(_is_string(cells))
     values = values.astype(float).fillna(pd.to_numeric(others, errors="coerce").astype(float))
     is_bad = (values.isna() & (text.notna() | others.notna())).to_numpy(dtype=bool)
     if is_bad.any():

@@ -71,7 +71,8 @@ def _read_archive(path: Path, wanted: Sequence[str]) -> Table:
     members = _guarded(path, _members)
     if any(name.startswith("xl/") for name in members):
         _limit(path, sum(members.values()), MAX_SHEET_BYTES, "bytes when unpacked")
-        return _from_sheet(*_guarded(path, _workbook, wanted), wanted)
+        name, line, rows = _guarded(path, _workbook, wanted)
+        return _from_sheet(name, line, rows, wanted)
     if all(name.endswith(".npy") for name in members):
         _limit(path, sum(members.values()), tables.MAX_BYTES, "bytes when unpacked")
         return _from_arrays(_guarded(path, _npz, wanted), wanted, path)
