@@ -13,14 +13,19 @@ from d3roc.studies import car
 X, U = ca.SX.sym("x", 2), ca.SX.sym("u", 1)
 A, B = X[0], X[1]
 UNARY = "sqrt sin cos tan fabs exp log log1p expm1 asin acos atan sinh cosh tanh asinh acosh atanh erf floor ceil sign"
-BINARY = "fmin fmax atan2 fmod remainder copysign hypot lt le eq ne constpow"
+BINARY = "fmin fmax atan2 fmod remainder copysign hypot lt le eq ne"
 OPERATIONS = {
     **{name: getattr(ca, name)(A) for name in UNARY.split()},
     **{name: getattr(ca, name)(A, B) for name in BINARY.split()},
     **{"add": A + B, "sub": A - B, "mul": A * B, "div": A / B, "pow": A**B, "neg": -A},
     **{"sq": A**2, "twice": ca.SX.unary(ca.OP_TWICE, A), "inv": 1 / A, "const": ca.SX(3.5)},
     **{"not": ca.logic_not(A), "and": ca.logic_and(A, B), "or": ca.logic_or(A, B)},
-    **{"if_else_zero": ca.if_else(A, B, 0), "input": A, "output": B},
+    **{
+        "if_else_zero": ca.if_else(A, B, 0),
+        "constpow": ca.constpow(A, 1.7),
+        "input": A,
+        "output": B,
+    },
 }
 VALUES = [-2e6, -7.3, -1, -0.4, 0, 0.3, 1, 2.5, 40, 99999.1]
 

@@ -102,7 +102,7 @@ def test_lanes_and_threads_do_not_change_the_plans(isa, car_problem):
 
 def test_a_first_guess_that_breaks_down_is_not_the_last_word():
     problem = car.make_problem(d3roc.StationaryNoise([1e-2, 1e-2, 1e-4, 1e-3]))
-    x0, theta = [0.0, 0.0, 0.0, 0.0], 3.0
+    x0, theta = [0.0, 0.0, 0.0, 0.0], 2.4
     goal = [3, 0.5, 0, 0]
     # At rest the car cannot steer, so nothing corrects noise across its heading.
     neutral = d3roc.solve(problem, x0, reference=goal)

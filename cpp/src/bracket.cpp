@@ -7,7 +7,7 @@ namespace d3roc::detail {
 namespace {
 
 // The search ends when interpolation promises less than this share of the objective.
-constexpr double kTolerance = 4e-4;
+constexpr double kTolerance = 5e-4;
 constexpr double kMaxStride = 4;
 
 }  // namespace
@@ -56,7 +56,9 @@ bool Bracket::update(const double* objectives) {
     const double right_slope = (right.objective - best->objective) / right_gap;
     const double curvature = (right_slope - left_slope) / (left_gap + right_gap);
     const double slope = left_slope + curvature * left_gap;
-    gain = curvature > 0 ? slope * slope / (4 * curvature) : 0;
+    // The parabola's promise, and an allowance for the objective not being one over wide gaps.
+    gain = curvature > 0 ? slope * slope / (4 * curvature) + 0.1 * curvature * left_gap * right_gap
+                         : 0;
   }
   if (gain <= kTolerance * std::abs(best->objective) || left_gap + right_gap < 1e-3) return false;
   const double spacing = (left_gap + right_gap) / (kCandidates + 1);

@@ -31,6 +31,7 @@ class Acceleration {
       change[0][i] = k[i] - last_k[i];
       direction[i] = last_k[i] = k[i];
     }
+    forget(active_set_changed(m));
     if (!any(depth_ > T(0.0))) return 1.0;
 
     // Inner products in the metric of the control Hessian, which has no units.
@@ -70,10 +71,7 @@ class Acceleration {
         const T older = select(both, mix1 * (change[1][at] + step[1][at]), T(0.0));
         const T mixed = k[at] - mix0 * (change[0][at] + step[0][at]) - older;
         // A control that k puts on its limit must land there exactly.
-        const T u = w_.nominal->z[t][w_.n + i];
-        const MaskOf<T> inside =
-            k[at] > w_.problem.u_min()[i] - u && k[at] < w_.problem.u_max()[i] - u;
-        direction[at] = select(trusted && inside, mixed, k[at]);
+        direction[at] = select(trusted && ends_inside(t, i), mixed, k[at]);
       }
     }
     return select(trusted, share, T(1.0));
@@ -86,10 +84,31 @@ class Acceleration {
   }
 
  private:
+  D3ROC_INLINE MaskOf<T> ends_inside(int t, int control) const {
+    const T u = w_.nominal->z[t][w_.n + control];
+    const T k = w_.feed_forward[t][control];
+    return k > w_.problem.u_min()[control] - u && k < w_.problem.u_max()[control] - u;
+  }
+
+  // With other controls at their limits, k is another function, and its past says nothing.
+  D3ROC_INLINE MaskOf<T> active_set_changed(int m) {
+    T signature = 0.0;
+    for (int t = 0; t < w_.horizon && w_.problem.has_limits(); ++t) {
+      for (int i = 0; i < m; ++i) {
+        const double position = t * m + i + 1;
+        signature += select(ends_inside(t, i), T(0.0), T(position * position));
+      }
+    }
+    const MaskOf<T> changed = signature != active_set_;
+    active_set_ = signature;
+    return changed;
+  }
+
   Workspace<T>& w_;
   int size_;
   Series<T> memory_;  // two changes in k, the two steps that caused them, and the last k
   int newest_ = 0;
+  T active_set_ = 0.0;
   T depth_ = 0.0;  // how many steps in a row each lane remembers
 };
 

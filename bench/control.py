@@ -1,0 +1,169 @@
+"""Whole control steps, timed from Python."""
+
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import d3roc
+import peers
+import quadrotor
+from d3roc.studies import car
+from kernels import iteration_times
+from timing import Array, compare, duration, show
+
+
+@cache
+def study() -> tuple[d3roc.Problem, float, float]:
+    """Mixture b with GP noise, its default bound, and the paper's."""
+    data = car.training_data(car.MIXTURES["b"], seed=0)
+    noise = d3roc.fit_noise(data)
+    default, paper = (
+        d3roc.kl_bound(data, noise, horizon=10, method=m) for m in ("calibrated", "paper")
+    )
+    return car.make_problem(noise), default.value, paper.value
+
+
+def closed_loops(
+    problem: d3roc.Problem,
+    controllers: dict[str, Any],
+    start: Array,
+    noise: Callable[..., Array],
+    runs: int,
+    steps: int,
+) -> dict[str, Array]:
+    """Each controller drives a run, and then its steps are timed on the same states once more.
+
+    That keeps the simulation out of the timed loop. Every step counts, the cold first one too.
+    """
+    times: dict[str, list[float]] = {name: [] for name in controllers}
+    costs: dict[str, list[float]] = {name: [] for name in controllers}
+    model = problem.model
+    for run in range(runs):
+        for name, controller in controllers.items():
+            rng, x, u = np.random.default_rng(run), [start], []
+            controller.reset()
+            for _ in range(steps):
+                result = controller.step(x[-1])
+                u.append(result.u[0] if isinstance(result, d3roc.Plan) else result)
+                shock = model.noise_map(x[-1], u[-1]) @ noise(x[-1], u[-1], rng)
+                x.append(model.step(x[-1], u[-1]) + shock)
+            costs[name].append(problem.trajectory_cost(x, u))
+            controller.reset()
+            for state in x[:-1]:
+                before = time.perf_counter()
+                controller.step(state)
+                times[name].append(time.perf_counter() - before)
+    for name, values in times.items():
+        show(name, np.array(values), f"closed-loop cost {np.mean(costs[name]):.1f}")
+    return {name: np.array(values) for name, values in times.items()}
+
+
+def steps() -> None:
+    """Control steps on the car study, mixture b"""
+    problem, bound, paper_bound = study()
+    taped = car.make_problem(
+        problem.noise, model=d3roc.SymbolicModel(peers.symbolic_car(), angles=[2])
+    )
+    controllers = {
+        "Crocoddyl BoxFDDP": peers.box_fddp(problem),
+        "fatrop": peers.Fatrop(problem),
+        "iLQG": d3roc.Controller(problem, kl_bound=0, noise_gradient=False),
+        "bracket": d3roc.Controller(problem, kl_bound=bound, search="bracket"),
+        "cross-entropy": d3roc.Controller(problem, kl_bound=bound),
+        "bracket, symbolic car": d3roc.Controller(taped, kl_bound=bound, search="bracket"),
+        "cross-entropy, symbolic car": d3roc.Controller(taped, kl_bound=bound),
+        "bracket, the paper's d": d3roc.Controller(problem, kl_bound=paper_bound, search="bracket"),
+        "bracket, no noise gradient": d3roc.Controller(
+            problem, kl_bound=bound, search="bracket", noise_gradient=False
+        ),
+    }
+    times = closed_loops(problem, controllers, car.START, car.MIXTURES["b"], 100, car.STEPS)
+    for ours, theirs in [
+        ("bracket", "Crocoddyl BoxFDDP"),
+        ("bracket", "fatrop"),
+        ("cross-entropy", "fatrop"),
+        ("cross-entropy", "Crocoddyl BoxFDDP"),
+        ("bracket", "bracket, symbolic car"),
+    ]:
+        compare(f"{ours} / {theirs}", times[ours], times[theirs])
+
+
+def quadrotor_steps() -> None:
+    """Control steps of the 12-state quadrotor, horizon 25, without the obstacle"""
+    full = quadrotor.problem
+    problem = d3roc.Problem(
+        full.model, quadrotor.tracking, full.noise, horizon=25, u_min=0, u_max=6
+    )
+    x, u = quadrotor.x, quadrotor.thrusts
+    step = d3roc.models.integrate(lambda state: quadrotor.rate(state, u), x, quadrotor.DT, "rk4")
+    controllers = {
+        "Crocoddyl BoxFDDP, generated C": peers.box_fddp(
+            problem, peers.casadi.Function("f", [x, u], [step])
+        ),
+        "iLQG": d3roc.Controller(problem, kl_bound=0),
+        "bracket": d3roc.Controller(problem, kl_bound=2.0, search="bracket"),
+    }
+    theirs, *ours = closed_loops(
+        problem, controllers, quadrotor.START, quadrotor.gusts, 8, 60
+    ).values()
+    for name, times in zip(["iLQG", "bracket"], ours, strict=True):
+        compare(f"{name} / Crocoddyl", times, theirs)
+
+
+def _recorded_runs(count: int) -> Array:
+    problem, bound, _ = study()
+    controllers = {"": d3roc.Controller(problem, kl_bound=bound, search="bracket")}
+    options = {"steps": car.STEPS, "runs": count, "noise": car.MIXTURES["b"], "workers": 1}
+    return d3roc.evaluate(controllers, car.START, **options)[""].x[:, :-1]
+
+
+def _replay(controller: d3roc.Controller, runs: Array) -> tuple[Array, bool]:
+    times, all_ok = [], True
+    for run in runs:
+        controller.reset()
+        for x in list(run):
+            before = time.perf_counter()
+            plan = controller.step(x)
+            times.append(time.perf_counter() - before)
+            all_ok &= plan.ok
+    return np.array(times), all_ok
+
+
+def deadline() -> None:
+    """A deadline of half the median step"""
+    problem, bound, _ = study()
+    runs = _recorded_runs(200)
+    iteration = np.median(iteration_times(problem, runs[0, 3], [0.5] * 8))
+    for search in ("bracket", "cross-entropy"):
+        limit = (
+            np.median(_replay(d3roc.Controller(problem, kl_bound=bound, search=search), runs)[0])
+            / 2
+        )
+        times, all_ok = _replay(
+            d3roc.Controller(problem, kl_bound=bound, search=search, deadline=limit), runs
+        )
+        allowed = 1.2 * limit + iteration
+        share = np.mean(times <= allowed)
+        show(
+            f"{search}, deadline {duration(limit)}",
+            times,
+            f"{share:.1%} within {duration(allowed)}; all ok: {all_ok}",
+        )
+
+
+def memory() -> None:
+    """Resident memory over a million steps"""
+    problem, bound, _ = study()
+    controller, runs = (
+        d3roc.Controller(problem, kl_bound=bound, search="bracket"),
+        _recorded_runs(50),
+    )
+    pages = []
+    for _ in range(1_000_000 // (50 * car.STEPS) + 2):
+        _replay(controller, runs)
+        pages.append(int(Path("/proc/self/statm").read_text().split()[1]))
+    print(f"  grew by {(pages[-1] - pages[0]) * 4} KiB from {pages[0] // 256} MiB")

@@ -1,0 +1,39 @@
+"""Benchmarks beside the peers, on one thread unless stated. Needs Linux and the bench extra."""
+
+import argparse
+import os
+import sys
+from importlib import import_module, metadata
+from pathlib import Path
+
+SECTIONS = {
+    "control": ["steps", "quadrotor_steps", "deadline", "memory"],
+    "kernels": ["iterations", "batches", "horizons", "linear_system", "backward_pass"],
+    "learning": ["divergence", "algorithm_2", "gaussian_process", "long_logs"],
+    "studies": ["demo"],
+}
+
+
+def main() -> None:
+    modules = {name: module for module, names in SECTIONS.items() for name in names}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"default all: {', '.join(modules)}")
+    chosen = parser.parse_args().sections or list(modules)
+    if unknown := set(chosen) - set(modules):
+        parser.error(f"there is no section {', '.join(unknown)}")
+
+    # Before NumPy is loaded.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    sys.path.append(str(Path(__file__).parents[1] / "examples"))
+    versions = [
+        f"{p} {metadata.version(p)}" for p in ("crocoddyl", "casadi", "scipy", "scikit-learn")
+    ]
+    print(f"d3roc on {import_module('d3roc').instruction_set()};", ", ".join(versions))
+    for name in chosen:
+        section = getattr(import_module(modules[name]), name)
+        print(f"\n{section.__doc__}", flush=True)
+        section()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,39 @@
+"""Interleaved timing, and how results are printed."""
+
+import time
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+def interleave(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, Array]:
+    """Seconds for each call. Taking turns spreads the machine's own drift evenly."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, work in contenders.items():
+            start = time.perf_counter()
+            work()
+            times[name].append(time.perf_counter() - start)
+    return {name: np.array(values) for name, values in times.items()}
+
+
+def duration(seconds: float) -> str:
+    scale, unit = (1e6, "µs") if seconds < 1e-3 else (1e3, "ms") if seconds < 1 else (1, "s")
+    return f"{seconds * scale:.3g} {unit}"
+
+
+def statistics(times: Array) -> Array:
+    return np.array([np.median(times), times.mean(), np.quantile(times, 0.99)])
+
+
+def show(name: str, times: Array, note: str = "") -> None:
+    median, mean, tail = map(duration, statistics(times))
+    print(f"  {name:<46} median {median:>9}  mean {mean:>9}  p99 {tail:>9}  {note}")
+
+
+def compare(name: str, ours: Array, theirs: Array) -> None:
+    median, mean, tail = statistics(theirs) / statistics(ours)
+    print(f"  {name:<46} {median:.2f} times as fast (mean {mean:.2f}, p99 {tail:.2f})")
