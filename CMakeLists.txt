@@ -49,14 +49,15 @@ endfunction()
 add_library(d3roc STATIC
   cpp/src/bracket.cpp cpp/src/checks.cpp cpp/src/controller.cpp cpp/src/divergence.cpp
   cpp/src/isa.cpp cpp/src/model.cpp cpp/src/neighbors.cpp cpp/src/noise.cpp cpp/src/noise_file.cpp
-  cpp/src/problem.cpp cpp/src/solver.cpp cpp/src/spline_table.cpp cpp/src/tape.cpp cpp/src/ties.cpp)
+  cpp/src/problem.cpp cpp/src/program.cpp cpp/src/solver.cpp cpp/src/spline_table.cpp
+  cpp/src/tape.cpp cpp/src/ties.cpp)
 add_library(d3roc::d3roc ALIAS d3roc)
 d3roc_configure(d3roc)
 target_compile_features(d3roc PUBLIC cxx_std_17)
 target_link_libraries(d3roc PUBLIC Threads::Threads)
 
 function(d3roc_add_kernels isa)
-  add_library(d3roc_${isa} OBJECT 
+  add_library(d3roc_${isa} OBJECT
     cpp/src/kernels/passes.cpp cpp/src/kernels/entry_points.cpp cpp/src/kernels/gaussian_process.cpp)
   d3roc_configure(d3roc_${isa} ${ARGN})
   target_compile_definitions(d3roc_${isa} PRIVATE D3ROC_ISA=${isa})

@@ -164,6 +164,13 @@ def test_an_impossible_deadline_still_gives_safe_plans(search, car_problem):
 
 
 @searches
+def test_a_short_deadline_does_not_leave_the_controller_risk_neutral(search, car_problem):
+    plans = drive(d3roc.Controller(car_problem, kl_bound=1, search=search, deadline=1e-9))
+    assert plans[0].theta == 0
+    assert plans[-1].theta > 0
+
+
+@searches
 def test_a_distant_deadline_changes_nothing(search, car_problem):
     controllers = [
         d3roc.Controller(car_problem, kl_bound=3, search=search, deadline=d) for d in (None, 1e3)

@@ -78,10 +78,12 @@ int repeat(const std::shared_ptr<Problem>& problem, const Array& x0,
 }
 
 void restore(Controller& controller, const Array& x, const Array& u, const Array& gains,
-             double theta, double objective) {
-  Plan plan{{theta}, to_vector(x), to_vector(u), to_vector(gains)};
+             double theta, double risk, double objective, int status) {
+  Plan plan{{theta, risk, 0, static_cast<Status>(status), true},
+            to_vector(x),
+            to_vector(u),
+            to_vector(gains)};
   plan.objective = objective;
-  plan.ok = true;
   controller.restore(plan);
 }
 

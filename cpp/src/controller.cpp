@@ -17,6 +17,9 @@ constexpr double kInfinity = std::numeric_limits<double>::infinity();
 // The risk of an unconverged plan is less certain, so it must win by this share to be preferred.
 constexpr double kUnconvergedMargin = 1e-3;
 
+// The rest of a deadline is for handing the plan back, and for iterations that run long.
+constexpr double kPlannedShare = 0.9;
+
 // Drops the first row and repeats the last.
 void shift(const std::vector<double>& source, std::size_t row, std::vector<double>& target) {
   std::copy_n(source.data() + row, source.size() - row, target.data());
@@ -96,8 +99,9 @@ double Controller::start_step(const double* x, const double* reference) {
   start_ = {state_.data(), reference ? reference_.data() : nullptr};
   start_.kl_bound = settings_.kl_bound;
   if (settings_.deadline < kForever) {
-    start_.deadline = Clock::now() + std::chrono::duration_cast<Clock::duration>(
-                                         std::chrono::duration<double>(settings_.deadline));
+    start_.deadline =
+        Clock::now() + std::chrono::duration_cast<Clock::duration>(
+                           std::chrono::duration<double>(kPlannedShare * settings_.deadline));
   }
   detail::require_finite(x, problem().states(), "x");
   std::copy_n(x, state_.size(), state_.data());
@@ -112,8 +116,7 @@ double Controller::start_step(const double* x, const double* reference) {
   iteration_time_ = {};
   if (previous_.ok) shift_previous_plan();
 
-  double theta = previous_.ok ? previous_.theta : 0;
-  if (theta == 0) theta = first_theta();
+  const double theta = first_theta();
   in_step_ = true;
   return theta;
 }
@@ -129,14 +132,23 @@ void Controller::shift_previous_plan() {
   start_.gains = guess_.gains.data();
 }
 
-// Solves the risk-neutral problem. Its risk sets the scale of theta, whatever the cost's units.
+// Without an earlier theta, the risk-neutral risk sets its scale, whatever the cost's units.
 double Controller::first_theta() {
+  // Only a deadline ends a step on a breakdown, or before any theta was tried. The next step must
+  // not spend its time in the same way.
+  const bool is_warm = previous_.ok && previous_.status != Status::kBreakdown;
+  if (is_warm && previous_.theta > 0) return previous_.theta;
+  const auto scaled_to = [&](const Plan& neutral) {
+    const double theta = 10 * std::sqrt(settings_.kl_bound) / std::abs(neutral.risk);
+    return neutral.ok && theta < 1e200 ? theta : 0;
+  };
+  if (is_warm && previous_.status == Status::kDeadline && scaled_to(previous_) > 0) {
+    return scaled_to(previous_);
+  }
   const double zero = 0;
   double objective = 0;
   try_thetas(&zero, 1, &objective);
-  if (!best_.ok || settings_.kl_bound == 0) return 0;
-  const double theta = 10 * std::sqrt(settings_.kl_bound) / std::abs(best_.risk);
-  return theta < 1e200 ? theta : 0;
+  return scaled_to(best_);
 }
 
 bool Controller::has_time() const {

@@ -19,6 +19,7 @@ void validate(const GaussianProcess& process, std::size_t inputs) {
   require(std::isfinite(process.offset) && std::isfinite(process.prior_variance) &&
               process.prior_variance >= 0,
           "a Gaussian process needs a finite offset and prior variance");
+  require(inputs > 0 || count == 0, "a Gaussian process without inputs can have no centres");
   require_size(process.weights, count, "weights");
   require_size(process.centers, inputs * count, "centers");
   require_size(process.length_scales, count > 0 ? inputs : 0, "length_scales");

@@ -1,5 +1,6 @@
 #include "d3roc/tape.hpp"
 
+#include <algorithm>
 #include <utility>
 
 #include "checks.hpp"
@@ -19,18 +20,15 @@ const std::vector<std::string>& operation_names() {
   return kNames;
 }
 
-Tape::Tape(std::vector<Instruction> instructions, int registers, std::vector<int> input_sizes,
-           std::vector<int> output_sizes)
-    : instructions_(std::move(instructions)),
-      registers_(registers),
-      input_sizes_(std::move(input_sizes)),
-      output_sizes_(std::move(output_sizes)) {
-  const auto is_register = [&](int index) { return index >= 0 && index < registers_; };
+Tape::Tape(const std::vector<Instruction>& instructions, int registers,
+           std::vector<int> input_sizes, std::vector<int> output_sizes)
+    : input_sizes_(std::move(input_sizes)), output_sizes_(std::move(output_sizes)) {
+  const auto is_register = [&](int index) { return index >= 0 && index < registers; };
   const auto is_element = [](const std::vector<int>& sizes, int argument, int element) {
     return argument >= 0 && argument < static_cast<int>(sizes.size()) && element >= 0 &&
            element < sizes[argument];
   };
-  for (const auto& [operation, target, first, second, constant] : instructions_) {
+  for (const auto& [operation, target, first, second, constant] : instructions) {
     bool fits = is_register(target) && is_register(first) && is_register(second);
     if (operation == Operation::kInput) {
       fits = is_register(target) && is_element(input_sizes_, first, second);
@@ -39,7 +37,13 @@ Tape::Tape(std::vector<Instruction> instructions, int registers, std::vector<int
     }
     detail::require(fits && operation <= Operation::kHypot, "a tape instruction is out of range");
   }
+  program_ =
+      std::make_shared<detail::Program>(detail::compile(instructions, std::max(registers, 0)));
 }
+
+int Tape::registers() const { return program_->registers; }
+
+bool Tape::is_constant() const { return program_->inputs.empty(); }
 
 void Tape::require_sizes(const std::vector<int>& inputs, const std::vector<int>& outputs,
                          const std::string& name) const {
@@ -48,7 +52,7 @@ void Tape::require_sizes(const std::vector<int>& inputs, const std::vector<int>&
 }
 
 void Tape::run(const double* const* inputs, double* const* outputs) const {
-  std::vector<double> registers(registers_);
+  std::vector<double> registers(program_->registers);
   baseline::run_tape(*this, inputs, outputs, registers.data());
 }
 

@@ -63,8 +63,13 @@ std::shared_ptr<Noise> bumpy_noise(int size, int inputs) {
   for (int i = 0; i < inputs; ++i) channel.inputs.push_back(i);
   channel.periodic.resize(inputs);
   channel.link = Link::kLog;
-  channel.spread = {
-      -7, 0.5, Vector(inputs, 1), normal(5 * inputs, 0), normal(5, 1), Vector(10, 0.05)};
+  const int centers = inputs > 0 ? 5 : 0;
+  channel.spread = {-7,
+                    0.5,
+                    Vector(inputs, 1),
+                    normal(centers * inputs, 0),
+                    normal(centers, 1),
+                    Vector(2 * centers, 0.05)};
   return std::make_shared<Noise>(std::vector(size, channel), diagonal(size, size, 1),
                                  NoiseLabels{});
 }
@@ -177,6 +182,17 @@ void repeated_points_are_safe() {
       "windows");
 }
 
+void centres_without_inputs_are_refused() {
+  NoiseChannel channel;
+  channel.spread.weights = {1};
+  try {
+    const Noise noise({channel}, {1}, {});
+    check(false, "centres without inputs");
+  } catch (const std::invalid_argument&) {
+    check(true, "centres without inputs");
+  }
+}
+
 void damaged_files_are_refused() {
   const std::string bytes =
       encode_noise(*bumpy_noise(2, 3), KlBound{1, 10, "paper", {{"regions", 3}}});
@@ -201,6 +217,7 @@ int main() {
     a_shared_controller_refuses_and_survives();
     repeated_points_are_safe();
   }
+  centres_without_inputs_are_refused();
   damaged_files_are_refused();
   std::printf("%d passed, %d failed\n", passed, failed);
   return failed == 0 ? 0 : 1;

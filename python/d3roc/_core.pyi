@@ -180,7 +180,15 @@ class Controller:
     def reset(self) -> None: ...
     def last_plan(self) -> RawPlan: ...
     def restore(
-        self, x: Array, u: Array, gains: Array, theta: float, objective: float, /
+        self,
+        x: Array,
+        u: Array,
+        gains: Array,
+        theta: float,
+        risk: float,
+        objective: float,
+        status: int,
+        /,
     ) -> None: ...
 
 def knn_divergence(p: Array, q: Array, k: int, search: int, threads: int, /) -> float: ...

@@ -113,6 +113,7 @@ class Controller:
         return f"<Controller: kl_bound {self._bound:g}, {self._problem!r}>"
 
     def __getstate__(self) -> tuple[dict[str, Any], Plan]:
+        # This waits where other calls refuse: `evaluate` copies a controller on many threads.
         with self._lock:
             state = {k: v for k, v in self.__dict__.items() if k not in ("_native", "_lock")}
             return {**state, "_search": copy.copy(self._search)}, to_plan(self._native.last_plan())
@@ -122,7 +123,9 @@ class Controller:
         self.__dict__.update(attributes)
         self._connect()
         if last.ok:
-            self._native.restore(last.x, last.u, last.K, last.theta, last.objective)
+            self._native.restore(
+                last.x, last.u, last.K, last.theta, last.risk, last.objective, last.status.value
+            )
 
     def _connect(self) -> None:
         settings = solver_settings(*self._settings)

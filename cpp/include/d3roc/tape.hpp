@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <string>
 #include <vector>
 
@@ -30,15 +31,22 @@ struct Instruction {
   double constant = 0;
 };
 
+namespace detail {
+struct Program;
+}
+
 class Tape {
  public:
-  Tape() = default;
+  Tape() : Tape({}, 0, {}, {}) {}
   /// Throws std::invalid_argument if an instruction reaches outside the given sizes.
-  Tape(std::vector<Instruction> instructions, int registers, std::vector<int> input_sizes,
+  Tape(const std::vector<Instruction>& instructions, int registers, std::vector<int> input_sizes,
        std::vector<int> output_sizes);
 
-  const std::vector<Instruction>& instructions() const { return instructions_; }
-  int registers() const { return registers_; }
+  /// The form that the solver runs, and how many numbers it works on.
+  const detail::Program& program() const { return *program_; }
+  int registers() const;
+  /// True if it reads no input.
+  bool is_constant() const;
   bool empty() const { return output_sizes_.empty(); }
   /// Throws std::invalid_argument, naming `name`, unless the tape has exactly these sizes.
   void require_sizes(const std::vector<int>& inputs, const std::vector<int>& outputs,
@@ -46,8 +54,7 @@ class Tape {
   void run(const double* const* inputs, double* const* outputs) const;
 
  private:
-  std::vector<Instruction> instructions_;
-  int registers_ = 0;
+  std::shared_ptr<const detail::Program> program_;
   std::vector<int> input_sizes_;
   std::vector<int> output_sizes_;
 };

@@ -31,8 +31,7 @@ class Acceleration {
       change[0][i] = k[i] - last_k[i];
       direction[i] = last_k[i] = k[i];
     }
-    forget(active_set_changed(m));
-    if (!any(depth_ > T(0.0))) return 1.0;
+    if (w_.is_linear_quadratic() || !any(depth_ > T(0.0))) return 1.0;
 
     // Inner products in the metric of the control Hessian, which has no units.
     T c00 = 0.0, c01 = 0.0, c11 = 0.0, k0 = 0.0, k1 = 0.0, kk = 0.0, ks0 = 0.0, ks1 = 0.0;
@@ -90,25 +89,10 @@ class Acceleration {
     return k > w_.problem.u_min()[control] - u && k < w_.problem.u_max()[control] - u;
   }
 
-  // With other controls at their limits, k is another function, and its past says nothing.
-  D3ROC_INLINE MaskOf<T> active_set_changed(int m) {
-    T signature = 0.0;
-    for (int t = 0; t < w_.horizon && w_.problem.has_limits(); ++t) {
-      for (int i = 0; i < m; ++i) {
-        const double position = t * m + i + 1;
-        signature += select(ends_inside(t, i), T(0.0), T(position * position));
-      }
-    }
-    const MaskOf<T> changed = signature != active_set_;
-    active_set_ = signature;
-    return changed;
-  }
-
   Workspace<T>& w_;
   int size_;
   Series<T> memory_;  // two changes in k, the two steps that caused them, and the last k
   int newest_ = 0;
-  T active_set_ = 0.0;
   T depth_ = 0.0;  // how many steps in a row each lane remembers
 };
 

@@ -4,6 +4,7 @@
 
 #include "../kernel_table.hpp"
 #include "acceleration.hpp"
+#include "iteration_timer.hpp"
 #include "passes.hpp"
 
 namespace d3roc::D3ROC_ISA {
@@ -17,8 +18,7 @@ class Ddp final : public detail::Engine {
   int width() const override { return kWidth<T>; }
 
   void solve(const Start& start, const double* thetas, int count, Outcome* outcomes) override {
-    const bool is_timed = start.deadline != Clock::time_point::max();
-    Clock::time_point mark = is_timed ? Clock::now() : Clock::time_point();
+    IterationTimer timer(start.deadline);
     begin(start, thetas, count);
     finish(!is_finite(w_.nominal->cost), Status::kNumericalError);
     for (int iteration = 0; any(active_); ++iteration) {
@@ -33,14 +33,10 @@ class Ddp final : public detail::Engine {
       finish(w_.regularization > T(kMaxRegularization), Status::kStalled);
       if (start.kl_bound > 0) abandon_losers(start, pass.promised);
       if (iteration >= settings_.max_iterations) finish(active_, Status::kMaxIterations);
-      if (is_timed) {
-        const Clock::time_point now = Clock::now();
-        if (now + (now - mark) > start.deadline) finish(active_, Status::kDeadline);
-        mark = now;
-      }
+      if (!timer.can_iterate()) finish(active_, Status::kDeadline);
       if (!any(active_)) break;
       iterations_ += select(active_, T(1.0), T(0.0));
-      take_step(w_.nominal->cost + premium, pass.promised, scale, start.deadline);
+      take_step(w_.nominal->cost + premium, pass.promised, scale, timer);
     }
     for (int i = 0; i < count; ++i) outcomes[i] = outcome(i);
   }
@@ -185,14 +181,14 @@ class Ddp final : public detail::Engine {
 
   // A trial is judged by its true cost plus the risk premium under the current expansion. The
   // premium under its own would not do: that moves with A, B and W, which the step ignores.
-  void take_step(const T& merit, const T& promised, const T& scale, Clock::time_point deadline) {
+  void take_step(const T& merit, const T& promised, const T& scale, const IterationTimer& timer) {
     const T share = w_.m == 2 ? acceleration_.template choose_direction<2>()
                               : acceleration_.template choose_direction<kDynamic>();
     const T rate = 2.0 * promised * share;
     T length = select(active_, longest_, T(0.0));
     MaskOf<T> searching = active_;
     for (int trial = 0; trial < kMaxTrials && any(searching); ++trial) {
-      if (trial > 0 && deadline != Clock::time_point::max() && Clock::now() > deadline) break;
+      if (trial > 0 && !timer.can_retry()) break;
       passes_->trial(length);
       const T fall = merit - (w_.trial->cost + passes_->premium(*w_.trial));
       searching = searching && !(fall >= kSufficientFall * length * rate - 4e-16 * scale);

@@ -117,6 +117,7 @@ class Dynamics {
  public:
   explicit Dynamics(const Model& model)
       : n_(model.shape().states),
+        m_(model.shape().controls),
         car_(dynamic_cast<const Car*>(&model)),
         unicycle_(dynamic_cast<const Unicycle*>(&model)),
         linear_(dynamic_cast<const Linear*>(&model)),
@@ -126,10 +127,13 @@ class Dynamics {
       registers_ =
           Series<T>(1, tapes_->step.registers() + tapes_->jacobians.registers() +
                            tapes_->noise_map.registers() + tapes_->noise_map_jacobian.registers());
+      stages_ = Series<Pack>(1, (n_ + 1) * (n_ + m_) + tapes_->jacobians.registers());
     }
   }
 
   bool is_linear() const { return linear_ != nullptr; }
+  bool is_taped() const { return tapes_ != nullptr; }
+  bool noise_map_is_constant() const { return tapes_ && tapes_->noise_map.is_constant(); }
 
   /// N is the state size if that is known, so that a fixed-size kernel inlines only its own model.
   template <int N>
@@ -144,6 +148,25 @@ class Dynamics {
     if (can_be<N>(4) && car_) return car_jacobians(*car_, z, z + 4, a, b);
     if (can_be<N>(3) && unicycle_) return unicycle_jacobians(*unicycle_, z, z + 3, a, b);
     general_jacobians(z, a, b);
+  }
+
+  /// For a tape, along a path that all lanes share: the lanes then hold a stage each.
+  __attribute__((noinline)) void jacobians_along(const Series<T>& z, int horizon, Series<T>& a,
+                                                 Series<T>& b) {
+    Pack* const point = stages_[0];
+    const Pack* inputs[] = {point, point + n_};
+    Pack* outputs[] = {point + n_ + m_, point + n_ + m_ + n_ * n_};
+    for (int first = 0; first < horizon; first += kLanes) {
+      const int count = horizon - first < kLanes ? horizon - first : kLanes;
+      for (int t = 0; t < count; ++t) {
+        for (int i = 0; i < n_ + m_; ++i) set_lane(point[i], t, lane(z[first + t][i], 0));
+      }
+      run_tape(tapes_->jacobians, inputs, outputs, outputs[1] + n_ * m_);
+      for (int t = 0; t < count; ++t) {
+        for (int i = 0; i < n_ * n_; ++i) a[first + t][i] = lane(outputs[0][i], t);
+        for (int i = 0; i < n_ * m_; ++i) b[first + t][i] = lane(outputs[1][i], t);
+      }
+    }
   }
 
   __attribute__((noinline)) void noise_map(const T* z, T* g) {
@@ -184,11 +207,13 @@ class Dynamics {
   }
 
   int n_;
+  int m_;
   const Car* car_;
   const Unicycle* unicycle_;
   const Linear* linear_;
   const TapeModel::Tapes* tapes_ = nullptr;
   Series<T> registers_;
+  Series<Pack> stages_;
   LaneByLane<T> lane_by_lane_;
 };
 

@@ -1,7 +1,7 @@
 // Runs a tape. On packs, one pass of the interpreter serves every lane.
 #pragma once
 
-#include "d3roc/tape.hpp"
+#include "../program.hpp"
 #include "trigonometry.hpp"
 
 namespace d3roc::D3ROC_ISA {
@@ -40,51 +40,60 @@ inline double apply_scalar(Operation operation, double a, double b) {
 }
 
 template <class T>
+D3ROC_INLINE T apply(Operation operation, const T& a, const T& b) {
+  const auto truth = [](const MaskOf<T>& mask) { return select(mask, T(1.0), T(0.0)); };
+  switch (operation) {
+    case Operation::kDiv: return a / b;
+    case Operation::kInv: return 1.0 / a;
+    case Operation::kSqrt: return sqrt(a);
+    case Operation::kSin: return sin_cos(a).sin;
+    case Operation::kCos: return sin_cos(a).cos;
+    case Operation::kTan: {
+      const SinCos<T> both = sin_cos(a);
+      return both.sin / both.cos;
+    }
+    case Operation::kFabs: return abs(a) + 0.0;  // adding zero turns -0 into 0
+    case Operation::kLt: return truth(a < b);
+    case Operation::kLe: return truth(a <= b);
+    case Operation::kEq: return truth(a == b);
+    case Operation::kNe: return truth(a != b);
+    case Operation::kNot: return truth(a == 0.0);
+    case Operation::kAnd: return truth(a != 0.0 && b != 0.0);
+    case Operation::kOr: return truth(a != 0.0 || b != 0.0);
+    case Operation::kIfElseZero: return select(a != 0.0, b, T(0.0));
+    default: break;
+  }
+  T each(0.0);
+  for (int i = 0; i < kWidth<T>; ++i) {
+    set_lane(each, i, apply_scalar(operation, lane(a, i), lane(b, i)));
+  }
+  return each;
+}
+
+template <class T>
 __attribute__((noinline)) void run_tape(const Tape& tape, const T* const* inputs, T* const* outputs,
                                         T* registers) {
-  const auto truth = [](const MaskOf<T>& mask) { return select(mask, T(1.0), T(0.0)); };
-  for (const Instruction& instruction : tape.instructions()) {
-    const auto a = [&] { return registers[instruction.first]; };
-    const auto b = [&] { return registers[instruction.second]; };
-    T result;
-    switch (instruction.operation) {
-      case Operation::kInput: result = inputs[instruction.first][instruction.second]; break;
-      case Operation::kOutput: outputs[instruction.target][instruction.second] = a(); continue;
-      case Operation::kConst: result = instruction.constant; break;
-      case Operation::kAdd: result = a() + b(); break;
-      case Operation::kSub: result = a() - b(); break;
-      case Operation::kMul: result = a() * b(); break;
-      case Operation::kDiv: result = a() / b(); break;
-      case Operation::kNeg: result = -a(); break;
-      case Operation::kSq: result = a() * a(); break;
-      case Operation::kTwice: result = a() + a(); break;
-      case Operation::kInv: result = 1.0 / a(); break;
-      case Operation::kSqrt: result = sqrt(a()); break;
-      case Operation::kSin: result = sin_cos(a()).sin; break;
-      case Operation::kCos: result = sin_cos(a()).cos; break;
-      case Operation::kTan: {
-        const SinCos<T> both = sin_cos(a());
-        result = both.sin / both.cos;
-        break;
-      }
-      case Operation::kFabs: result = abs(a()) + 0.0; break;  // adding zero turns -0 into 0
-      case Operation::kLt: result = truth(a() < b()); break;
-      case Operation::kLe: result = truth(a() <= b()); break;
-      case Operation::kEq: result = truth(a() == b()); break;
-      case Operation::kNe: result = truth(a() != b()); break;
-      case Operation::kNot: result = truth(a() == 0.0); break;
-      case Operation::kAnd: result = truth(a() != 0.0 && b() != 0.0); break;
-      case Operation::kOr: result = truth(a() != 0.0 || b() != 0.0); break;
-      case Operation::kIfElseZero: result = select(a() != 0.0, b(), T(0.0)); break;
-      default: {
-        T each(0.0);
-        for (int i = 0; i < kWidth<T>; ++i) {
-          set_lane(each, i, apply_scalar(instruction.operation, lane(a(), i), lane(b(), i)));
-        }
-        result = each;
+  using detail::Program;
+  const Program& program = tape.program();
+  T* next = registers;
+  for (const double constant : program.constants) *next++ = constant;
+  for (const Program::Transfer& input : program.inputs) {
+    registers[input.slot] = inputs[input.argument][input.element];
+  }
+  const Program::Step* step = program.steps.data();
+  for (const Program::Run& run : program.runs) {
+    const Program::Step* const end = step + run.steps;
+    if (run.operation == Program::kMultiplyAdd) {
+      for (; step != end; ++step) {
+        registers[step->target] = registers[step->a] * registers[step->b] + registers[step->c];
       }
     }
-    registers[instruction.target] = result;
+    for (; step != end; ++step) {
+      registers[step->target] = apply(run.operation, registers[step->a], registers[step->b]);
+    }
+  }
+  for (const Program::Transfer& output : program.outputs) {
+    outputs[output.argument][output.element] = registers[output.slot];
   }
 }
 

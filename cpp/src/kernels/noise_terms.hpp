@@ -40,9 +40,10 @@ class NoiseTerms {
         has_map_(problem.model().shape().noise_map_columns > 0),
         has_mean_(noise_.has_mean()),
         is_diagonal_(noise_.is_diagonal() && !has_map_),
-        varies_(has_map_ || channels_.slope_count() > 0),
+        map_varies_(has_map_ && !dynamics.noise_map_is_constant()),
+        varies_(map_varies_ || channels_.slope_count() > 0),
         has_gradient_(wants_gradient && varies_),
-        needs_map_slope_(has_map_ && (has_gradient_ || has_mean_)),
+        needs_map_slope_(map_varies_ && (has_gradient_ || has_mean_)),
         map_slope_(horizon_, needs_map_slope_ ? (n_ + m_) * n_ * c_ : 0),
         scratch_(3, is_diagonal_ ? n_ : n_ * n_) {}
 
@@ -102,7 +103,7 @@ class NoiseTerms {
       }
     });
     const T* map_slope = map_slope_[t];
-    for (int input = 0; has_map_ && input < n_ + m_; ++input) {
+    for (int input = 0; map_varies_ && input < n_ + m_; ++input) {
       for (int i = 0; i < n_; ++i) {
         for (int j = 0; j < c_; ++j) entry(i, input) += *map_slope++ * path.mean[t][j];
       }
@@ -193,7 +194,7 @@ class NoiseTerms {
       slope[input] += 0.5 * sum * path.variance_slope[t][slot] / path.variance[t][j];
     });
     const T* map_slope = map_slope_[t];
-    for (int input = 0; has_map_ && input < n_ + m_; ++input) {
+    for (int input = 0; map_varies_ && input < n_ + m_; ++input) {
       for (int i = 0; i < n_ * c_; ++i) slope[input] += pull[i] * *map_slope++;
     }
   }
@@ -208,6 +209,7 @@ class NoiseTerms {
   bool has_map_;
   bool has_mean_;
   bool is_diagonal_;
+  bool map_varies_;
   bool varies_;
   bool has_gradient_;
   bool needs_map_slope_;

@@ -14,7 +14,7 @@ template <class Source>
 struct Transposed {
   D3ROC_INLINE int cols() const { return source.rows(); }
   D3ROC_INLINE const auto& operator()(int i, int j) const { return source(j, i); }
-  const Source& source;
+  std::conditional_t<Source::kRows == kDynamic, Source, const Source&> source;  // a view is copied
 };
 
 template <class Source>
@@ -41,12 +41,58 @@ __attribute__((noinline)) void add_dynamic_product(Result result, const A& a, co
   result.noalias() += a * b;
 }
 
+/// Rounding leaves a skew part, which unstable dynamics would amplify at every stage.
+template <class Square>
+D3ROC_INLINE void symmetrize(Square& matrix) {
+  for (int j = 0; j < matrix.cols(); ++j) {
+    for (int i = 0; i < j; ++i) matrix(i, j) = matrix(j, i);
+  }
+}
+
 enum class Write : std::uint8_t { kSet, kAdd, kAddSymmetric };
+
+/// The Rows × Columns entries from (top, left) on. Their sums stay in registers, and share loads.
+template <int Rows, int Columns, Write How, class Target, class A, class B>
+D3ROC_INLINE void product_tile(Target& target, const A& a, const B& b, int top, int left) {
+  Pack sums[Columns][Rows];
+  for (int j = 0; j < Columns; ++j) {
+    for (int i = 0; i < Rows; ++i)
+      sums[j][i] = How == Write::kSet ? 0.0 : target(top + i, left + j);
+  }
+  for (int k = 0; k < a.cols(); ++k) {
+    for (int j = 0; j < Columns; ++j) {
+      for (int i = 0; i < Rows; ++i) sums[j][i] += a(top + i, k) * b(k, left + j);
+    }
+  }
+  for (int j = 0; j < Columns; ++j) {
+    for (int i = 0; i < Rows; ++i) target(top + i, left + j) = sums[j][i];
+  }
+}
+
+template <int Columns, Write How, class Target, class A, class B>
+D3ROC_INLINE void product_panel(Target& target, const A& a, const B& b, int left) {
+  int top = How == Write::kAddSymmetric ? left - left % 4 : 0;
+  for (; top + 4 <= target.rows(); top += 4) product_tile<4, Columns, How>(target, a, b, top, left);
+  for (; top < target.rows(); ++top) product_tile<1, Columns, How>(target, a, b, top, left);
+}
+
+template <Write How, class Target, class A, class B>
+__attribute__((noinline)) void tiled_product(Target target, A a, B b) {
+  constexpr int kColumns = kLanes == 8 ? 4 : 2;  // AVX-512 has twice the registers
+  int left = 0;
+  for (; left + kColumns <= target.cols(); left += kColumns) {
+    product_panel<kColumns, How>(target, a, b, left);
+  }
+  for (; left < target.cols(); ++left) product_panel<1, How>(target, a, b, left);
+  if constexpr (How == Write::kAddSymmetric) symmetrize(target);
+}
 
 template <Write How, class Target, class A, class B>
 D3ROC_INLINE void product(Target& target, const A& a, const B& b) {
   using T = typename Target::Number;
-  if constexpr (kIsPack<T> || (Target::kRows != kDynamic && Target::kRows % 4 != 0)) {
+  if constexpr (kIsPack<T> && Target::kRows == kDynamic) {
+    tiled_product<How>(target, a, b);
+  } else if constexpr (kIsPack<T> || (Target::kRows != kDynamic && Target::kRows % 4 != 0)) {
     for (int j = 0; j < target.cols(); ++j) {
       for (int i = 0; i < target.rows(); ++i) {
         if (How == Write::kAddSymmetric && i < j) continue;
@@ -80,14 +126,6 @@ D3ROC_INLINE void add_product(Target& target, const A& a, const B& b) {
 template <class Target, class A, class B>
 D3ROC_INLINE void add_symmetric_product(Target& target, const A& a, const B& b) {
   product<Write::kAddSymmetric>(target, a, b);
-}
-
-/// Rounding leaves a skew part, which unstable dynamics would amplify at every stage.
-template <class Square>
-D3ROC_INLINE void symmetrize(Square& matrix) {
-  for (int j = 0; j < matrix.cols(); ++j) {
-    for (int i = 0; i < j; ++i) matrix(i, j) = matrix(j, i);
-  }
 }
 
 template <class A, class B>

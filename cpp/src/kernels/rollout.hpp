@@ -16,6 +16,7 @@ class Rollout {
     const int m = sizes_.m();
     const auto& quadratics = w_.problem.cost().quadratics;
     for (int i = 0; i < n; ++i) w_.nominal->z[0][i] = w_.trial->z[0][i] = start.x0[i];
+    lanes_agree_ = true;
     T* error = w_.scratch[0];
     run(*w_.nominal, [&](int t, const T* x, T* u) {
       for (int j = 0; j < m; ++j) {
@@ -32,6 +33,7 @@ class Rollout {
   /// of length zero repeats the nominal trajectory exactly.
   void trial(const T& length) {
     const int n = sizes_.n();
+    lanes_agree_ = kWidth<T> == 1;
     const MaskOf<T> moves = length > T(0.0);
     run(*w_.trial, [&](int t, const T* x, T* u) {
       const T* nominal = w_.nominal->z[t];
@@ -46,14 +48,20 @@ class Rollout {
   void expand() {
     const Trajectory<T>& path = *w_.nominal;
     const bool has_noise_terms = w_.noise.needs_expansion();
-    for (int t = 0; t < w_.horizon && !w_.jacobians_are_constant; ++t) {
-      if (has_noise_terms) {
-        // The bias is added to entries that a built-in model takes to be zero already.
-        View<T, kDynamic>{w_.a[t], w_.n * w_.n}.fill(0.0);
-        View<T, kDynamic>{w_.b[t], w_.n * w_.m}.fill(0.0);
+    if (lanes_agree_ && w_.dynamics.is_taped()) {
+      w_.dynamics.jacobians_along(path.z, w_.horizon, w_.a, w_.b);
+    } else if (!w_.jacobians_are_constant) {
+      for (int t = 0; t < w_.horizon; ++t) {
+        if (has_noise_terms) {
+          // The bias is added to entries that a built-in model takes to be zero already.
+          View<T, kDynamic>{w_.a[t], w_.n * w_.n}.fill(0.0);
+          View<T, kDynamic>{w_.b[t], w_.n * w_.m}.fill(0.0);
+        }
+        w_.dynamics.template jacobians<S::kN>(path.z[t], w_.a[t], w_.b[t]);
       }
-      w_.dynamics.template jacobians<S::kN>(path.z[t], w_.a[t], w_.b[t]);
-      if (has_noise_terms) w_.noise.expand(path.z[t], path.noise, t, w_.a[t], w_.b[t]);
+    }
+    for (int t = 0; t < w_.horizon && has_noise_terms; ++t) {
+      w_.noise.expand(path.z[t], path.noise, t, w_.a[t], w_.b[t]);
     }
     for (int t = 0; t <= w_.horizon && w_.cost.hessian_depends_on_trajectory(); ++t) {
       for (int i = 0; i < sizes_.z(); ++i) w_.gradient[t][i] = path.gradient[t][i];
@@ -100,6 +108,7 @@ class Rollout {
 
   Workspace<T>& w_;
   S sizes_;
+  bool lanes_agree_ = true;  // until each has taken a step of its own
 };
 
 }  // namespace d3roc::D3ROC_ISA

@@ -64,6 +64,10 @@ struct Workspace {
   D3ROC_INLINE CostPoint<T> cost_point(const Trajectory<T>& path, int t) const {
     return {path.z[t], reference ? reference + t * n : nullptr, t, t == horizon};
   }
+  /// If so, the backward pass leaves nothing out.
+  bool is_linear_quadratic() const {
+    return jacobians_are_constant && !cost.hessian_depends_on_trajectory() && !noise.varies();
+  }
   T* hessian_at(int t) { return t == horizon ? terminal_hessian[0] : hessian[t]; }
   /// The whole cost's gradient along the nominal trajectory.
   const Series<T>& cost_gradient() const {
