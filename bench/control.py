@@ -133,6 +133,14 @@ def _replay(controller: d3roc.Controller, runs: Array) -> tuple[Array, bool]:
     return np.array(times), all_ok
 
 
+def _wait(seconds: float) -> float:
+    """What it overshoots by is the machine's own doing."""
+    before = time.perf_counter()
+    while (elapsed := time.perf_counter() - before) < seconds:
+        pass
+    return elapsed
+
+
 def deadline() -> None:
     """A deadline of half the median step"""
     problem, bound, _ = study()
@@ -148,11 +156,13 @@ def deadline() -> None:
         )
         allowed = 1.2 * limit + iteration
         share = np.mean(times <= allowed)
+        idle = np.mean([_wait(limit) <= allowed for _ in times])
         show(
             f"{search}, deadline {duration(limit)}",
             times,
             f"{share:.1%} within {duration(allowed)}; all ok: {all_ok}",
         )
+        print(f"  {'a loop that only waits for that deadline':<46} {idle:.1%}")
 
 
 def memory() -> None:

@@ -100,8 +100,9 @@ def batches() -> None:
 
 def horizons() -> None:
     """One iteration for each stage of the horizon, on the unicycle"""
+    theta = THETA / 100  # or the longest horizon would break down
     pairs = {
-        horizon: _iteration_pair(unicycle(horizon), START, [THETA]) for horizon in (10, 100, 1000)
+        horizon: _iteration_pair(unicycle(horizon), START, [theta]) for horizon in (10, 100, 1000)
     }
     times = interleave(
         {f"{h}{name}": work for h, pair in pairs.items() for name, work in pair.items()}, 10
@@ -118,11 +119,11 @@ def _linear(n: int, m: int, horizon: int) -> d3roc.Problem:
 
 
 def linear_system() -> None:
-    """A solve, and the pass that confirms it, on a linear system: 30 states, 8 controls, horizon 20"""
+    """A whole solve on a linear system: 30 states, 8 controls, horizon 20"""
     problem, x0 = _linear(30, 8, 20), np.ones(30)
-    model = crocoddyl.ActionModelLQR(
-        problem.model.A, problem.model.B, np.eye(30), np.eye(8), np.zeros((30, 8))
-    )
+    weights = np.eye(30), np.eye(8), np.zeros((30, 8))
+    offsets = np.zeros(30), np.zeros(30), np.zeros(8)
+    model = crocoddyl.ActionModelLQR(problem.model.A.copy(), problem.model.B.copy(), *weights, *offsets)
     contenders = {
         "d3roc, θ > 0": partial(repeat, problem, x0, [1.0], 500, 10, 0, 1e-10),
         "Crocoddyl": _crocoddyl_solves(model, x0, 20, 2, 10),

@@ -19,7 +19,7 @@ void evaluate_noise(const Noise& noise, const double* z, std::size_t count, int 
   Series<double> slopes(2, channels.slope_count());
   for (std::size_t row = 0; row < count; ++row) {
     for (int j = 0; j < noise.size(); ++j) mean[j] = 0;
-    channels.evaluate(z + row * width, {variance, slopes[0], mean, slopes[1]});
+    channels.evaluate(z + row * width, 1, width, {variance, slopes[0], mean, slopes[1]});
     mean += noise.size();
     variance += noise.size();
   }

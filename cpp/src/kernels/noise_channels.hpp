@@ -57,18 +57,29 @@ class NoiseChannels {
   /// The slopes of all channels follow one another, in the order of their inputs.
   int slope_count() const { return slope_count_; }
 
-  D3ROC_INLINE void evaluate(const T* z, ChannelOutput<T> out) {
+  /// At `count` points that lie `stride` apart. Each point's results follow the last one's.
+  D3ROC_INLINE void evaluate(const T* points, int count, int stride, ChannelOutput<T> out) {
+    const int size = noise_.size();
+    const auto each_point = [&](auto body) __attribute__((always_inline)) {
+      for (int i = 0; i < count; ++i) {
+        const int slope = i * slope_count_;
+        body(points + i * stride, ChannelOutput<T>{out.variance + i * size, out.variance_slope + slope,
+                                                   out.mean + i * size, out.mean_slope + slope});
+      }
+    };
     const SplineTable* table = noise_.tables().data();
     for (const NoiseChannel& channel : noise_.channels()) {
       if (table->axes.size() == 1) {
-        along_curve(channel, *table, z, out);
+        each_point([&](const T* z, const auto& to) { along_curve(channel, *table, z, to); });
       } else if (table->axes.size() == 2) {
-        on_surface(channel, *table, z, out);
+        each_point([&](const T* z, const auto& to) { on_surface(channel, *table, z, to); });
       } else if (table->variance.empty()) {
-        directly(channel, z, out);
+        each_point([&](const T* z, const auto& to) { directly(channel, z, to); });
       } else {
-        *out.variance = table->variance[0];
-        *out.mean = table->mean[0];
+        each_point([variance = T(table->variance[0]), mean = T(table->mean[0])](const T*, const auto& to) {
+          *to.variance = variance;
+          *to.mean = mean;
+        });
       }
       const std::size_t inputs = channel.inputs.size();
       out = {out.variance + 1, out.variance_slope + inputs, out.mean + 1, out.mean_slope + inputs};

@@ -63,21 +63,26 @@ class NoiseTerms {
                       series(slopes),
                       series(has_map_ ? n_ * c_ : 0),
                       series(is_diagonal_ ? 0 : n_ * n_)};
-    if (!varies_) evaluate(scratch_[0], path, 0);
+    if (!varies_) evaluate(scratch_[0], path, 0, 1);
     return path;
   }
 
-  __attribute__((noinline)) void evaluate(const T* z, NoisePath<T>& path, int t) {
-    T* variance = path.variance[t];
-    channels_.evaluate(z, {variance, path.variance_slope[t], path.mean[t], path.mean_slope[t]});
+  /// Fills `count` stages from `first` on; `z` is that of the first.
+  __attribute__((noinline)) void evaluate(const T* z, NoisePath<T>& path, int first, int count) {
+    channels_.evaluate(z, count, n_ + m_, {path.variance[first], path.variance_slope[first], path.mean[first], path.mean_slope[first]});
     if (is_diagonal_) {
-      for (int j = 0; j < c_; ++j) variance[j] *= noise_.mixing()[j * (c_ + 1)];
+      for (int j = 0; j < c_; ++j) {
+        const double scale = noise_.mixing()[j * (c_ + 1)];
+        for (int t = first; t < first + count && scale != 1; ++t) path.variance[t][j] *= scale;
+      }
       return;
     }
-    if (has_map_) dynamics_.noise_map(z, path.map[t]);
     T* root = scratch_[0];
-    write_root(variance, root);
-    for (int k = 0; k < c_; ++k) to_states(path, t, root + k * c_, path.factor[t] + k * n_);
+    for (int t = first; t < first + count; ++t, z += n_ + m_) {
+      if (has_map_) dynamics_.noise_map(z, path.map[t]);
+      write_root(path.variance[t], root);
+      for (int k = 0; k < c_; ++k) to_states(path, t, root + k * c_, path.factor[t] + k * n_);
+    }
   }
 
   __attribute__((noinline)) void add_mean(const NoisePath<T>& path, int t, T* next) {

@@ -92,6 +92,7 @@ class Riccati {
   /// What the policy through `path` risks beyond its cost and the spread premium, under the
   /// expansion and the gains of the last backward pass. It needs no factorisation.
   T premium(const Trajectory<T>& path) {
+    if (!w_.noise.has_gradient() && !any(w_.theta > T(0.0))) return 0.0;
     const int n = sizes_.n();
     const int m = sizes_.m();
     Arena<T> arena(w_.scratch[0]);

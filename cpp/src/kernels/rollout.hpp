@@ -81,12 +81,12 @@ class Rollout {
       for (int j = 0; j < sizes_.m(); ++j) z[n + j] = clamp(z[n + j], lower[j], upper[j]);
       w_.dynamics.template step<S::kN>(z, path.z[t + 1]);
       if (!w_.noise.has_mean()) continue;
-      if (w_.noise.varies()) w_.noise.evaluate(z, path.noise, t);
+      if (w_.noise.varies()) w_.noise.evaluate(z, path.noise, t, 1);
       w_.noise.add_mean(path.noise, t, path.z[t + 1]);
     }
     // Without a mean the stages do not wait for the noise, and its look-ups can overlap.
-    for (int t = 0; t < w_.horizon && w_.noise.varies() && !w_.noise.has_mean(); ++t) {
-      w_.noise.evaluate(path.z[t], path.noise, t);
+    if (w_.noise.varies() && !w_.noise.has_mean()) {
+      w_.noise.evaluate(path.z[0], path.noise, 0, w_.horizon);
     }
     score(path);
   }
