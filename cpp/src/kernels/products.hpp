@@ -1,6 +1,7 @@
 // Matrix products that never allocate. On doubles they are Eigen's, vectorised within the matrix.
 // Plain loops are faster on packs, which fill a register by themselves, and on columns too short
-// to fill one; they can also skip half of a symmetric result.
+// to fill one; they can also skip half of a symmetric result. Dynamic sizes go tile by tile: Eigen's
+// general product spends longer packing such small matrices than multiplying them.
 #pragma once
 
 #include "eigen.hpp"
@@ -36,11 +37,6 @@ D3ROC_INLINE auto as_eigen(const Transposed<Source>& matrix) {
       &source[0], source.cols(), source.rows());
 }
 
-template <class Result, class A, class B>
-__attribute__((noinline)) void add_dynamic_product(Result result, const A& a, const B& b) {
-  result.noalias() += a * b;
-}
-
 /// Rounding leaves a skew part, which unstable dynamics would amplify at every stage.
 template <class Square>
 D3ROC_INLINE void symmetrize(Square& matrix) {
@@ -54,30 +50,47 @@ enum class Write : std::uint8_t { kSet, kAdd, kAddSymmetric };
 /// The Rows × Columns entries from (top, left) on. Their sums stay in registers, and share loads.
 template <int Rows, int Columns, Write How, class Target, class A, class B>
 D3ROC_INLINE void product_tile(Target& target, const A& a, const B& b, int top, int left) {
-  Pack sums[Columns][Rows];
-  for (int j = 0; j < Columns; ++j) {
-    for (int i = 0; i < Rows; ++i)
-      sums[j][i] = How == Write::kSet ? 0.0 : target(top + i, left + j);
-  }
-  for (int k = 0; k < a.cols(); ++k) {
+  using T = typename Target::Number;
+  if constexpr (kIsPack<T> || Rows == 1) {
+    T sums[Columns][Rows];
     for (int j = 0; j < Columns; ++j) {
-      for (int i = 0; i < Rows; ++i) sums[j][i] += a(top + i, k) * b(k, left + j);
+      for (int i = 0; i < Rows; ++i) sums[j][i] = How == Write::kSet ? 0.0 : target(top + i, left + j);
     }
-  }
-  for (int j = 0; j < Columns; ++j) {
-    for (int i = 0; i < Rows; ++i) target(top + i, left + j) = sums[j][i];
+    for (int k = 0; k < a.cols(); ++k) {
+      for (int j = 0; j < Columns; ++j) {
+        for (int i = 0; i < Rows; ++i) sums[j][i] += a(top + i, k) * b(k, left + j);
+      }
+    }
+    for (int j = 0; j < Columns; ++j) {
+      for (int i = 0; i < Rows; ++i) target(top + i, left + j) = sums[j][i];
+    }
+  } else {
+    using Piece = Eigen::Array<double, Rows, 1>;
+    const auto piece = [&](int j) { return Eigen::Map<Piece>(&target(top, left + j)); };
+    Piece sums[Columns];
+    for (int j = 0; j < Columns; ++j) sums[j] = How == Write::kSet ? Piece(Piece::Zero()) : Piece(piece(j));
+    for (int k = 0; k < a.cols(); ++k) {
+      const Piece factor = as_eigen(a).template block<Rows, 1>(top, k);
+      for (int j = 0; j < Columns; ++j) sums[j] += factor * b(k, left + j);
+    }
+    for (int j = 0; j < Columns; ++j) piece(j) = sums[j];
   }
 }
 
 template <int Columns, Write How, class Target, class A, class B>
 D3ROC_INLINE void product_panel(Target& target, const A& a, const B& b, int left) {
+  constexpr int kTall = 8;
+  const int rows = target.rows();
   int top = How == Write::kAddSymmetric ? left - left % 4 : 0;
-  for (; top + 4 <= target.rows(); top += 4) product_tile<4, Columns, How>(target, a, b, top, left);
-  for (; top < target.rows(); ++top) product_tile<1, Columns, How>(target, a, b, top, left);
+  if constexpr (!kIsPack<typename Target::Number>) {
+    for (; top + kTall <= rows; top += kTall) product_tile<kTall, Columns, How>(target, a, b, top, left);
+  }
+  for (; top + 4 <= rows; top += 4) product_tile<4, Columns, How>(target, a, b, top, left);
+  for (; top < rows; ++top) product_tile<1, Columns, How>(target, a, b, top, left);
 }
 
 template <Write How, class Target, class A, class B>
-__attribute__((noinline)) void tiled_product(Target target, A a, B b) {
+__attribute__((noinline, flatten)) void tiled_product(Target target, A a, B b) {
   constexpr int kColumns = kLanes == 8 ? 4 : 2;  // AVX-512 has twice the registers
   int left = 0;
   for (; left + kColumns <= target.cols(); left += kColumns) {
@@ -90,9 +103,9 @@ __attribute__((noinline)) void tiled_product(Target target, A a, B b) {
 template <Write How, class Target, class A, class B>
 D3ROC_INLINE void product(Target& target, const A& a, const B& b) {
   using T = typename Target::Number;
-  if constexpr (kIsPack<T> && Target::kRows == kDynamic) {
+  if constexpr (Target::kRows == kDynamic) {
     tiled_product<How>(target, a, b);
-  } else if constexpr (kIsPack<T> || (Target::kRows != kDynamic && Target::kRows % 4 != 0)) {
+  } else if constexpr (kIsPack<T> || Target::kRows % 4 != 0) {
     for (int j = 0; j < target.cols(); ++j) {
       for (int i = 0; i < target.rows(); ++i) {
         if (How == Write::kAddSymmetric && i < j) continue;
@@ -106,11 +119,7 @@ D3ROC_INLINE void product(Target& target, const A& a, const B& b) {
     Eigen::Map<Eigen::Matrix<double, Target::kRows, Target::kColumns>> result(
         &target[0], target.rows(), target.cols());
     if constexpr (How == Write::kSet) target.fill(0.0);
-    if constexpr (Target::kRows == kDynamic) {
-      add_dynamic_product(result, as_eigen(a), as_eigen(b));
-    } else {
-      result += as_eigen(a).lazyProduct(as_eigen(b));
-    }
+    result += as_eigen(a).lazyProduct(as_eigen(b));
   }
 }
 
