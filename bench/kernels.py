@@ -123,7 +123,9 @@ def linear_system() -> None:
     problem, x0 = _linear(30, 8, 20), np.ones(30)
     weights = np.eye(30), np.eye(8), np.zeros((30, 8))
     offsets = np.zeros(30), np.zeros(30), np.zeros(8)
-    model = crocoddyl.ActionModelLQR(problem.model.A.copy(), problem.model.B.copy(), *weights, *offsets)
+    model = crocoddyl.ActionModelLQR(
+        problem.model.A.copy(), problem.model.B.copy(), *weights, *offsets
+    )
     contenders = {
         "d3roc, θ > 0": partial(repeat, problem, x0, [1.0], 500, 10, 0, 1e-10),
         "Crocoddyl": _crocoddyl_solves(model, x0, 20, 2, 10),

@@ -5,8 +5,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -116,9 +118,9 @@ def gaussian_process() -> None:
         compare(f"{name} / scikit-learn", *times.values())
 
 
-def _write_log(path: Path, rows: int) -> None:
-    """At the model's own rate, so that every row is a transition."""
-    rng, t = np.random.default_rng(0), np.arange(rows) * 0.1
+def _write_log(path: Path, rows: int, rate: int) -> None:
+    """Seven columns to six decimals, like the real logs. At 10 Hz every row is a transition."""
+    rng, t = np.random.default_rng(0), np.arange(rows) / rate
     a, steer = 0.5 * np.cos(t / 10), 0.1 * np.sin(t / 7)
     shocks = rng.normal(size=(4, rows)) * (1 + 10 * np.abs(steer))
     v = 10 + 5 * np.sin(t / 10) + 0.01 * shocks[3]
@@ -126,10 +128,10 @@ def _write_log(path: Path, rows: int) -> None:
     def summed(changes: Array) -> Array:
         return np.cumsum(changes) - changes
 
-    yaw = summed(0.1 * v * np.tan(steer) / 3 + 1e-3 * shocks[2])
+    yaw = summed(v / rate * np.tan(steer) / 3 + 1e-3 * shocks[2])
     x, y = (
-        summed(0.1 * v * np.cos(yaw) + 0.01 * shocks[0]),
-        summed(0.1 * v * np.sin(yaw) + 0.01 * shocks[1]),
+        summed(v / rate * np.cos(yaw) + 0.01 * shocks[0]),
+        summed(v / rate * np.sin(yaw) + 0.01 * shocks[1]),
     )
     columns = {
         "t": t,
@@ -145,33 +147,38 @@ def _write_log(path: Path, rows: int) -> None:
 
 def _pipeline(path: str) -> None:
     """Runs in a process of its own, so that the peak memory is its own."""
-    reading = float(np.median(interleave({"": partial(pd.read_csv, path)}, 3)[""]))
-    marks = [time.perf_counter()]
-    data = d3roc.read_log(path, d3roc.Car(3.0))
-    marks.append(time.perf_counter())
-    noise = d3roc.fit_noise(data, inputs=["v", "steer"])
-    marks.append(time.perf_counter())
-    d3roc.kl_bound(data, noise, horizon=10, threads=1)
-    marks.append(time.perf_counter())
+    readings, stages = [], []
+
+    def timed(work: Callable[[], Any]) -> Any:
+        readings.extend(interleave({"": partial(pd.read_csv, path)}, 2)[""])
+        start = time.perf_counter()
+        result = work()
+        stages.append(time.perf_counter() - start)
+        return result
+
+    data = timed(lambda: d3roc.read_log(path, d3roc.Car(3.0)))
+    noise = timed(lambda: d3roc.fit_noise(data, inputs=["v", "steer"]))
+    timed(lambda: d3roc.kl_bound(data, noise, horizon=10, threads=1))
     peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-    print(json.dumps([reading, np.diff(marks).tolist(), int(peak) // 1024]))
+    print(json.dumps([np.median(readings), stages, int(peak) // 1024]))
 
 
 def long_logs() -> None:
     """From CSV to model and bound, with inputs v and steer"""
-    totals = []
-    with tempfile.TemporaryDirectory() as folder:
+    for rate in (100, 10):
+        totals = []
         for rows in (100_000, 1_000_000):
-            _write_log(path := Path(folder) / "log.csv", rows)
-            reading, stages, peak = json.loads(
-                subprocess.check_output([sys.executable, __file__, path])
-            )
+            with tempfile.TemporaryDirectory() as folder:
+                _write_log(path := Path(folder) / "log.csv", rows, rate)
+                output = subprocess.check_output([sys.executable, __file__, path])
+            reading, stages, peak = json.loads(output)
             totals.append(sum(stages))
             print(
-                f"  {rows:,} rows: read, fit, bound {', '.join(map(duration, stages))}; "
-                f"{totals[-1] / reading:.1f} times read_csv's {duration(reading)}; peak {peak} MiB"
+                f"  {rows:,} rows at {rate} Hz: read, fit, bound "
+                f"{', '.join(map(duration, stages))}; {totals[-1] / reading:.1f} times read_csv's "
+                f"{duration(reading)}; peak {peak} MiB"
             )
-    print(f"  ten times the rows take {totals[1] / totals[0]:.1f} times as long")
+        print(f"  ten times the rows take {totals[1] / totals[0]:.1f} times as long")
 
 
 if __name__ == "__main__":

@@ -43,6 +43,7 @@ struct Windows {
 
 struct KernelTable {
   const char* name;
+  int lanes;
   Engine* (*new_single_engine)(const Problem&, const SolverSettings&);
   Engine* (*new_lane_engine)(const Problem&, const SolverSettings&);
   /// The squared distance from each query in the range to its k-th nearest point.

@@ -1,5 +1,6 @@
 #include "neighbors.hpp"
 
+#include <algorithm>
 #include <cmath>
 #include <limits>
 #include <nanoflann.hpp>
@@ -54,6 +55,31 @@ class Cloud {
   std::vector<double> points_;
 };
 
+// A result set for nanoflann. It keeps distances alone, which lets it insert without a branch.
+class NearestDistances {
+ public:
+  using DistanceType = double;
+
+  explicit NearestDistances(int k) : sorted_(k) {}
+  void clear() { std::fill(sorted_.begin(), sorted_.end(), std::numeric_limits<double>::max()); }
+
+  bool addPoint(double squared, std::uint32_t /*index*/) {
+    double below = 0;
+    for (double& entry : sorted_) {
+      const double old = entry;
+      entry = std::min(old, std::max(below, squared));
+      below = old;
+    }
+    return true;
+  }
+  double worstDist() const { return sorted_.back(); }
+  static bool full() { return true; }
+  static void sort() {}
+
+ private:
+  std::vector<double> sorted_;
+};
+
 template <int Dimension>
 void search_tree(const Cloud& queries, const Cloud& points, int k, int threads, double* out) {
   using Metric = nanoflann::L2_Simple_Adaptor<double, Cloud, double, std::uint32_t>;
@@ -61,11 +87,11 @@ void search_tree(const Cloud& queries, const Cloud& points, int k, int threads, 
   const nanoflann::KDTreeSingleIndexAdaptor<Metric, Cloud, Dimension, std::uint32_t> tree(
       points.dimension(), points, nanoflann::KDTreeSingleIndexAdaptorParams(kLeafSize));
   parallel_for(queries.kdtree_get_point_count(), 1024, threads, [&](Range range) {
-    std::vector<std::uint32_t> indices(k);
-    std::vector<double> squared(k);
+    NearestDistances nearest(k);
     for (std::size_t i = range.begin; i < range.end; ++i) {
-      tree.knnSearch(queries.point(i), k, indices.data(), squared.data());
-      out[queries.original_index(i)] = squared.back();
+      nearest.clear();
+      tree.findNeighbors(nearest, queries.point(i), {});
+      out[queries.original_index(i)] = nearest.worstDist();
     }
   });
 }
@@ -82,7 +108,8 @@ void search_tree(const Cloud& queries, const Cloud& points, int k, int threads, 
 // A tree visits a number of points that about doubles with each dimension, at several times the
 // cost a point of the vectorised scan.
 bool tree_is_faster(Samples points) {
-  return static_cast<double>(points.count) > 400 * std::pow(1.7, points.dimension);
+  return static_cast<double>(points.count) >
+         150 * kernels().lanes * std::pow(1.7, points.dimension);
 }
 
 }  // namespace

@@ -40,13 +40,19 @@ bool has_repeated_rows(Samples points) {
   return false;
 }
 
+struct Entry {
+  double value;
+  std::size_t position;
+};
+
 // Never so small that rounding would undo the spreading.
-double resolution(const std::vector<double>& sorted) {
+double resolution(const std::vector<Entry>& sorted) {
   std::vector<double> gaps;
   for (std::size_t i = 1; i < sorted.size(); ++i) {
-    if (sorted[i] > sorted[i - 1]) gaps.push_back(sorted[i] - sorted[i - 1]);
+    const double gap = sorted[i].value - sorted[i - 1].value;
+    if (gap > 0) gaps.push_back(gap);
   }
-  const double magnitude = std::max(std::abs(sorted.front()), std::abs(sorted.back()));
+  const double magnitude = std::max(std::abs(sorted.front().value), std::abs(sorted.back().value));
   if (gaps.empty()) return 1e-6 * (magnitude > 0 ? magnitude : 1e-6);
   const auto median = gaps.begin() + static_cast<std::ptrdiff_t>(gaps.size() / 2);
   std::nth_element(gaps.begin(), median, gaps.end());
@@ -58,21 +64,18 @@ double resolution(const std::vector<double>& sorted) {
 std::vector<double> spread_ties(Samples points, std::uint64_t seed) {
   std::vector<double> spread(points.data, points.data + points.count * points.dimension);
   detail::require_finite(spread.data(), spread.size(), "points");
-  std::vector<double> sorted(points.count);
-  std::vector<double> repeated;
-  for (int d = 0; d < points.dimension; ++d) {
-    for (std::size_t i = 0; i < points.count; ++i) sorted[i] = spread[i * points.dimension + d];
-    std::sort(sorted.begin(), sorted.end());
-    repeated.clear();
-    for (std::size_t i = 1; i < points.count; ++i) {
-      if (sorted[i] == sorted[i - 1] && (repeated.empty() || repeated.back() != sorted[i])) {
-        repeated.push_back(sorted[i]);
-      }
-    }
-    if (repeated.empty()) continue;
+  std::vector<Entry> sorted(points.count);
+  for (int d = 0; d < points.dimension && points.count > 0; ++d) {
+    for (std::size_t i = 0, at = d; i < points.count; ++i, at += points.dimension)
+      sorted[i] = {spread[at], at};
+    std::sort(sorted.begin(), sorted.end(),
+              [](const Entry& a, const Entry& b) { return a.value < b.value; });
     const double width = resolution(sorted);
-    for (std::size_t at = d; at < spread.size(); at += points.dimension) {
-      if (!std::binary_search(repeated.begin(), repeated.end(), spread[at])) continue;
+    for (std::size_t i = 0; i < points.count; ++i) {
+      const auto [value, at] = sorted[i];
+      const bool repeats = (i > 0 && sorted[i - 1].value == value) ||
+                           (i + 1 < points.count && sorted[i + 1].value == value);
+      if (!repeats) continue;
       const double uniform = static_cast<double>(scramble(scramble(seed) + at) >> 11) * 0x1p-53;
       spread[at] += width * (uniform - 0.5);
     }

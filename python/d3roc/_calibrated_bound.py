@@ -20,7 +20,10 @@ MAX_REGIONS = 32
 # Beyond these counts a random subset is used: more would cost time, and hardly narrow the margin.
 MAX_POOL = 20_000
 MAX_PAIRS = 30_000
+# Pairs are searched in groups of about this size, since the cost grows with its square.
+PAIR_GROUP = 10_000
 CALIBRATION_SAMPLES = 200_000
+SPLIT_SAMPLES = 4000
 BATCHES = 50
 # Neighbours share distances, so the mean of their terms varies more than if they were independent.
 NEIGHBOR_INFLATION = 1.25
@@ -138,17 +141,21 @@ def _split(points: Array, white: Array, limit: int) -> list[Indices]:
 
 
 def _halve(points: Array, features: Array, rows: Indices) -> list[Indices]:
-    sample = rows[:: max(1, len(rows) // 20_000)]
+    sample = rows[:: max(1, len(rows) // SPLIT_SAMPLES)]
+    places, noise = points[sample], features[sample]
 
     def contrast(axis: int) -> float:
         # Eighths, not halves: a band in the middle must count, or it would never be isolated.
-        order = sample[np.argsort(points[sample, axis], kind="stable")]
-        means = [features[part].mean(axis=0) for part in np.array_split(order, min(8, len(order)))]
+        order = np.argsort(places[:, axis], kind="stable")
+        means = [noise[part].mean(axis=0) for part in np.array_split(order, min(8, len(order)))]
         return float(np.var(means, axis=0).sum())
 
     axis = max(range(points.shape[1]), key=contrast)
-    order = rows[np.argsort(points[rows, axis], kind="stable")]
-    return [np.sort(half) for half in np.array_split(order, 2)]
+    values, half = points[rows, axis], (len(rows) + 1) // 2
+    median = np.partition(values, half - 1)[half - 1]
+    is_lower = values < median
+    is_lower[np.flatnonzero(values == median)[: half - is_lower.sum()]] = True
+    return [rows[is_lower], rows[~is_lower]]
 
 
 def _mean_variance(terms: Array) -> float:
@@ -157,9 +164,14 @@ def _mean_variance(terms: Array) -> float:
     return max(float(np.var(means, ddof=1)) / BATCHES, float(terms.var()) / len(terms))
 
 
+def _squared_norms(rows: Array) -> Array:
+    norms: Array = np.einsum("ij,ij->i", rows, rows)
+    return norms
+
+
 def _whiten(samples: Array) -> tuple[Array, float]:
     """To zero mean and unit covariance. Also the logarithm of the covariance's determinant."""
-    centered = samples - samples.mean(axis=0)
+    centered = samples - np.einsum("ij->j", samples) / len(samples)
     spectrum, axes = np.linalg.eigh(centered.T @ centered / len(samples))
     spectrum = np.maximum(spectrum, max(1e-14 * spectrum[-1], 1e-200))
     return centered @ (axes / np.sqrt(spectrum) @ axes.T), float(np.log(spectrum).sum())
@@ -169,7 +181,7 @@ def _moment_divergence(pool: Array) -> tuple[float, Array]:
     """D(the Gaussian with the pool's moments ‖ N(0, I)), and each sample's share in it."""
     count, size = pool.shape
     white, log_determinant = _whiten(pool)
-    terms = (np.sum(pool**2, axis=1) - np.sum(white**2, axis=1) - log_determinant) / 2
+    terms = (_squared_norms(pool) - _squared_norms(white) - log_determinant) / 2
     fitted_parameters = size * (size + 3) / 2
     return max(float(terms.mean()) - fitted_parameters / (2 * count), 0.0), terms
 
@@ -180,7 +192,7 @@ def _gaussian_information(pairs: Array) -> _Part:
     terms = np.zeros(count)
     for sign, samples in [(1, pairs[:, :size]), (1, pairs[:, size:]), (-1, pairs)]:
         white, log_determinant = _whiten(samples)
-        terms += sign * (np.sum(white**2, axis=1) + log_determinant) / 2
+        terms += sign * (_squared_norms(white) + log_determinant) / 2
     return _Part(max(float(terms.mean()) - size**2 / (2 * count), 0.0), _mean_variance(terms))
 
 
@@ -199,7 +211,7 @@ class _Estimator:
         """Their mean is the divergence from the best Gaussian, plus a constant and a bias."""
         white = _whiten(samples)[0]
         log_distances = _core.log_neighbor_distances(white, self.k, self.threads)
-        terms: Array = np.sum(white**2, axis=1) / 2 - white.shape[1] * log_distances
+        terms: Array = _squared_norms(white) / 2 - white.shape[1] * log_distances
         return terms
 
     def axis_shape(self, samples: Array) -> float:
@@ -235,7 +247,13 @@ class _Estimator:
             shuffled.append(np.hstack([kept[:, :size], self.rng.permutation(kept[:, size:])]))
         if not joined:
             return _Part()
-        real, chance = (self.shape_terms(np.vstack(samples)) for samples in (joined, shuffled))
+        real, chance = (self._grouped_terms(np.vstack(samples)) for samples in (joined, shuffled))
         return _Part(
             float(np.mean(real - chance)), NEIGHBOR_INFLATION * _mean_variance(real - chance)
         )
+
+    def _grouped_terms(self, pairs: Array) -> Array:
+        terms, groups = np.empty(len(pairs)), max(1, round(len(pairs) / PAIR_GROUP))
+        for first in range(groups):
+            terms[first::groups] = self.shape_terms(pairs[first::groups])
+        return terms

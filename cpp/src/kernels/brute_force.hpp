@@ -11,9 +11,13 @@ class Smallest {
  public:
   explicit Smallest(int k) : k_(k), values_(1, k) {}
 
-  Pack kth(const Pack* candidates, std::size_t count) {
+  void clear() {
+    for (int i = 0; i < k_; ++i) values_[0][i] = kInfinity;
+  }
+
+  /// Returns the k-th smallest since `clear`.
+  Pack add(const Pack* candidates, std::size_t count) {
     Pack* sorted = values_[0];
-    for (int i = 0; i < k_; ++i) sorted[i] = kInfinity;
     // Candidates that beat the running k-th are queued without a branch, since whether one does
     // is too random to predict.
     for (std::size_t first = 0; first < count; first += kQueue) {
@@ -82,13 +86,21 @@ D3ROC_INLINE void each_distance(const Pack* query, const Samples& points, Use us
 inline void kth_distances(Samples queries, detail::Range range, Samples points, int k,
                           double* out) {
   Series<Pack> query(1, queries.dimension);
-  Series<Pack> storage(1, static_cast<std::ptrdiff_t>(points.count));
-  Pack* distances = storage[0];
+  constexpr std::size_t kChunk = 128;  // distances, which then stay in the fastest cache
+  Pack distances[kChunk];
   Smallest smallest(k);
   for (std::size_t first = range.begin; first < range.end; first += kLanes) {
     load_queries(queries.data, queries.dimension, first, range.end, query[0]);
-    each_distance(query[0], points, [&](std::size_t j, Pack squared) { distances[j] = squared; });
-    store_lanes(smallest.kth(distances, points.count), first, range.end, out);
+    smallest.clear();
+    Pack kth = 0.0;
+    for (std::size_t done = 0; done < points.count; done += kChunk) {
+      const std::size_t left = points.count - done;
+      const Samples chunk{points.data + done * points.dimension, left < kChunk ? left : kChunk,
+                          points.dimension};
+      each_distance(query[0], chunk, [&](std::size_t j, Pack squared) { distances[j] = squared; });
+      kth = smallest.add(distances, chunk.count);
+    }
+    store_lanes(kth, first, range.end, out);
   }
 }
 
@@ -102,6 +114,10 @@ inline void window_kth_distances(const detail::Windows& windows, detail::Range r
   Series<Pack> storage(1, windows.repeats);
   Pack* distances = storage[0];
   Smallest smallest(k);
+  const auto find_kth = [&] {
+    smallest.clear();
+    return smallest.add(distances, repeats);
+  };
   for (std::size_t first = range.begin; first < range.end; first += kLanes) {
     const auto accumulate = [&](int state, double sign) {
       const double* rows = windows.residuals + state * repeats * windows.dimension;
@@ -115,13 +131,13 @@ inline void window_kth_distances(const detail::Windows& windows, detail::Range r
       if (window % kRestartEvery != 0) {
         accumulate(window - 1, -1);
         accumulate(window + windows.width - 1, 1);
-        kth = smallest.kth(distances, repeats);
+        kth = find_kth();
       }
       // Also restart once far louder states have left: subtracting them cancelled the digits.
       if (any(kth <= 1e-4 * peak)) {
         for (std::size_t j = 0; j < repeats; ++j) distances[j] = 0.0;
         for (int i = 0; i < windows.width; ++i) accumulate(window + i, 1);
-        peak = kth = smallest.kth(distances, repeats);
+        peak = kth = find_kth();
       }
       peak = max(kth, peak);
       store_lanes(kth, first, range.end, out + window * repeats);

@@ -28,7 +28,8 @@ void evaluate_noise(const Noise& noise, const double* z, std::size_t count, int 
 }  // namespace
 
 extern const detail::KernelTable kTable;
-const detail::KernelTable kTable = {D3ROC_QUOTE(D3ROC_ISA), new_engine<double>,   new_engine<Pack>,
-                                    kth_distances,          window_kth_distances, evaluate_noise};
+const detail::KernelTable kTable = {D3ROC_QUOTE(D3ROC_ISA), kLanes,        new_engine<double>,
+                                    new_engine<Pack>,       kth_distances, window_kth_distances,
+                                    evaluate_noise};
 
 }  // namespace d3roc::D3ROC_ISA

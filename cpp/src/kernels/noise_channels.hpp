@@ -63,8 +63,9 @@ class NoiseChannels {
     const auto each_point = [&](auto body) __attribute__((always_inline)) {
       for (int i = 0; i < count; ++i) {
         const int slope = i * slope_count_;
-        body(points + i * stride, ChannelOutput<T>{out.variance + i * size, out.variance_slope + slope,
-                                                   out.mean + i * size, out.mean_slope + slope});
+        body(points + i * stride,
+             ChannelOutput<T>{out.variance + i * size, out.variance_slope + slope,
+                              out.mean + i * size, out.mean_slope + slope});
       }
     };
     const SplineTable* table = noise_.tables().data();
@@ -76,10 +77,11 @@ class NoiseChannels {
       } else if (table->variance.empty()) {
         each_point([&](const T* z, const auto& to) { directly(channel, z, to); });
       } else {
-        each_point([variance = T(table->variance[0]), mean = T(table->mean[0])](const T*, const auto& to) {
-          *to.variance = variance;
-          *to.mean = mean;
-        });
+        each_point(
+            [variance = T(table->variance[0]), mean = T(table->mean[0])](const T*, const auto& to) {
+              *to.variance = variance;
+              *to.mean = mean;
+            });
       }
       const std::size_t inputs = channel.inputs.size();
       out = {out.variance + 1, out.variance_slope + inputs, out.mean + 1, out.mean_slope + inputs};

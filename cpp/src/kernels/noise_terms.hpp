@@ -69,7 +69,9 @@ class NoiseTerms {
 
   /// Fills `count` stages from `first` on; `z` is that of the first.
   __attribute__((noinline)) void evaluate(const T* z, NoisePath<T>& path, int first, int count) {
-    channels_.evaluate(z, count, n_ + m_, {path.variance[first], path.variance_slope[first], path.mean[first], path.mean_slope[first]});
+    channels_.evaluate(z, count, n_ + m_,
+                       {path.variance[first], path.variance_slope[first], path.mean[first],
+                        path.mean_slope[first]});
     if (is_diagonal_) {
       for (int j = 0; j < c_; ++j) {
         const double scale = noise_.mixing()[j * (c_ + 1)];

@@ -1,7 +1,7 @@
 // Matrix products that never allocate. On doubles they are Eigen's, vectorised within the matrix.
 // Plain loops are faster on packs, which fill a register by themselves, and on columns too short
-// to fill one; they can also skip half of a symmetric result. Dynamic sizes go tile by tile: Eigen's
-// general product spends longer packing such small matrices than multiplying them.
+// to fill one; they can also skip half of a symmetric result. Dynamic sizes go tile by tile:
+// Eigen's general product spends longer packing such small matrices than multiplying them.
 #pragma once
 
 #include "eigen.hpp"
@@ -54,7 +54,8 @@ D3ROC_INLINE void product_tile(Target& target, const A& a, const B& b, int top, 
   if constexpr (kIsPack<T> || Rows == 1) {
     T sums[Columns][Rows];
     for (int j = 0; j < Columns; ++j) {
-      for (int i = 0; i < Rows; ++i) sums[j][i] = How == Write::kSet ? 0.0 : target(top + i, left + j);
+      for (int i = 0; i < Rows; ++i)
+        sums[j][i] = How == Write::kSet ? 0.0 : target(top + i, left + j);
     }
     for (int k = 0; k < a.cols(); ++k) {
       for (int j = 0; j < Columns; ++j) {
@@ -68,7 +69,8 @@ D3ROC_INLINE void product_tile(Target& target, const A& a, const B& b, int top, 
     using Piece = Eigen::Array<double, Rows, 1>;
     const auto piece = [&](int j) { return Eigen::Map<Piece>(&target(top, left + j)); };
     Piece sums[Columns];
-    for (int j = 0; j < Columns; ++j) sums[j] = How == Write::kSet ? Piece(Piece::Zero()) : Piece(piece(j));
+    for (int j = 0; j < Columns; ++j)
+      sums[j] = How == Write::kSet ? Piece(Piece::Zero()) : Piece(piece(j));
     for (int k = 0; k < a.cols(); ++k) {
       const Piece factor = as_eigen(a).template block<Rows, 1>(top, k);
       for (int j = 0; j < Columns; ++j) sums[j] += factor * b(k, left + j);
@@ -83,7 +85,8 @@ D3ROC_INLINE void product_panel(Target& target, const A& a, const B& b, int left
   const int rows = target.rows();
   int top = How == Write::kAddSymmetric ? left - left % 4 : 0;
   if constexpr (!kIsPack<typename Target::Number>) {
-    for (; top + kTall <= rows; top += kTall) product_tile<kTall, Columns, How>(target, a, b, top, left);
+    for (; top + kTall <= rows; top += kTall)
+      product_tile<kTall, Columns, How>(target, a, b, top, left);
   }
   for (; top + 4 <= rows; top += 4) product_tile<4, Columns, How>(target, a, b, top, left);
   for (; top < rows; ++top) product_tile<1, Columns, How>(target, a, b, top, left);

@@ -1,5 +1,7 @@
 """Where a GP puts its centres, and the cells into which it pools long logs."""
 
+from bisect import bisect_left
+
 import numpy as np
 
 from d3roc._checks import Array, Indices, wrap_angle
@@ -13,23 +15,23 @@ class Cells:
     """A grid just fine enough that about `limit` of its cells hold rows."""
 
     def __init__(self, points: Array, scale: Array, limit: int) -> None:
-        self._points = points
+        self._columns = np.ascontiguousarray(points.T)
         self._cell: Indices = np.arange(len(points))
         if len(points) <= limit:
             return
         scaled = (points - points.mean(axis=0)) / scale
         sample = scaled[:: max(1, len(points) // (8 * limit))]
-        width = 1e-3
-        while len(np.unique(_keys(sample, width))) > limit:
-            width *= 1.25
+        widths = 1e-3 * 1.25 ** np.arange(100)
+        width = widths[
+            bisect_left(widths[:-1], True, key=lambda w: len(np.unique(_keys(sample, w))) <= limit)
+        ]
         self._cell = np.unique(_keys(scaled, width), return_inverse=True)[1]
 
     def pool(self, values: Array, weights: Array) -> tuple[Array, Array, Array]:
         """Each cell's weighted mean point and mean value, and its total weight."""
         total = np.bincount(self._cell, weights).astype(float)
         *point, value = (
-            np.bincount(self._cell, weights * column) / total
-            for column in [*self._points.T, values]
+            np.bincount(self._cell, weights * column) / total for column in [*self._columns, values]
         )
         return np.column_stack(point), value, total
 

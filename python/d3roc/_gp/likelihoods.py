@@ -27,10 +27,12 @@ class Posterior:
     misfit: float
     weights: Array
     information: Array
+    fitted: Array
 
 
-# (features, unrepresented prior variance, values, weights, prior variance) -> the posterior
-Likelihood = Callable[[Array, Array, Array, Array, float], Posterior]
+# (features, unrepresented prior variance, values, weights, prior variance, a guess at the fitted
+# values) -> the posterior
+Likelihood = Callable[[Array, Array, Array, Array, float, Array], Posterior]
 
 
 @dataclass(frozen=True)
@@ -71,14 +73,19 @@ def _fit(
     scale: float,
     start: Fit | None,
 ) -> Fit:
-    def solver(cells: Cells) -> Callable[[Array], tuple[Basis, float, Posterior]]:
+    def solver(cells: Cells) -> Callable[..., tuple[Basis, float, Posterior]]:
         points, means, totals = cells.pool(values, weights)
+        fitted = np.zeros(len(points))
 
-        def solve(logs: Array) -> tuple[Basis, float, Posterior]:
+        def solve(logs: Array, guess: Array | None = None) -> tuple[Basis, float, Posterior]:
+            nonlocal fitted
             basis = Basis(layout.centers, layout.scale * np.exp(logs[:-1]), layout.periodic)
             features, prior = basis.features(points), float(np.exp(2 * logs[-1]))
             missing = prior * np.maximum(1 - np.einsum("ij,ij->i", features, features), 0)
-            return basis, prior, likelihood(features, missing, means, totals, prior)
+            fitted = fitted if guess is None else features @ guess
+            result = likelihood(features, missing, means, totals, prior, fitted)
+            fitted = result.fitted
+            return basis, prior, result
 
         return solve
 
@@ -101,7 +108,7 @@ def _fit(
         bounds=[(low, high) for low, high in bounds],
         options=options,
     ).x
-    basis, prior, result = solver(layout.final)(found)
+    basis, prior, result = solver(layout.final)(found, solve(found)[2].weights)
     information = result.information / scale**2
     return Fit(basis.process(offset, prior * scale**2, scale * result.weights, information), found)
 
@@ -120,17 +127,17 @@ def _gram(features: Array, weights: Array) -> Array:
 
 
 def _mean(
-    features: Array, missing: Array, values: Array, weights: Array, prior: float
+    features: Array, missing: Array, values: Array, weights: Array, prior: float, guess: Array
 ) -> Posterior:
     information = _gram(features, weights)
     solution, penalty = _newton(information, prior, features.T @ (weights * values))
     errors = values - features @ solution
     misfit = (weights @ (errors**2 + missing) + solution @ solution / prior) / 2 + penalty
-    return Posterior(float(misfit), solution, information)
+    return Posterior(float(misfit), solution, information, values - errors)
 
 
 def _log_variance(
-    features: Array, missing: Array, ratios: Array, weights: Array, prior: float
+    features: Array, missing: Array, ratios: Array, weights: Array, prior: float, guess: Array
 ) -> Posterior:
     """The best Gaussian posterior. Its mean minimises a convex objective, by damped Newton steps.
 
@@ -146,7 +153,7 @@ def _log_variance(
         surprise = ratios * np.exp(np.minimum(-level, 200))
         return float(weights @ (level + surprise) + solution @ solution / prior) / 2, surprise
 
-    solution = np.zeros(features.shape[1])
+    solution = covariance @ (features.T @ (weights * guess)) / 2
     value, surprise = objective(solution)
     for _ in range(50):
         pull = features.T @ (weights * (surprise - 1)) / 2 - solution / prior
@@ -158,4 +165,4 @@ def _log_variance(
             step /= 2
         solution, (value, surprise) = solution + step, trial
     complexity = penalty + (np.trace(covariance) / prior - len(solution)) / 2
-    return Posterior(value + complexity, solution, information)
+    return Posterior(value + complexity, solution, information, features @ solution)

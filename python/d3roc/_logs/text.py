@@ -16,6 +16,7 @@ from d3roc._checks import Indices
 from d3roc._logs import table as tables
 from d3roc._logs.table import Table
 
+BLOCK_BYTES = 2**17  # small enough to stay in the cache
 DELIMITERS = ",;\t| "
 MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -41,7 +42,9 @@ def read_text(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
         body = re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", body)
         body = re.sub(rb"[ \t]+", b" ", body)
     # Comments and blank lines are emptied, not removed, which keeps the line numbers.
-    if b"#" in body or re.search(rb"\n[ \t\x1a]", b"\n" + body):
+    if any(mark in body for mark in (b"#", b" ", b"\t", b"\x1a")) and (
+        b"#" in body or re.search(rb"\n[ \t\x1a]", b"\n" + body)
+    ):
         body = re.sub(rb"(?m)^[ \t\x1a]*(#(?![A-Z/0]+[!?,;\t]).*)?$", b"", body)
     if b"\0" in body:
         place = line + 1 + body.count(b"\n", 0, body.index(b"\0"))
@@ -123,7 +126,7 @@ def _find_header(
             is_plain = matches > 0 and not line.lstrip().startswith("#")
             rank = (matches, delimiter != " " and len(cells) > 1, is_plain, -number)
             candidates.append((rank, (number, delimiter, cells, offset)))
-    if not content.strip():
+    if not content or content.isspace():
         raise ValueError(f"{name} is empty")
     return max(candidates, key=lambda candidate: candidate[0])[1]
 
@@ -131,11 +134,7 @@ def _find_header(
 def _count_fields(body: bytes, delimiter: str, name: str, line: int) -> tuple[Indices, Indices]:
     """For each record, the line on which it starts, from zero, and its fields; zero if empty."""
     if b'"' not in body:
-        lines = body.split(b"\n")
-        if not lines[-1]:
-            lines.pop()
-        mark = delimiter.encode()
-        counts = np.array([row.count(mark) + 1 if row else 0 for row in lines], dtype=np.intp)
+        counts = _count_unquoted_fields(body, delimiter)
         return np.arange(len(counts)), counts
     reader = csv.reader(
         io.StringIO(body.decode()),
@@ -157,6 +156,18 @@ def _count_fields(body: bytes, delimiter: str, name: str, line: int) -> tuple[In
     except csv.Error:
         raise ValueError(f"{name}, line {line + 1 + ends[-1]}: a quote is not closed") from None
     return np.array(ends[:-1], dtype=np.intp), np.array(fields, dtype=np.intp)
+
+
+def _count_unquoted_fields(body: bytes, delimiter: str) -> Indices:
+    blocks, start = [np.empty(0, dtype=np.intp)], 0
+    while start < len(body):
+        end = body.find(b"\n", start + BLOCK_BYTES) + 1 or len(body)
+        codes = np.frombuffer(body[start:end].removesuffix(b"\n") + b"\n", np.uint8)
+        stops = np.flatnonzero(codes == ord("\n"))
+        marks = np.searchsorted(np.flatnonzero(codes == ord(delimiter)), stops)
+        blocks.append(np.diff(marks, prepend=0) + (np.diff(stops, prepend=-1) > 1))
+        start = end
+    return np.concatenate(blocks)
 
 
 def _refuse_extra_cells(
