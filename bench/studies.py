@@ -26,9 +26,8 @@ def demo() -> None:
         stages = json.loads((Path(folder) / "results.json").read_text())["seconds"]
     for name, seconds in stages.items():
         print(f"  {name:<46} {duration(seconds)}")
-    print(
-        f"  in all {duration(total)}; peak {peak * resource.getpagesize() >> 20} MiB, workers included"
-    )
+    mebibytes = peak * resource.getpagesize() >> 20
+    print(f"  in all {duration(total)}; peak {mebibytes} MiB, workers included")
 
 
 def _resident_pages(pid: int) -> int:

@@ -50,5 +50,5 @@ if __name__ == "__main__":
         largest_force = max(largest_force, abs(plan.u[0, 0]))
     tilt = np.degrees(np.arccos(np.cos(state[1])))
     print(
-        f"The pole ends {tilt:.1f} degrees from upright. The largest force was {largest_force:.2f} N."
+        f"The pole ends {tilt:.1f} degrees from upright, with at most {largest_force:.2f} N."
     )

@@ -56,6 +56,5 @@ evaluation = d3roc.evaluate(controllers, path[0], steps=steps, runs=8, noise=rou
 print(evaluation)
 for name, runs in evaluation.items():
     errors = np.linalg.norm(runs.x[..., :2] - path[: steps + 1, :2], axis=-1)
-    print(
-        f"{name}: tracking error {np.sqrt(np.mean(errors**2)):.3f} m RMS, {errors.max():.3f} m at most"
-    )
+    rms = np.sqrt(np.mean(errors**2))
+    print(f"{name}: tracking error {rms:.3f} m RMS, {errors.max():.3f} m at most")

@@ -12,7 +12,8 @@ from d3roc.studies import car
 
 X, U = ca.SX.sym("x", 2), ca.SX.sym("u", 1)
 A, B = X[0], X[1]
-UNARY = "sqrt sin cos tan fabs exp log log1p expm1 asin acos atan sinh cosh tanh asinh acosh atanh erf floor ceil sign"
+UNARY = "sqrt sin cos tan fabs exp log log1p expm1 erf floor ceil sign"
+UNARY += " asin acos atan sinh cosh tanh asinh acosh atanh"
 BINARY = "fmin fmax atan2 fmod remainder copysign hypot lt le eq ne"
 OPERATIONS = {
     **{name: getattr(ca, name)(A) for name in UNARY.split()},

@@ -1,4 +1,4 @@
-"""On logs from MPC-Berkeley/genesis_path_follower and Lorenzo-Lyons/DART, where they are present."""
+"""On logs from MPC-Berkeley/genesis_path_follower and Lorenzo-Lyons/DART, if they are present."""
 
 import numpy as np
 import pytest
