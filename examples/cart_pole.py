@@ -49,6 +49,4 @@ if __name__ == "__main__":
         state = model.step(state, plan.u[0]) + problem.noise.sample(rng=rng)
         largest_force = max(largest_force, abs(plan.u[0, 0]))
     tilt = np.degrees(np.arccos(np.cos(state[1])))
-    print(
-        f"The pole ends {tilt:.1f} degrees from upright, with at most {largest_force:.2f} N."
-    )
+    print(f"The pole ends {tilt:.1f} degrees from upright, with at most {largest_force:.2f} N.")

@@ -50,6 +50,19 @@ def test_the_held_out_gain(real_logs, frame, options, gain):
     )
 
 
+def test_the_objective_stays_moderate_under_the_real_cars_large_bound(real_logs):
+    data = genesis(real_logs, RUNS, "body")
+    car, training, route = data.model, data[data.runs < 2], data[data.runs == 2]
+    noise = d3roc.fit_noise(training, inputs=["v", "steer"], mean=True)
+    cost = d3roc.QuadraticCost([10, 10, 5, 1], [0.1, 5])
+    problem = d3roc.Problem(car, cost, noise, horizon=10, u_min=[-4, -0.5], u_max=[3, 0.5])
+    controller, x = d3roc.Controller(problem, kl_bound=60, search="bracket"), route.states[0]
+    for t in range(300):
+        plan = controller.step(x, reference=route.states[t : t + 11])
+        assert plan.objective < 50
+        x = car.step(x, plan.u[0]) + car.noise_map(x, plan.u[0]) @ route.residuals[t]
+
+
 def test_the_small_car_is_learned_with_a_model_of_its_own(real_logs):
     def rate(x, u):
         return [x[3] * np.cos(x[2]), x[3] * np.sin(x[2]), x[3] * np.tan(0.3 * u[1]) / 0.1735, 0]

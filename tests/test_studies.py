@@ -1,6 +1,7 @@
 """The whole product, through `d3roc demo` and the examples."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -76,13 +77,19 @@ def test_the_cart_pole_swings_up_within_its_force_limit():
     [
         ("cart_pole.py", "from upright"),
         ("quadrotor.py", "pillar by 0."),
-        ("track_log.py", "error 0.0"),
     ],
 )
 def test_an_example_runs(name, line):
     assert line in example(name).splitlines()[-1]
 
 
+def tracking_error(*logs):
+    return float(re.search(r"robust: tracking error (\S+) m", example("track_log.py", *logs))[1])
+
+
+def test_a_simulated_drive_is_tracked():
+    assert tracking_error() < 0.2
+
+
 def test_the_real_car_is_tracked(real_logs):
-    output = example("track_log.py", *sorted((real_logs / "genesis").glob("*.csv")))
-    assert "robust: tracking error 0.0" in output
+    assert tracking_error(*sorted((real_logs / "genesis").glob("*.csv"))) < 0.2

@@ -15,7 +15,14 @@ namespace {
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
 // The risk of an unconverged plan is less certain, so it must win by this share to be preferred.
-constexpr double kUnconvergedMargin = 1e-3;
+// A stall mostly means that theta is too near breakdown, and the search should back away.
+double with_doubt(double objective, Status status) {
+  if (status == Status::kConverged) return objective;
+  return objective + (status == Status::kStalled ? 0.5 : 1e-3) * std::abs(objective);
+}
+
+// Converging may raise the risk of a plan that was stopped early. By more than this, it is kept.
+constexpr double kResumeAllowance = 0.25;
 
 // The rest of a deadline is for handing the plan back, and for iterations that run long.
 constexpr double kPlannedShare = 0.9;
@@ -189,17 +196,16 @@ bool Controller::try_thetas(const double* thetas, int count, double* objectives)
       }
       const double bound = settings_.kl_bound;
       const double objective = outcome.risk + (bound > 0 ? bound / outcome.theta : 0);
-      const bool is_settled = outcome.status == Status::kConverged;
-      const double score = objective + (is_settled ? 0 : kUnconvergedMargin * std::abs(objective));
-      objectives[done + i] = objective;
+      const double score = with_doubt(objective, outcome.status);
+      objectives[done + i] = outcome.status == Status::kStalled ? score : objective;
       if (score < best_score_ || (!best_.ok && winner < 0)) {
         winner = i;
         best_score_ = score;
+        best_.objective = objective;
       }
     }
     if (winner >= 0) {
       static_cast<Outcome&>(best_) = outcomes[winner];
-      best_.objective = objectives[done + winner];
       solver_.extract(winner, best_);
     }
     if (is_timed) iteration_time_ = (Clock::now() - before) / passes;
@@ -224,7 +230,7 @@ void Controller::search_by_bracketing(double theta) {
 void Controller::resume_best() {
   const double theta = best_.theta;
   double objective = 0;
-  best_score_ = kInfinity;
+  best_score_ += kResumeAllowance * std::abs(best_score_);
   try_thetas(&theta, 1, &objective);
 }
 

@@ -15,7 +15,7 @@ class Status(Enum):
     MAX_ITERATIONS = 1
     """Still improving. Raise `max_iterations`, or let the next step carry on."""
     STALLED = 2
-    """No step improves the plan. Check the model and the cost for kinks, and given Jacobians."""
+    """No step improves the plan: θ is near breakdown, there is a kink, or a Jacobian is wrong."""
     DEADLINE = 3
     """Another iteration would not have fitted."""
     BREAKDOWN = 4

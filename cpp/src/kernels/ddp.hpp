@@ -4,6 +4,7 @@
 
 #include "../kernel_table.hpp"
 #include "acceleration.hpp"
+#include "best_iterate.hpp"
 #include "iteration_timer.hpp"
 #include "passes.hpp"
 
@@ -13,7 +14,11 @@ template <class T>
 class Ddp final : public detail::Engine {
  public:
   Ddp(const Problem& problem, const SolverSettings& settings)
-      : settings_(settings), w_(problem, settings), acceleration_(w_), passes_(make_passes(w_)) {}
+      : settings_(settings),
+        w_(problem, settings),
+        acceleration_(w_),
+        best_(w_),
+        passes_(make_passes(w_)) {}
 
   int width() const override { return kWidth<T>; }
 
@@ -21,6 +26,7 @@ class Ddp final : public detail::Engine {
     IterationTimer timer(start.deadline);
     begin(start, thetas, count);
     finish(!is_finite(w_.nominal->cost), Status::kNumericalError);
+    MaskOf<T> unsettled = no_lanes<T>();
     for (int iteration = 0; any(active_); ++iteration) {
       const BackwardResult<T> pass = sound_backward_pass();
       const T premium = pass.premium;
@@ -30,14 +36,20 @@ class Ddp final : public detail::Engine {
       const T scale = w_.nominal->magnitude + abs(premium) + pass.spread_premium;
       const MaskOf<T> is_small = pass.promised <= settings_.tolerance * scale;
       finish(is_small && w_.regularization <= T(kMinRegularization), Status::kConverged);
-      finish(w_.regularization > T(kMaxRegularization), Status::kStalled);
       if (start.kl_bound > 0) abandon_losers(start, pass.promised);
+
+      const MaskOf<T> contending = active_;
+      best_.observe(moved_, risk_, scale);
+      finish(w_.regularization > T(kMaxRegularization) || best_.beats(risk_, kRunaway),
+             Status::kStalled);
       if (iteration >= settings_.max_iterations) finish(active_, Status::kMaxIterations);
       if (!timer.can_iterate()) finish(active_, Status::kDeadline);
+      unsettled = unsettled || (contending && !active_);
       if (!any(active_)) break;
       iterations_ += select(active_, T(1.0), T(0.0));
       take_step(w_.nominal->cost + premium, pass.promised, scale, timer);
     }
+    return_to_best(unsettled && best_.beats(risk_, kWorthAnotherPass));
     for (int i = 0; i < count; ++i) outcomes[i] = outcome(i);
   }
 
@@ -105,6 +117,9 @@ class Ddp final : public detail::Engine {
   static constexpr double kMaxRegularization = 1e6;
   static constexpr double kSufficientFall = 0.02;
   static constexpr int kMaxTrials = 6;
+  // Rises of the risk over its least, as shares of its scale.
+  static constexpr double kRunaway = 10;
+  static constexpr double kWorthAnotherPass = 0.01;
 
   void begin(const Start& start, const double* thetas, int count) {
     T index = 0.0;
@@ -116,6 +131,7 @@ class Ddp final : public detail::Engine {
     active_ = index < T(count);
     moved_ = no_lanes<T>();
     acceleration_.forget(!moved_);
+    best_.reset();
     w_.reference = start.reference;
     w_.regularization = iterations_ = 0.0;
     longest_ = 1.0;
@@ -129,6 +145,19 @@ class Ddp final : public detail::Engine {
       if (lane(ending, i)) statuses_[i] = status;
     }
     active_ = active_ && !ending;
+  }
+
+  void return_to_best(const MaskOf<T>& lanes) {
+    if (!any(lanes)) return;
+    best_.restore(lanes);
+    for (int i = 0; i < kWidth<T>; ++i) {
+      if (lane(lanes, i) && statuses_[i] == Status::kMaxIterations) statuses_[i] = Status::kStalled;
+    }
+    active_ = lanes;
+    moved_ = no_lanes<T>();
+    w_.regularization = select(lanes, T(0.0), w_.regularization);
+    const BackwardResult<T> pass = sound_backward_pass();
+    risk_ = select(lanes, w_.nominal->cost + pass.premium + pass.spread_premium, risk_);
   }
 
   // In a search over theta, a lane need not converge once it is clear that another will win.
@@ -215,6 +244,7 @@ class Ddp final : public detail::Engine {
   SolverSettings settings_;
   Workspace<T> w_;
   Acceleration<T> acceleration_;
+  BestIterate<T> best_;
   std::unique_ptr<Passes<T>> passes_;
 
   MaskOf<T> active_ = no_lanes<T>();

@@ -61,6 +61,9 @@ struct Workspace {
   Workspace& operator=(const Workspace&) = delete;
   ~Workspace() = default;
 
+  Trajectory<T> make_trajectory() {
+    return {Series<T>(horizon + 1, n + m), Series<T>(horizon + 1, n + m), noise.make_path()};
+  }
   D3ROC_INLINE CostPoint<T> cost_point(const Trajectory<T>& path, int t) const {
     return {path.z[t], reference ? reference + t * n : nullptr, t, t == horizon};
   }
@@ -113,9 +116,6 @@ struct Workspace {
  private:
   Series<T> per_stage(bool varies, int size) const {
     return varies ? Series<T>(horizon, size) : Series<T>::shared(size);
-  }
-  Trajectory<T> make_trajectory() {
-    return {Series<T>(horizon + 1, n + m), Series<T>(horizon + 1, n + m), noise.make_path()};
   }
 };
 
