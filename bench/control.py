@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -144,25 +144,23 @@ def _wait(seconds: float) -> float:
 def deadline() -> None:
     """A deadline of half the median step"""
     problem, bound, _ = study()
-    runs = _recorded_runs(200)
-    iteration = np.median(iteration_times(problem, runs[0, 3], [0.5] * 8))
+    runs = _recorded_runs(400)
     for search in ("bracket", "cross-entropy"):
-        limit = (
-            np.median(_replay(d3roc.Controller(problem, kl_bound=bound, search=search), runs)[0])
-            / 2
-        )
-        times, all_ok = _replay(
-            d3roc.Controller(problem, kl_bound=bound, search=search, deadline=limit), runs
-        )
-        allowed = 1.2 * limit + iteration
-        share = np.mean(times <= allowed)
-        idle = np.mean([_wait(limit) <= allowed for _ in times])
-        show(
-            f"{search}, deadline {duration(limit)}",
-            times,
-            f"{share:.1%} within {duration(allowed)}; all ok: {all_ok}",
-        )
-        print(f"  {'a loop that only waits for that deadline':<46} {idle:.1%}")
+        make = partial(d3roc.Controller, problem, kl_bound=bound, search=search)
+        limit = np.median(_replay(make(), runs)[0]) / 2
+        controller, all_ok = make(deadline=limit), True
+        times, iterations, waits = [], [], []
+        for group in np.split(runs, 40):
+            iterations.extend(iteration_times(problem, runs[0, 3], [0.5] * 8, rounds=1))
+            seconds, is_ok = _replay(controller, group)
+            times.extend(seconds)
+            waits.extend(_wait(limit) for _ in seconds)
+            all_ok &= is_ok
+        allowed = 1.2 * limit + np.median(iterations)
+        for name, values in [(f"{search}, {duration(limit)}", times), ("only waiting", waits)]:
+            share = np.mean(np.array(values) <= allowed)
+            show(name, np.array(values), f"{share:.1%} within {duration(allowed)}")
+        print(f"  every plan ok: {all_ok}")
 
 
 def memory() -> None:

@@ -44,8 +44,8 @@ def _per_iteration(times: dict[str, Array], who: str) -> Array:
     return (times[f"{who} {MANY}"] - times[f"{who} {FEW}"]) / (SOLVES * (MANY - FEW))
 
 
-def iteration_times(problem: d3roc.Problem, x0: Array, thetas: list[float]) -> Array:
-    return _per_iteration(interleave(_iteration_pair(problem, x0, thetas), ROUNDS), "ours")
+def iteration_times(problem: d3roc.Problem, x0: Array, thetas: list[float], rounds: int) -> Array:
+    return _per_iteration(interleave(_iteration_pair(problem, x0, thetas), rounds), "ours")
 
 
 def unicycle(horizon: int) -> d3roc.Problem:

@@ -79,8 +79,12 @@ def test_bursts_count_as_dependence_though_they_are_uncorrelated():
         lambda: (lambda rng, count: autoregressive(rng, count, 0.9), -18 * np.log(1 - 0.81)),
         lambda: (lambda rng, count: autoregressive(rng, count, 0.3), -18 * np.log(1 - 0.09)),
         lambda: (lambda rng, count: rng.normal(0.1, 1.2, (count, 4)), 20 * (0.45 - np.log(1.44))),
+        lambda: (
+            lambda rng, count: rng.uniform(-(3**0.5), 3**0.5, (count, 4)),
+            20 * np.log(2 * np.pi * np.e / 12),
+        ),
     ],
-    ids=["mixture a", "mixture b", "AR 0.9", "AR 0.3", "wrong moments"],
+    ids=["mixture a", "mixture b", "AR 0.9", "AR 0.3", "wrong moments", "uniform"],
 )
 def test_it_covers_the_true_value_at_2000_rows(case):
     sample, true = case()

@@ -216,7 +216,12 @@ class _Estimator:
 
     def axis_shape(self, samples: Array) -> float:
         """The same, summed over the axes one at a time, from the spacing of sorted values."""
-        ordered = np.sort(_whiten(samples)[0], axis=0)
+        deviation = np.maximum(samples.std(axis=0), 1e-100)
+        scaled = (samples - samples.mean(axis=0)) / deviation
+        correlation = np.triu(scaled.T @ scaled / len(samples), 1)
+        # Removing a correlation that is only chance would mix the axes, and blur their edges.
+        is_chance = np.abs(correlation).max() < 4 / np.sqrt(len(samples))
+        ordered = np.sort(scaled if is_chance else _whiten(samples)[0], axis=0)
         ranks, reach = np.arange(len(ordered)), (self.k + 1) // 2
         spacings = (
             ordered[np.minimum(ranks + reach, ranks[-1])] - ordered[np.maximum(ranks - reach, 0)]
