@@ -102,7 +102,8 @@ def load_evaluation(path: PathLike) -> Evaluation:
             runs = {name: _read_runs(entry) for name, entry in saved["controllers"].items()}
             return Evaluation(runs, tuple(saved["state_names"]), saved["seed"])
     except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged, or no d3roc evaluation: {error!r}") from None
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is damaged, or no d3roc evaluation: {cause}") from None
     raise ValueError(f"{path} has format version {saved['version']}, from a newer d3roc; upgrade")
 
 

@@ -1,6 +1,7 @@
 """The `d3roc` command."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,6 +18,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     fit.configure(commands.add_parser("fit", help=fit.__doc__, description=fit.__doc__))
     cmake = commands.add_parser("cmake-dir", help="Print d3roc_DIR, for find_package(d3roc).")
     cmake.set_defaults(run=lambda _: print(Path(d3roc.__file__).parent / "lib" / "cmake" / "d3roc"))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a report is worth more than its ± signs
     options = parser.parse_args(arguments)
     try:
         options.run(options)
