@@ -3,7 +3,10 @@ file(STRINGS pyproject.toml version_line REGEX "^version = ")
 string(REGEX MATCH "[0-9]+\\.[0-9]+\\.[0-9]+" version "${version_line}")
 project(d3roc VERSION ${version} LANGUAGES CXX)
 
-option(D3ROC_PYTHON "Build the Python module" ${SKBUILD})
+if(SKBUILD)
+  set(for_a_wheel ON)  # `option` does not take SKBUILD's own value, 2, as true
+endif()
+option(D3ROC_PYTHON "Build the Python module" ${for_a_wheel})
 option(D3ROC_TESTS "Build the C++ tests" OFF)
 option(D3ROC_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
 option(D3ROC_X86_KERNELS "On x86-64, also build the AVX2 and AVX-512 kernels" ON)

@@ -32,7 +32,7 @@ def new_figure(rows: int, columns: int, size: tuple[float, float]) -> tuple["Fig
 
 def saved(figure: "Figure", path: PathLike | None) -> "Figure":
     if path is not None:
-        figure.savefig(path, dpi=110)
+        figure.savefig(path, dpi=110, bbox_inches="tight")
     return figure
 
 
