@@ -51,7 +51,7 @@ Noise::Noise(std::vector<NoiseChannel> channels, std::vector<double> mixing, Noi
       input_extent_ = std::max(input_extent_, input + 1);
     }
     validate(channel.spread, channel.inputs.size());
-    if (channel.mean) validate(*channel.mean, channel.inputs.size());
+    if (const auto& mean = channel.mean) validate(*mean, channel.inputs.size());
     has_mean_ = has_mean_ || channel.mean.has_value();
     tables_.push_back(detail::tabulate(channel));
   }

@@ -10,9 +10,8 @@ DirectChannel::DirectChannel(const NoiseChannel* channels, int count) {
   std::size_t inputs = 0;
   for (const NoiseChannel* channel = channels; channel != channels + count; ++channel) {
     if (channel->spread.weights.size() > centers) centers = channel->spread.weights.size();
-    if (channel->mean && channel->mean->weights.size() > centers) {
-      centers = channel->mean->weights.size();
-    }
+    const auto& mean = channel->mean;
+    if (mean && mean->weights.size() > centers) centers = mean->weights.size();
     if (channel->inputs.size() > inputs) inputs = channel->inputs.size();
   }
   columns_ = Series<double>(static_cast<int>(inputs) + 3, static_cast<int>(centers));
