@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 from scipy.special import logsumexp
+from scipy.stats import binom
 
 import d3roc
 import oracles
@@ -89,7 +90,8 @@ def test_bursts_count_as_dependence_though_they_are_uncorrelated():
 def test_it_covers_the_true_value_at_2000_rows(case):
     sample, true = case()
     values = [bound(sample(np.random.default_rng(i), 2000), seed=i).value for i in range(40)]
-    assert np.mean(np.array(values) >= true) >= 0.95
+    # An exact 95% bound misses twice in 40 on average, and more often than this one time in 20.
+    assert np.sum(np.array(values) < true) <= binom.ppf(0.95, 40, 0.05)
     assert np.mean(values) < 2 * true + 0.6
 
 
