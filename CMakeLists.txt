@@ -36,6 +36,7 @@ find_package(Threads REQUIRED)
 
 function(d3roc_configure target)
   target_include_directories(${target} PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/cpp/include>)
+  target_include_directories(${target} PRIVATE ${PROJECT_SOURCE_DIR}/cpp/src)
   target_include_directories(${target} SYSTEM PRIVATE
     ${D3ROC_EIGEN_INCLUDE_DIR} ${D3ROC_NANOFLANN_INCLUDE_DIR})
   target_compile_definitions(${target} PRIVATE EIGEN_MPL2_ONLY)
@@ -49,11 +50,14 @@ function(d3roc_configure target)
     $<$<CXX_COMPILER_ID:GNU>:-Wno-uninitialized -Wno-maybe-uninitialized>)
 endfunction()
 
-add_library(d3roc STATIC
-  cpp/src/bracket.cpp cpp/src/checks.cpp cpp/src/controller.cpp cpp/src/divergence.cpp
-  cpp/src/isa.cpp cpp/src/model.cpp cpp/src/neighbors.cpp cpp/src/noise.cpp cpp/src/noise_file.cpp
-  cpp/src/problem.cpp cpp/src/program.cpp cpp/src/solver.cpp cpp/src/spline_table.cpp
-  cpp/src/tape.cpp cpp/src/ties.cpp)
+set(sources
+  model/model.cpp model/program.cpp model/tape.cpp
+  noise/noise.cpp noise/noise_file.cpp noise/spline_table.cpp
+  control/bracket.cpp control/controller.cpp control/problem.cpp control/solver.cpp
+  divergence/divergence.cpp divergence/neighbors.cpp divergence/ties.cpp
+  support/checks.cpp support/isa.cpp)
+list(TRANSFORM sources PREPEND cpp/src/)
+add_library(d3roc STATIC ${sources})
 add_library(d3roc::d3roc ALIAS d3roc)
 d3roc_configure(d3roc)
 target_compile_features(d3roc PUBLIC cxx_std_17)
@@ -61,7 +65,8 @@ target_link_libraries(d3roc PUBLIC Threads::Threads)
 
 function(d3roc_add_kernels isa)
   add_library(d3roc_${isa} OBJECT
-    cpp/src/kernels/passes.cpp cpp/src/kernels/entry_points.cpp cpp/src/kernels/gaussian_process.cpp)
+    cpp/src/kernels/ddp/passes.cpp cpp/src/kernels/entry_points.cpp
+    cpp/src/kernels/noise/gaussian_process.cpp)
   d3roc_configure(d3roc_${isa} ${ARGN})
   target_compile_definitions(d3roc_${isa} PRIVATE D3ROC_ISA=${isa})
   target_sources(d3roc PRIVATE $<TARGET_OBJECTS:d3roc_${isa}>)

@@ -1,6 +1,6 @@
 // What one instruction set offers to the portable code.
-#include "brute_force.hpp"
-#include "ddp.hpp"
+#include "kernels/ddp/ddp.hpp"
+#include "kernels/neighbors/brute_force.hpp"
 
 #define D3ROC_QUOTE_EXPANDED(name) #name
 #define D3ROC_QUOTE(name) D3ROC_QUOTE_EXPANDED(name)

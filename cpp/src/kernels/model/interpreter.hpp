@@ -1,0 +1,100 @@
+// Runs a tape. On packs, one pass of the interpreter serves every lane.
+#pragma once
+
+#include "kernels/simd/trigonometry.hpp"
+#include "model/program.hpp"
+
+namespace d3roc::D3ROC_ISA {
+
+/// The operations that have no vector form.
+inline double apply_scalar(Operation operation, double a, double b) {
+  switch (operation) {
+    case Operation::kExp: return std::exp(a);
+    case Operation::kLog: return std::log(a);
+    case Operation::kLog1p: return std::log1p(a);
+    case Operation::kExpm1: return std::expm1(a);
+    case Operation::kPow:
+    case Operation::kConstPow: return std::pow(a, b);
+    case Operation::kAsin: return std::asin(a);
+    case Operation::kAcos: return std::acos(a);
+    case Operation::kAtan: return std::atan(a);
+    case Operation::kAtan2: return std::atan2(a, b);
+    case Operation::kSinh: return std::sinh(a);
+    case Operation::kCosh: return std::cosh(a);
+    case Operation::kTanh: return std::tanh(a);
+    case Operation::kAsinh: return std::asinh(a);
+    case Operation::kAcosh: return std::acosh(a);
+    case Operation::kAtanh: return std::atanh(a);
+    case Operation::kErf: return std::erf(a);
+    case Operation::kFloor: return std::floor(a);
+    case Operation::kCeil: return std::ceil(a);
+    case Operation::kFmod: return std::fmod(a, b);
+    case Operation::kRemainder: return std::remainder(a, b);
+    case Operation::kSign: return select(a > 0, 1.0, select(a < 0, -1.0, a));
+    case Operation::kCopysign: return std::copysign(a, b);
+    case Operation::kHypot: return std::hypot(a, b);
+    case Operation::kFmin: return std::fmin(a, b);
+    case Operation::kFmax: return std::fmax(a, b);
+    default: return std::numeric_limits<double>::quiet_NaN();
+  }
+}
+
+template <class T>
+D3ROC_INLINE T apply(Operation operation, const T& a, const T& b) {
+  const auto truth = [](const MaskOf<T>& mask) { return select(mask, T(1.0), T(0.0)); };
+  switch (operation) {
+    case Operation::kDiv: return a / b;
+    case Operation::kInv: return 1.0 / a;
+    case Operation::kSqrt: return sqrt(a);
+    case Operation::kSin: return sin_cos(a).sin;
+    case Operation::kCos: return sin_cos(a).cos;
+    case Operation::kTan: {
+      const SinCos<T> both = sin_cos(a);
+      return both.sin / both.cos;
+    }
+    case Operation::kFabs: return abs(a) + 0.0;  // adding zero turns -0 into 0
+    case Operation::kLt: return truth(a < b);
+    case Operation::kLe: return truth(a <= b);
+    case Operation::kEq: return truth(a == b);
+    case Operation::kNe: return truth(a != b);
+    case Operation::kNot: return truth(a == 0.0);
+    case Operation::kAnd: return truth(a != 0.0 && b != 0.0);
+    case Operation::kOr: return truth(a != 0.0 || b != 0.0);
+    case Operation::kIfElseZero: return select(a != 0.0, b, T(0.0));
+    default: break;
+  }
+  T each(0.0);
+  for (int i = 0; i < kWidth<T>; ++i) {
+    set_lane(each, i, apply_scalar(operation, lane(a, i), lane(b, i)));
+  }
+  return each;
+}
+
+template <class T>
+__attribute__((noinline)) void run_tape(const Tape& tape, const T* const* inputs, T* const* outputs,
+                                        T* registers) {
+  using detail::Program;
+  const Program& program = tape.program();
+  T* next = registers;
+  for (const double constant : program.constants) *next++ = constant;
+  for (const Program::Transfer& input : program.inputs) {
+    registers[input.slot] = inputs[input.argument][input.element];
+  }
+  const Program::Step* step = program.steps.data();
+  for (const Program::Run& run : program.runs) {
+    const Program::Step* const end = step + run.steps;
+    if (run.operation == Program::kMultiplyAdd) {
+      for (; step != end; ++step) {
+        registers[step->target] = registers[step->a] * registers[step->b] + registers[step->c];
+      }
+    }
+    for (; step != end; ++step) {
+      registers[step->target] = apply(run.operation, registers[step->a], registers[step->b]);
+    }
+  }
+  for (const Program::Transfer& output : program.outputs) {
+    outputs[output.argument][output.element] = registers[output.slot];
+  }
+}
+
+}  // namespace d3roc::D3ROC_ISA

@@ -1,0 +1,152 @@
+// The mean and variance of every noise channel, with their slopes, on doubles or packs.
+#pragma once
+
+#include "kernels/noise/gaussian_process.hpp"
+#include "kernels/simd/trigonometry.hpp"
+
+namespace d3roc::D3ROC_ISA {
+
+/// The four knots around a coordinate, with their B-spline weights.
+template <class T>
+struct SplineSpan {
+  D3ROC_INLINE SplineSpan(const SplineTable::Axis& axis, bool periodic, T coordinate)
+      : rate(axis.inverse_spacing) {
+    const T raw = ((periodic ? wrap_angle(coordinate) : coordinate) - axis.origin) * rate;
+    // The table ends where the process is flat. NaN also lands inside it, by the argument order.
+    const T position = min(max(raw, T(1.25)), T(axis.knots - 2.25));
+    const T knot = round_to_whole(position - 0.5);
+    first = knot - 1.0;
+    fraction = position - knot;
+  }
+
+  struct Result {
+    T value;
+    T slope;
+  };
+
+  D3ROC_INLINE Result blend(T a, T b, T c, T d) const {
+    const T linear = 0.5 * (c - a);
+    const T quadratic = 0.5 * (a + c) - b;
+    const T cubic = (1.0 / 6) * (d - a) + 0.5 * (b - c);
+    const T tail = quadratic + fraction * cubic;
+    return {b + (1.0 / 3) * quadratic + fraction * (linear + fraction * tail),
+            rate * (linear + fraction * (tail + tail + fraction * cubic))};
+  }
+
+  D3ROC_INLINE Result blend(const double* table, T index) const {
+    const Four<T> knots = load_four(table, index);
+    return blend(knots.a, knots.b, knots.c, knots.d);
+  }
+
+  double rate;
+  T first;
+  T fraction;
+};
+
+template <class T>
+class NoiseChannels {
+ public:
+  explicit NoiseChannels(const Noise& noise)
+      : noise_(noise), direct_(noise.channels().data(), noise.size()) {
+    for (const NoiseChannel& channel : noise.channels()) {
+      slope_count_ += static_cast<int>(channel.inputs.size());
+    }
+    scalars_ = Series<double>(3, slope_count_);
+  }
+
+  /// The slopes of all channels follow one another, in the order of their inputs.
+  int slope_count() const { return slope_count_; }
+
+  /// At `count` points that lie `stride` apart. Each point's results follow the last one's.
+  D3ROC_INLINE void evaluate(const T* points, int count, int stride, ChannelOutput<T> out) {
+    const int size = noise_.size();
+    const auto each_point = [&](auto body) __attribute__((always_inline)) {
+      for (int i = 0; i < count; ++i) {
+        const int slope = i * slope_count_;
+        body(points + i * stride,
+             ChannelOutput<T>{out.variance + i * size, out.variance_slope + slope,
+                              out.mean + i * size, out.mean_slope + slope});
+      }
+    };
+    const SplineTable* table = noise_.tables().data();
+    for (const NoiseChannel& channel : noise_.channels()) {
+      if (table->axes.size() == 1) {
+        each_point([&](const T* z, const auto& to) { along_curve(channel, *table, z, to); });
+      } else if (table->axes.size() == 2) {
+        each_point([&](const T* z, const auto& to) { on_surface(channel, *table, z, to); });
+      } else if (table->variance.empty()) {
+        each_point([&](const T* z, const auto& to) { directly(channel, z, to); });
+      } else {
+        each_point(
+            [variance = T(table->variance[0]), mean = T(table->mean[0])](const T*, const auto& to) {
+              *to.variance = variance;
+              *to.mean = mean;
+            });
+      }
+      const std::size_t inputs = channel.inputs.size();
+      out = {out.variance + 1, out.variance_slope + inputs, out.mean + 1, out.mean_slope + inputs};
+      ++table;
+    }
+  }
+
+ private:
+  D3ROC_INLINE static SplineSpan<T> span(const NoiseChannel& channel, const SplineTable& table,
+                                         int axis, const T* z) {
+    return {table.axes[axis], channel.periodic[axis] != 0, z[channel.inputs[axis]]};
+  }
+
+  D3ROC_INLINE static void along_curve(const NoiseChannel& channel, const SplineTable& table,
+                                       const T* z, const ChannelOutput<T>& out) {
+    const SplineSpan<T> knots = span(channel, table, 0, z);
+    const auto read = [&](const double* coefficients, T* value, T* slope) {
+      const auto result = knots.blend(coefficients, knots.first);
+      *value = result.value;
+      *slope = result.slope;
+    };
+    read(table.variance.data(), out.variance, out.variance_slope);
+    if (channel.mean) read(table.mean.data(), out.mean, out.mean_slope);
+  }
+
+  __attribute__((noinline)) static void on_surface(const NoiseChannel& channel,
+                                                   const SplineTable& table, const T* z,
+                                                   const ChannelOutput<T>& out) {
+    const SplineSpan<T> rows = span(channel, table, 0, z);
+    const SplineSpan<T> columns = span(channel, table, 1, z);
+    const int stride = table.axes[1].knots;
+    const T corner = rows.first * static_cast<double>(stride) + columns.first;
+    const auto read = [&](const double* coefficients, T* value, T* slope) {
+      typename SplineSpan<T>::Result row[4];
+      for (int i = 0; i < 4; ++i) row[i] = columns.blend(coefficients + i * stride, corner);
+      const auto down = rows.blend(row[0].value, row[1].value, row[2].value, row[3].value);
+      *value = down.value;
+      slope[0] = down.slope;
+      slope[1] = rows.blend(row[0].slope, row[1].slope, row[2].slope, row[3].slope).value;
+    };
+    read(table.variance.data(), out.variance, out.variance_slope);
+    if (channel.mean) read(table.mean.data(), out.mean, out.mean_slope);
+  }
+
+  __attribute__((noinline)) void directly(const NoiseChannel& channel, const T* z,
+                                          const ChannelOutput<T>& out) {
+    const int inputs = static_cast<int>(channel.inputs.size());
+    for (int index = 0; index < kWidth<T>; ++index) {
+      for (int i = 0; i < inputs; ++i) scalars_[0][i] = lane(z[channel.inputs[i]], index);
+      double variance = 0;
+      double mean = 0;
+      direct_.evaluate(channel, scalars_[0], {&variance, scalars_[1], &mean, scalars_[2]});
+      set_lane(*out.variance, index, variance);
+      set_lane(*out.mean, index, mean);
+      for (int i = 0; i < inputs; ++i) {
+        set_lane(out.variance_slope[i], index, scalars_[1][i]);
+        if (channel.mean) set_lane(out.mean_slope[i], index, scalars_[2][i]);
+      }
+    }
+  }
+
+  const Noise& noise_;
+  DirectChannel direct_;
+  int slope_count_ = 0;
+  Series<double> scalars_;
+};
+
+}  // namespace d3roc::D3ROC_ISA

@@ -1,0 +1,97 @@
+#include "d3roc/model.hpp"
+
+#include <algorithm>
+#include <stdexcept>
+#include <utility>
+
+#include "kernels/model/builtin_models.hpp"
+#include "support/checks.hpp"
+
+namespace d3roc {
+namespace {
+
+void run(const Tape& tape, const double* x, const double* u, double* result) {
+  const double* inputs[] = {x, u};
+  tape.run(inputs, &result);
+}
+
+}  // namespace
+
+using detail::require;
+
+Model::Model(ModelShape shape) : shape_(std::move(shape)) {
+  require(shape_.states > 0 && shape_.controls > 0, "a model needs a state and a control");
+  require(shape_.noise_map_columns >= 0 && shape_.noise_map_columns <= shape_.states,
+          "noise_map must not have more columns than there are states");
+  for (const int angle : shape_.angles) {
+    require(angle >= 0 && angle < shape_.states, "angles must be positions in the state");
+  }
+}
+
+bool Model::jacobians(const double* /*x*/, const double* /*u*/, double* /*a*/,
+                      double* /*b*/) const {
+  return false;
+}
+
+void Model::noise_map(const double* /*x*/, const double* /*u*/, double* /*g*/) const {
+  throw std::logic_error("a model that declares noise_map_columns must override noise_map");
+}
+
+bool Model::noise_map_jacobian(const double* /*x*/, const double* /*u*/, double* /*dg*/) const {
+  return false;
+}
+
+Car::Car(double length, double dt, bool body_frame_noise)
+    : Model({4, 2, body_frame_noise ? 4 : 0, {2}}), length_(length), dt_(dt) {
+  detail::require_positive(length, "length");
+  detail::require_positive(dt, "dt");
+}
+
+void Car::step(const double* x, const double* u, double* next) const {
+  baseline::car_step(*this, x, u, next);
+}
+
+void Car::noise_map(const double* x, const double* /*u*/, double* g) const {
+  std::fill_n(g, 16, 0.0);
+  baseline::car_noise_map(x, g);
+}
+
+Unicycle::Unicycle(double dt) : Model({3, 2, 0, {2}}), dt_(dt) {
+  detail::require_positive(dt, "dt");
+}
+
+void Unicycle::step(const double* x, const double* u, double* next) const {
+  baseline::unicycle_step(*this, x, u, next);
+}
+
+Linear::Linear(int states, int controls, std::vector<double> a, std::vector<double> b)
+    : Model({states, controls}), a_(std::move(a)), b_(std::move(b)) {
+  detail::require_size(a_, static_cast<std::size_t>(states) * states, "A");
+  detail::require_size(b_, static_cast<std::size_t>(states) * controls, "B");
+}
+
+void Linear::step(const double* x, const double* u, double* next) const {
+  baseline::linear_step(*this, x, u, next);
+}
+
+TapeModel::TapeModel(ModelShape shape, Tapes tapes)
+    : Model(std::move(shape)), tapes_(std::move(tapes)) {
+  const int n = this->shape().states;
+  const int m = this->shape().controls;
+  const int map_size = n * this->shape().noise_map_columns;
+  tapes_.step.require_sizes({n, m}, {n}, "the step function");
+  tapes_.jacobians.require_sizes({n, m}, {n * n, n * m}, "the Jacobian");
+  if (map_size == 0) return;
+  tapes_.noise_map.require_sizes({n, m}, {map_size}, "noise_map");
+  tapes_.noise_map_jacobian.require_sizes({n, m}, {(n + m) * map_size}, "noise_map's Jacobian");
+}
+
+void TapeModel::step(const double* x, const double* u, double* next) const {
+  run(tapes_.step, x, u, next);
+}
+
+void TapeModel::noise_map(const double* x, const double* u, double* g) const {
+  run(tapes_.noise_map, x, u, g);
+}
+
+}  // namespace d3roc
