@@ -1,25 +1,45 @@
 """Data-driven distributionally robust optimal control: logs in, robust controller out."""
 
-from d3roc import _core
+from d3roc import _aliases, _core
 from d3roc._core import instruction_set, instruction_sets, set_instruction_set
-from d3roc.bound import kl_bound
-from d3roc.controller import Controller
-from d3roc.costs import Cost, Obstacle, QuadraticCost, StateLimits
-from d3roc.data import NoiseData
-from d3roc.divergence import knn_divergence
-from d3roc.evaluation import evaluate
-from d3roc.fitting import fit_noise
-from d3roc.logs import read_log
-from d3roc.models import CallbackModel, Car, Linear, Model, Unicycle
-from d3roc.noise import KLBound, NoiseModel, StationaryNoise, load_bound, load_noise
-from d3roc.plan import Fallback, Plan, Status
-from d3roc.plots import plot_noise
-from d3roc.problem import Problem
-from d3roc.results import Evaluation, Runs, load_evaluation
-from d3roc.solver import solve
-from d3roc.statistics import Estimate, Summary, summarize
-from d3roc.symbolic import SymbolicCost, SymbolicModel
-from d3roc.worst_case import WorstCase, worst_case_noise
+from d3roc.bound import kl_bound, knn_divergence
+from d3roc.control import (
+    Controller,
+    Cost,
+    Fallback,
+    Obstacle,
+    Plan,
+    Problem,
+    QuadraticCost,
+    StateLimits,
+    Status,
+    SymbolicCost,
+    solve,
+)
+from d3roc.data import NoiseData, read_log
+from d3roc.evaluation import (
+    Estimate,
+    Evaluation,
+    Runs,
+    Summary,
+    WorstCase,
+    evaluate,
+    load_evaluation,
+    summarize,
+    worst_case_noise,
+)
+from d3roc.models import CallbackModel, Car, Linear, Model, SymbolicModel, Unicycle
+from d3roc.noise import (
+    KLBound,
+    NoiseModel,
+    StationaryNoise,
+    fit_noise,
+    load_bound,
+    load_noise,
+    plot_noise,
+)
+
+_aliases.install()
 
 __version__: str = _core.__version__
 __all__ = [

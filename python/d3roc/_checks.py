@@ -12,6 +12,8 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 T = TypeVar("T")
 
+MAX_HORIZON = 100_000
+
 
 def real_array(value: Any, name: str, *, finite: bool = True) -> Array:
     """A read-only copy, so that nothing the caller does later can change it."""

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import d3roc
 from d3roc._files import to_json
-from d3roc._fit_report import FitReport, fit_and_report
 from d3roc.cli.output import print_table
+from d3roc.evaluation.fit_report import FitReport, fit_and_report
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

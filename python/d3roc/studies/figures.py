@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import d3roc
-from d3roc.plots import COLORS, new_figure, saved
+from d3roc._figures import COLORS, new_figure, saved
 from d3roc.studies.car import START, Mixture
 
 EXTENT = (-0.8, 5.6, -0.8, 5.6)

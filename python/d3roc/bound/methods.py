@@ -1,0 +1,51 @@
+"""The choice between the calibrated bound and the paper's."""
+
+from typing import Literal
+
+from d3roc import _checks
+from d3roc._checks import MAX_HORIZON
+from d3roc.bound.calibrated import calibrated_bound
+from d3roc.bound.paper import paper_bound
+from d3roc.data import NoiseData
+from d3roc.noise import KLBound, NoiseModel
+
+
+def kl_bound(
+    data: NoiseData,
+    noise: NoiseModel,
+    *,
+    horizon: int,
+    method: Literal["calibrated", "paper"] = "calibrated",
+    confidence: float = 0.95,
+    seed: int = 0,
+    k: int = 10,
+    draws: int = 100,
+    threads: int | None = None,
+) -> KLBound:
+    """Bounds the KL divergence of the noise in `data` from `noise`, over `horizon` steps.
+
+    Data that the noise was not fitted on gives the more honest bound.
+
+    Args:
+        method: "calibrated" removes the estimator's bias, does not depend on units, takes the
+            worst region of the state space and counts correlation in time. "paper" is Algorithm 2
+            as published, which is mostly bias: it gives over 4 on exactly Gaussian noise.
+        confidence: That the calibrated bound is not below the true value.
+        k: Which neighbour the estimator uses.
+        draws: The paper's M, the samples drawn from the reference. For its method only.
+        threads: By default all cores. The result does not depend on it.
+    """
+    from threadpoolctl import threadpool_limits
+
+    _checks.instance(data, "data", NoiseData)
+    _checks.instance(noise, "noise", NoiseModel)
+    _checks.choice(method, "method", ["calibrated", "paper"])
+    horizon = _checks.whole(horizon, "horizon", 1, MAX_HORIZON)
+    confidence = _checks.probability(confidence, "confidence")
+    seed, k = _checks.seed_value(seed), _checks.whole(k, "k", 1, 1000)
+    count = _checks.thread_count(threads)
+    with threadpool_limits(1):
+        if method == "paper":
+            draws = _checks.whole(draws, "draws", k, 1_000_000)
+            return paper_bound(data, noise, horizon, seed, k, draws, count)
+        return calibrated_bound(data, noise, horizon, confidence, seed, k, count)

@@ -1,0 +1,135 @@
+"""The distributionally robust model-predictive controller."""
+
+import copy
+import math
+import threading
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d3roc import _checks, _core
+from d3roc.control.cross_entropy import CrossEntropy
+from d3roc.control.plan import Plan, to_plan
+from d3roc.control.problem import Problem
+from d3roc.control.solver import solver_settings
+from d3roc.noise import KLBound
+
+_FLOAT = np.dtype(float)
+_IN_USE = "this controller is in use by another call; give each thread its own"
+
+
+class Controller:
+    """At each step, minimises risk(θ) + d/θ over θ and the controls, from the last plan.
+
+    Separate controllers run in parallel. A call that overlaps another on the same controller
+    raises RuntimeError. A copy or a pickle carries on from the same warm start.
+
+    Args:
+        kl_bound: d, from `d3roc.kl_bound` or as a number. Zero gives iLQG.
+        search: Over θ. "bracket" is deterministic, wholly in C++ and several times faster.
+        seed: Of the cross-entropy search.
+        deadline: Seconds that a step may take; it then returns the best safe plan so far.
+        noise_gradient, max_iterations, tolerance: As in `solve`, for each θ.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        kl_bound: KLBound | float,
+        search: Literal["cross-entropy", "bracket"] = "cross-entropy",
+        seed: int = 0,
+        deadline: float | None = None,
+        noise_gradient: bool = True,
+        max_iterations: int = 50,
+        tolerance: float = 1e-5,
+    ) -> None:
+        self._problem = _checks.instance(problem, "problem", Problem)
+        if isinstance(kl_bound, KLBound):
+            if kl_bound.horizon != problem.horizon:
+                warnings.warn(
+                    f"kl_bound is for a horizon of {kl_bound.horizon}, but the problem's is "
+                    f"{problem.horizon}; compute it again, or pass kl_bound.value if you mean this",
+                    stacklevel=2,
+                )
+            kl_bound = kl_bound.value
+        self._bound = _checks.number(kl_bound, "kl_bound", zero=True)
+        self._deadline = math.inf if deadline is None else _checks.number(deadline, "deadline")
+        self._settings = (max_iterations, tolerance, noise_gradient)
+        is_bracket = _checks.choice(search, "search", ["cross-entropy", "bracket"]) == "bracket"
+        seed = _checks.seed_value(seed)
+        self._search = None if is_bracket or self._bound == 0 else CrossEntropy(seed)
+        self._shape = (problem.model.n,)
+        self._connect()
+
+    @property
+    def problem(self) -> Problem:
+        return self._problem
+
+    @property
+    def kl_bound(self) -> float:
+        return self._bound
+
+    def step(self, x: ArrayLike, *, reference: ArrayLike | None = None) -> Plan:
+        """Plans from the state `x`. Check `plan.ok`, then apply `plan.u[0]`.
+
+        `reference`, a goal (n,) or a trajectory (horizon + 1, n), takes the place of the cost's
+        goal for this step. A step that raises, or whose plan is not ok, leaves no trace.
+        """
+        if type(x) is not np.ndarray or x.shape != self._shape or x.dtype is not _FLOAT:
+            x = _checks.shaped(x, "x", self._shape)
+        if reference is not None:
+            reference = self._problem._reference(reference, self._problem.horizon)
+        if not self._lock.acquire(False):
+            raise RuntimeError(_IN_USE)
+        try:
+            native, search = self._native, self._search
+            if search is None:
+                return to_plan(native.step(x, reference))
+            theta = native.begin(x, reference)
+            if theta > 0:
+                search.search(native.evaluate, theta)
+            plan = to_plan(native.finish())
+            if plan.ok and theta > 0:
+                search.advance(theta, plan.theta)
+            return plan
+        finally:
+            self._lock.release()
+
+    def reset(self) -> None:
+        """Forgets the warm start: the controller behaves as when it was made."""
+        if not self._lock.acquire(False):
+            raise RuntimeError(_IN_USE)
+        try:
+            self._native.reset()
+            if self._search is not None:
+                self._search.reset()
+        finally:
+            self._lock.release()
+
+    def __repr__(self) -> str:
+        return f"<Controller: kl_bound {self._bound:g}, {self._problem!r}>"
+
+    def __getstate__(self) -> tuple[dict[str, Any], Plan]:
+        # This waits where other calls refuse: `evaluate` copies a controller on many threads.
+        with self._lock:
+            state = {k: v for k, v in self.__dict__.items() if k not in ("_native", "_lock")}
+            return {**state, "_search": copy.copy(self._search)}, to_plan(self._native.last_plan())
+
+    def __setstate__(self, state: tuple[dict[str, Any], Plan]) -> None:
+        attributes, last = state
+        self.__dict__.update(attributes)
+        self._connect()
+        if last.ok:
+            self._native.restore(
+                last.x, last.u, last.K, last.theta, last.risk, last.objective, last.status.value
+            )
+
+    def _connect(self) -> None:
+        settings = solver_settings(*self._settings)
+        self._native = _core.Controller(
+            self._problem._native, self._bound, self._deadline, settings
+        )
+        self._lock = threading.Lock()

@@ -1,0 +1,23 @@
+"""Judging noise models and controllers by what they do."""
+
+from d3roc.evaluation.results import Evaluation, Runs, load_evaluation
+from d3roc.evaluation.statistics import Estimate, Summary, summarize
+from d3roc.evaluation.study import MAX_TASKS, MIN_RUNS_PER_TASK, evaluate
+from d3roc.evaluation.workers import IDLE_SECONDS, Batch
+from d3roc.evaluation.worst_case import WorstCase, worst_case_noise
+
+__all__ = [
+    "IDLE_SECONDS",
+    "MAX_TASKS",
+    "MIN_RUNS_PER_TASK",
+    "Batch",
+    "Estimate",
+    "Evaluation",
+    "Runs",
+    "Summary",
+    "WorstCase",
+    "evaluate",
+    "load_evaluation",
+    "summarize",
+    "worst_case_noise",
+]

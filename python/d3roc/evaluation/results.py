@@ -1,0 +1,116 @@
+"""What `evaluate` returns, and its file."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from d3roc._checks import Array
+from d3roc._figures import saved
+from d3roc._files import PathLike, write_json
+from d3roc.control.plan import Status
+from d3roc.evaluation.plots import plot_evaluation
+from d3roc.evaluation.statistics import Summary, summarize
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT, VERSION = "d3roc-evaluation", 1
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """One controller's closed loops. What a failed run did not reach is NaN, or -1 for a status.
+
+    Attributes:
+        x, u: (runs, steps + 1, n) and (runs, steps, m).
+        costs: (runs,), each run's stage costs plus the terminal cost.
+        statuses: (runs, steps), the `value` of each plan's status.
+        failures: The reason for each run that failed, by its number.
+    """
+
+    x: Array = field(repr=False)
+    u: Array = field(repr=False)
+    costs: Array = field(repr=False)
+    statuses: NDArray[np.int_] = field(repr=False)
+    failures: dict[int, str]
+
+    @cached_property
+    def cost(self) -> Summary:
+        """Over the runs that did not fail, with 95% intervals."""
+        return summarize(self.costs)
+
+    @property
+    def converged(self) -> float:
+        """The share of the steps taken that ended CONVERGED."""
+        taken = max(int(np.sum(self.statuses >= 0)), 1)
+        return float(np.sum(self.statuses == Status.CONVERGED.value) / taken)
+
+
+class Evaluation(Mapping[str, Runs]):
+    """Each controller's `Runs`, by name. Run i of every controller met the same random numbers."""
+
+    def __init__(self, runs: Mapping[str, Runs], state_names: tuple[str, ...], seed: int) -> None:
+        self._runs, self.state_names, self.seed = dict(runs), state_names, seed
+
+    def __getitem__(self, name: str) -> Runs:
+        return self._runs[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._runs)
+
+    def __len__(self) -> int:
+        return len(self._runs)
+
+    def __repr__(self) -> str:
+        rows = [["controller", "mean cost", "spread", "worst 10%", "converged", "failed runs"]]
+        notes = []
+        for name, runs in self.items():
+            figures = [f"{item}" for item in (runs.cost.mean, runs.cost.std, runs.cost.tail)]
+            failed = f"{len(runs.failures)} of {len(runs.costs)}"
+            rows.append([name, *figures, f"{runs.converged:.1%}", failed])
+            notes += [f"{name}, run {i}: {why}" for i, why in list(runs.failures.items())[:3]]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join(["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] + notes)
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """The distribution of the cost, and each state over time. Saved if `path` is given."""
+        return saved(plot_evaluation(self), path)
+
+    def save(self, path: PathLike) -> None:
+        """Writes JSON, atomically, for `load_evaluation`."""
+        controllers = {
+            name: {key: getattr(runs, key) for key in ("x", "u", "costs", "statuses", "failures")}
+            for name, runs in self.items()
+        }
+        header = {"format": FORMAT, "version": VERSION, "seed": self.seed}
+        write_json(path, {**header, "state_names": self.state_names, "controllers": controllers})
+
+
+def load_evaluation(path: PathLike) -> Evaluation:
+    """Opens what `Evaluation.save` wrote. A damaged or newer file raises ValueError."""
+    try:
+        saved = json.loads(Path(path).read_bytes())
+        if saved["format"] != FORMAT:
+            raise KeyError("format")
+        if saved["version"] <= VERSION:
+            runs = {name: _read_runs(entry) for name, entry in saved["controllers"].items()}
+            return Evaluation(runs, tuple(saved["state_names"]), saved["seed"])
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is damaged, or no d3roc evaluation: {cause}") from None
+    raise ValueError(f"{path} has format version {saved['version']}, from a newer d3roc; upgrade")
+
+
+def _read_runs(entry: dict[str, Any]) -> Runs:
+    x, u, costs = (np.array(entry[key], dtype=float) for key in ("x", "u", "costs"))
+    statuses = np.array(entry["statuses"], dtype=int)
+    runs, steps = statuses.shape
+    if (x.shape[:-1], u.shape[:-1], costs.shape) != ((runs, steps + 1), (runs, steps), (runs,)):
+        raise ValueError("its arrays do not fit together")
+    return Runs(x, u, costs, statuses, {int(i): why for i, why in entry["failures"].items()})

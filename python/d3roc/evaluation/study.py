@@ -1,0 +1,132 @@
+"""Many seeded closed loops of several controllers, on common random numbers."""
+
+import math
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from contextlib import closing
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d3roc import _checks
+from d3roc._checks import Array
+from d3roc.control.controller import Controller
+from d3roc.data import NoiseData
+from d3roc.evaluation.closed_loop import NoiseSource, Run, Scenario
+from d3roc.evaluation.results import Evaluation, Runs
+from d3roc.evaluation.workers import dispatch
+from d3roc.evaluation.worst_case import WorstCase
+from d3roc.models import Model
+from d3roc.noise import NoiseModel
+
+MAX_TASKS = 256
+MIN_RUNS_PER_TASK = 4
+
+
+def evaluate(
+    controllers: Mapping[str, Controller],
+    x0: ArrayLike,
+    *,
+    steps: int,
+    runs: int = 200,
+    noise: NoiseSource | None = None,
+    plant: Model | None = None,
+    reference: ArrayLike | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> Evaluation:
+    """Drives a fresh copy of each controller from `x0`, and scores it by its own problem's cost.
+
+    The results do not depend on `workers` or `executor`, unless a controller has a deadline. A run
+    that fails is reported in the result's `failures`, and costs no other run.
+
+    Args:
+        x0: (n,), or (runs, n).
+        noise: The true noise w: a function (x, u, rng) -> w; a `NoiseModel`; `NoiseData`, whose
+            residuals are replayed in their order; or a `WorstCase`. By default the first
+            controller's noise model.
+        plant: The true dynamics; by default the first controller's model.
+        reference: A goal (n,), or a trajectory with a row for each step; its last row is held.
+        workers: Local processes; by default one for each core. With 1, no process is started.
+        executor: Runs the loops instead, as Dask's `Client.get_executor()` does.
+        progress: Called with the number of runs that have just finished.
+    """
+    if not isinstance(controllers, Mapping) or not controllers:
+        raise TypeError('controllers must be a mapping of names, such as {"robust": controller}')
+    for name, controller in controllers.items():
+        _checks.instance(controller, f"controllers[{name!r}]", Controller)
+    if workers is not None and executor is not None:
+        raise ValueError("give workers or executor, not both")
+    steps, runs = _checks.whole(steps, "steps", 1), _checks.whole(runs, "runs", 1)
+    problems = [controller.problem for controller in controllers.values()]
+    plant = problems[0].model if plant is None else _checks.instance(plant, "plant", Model)
+    if any((problem.model.n, problem.model.m) != (plant.n, plant.m) for problem in problems):
+        raise ValueError("the controllers and the plant must have the same state and control sizes")
+    scenario = Scenario(
+        {str(name): controller for name, controller in controllers.items()},
+        plant,
+        _checked_noise(problems[0].noise if noise is None else noise, plant, steps),
+        np.broadcast_to(_checks.shaped(x0, "x0", (plant.n,), (runs, plant.n)), (runs, plant.n)),
+        steps,
+        _extended(reference, plant.n, steps + 1 + max(problem.horizon for problem in problems)),
+        _checks.seed_value(seed),
+    )
+
+    size = max(MIN_RUNS_PER_TASK, math.ceil(runs / MAX_TASKS))
+    tasks = [range(first, min(first + size, runs)) for first in range(0, runs, size)]
+    finished: dict[int, dict[str, Run]] = {}
+    with closing(dispatch(scenario, tasks, workers, executor)) as batches:
+        for numbers, results in batches:
+            finished.update(zip(numbers, results, strict=True))
+            if progress is not None:
+                progress(len(numbers))
+    collected = {
+        name: _collect([finished[number][name] for number in range(runs)])
+        for name in scenario.controllers
+    }
+    return Evaluation(collected, plant.state_names, scenario.seed)
+
+
+def _checked_noise(noise: NoiseSource, plant: Model, steps: int) -> NoiseSource:
+    if isinstance(noise, WorstCase):
+        horizon, size = noise.mean.shape
+        if steps > horizon:
+            raise ValueError(f"steps must be at most {horizon}, the horizon of the worst case")
+    elif isinstance(noise, NoiseData):
+        size = noise.residuals.shape[-1]
+        if noise.model and (noise.model.noise_frame, noise.model.dt) != (
+            plant.noise_frame,
+            plant.dt,
+        ):
+            raise ValueError("noise was read with another noise_frame or dt than the plant's")
+    elif isinstance(noise, NoiseModel):
+        size = noise.size
+        noise._require_fit(plant)
+    elif callable(noise):
+        size = plant.noise_size
+    else:
+        raise TypeError("noise must be a function (x, u, rng), NoiseModel, NoiseData or WorstCase")
+    if size != plant.noise_size:
+        raise ValueError(f"noise has {size} components, but the plant needs {plant.noise_size}")
+    return noise
+
+
+def _extended(reference: ArrayLike | None, n: int, length: int) -> Array | None:
+    if reference is None:
+        return None
+    rows = np.atleast_2d(_checks.rows(reference, "reference", n))
+    if not len(rows):
+        raise ValueError("reference is empty")
+    return rows[np.minimum(np.arange(length), len(rows) - 1)]
+
+
+def _collect(runs: list[Run]) -> Runs:
+    return Runs(
+        np.array([run.x for run in runs]),
+        np.array([run.u for run in runs]),
+        np.array([run.cost for run in runs]),
+        np.array([run.statuses for run in runs]),
+        {number: run.failure for number, run in enumerate(runs) if run.failure},
+    )

@@ -1,0 +1,122 @@
+"""The noise inside the KL ball that costs a plan the most, for stress tests."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d3roc import _checks, _core
+from d3roc._checks import Array
+from d3roc.control.plan import Plan
+from d3roc.control.problem import Problem
+from d3roc.noise import KLBound
+
+MAX_NOISE_ENTRIES = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class WorstCase:
+    """A Gaussian over the noise of the whole horizon: shifted, widened and correlated in time.
+
+    Exact for linear-quadratic problems; otherwise it holds for the expansion along the plan.
+
+    Attributes:
+        mean: (horizon, c).
+        covariance: (horizon × c, horizon × c), one step after another.
+        kl_divergence: From the reference. Below the bound only if no noise can raise the cost.
+        expected_cost: Of the plan's policy under this noise.
+        theta: The tilt: this density is the reference's times exp(θ J), normalised.
+    """
+
+    mean: Array = field(repr=False)
+    _factor: Array = field(repr=False)
+    kl_divergence: float
+    expected_cost: float
+    theta: float
+
+    @property
+    def covariance(self) -> Array:
+        return self._factor @ self._factor.T
+
+    def sample(self, count: int, rng: np.random.Generator | int | None = None) -> Array:
+        """Noise sequences, of shape (count, horizon, c)."""
+        size = (_checks.whole(count, "count", 1), self.mean.size)
+        shocks = np.random.default_rng(rng).standard_normal(size)
+        return self.mean + (shocks @ self._factor.T).reshape(count, *self.mean.shape)
+
+
+def worst_case_noise(
+    problem: Problem, plan: Plan, *, kl_bound: KLBound | float, reference: ArrayLike | None = None
+) -> WorstCase:
+    """The distribution within `kl_bound` of the reference noise that is worst for `plan`'s policy.
+
+    It works for any plan, iLQG's too. Give the `reference` that the plan was made with.
+    """
+    from scipy.linalg import block_diag
+
+    _checks.instance(problem, "problem", Problem)
+    if not _checks.instance(plan, "plan", Plan).ok:
+        raise ValueError("plan is not ok, so it has no policy to test")
+    bound = kl_bound.value if isinstance(kl_bound, KLBound) else kl_bound
+    bound = _checks.number(bound, "kl_bound", zero=True)
+    horizon, noise = problem.horizon, problem.noise
+    _checks.shaped(plan.K, "plan.K", (horizon, problem.model.m, problem.model.n))
+    if horizon * noise.size > MAX_NOISE_ENTRIES:
+        raise ValueError(f"horizon × noise size must be at most {MAX_NOISE_ENTRIES}")
+
+    constant, slope, curvature = _cost_of_shocks(problem, plan, reference)
+    spectrum, axes = np.linalg.eigh(curvature)
+    spectrum, pull = np.maximum(spectrum, 0), slope @ axes
+    theta = _find_tilt(spectrum, pull, bound)
+    variance, shift, divergence = _tilt(theta, spectrum, pull)
+
+    bias, scale = noise._moments(noise._join(plan.x[:-1], plan.u))
+    to_noise = block_diag(*(scale[:, :, None] * noise._factor)) @ axes
+    return WorstCase(
+        bias + (to_noise @ shift).reshape(bias.shape),
+        to_noise * np.sqrt(variance),
+        divergence,
+        float(constant + pull @ shift + spectrum @ (variance + shift**2) / 2),
+        theta,
+    )
+
+
+def _cost_of_shocks(
+    problem: Problem, plan: Plan, reference: ArrayLike | None
+) -> tuple[float, Array, Array]:
+    """The policy's cost as constant + slope·e + eᵀ curvature e / 2 in standard normal shocks e."""
+    horizon, c = problem.horizon, problem.noise.size
+    target = problem._reference(reference, horizon)
+    local = _core.expand(problem._native, plan.x[0], target, plan.u, 0.0)
+    state = np.zeros((problem.model.n, horizon * c))
+    slope, curvature = np.zeros(horizon * c), np.zeros((horizon * c, horizon * c))
+    for t in range(horizon + 1):
+        control = plan.K[t] @ state if t < horizon else np.zeros((problem.model.m, horizon * c))
+        joint = np.vstack([state, control])
+        slope += local["gradient"][t] @ joint
+        curvature += joint.T @ local["hessian"][t] @ joint
+        if t < horizon:
+            state = local["a"][t] @ state + local["b"][t] @ control
+            state[:, t * c : (t + 1) * c] += local["noise_factor"][t][:, :c]
+    return local["cost"], slope, curvature
+
+
+def _tilt(theta: float, spectrum: Array, pull: Array) -> tuple[Array, Array, float]:
+    """Along each axis, the tilted variance and mean; and the whole divergence."""
+    variance = 1 / (1 - theta * spectrum)
+    shift = theta * pull * variance
+    return variance, shift, float(np.sum(variance - 1 - np.log(variance) + shift**2) / 2)
+
+
+def _find_tilt(spectrum: Array, pull: Array, bound: float) -> float:
+    from scipy.optimize import brentq
+
+    if bound == 0 or not (spectrum.any() or pull.any()):
+        return 0.0
+    # At either of these the divergence is past the bound.
+    limits = [(1 - 1 / (4 * bound + 4)) / spectrum.max()] if spectrum.any() else []
+    limits += [2 * np.sqrt(bound) / np.linalg.norm(pull)] if pull.any() else []
+    upper = float(min(limits))
+    return float(
+        brentq(lambda theta: _tilt(theta, spectrum, pull)[2] - bound, 0, upper, xtol=1e-15 * upper)
+    )

@@ -1,0 +1,102 @@
+"""What every model offers."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d3roc import _checks, _core
+from d3roc._checks import Array
+
+
+class Model(_checks.Frozen):
+    """Base of the models.
+
+    Attributes:
+        n, m: The state and control sizes.
+        noise_size: The length of w; n unless a noise map has fewer columns.
+        noise_frame: "world" where g is the identity, else "body" or "custom".
+        dt: Seconds a step, or None.
+        state_names, control_names: Used by `inputs=`, cost terms, logs and plots.
+        angles: Positions of the states that are angles.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        m: int,
+        *,
+        dt: float | None = None,
+        state_names: Sequence[str] | None = None,
+        control_names: Sequence[str] | None = None,
+        angles: Sequence[str | int] = (),
+        noise_frame: str = "world",
+        noise_size: int | None = None,
+    ) -> None:
+        self.n = _checks.whole(n, "n", 1, 1000)
+        self.m = _checks.whole(m, "m", 1, 1000)
+        self.dt = None if dt is None else _checks.number(dt, "dt")
+        self.state_names = _names(state_names, "state_names", "x", self.n)
+        self.control_names = _names(control_names, "control_names", "u", self.m)
+        if len({*self.state_names, *self.control_names}) < self.n + self.m:
+            raise ValueError("state_names and control_names must all differ")
+        self.angles = _checks.positions(angles, "angles", self.state_names, self.n)
+        self.noise_frame = noise_frame
+        self.noise_size = (
+            self.n if noise_size is None else _checks.whole(noise_size, "noise_size", 1, self.n)
+        )
+
+    def step(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """The next state without noise, for one (x, u) or a stack of them."""
+        states, controls = self._points(x, u)
+        return self._native.step(states, controls).reshape(states.shape)
+
+    def noise_map(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """g(x, u), of shape (n, noise_size), for one (x, u) or a stack of them."""
+        states, controls = self._points(x, u)
+        shape = (*states.shape, self.noise_size)
+        if self.noise_frame == "world":
+            return np.broadcast_to(np.eye(self.n), shape).copy()
+        return self._native.noise_map(states, controls).reshape(shape)
+
+    def residual(self, x: ArrayLike, u: ArrayLike, x_next: ArrayLike) -> Array:
+        """The noise w that best explains a transition, or each of a stack of them."""
+        predicted = self.step(x, u)
+        error = _checks.shaped(x_next, "x_next", predicted.shape) - predicted
+        error[..., self.angles] = _checks.wrap_angle(error[..., self.angles])
+        if self.noise_frame == "world":
+            return error
+        maps = self.noise_map(x, u)
+        inverses = maps.swapaxes(-1, -2) if self.noise_frame == "body" else np.linalg.pinv(maps)
+        noise: Array = np.einsum("...ij,...j->...i", inverses, error)
+        return noise
+
+    def __repr__(self) -> str:
+        states, controls = ", ".join(self.state_names), ", ".join(self.control_names)
+        return f"<{type(self).__name__}: states {states}; controls {controls}; dt {self.dt}>"
+
+    @cached_property
+    def _native(self) -> _core.Model:
+        return self._compile()
+
+    def _compile(self) -> _core.Model:
+        raise TypeError("Model is only a base: use SymbolicModel or CallbackModel for your own")
+
+    def _shape(self) -> _core.ModelShape:
+        columns = 0 if self.noise_frame == "world" else self.noise_size
+        return _core.ModelShape(self.n, self.m, columns, self.angles)
+
+    def _points(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
+        states, controls = _checks.rows(x, "x", self.n), _checks.rows(u, "u", self.m)
+        if states.shape[:-1] != controls.shape[:-1]:
+            raise ValueError(f"x and u must have as many rows: {states.shape}, {controls.shape}")
+        return states, controls
+
+
+def _names(names: Sequence[str] | None, argument: str, prefix: str, size: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{prefix}{i}" for i in range(size))
+    if isinstance(names, str) or len(names) != size or not all(isinstance(n, str) for n in names):
+        raise ValueError(f"{argument} must be a list of {size} names, not {names!r}")
+    return tuple(names)

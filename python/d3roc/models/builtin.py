@@ -1,0 +1,79 @@
+"""The models whose equations are in the core."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from d3roc import _checks, _core
+from d3roc.models.base import Model
+
+
+class Car(Model):
+    """A kinematic bicycle of wheelbase `length`, with Euler steps.
+
+    With `noise_frame="body"`, the first two noise components lie along and across the heading.
+    """
+
+    def __init__(
+        self,
+        length: float = 0.3,
+        dt: float = 0.1,
+        *,
+        noise_frame: Literal["world", "body"] = "world",
+    ) -> None:
+        super().__init__(
+            4,
+            2,
+            dt=_checks.number(dt, "dt"),
+            state_names=("x", "y", "yaw", "v"),
+            control_names=("a", "steer"),
+            angles=["yaw"],
+            noise_frame=_checks.choice(noise_frame, "noise_frame", ["world", "body"]),
+        )
+        self.length = _checks.number(length, "length")
+
+    def _compile(self) -> _core.Model:
+        return _core.car(self.length, self.dt, self.noise_frame == "body")
+
+
+class Unicycle(Model):
+    """A differential-drive robot commanded in speed and yaw rate, with Euler steps."""
+
+    def __init__(self, dt: float = 0.1) -> None:
+        super().__init__(
+            3,
+            2,
+            dt=_checks.number(dt, "dt"),
+            state_names=("x", "y", "yaw"),
+            control_names=("v", "yaw_rate"),
+            angles=["yaw"],
+        )
+
+    def _compile(self) -> _core.Model:
+        return _core.unicycle(self.dt)
+
+
+class Linear(Model):
+    """x' = A x + B u. `dt` is needed only to resample logs."""
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        *,
+        dt: float | None = None,
+        state_names: Sequence[str] | None = None,
+        control_names: Sequence[str] | None = None,
+    ) -> None:
+        self.A = _checks.real_array(A, "A")
+        self.B = _checks.real_array(B, "B")
+        if self.A.ndim != 2 or self.A.shape[0] != self.A.shape[1]:
+            raise ValueError(f"A must be a square matrix, not of shape {self.A.shape}")
+        if self.B.ndim != 2 or len(self.B) != len(self.A):
+            raise ValueError(f"B must have shape ({len(self.A)}, m), not {self.B.shape}")
+        n, m = self.B.shape
+        super().__init__(n, m, dt=dt, state_names=state_names, control_names=control_names)
+
+    def _compile(self) -> _core.Model:
+        return _core.linear(self.n, self.m, self.A, self.B)

@@ -1,0 +1,92 @@
+"""Models from Python functions."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d3roc import _core
+from d3roc._checks import Array
+from d3roc.models.base import Model
+from d3roc.models.integration import Integrator, check_integrator, integrate
+
+ModelFunction = Callable[[Array, Array], ArrayLike]
+
+
+class CallbackModel(Model):
+    """A model from a Python function. Simple, but far slower than `SymbolicModel`.
+
+    The functions are called on the thread that runs the solve, and their exceptions reach the
+    caller unchanged.
+
+    Args:
+        f: (x, u) -> the next state; or with `integrator`, dx/dt.
+        jacobians: (x, u) -> (df/dx, df/du). Without it, central differences are used.
+        integrator: "euler" or "rk4", for continuous-time dynamics. Needs `dt`.
+        noise_map: (x, u) -> g, of shape (n, noise_size).
+    """
+
+    def __init__(
+        self,
+        f: ModelFunction,
+        n: int,
+        m: int,
+        *,
+        jacobians: Callable[[Array, Array], tuple[ArrayLike, ArrayLike]] | None = None,
+        dt: float | None = None,
+        integrator: Integrator | None = None,
+        state_names: Sequence[str] | None = None,
+        control_names: Sequence[str] | None = None,
+        angles: Sequence[str | int] = (),
+        noise_map: ModelFunction | None = None,
+        noise_size: int | None = None,
+    ) -> None:
+        for name, function in [("f", f), ("jacobians", jacobians), ("noise_map", noise_map)]:
+            if not callable(function) and (function is not None or name == "f"):
+                raise TypeError(f"{name} must be a function of (x, u)")
+        if noise_size is not None and noise_map is None:
+            raise ValueError("noise_size needs a noise_map")
+        super().__init__(
+            n,
+            m,
+            dt=dt,
+            state_names=state_names,
+            control_names=control_names,
+            angles=angles,
+            noise_frame="world" if noise_map is None else "custom",
+            noise_size=noise_size,
+        )
+        check_integrator(integrator, dt)
+        self._functions = (f, jacobians, noise_map)
+        self._integrator = integrator
+
+    def _compile(self) -> _core.Model:
+        # The closures must not hold `self`: the collector cannot see a cycle through the core.
+        f, jacobians, noise_map = self._functions
+        integrator, dt, n, m = self._integrator, self.dt, self.n, self.m
+        if integrator is None or dt is None:
+            return _core.python_model(self._shape(), f, jacobians, noise_map)
+
+        def rate(x: Array, u: Array) -> Array:
+            result = np.array(f(x.copy(), u.copy()), dtype=float).ravel()
+            if result.shape != (n,):
+                raise ValueError(f"f must return numbers of shape ({n},), not {result.shape}")
+            return result
+
+        def step(x: Array, u: Array) -> Array:
+            return integrate(lambda state: rate(state, u), x, dt, integrator)
+
+        def step_jacobians(x: Array, u: Array) -> tuple[Array, Array]:
+            # Integrating the sensitivities by the same rule differentiates the step exactly.
+            def joint_rate(joint: Array) -> Array:
+                assert jacobians is not None
+                a, b = jacobians(joint[:, 0].copy(), u.copy())
+                slopes = np.reshape(a, (n, n)) @ joint[:, 1:]
+                slopes[:, n:] += np.reshape(b, (n, m))
+                return np.column_stack([rate(joint[:, 0], u), slopes])
+
+            joint = integrate(joint_rate, np.column_stack([x, np.eye(n, n + m)]), dt, integrator)
+            return joint[:, 1 : n + 1], joint[:, n + 1 :]
+
+        derivative = None if jacobians is None else step_jacobians
+        return _core.python_model(self._shape(), step, derivative, noise_map)

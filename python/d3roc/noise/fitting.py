@@ -1,0 +1,168 @@
+"""Learning the reference noise from data."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from d3roc import _checks, _core
+from d3roc._checks import Array
+from d3roc.data import NoiseData
+from d3roc.data.series import correlation_time
+from d3roc.noise.gp.basis import SMALLEST_VARIANCE, constant_process
+from d3roc.noise.model import NoiseModel, wrap_native
+
+if TYPE_CHECKING:
+    from d3roc.noise.gp.layout import Layout
+
+MIN_GP_RESIDUALS = 20
+MAX_INPUTS = 16
+# With fewer repeats, a measured variance is too skewed for the paper's Gaussian regression.
+MIN_REPEATS = 10
+
+
+def fit_noise(
+    data: NoiseData,
+    *,
+    kind: Literal["gp", "stationary"] = "gp",
+    inputs: Sequence[str | int] | None = None,
+    mean: bool = False,
+    correlated: bool | None = None,
+) -> NoiseModel:
+    """Fits Gaussian noise to residuals. Deterministic, and linear in the number of rows.
+
+    Args:
+        kind: "gp" lets the variance vary; "stationary" is maximum likelihood.
+        inputs: The states and controls that the noise depends on, as names or as positions in
+            (x, u). By default each component depends on its own state, as in the paper.
+        mean: Also learn the bias. The solver adds it to the dynamics, and its uncertainty is added
+            to the variance.
+        correlated: Learn a constant correlation between the components. By default stationary
+            noise has one and GP noise has none.
+    """
+    from threadpoolctl import threadpool_limits
+
+    _checks.instance(data, "data", NoiseData)
+    is_gp = _checks.choice(kind, "kind", ["gp", "stationary"]) == "gp"
+    if inputs is not None and not is_gp:
+        raise ValueError('inputs cannot be used with kind="stationary"')
+    count, size = len(data) * data.repeats, data.residuals.shape[-1]
+    needed = max(size + 2, MIN_GP_RESIDUALS if is_gp else 0)
+    if count < needed:
+        raise ValueError(f"data has too few samples: {count}, where this fit needs {needed}")
+    if not is_gp:
+        return _fit_stationary(data, mean, correlated is None or correlated)
+
+    chosen = _choose_inputs(data, inputs)
+    import scipy.linalg  # noqa: F401  # loaded first, so that its BLAS is limited too
+
+    # The matrices are small, so threads only slow them, and would make rounding vary.
+    with threadpool_limits(1):
+        channels = _fit_channels(data, chosen, mean)
+    noise = _assemble(data, channels, np.eye(size))
+    if not correlated:
+        return noise
+    white = noise.standardize(data).reshape(-1, size)
+    moments = white.T @ white / count + 1e-9 * np.eye(size)
+    return _assemble(data, channels, moments / np.sqrt(np.outer(*[np.diag(moments)] * 2)))
+
+
+def _assemble(data: NoiseData, channels: list[_core.NoiseChannel], mixing: Array) -> NoiseModel:
+    return wrap_native(_core.Noise(channels, mixing.ravel().tolist(), data._labels()))
+
+
+def _fit_stationary(data: NoiseData, mean: bool, correlated: bool) -> NoiseModel:
+    residuals = data.residuals.reshape(-1, data.residuals.shape[-1])
+    bias = residuals.mean(axis=0) if mean else np.zeros(residuals.shape[1])
+    covariance = (residuals - bias).T @ (residuals - bias) / len(residuals)
+    if not correlated:
+        covariance = np.diag(np.diag(covariance))
+    for j, column in enumerate(residuals.T):
+        doubt = correlation_time(column, data.follows) / len(column) if mean else 0.0
+        covariance[j, j] = max(covariance[j, j] * (1 + doubt), SMALLEST_VARIANCE)
+    offsets = bias.tolist() if mean else []
+    return wrap_native(
+        _core.Noise.stationary(len(bias), covariance.ravel().tolist(), offsets, data._labels())
+    )
+
+
+def _choose_inputs(data: NoiseData, inputs: Sequence[str | int] | None) -> list[tuple[int, ...]]:
+    labels, size = data._labels(), data.residuals.shape[-1]
+    if inputs is None:
+        if size != labels.states:
+            raise ValueError(
+                "inputs is needed: with this noise map, no component has its own state"
+            )
+        return [(j,) for j in range(size)]
+    chosen = _checks.positions(inputs, "inputs", labels.names, labels.states + labels.controls)
+    if not 1 <= len(chosen) <= MAX_INPUTS:
+        raise ValueError(f"inputs must have 1 to {MAX_INPUTS} entries, not {len(chosen)}")
+    if data.controls is None and max(chosen) >= labels.states:
+        raise ValueError("inputs names a control, but the data has no controls")
+    return [chosen] * size
+
+
+def _fit_channels(
+    data: NoiseData, chosen: list[tuple[int, ...]], mean: bool
+) -> list[_core.NoiseChannel]:
+    from d3roc.noise.gp.layout import Layout
+    from d3roc.noise.gp.repeats import regress
+
+    points, angles = data._points(), data.model.angles if data.model else ()
+    layouts: dict[tuple[int, ...], Layout] = {}
+    channels = []
+    for j, inputs in enumerate(chosen):
+        periodic = [i in angles for i in inputs]
+        residuals = data._stacked()[:, :, j]
+        squares = np.mean(residuals**2, axis=1)
+        floor = max(1e-4 * float(squares.mean()), SMALLEST_VARIANCE)
+        if squares.mean() <= SMALLEST_VARIANCE:
+            channel = _core.NoiseChannel([], [], False, 0.0, constant_process(floor), None)
+        elif data.repeats >= MIN_REPEATS and len(inputs) == 1 and not mean:
+            process = regress(points[:, inputs[0]], squares, periodic=periodic[0]).process
+            floor = max(floor, float(squares.min()) / 2.5)
+            channel = _core.NoiseChannel(inputs, periodic, False, floor, process, None)
+        else:
+            if inputs not in layouts:
+                layouts = {inputs: Layout(points[:, inputs], np.array(periodic))}
+            channel = _fit_channel(layouts[inputs], inputs, residuals, data, mean)
+        channels.append(channel)
+    return channels
+
+
+def _fit_channel(
+    layout: "Layout", inputs: tuple[int, ...], residuals: Array, data: NoiseData, with_mean: bool
+) -> _core.NoiseChannel:
+    """Alternates between the mean and the variance, each weighted by what the other found."""
+    from d3roc.noise.gp.likelihoods import fit_log_variance, fit_mean
+
+    periodic = layout.periodic.tolist()
+    averages, scatter = residuals.mean(axis=1), residuals.var(axis=1)
+    tiny = 1e-10 * float(np.mean(residuals**2))
+
+    def predict(
+        spread: _core.GaussianProcess, mean: _core.GaussianProcess | None
+    ) -> tuple[Array, Array]:
+        channel = _core.NoiseChannel(range(len(inputs)), periodic, True, tiny, spread, mean)
+        noise = _core.Noise([channel], [1.0], _core.NoiseLabels(0, 0, [], "", 0.0))
+        level, variance = noise.evaluate(layout.points)
+        return level[:, 0], variance[:, 0]
+
+    def evidence(values: Array) -> float:
+        return data.repeats / correlation_time(values, data.follows)
+
+    errors, variance = averages, np.full(len(data), np.mean(residuals**2))
+    mean_fit = spread_fit = None
+    for is_last in (False, True):
+        if with_mean:
+            precisions = evidence(errors / np.sqrt(variance)) / variance
+            mean_fit = fit_mean(layout, averages, precisions, mean_fit)
+            errors = averages - predict(constant_process(0.0), mean_fit.process)[0]
+        squares = errors**2 + scatter + tiny
+        weight = evidence(squares / variance)
+        spread_fit = fit_log_variance(layout, squares, weight, spread_fit)
+        if not is_last:
+            variance = predict(spread_fit.process, None)[1]
+    assert spread_fit is not None
+    bias = mean_fit.process if mean_fit else None
+    return _core.NoiseChannel(inputs, periodic, True, tiny, spread_fit.process, bias)

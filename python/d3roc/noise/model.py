@@ -1,0 +1,186 @@
+"""The reference noise distribution."""
+
+from dataclasses import fields
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d3roc import _checks, _core
+from d3roc._checks import Array
+from d3roc._files import PathLike, write_atomically
+from d3roc.data import NoiseData
+from d3roc.models import Model
+from d3roc.noise.gp.basis import posterior
+from d3roc.noise.record import KLBound
+
+
+class NoiseModel:
+    """Gaussian noise whose mean and covariance may depend on the state and the control.
+
+    Made by `fit_noise`, `load_noise` or `StationaryNoise`. It describes w, so with a noise map it
+    is in the map's coordinates. Methods take one (x, u) or a stack of them; u may be left out
+    where it is no input.
+    """
+
+    def __init__(self, native: _core.Noise) -> None:
+        self._native = _checks.instance(native, "native", _core.Noise)
+        self._size = native.size
+        self._labels = native.labels
+        self._mixing: Array = np.reshape(native.mixing, (self._size, self._size))
+        self._factor: Array = np.reshape(native.mixing_factor, self._mixing.shape)
+        self._inputs = tuple(tuple(channel.inputs) for channel in native.channels)
+
+    @property
+    def size(self) -> int:
+        """The number of noise components."""
+        return self._size
+
+    @property
+    def inputs(self) -> tuple[tuple[int, ...], ...]:
+        """For each component, the positions in (x, u) that it depends on."""
+        return self._inputs
+
+    def mean(self, x: ArrayLike | None = None, u: ArrayLike | None = None) -> Array:
+        """The learned bias; zero unless fitted with `mean=True`."""
+        return self._moments(self._join(x, u))[0]
+
+    def covariance(self, x: ArrayLike | None = None, u: ArrayLike | None = None) -> Array:
+        scale = self._moments(self._join(x, u))[1]
+        return self._mixing * (scale[..., :, None] * scale[..., None, :])
+
+    def sample(
+        self,
+        x: ArrayLike | None = None,
+        u: ArrayLike | None = None,
+        rng: np.random.Generator | int | None = None,
+    ) -> Array:
+        """One draw of w at each point."""
+        mean, scale = self._moments(self._join(x, u))
+        shocks = np.random.default_rng(rng).standard_normal(mean.shape)
+        return mean + scale * (shocks @ self._factor.T)
+
+    def variance_band(
+        self, x: ArrayLike, u: ArrayLike | None = None, *, confidence: float = 0.95
+    ) -> tuple[Array, Array]:
+        """The GP's lower and upper confidence limits for each component's variance."""
+        width = NormalDist().inv_cdf(0.5 + _checks.probability(confidence, "confidence") / 2)
+        points = self._join(x, u)
+        variance = self._moments(points)[1] ** 2 * np.diag(self._mixing)
+        lower, upper = variance.copy(), variance.copy()
+        for j, channel in enumerate(self._native.channels):
+            level, doubt = posterior(channel, points)
+            reach = width * np.sqrt(doubt)
+            for limit, shift in [(lower, -reach), (upper, reach)]:
+                if channel.is_log:
+                    limit[..., j] += np.exp(level + shift) - np.exp(level + doubt / 2)
+                else:
+                    limit[..., j] += shift
+        return np.maximum(lower, 0), upper
+
+    def standardize(self, data: NoiseData) -> Array:
+        """The residuals, transformed so that they are standard normal if this model is right."""
+        return self._whiten(data, data.residuals)[0].reshape(data.residuals.shape)
+
+    def log_likelihood(self, data: NoiseData) -> float:
+        """The mean over the transitions, in nats."""
+        white, log_scale = self._whiten(_checks.instance(data, "data", NoiseData), data.residuals)
+        return float(-0.5 * self.size * (np.mean(white**2) + np.log(2 * np.pi)) - log_scale)
+
+    def save(self, path: PathLike, *, bound: KLBound | None = None) -> None:
+        """Writes the model, and optionally its bound, atomically."""
+        native = None
+        if bound is not None:
+            _checks.instance(bound, "bound", KLBound)
+            parts = {field.name: getattr(bound, field.name) for field in fields(bound)}
+            head = parts.pop("value"), parts.pop("horizon"), parts.pop("method")
+            native = _core.KlBound(*head, {k: v for k, v in parts.items() if v is not None})
+        write_atomically(path, self._native.encode(native))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_bytes, (self._native.encode(None),)
+
+    def __repr__(self) -> str:
+        names = self._labels.names
+        used = sorted({i for inputs in self.inputs for i in inputs})
+        inputs = ", ".join(names[i] if names else str(i) for i in used)
+        kind = f"depends on {inputs}" if used else "stationary"
+        mean = ", with a mean" if self._native.has_mean else ""
+        return f"<{type(self).__name__}: {self.size} components, {kind}{mean}>"
+
+    def _join(self, x: ArrayLike | None, u: ArrayLike | None) -> Array:
+        labels = self._labels
+        if x is None:
+            if any(self.inputs):
+                raise ValueError("this noise depends on the state or the control, so x is needed")
+            return np.zeros(1)
+        if not labels.states:
+            return np.atleast_1d(_checks.real_array(x, "x"))
+        states = _checks.rows(x, "x", labels.states)
+        if u is None or not labels.controls:
+            return states
+        controls = np.atleast_1d(_checks.real_array(u, "u"))
+        controls = _checks.shaped(controls, "u", (*states.shape[:-1], labels.controls))
+        return np.concatenate([states, controls], axis=-1)
+
+    def _moments(self, points: Array) -> tuple[Array, Array]:
+        """The mean, and the scale that multiplies the mixing matrix on both sides."""
+        mean, variance = self._native.evaluate(points.reshape(-1, points.shape[-1]))
+        shape = (*points.shape[:-1], self.size)
+        return mean.reshape(shape), np.sqrt(variance).reshape(shape)
+
+    def _whiten(self, data: NoiseData, residuals: Array) -> tuple[Array, float]:
+        """Residuals as (k, repeats, c), standardised, and the mean log-determinant of that map."""
+        if residuals.shape[-1] != self.size:
+            raise ValueError(f"data has {residuals.shape[-1]} noise components, not {self.size}")
+        if data.model is not None:
+            self._require_fit(data.model)
+        deviation = np.sqrt(np.diag(self._mixing))
+        spectrum, axes = np.zeros(1), np.zeros(1)
+        if deviation.all():
+            spectrum, axes = np.linalg.eigh(self._mixing / np.outer(deviation, deviation))
+        if spectrum[0] < 1e-12:
+            raise ValueError(
+                "noise has a singular covariance, so it has no density to compare with"
+            )
+        mean, scale = self._moments(self._join(data.states, data.controls))
+        scale *= deviation
+        scaled = (residuals.reshape(len(data), -1, self.size) - mean[:, None]) / scale[:, None]
+        log_scale = np.log(scale).sum(axis=1).mean() + np.log(spectrum).sum() / 2
+        white = scaled.reshape(-1, self.size) @ (axes / np.sqrt(spectrum) @ axes.T)
+        return white.reshape(scaled.shape), float(log_scale)
+
+    def _require_fit(self, model: Model) -> None:
+        labels = self._labels
+        if labels.frame and labels.frame != model.noise_frame:
+            raise ValueError(
+                f"noise was learned in the {labels.frame} frame, but the model's noise_frame is "
+                f"{model.noise_frame}"
+            )
+        if labels.dt and model.dt and not np.isclose(labels.dt, model.dt, rtol=1e-6, atol=0):
+            raise ValueError(
+                f"noise was learned for steps of {labels.dt:g} s, but the model's dt is "
+                f"{model.dt:g} s: read the logs again with this model"
+            )
+
+
+class StationaryNoise(NoiseModel):
+    """Noise of a given covariance `W`, a diagonal or a matrix, which may be singular."""
+
+    def __init__(self, W: ArrayLike, *, mean: ArrayLike | None = None) -> None:
+        matrix = _checks.square(W, "W")
+        bias = [] if mean is None else _checks.shaped(mean, "mean", (len(matrix),)).tolist()
+        labels = _core.NoiseLabels(0, 0, [], "", 0.0)
+        super().__init__(_core.Noise.stationary(len(matrix), matrix.ravel().tolist(), bias, labels))
+
+
+def wrap_native(native: _core.Noise) -> NoiseModel:
+    noise = NoiseModel(native)
+    if not any(noise.inputs):
+        noise.__class__ = StationaryNoise
+    return noise
+
+
+def _from_bytes(contents: bytes) -> NoiseModel:
+    return wrap_native(_core.decode_noise(contents)[0])

@@ -1,0 +1,90 @@
+"""The figure of fitted noise."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from d3roc import _checks
+from d3roc._checks import Array
+from d3roc._figures import COLORS, new_figure, saved
+from d3roc._files import PathLike
+from d3roc.data import NoiseData
+from d3roc.noise.model import NoiseModel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+BINS = 25
+MAX_PLOTTED_ROWS = 20_000
+
+
+def component_names(data: NoiseData) -> list[str]:
+    model, size = data.model, data.residuals.shape[-1]
+    if model is None or model.noise_frame == "custom":
+        return [f"w{j}" for j in range(size)]
+    names = list(model.state_names)
+    return ["along", "across", *names[2:]] if model.noise_frame == "body" else names
+
+
+def plot_noise(noise: NoiseModel, data: NoiseData, path: PathLike | None = None) -> "Figure":
+    """Each component's measured and fitted variance against each of its inputs.
+
+    With several inputs, both are averaged over the rows in each bin, so that they compare like
+    with like. A learned mean is drawn in further rows.
+    """
+    _checks.instance(noise, "noise", NoiseModel)
+    data = _checks.instance(data, "data", NoiseData)[:: math.ceil(len(data) / MAX_PLOTTED_ROWS)]
+    points, components = data._points(), component_names(data)
+    names = data._labels().names or [f"input {i}" for i in range(points.shape[1])]
+    mean = noise.mean(data.states, data.controls)
+    variance = np.diagonal(noise.covariance(data.states, data.controls), axis1=1, axis2=2)
+    lower, upper = noise.variance_band(data.states, data.controls)
+    squares = np.mean((data._stacked() - mean[:, None]) ** 2, axis=1)
+
+    inputs = [own or (min(j, points.shape[1] - 1),) for j, own in enumerate(noise.inputs)]
+    depth = max(map(len, inputs))
+    figure, axes = new_figure(depth * (2 if mean.any() else 1), noise.size, (3.6, 2.8))
+    for j, own in enumerate(inputs):
+        for row, position in enumerate(own):
+            along, axis = points[:, position], axes[row * noise.size + j]
+            is_exact = data.repeats > 1 and len(own) == 1
+            bins = _Bins(along, len(along) if is_exact else BINS)
+            axis.fill_between(
+                bins.x,
+                bins(lower[:, j]),
+                bins(upper[:, j]),
+                label="95% band",
+                alpha=0.3,
+                color=COLORS[1],
+                lw=0,
+            )
+            _compare(axis, bins, squares[:, j], variance[:, j], 2 if is_exact else 5)
+            axis.set(xlabel=names[position], ylabel=f"variance of {components[j]}")
+            if not is_exact and squares[:, j].any():
+                axis.set_yscale("log")
+            if mean.any():
+                axis = axes[(depth + row) * noise.size + j]
+                _compare(axis, bins, data._stacked()[:, :, j].mean(axis=1), mean[:, j], 5)
+                axis.set(xlabel=names[position], ylabel=f"mean of {components[j]}")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return saved(figure, path)
+
+
+class _Bins:
+    """Averages over groups of equally many rows, ordered along one input."""
+
+    def __init__(self, along: Array, count: int) -> None:
+        self._groups = np.array_split(np.argsort(along, kind="stable"), min(count, len(along)))
+        self.x = self(along)
+
+    def __call__(self, values: Array) -> Array:
+        return np.array([values[group].mean() for group in self._groups])
+
+
+def _compare(axis: "Axes", bins: _Bins, measured: Array, fitted: Array, size: float) -> None:
+    axis.plot(bins.x, bins(measured), ".", color="black", ms=size, label="measured", alpha=0.6)
+    axis.plot(bins.x, bins(fitted), color=COLORS[1], label="fitted")
+    axis.ticklabel_format(axis="y", scilimits=(-2, 3))
