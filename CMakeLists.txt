@@ -53,7 +53,8 @@ endfunction()
 set(sources
   model/model.cpp model/program.cpp model/tape.cpp
   noise/noise.cpp noise/noise_file.cpp noise/spline_table.cpp
-  control/bracket.cpp control/controller.cpp control/problem.cpp control/solver.cpp
+  control/bracket.cpp control/controller.cpp control/first_guess.cpp control/optimizer.cpp
+  control/planner.cpp control/problem.cpp control/solver.cpp control/theta_search.cpp
   divergence/divergence.cpp divergence/neighbors.cpp divergence/ties.cpp
   support/checks.cpp support/isa.cpp)
 list(TRANSFORM sources PREPEND cpp/src/)

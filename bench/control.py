@@ -13,7 +13,7 @@ import peers
 import quadrotor
 from d3roc.studies import car
 from kernels import iteration_times
-from timing import Array, compare, duration, show
+from timing import Array, compare, duration, on_one_thread, show
 
 
 @cache
@@ -27,6 +27,7 @@ def study() -> tuple[d3roc.Problem, float, float]:
     return car.make_problem(noise), default.value, paper.value
 
 
+@on_one_thread()
 def closed_loops(
     problem: d3roc.Problem,
     controllers: dict[str, Any],

@@ -9,7 +9,7 @@ import numpy as np
 import d3roc
 import peers
 from d3roc import _core
-from timing import Array, compare, interleave, show
+from timing import Array, compare, interleave, on_one_thread, show
 
 START = np.array([-1.0, -1.0, 1.0])
 THETA = 0.01
@@ -58,6 +58,7 @@ def unicycle(horizon: int) -> d3roc.Problem:
 
 def _crocoddyl_solves(model: Any, x0: Array, horizon: int, iterations: int, solves: int) -> Any:
     problem = crocoddyl.ShootingProblem(x0, [model] * horizon, model)
+    problem.nthreads = 1
     solver = crocoddyl.SolverDDP(problem)
     solver.th_stop = 1e-300
     us = crocoddyl.StdVec_VectorXs()
@@ -71,6 +72,7 @@ def _crocoddyl_solves(model: Any, x0: Array, horizon: int, iterations: int, solv
     return work
 
 
+@on_one_thread()
 def iterations() -> None:
     """One DDP iteration on the unicycle, at θ > 0 against Crocoddyl's risk-neutral one"""
     model = crocoddyl.ActionModelUnicycle()
@@ -118,6 +120,7 @@ def _linear(n: int, m: int, horizon: int) -> d3roc.Problem:
     return d3roc.Problem(model, cost, d3roc.StationaryNoise(np.full(n, 1e-3)), horizon=horizon)
 
 
+@on_one_thread()
 def linear_system() -> None:
     """A whole solve on a linear system: 30 states, 8 controls, horizon 20"""
     problem, x0 = _linear(30, 8, 20), np.ones(30)

@@ -116,6 +116,7 @@ class Mpc {
     xs_.assign(horizon + 1, zero);
     problem_ = std::make_shared<crocoddyl::ShootingProblem>(
         zero, std::vector<std::shared_ptr<crocoddyl::ActionModelAbstract>>(horizon, model), model);
+    problem_->set_nthreads(1);  // the wheel starts two, whatever OMP_NUM_THREADS says
     solver_ = std::make_unique<crocoddyl::SolverBoxFDDP>(problem_);
   }
 

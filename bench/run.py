@@ -10,6 +10,7 @@ SECTIONS = {
     "control": ["steps", "quadrotor_steps", "deadline", "memory"],
     "kernels": ["iterations", "batches", "horizons", "linear_system", "backward_pass"],
     "learning": ["divergence", "algorithm_2", "gaussian_process", "long_logs"],
+    "robustness": ["searches", "cold_starts", "road"],
     "studies": ["demo"],
 }
 
@@ -24,7 +25,7 @@ def main() -> None:
 
     # Before NumPy is loaded.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
-    sys.path.append(str(Path(__file__).parents[1] / "examples"))
+    sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("examples", "tests")]
     versions = [
         f"{p} {metadata.version(p)}" for p in ("crocoddyl", "casadi", "scipy", "scikit-learn")
     ]

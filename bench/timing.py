@@ -1,7 +1,8 @@
 """Interleaved timing, and how results are printed."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,16 @@ def interleave(contenders: Mapping[str, Callable[[], object]], rounds: int) -> d
             work()
             times[name].append(time.perf_counter() - start)
     return {name: np.array(values) for name, values in times.items()}
+
+
+@contextmanager
+def on_one_thread() -> Iterator[None]:
+    """Fails if the work inside keeps more than one core busy, as a peer's thread pool would."""
+    wall, busy = time.perf_counter(), time.process_time()
+    yield
+    cores = (time.process_time() - busy) / (time.perf_counter() - wall)
+    if cores > 1.05:
+        raise RuntimeError(f"the contenders used {cores:.2f} cores, so the comparison is unfair")
 
 
 def duration(seconds: float) -> str:

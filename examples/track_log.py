@@ -41,7 +41,7 @@ route = data[data.runs == len(logs) - 1]
 training = data[data.runs < len(logs) - 1] if len(logs) > 1 else route
 
 noise = d3roc.fit_noise(training, inputs=["v", "steer"], mean=True)
-bound = d3roc.kl_bound(route, noise, horizon=10)
+bound = d3roc.kl_bound(training, noise, horizon=10)
 print(data, f"KL bound over 10 steps: {bound.value:.1f}", sep="\n")
 
 cost = d3roc.QuadraticCost([10, 10, 5, 1], [0.1, 5])
@@ -52,7 +52,15 @@ controllers = {
 }
 path = route.states
 steps = min(len(path) - 11, 600)
-evaluation = d3roc.evaluate(controllers, path[0], steps=steps, runs=8, noise=route, reference=path)
+evaluation = d3roc.evaluate(
+    controllers,
+    path[0],
+    steps=steps,
+    runs=8,
+    noise=route,
+    reference=path,
+    u_reference=route.controls,
+)
 print(evaluation)
 for name, runs in evaluation.items():
     errors = np.linalg.norm(runs.x[..., :2] - path[: steps + 1, :2], axis=-1)

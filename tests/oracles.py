@@ -115,3 +115,34 @@ def assert_same_plan(first, second):
     assert (first.theta, first.risk, first.status) == (second.theta, second.risk, second.status)
     np.testing.assert_array_equal(first.u, second.u)
     np.testing.assert_array_equal(first.K, second.K)
+
+
+def random_search_case(seed):
+    """A linear-quadratic problem, a start and a bound from 0.01 to 100. Many horizons are short."""
+    rng = np.random.default_rng([seed, 1])
+    n, m, horizon = rng.integers(1, 7), rng.integers(1, 4), rng.choice([1, 2, 3, 5, 10, 20])
+    problem, x0 = random_lq(seed, n, m, horizon=horizon, scale=10 ** rng.uniform(-6, 6))
+    return problem, x0 * 10 ** rng.uniform(-2, 1), 10 ** rng.uniform(-2, 2)
+
+
+def lq_optimum(problem, x0, bound):
+    """The least risk + d / θ, by Whittle's recursion in NumPy and a golden-section search."""
+    A, B, W, cost = problem.model.A, problem.model.B, problem.noise.covariance(), problem.cost
+
+    def objective(log_theta):
+        theta, S, spread = np.exp(log_theta), cost.Qf, 0.0
+        for Q, R in zip(cost.Q[::-1], cost.R[::-1], strict=True):
+            exposures = theta * np.linalg.eigvals(W @ S).real
+            if exposures.max() >= 1:
+                return np.inf
+            spread -= np.log1p(-exposures).sum() / (2 * theta)
+            S = np.linalg.solve(np.eye(len(S)) - theta * S @ W, S)
+            S = Q + A.T @ S @ (A - B @ np.linalg.solve(R + B.T @ S @ B, B.T @ S @ A))
+            S = (S + S.T) / 2
+        return x0 @ S @ x0 / 2 + spread + bound / theta
+
+    low, high = -40.0, 40.0
+    for _ in range(45):
+        left, right = high - 0.618 * (high - low), low + 0.618 * (high - low)
+        low, high = (low, right) if objective(left) <= objective(right) else (left, high)
+    return objective(low)

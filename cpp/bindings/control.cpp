@@ -13,15 +13,24 @@ py::tuple to_tuple(const Problem& problem, const Plan& plan) {
   return py::make_tuple(to_array(plan.x, {stages + 1, n}), to_array(plan.u, {stages, m}),
                         to_array(plan.gains, {stages, m, n}), plan.theta, plan.risk, plan.objective,
                         plan.iterations, static_cast<int>(plan.status), plan.ok,
-                        static_cast<int>(plan.fallback));
+                        static_cast<int>(plan.fallback), plan.cost);
 }
 
-Start to_start(const Problem& problem, const Array& x0, const Optional& reference,
-               const Optional& u = {}) {
-  const py::ssize_t stages = problem.horizon();
-  return {checked(x0, problem.states(), "x"),
-          reference ? checked(*reference, (stages + 1) * problem.states(), "reference") : nullptr,
-          u ? checked(*u, stages * problem.controls(), "u_init") : nullptr};
+const double* states_of(const Problem& problem, const Optional& rows, const char* name) {
+  const py::ssize_t size = py::ssize_t{problem.horizon() + 1} * problem.states();
+  return rows ? checked(*rows, size, name) : nullptr;
+}
+
+const double* controls_of(const Problem& problem, const Optional& rows, const char* name) {
+  return rows ? checked(*rows, py::ssize_t{problem.horizon()} * problem.controls(), name) : nullptr;
+}
+
+Start to_start(const Problem& problem, const Array& x0, const Optional& reference = {},
+               const Optional& u_reference = {}, const Optional& u = {}) {
+  Start start{checked(x0, problem.states(), "x"), states_of(problem, reference, "reference"),
+              controls_of(problem, u, "u_init")};
+  start.u_reference = controls_of(problem, u_reference, "u_reference");
+  return start;
 }
 
 template <class Function>
@@ -32,8 +41,10 @@ decltype(auto) without_gil(Function function) {
 
 py::list solve_all(const std::shared_ptr<Problem>& problem, const Array& x0,
                    const Optional& reference, const Optional& u, const std::vector<double>& thetas,
-                   const SolverSettings& settings, int threads) {
-  const Start start = to_start(*problem, x0, reference, u);
+                   const SolverSettings& settings, int threads, const Optional& u_reference,
+                   const Optional& x_init) {
+  Start start = to_start(*problem, x0, reference, u_reference, u);
+  start.x_init = states_of(*problem, x_init, "x_init");
   py::list results;
   for (const Plan& plan :
        without_gil([&] { return solve(problem, start, thetas, settings, threads); })) {
@@ -43,9 +54,12 @@ py::list solve_all(const std::shared_ptr<Problem>& problem, const Array& x0,
 }
 
 py::dict expand(const std::shared_ptr<Problem>& problem, const Array& x0, const Optional& reference,
-                const Array& u, double theta) {
-  const Expansion local =
-      Solver(problem, {}, false).expand(to_start(*problem, x0, reference, u), theta);
+                const Array& u, double theta, const Optional& u_reference, const Optional& x,
+                const Optional& gains) {
+  Start start = to_start(*problem, x0, reference, u_reference, u);
+  start.x = states_of(*problem, x, "x");
+  if (x && gains) start.gains = checked(*gains, u.size() * problem->states(), "gains");
+  const Expansion local = Solver(problem, {}, false).expand(start, theta);
   const py::ssize_t stages = problem->horizon();
   const py::ssize_t n = problem->states();
   const py::ssize_t size = n + problem->controls();
@@ -66,20 +80,23 @@ int repeat(const std::shared_ptr<Problem>& problem, const Array& x0,
            const std::vector<double>& thetas, const SolverSettings& settings, int solves,
            int backward_passes) {
   Solver solver(problem, settings, thetas.size() > 1);
-  std::vector<Plan> plans(thetas.size(), solver.make_plan());
+  std::vector<Outcome> outcomes(thetas.size());
+  const auto count = static_cast<int>(thetas.size());
   for (int i = 0; i < solves; ++i) {
-    solver.solve(to_start(*problem, x0, {}), thetas.data(), static_cast<int>(thetas.size()),
-                 plans.data());
+    for (int done = 0; done < count;) {
+      done +=
+          solver.solve_some(to_start(*problem, x0), &thetas[done], count - done, &outcomes[done]);
+    }
   }
   solver.repeat_backward_pass(backward_passes);
   int iterations = 0;
-  for (const Plan& plan : plans) iterations = std::max(iterations, plan.iterations);
+  for (const Outcome& outcome : outcomes) iterations = std::max(iterations, outcome.iterations);
   return iterations;
 }
 
 void restore(Controller& controller, const Array& x, const Array& u, const Array& gains,
-             double theta, double risk, double objective, int status) {
-  Plan plan{{theta, risk, 0, static_cast<Status>(status), true},
+             double theta, double risk, double objective, int status, double cost) {
+  Plan plan{{theta, risk, 0, static_cast<Status>(status), true, cost},
             to_vector(x),
             to_vector(u),
             to_vector(gains)};
@@ -91,9 +108,11 @@ void restore(Controller& controller, const Array& x, const Array& u, const Array
 
 // The Python wrapper holds a lock around each step.
 void bind_control(py::module_& module) {
+  using py::literals::operator""_a;
   py::class_<SolverSettings>(module, "SolverSettings").def(py::init<int, double, bool>());
   module.def("solve", solve_all);
-  module.def("expand", expand);
+  module.def("expand", expand, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),
+             "u_reference"_a = py::none(), "x"_a = py::none(), "gains"_a = py::none());
   module.def("repeat", repeat);
 
   py::class_<Controller>(module, "Controller")
@@ -102,17 +121,24 @@ void bind_control(py::module_& module) {
         return std::make_unique<Controller>(problem,
                                             ControllerSettings{kl_bound, deadline, solver});
       }))
-      .def("step",
-           [](Controller& self, const Array& x, const Optional& reference) {
-             const Start start = to_start(self.problem(), x, reference);
-             return to_tuple(self.problem(),
-                             *without_gil([&] { return &self.step(start.x0, start.reference); }));
-           })
-      .def("begin",
-           [](Controller& self, const Array& x, const Optional& reference) {
-             const Start start = to_start(self.problem(), x, reference);
-             return without_gil([&] { return self.begin(start.x0, start.reference); });
-           })
+      .def(
+          "step",
+          [](Controller& self, const Array& x, const Optional& reference,
+             const Optional& u_reference) {
+            const Start in = to_start(self.problem(), x, reference, u_reference);
+            return to_tuple(self.problem(), *without_gil([&] {
+                              return &self.step(in.x0, in.reference, in.u_reference);
+                            }));
+          },
+          "x"_a, "reference"_a, "u_reference"_a = py::none())
+      .def(
+          "begin",
+          [](Controller& self, const Array& x, const Optional& reference,
+             const Optional& u_reference) {
+            const Start in = to_start(self.problem(), x, reference, u_reference);
+            return without_gil([&] { return self.begin(in.x0, in.reference, in.u_reference); });
+          },
+          "x"_a, "reference"_a, "u_reference"_a = py::none())
       .def("evaluate",
            [](Controller& self, const std::vector<double>& thetas) {
              const py::gil_scoped_release release;
@@ -121,11 +147,22 @@ void bind_control(py::module_& module) {
                  self.evaluate(thetas.data(), static_cast<int>(thetas.size()), objectives.data());
              return has_time ? std::optional(std::move(objectives)) : std::nullopt;
            })
-      .def("finish",
-           [](Controller& self) {
-             return to_tuple(self.problem(), *without_gil([&] { return &self.finish(); }));
-           })
-      .def("reset", &Controller::reset)
+      .def(
+          "finish",
+          [](Controller& self, bool refine) {
+            return to_tuple(self.problem(), *without_gil([&] {
+                              if (refine) self.refine();
+                              return &self.finish();
+                            }));
+          },
+          "refine"_a = false)
+      .def(
+          "reset",
+          [](Controller& self, const Optional& u, const Optional& x) {
+            self.reset(controls_of(self.problem(), u, "u_init"),
+                       states_of(self.problem(), x, "x_init"));
+          },
+          "u_init"_a = py::none(), "x_init"_a = py::none())
       .def("restore", restore)
       .def("last_plan",
            [](const Controller& self) { return to_tuple(self.problem(), self.last_plan()); });

@@ -105,7 +105,8 @@ std::shared_ptr<Model> make(Arguments... arguments) {
 void bind_models(py::module_& module) {
   py::class_<Tape>(module, "Tape").def(py::init(&make_tape));
   module.def("operation_names", operation_names);
-  py::class_<ModelShape>(module, "ModelShape").def(py::init<int, int, int, std::vector<int>>());
+  py::class_<ModelShape>(module, "ModelShape")
+      .def(py::init<int, int, int, std::vector<int>, std::vector<std::array<int, 4>>>());
 
   py::class_<Model, std::shared_ptr<Model>>(module, "Model")
       .def("step",

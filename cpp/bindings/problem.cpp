@@ -14,12 +14,13 @@ QuadraticCost make_quadratic(int n, int m, const Array& q, const Array& r, const
 }
 
 double cost_of(const Problem& problem, const Array& x, const Array& u,
-               const std::optional<Array>& reference) {
+               const std::optional<Array>& reference, const std::optional<Array>& u_reference) {
   const py::ssize_t steps = u.size() / problem.controls();
   const py::ssize_t size = (steps + 1) * problem.states();
   return trajectory_cost(problem, checked(x, size, "x"), u.data(),
                          reference ? checked(*reference, size, "reference") : nullptr,
-                         static_cast<int>(steps));
+                         static_cast<int>(steps),
+                         u_reference ? checked(*u_reference, u.size(), "u_reference") : nullptr);
 }
 
 }  // namespace

@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from d3roc._checks import Array
 
-# x, u, K, theta, risk, objective, iterations, status, ok, fallback
-RawPlan: TypeAlias = tuple[Array, Array, Array, float, float, float, int, int, bool, int]
+# x, u, K, theta, risk, objective, iterations, status, ok, fallback, cost
+RawPlan: TypeAlias = tuple[Array, Array, Array, float, float, float, int, int, bool, int, float]
 
 __version__: str
 
@@ -27,7 +27,15 @@ class Tape:
 def operation_names() -> list[str]: ...
 
 class ModelShape:
-    def __init__(self, n: int, m: int, map_columns: int, angles: Sequence[int], /) -> None: ...
+    def __init__(
+        self,
+        n: int,
+        m: int,
+        map_columns: int,
+        angles: Sequence[int],
+        quaternions: Sequence[Sequence[int]],
+        /,
+    ) -> None: ...
 
 class Model:
     def step(self, x: Array, u: Array, /) -> Array: ...
@@ -141,7 +149,9 @@ class Problem:
         u_max: Sequence[float],
         /,
     ) -> None: ...
-    def trajectory_cost(self, x: Array, u: Array, reference: Array | None, /) -> float: ...
+    def trajectory_cost(
+        self, x: Array, u: Array, reference: Array | None, u_reference: Array | None, /
+    ) -> float: ...
 
 class SolverSettings:
     def __init__(self, max_iterations: int, tolerance: float, noise_gradient: bool, /) -> None: ...
@@ -154,10 +164,20 @@ def solve(
     thetas: Sequence[float],
     settings: SolverSettings,
     threads: int,
+    u_reference: Array | None,
+    x_init: Array | None,
     /,
 ) -> list[RawPlan]: ...
 def expand(
-    problem: Problem, x0: Array, reference: Array | None, u: Array, theta: float, /
+    problem: Problem,
+    x0: Array,
+    reference: Array | None,
+    u: Array,
+    theta: float,
+    /,
+    u_reference: Array | None = ...,
+    x: Array | None = ...,
+    gains: Array | None = ...,
 ) -> dict[str, Any]: ...
 def repeat(
     problem: Problem,
@@ -173,11 +193,15 @@ class Controller:
     def __init__(
         self, problem: Problem, kl_bound: float, deadline: float, settings: SolverSettings, /
     ) -> None: ...
-    def step(self, x: ArrayLike, reference: ArrayLike | None, /) -> RawPlan: ...
-    def begin(self, x: ArrayLike, reference: ArrayLike | None, /) -> float: ...
+    def step(
+        self, x: ArrayLike, reference: ArrayLike | None, u_reference: ArrayLike | None = ...
+    ) -> RawPlan: ...
+    def begin(
+        self, x: ArrayLike, reference: ArrayLike | None, u_reference: ArrayLike | None = ...
+    ) -> float: ...
     def evaluate(self, thetas: list[float], /) -> list[float] | None: ...
-    def finish(self) -> RawPlan: ...
-    def reset(self) -> None: ...
+    def finish(self, refine: bool = ...) -> RawPlan: ...
+    def reset(self, u_init: Array | None = ..., x_init: Array | None = ...) -> None: ...
     def last_plan(self) -> RawPlan: ...
     def restore(
         self,
@@ -188,6 +212,7 @@ class Controller:
         risk: float,
         objective: float,
         status: int,
+        cost: float,
         /,
     ) -> None: ...
 

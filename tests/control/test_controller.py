@@ -46,6 +46,16 @@ def test_the_search_meets_a_dense_scan_along_the_car_study(isa, search, car_prob
         assert plan.objective <= best * (1 + ACCURACY[search])
 
 
+@pytest.mark.slow
+def test_both_searches_find_the_exact_optimum_of_200_linear_quadratic_problems():
+    for seed in range(200):
+        problem, x0, bound = oracles.random_search_case(seed)
+        exact = oracles.lq_optimum(problem, x0, bound)
+        for search in ("cross-entropy", "bracket"):
+            plan = d3roc.Controller(problem, kl_bound=bound, search=search).step(x0)
+            assert plan.objective == pytest.approx(exact, rel=2e-3), (seed, search)
+
+
 def test_a_zero_bound_is_ilqg(car_problem):
     plan = d3roc.Controller(car_problem, kl_bound=0, tolerance=1e-10).step(car.START)
     oracles.assert_same_plan(plan, d3roc.solve(car_problem, car.START))

@@ -143,15 +143,25 @@ def test_overflow_is_a_status(isa):
         assert (plan.status, plan.ok) == (Status.NUMERICAL_ERROR, False)
 
 
-@settings(max_examples=300)
-@given(
-    seed=st.integers(0, 10**6),
-    kind=st.sampled_from(["linear", "car", "unicycle"]),
-    exponent=st.integers(-3, 12),
-    bound=st.sampled_from([0, 0.01, 3, 300]),
-    search=st.sampled_from(["bracket", "cross-entropy"]),
-)
-def test_an_ok_plan_is_finite_within_limits_and_a_true_rollout(seed, kind, exponent, bound, search):
+def test_an_ok_plan_is_finite_within_limits_and_a_true_rollout():
+    verdicts = []
+
+    @settings(max_examples=300)
+    @given(
+        seed=st.integers(0, 10**6),
+        kind=st.sampled_from(["linear", "car", "unicycle"]),
+        exponent=st.integers(-3, 12),
+        bound=st.sampled_from([0, 0.01, 3, 300]),
+        search=st.sampled_from(["bracket", "cross-entropy"]),
+    )
+    def check(seed, kind, exponent, bound, search):
+        verdicts.extend(checked_steps(seed, kind, exponent, bound, search))
+
+    check()
+    assert np.mean(verdicts) > 0.9
+
+
+def checked_steps(seed, kind, exponent, bound, search):
     rng = np.random.default_rng(seed)
     n, m = rng.integers(1, 7), rng.integers(1, 4)
     linear = d3roc.Linear(
@@ -176,3 +186,4 @@ def test_an_ok_plan_is_finite_within_limits_and_a_true_rollout(seed, kind, expon
             oracles.assert_true_rollout(problem, x0, plan)
         else:
             assert plan.status in (Status.BREAKDOWN, Status.NUMERICAL_ERROR)
+        yield plan.ok

@@ -88,8 +88,8 @@ def tracking_error(*logs):
 
 
 def test_a_simulated_drive_is_tracked():
-    assert tracking_error() < 0.2
+    assert tracking_error() < 0.1
 
 
 def test_the_real_car_is_tracked(real_logs):
-    assert tracking_error(*sorted((real_logs / "genesis").glob("*.csv"))) < 0.2
+    assert tracking_error(*sorted((real_logs / "genesis").glob("*.csv"))) < 0.1

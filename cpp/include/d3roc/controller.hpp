@@ -18,65 +18,50 @@ struct ControllerSettings {
   SolverSettings solver = {50, 1e-5, true};
 };
 
+namespace detail {
+class Planner;
+}
+
 /// After construction a step allocates nothing. Separate controllers may run in parallel and share
 /// a problem. A call that overlaps another on the same controller throws std::runtime_error.
 class Controller {
  public:
   Controller(std::shared_ptr<const Problem> problem, const ControllerSettings& settings);
+  Controller(const Controller&) = delete;
+  Controller& operator=(const Controller&) = delete;
+  ~Controller();
 
-  /// Plans from state `x` (n), searching theta by bracketing. `reference` is (horizon + 1, n), or
-  /// null for the cost's own goal. The result is valid until the next call. A step that throws, or
-  /// whose plan is not ok, leaves no trace.
-  const Plan& step(const double* x, const double* reference = nullptr);
-  /// Forgets the warm start.
-  void reset();
+  /// Plans from state `x` (n), searching theta by bracketing. `reference` (horizon + 1, n) and
+  /// `u_reference` (horizon, m) replace the cost's own goal and u_ref. The result is valid until
+  /// the next call. A step that throws, or whose plan is not ok, leaves no trace.
+  const Plan& step(const double* x, const double* reference = nullptr,
+                   const double* u_reference = nullptr);
+  /// Forgets the warm start. The next step starts near the controls (horizon, m) and the states
+  /// (horizon + 1, n) that are given here, which need not be a rollout.
+  void reset(const double* u_init = nullptr, const double* x_init = nullptr);
 
-  // `step` in three parts, for a search of the caller's own.
+  // `step` in parts, for a search of the caller's own.
 
   /// Returns a theta of about the right size, or zero if there is nothing to search.
-  double begin(const double* x, const double* reference = nullptr);
+  double begin(const double* x, const double* reference = nullptr,
+               const double* u_reference = nullptr);
   /// Writes risk + d / theta for each theta, infinite where it failed, and keeps the best plan.
   /// Returns false when the deadline leaves no time for another call.
   bool evaluate(const double* thetas, int count, double* objectives);
+  /// Brackets on from what was evaluated, unless that already pins the minimum down.
+  void refine();
   const Plan& finish();
 
-  const Problem& problem() const { return solver_.problem(); }
+  const Problem& problem() const { return *problem_; }
   /// The last plan that was ok; before any, one that is not ok.
-  const Plan& last_plan() const { return previous_; }
+  const Plan& last_plan() const;
   /// Continues from `plan` as if this controller had just returned it.
   void restore(const Plan& plan);
 
  private:
-  class Exclusive;
-
-  double start_step(const double* x, const double* reference);
-  bool try_thetas(const double* thetas, int count, double* objectives);
-  const Plan& end_step();
-  void shift_previous_plan();
-  double first_theta();
-  void search_by_bracketing(double theta);
-  void resume_best();
-  void try_smaller_thetas();
-  void follow_previous_plan();
-  bool has_time() const;
-
-  ControllerSettings settings_;
-  Solver solver_;
+  std::shared_ptr<const Problem> problem_;
+  std::unique_ptr<detail::Planner> planner_;
   std::atomic<bool> busy_{false};
-  Plan previous_;
-
-  // The step in progress.
-  bool in_step_ = false;
-  bool ran_out_of_time_ = false;
-  Start start_;
-  std::vector<double> state_;
-  std::vector<double> reference_;
-  Plan guess_;
-  Plan best_;
-  double best_score_ = 0;
-  double smallest_theta_ = 0;
-  Status failure_ = Status::kNumericalError;
-  Clock::duration iteration_time_{};
 };
 
 }  // namespace d3roc

@@ -37,8 +37,10 @@ struct Obstacle {
   double weight = 0;
 };
 
-/// A general cost. Each tape takes (x, u, reference); the terminal ones ignore u. An expansion
-/// gives the gradient and the Hessian over (x, u). Either pair may be empty.
+/// A general cost. Each tape takes (x, u, reference) or (x, u, reference, u_reference); the
+/// terminal ones ignore the controls. An expansion gives the gradient and the Hessian over (x, u).
+/// Either pair may be empty. Angles and quaternions count by whichever of their forms is nearest
+/// the reference, or, where a tape does not read that, costs least.
 struct TapeCost {
   Tape stage;
   Tape stage_expansion;

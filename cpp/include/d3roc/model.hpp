@@ -1,6 +1,7 @@
 // Discrete-time dynamics x' = f(x, u) + g(x, u) w. Every matrix in d3roc's headers is row-major.
 #pragma once
 
+#include <array>
 #include <vector>
 
 #include "d3roc/tape.hpp"
@@ -14,6 +15,8 @@ struct ModelShape {
   int noise_map_columns = 0;
   /// States that are angles: their errors are wrapped to [-pi, pi].
   std::vector<int> angles = {};
+  /// States that form unit quaternions, the scalar part first: q and -q are one attitude.
+  std::vector<std::array<int, 4>> quaternions = {};
 };
 
 /// Derive from this for a model of your own. Only `step` is required. The methods must be pure

@@ -20,6 +20,7 @@ enum class Fallback : std::uint8_t {
   kNone,
   kSmallerTheta,  ///< every theta of the search failed; a smaller one did not
   kPreviousPlan,  ///< no solve worked; this is the last plan's feedback policy, one step on
+  kSafeguard,     ///< the search's plan was trapped or gave the task up; this one was made afresh
 };
 
 struct Outcome {
@@ -30,6 +31,8 @@ struct Outcome {
   Status status = Status::kNumericalError;
   /// The plan is finite, within the limits and a true rollout.
   bool ok = false;
+  /// Of the trajectory itself, without noise.
+  double cost = std::numeric_limits<double>::infinity();
 };
 
 /// The policy u[t] + gains[t] (state - x[t]).

@@ -26,7 +26,7 @@ struct SolverSettings {
 struct Start {
   const double* x0 = nullptr;         ///< (n)
   const double* reference = nullptr;  ///< (horizon + 1, n), or null for the cost's own goal
-  const double* u = nullptr;          ///< (horizon, m), or null for the cost's u_ref
+  const double* u = nullptr;          ///< (horizon, m), or null for the control reference
   /// With `gains` (horizon, m, n), the first rollout is steered towards these states (horizon, n).
   const double* x = nullptr;
   const double* gains = nullptr;
@@ -35,6 +35,9 @@ struct Start {
   /// stop as soon as they cannot beat it or `objective_to_beat`.
   double kl_bound = 0;
   double objective_to_beat = std::numeric_limits<double>::infinity();
+  const double* u_reference = nullptr;  ///< (horizon, m), or null for the cost's own u_ref
+  /// (horizon + 1, n): states for `solve` to start near. They need not be a rollout.
+  const double* x_init = nullptr;
 };
 
 /// The local model along a trajectory, for analysis.
@@ -50,8 +53,9 @@ struct Expansion {
 };
 
 namespace detail {
-class Engine;
-}
+class FirstGuess;
+class Optimizer;
+}  // namespace detail
 
 /// Owns the workspace, allocated at construction. One thread at a time may use a solver.
 class Solver {
@@ -66,12 +70,13 @@ class Solver {
   /// A plan of the right size. Solving into it allocates nothing.
   Plan make_plan() const;
 
-  /// Solves for as many of `thetas` as fit in the lanes, and returns how many that was.
+  /// Solves for as many of `thetas` as fit in the lanes, and returns how many that was. It takes
+  /// the start as it is, and may end on a saddle.
   int solve_some(const Start& start, const double* thetas, int count, Outcome* outcomes);
   /// Copies out solution `index` of the last `solve_some`.
   void extract(int index, Plan& plan) const;
-  /// One plan for each theta. A theta that breaks down on the starting trajectory is tried again
-  /// from the risk-neutral plan.
+  /// One plan for each theta. It finds a first guess where the start has none or a hopeless one,
+  /// and leaves saddles.
   void solve(const Start& start, const double* thetas, int count, Plan* plans);
   /// Rolls the starting policy out, without improving it. False if that is not finite.
   bool roll_out(const Start& start, Plan& plan);
@@ -81,9 +86,8 @@ class Solver {
 
  private:
   std::shared_ptr<const Problem> problem_;
-  std::unique_ptr<detail::Engine> single_;
-  std::unique_ptr<detail::Engine> lanes_;
-  detail::Engine* last_ = nullptr;
+  std::unique_ptr<detail::Optimizer> optimizer_;
+  std::unique_ptr<detail::FirstGuess> first_guess_;
   Plan neutral_;
 };
 
@@ -94,8 +98,9 @@ std::vector<Plan> solve(const std::shared_ptr<const Problem>& problem, const Sta
                         int threads = 1);
 
 /// The cost of states (steps + 1, n) and controls (steps, m), for any number of steps; past the
-/// horizon, time-varying weights keep their last value. `reference` is like `x`, or null.
+/// horizon, time-varying weights keep their last value. The references are like `x` and `u`, or
+/// null.
 double trajectory_cost(const Problem& problem, const double* x, const double* u,
-                       const double* reference, int steps);
+                       const double* reference, int steps, const double* u_reference = nullptr);
 
 }  // namespace d3roc

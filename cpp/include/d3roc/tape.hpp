@@ -47,6 +47,8 @@ class Tape {
   int registers() const;
   /// True if it reads no input.
   bool is_constant() const;
+  bool reads(int input, int element) const;
+  int inputs() const { return static_cast<int>(input_sizes_.size()); }
   bool empty() const { return output_sizes_.empty(); }
   /// Throws std::invalid_argument, naming `name`, unless the tape has exactly these sizes.
   void require_sizes(const std::vector<int>& inputs, const std::vector<int>& outputs,

@@ -10,25 +10,35 @@ class Bracket {
  public:
   static constexpr int kCandidates = 8;
 
-  /// `sensitivity` is the objective's expected relative curvature in log theta; zero if unknown.
-  Bracket(double theta, double sensitivity);
+  void clear() { count_ = rounds_ = 0; }
+  /// Takes note of results, whoever proposed them.
+  void add(const double* thetas, const double* objectives, int count);
+  /// Fills `thetas()`, or returns false if the minimum is pinned down. With no result yet they lie
+  /// around `theta`, as widely as `curvature` allows: the objective's expected relative curvature
+  /// in log theta, or zero if that is unknown.
+  bool propose(double theta, double curvature);
   const double* thetas() const { return thetas_.data(); }
-  /// Takes the objectives of `thetas()`. Returns true if it proposes new ones.
-  bool update(const double* objectives);
 
  private:
-  void propose(double first, double spacing);
-
   struct Point {
-    double position;
+    double theta;
     double objective;
   };
 
-  static constexpr int kMaxRounds = 12;
+  /// The best result, and its neighbours on either side, which are null if it has none.
+  struct Valley {
+    const Point* left;
+    const Point* best;
+    const Point* right;
+  };
+
+  Valley valley() const;
+  void spread(double first, double spacing);
+
+  std::array<Point, 256> points_{};
   std::array<double, kCandidates> thetas_{};
-  std::array<Point, std::size_t{kCandidates} * kMaxRounds> points_{};
   int count_ = 0;
-  double first_ = 0;
+  int rounds_ = 0;
   double spacing_ = 0;
 };
 

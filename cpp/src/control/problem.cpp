@@ -49,8 +49,10 @@ void complete(Cost& cost, int n, int m, int horizon) {
     require_size(term.goal, n, "goal");
     const auto require_pair = [&](const Tape& value, const Tape& expansion, const char* name) {
       if (value.empty()) return;
-      value.require_sizes({n, m, n}, {1}, name);
-      expansion.require_sizes({n, m, n}, {n + m, (n + m) * (n + m)}, name);
+      std::vector<int> inputs{n, m, n};
+      if (value.inputs() == 4) inputs.push_back(m);
+      value.require_sizes(inputs, {1}, name);
+      expansion.require_sizes(inputs, {n + m, (n + m) * (n + m)}, name);
     };
     require_pair(term.stage, term.stage_expansion, "the stage cost");
     require_pair(term.terminal, term.terminal_expansion, "the terminal cost");

@@ -4,39 +4,31 @@
 #include <cmath>
 #include <utility>
 
+#include "control/first_guess.hpp"
 #include "kernels/ddp/cost_terms.hpp"
 #include "support/parallel.hpp"
 
 namespace d3roc {
 namespace {
 
-// Past this size a single solve fills the vector registers by itself, and eight overflow the cache.
-constexpr int kMaxStatesInLanes = 16;
-
 void require_finite(const Problem& problem, const Start& start) {
   const auto n = static_cast<std::size_t>(problem.states());
   const auto stages = static_cast<std::size_t>(problem.horizon());
+  const std::size_t controls = stages * problem.controls();
   detail::require_finite(start.x0, n, "x0");
   if (start.reference) detail::require_finite(start.reference, (stages + 1) * n, "reference");
-  if (start.u) detail::require_finite(start.u, stages * problem.controls(), "u_init");
+  if (start.u_reference) detail::require_finite(start.u_reference, controls, "u_reference");
+  if (start.u) detail::require_finite(start.u, controls, "u_init");
+  if (start.x_init) detail::require_finite(start.x_init, (stages + 1) * n, "x_init");
 }
 
 }  // namespace
 
-detail::Engine::Engine() = default;
-detail::Engine::~Engine() = default;
-
 Solver::Solver(std::shared_ptr<const Problem> problem, const SolverSettings& settings, bool batched)
     : problem_(std::move(problem)) {
   detail::require(problem_ != nullptr, "problem must not be null");
-  detail::require(settings.max_iterations >= 0, "max_iterations must not be negative");
-  detail::require(settings.tolerance >= 0, "tolerance must not be negative");
-  const detail::KernelTable& kernels = detail::kernels();
-  single_.reset(kernels.new_single_engine(*problem_, settings));
-  if (batched && !problem_->model().is_costly() && problem_->states() <= kMaxStatesInLanes) {
-    lanes_.reset(kernels.new_lane_engine(*problem_, settings));
-  }
-  last_ = single_.get();
+  optimizer_ = std::make_unique<detail::Optimizer>(*problem_, settings, batched);
+  first_guess_ = std::make_unique<detail::FirstGuess>(*optimizer_);
   neutral_ = make_plan();
 }
 
@@ -44,60 +36,61 @@ Solver::Solver(Solver&&) noexcept = default;
 Solver& Solver::operator=(Solver&&) noexcept = default;
 Solver::~Solver() = default;
 
-Plan Solver::make_plan() const {
-  const auto stages = static_cast<std::size_t>(problem_->horizon());
-  Plan plan;
-  plan.x.resize((stages + 1) * problem_->states());
-  plan.u.resize(stages * problem_->controls());
-  plan.gains.resize(plan.u.size() * problem_->states());
-  return plan;
-}
+Plan Solver::make_plan() const { return detail::make_plan(*problem_); }
 
 int Solver::solve_some(const Start& start, const double* thetas, int count, Outcome* outcomes) {
-  last_ = lanes_ && count > 1 ? lanes_.get() : single_.get();
-  count = std::min(count, last_->width());
-  for (int i = 0; i < count; ++i) {
-    detail::require(thetas[i] >= 0 && std::isfinite(thetas[i]),
-                    "theta must be finite and not negative");
-  }
-  last_->solve(start, thetas, count, outcomes);
+  detail::Result results[detail::kMaxLanes];
+  count = optimizer_->solve_some({start}, thetas, count, results);
+  std::copy_n(results, count, outcomes);
   return count;
 }
 
-void Solver::extract(int index, Plan& plan) const { last_->extract(index, plan); }
+void Solver::extract(int index, Plan& plan) const { optimizer_->last().extract(index, plan); }
 
 void Solver::solve(const Start& start, const double* thetas, int count, Plan* plans) {
   require_finite(*problem_, start);
-  const auto solve_into = [&](const Start& from, const double* some, int left, Plan* targets) {
-    Outcome outcomes[detail::kMaxLanes];
-    const int solved = solve_some(from, some, left, outcomes);
-    for (int i = 0; i < solved; ++i) {
-      static_cast<Outcome&>(targets[i]) = outcomes[i];
-      targets[i].objective = outcomes[i].risk;
-      extract(i, targets[i]);
-    }
-    return solved;
-  };
+  optimizer_->start_afresh();
+  const detail::Request given{start};
+  const bool has_hint = start.u || start.x_init || start.gains;
+  neutral_.ok = false;
+  if (!has_hint) first_guess_->search(given, neutral_);
+  const detail::Request first = has_hint      ? first_guess_->follow_hint(given)
+                                : neutral_.ok ? following(given, neutral_)
+                                              : given;
   for (int done = 0; done < count;) {
-    done += solve_into(start, thetas + done, count - done, plans + done);
+    detail::Result results[detail::kMaxLanes];
+    const int solved = optimizer_->solve_some(first, thetas + done, count - done, results);
+    for (int i = 0; i < solved; ++i) {
+      static_cast<Outcome&>(plans[done + i]) = results[i];
+      plans[done + i].objective = results[i].risk;
+      extract(i, plans[done + i]);
+    }
+    for (int i = 0; i < solved; ++i, ++done) {
+      if (has_hint) {
+        optimizer_->leave_saddle(given, results[i].is_concave, results[i].iterations > 0,
+                                 plans[done]);
+      } else if (thetas[done] == 0 && neutral_.ok) {
+        plans[done] = neutral_;
+      }
+    }
   }
 
-  // A poor first guess, such as a car at rest that cannot steer, can break down where the
-  // optimum would not.
+  // A theta may break down on one trajectory, such as that of a car at rest that cannot steer, and
+  // not on another.
   const auto broke = [](const Plan& plan) { return plan.status == Status::kBreakdown; };
+  if (optimizer_->is_convex() && !problem_->has_limits()) return;
   if (std::none_of(plans, plans + count, broke)) return;
-  const double zero = 0;
-  solve_into(start, &zero, 1, &neutral_);
-  const Start neutral{start.x0, start.reference, neutral_.u.data(),
-                      nullptr,  nullptr,         start.deadline};
-  for (int i = 0; i < count && neutral_.ok; ++i) {
-    if (broke(plans[i])) solve_into(neutral, thetas + i, 1, plans + i);
+  if (has_hint && !optimizer_->solve(first, 0, neutral_).ok) return;
+  const detail::Request second = has_hint ? following(given, neutral_) : given;
+  for (int i = 0; i < count; ++i) {
+    if (!broke(plans[i])) continue;
+    if (!optimizer_->solve(second, thetas[i], plans[i]).ok) plans[i].status = Status::kBreakdown;
   }
 }
 
 bool Solver::roll_out(const Start& start, Plan& plan) {
-  const bool is_finite = single_->roll_out(start);
-  single_->extract(0, plan);
+  const bool is_finite = std::isfinite(optimizer_->single().roll_out({start}));
+  extract(0, plan);
   return is_finite;
 }
 
@@ -113,11 +106,11 @@ Expansion Solver::expand(const Start& start, double theta) {
   expansion.hessian.resize((stages + 1) * size * size);
   expansion.noise_factor = expansion.value_weight = expansion.a;
   expansion.noise_slope.resize(stages * size);
-  single_->expand(start, theta, expansion);
+  optimizer_->single().expand({start}, theta, expansion);
   return expansion;
 }
 
-void Solver::repeat_backward_pass(int times) { last_->repeat_backward_pass(times); }
+void Solver::repeat_backward_pass(int times) { optimizer_->last().repeat_backward_pass(times); }
 
 std::vector<Plan> solve(const std::shared_ptr<const Problem>& problem, const Start& start,
                         const std::vector<double>& thetas, const SolverSettings& settings,
@@ -135,7 +128,7 @@ std::vector<Plan> solve(const std::shared_ptr<const Problem>& problem, const Sta
 }
 
 double trajectory_cost(const Problem& problem, const double* x, const double* u,
-                       const double* reference, int steps) {
+                       const double* reference, int steps, const double* u_reference) {
   const std::size_t n = problem.states();
   const std::size_t m = problem.controls();
   baseline::CostTerms<double> terms(problem);
@@ -146,7 +139,8 @@ double trajectory_cost(const Problem& problem, const double* x, const double* u,
     std::copy_n(x + t * n, n, z.data());
     if (t < steps) std::copy_n(u + t * m, m, z.data() + n);
     total += terms.value(baseline::AnySizes{problem.states(), problem.controls()},
-                         {z.data(), reference ? reference + t * n : nullptr, t, t == steps},
+                         {z.data(), reference ? reference + t * n : nullptr,
+                          u_reference && t < steps ? u_reference + t * m : nullptr, t, t == steps},
                          gradient.data());
   }
   return total;

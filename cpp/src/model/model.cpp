@@ -26,6 +26,15 @@ Model::Model(ModelShape shape) : shape_(std::move(shape)) {
   for (const int angle : shape_.angles) {
     require(angle >= 0 && angle < shape_.states, "angles must be positions in the state");
   }
+  std::vector<int> taken = shape_.angles;
+  for (const auto& quaternion : shape_.quaternions) {
+    for (const int part : quaternion) {
+      require(part >= 0 && part < shape_.states, "quaternions must be positions in the state");
+      require(std::find(taken.begin(), taken.end(), part) == taken.end(),
+              "quaternions must share no state with each other or with angles");
+      taken.push_back(part);
+    }
+  }
 }
 
 bool Model::jacobians(const double* /*x*/, const double* /*u*/, double* /*a*/,

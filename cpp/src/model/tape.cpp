@@ -45,6 +45,12 @@ int Tape::registers() const { return program_->registers; }
 
 bool Tape::is_constant() const { return program_->inputs.empty(); }
 
+bool Tape::reads(int input, int element) const {
+  return std::any_of(program_->inputs.begin(), program_->inputs.end(), [&](const auto& read) {
+    return read.argument == input && read.element == element;
+  });
+}
+
 void Tape::require_sizes(const std::vector<int>& inputs, const std::vector<int>& outputs,
                          const std::string& name) const {
   detail::require(inputs == input_sizes_ && outputs == output_sizes_,

@@ -11,6 +11,30 @@ namespace d3roc::detail {
 
 constexpr int kMaxLanes = 8;
 
+/// A start, with what only the core itself varies.
+struct Request : Start {
+  /// Leaves the noise gradient out, whatever the settings say.
+  bool freeze_noise = false;
+  /// If positive, the first trajectory is disturbed by about this share of its cost.
+  double nudge = 0;
+  /// Chooses the direction of the nudge.
+  int nudge_pattern = 0;
+  /// If positive, the horizon ends early, after this many stages.
+  int stages = 0;
+};
+
+struct Result : Outcome {
+  /// The cost curves downwards somewhere along the trajectory, which the backward pass ignores.
+  bool is_concave = false;
+};
+
+/// A trajectory as plain iLQG sees it.
+struct Survey {
+  double cost = 0;
+  double noise_cost = 0;  ///< what the noise adds in expectation
+  double saving = 0;      ///< what one full step promises
+};
+
 class Engine {
  public:
   Engine();
@@ -19,11 +43,18 @@ class Engine {
   virtual ~Engine();
 
   virtual int width() const = 0;
-  virtual void solve(const Start& start, const double* thetas, int count, Outcome* outcomes) = 0;
+  /// Whether an iteration as long as the last would end by the deadline.
+  virtual bool has_time(Clock::time_point deadline) const = 0;
+  virtual void solve(const Request& request, const double* thetas, int count, Result* results) = 0;
+  /// The trajectory of the last call, with gains if it made any.
   virtual void extract(int lane, Plan& plan) const = 0;
-  virtual bool roll_out(const Start& start) = 0;
+  /// Rolls the starting policy out. Returns its cost, which is NaN if that fails.
+  virtual double roll_out(const Request& request) = 0;
+  /// The same for the policy that multiple shooting makes of `x_init` and `u`.
+  virtual double shoot(const Request& request) = 0;
+  virtual Survey survey(const Request& request) = 0;
   /// `expansion` comes already sized.
-  virtual void expand(const Start& start, double theta, Expansion& expansion) = 0;
+  virtual void expand(const Request& request, double theta, Expansion& expansion) = 0;
   virtual void repeat_backward_pass(int times) = 0;
 };
 

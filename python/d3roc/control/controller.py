@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
+from d3roc._checks import Array
 from d3roc.control.cross_entropy import CrossEntropy
 from d3roc.control.plan import Plan, to_plan
 from d3roc.control.problem import Problem
@@ -33,6 +34,8 @@ class Controller:
         deadline: Seconds that a step may take; it then returns the best safe plan so far.
         noise_gradient, max_iterations, tolerance: As in `solve`, for each θ.
     """
+
+    _guess: tuple[Array | None, Array | None] = None, None
 
     def __init__(
         self,
@@ -72,38 +75,58 @@ class Controller:
     def kl_bound(self) -> float:
         return self._bound
 
-    def step(self, x: ArrayLike, *, reference: ArrayLike | None = None) -> Plan:
+    def step(
+        self,
+        x: ArrayLike,
+        *,
+        reference: ArrayLike | None = None,
+        u_reference: ArrayLike | None = None,
+    ) -> Plan:
         """Plans from the state `x`. Check `plan.ok`, then apply `plan.u[0]`.
 
-        `reference`, a goal (n,) or a trajectory (horizon + 1, n), takes the place of the cost's
-        goal for this step. A step that raises, or whose plan is not ok, leaves no trace.
+        A step that raises, or whose plan is not ok, leaves no trace.
+
+        Args:
+            reference: A goal (n,) or a trajectory (horizon + 1, n), in place of the cost's goal.
+            u_reference: A control (m,) or one for each stage, in place of the cost's `u_ref`. Give
+                the controls that the reference needs, or they count as cost.
         """
         if type(x) is not np.ndarray or x.shape != self._shape or x.dtype is not _FLOAT:
             x = _checks.shaped(x, "x", self._shape)
         if reference is not None:
-            reference = self._problem._reference(reference, self._problem.horizon)
+            reference = self._problem._states(reference, "reference")
+        if u_reference is not None:
+            u_reference = self._problem._controls(u_reference, "u_reference")
         if not self._lock.acquire(False):
             raise RuntimeError(_IN_USE)
         try:
             native, search = self._native, self._search
             if search is None:
-                return to_plan(native.step(x, reference))
-            theta = native.begin(x, reference)
+                return to_plan(native.step(x, reference, u_reference))
+            theta = native.begin(x, reference, u_reference)
             if theta > 0:
                 search.search(native.evaluate, theta)
-            plan = to_plan(native.finish())
+            plan = to_plan(native.finish(True))
             if plan.ok and theta > 0:
                 search.advance(theta, plan.theta)
             return plan
         finally:
             self._lock.release()
 
-    def reset(self) -> None:
-        """Forgets the warm start: the controller behaves as when it was made."""
+    def reset(self, *, u_init: ArrayLike | None = None, x_init: ArrayLike | None = None) -> None:
+        """Forgets the warm start. Without a guess, the controller behaves as when it was made.
+
+        Args:
+            u_init: Controls for the next step to start from, (horizon, m) or one for all stages.
+            x_init: States for it to start near, (horizon + 1, n) or one for all. They need not be a
+                rollout.
+        """
+        guess = self._problem._controls(u_init, "u_init"), self._problem._states(x_init, "x_init")
         if not self._lock.acquire(False):
             raise RuntimeError(_IN_USE)
         try:
-            self._native.reset()
+            self._native.reset(*guess)
+            self._guess = guess
             if self._search is not None:
                 self._search.reset()
         finally:
@@ -122,9 +145,17 @@ class Controller:
         attributes, last = state
         self.__dict__.update(attributes)
         self._connect()
+        self._native.reset(*self._guess)
         if last.ok:
             self._native.restore(
-                last.x, last.u, last.K, last.theta, last.risk, last.objective, last.status.value
+                last.x,
+                last.u,
+                last.K,
+                last.theta,
+                last.risk,
+                last.objective,
+                last.status.value,
+                last.cost,
             )
 
     def _connect(self) -> None:

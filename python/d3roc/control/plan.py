@@ -1,5 +1,6 @@
 """The result of a solve or a control step."""
 
+import math
 from dataclasses import dataclass, field
 from enum import Enum
 
@@ -32,6 +33,8 @@ class Fallback(Enum):
     """Every θ of the search failed; this plan is for a smaller one, perhaps zero."""
     PREVIOUS_PLAN = 2
     """No solve worked; this is the last plan's feedback policy, one step on."""
+    SAFEGUARD = 3
+    """The search's plan was trapped or gave the task up; this one was made afresh from iLQG's."""
 
 
 @dataclass(slots=True, eq=False)
@@ -45,6 +48,8 @@ class Plan:
         objective: risk + d/θ, which bounds the expected cost over the KL ball in the same sense.
         iterations: DDP iterations of the solve that gave this plan.
         ok: The plan is safe to apply: finite, within the limits and a true rollout.
+        fallback: What the controller resorted to, if anything.
+        cost: Of the trajectory itself, without noise.
     """
 
     x: Array = field(repr=False)
@@ -57,6 +62,7 @@ class Plan:
     status: Status
     ok: bool
     fallback: Fallback
+    cost: float = math.nan
 
 
 _STATUSES = tuple(Status)
@@ -64,7 +70,17 @@ _FALLBACKS = tuple(Fallback)
 
 
 def to_plan(raw: "_core.RawPlan") -> Plan:
-    x, u, gains, theta, risk, objective, iterations, status, ok, fallback = raw
+    x, u, gains, theta, risk, objective, iterations, status, ok, fallback, cost = raw
     return Plan(
-        x, u, gains, theta, risk, objective, iterations, _STATUSES[status], ok, _FALLBACKS[fallback]
+        x,
+        u,
+        gains,
+        theta,
+        risk,
+        objective,
+        iterations,
+        _STATUSES[status],
+        ok,
+        _FALLBACKS[fallback],
+        cost,
     )

@@ -39,16 +39,24 @@ class Problem(_checks.Frozen):
         _ = self._native
 
     def trajectory_cost(
-        self, x: ArrayLike, u: ArrayLike, *, reference: ArrayLike | None = None
+        self,
+        x: ArrayLike,
+        u: ArrayLike,
+        *,
+        reference: ArrayLike | None = None,
+        u_reference: ArrayLike | None = None,
     ) -> float:
         """The stage costs of x (steps + 1, n) and u (steps, m), plus the terminal cost.
 
         Any number of steps will do: past the horizon, time-varying weights keep their last value.
+        The references are one row, or shaped like x and u.
         """
         controls = np.atleast_2d(_checks.rows(u, "u", self.model.m))
         states = _checks.shaped(x, "x", (len(controls) + 1, self.model.n))
-        target = self._reference(reference, len(controls))
-        return self._native.trajectory_cost(states, controls, target)
+        steps = len(controls)
+        target = self._states(reference, "reference", steps)
+        usual = self._controls(u_reference, "u_reference", steps)
+        return self._native.trajectory_cost(states, controls, target, usual)
 
     def __repr__(self) -> str:
         return f"<Problem: horizon {self.horizon}, {self.model!r}, {self.noise!r}>"
@@ -64,9 +72,19 @@ class Problem(_checks.Frozen):
         limit = _checks.shaped(value, name, (self.model.m,), (), finite=False)
         return np.broadcast_to(limit, self.model.m)
 
-    def _reference(self, reference: ArrayLike | None, steps: int) -> Array | None:
-        if reference is None:
-            return None
-        shape = (steps + 1, self.model.n)
-        target = _checks.shaped(reference, "reference", (self.model.n,), shape)
-        return target if target.shape == shape else np.tile(target, (steps + 1, 1))
+    def _states(self, value: ArrayLike | None, name: str, steps: int | None = None) -> Array | None:
+        """A row for each stage and for the end, from that or from one row."""
+        return _rows(value, name, ((self.horizon if steps is None else steps) + 1, self.model.n))
+
+    def _controls(
+        self, value: ArrayLike | None, name: str, steps: int | None = None
+    ) -> Array | None:
+        """A row for each stage, from that or from one row."""
+        return _rows(value, name, (self.horizon if steps is None else steps, self.model.m))
+
+
+def _rows(value: ArrayLike | None, name: str, shape: tuple[int, int]) -> Array | None:
+    if value is None:
+        return None
+    array = _checks.shaped(value, name, shape[1:], shape)
+    return array if array.ndim == 2 else np.tile(array, (shape[0], 1))

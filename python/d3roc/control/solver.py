@@ -18,7 +18,9 @@ def solve(
     *,
     theta: float = ...,
     u_init: ArrayLike | None = ...,
+    x_init: ArrayLike | None = ...,
     reference: ArrayLike | None = ...,
+    u_reference: ArrayLike | None = ...,
     noise_gradient: bool = ...,
     max_iterations: int = ...,
     tolerance: float = ...,
@@ -31,7 +33,9 @@ def solve(
     *,
     theta: Sequence[float] | Array,
     u_init: ArrayLike | None = ...,
+    x_init: ArrayLike | None = ...,
     reference: ArrayLike | None = ...,
+    u_reference: ArrayLike | None = ...,
     noise_gradient: bool = ...,
     max_iterations: int = ...,
     tolerance: float = ...,
@@ -43,7 +47,9 @@ def solve(
     *,
     theta: float | Sequence[float] | Array = 0.0,
     u_init: ArrayLike | None = None,
+    x_init: ArrayLike | None = None,
     reference: ArrayLike | None = None,
+    u_reference: ArrayLike | None = None,
     noise_gradient: bool = True,
     max_iterations: int = 500,
     tolerance: float = 1e-10,
@@ -54,27 +60,30 @@ def solve(
     Args:
         theta: The risk sensitivity; zero is iLQG. A sequence gives a list of plans, solved
             together in SIMD lanes.
-        u_init: The first guess, (horizon, m) or one control for all stages.
+        u_init: Controls to start from, (horizon, m) or one for all stages. Without a guess,
+            several are tried.
+        x_init: States to start near, (horizon + 1, n) or one for all. They need not be a rollout.
         reference: A goal (n,) or a trajectory (horizon + 1, n), in place of the cost's goal.
+        u_reference: A control (m,) or one for each stage, in place of the cost's `u_ref`.
         noise_gradient: Let the plan seek quiet ground. False freezes the covariance, as the paper
             does.
         tolerance: Converged when a full step promises less than this share of the risk.
         threads: For more than 64 values of θ; by default all cores. The plans do not depend on it.
     """
     _checks.instance(problem, "problem", Problem)
-    n, m, horizon = problem.model.n, problem.model.m, problem.horizon
     thetas = _checks.real_array(theta, "theta")
     if thetas.ndim > 1:
         raise ValueError(f"theta must be a number or a sequence, not of shape {thetas.shape}")
-    guess = None if u_init is None else _checks.shaped(u_init, "u_init", (horizon, m), (m,))
     raw = _core.solve(
         problem._native,
-        _checks.shaped(x0, "x0", (n,)),
-        problem._reference(reference, horizon),
-        guess if guess is None or guess.ndim == 2 else guess[None].repeat(horizon, axis=0),
+        _checks.shaped(x0, "x0", (problem.model.n,)),
+        problem._states(reference, "reference"),
+        problem._controls(u_init, "u_init"),
         thetas.ravel().tolist(),
         solver_settings(max_iterations, tolerance, noise_gradient),
         _checks.thread_count(threads),
+        problem._controls(u_reference, "u_reference"),
+        problem._states(x_init, "x_init"),
     )
     return [to_plan(plan) for plan in raw] if thetas.ndim else to_plan(raw[0])
 

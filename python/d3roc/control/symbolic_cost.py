@@ -14,9 +14,13 @@ from d3roc.models.tape import Tape, call, import_casadi, record, symbolic_functi
 class SymbolicCost(Cost):
     """A general cost from CasADi functions. Its Hessian over (x, u) is made convex.
 
+    The model's angles and quaternions count by whichever of their forms is nearest the reference,
+    or, in a function that does not read the reference, costs least. So `x - reference` is right.
+
     Args:
-        stage: (x, u) -> a number, or (x, u, reference) -> a number.
-        terminal: (x) -> a number, or (x, reference) -> a number.
+        stage: (x, u), (x, u, reference) or (x, u, reference, u_reference) -> a number. The control
+            reference is zero when a step gives none.
+        terminal: (x) or (x, reference) -> a number.
         goal: The reference when a step gives none; zero by default.
     """
 
@@ -25,7 +29,7 @@ class SymbolicCost(Cost):
     ) -> None:
         if stage is None and terminal is None:
             raise ValueError("give stage, terminal or both")
-        self._stage = None if stage is None else symbolic_function(stage, "stage", (2, 3))
+        self._stage = None if stage is None else symbolic_function(stage, "stage", (2, 3, 4))
         self._terminal = (
             None if terminal is None else symbolic_function(terminal, "terminal", (1, 2))
         )
@@ -35,9 +39,10 @@ class SymbolicCost(Cost):
         casadi = import_casadi()
         x, u = casadi.SX.sym("x", model.n), casadi.SX.sym("u", model.m)
         reference = casadi.SX.sym("reference", model.n)
+        inputs = [x, u, reference, casadi.SX.sym("u_reference", model.m)]
         tapes = []
         for name, function, arguments in [
-            ("stage", self._stage, [x, u, reference]),
+            ("stage", self._stage, inputs),
             ("terminal", self._terminal, [x, reference]),
         ]:
             if function is None:
@@ -46,9 +51,9 @@ class SymbolicCost(Cost):
             value = call(function, name, arguments[: function.n_in()])
             if value.numel() != 1:
                 raise ValueError(f"{name} must return one number, not {value.numel()}")
-            tapes.append(record(name, [x, u, reference], [value]))
+            tapes.append(record(name, inputs, [value]))
             hessian, gradient = casadi.hessian(casadi.densify(value), casadi.vertcat(x, u))
-            tapes.append(record(name, [x, u, reference], [gradient, hessian]))
+            tapes.append(record(name, inputs, [gradient, hessian]))
         goal = np.zeros(model.n) if self.goal is None else self.goal
         goal = _checks.shaped(goal, "goal", (model.n,))
         native.add(_core.TapeCost([tape.compile() for tape in tapes], goal.tolist()))

@@ -184,4 +184,17 @@ class _Reader:
                     place = table.place(rows[known][jumps.argmax() + 1])
                     raise ValueError(f"{place}: {key!r} wraps by 360; convert degrees to radians")
                 column[known] = np.unwrap(column[known])
+        for parts in self.model.quaternions:
+            _align_signs([columns[j] for j in parts])
         return resample(seconds, columns, dt, self.max_gap, table.name, self.dropped)
+
+
+def _align_signs(parts: list[Array]) -> None:
+    """Undoes a quaternion's jumps to its negative, which interpolation would take for motion."""
+    values = np.column_stack(parts)
+    is_whole = ~np.isnan(values).any(axis=1)
+    whole = values[is_whole]
+    flips = np.append(0, np.cumsum(np.sum(whole[1:] * whole[:-1], axis=1) < 0))[: len(whole)]
+    for part in parts:
+        part[is_whole] *= 1 - 2 * (flips % 2)
+        part[~is_whole] = np.nan

@@ -93,6 +93,23 @@ class NoiseData(_checks.Frozen):
         """The joined vectors (x, u)."""
         return self.states if self.controls is None else np.hstack([self.states, self.controls])
 
+    def _with_mirror_images(self) -> "NoiseData":
+        """These rows, and the same again with each quaternion negated: one attitude, one noise."""
+        data, model = self, self.model
+        if model is None:
+            return data
+        for parts in model.quaternions:
+            sign = np.where(np.isin(np.arange(model.n), parts), -1.0, 1.0)
+            residuals = data.residuals * (sign if model.noise_frame == "world" else 1)
+            data = NoiseData(
+                np.vstack([data.states, data.states * sign]),
+                np.concatenate([data.residuals, residuals]),
+                controls=None if data.controls is None else np.tile(data.controls, (2, 1)),
+                model=model,
+                follows=np.tile(data.follows, 2),
+            )
+        return data
+
     def _stacked(self) -> Array:
         """The residuals as (k, repeats, c)."""
         return self.residuals.reshape(len(self), self.repeats, -1)

@@ -37,6 +37,7 @@ class Scenario:
     steps: int
     reference: Array | None  # long enough for every controller's last horizon
     seed: int
+    u_reference: Array | None = None
 
     def simulate(self, numbers: range) -> list[dict[str, Run]]:
         controllers = {name: copy.copy(original) for name, original in self.controllers.items()}
@@ -53,14 +54,13 @@ class Scenario:
 
     def _run(self, controller: Controller, number: int) -> Run:
         run, t = self.blank_run(number), 0
-        plant, reference, horizon = self.plant, self.reference, controller.problem.horizon
+        plant, horizon = self.plant, controller.problem.horizon
         try:
-            controller.reset()
+            controller.reset(u_init=controller._guess[0], x_init=controller._guess[1])
             draw = self._noise_of_run(number)
             for t in range(self.steps):
                 x = run.x[t]
-                window = None if reference is None else reference[t : t + horizon + 1]
-                plan = controller.step(x, reference=window)
+                plan = controller.step(x, **self._references(t, horizon))
                 run.statuses[t] = plan.status.value
                 if not plan.ok:
                     raise ArithmeticError(f"the plan was not ok ({plan.status.name})")
@@ -68,13 +68,20 @@ class Scenario:
                 w = _checks.shaped(draw(t, x.copy(), u.copy()), "the noise", (plant.noise_size,))
                 shock = w if plant.noise_frame == "world" else plant.noise_map(x, u) @ w
                 run.x[t + 1] = plant.step(x, u) + shock
-            driven = None if reference is None else reference[: self.steps + 1]
-            run.cost = controller.problem.trajectory_cost(run.x, run.u, reference=driven)
+            driven = self._references(0, self.steps)
+            run.cost = controller.problem.trajectory_cost(run.x, run.u, **driven)
             if not np.isfinite(run.cost):
                 raise ArithmeticError("the cost is not finite")
         except Exception as error:
             run.cost, run.failure = np.nan, f"step {t}: {type(error).__name__}: {error}"
         return run
+
+    def _references(self, first: int, steps: int) -> dict[str, Array | None]:
+        states, controls = self.reference, self.u_reference
+        return {
+            "reference": None if states is None else states[first : first + steps + 1],
+            "u_reference": None if controls is None else controls[first : first + steps],
+        }
 
     def _noise_of_run(self, number: int) -> Callable[[int, Array, Array], ArrayLike]:
         noise, rng = self.noise, np.random.default_rng([self.seed, number])

@@ -32,6 +32,7 @@ def evaluate(
     noise: NoiseSource | None = None,
     plant: Model | None = None,
     reference: ArrayLike | None = None,
+    u_reference: ArrayLike | None = None,
     seed: int = 0,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -40,7 +41,8 @@ def evaluate(
     """Drives a fresh copy of each controller from `x0`, and scores it by its own problem's cost.
 
     The results do not depend on `workers` or `executor`, unless a controller has a deadline. A run
-    that fails is reported in the result's `failures`, and costs no other run.
+    that fails is reported in the result's `failures`, and costs no other run. A first guess that
+    was given to `reset` starts every run.
 
     Args:
         x0: (n,), or (runs, n).
@@ -49,6 +51,7 @@ def evaluate(
             controller's noise model.
         plant: The true dynamics; by default the first controller's model.
         reference: A goal (n,), or a trajectory with a row for each step; its last row is held.
+        u_reference: Likewise for the controls.
         workers: Local processes; by default one for each core. With 1, no process is started.
         executor: Runs the loops instead, as Dask's `Client.get_executor()` does.
         progress: Called with the number of runs that have just finished.
@@ -64,14 +67,16 @@ def evaluate(
     plant = problems[0].model if plant is None else _checks.instance(plant, "plant", Model)
     if any((problem.model.n, problem.model.m) != (plant.n, plant.m) for problem in problems):
         raise ValueError("the controllers and the plant must have the same state and control sizes")
+    length = steps + 1 + max(problem.horizon for problem in problems)
     scenario = Scenario(
         {str(name): controller for name, controller in controllers.items()},
         plant,
         _checked_noise(problems[0].noise if noise is None else noise, plant, steps),
         np.broadcast_to(_checks.shaped(x0, "x0", (plant.n,), (runs, plant.n)), (runs, plant.n)),
         steps,
-        _extended(reference, plant.n, steps + 1 + max(problem.horizon for problem in problems)),
+        _extended(reference, "reference", plant.n, length),
         _checks.seed_value(seed),
+        _extended(u_reference, "u_reference", plant.m, length),
     )
 
     size = max(MIN_RUNS_PER_TASK, math.ceil(runs / MAX_TASKS))
@@ -113,12 +118,12 @@ def _checked_noise(noise: NoiseSource, plant: Model, steps: int) -> NoiseSource:
     return noise
 
 
-def _extended(reference: ArrayLike | None, n: int, length: int) -> Array | None:
+def _extended(reference: ArrayLike | None, name: str, n: int, length: int) -> Array | None:
     if reference is None:
         return None
-    rows = np.atleast_2d(_checks.rows(reference, "reference", n))
+    rows = np.atleast_2d(_checks.rows(reference, name, n))
     if not len(rows):
-        raise ValueError("reference is empty")
+        raise ValueError(f"{name} is empty")
     return rows[np.minimum(np.arange(length), len(rows) - 1)]
 
 

@@ -46,11 +46,16 @@ class WorstCase:
 
 
 def worst_case_noise(
-    problem: Problem, plan: Plan, *, kl_bound: KLBound | float, reference: ArrayLike | None = None
+    problem: Problem,
+    plan: Plan,
+    *,
+    kl_bound: KLBound | float,
+    reference: ArrayLike | None = None,
+    u_reference: ArrayLike | None = None,
 ) -> WorstCase:
     """The distribution within `kl_bound` of the reference noise that is worst for `plan`'s policy.
 
-    It works for any plan, iLQG's too. Give the `reference` that the plan was made with.
+    It works for any plan, iLQG's too. Give the references that the plan was made with.
     """
     from scipy.linalg import block_diag
 
@@ -64,7 +69,7 @@ def worst_case_noise(
     if horizon * noise.size > MAX_NOISE_ENTRIES:
         raise ValueError(f"horizon × noise size must be at most {MAX_NOISE_ENTRIES}")
 
-    constant, slope, curvature = _cost_of_shocks(problem, plan, reference)
+    constant, slope, curvature = _cost_of_shocks(problem, plan, reference, u_reference)
     spectrum, axes = np.linalg.eigh(curvature)
     spectrum, pull = np.maximum(spectrum, 0), slope @ axes
     theta = _find_tilt(spectrum, pull, bound)
@@ -82,12 +87,15 @@ def worst_case_noise(
 
 
 def _cost_of_shocks(
-    problem: Problem, plan: Plan, reference: ArrayLike | None
+    problem: Problem, plan: Plan, reference: ArrayLike | None, u_reference: ArrayLike | None
 ) -> tuple[float, Array, Array]:
     """The policy's cost as constant + slope·e + eᵀ curvature e / 2 in standard normal shocks e."""
     horizon, c = problem.horizon, problem.noise.size
-    target = problem._reference(reference, horizon)
-    local = _core.expand(problem._native, plan.x[0], target, plan.u, 0.0)
+    target, usual = (
+        problem._states(reference, "reference"),
+        problem._controls(u_reference, "u_reference"),
+    )
+    local = _core.expand(problem._native, plan.x[0], target, plan.u, 0.0, usual, plan.x, plan.K)
     state = np.zeros((problem.model.n, horizon * c))
     slope, curvature = np.zeros(horizon * c), np.zeros((horizon * c, horizon * c))
     for t in range(horizon + 1):

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from d3roc import _checks, _core
 from d3roc._checks import Array
 
+Quaternions = Sequence[Sequence[str | int]]
+
 
 class Model(_checks.Frozen):
     """Base of the models.
@@ -20,7 +22,10 @@ class Model(_checks.Frozen):
         dt: Seconds a step, or None.
         state_names, control_names: Used by `inputs=`, cost terms, logs and plots.
         angles: Positions of the states that are angles.
+        quaternions: The four positions of each quaternion, the scalar part first.
     """
+
+    quaternions: tuple[tuple[int, ...], ...] = ()
 
     def __init__(
         self,
@@ -31,6 +36,7 @@ class Model(_checks.Frozen):
         state_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
         angles: Sequence[str | int] = (),
+        quaternions: Quaternions = (),
         noise_frame: str = "world",
         noise_size: int | None = None,
     ) -> None:
@@ -42,6 +48,7 @@ class Model(_checks.Frozen):
         if len({*self.state_names, *self.control_names}) < self.n + self.m:
             raise ValueError("state_names and control_names must all differ")
         self.angles = _checks.positions(angles, "angles", self.state_names, self.n)
+        self.quaternions = self._locate_quaternions(quaternions)
         self.noise_frame = noise_frame
         self.noise_size = (
             self.n if noise_size is None else _checks.whole(noise_size, "noise_size", 1, self.n)
@@ -63,8 +70,7 @@ class Model(_checks.Frozen):
     def residual(self, x: ArrayLike, u: ArrayLike, x_next: ArrayLike) -> Array:
         """The noise w that best explains a transition, or each of a stack of them."""
         predicted = self.step(x, u)
-        error = _checks.shaped(x_next, "x_next", predicted.shape) - predicted
-        error[..., self.angles] = _checks.wrap_angle(error[..., self.angles])
+        error = self._difference(_checks.shaped(x_next, "x_next", predicted.shape), predicted)
         if self.noise_frame == "world":
             return error
         maps = self.noise_map(x, u)
@@ -85,7 +91,30 @@ class Model(_checks.Frozen):
 
     def _shape(self) -> _core.ModelShape:
         columns = 0 if self.noise_frame == "world" else self.noise_size
-        return _core.ModelShape(self.n, self.m, columns, self.angles)
+        return _core.ModelShape(self.n, self.m, columns, self.angles, self.quaternions)
+
+    def _difference(self, x: Array, anchor: Array) -> Array:
+        """x − anchor, with angles and quaternions in their form that is nearest to the anchor."""
+        error = x - anchor
+        error[..., self.angles] = _checks.wrap_angle(error[..., self.angles])
+        for parts in self.quaternions:
+            is_opposite = np.sum(x[..., parts] * anchor[..., parts], axis=-1, keepdims=True) < 0
+            error[..., parts] -= 2 * is_opposite * x[..., parts]
+        return error
+
+    def _locate_quaternions(self, quaternions: Quaternions) -> tuple[tuple[int, ...], ...]:
+        form = 'quaternions must hold lists of four states, such as [["qw", "qx", "qy", "qz"]]'
+        try:
+            groups = [list(group) for group in quaternions if not isinstance(group, str)]
+        except TypeError:
+            raise ValueError(form) from None
+        if len(groups) != len(quaternions) or any(len(group) != 4 for group in groups):
+            raise ValueError(form)
+        keys = [key for group in groups for key in group]
+        found = _checks.positions(keys, "quaternions", self.state_names, self.n)
+        if set(found) & set(self.angles):
+            raise ValueError("quaternions and angles must not share a state")
+        return tuple(found[first : first + 4] for first in range(0, len(found), 4))
 
     def _points(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
         states, controls = _checks.rows(x, "x", self.n), _checks.rows(u, "u", self.m)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from d3roc import _core
 from d3roc._checks import Array
-from d3roc.models.base import Model
+from d3roc.models.base import Model, Quaternions
 from d3roc.models.integration import Integrator, check_integrator, integrate
 
 ModelFunction = Callable[[Array, Array], ArrayLike]
@@ -23,6 +23,7 @@ class CallbackModel(Model):
         f: (x, u) -> the next state; or with `integrator`, dx/dt.
         jacobians: (x, u) -> (df/dx, df/du). Without it, central differences are used.
         integrator: "euler" or "rk4", for continuous-time dynamics. Needs `dt`.
+        angles, quaternions: As in `SymbolicModel`.
         noise_map: (x, u) -> g, of shape (n, noise_size).
     """
 
@@ -38,6 +39,7 @@ class CallbackModel(Model):
         state_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
         angles: Sequence[str | int] = (),
+        quaternions: Quaternions = (),
         noise_map: ModelFunction | None = None,
         noise_size: int | None = None,
     ) -> None:
@@ -53,6 +55,7 @@ class CallbackModel(Model):
             state_names=state_names,
             control_names=control_names,
             angles=angles,
+            quaternions=quaternions,
             noise_frame="world" if noise_map is None else "custom",
             noise_size=noise_size,
         )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from d3roc import _core
-from d3roc.models.base import Model
+from d3roc.models.base import Model, Quaternions
 from d3roc.models.integration import Integrator, check_integrator, integrate
 from d3roc.models.tape import Tape, call, import_casadi, record, symbolic_function
 
@@ -16,6 +16,7 @@ class SymbolicModel(Model):
         f: (x, u) -> the next state; or with `integrator`, dx/dt.
         integrator: "euler" or "rk4", for continuous-time dynamics. Needs `dt`.
         angles: Names or positions of the states that are angles.
+        quaternions: The same for each quaternion, the scalar part first. q and −q are one attitude.
         noise_map: (x, u) -> g, of shape (n, c) with c at most n. The noise then has c components.
     """
 
@@ -28,6 +29,7 @@ class SymbolicModel(Model):
         state_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
         angles: Sequence[str | int] = (),
+        quaternions: Quaternions = (),
         noise_map: Any = None,
     ) -> None:
         casadi = import_casadi()
@@ -48,6 +50,7 @@ class SymbolicModel(Model):
             state_names=state_names,
             control_names=control_names,
             angles=angles,
+            quaternions=quaternions,
             noise_frame="world" if g is None else "custom",
             noise_size=None if g is None else g.size2(),
         )

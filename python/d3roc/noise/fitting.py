@@ -54,6 +54,8 @@ def fit_noise(
         return _fit_stationary(data, mean, correlated is None or correlated)
 
     chosen = _choose_inputs(data, inputs)
+    if data.model and {i for parts in data.model.quaternions for i in parts} & set().union(*chosen):
+        data = data._with_mirror_images()
     import scipy.linalg  # noqa: F401  # loaded first, so that its BLAS is limited too
 
     # The matrices are small, so threads only slow them, and would make rounding vary.
@@ -63,7 +65,7 @@ def fit_noise(
     if not correlated:
         return noise
     white = noise.standardize(data).reshape(-1, size)
-    moments = white.T @ white / count + 1e-9 * np.eye(size)
+    moments = white.T @ white / len(white) + 1e-9 * np.eye(size)
     return _assemble(data, channels, moments / np.sqrt(np.outer(*[np.diag(moments)] * 2)))
 
 

@@ -13,7 +13,7 @@ template <class T>
 class Acceleration {
  public:
   explicit Acceleration(Workspace<T>& workspace)
-      : w_(workspace), size_(workspace.horizon * workspace.m), memory_(5, size_) {}
+      : w_(workspace), memory_(5, workspace.horizon * workspace.m) {}
 
   void forget(const MaskOf<T>& lanes) { depth_ = select(lanes, T(0.0), depth_); }
 
@@ -27,7 +27,7 @@ class Acceleration {
     T* const change[2] = {memory_[newest_], memory_[1 - newest_]};
     const T* const step[2] = {memory_[2 + newest_], memory_[3 - newest_]};
     T* direction = w_.direction[0];
-    for (int i = 0; i < size_; ++i) {
+    for (int i = 0; i < w_.horizon * m; ++i) {
       change[0][i] = k[i] - last_k[i];
       direction[i] = last_k[i] = k[i];
     }
@@ -78,7 +78,8 @@ class Acceleration {
 
   void remember(const T& length) {
     newest_ = 1 - newest_;
-    for (int i = 0; i < size_; ++i) memory_[2 + newest_][i] = length * w_.direction[0][i];
+    for (int i = 0; i < w_.horizon * w_.m; ++i)
+      memory_[2 + newest_][i] = length * w_.direction[0][i];
     depth_ = select(length > T(0.0), depth_ + 1.0, T(0.0));
   }
 
@@ -90,7 +91,6 @@ class Acceleration {
   }
 
   Workspace<T>& w_;
-  int size_;
   Series<T> memory_;  // two changes in k, the two steps that caused them, and the last k
   int newest_ = 0;
   T depth_ = 0.0;  // how many steps in a row each lane remembers

@@ -1,42 +1,52 @@
 // The value, gradient and convex Hessian of the cost at one stage.
 #pragma once
 
-#include "d3roc/problem.hpp"
-#include "kernels/model/interpreter.hpp"
-#include "kernels/simd/convexify.hpp"
+#include <utility>
+#include <vector>
+
+#include "kernels/ddp/taped_cost.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
-template <class T>
-struct CostPoint {
-  const T* z;
-  const double* reference;  ///< this stage's, or null
-  int stage;
-  bool terminal;
-};
+/// The control that the cost prefers at stage `t`.
+inline double control_reference(const Problem& problem, const double* u_reference, std::size_t t,
+                                std::size_t control) {
+  if (u_reference) return u_reference[t * problem.controls() + control];
+  const auto& quadratics = problem.cost().quadratics;
+  return quadratics.empty() ? 0.0 : quadratics[0].u_ref[control];
+}
 
 template <class T>
 class CostTerms {
  public:
   explicit CostTerms(const Problem& problem)
       : cost_(problem.cost()),
+        shape_(problem.model().shape()),
         n_(problem.states()),
         m_(problem.controls()),
         last_stage_(problem.horizon() - 1),
         has_general_terms_(!cost_.limits.empty() || !cost_.obstacles.empty() ||
                            !cost_.tapes.empty()),
         is_angle_(1, n_),
-        scratch_(1, 2 * (n_ + m_)),
-        tape_reference_(1, n_),
-        tape_results_(4, cost_.tapes.empty() ? 0 : (n_ + m_) * (n_ + m_)) {
-    for (const int angle : problem.model().shape().angles) is_angle_[0][angle] = 1;
-    int registers = 0;
-    for (const TapeCost& term : cost_.tapes) {
-      registers += term.stage.registers() + term.stage_expansion.registers() +
-                   term.terminal.registers() + term.terminal_expansion.registers();
+        sign_of_(1, n_),
+        scratch_(1, 2 * (n_ + m_)) {
+    for (const int angle : shape_.angles) is_angle_[0][angle] = 1;
+    for (int i = 0; i < n_; ++i) sign_of_[0][i] = -1;
+    for (const Quaternion& quaternion : shape_.quaternions) {
+      for (const int i : quaternion) sign_of_[0][i] = quaternion[0];
     }
-    registers_ = Series<T>(1, registers);
+    for (const TapeCost& term : cost_.tapes) {
+      const double* goal = term.goal.data();
+      if (!term.stage.empty())
+        taped_[0].emplace_back(shape_, term.stage, term.stage_expansion, goal);
+      if (!term.terminal.empty()) {
+        taped_[1].emplace_back(shape_, term.terminal, term.terminal_expansion, goal);
+      }
+    }
   }
+
+  /// Whether an expansion has left negative curvature out, in any lane, since the last call.
+  bool take_concavity() { return std::exchange(is_concave_, false); }
 
   bool hessian_depends_on_trajectory() const { return has_general_terms_; }
 
@@ -60,9 +70,9 @@ class CostTerms {
     T twice = 0.0;
     const auto add_block = [&](const double* weights, int first, int size) {
       for (int i = 0; i < size; ++i) {
-        const T pull = row_times(weights + i * size, &error[first], size);
-        slope[first + i] += pull;
-        twice += pull * error[first + i];
+        const T weighted = row_times(weights + i * size, &error[first], size);
+        slope[first + i] += weighted;
+        twice += weighted * error[first + i];
       }
     };
     for (const QuadraticCost& term : cost_.quadratics) {
@@ -71,9 +81,18 @@ class CostTerms {
         error[i] = point.z[i] - goal[i];
         if (is_angle_[0][i] != 0) error[i] = wrap_angle(error[i]);
       }
+      if constexpr (S::kN == kDynamic || S::kN >= 4) {
+        for (const Quaternion& quaternion : shape_.quaternions) {
+          const T sign = hemisphere(quaternion, point.z, goal);
+          for (int i = 0; i < n; ++i) {
+            if (sign_of_[0][i] == quaternion[0]) error[i] = point.z[i] - sign * goal[i];
+          }
+        }
+      }
       add_block(state_weights(term, point), 0, n);
       if (point.terminal) continue;
-      for (int i = 0; i < m; ++i) error[n + i] = point.z[n + i] - term.u_ref[i];
+      const double* u_ref = point.u_reference ? point.u_reference : term.u_ref.data();
+      for (int i = 0; i < m; ++i) error[n + i] = point.z[n + i] - u_ref[i];
       add_block(at_stage(term.r, m_, point.stage), n, m);
     }
     for (int i = 0; i < n + m; ++i) gradient[i] = slope[i];
@@ -113,20 +132,26 @@ class CostTerms {
     T total = 0.0;
     for (const StateLimit& term : cost_.limits) total += limit(term, point.z, gradient, hessian);
     for (const Obstacle& term : cost_.obstacles) total += ball(term, point.z, gradient, hessian);
-    for (const TapeCost& term : cost_.tapes) total += taped(term, point, gradient, hessian);
+    for (TapedCost<T>& term : taped_[point.terminal ? 1 : 0]) {
+      if (!gradient) total += term.value(point);
+      if (gradient && term.expand(point, gradient, hessian)) is_concave_ = true;
+    }
     return total;
   }
 
   T limit(const StateLimit& term, const T* x, T* gradient, T* hessian) const {
     const int i = term.state;
-    T value = x[i];
+    // A limit on part of a quaternion is for the form whose scalar part is not negative.
+    const int scalar = sign_of_[0][i];
+    const T sign = scalar < 0 ? T(1.0) : select(x[scalar] < T(0.0), T(-1.0), T(1.0));
+    T value = sign * x[i];
     if (is_angle_[0][i] != 0 && is_finite(term.upper - term.lower)) {
       const double middle = 0.5 * (term.lower + term.upper);
       value = middle + wrap_angle(value - middle);
     }
     const T excess = max(T(0.0), value - term.upper) + min(T(0.0), value - term.lower);
     if (gradient) {
-      gradient[i] += term.weight * excess;
+      gradient[i] += term.weight * excess * sign;
       hessian[i * (n_ + m_ + 1)] += select(excess != T(0.0), T(term.weight), T(0.0));
     }
     return 0.5 * term.weight * excess * excess;
@@ -144,6 +169,7 @@ class CostTerms {
     const T distance = sqrt(squared);
     const T depth = max(T(0.0), term.radius - distance);
     if (gradient && any(depth > T(0.0))) {
+      is_concave_ = true;
       for (int i = 0; i < count; ++i) {
         // At the very centre every direction leads out: take the first axis.
         outward[i] = select(distance > T(0.0), (x[term.states[i]] - term.center[i]) / distance,
@@ -161,36 +187,17 @@ class CostTerms {
     return 0.5 * term.weight * depth * depth;
   }
 
-  T taped(const TapeCost& term, const CostPoint<T>& point, T* gradient, T* hessian) {
-    const Tape& value_tape = point.terminal ? term.terminal : term.stage;
-    if (value_tape.empty()) return 0.0;
-    const double* goal = point.reference ? point.reference : term.goal.data();
-    for (int i = 0; i < n_; ++i) tape_reference_[0][i] = goal[i];
-    const T* inputs[] = {point.z, point.z + n_, tape_reference_[0]};
-    T* outputs[] = {tape_results_[0], tape_results_[1]};
-    if (!gradient) {
-      run_tape(value_tape, inputs, outputs, registers_[0]);
-      return outputs[0][0];
-    }
-    run_tape(point.terminal ? term.terminal_expansion : term.stage_expansion, inputs, outputs,
-             registers_[0]);
-    const int size = n_ + m_;
-    convexify(outputs[1], size, tape_results_[2]);
-    for (int i = 0; i < size; ++i) gradient[i] += outputs[0][i];
-    for (int i = 0; i < size * size; ++i) hessian[i] += outputs[1][i];
-    return 0.0;
-  }
-
   const Cost& cost_;
+  const ModelShape& shape_;
   int n_;
   int m_;
   int last_stage_;
   bool has_general_terms_;
   Series<int> is_angle_;
+  Series<int> sign_of_;  ///< for each part of a quaternion, its scalar part; for other states, -1
   Series<T> scratch_;
-  Series<T> tape_reference_;
-  Series<T> tape_results_;
-  Series<T> registers_;
+  std::vector<TapedCost<T>> taped_[2];  ///< of the stages, and of the end
+  bool is_concave_ = false;
 };
 
 }  // namespace d3roc::D3ROC_ISA

@@ -1,10 +1,26 @@
 // The DDP iteration. All lanes go through the same passes; each has its own step length,
-// regularisation and status, and one that has finished repeats its trajectory.
+// regularisation and status, and one that has finished repeats its trajectory. A lane's life:
+//
+//   begin ──► backward pass ──► finished? ──no──► line search ──► accepted: `moved_`, less damping
+//               ▲   │              │                   │                │
+//               │   │              │                   └► rejected: a shorter step, then damping
+//               │   │              │                                    │
+//               ├───┼──────────────┼────────────────────────────────────┘
+//               │   ├► singular: damp, and repeat the pass
+//               │   ├► not finite: expand beside the kink, and repeat the pass
+//               └───┴► failed after a move: take the move back, and repeat the pass
+//                   │              │
+//                   ▼              ▼
+//           BREAKDOWN or      CONVERGED, or else STALLED, MAX_ITERATIONS or DEADLINE, which
+//           NUMERICAL_ERROR   return to the best iterate if the last is clearly worse
+//
+// `active_` holds the lanes that have no status yet, and `finish` is the only way out of it.
 #pragma once
 
 #include "kernels/ddp/acceleration.hpp"
 #include "kernels/ddp/best_iterate.hpp"
 #include "kernels/ddp/iteration_timer.hpp"
+#include "kernels/ddp/multiple_shooting.hpp"
 #include "kernels/ddp/passes.hpp"
 #include "support/kernel_table.hpp"
 
@@ -12,20 +28,27 @@ namespace d3roc::D3ROC_ISA {
 
 template <class T>
 class Ddp final : public detail::Engine {
+  using Request = detail::Request;
+  using Result = detail::Result;
+
  public:
   Ddp(const Problem& problem, const SolverSettings& settings)
       : settings_(settings),
         w_(problem, settings),
         acceleration_(w_),
         best_(w_),
-        passes_(make_passes(w_)) {}
+        passes_(make_passes(w_)),
+        shooting_(w_, *passes_) {}
 
   int width() const override { return kWidth<T>; }
 
-  void solve(const Start& start, const double* thetas, int count, Outcome* outcomes) override {
-    IterationTimer timer(start.deadline);
-    begin(start, thetas, count);
+  bool has_time(Clock::time_point deadline) const override { return timer_.fits(deadline); }
+
+  void solve(const Request& request, const double* thetas, int count, Result* results) override {
+    begin(request, thetas, count);
+    passes_->start(request);
     finish(!is_finite(w_.nominal->cost), Status::kNumericalError);
+    if (request.nudge > 0) nudge(request);
     MaskOf<T> unsettled = no_lanes<T>();
     for (int iteration = 0; any(active_); ++iteration) {
       const BackwardResult<T> pass = sound_backward_pass();
@@ -36,21 +59,24 @@ class Ddp final : public detail::Engine {
       const T scale = w_.nominal->magnitude + abs(premium) + pass.spread_premium;
       const MaskOf<T> is_small = pass.promised <= settings_.tolerance * scale;
       finish(is_small && w_.regularization <= T(kMinRegularization), Status::kConverged);
-      if (start.kl_bound > 0) abandon_losers(start, pass.promised);
+      if (request.kl_bound > 0) abandon_losers(request, pass.promised);
 
       const MaskOf<T> contending = active_;
       best_.observe(moved_, risk_, scale);
       finish(w_.regularization > T(kMaxRegularization) || best_.beats(risk_, kRunaway),
              Status::kStalled);
       if (iteration >= settings_.max_iterations) finish(active_, Status::kMaxIterations);
-      if (!timer.can_iterate()) finish(active_, Status::kDeadline);
+      if (!timer_.lap()) finish(active_, Status::kDeadline);
       unsettled = unsettled || (contending && !active_);
       if (!any(active_)) break;
       iterations_ += select(active_, T(1.0), T(0.0));
-      take_step(w_.nominal->cost + premium, pass.promised, scale, timer);
+      // Acceleration seeks any point at which the steps vanish, and would lead back to a saddle.
+      if (request.nudge > 0 && iteration < kPlainStepsAfterNudge) acceleration_.forget(active_);
+      take_step(w_.nominal->cost + premium, pass.promised, scale);
     }
     return_to_best(unsettled && best_.beats(risk_, kWorthAnotherPass));
-    for (int i = 0; i < count; ++i) outcomes[i] = outcome(i);
+    const bool is_concave = w_.cost.take_concavity();
+    for (int i = 0; i < count; ++i) results[i] = {outcome(i), is_concave};
   }
 
   void extract(int index, Plan& plan) const override {
@@ -68,16 +94,50 @@ class Ddp final : public detail::Engine {
     }
   }
 
-  bool roll_out(const Start& start) override {
-    const double theta = 0;
-    begin(start, &theta, 1);
-    return lane(is_finite(w_.nominal->cost), 0);
+  double roll_out(const Request& request) override {
+    begin(request, 0.0);
+    passes_->start(request);
+    return lane(w_.nominal->cost, 0);
   }
 
-  void expand(const Start& start, double theta, Expansion& expansion) override {
-    begin(start, &theta, 1);
-    passes_->expand();
-    passes_->backward();
+  double shoot(const Request& request) override {
+    begin(request, 0.0);
+    w_.noise.freeze(true);
+    passes_->place(request);
+    w_.has_gaps = true;
+    double longest = 1;
+    for (int iteration = 0; w_.has_gaps; ++iteration) {
+      sound_backward_pass();
+      if (!any(active_)) return std::numeric_limits<double>::quiet_NaN();
+      const bool may_go_on = timer_.lap() && iteration < kMaxShootingIterations;
+      double length = may_go_on ? shooting_.try_step(longest) : 0;
+      if (length == 0 && may_go_on && lane(w_.regularization, 0) < 100) {
+        w_.regularization = max(10.0 * w_.regularization, T(0.1));
+        continue;
+      }
+      if (length == 0) shooting_.step(length = 1);
+      accept_trial();
+      shooting_.shrink_gaps(length);
+      w_.has_gaps = length < 1;
+      w_.regularization = select(w_.regularization > T(1e-2), 0.1 * w_.regularization, T(0.0));
+      longest = min(4 * length, 1.0);
+    }
+    finish(active_, Status::kMaxIterations);
+    return lane(w_.nominal->cost, 0);
+  }
+
+  detail::Survey survey(const Request& request) override {
+    roll_out(request);
+    w_.noise.freeze(true);
+    const BackwardResult<T> pass = sound_backward_pass();
+    timer_.lap();
+    return {lane(w_.nominal->cost, 0), lane(pass.spread_premium, 0), lane(pass.promised, 0)};
+  }
+
+  void expand(const Request& request, double theta, Expansion& expansion) override {
+    begin(request, theta);
+    passes_->start(request);
+    sound_backward_pass();
     const int n = w_.n;
     const int size = n + w_.m;
     const auto copy = [](const T* source, int count, std::vector<double>& target, int t) {
@@ -117,11 +177,14 @@ class Ddp final : public detail::Engine {
   static constexpr double kMaxRegularization = 1e6;
   static constexpr double kSufficientFall = 0.02;
   static constexpr int kMaxTrials = 6;
+  static constexpr int kMaxShootingIterations = 100;
+  static constexpr int kPlainStepsAfterNudge = 4;
   // Rises of the risk over its least, as shares of its scale.
   static constexpr double kRunaway = 10;
   static constexpr double kWorthAnotherPass = 0.01;
 
-  void begin(const Start& start, const double* thetas, int count) {
+  void begin(const Request& request, const double* thetas, int count) {
+    timer_.start(request.deadline);
     T index = 0.0;
     for (int i = 0; i < kWidth<T>; ++i) {
       set_lane(w_.theta, i, thetas[i < count ? i : 0]);
@@ -132,10 +195,42 @@ class Ddp final : public detail::Engine {
     moved_ = no_lanes<T>();
     acceleration_.forget(!moved_);
     best_.reset();
-    w_.reference = start.reference;
+    w_.horizon = request.stages > 0 ? request.stages : w_.problem.horizon();
+    w_.reference = request.reference;
+    w_.u_reference = request.u_reference;
+    w_.noise.freeze(request.freeze_noise);
+    w_.avoids_kinks = w_.has_gaps = false;
     w_.regularization = iterations_ = 0.0;
     longest_ = 1.0;
-    passes_->start(start);
+  }
+
+  void begin(const Request& request, double theta) { begin(request, &theta, 1); }
+
+  void accept_trial() {
+    Trajectory<T>* accepted = w_.trial;
+    w_.trial = w_.nominal;
+    w_.nominal = accepted;
+  }
+
+  // Moves each control along a slow wave of its own, in the metric of the control Hessian, so that
+  // units play no part. The feedback keeps an unstable plant near its trajectory.
+  void nudge(const Request& request) {
+    sound_backward_pass();
+    const T energy = 4 * request.nudge * w_.nominal->magnitude / (1.0 * w_.horizon * w_.m);
+    for (int j = 0; j < w_.m; ++j) {
+      // Multiples of irrational numbers, so that no symmetry of the problem can match them.
+      const double index = 1 + j + w_.m * request.nudge_pattern;
+      const double phase = 2.39996 * index;
+      const double half_waves = 0.4 + (1 + request.nudge_pattern) * std::fmod(0.41421 * index, 1.0);
+      for (int t = 0; t < w_.horizon; ++t) {
+        const T curvature = w_.control_hessian[t][j * (w_.m + 1)];
+        const double wave = std::cos(phase + 3.14159 * half_waves * t / w_.horizon);
+        w_.direction[t][j] = select(curvature > T(0.0), wave * sqrt(energy / curvature), T(0.0));
+      }
+    }
+    passes_->trial(select(active_, T(1.0), T(0.0)));
+    accept_trial();
+    finish(!is_finite(w_.nominal->cost), Status::kNumericalError);
   }
 
   void finish(const MaskOf<T>& lanes, Status status) {
@@ -163,21 +258,25 @@ class Ddp final : public detail::Engine {
   // In a search over theta, a lane need not converge once it is clear that another will win.
   void abandon_losers(const Start& start, const T& promised) {
     const T objective = risk_ + start.kl_bound / w_.theta;
-    const T doubt = 2.0 * promised;
-    const T at_worst = select(active_, objective + doubt, objective);
+    const T uncertainty = 2.0 * promised;
+    const T at_worst = select(active_, objective + uncertainty, objective);
     double best = start.objective_to_beat;
     for (int i = 0; i < kWidth<T>; ++i) {
       if (lane(active_, i) || statuses_[i] == Status::kConverged)
         best = min(lane(at_worst, i), best);
     }
-    finish(objective - doubt > T(best), Status::kMaxIterations);
+    finish(objective - uncertainty > T(best), Status::kMaxIterations);
   }
 
   Outcome outcome(int index) const {
     const Status status = statuses_[index];
     const bool ok = status != Status::kBreakdown && status != Status::kNumericalError;
-    return {lane(w_.theta, index), ok ? lane(risk_, index) : kInfinity,
-            static_cast<int>(lane(iterations_, index)), status, ok};
+    return {lane(w_.theta, index),
+            ok ? lane(risk_, index) : kInfinity,
+            static_cast<int>(lane(iterations_, index)),
+            status,
+            ok,
+            lane(w_.nominal->cost, index)};
   }
 
   // Repeats the backward pass until it holds in every active lane: a step that led into breakdown
@@ -189,6 +288,11 @@ class Ddp final : public detail::Engine {
       const MaskOf<T> failed = pass.broke || !is_finite(pass.promised + pass.spread_premium);
       if (!any(active_ && (failed || pass.singular))) return pass;
 
+      if (!w_.avoids_kinks && any(active_ && failed && !pass.broke && !pass.singular)) {
+        w_.avoids_kinks = true;
+        passes_->expand();
+        continue;
+      }
       const MaskOf<T> damp = active_ && pass.singular && !pass.broke;
       finish(damp && w_.regularization > T(kMaxRegularization), Status::kNumericalError);
       w_.regularization =
@@ -210,14 +314,15 @@ class Ddp final : public detail::Engine {
 
   // A trial is judged by its true cost plus the risk premium under the current expansion. The
   // premium under its own would not do: that moves with A, B and W, which the step ignores.
-  void take_step(const T& merit, const T& promised, const T& scale, const IterationTimer& timer) {
+  void take_step(const T& merit, const T& promised, const T& scale) {
     const T share = w_.m == 2 ? acceleration_.template choose_direction<2>()
                               : acceleration_.template choose_direction<kDynamic>();
     const T rate = 2.0 * promised * share;
     T length = select(active_, longest_, T(0.0));
     MaskOf<T> searching = active_;
     for (int trial = 0; trial < kMaxTrials && any(searching); ++trial) {
-      if (trial > 0 && !timer.can_retry()) break;
+      // Another trial and the backward pass after it make a whole iteration.
+      if (trial > 0 && !timer_.fits()) break;
       passes_->trial(length);
       const T fall = merit - (w_.trial->cost + passes_->premium(*w_.trial));
       searching = searching && !(fall >= kSufficientFall * length * rate - 4e-16 * scale);
@@ -226,9 +331,7 @@ class Ddp final : public detail::Engine {
       length = select(searching, length * shrink, length);
     }
     if (any(searching)) w_.trial->copy_lanes(searching, *w_.nominal);
-    Trajectory<T>* accepted = w_.trial;
-    w_.trial = w_.nominal;
-    w_.nominal = accepted;
+    accept_trial();
     moved_ = active_ && !searching;
     acceleration_.remember(select(moved_, length, T(0.0)));
     last_length_ = length;
@@ -245,7 +348,9 @@ class Ddp final : public detail::Engine {
   Workspace<T> w_;
   Acceleration<T> acceleration_;
   BestIterate<T> best_;
+  IterationTimer timer_;
   std::unique_ptr<Passes<T>> passes_;
+  MultipleShooting<T> shooting_;
 
   MaskOf<T> active_ = no_lanes<T>();
   MaskOf<T> moved_ = no_lanes<T>();  // the trial buffer holds the trajectory before the last step

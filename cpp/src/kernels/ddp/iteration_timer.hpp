@@ -8,25 +8,30 @@ namespace d3roc::D3ROC_ISA {
 
 class IterationTimer {
  public:
-  explicit IterationTimer(Clock::time_point deadline)
-      : deadline_(deadline), mark_(is_unlimited() ? Clock::time_point() : Clock::now()) {}
+  /// At the start of a solve.
+  void start(Clock::time_point deadline) {
+    deadline_ = deadline;
+    if (deadline != kNever) mark_ = Clock::now();
+  }
 
-  /// Call it once in each iteration.
-  bool can_iterate() {
-    if (is_unlimited()) return true;
+  /// Call it once in each iteration, which it times. Returns whether another one fits.
+  bool lap() {
+    if (deadline_ == kNever) return true;
     const Clock::time_point now = Clock::now();
     iteration_ = now - mark_;
     mark_ = now;
     return now + iteration_ <= deadline_;
   }
 
-  /// Another trial of the line search and the backward pass after it make a whole iteration.
-  bool can_retry() const { return is_unlimited() || Clock::now() + iteration_ <= deadline_; }
+  bool fits() const { return fits(deadline_); }
+  bool fits(Clock::time_point deadline) const {
+    return deadline == kNever || Clock::now() + iteration_ <= deadline;
+  }
 
  private:
-  bool is_unlimited() const { return deadline_ == Clock::time_point::max(); }
+  static constexpr Clock::time_point kNever = Clock::time_point::max();
 
-  Clock::time_point deadline_;
+  Clock::time_point deadline_ = kNever;
   Clock::time_point mark_;
   Clock::duration iteration_{};
 };

@@ -10,6 +10,9 @@ class SizedPasses final : public Passes<T> {
   explicit SizedPasses(Workspace<T>& workspace) : rollout_(workspace), riccati_(workspace) {}
 
   void start(const Start& start) override { rollout_.start(start); }
+  void place(const Start& start) override {
+    if constexpr (!kIsPack<T>) rollout_.place(start);
+  }
   void trial(const T& length) override { rollout_.trial(length); }
   void expand() override { rollout_.expand(); }
   BackwardResult<T> backward() override { return riccati_.backward(); }

@@ -25,6 +25,8 @@ class Passes {
   virtual ~Passes() = default;
 
   virtual void start(const Start& start) = 0;
+  /// Only for a single theta.
+  virtual void place(const Start& start) = 0;
   virtual void trial(const T& length) = 0;
   virtual void expand() = 0;
   virtual BackwardResult<T> backward() = 0;

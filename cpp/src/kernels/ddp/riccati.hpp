@@ -74,6 +74,9 @@ class Riccati {
     BackwardResult<T> result{0.0, 0.0, 0.0, no_lanes<T>(), no_lanes<T>()};
     LogDeterminant<T> determinant(w_.theta);
     for (int t = w_.horizon - 1; t >= 0; --t) {
+      if (!kIsPack<T> && w_.has_gaps) {
+        add_product(value_gradient, value_hessian, View<const T, kN>{w_.gaps[t + 1], n});
+      }
       tilt(t, arena, value_hessian, value_gradient, determinant, result);
       if (!any(!result.broke)) break;
       value_hessian.store(w_.tilted_hessian[t]);
@@ -86,6 +89,8 @@ class Riccati {
       minimize(t, arena, value_hessian, value_gradient, result);
     }
     result.spread_premium = determinant.total();
+    // The first stage's A reaches nothing but its gains. Zero times NaN is NaN.
+    for (int i = 0; i < n * sizes_.m(); ++i) result.promised += 0.0 * w_.gains[0][i];
     return result;
   }
 
@@ -211,6 +216,10 @@ class Riccati {
       for (int i = 0; i < m; ++i) {
         lower[i] = w_.problem.u_min()[i] - w_.nominal->z[t][n + i];
         upper[i] = w_.problem.u_max()[i] - w_.nominal->z[t][n + i];
+        if (kIsPack<T> || !w_.has_gaps) continue;
+        // Closing the gaps will move the state, so only a control that is on a limit is held there.
+        lower[i] = select(lower[i] < T(0.0), T(-kInfinity), lower[i]);
+        upper[i] = select(upper[i] > T(0.0), T(kInfinity), upper[i]);
       }
       qp.solve(h, g, lower, upper, k);
     } else {

@@ -14,18 +14,34 @@ class Rollout {
   void start(const Start& start) {
     const int n = sizes_.n();
     const int m = sizes_.m();
-    const auto& quadratics = w_.problem.cost().quadratics;
-    for (int i = 0; i < n; ++i) w_.nominal->z[0][i] = w_.trial->z[0][i] = start.x0[i];
+    for (int i = 0; i < n; ++i) w_.nominal->z[0][i] = start.x0[i];
     lanes_agree_ = true;
     T* error = w_.scratch[0];
-    run(*w_.nominal, [&](int t, const T* x, T* u) {
-      for (int j = 0; j < m; ++j) {
-        u[j] = start.u ? start.u[t * m + j] : quadratics.empty() ? 0.0 : quadratics[0].u_ref[j];
+    run(
+        *w_.nominal, [](int /*t*/) {},
+        [&](int t, const T* x, T* u) {
+          for (int j = 0; j < m; ++j) u[j] = first_control(start, t, j);
+          if (!start.gains) return;
+          for (int i = 0; i < n; ++i) error[i] = x[i];
+          move_near(w_.problem.model().shape(), start.x + t * n, error);
+          for (int i = 0; i < n; ++i) error[i] -= start.x[t * n + i];
+          for (int j = 0; j < m; ++j) u[j] += row_times(start.gains + (t * m + j) * n, error, n);
+        });
+  }
+
+  /// Makes `x_init` the nominal trajectory, and notes the gaps that the dynamics leave in it.
+  void place(const Start& start) {
+    const int n = sizes_.n();
+    Trajectory<T>& path = *w_.nominal;
+    for (int i = 0; i < n; ++i) path.z[0][i] = start.x0[i];
+    const auto put_state = [&](int t) {
+      for (int i = 0; i < n; ++i) {
+        w_.gaps[t][i] = path.z[t][i] - start.x_init[t * n + i];
+        path.z[t][i] = start.x_init[t * n + i];
       }
-      if (!start.gains) return;
-      for (int i = 0; i < n; ++i) error[i] = x[i] - start.x[t * n + i];
-      for (const int i : w_.problem.model().shape().angles) error[i] = wrap_angle(error[i]);
-      for (int j = 0; j < m; ++j) u[j] += row_times(start.gains + (t * m + j) * n, error, n);
+    };
+    run(path, put_state, [&](int t, const T* /*x*/, T* u) {
+      for (int j = 0; j < sizes_.m(); ++j) u[j] = first_control(start, t, j);
     });
   }
 
@@ -35,7 +51,13 @@ class Rollout {
     const int n = sizes_.n();
     lanes_agree_ = kWidth<T> == 1;
     const MaskOf<T> moves = length > T(0.0);
-    run(*w_.trial, [&](int t, const T* x, T* u) {
+    for (int i = 0; i < n; ++i) w_.trial->z[0][i] = w_.nominal->z[0][i];
+    const auto leave_gap = [&](int t) {
+      if (kIsPack<T> || !w_.has_gaps) return;
+      const T share = t == 0 ? length : length - 1.0;
+      for (int i = 0; i < n; ++i) w_.trial->z[t][i] += share * w_.gaps[t][i];
+    };
+    run(*w_.trial, leave_gap, [&](int t, const T* x, T* u) {
       const T* nominal = w_.nominal->z[t];
       for (int j = 0; j < sizes_.m(); ++j) {
         T change = length * w_.direction[t][j];
@@ -48,7 +70,7 @@ class Rollout {
   void expand() {
     const Trajectory<T>& path = *w_.nominal;
     const bool has_noise_terms = w_.noise.needs_expansion();
-    if (lanes_agree_ && w_.dynamics.is_taped()) {
+    if (lanes_agree_ && w_.dynamics.is_taped() && !w_.avoids_kinks) {
       w_.dynamics.jacobians_along(path.z, w_.horizon, w_.a, w_.b);
     } else if (!w_.jacobians_are_constant) {
       for (int t = 0; t < w_.horizon; ++t) {
@@ -57,26 +79,47 @@ class Rollout {
           View<T, kDynamic>{w_.a[t], w_.n * w_.n}.fill(0.0);
           View<T, kDynamic>{w_.b[t], w_.n * w_.m}.fill(0.0);
         }
-        w_.dynamics.template jacobians<S::kN>(path.z[t], w_.a[t], w_.b[t]);
+        w_.dynamics.template jacobians<S::kN>(expansion_point(t), w_.a[t], w_.b[t]);
       }
     }
     for (int t = 0; t < w_.horizon && has_noise_terms; ++t) {
-      w_.noise.expand(path.z[t], path.noise, t, w_.a[t], w_.b[t]);
+      w_.noise.expand(expansion_point(t), path.noise, t, w_.a[t], w_.b[t]);
     }
+    w_.cost.take_concavity();
     for (int t = 0; t <= w_.horizon && w_.cost.hessian_depends_on_trajectory(); ++t) {
       for (int i = 0; i < sizes_.z(); ++i) w_.gradient[t][i] = path.gradient[t][i];
-      w_.cost.expand(w_.cost_point(path, t), w_.gradient[t], w_.hessian_at(t));
+      CostPoint<T> point = w_.cost_point(path, t);
+      point.z = expansion_point(t);
+      w_.cost.expand(point, w_.gradient[t], w_.hessian_at(t));
     }
   }
 
  private:
-  template <class Policy>
-  D3ROC_INLINE void run(Trajectory<T>& path, Policy policy) {
+  D3ROC_INLINE double first_control(const Start& start, int t, int j) const {
+    return start.u ? start.u[t * sizes_.m() + j]
+                   : control_reference(w_.problem, start.u_reference, t, j);
+  }
+
+  // The derivative of |v| v is 0 / 0 at rest as it is written, but has a limit there. The offsets
+  // differ, so that they do not cancel in a difference of coordinates.
+  D3ROC_INLINE const T* expansion_point(int t) {
+    const T* z = w_.nominal->z[t];
+    if (!w_.avoids_kinks) return z;
+    for (int i = 0; i < w_.n + w_.m; ++i) {
+      w_.beside[0][i] = z[i] + 1e-13 * std::sqrt(i + 1.0) * (1.0 + abs(z[i]));
+    }
+    return w_.beside[0];
+  }
+
+  // `displace` may move each state from where the dynamics put it.
+  template <class Displace, class Policy>
+  D3ROC_INLINE void run(Trajectory<T>& path, Displace displace, Policy policy) {
     const int n = sizes_.n();
     const double* lower = w_.problem.u_min().data();
     const double* upper = w_.problem.u_max().data();
     for (int t = 0; t < w_.horizon; ++t) {
       T* z = path.z[t];
+      displace(t);
       policy(t, z, z + n);
       for (int j = 0; j < sizes_.m(); ++j) z[n + j] = clamp(z[n + j], lower[j], upper[j]);
       w_.dynamics.template step<S::kN>(z, path.z[t + 1]);
@@ -84,6 +127,8 @@ class Rollout {
       if (w_.noise.varies()) w_.noise.evaluate(z, path.noise, t, 1);
       w_.noise.add_mean(path.noise, t, path.z[t + 1]);
     }
+    displace(w_.horizon);
+    for (int j = 0; j < sizes_.m(); ++j) path.z[w_.horizon][n + j] = 0.0;
     // Without a mean the stages do not wait for the noise, and its look-ups can overlap.
     if (w_.noise.varies() && !w_.noise.has_mean()) {
       w_.noise.evaluate(path.z[0], path.noise, 0, w_.horizon);

@@ -41,6 +41,7 @@ struct Workspace {
         hessian(per_stage(cost.hessian_depends_on_stage(), (n + m) * (n + m))),
         terminal_hessian(1, (n + m) * (n + m)),
         gradient(horizon + 1, n + m),
+        gaps(kIsPack<T> ? 0 : horizon + 1, n),
         slope(horizon + 1, n + m),
         tilted_hessian(horizon, n * n),
         tilted_gradient(horizon, n),
@@ -48,6 +49,7 @@ struct Workspace {
         feed_forward(horizon, m),
         direction(horizon, m),
         gains(horizon, m * n),
+        beside(1, n + m),
         scratch(1, 6 * (n + m) * (n + m) + 16 * (n + m)) {
     if (jacobians_are_constant) dynamics.template jacobians<kDynamic>(nominal->z[0], a[0], b[0]);
     if (!cost.hessian_depends_on_trajectory()) {
@@ -65,7 +67,8 @@ struct Workspace {
     return {Series<T>(horizon + 1, n + m), Series<T>(horizon + 1, n + m), noise.make_path()};
   }
   D3ROC_INLINE CostPoint<T> cost_point(const Trajectory<T>& path, int t) const {
-    return {path.z[t], reference ? reference + t * n : nullptr, t, t == horizon};
+    return {path.z[t], reference ? reference + t * n : nullptr,
+            u_reference && t < horizon ? u_reference + t * m : nullptr, t, t == horizon};
   }
   /// If so, the backward pass leaves nothing out.
   bool is_linear_quadratic() const {
@@ -80,12 +83,18 @@ struct Workspace {
   const Problem& problem;
   int n;
   int m;
-  int horizon;
+  int horizon;  ///< of the solve in progress, which may be shorter than the problem's
   Dynamics<T> dynamics;
   CostTerms<T> cost;
   NoiseTerms<T> noise;
 
   const double* reference = nullptr;
+  const double* u_reference = nullptr;
+  /// Derivatives are taken a hair's breadth beside the trajectory, since on it some were not
+  /// finite.
+  bool avoids_kinks = false;
+  /// The nominal trajectory is no rollout, and `gaps` says by how much.
+  bool has_gaps = false;
   T theta = 0.0;
   T regularization = 0.0;
 
@@ -101,6 +110,7 @@ struct Workspace {
   Series<T> hessian;
   Series<T> terminal_hessian;
   Series<T> gradient;
+  Series<T> gaps;  ///< where x0 or the dynamics put each state, minus where it is
 
   // Results of the backward pass.
   Series<T> slope;            ///< the cost's gradient plus the noise gradient
@@ -111,6 +121,7 @@ struct Workspace {
   Series<T> direction;        ///< the feed-forward term that a trial really takes
   Series<T> gains;            ///< K
 
+  Series<T> beside;  ///< see `avoids_kinks`
   Series<T> scratch;
 
  private:

@@ -42,7 +42,8 @@ class NoiseTerms {
         is_diagonal_(noise_.is_diagonal() && !has_map_),
         map_varies_(has_map_ && !dynamics.noise_map_is_constant()),
         varies_(map_varies_ || channels_.slope_count() > 0),
-        has_gradient_(wants_gradient && varies_),
+        wants_gradient_(wants_gradient && varies_),
+        has_gradient_(wants_gradient_),
         needs_map_slope_(map_varies_ && (has_gradient_ || has_mean_)),
         map_slope_(horizon_, needs_map_slope_ ? (n_ + m_) * n_ * c_ : 0),
         scratch_(3, is_diagonal_ ? n_ : n_ * n_) {}
@@ -50,6 +51,7 @@ class NoiseTerms {
   bool is_diagonal() const { return is_diagonal_; }
   bool has_mean() const { return has_mean_; }
   bool has_gradient() const { return has_gradient_; }
+  void freeze(bool is_frozen) { has_gradient_ = wants_gradient_ && !is_frozen; }
   bool varies() const { return varies_; }
 
   NoisePath<T> make_path() {
@@ -218,6 +220,7 @@ class NoiseTerms {
   bool is_diagonal_;
   bool map_varies_;
   bool varies_;
+  bool wants_gradient_;
   bool has_gradient_;
   bool needs_map_slope_;
   Series<T> map_slope_;

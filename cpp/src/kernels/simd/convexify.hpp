@@ -64,14 +64,15 @@ void diagonalize(Square<T>& a, Square<T>& vectors) {
   }
 }
 
-/// Sets the negative eigenvalues of a symmetric matrix to zero. `scratch` holds two such matrices.
+/// Sets the negative eigenvalues of a symmetric matrix to zero, and returns whether it had any.
+/// `scratch` holds two such matrices.
 template <class T>
-void convexify(T* matrix, int size, T* scratch) {
+bool convexify(T* matrix, int size, T* scratch) {
   Square<T> target{matrix, size, size};
   Square<T> a{scratch, size, size};
   Square<T> vectors{scratch + size * size, size, size};
   a.load(matrix);
-  if (!is_indefinite(a)) return;
+  if (!is_indefinite(a)) return false;
   a.load(matrix);
   diagonalize(a, vectors);
   for (int k = 0; k < size; ++k) {
@@ -80,6 +81,7 @@ void convexify(T* matrix, int size, T* scratch) {
       for (int i = 0; i < size; ++i) target(i, j) -= negative * (vectors(i, k) * vectors(j, k));
     }
   }
+  return true;
 }
 
 }  // namespace d3roc::D3ROC_ISA

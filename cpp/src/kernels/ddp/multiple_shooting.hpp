@@ -1,0 +1,86 @@
+// From states that are no rollout to a rollout near them, by closing the gaps a share at a time
+// (Mastalli et al., "Crocoddyl", 2020). A step of length a leaves 1 - a of every gap open, as if a
+// fading force held the robot up. It is accepted if the cost changes about as the model predicts.
+#pragma once
+
+#include "kernels/ddp/passes.hpp"
+
+namespace d3roc::D3ROC_ISA {
+
+template <class T>
+class MultipleShooting {
+ public:
+  MultipleShooting(Workspace<T>& workspace, Passes<T>& passes)
+      : w_(workspace), passes_(passes), change_(2, workspace.n + workspace.m) {}
+
+  /// After a backward pass with gaps, fills the trial trajectory. Returns the step's length, or
+  /// zero if none is acceptable.
+  double try_step(double longest) {
+    predict();
+    for (double length = longest; length > kShortest; length *= 0.5) {
+      step(length);
+      const double predicted = length * (slope_ + 0.5 * length * curvature_);
+      // Closing gaps may well cost something.
+      const double allowed = predicted * (predicted < 0 ? 0.1 : 2.0);
+      const double actual = lane(w_.trial->cost - w_.nominal->cost, 0);
+      if (actual <= allowed + 1e-12 * lane(w_.nominal->magnitude, 0)) return length;
+    }
+    return 0;
+  }
+
+  /// Fills the trial trajectory, whatever it costs.
+  void step(double length) {
+    for (int i = 0; i < w_.horizon * w_.m; ++i) w_.direction[0][i] = w_.feed_forward[0][i];
+    passes_.trial(length);
+  }
+
+  /// Once the trial has become the nominal trajectory.
+  void shrink_gaps(double length) {
+    for (int i = 0; i < (w_.horizon + 1) * w_.n; ++i) w_.gaps[0][i] *= 1 - length;
+  }
+
+ private:
+  static constexpr double kShortest = 1e-3;
+
+  // The cost along the full step, on the linearised dynamics.
+  void predict() {
+    const int n = w_.n;
+    const int size = n + w_.m;
+    T* change = change_[0];
+    T* next = change_[1];
+    T slope = 0.0;
+    T curvature = 0.0;
+    const auto times = [&](const T* row, const T* vector, int count) {
+      T sum = 0.0;
+      for (int i = 0; i < count; ++i) sum += row[i] * vector[i];
+      return sum;
+    };
+    for (int i = 0; i < n; ++i) change[i] = w_.gaps[0][i];
+    for (int t = 0;; ++t) {
+      for (int j = 0; j < w_.m; ++j) {
+        change[n + j] =
+            t < w_.horizon ? w_.feed_forward[t][j] + times(w_.gains[t] + j * n, change, n) : 0.0;
+      }
+      slope += times(w_.cost_gradient()[t], change, size);
+      for (int i = 0; i < size; ++i) {
+        curvature += change[i] * times(w_.hessian_at(t) + i * size, change, size);
+      }
+      if (t == w_.horizon) break;
+      for (int i = 0; i < n; ++i) {
+        next[i] = w_.gaps[t + 1][i] + times(w_.a[t] + i * n, change, n) +
+                  times(w_.b[t] + i * w_.m, change + n, w_.m);
+      }
+      for (int i = 0; i < n; ++i) change[i] = next[i];
+    }
+    slope_ = lane(slope, 0);
+    curvature_ = lane(curvature, 0);
+  }
+
+  Workspace<T>& w_;
+  Passes<T>& passes_;
+  Series<T> change_;
+  double slope_ = 0;
+  double curvature_ = 0;
+};
+
+}  // namespace d3roc::D3ROC_ISA
