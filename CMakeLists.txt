@@ -56,7 +56,7 @@ set(sources
   control/bracket.cpp control/controller.cpp control/first_guess.cpp control/optimizer.cpp
   control/planner.cpp control/problem.cpp control/solver.cpp control/theta_search.cpp
   divergence/divergence.cpp divergence/neighbors.cpp divergence/ties.cpp
-  support/checks.cpp support/isa.cpp)
+  support/checks.cpp support/interrupt.cpp support/isa.cpp)
 list(TRANSFORM sources PREPEND cpp/src/)
 add_library(d3roc STATIC ${sources})
 add_library(d3roc::d3roc ALIAS d3roc)
@@ -90,6 +90,7 @@ if(D3ROC_PYTHON)
   # One translation unit parses pybind11 once, which halves the time to compile it.
   set_target_properties(_core PROPERTIES UNITY_BUILD ON)
   target_compile_definitions(_core PRIVATE D3ROC_VERSION="${PROJECT_VERSION}")
+  target_include_directories(_core PRIVATE cpp/src)
   target_link_libraries(_core PRIVATE d3roc)
   install(TARGETS _core LIBRARY DESTINATION d3roc)
 endif()

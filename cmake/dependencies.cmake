@@ -1,9 +1,8 @@
 # Sets D3ROC_EIGEN_INCLUDE_DIR and D3ROC_NANOFLANN_INCLUDE_DIR, unless the caller has. Both
 # libraries are needed only to build d3roc: its headers include neither.
 #
-# A copy from a Python package wins, because find_package would silently prefer the system's. Next
-# comes an installed copy, and last a pinned download.
-include(FetchContent)
+# The pinned copy wins: that from a Python package among the build requirements, or else a
+# download. An installed copy, of whatever version, is for machines that have neither.
 find_package(Python QUIET COMPONENTS Interpreter)
 
 function(d3roc_locate variable distribution header url sha256)
@@ -18,16 +17,29 @@ function(d3roc_locate variable distribution header url sha256)
       OUTPUT_VARIABLE directory OUTPUT_STRIP_TRAILING_WHITESPACE)
   endif()
   if(NOT directory)
+    set(folder "${PROJECT_BINARY_DIR}/_deps/${distribution}")
+    if(NOT EXISTS "${folder}")
+      file(DOWNLOAD ${url} "${folder}.tar.gz" INACTIVITY_TIMEOUT 15 TIMEOUT 120 STATUS status)
+      list(GET status 0 error)
+      if(NOT error)
+        file(SHA256 "${folder}.tar.gz" found)
+      endif()
+      if(found STREQUAL sha256)
+        file(ARCHIVE_EXTRACT INPUT "${folder}.tar.gz" DESTINATION "${folder}")
+      endif()
+    endif()
+    file(GLOB roots "${folder}/*")
+    find_path(downloaded ${header} PATHS ${roots} PATH_SUFFIXES include NO_DEFAULT_PATH
+              NO_CMAKE_FIND_ROOT_PATH NO_CACHE)
+    set(directory "${downloaded}")
+  endif()
+  if(NOT directory)
     find_path(installed ${header} PATH_SUFFIXES eigen3 NO_CACHE)
     set(directory "${installed}")
   endif()
   if(NOT directory)
-    FetchContent_Declare(${variable} URL ${url} URL_HASH SHA256=${sha256} SOURCE_SUBDIR headers_only)
-    FetchContent_MakeAvailable(${variable})
-    FetchContent_GetProperties(${variable} SOURCE_DIR source)
-    find_path(downloaded ${header} PATHS "${source}" PATH_SUFFIXES include NO_DEFAULT_PATH
-              NO_CMAKE_FIND_ROOT_PATH NO_CACHE REQUIRED)
-    set(directory "${downloaded}")
+    message(FATAL_ERROR "d3roc needs ${header}. It is not installed, and ${url} cannot be "
+                        "downloaded. Install it, or set ${variable} to its folder.")
   endif()
   message(STATUS "d3roc: ${header} from ${directory}")
   set(${variable} "${directory}" PARENT_SCOPE)

@@ -7,9 +7,12 @@
 #include <pybind11/stl.h>
 
 #include <algorithm>
+#include <chrono>
 #include <stdexcept>
 #include <string>
 #include <vector>
+
+#include "support/interrupt.hpp"
 
 namespace d3roc::bindings {
 
@@ -21,6 +24,24 @@ void bind_noise(py::module_& module);
 void bind_problem(py::module_& module);
 void bind_control(py::module_& module);
 void bind_divergence(py::module_& module);
+
+/// Releases the GIL, and takes it back now and then to run Python's signal handlers.
+class WithoutGil final : detail::Interrupter {
+  using Clock = std::chrono::steady_clock;
+
+  void poll() override {
+    constexpr std::chrono::milliseconds kInterval{100};
+    const Clock::time_point now = Clock::now();
+    if (last_ == Clock::time_point()) last_ = now;
+    if (now - last_ < kInterval) return;
+    last_ = now;
+    const py::gil_scoped_acquire gil;
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+  }
+
+  py::gil_scoped_release release_;
+  Clock::time_point last_;
+};
 
 inline std::vector<double> to_vector(const Array& array) {
   return {array.data(), array.data() + array.size()};

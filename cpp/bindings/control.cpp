@@ -35,7 +35,7 @@ Start to_start(const Problem& problem, const Array& x0, const Optional& referenc
 
 template <class Function>
 decltype(auto) without_gil(Function function) {
-  const py::gil_scoped_release release;
+  WithoutGil release;
   return function();
 }
 
@@ -141,7 +141,7 @@ void bind_control(py::module_& module) {
           "x"_a, "reference"_a, "u_reference"_a = py::none())
       .def("evaluate",
            [](Controller& self, const std::vector<double>& thetas) {
-             const py::gil_scoped_release release;
+             WithoutGil release;
              std::vector<double> objectives(thetas.size());
              const bool has_time =
                  self.evaluate(thetas.data(), static_cast<int>(thetas.size()), objectives.data());

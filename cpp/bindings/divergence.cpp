@@ -20,7 +20,7 @@ std::vector<double> windows(const Array& residuals, const Array& references, int
   const int width = size(residuals, 0) - size(references, 0) + 1;
   checked(references, references.shape(0) * references.shape(1) * width * residuals.shape(2),
           "references");
-  const py::gil_scoped_release release;
+  WithoutGil release;
   return window_divergences(residuals.data(), size(residuals, 0), size(residuals, 1),
                             size(residuals, 2), width, references.data(), size(references, 1),
                             {k, NeighborSearch::kAuto, threads});
@@ -30,21 +30,26 @@ std::vector<double> windows(const Array& residuals, const Array& references, int
 
 void bind_divergence(py::module_& module) {
   module.def("knn_divergence", [](const Array& p, const Array& q, int k, int search, int threads) {
-    const py::gil_scoped_release release;
+    WithoutGil release;
     return knn_divergence(to_samples(p), to_samples(q),
                           {k, static_cast<NeighborSearch>(search), threads});
   });
   module.def("log_neighbor_distances", [](const Array& points, int k, int threads) {
     std::vector<double> distances;
     {
-      const py::gil_scoped_release release;
+      WithoutGil release;
       distances = log_neighbor_distances(to_samples(points), {k, NeighborSearch::kAuto, threads});
     }
     return to_array(distances, {points.shape(0)});
   });
   module.def("window_divergences", windows);
   module.def("spread_ties", [](const Array& points) {
-    return to_array(spread_ties(to_samples(points)), {points.shape(0), points.shape(1)});
+    std::vector<double> spread;
+    {
+      WithoutGil release;
+      spread = spread_ties(to_samples(points));
+    }
+    return to_array(spread, {points.shape(0), points.shape(1)});
   });
 }
 

@@ -80,6 +80,7 @@ Array for_each_row(const Model& model, Function function, py::ssize_t size, cons
   Array result({rows, size});
   double* out = result.mutable_data();
   for (py::ssize_t i = 0; i < rows; ++i) {
+    if (i % 1024 == 1023 && PyErr_CheckSignals() != 0) throw py::error_already_set();
     (model.*function)(states + i * n, controls + i * m, out + i * size);
   }
   return result;

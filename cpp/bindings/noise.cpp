@@ -27,7 +27,7 @@ py::tuple evaluate(const Noise& noise, const Array& z) {
   Array mean({z.shape(0), size});
   Array variance({z.shape(0), size});
   {
-    const py::gil_scoped_release release;
+    WithoutGil release;
     noise.evaluate(z.data(), z.shape(0), static_cast<int>(z.shape(1)), mean.mutable_data(),
                    variance.mutable_data());
   }

@@ -4,3 +4,7 @@ target_compile_definitions(core_tests PRIVATE FIXTURES="${PROJECT_SOURCE_DIR}/te
 # Eigen calls malloc itself, so counting operator new would not be enough.
 target_link_options(core_tests PRIVATE LINKER:--wrap=malloc)
 add_test(NAME core COMMAND core_tests)
+
+add_executable(d3roc_released_interface released_interface.cpp)
+target_link_libraries(d3roc_released_interface PRIVATE d3roc)
+add_test(NAME released_interface COMMAND d3roc_released_interface)

@@ -13,6 +13,8 @@ Indices = NDArray[np.intp]
 T = TypeVar("T")
 
 MAX_HORIZON = 100_000
+# What one call may allocate. Sizes that are each allowed can multiply to far more.
+MAX_BYTES = 4 * 2**30
 
 
 def real_array(value: Any, name: str, *, finite: bool = True) -> Array:
@@ -68,6 +70,18 @@ def whole(value: Any, name: str, minimum: int, maximum: int = 2**31 - 1) -> int:
         bound = f"at least {minimum}" if int(value) < minimum else f"at most {maximum:,}"
         raise ValueError(f"{name} must be {bound}, not {value}")
     return int(value)
+
+
+def require_memory(size: float, subject: str) -> None:
+    """`subject` names the arguments whose product gives `size` bytes."""
+    if size > MAX_BYTES:
+        sizes = f"about {size / 2**30:,.0f} GiB, and the limit is {MAX_BYTES >> 30}"
+        raise ValueError(f"{subject} would need {sizes}")
+
+
+def printable(text: object) -> str:
+    """With escapes for the characters that a terminal would obey."""
+    return "".join(c if c.isprintable() or c in "\n\xa0" else ascii(c)[1:-1] for c in str(text))
 
 
 def seed_value(value: Any) -> int:

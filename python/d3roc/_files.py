@@ -1,4 +1,4 @@
-"""Writing files so that an interruption cannot damage what was there."""
+"""Writing files so that an interruption cannot damage what was there, and reading them back."""
 
 import dataclasses
 import json
@@ -13,6 +13,9 @@ PathLike = str | os.PathLike[str]
 
 
 def write_atomically(path: PathLike, contents: bytes) -> None:
+    if Path(path).exists() and not Path(path).is_file() and not Path(path).is_dir():
+        _write_through(path, contents)
+        return
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
@@ -29,6 +32,34 @@ def write_atomically(path: PathLike, contents: bytes) -> None:
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _write_through(path: PathLike, contents: bytes) -> None:
+    """A pipe or a device holds nothing to protect, and must not be replaced by a file."""
+    try:
+        # Without waiting, since a pipe that nobody reads would block for ever.
+        descriptor = os.open(path, os.O_WRONLY | getattr(os, "O_NONBLOCK", 0))
+    except OSError as error:
+        raise OSError(
+            f"cannot write {path}: it is not a regular file, and nothing takes what is written to "
+            f"it ({error.strerror})"
+        ) from None
+    with open(descriptor, "wb") as file:
+        os.set_blocking(descriptor, True)
+        file.write(contents)
+
+
+def read_limited(path: PathLike, limit: int, start: bytes, kind: str) -> bytes:
+    """A whole file. One that does not begin with `start` is refused before the rest is read."""
+    with open(path, "rb") as file:
+        blocks = [file.read(2**20)]
+        if not blocks[0].lstrip().startswith(start):
+            raise ValueError(f"{path}: this is not a d3roc {kind}, or it is damaged")
+        while blocks[-1]:
+            if max(os.fstat(file.fileno()).st_size, (len(blocks) - 1) * 2**20) > limit:
+                raise ValueError(f"{path} is over {limit >> 20} MiB, too large for a {kind}")
+            blocks.append(file.read(2**20))
+    return b"".join(blocks)
 
 
 def write_json(path: PathLike, value: Any, indent: int | None = None) -> None:

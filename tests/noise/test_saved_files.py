@@ -10,7 +10,7 @@ import pytest
 
 import d3roc
 
-FIXTURES = Path(__file__).with_name("fixtures")
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 VERSION_1 = FIXTURES / "noise_v1.d3roc"
 
 

@@ -25,6 +25,14 @@ bool noise_varies(const Problem& problem) {
 Engine::Engine() = default;
 Engine::~Engine() = default;
 
+double workspace_bytes(const Problem& problem) {
+  const double n = problem.states();
+  const double m = problem.controls();
+  const bool is_linear = dynamic_cast<const Linear*>(&problem.model()) != nullptr;
+  const double matrices = is_linear && !noise_varies(problem) ? n * n : 4 * (n + m) * (n + m);
+  return 8.0 * problem.horizon() * (matrices + 8 * n * m + 30 * (n + m));
+}
+
 Plan make_plan(const Problem& problem) {
   const auto stages = static_cast<std::size_t>(problem.horizon());
   Plan plan;
@@ -46,7 +54,8 @@ Optimizer::Optimizer(const Problem& problem, const SolverSettings& settings, boo
   require(settings.max_iterations >= 0, "max_iterations must not be negative");
   require(settings.tolerance >= 0, "tolerance must not be negative");
   single_.reset(kernels().new_single_engine(problem, settings));
-  if (batched && !problem.model().is_costly() && problem.states() <= kMaxStatesInLanes) {
+  if (batched && !problem.model().is_costly() && problem.states() <= kMaxStatesInLanes &&
+      kernels().lanes * workspace_bytes(problem) < kMaxBytes / 2) {
     lanes_.reset(kernels().new_lane_engine(problem, settings));
   }
   last_ = single_.get();

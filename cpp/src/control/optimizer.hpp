@@ -10,6 +10,9 @@ namespace d3roc::detail {
 /// Of the cost: far above the tolerance, and well within the basin of a true minimum.
 constexpr double kSaddleNudge = 0.01;
 
+/// About what a controller for one theta allocates.
+double workspace_bytes(const Problem& problem);
+
 /// A plan of the right size. Solving into it allocates nothing.
 Plan make_plan(const Problem& problem);
 

@@ -5,6 +5,7 @@
 #include <string>
 #include <utility>
 
+#include "control/optimizer.hpp"
 #include "support/checks.hpp"
 
 namespace d3roc {
@@ -95,6 +96,10 @@ Problem::Problem(std::shared_ptr<const Model> model, Cost cost, std::shared_ptr<
       u_max_(std::move(u_max)) {
   require(model_ && noise_, "model and noise must not be null");
   require(horizon >= 1, "horizon must be at least 1");
+  detail::require_memory(detail::workspace_bytes(*this),
+                         "a horizon of " + std::to_string(horizon) + " with " +
+                             std::to_string(states()) + " states and " +
+                             std::to_string(controls()) + " controls");
   complete(cost_, states(), controls(), horizon);
   require_fit(*noise_, *model_);
 

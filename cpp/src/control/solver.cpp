@@ -116,8 +116,13 @@ std::vector<Plan> solve(const std::shared_ptr<const Problem>& problem, const Sta
                         const std::vector<double>& thetas, const SolverSettings& settings,
                         int threads) {
   constexpr std::size_t kThetasPerTask = 64;
+  detail::require(problem != nullptr, "problem must not be null");
+  const double numbers =
+      (problem->horizon() + 1.0) * (problem->states() + 1) * (problem->controls() + 1);
+  detail::require_memory(static_cast<double>(thetas.size()) * (8 * numbers + sizeof(Plan)),
+                         std::to_string(thetas.size()) + " values of theta");
   std::vector<Plan> plans(thetas.size());
-  if (problem && problem->model().is_costly()) threads = 1;
+  if (problem->model().is_costly()) threads = 1;
   detail::parallel_for(thetas.size(), kThetasPerTask, threads, [&](detail::Range range) {
     const auto count = static_cast<int>(range.end - range.begin);
     Solver solver(problem, settings, count > 1);

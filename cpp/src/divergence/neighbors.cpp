@@ -42,6 +42,7 @@ class Cloud {
 
   void arrange(Samples source, Iterator first, Iterator last, std::size_t axis) {
     if (last - first <= 64) return;
+    if (last - first > 100'000) poll_interrupt();
     const auto middle = first + (last - first) / 2;
     std::nth_element(first, middle, last, [&](std::size_t a, std::size_t b) {
       return source.data[a * dimension_ + axis] < source.data[b * dimension_ + axis];
@@ -59,11 +60,13 @@ class Cloud {
 class NearestDistances {
  public:
   using DistanceType = double;
+  using IndexType = std::uint32_t;
+  using CountType = std::size_t;
 
   explicit NearestDistances(int k) : sorted_(k) {}
   void clear() { std::fill(sorted_.begin(), sorted_.end(), std::numeric_limits<double>::max()); }
 
-  bool addPoint(double squared, std::uint32_t /*index*/) {
+  bool addPoint(double squared, IndexType /*index*/) {
     double below = 0;
     for (double& entry : sorted_) {
       const double old = entry;
@@ -73,6 +76,8 @@ class NearestDistances {
     return true;
   }
   double worstDist() const { return sorted_.back(); }
+  CountType size() const { return sorted_.size(); }
+  static bool empty() { return false; }
   static bool full() { return true; }
   static void sort() {}
 
@@ -89,6 +94,7 @@ void search_tree(const Cloud& queries, const Cloud& points, int k, int threads, 
   parallel_for(queries.kdtree_get_point_count(), 1024, threads, [&](Range range) {
     NearestDistances nearest(k);
     for (std::size_t i = range.begin; i < range.end; ++i) {
+      if (i % 32 == 0) poll_interrupt();
       nearest.clear();
       tree.findNeighbors(nearest, queries.point(i), {});
       out[queries.original_index(i)] = nearest.worstDist();
@@ -125,9 +131,11 @@ SquaredDistances kth_neighbors(Samples p, Samples q, const NeighborSettings& set
   const auto search = [&](Samples points, int k, bool is_own) {
     std::vector<double> squared(p.count);
     if (!uses_tree(points)) {
-      parallel_for(p.count, 256, settings.threads, [&](Range range) {
-        kernels().kth_distances(p, range, points, k, squared.data());
-      });
+      // Pieces of a tenth of a second or so, between which the work can be interrupted.
+      const std::size_t fit = (std::size_t{1} << 26) / (points.count * points.dimension);
+      parallel_for(
+          p.count, kMaxLanes * std::clamp<std::size_t>(fit, 1, 32), settings.threads,
+          [&](Range range) { kernels().kth_distances(p, range, points, k, squared.data()); });
     } else if (is_own) {
       search_tree(queries, queries, k, settings.threads, squared.data());
     } else {

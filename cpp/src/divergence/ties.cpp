@@ -6,6 +6,7 @@
 #include <stdexcept>
 
 #include "support/checks.hpp"
+#include "support/interrupt.hpp"
 
 namespace d3roc {
 namespace {
@@ -70,12 +71,14 @@ std::vector<double> spread_ties(Samples points, std::uint64_t seed) {
       sorted[i] = {spread[at], at};
     std::sort(sorted.begin(), sorted.end(),
               [](const Entry& a, const Entry& b) { return a.value < b.value; });
-    const double width = resolution(sorted);
+    detail::poll_interrupt();
+    double width = 0;
     for (std::size_t i = 0; i < points.count; ++i) {
       const auto [value, at] = sorted[i];
       const bool repeats = (i > 0 && sorted[i - 1].value == value) ||
                            (i + 1 < points.count && sorted[i + 1].value == value);
       if (!repeats) continue;
+      if (width == 0) width = resolution(sorted);
       const double uniform = static_cast<double>(scramble(scramble(seed) + at) >> 11) * 0x1p-53;
       spread[at] += width * (uniform - 0.5);
     }

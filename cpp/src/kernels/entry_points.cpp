@@ -16,12 +16,15 @@ detail::Engine* new_engine(const Problem& problem, const SolverSettings& setting
 void evaluate_noise(const Noise& noise, const double* z, std::size_t count, int width, double* mean,
                     double* variance) {
   NoiseChannels<double> channels(noise);
-  Series<double> slopes(2, channels.slope_count());
-  for (std::size_t row = 0; row < count; ++row) {
-    for (int j = 0; j < noise.size(); ++j) mean[j] = 0;
-    channels.evaluate(z + row * width, 1, width, {variance, slopes[0], mean, slopes[1]});
-    mean += noise.size();
-    variance += noise.size();
+  constexpr std::size_t kBlock = 256;
+  Series<double> slopes(2, static_cast<std::ptrdiff_t>(kBlock) * channels.slope_count());
+  for (std::size_t i = 0; i < count * noise.size(); ++i) mean[i] = 0;
+  for (std::size_t row = 0; row < count; row += kBlock) {
+    detail::poll_interrupt();
+    const std::size_t at = row * noise.size();
+    channels.evaluate(z + row * width,
+                      static_cast<int>(count - row < kBlock ? count - row : kBlock), width,
+                      {variance + at, slopes[0], mean + at, slopes[1]});
   }
 }
 

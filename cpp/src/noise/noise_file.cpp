@@ -3,7 +3,6 @@
 #include <array>
 #include <cstring>
 #include <fstream>
-#include <iterator>
 #include <stdexcept>
 #include <string_view>
 #include <type_traits>
@@ -18,6 +17,8 @@ using detail::require;
 
 constexpr std::string_view kMagic = "D3ROCNM\n";
 constexpr int kVersion = 1;
+constexpr std::size_t kMaxFileBytes = std::size_t{256} << 20;
+constexpr const char* kForeign = "this is not a d3roc noise model";
 constexpr const char* kDamaged = "the noise model is damaged or cut short";
 
 // CRC-32, as zlib computes it.
@@ -40,7 +41,6 @@ struct Writer {
     for (std::size_t i = 0; i < sizeof(Word); ++i)
       bytes.push_back(static_cast<char>(value >> (8 * i)));
   }
-  static void expect(std::size_t /*items*/) {}
   std::string bytes;
 };
 
@@ -118,9 +118,11 @@ class Layout {
   void sequence(Sequence& items) {
     auto count = static_cast<std::uint32_t>(items.size());
     archive_.word(count);
-    archive_.expect(count);
-    items.resize(count);
-    for (auto& item : items) transfer(item);
+    // Item by item, so that a damaged count cannot claim more memory than the bytes justify.
+    for (std::uint32_t i = 0; i < count; ++i) {
+      if (i == items.size()) items.resize(i + 1);
+      transfer(items[i]);
+    }
   }
 
   template <class Word, class Value>
@@ -149,7 +151,7 @@ std::string encode_noise(const Noise& noise, const std::optional<KlBound>& bound
 
 NoiseFile decode_noise(const std::string& bytes) {
   const std::string_view whole(bytes);
-  require(whole.substr(0, kMagic.size()) == kMagic, "this is not a d3roc noise model");
+  require(whole.substr(0, kMagic.size()) == kMagic, kForeign);
   require(whole.size() >= kMagic.size() + 8, kDamaged);
   const std::string_view body = whole.substr(0, whole.size() - 4);
   std::uint32_t sum = 0;
@@ -175,7 +177,14 @@ NoiseFile load_noise(const std::string& path) {
   std::ifstream file(path, std::ios::binary);
   if (!file) throw std::runtime_error("cannot open " + path);
   try {
-    return decode_noise({std::istreambuf_iterator<char>(file), {}});
+    std::string bytes(kMagic.size(), '\0');
+    file.read(bytes.data(), static_cast<std::streamsize>(bytes.size()));
+    require(bytes == kMagic, kForeign);
+    for (std::array<char, 1 << 14> block{}; file.read(block.data(), block.size()).gcount() > 0;) {
+      bytes.append(block.data(), file.gcount());
+      require(bytes.size() <= kMaxFileBytes, "it is over 256 MiB, too large for a noise model");
+    }
+    return decode_noise(bytes);
   } catch (const std::invalid_argument& error) {
     throw std::invalid_argument(path + ": " + error.what());
   }

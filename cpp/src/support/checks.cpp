@@ -65,6 +65,12 @@ void require_positive(double value, const char* name) {
   require(std::isfinite(value) && value > 0, std::string(name) + " must be positive and finite");
 }
 
+void require_memory(double bytes, const std::string& subject) {
+  const auto gibibytes = [](double size) { return std::to_string(std::llround(size / (1 << 30))); };
+  require(bytes <= kMaxBytes, subject + " would need about " + gibibytes(bytes) +
+                                  " GiB, and the limit is " + gibibytes(kMaxBytes));
+}
+
 void require_convex(const std::vector<double>& matrices, int size, bool strictly,
                     const char* name) {
   const std::string subject(name);

@@ -27,6 +27,7 @@ SPLIT_SAMPLES = 4000
 BATCHES = 50
 # Neighbours share distances, so the mean of their terms varies more than if they were independent.
 NEIGHBOR_INFLATION = 1.25
+HALF_NORMAL_DEVIATION = (1 - 2 / np.pi) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,8 @@ def _split(points: Array, white: Array, limit: int) -> list[Indices]:
 
     Only ranks are used, so units play no part.
     """
-    features = np.hstack([white.mean(axis=1), np.abs(white).mean(axis=1) * 1.66])
+    # A shift shows in e, and a wrong spread in |e|. Both get the same sampling noise.
+    features = np.hstack([white.mean(axis=1), np.abs(white).mean(axis=1) / HALF_NORMAL_DEVIATION])
     regions = [np.arange(len(points))]
     while 2 * len(regions) <= min(limit + limit // 2, MAX_REGIONS, len(points)):
         regions = [half for rows in regions for half in _halve(points, features, rows)]

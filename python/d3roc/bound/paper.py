@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from d3roc import _core
+from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.data import NoiseData
 from d3roc.noise import KLBound, NoiseModel
@@ -16,6 +16,10 @@ def paper_bound(
     data: NoiseData, noise: NoiseModel, horizon: int, seed: int, k: int, draws: int, threads: int
 ) -> KLBound:
     rng = np.random.default_rng(seed)
+    joint = noise.size * (horizon + 1 if any(noise.inputs) else 1)
+    _checks.require_memory(
+        24 * joint * (draws + joint), f"draws × horizon, {draws:,} × {horizon:,},"
+    )
     if not any(noise.inputs):
         residuals = data.residuals.reshape(-1, data.residuals.shape[-1])
         _require_samples(len(residuals), k)

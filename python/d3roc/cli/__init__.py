@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import d3roc
+from d3roc._checks import printable
 from d3roc.cli import demo, fit
 
 
@@ -24,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options.run(options)
     except (ValueError, TypeError, OSError, ImportError) as error:
-        print(f"d3roc: {error}", file=sys.stderr)
+        print(f"d3roc: {printable(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

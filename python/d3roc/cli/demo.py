@@ -6,7 +6,7 @@ from typing import Any
 
 from d3roc import _checks
 from d3roc._files import write_json
-from d3roc.cli.output import print_table
+from d3roc.cli.output import print_table, say
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +53,7 @@ def run(options: argparse.Namespace) -> None:
         _print_car(results["car"], runs)
     if has_patch:
         _print_patch(results["rough_patch"], runs)
-    print(f"\nBrackets are 95% confidence intervals. Results and figures are in {folder}.")
+    say(f"\nBrackets are 95% confidence intervals. Results and figures are in {folder}.")
 
 
 def _converged(row: dict[str, Any]) -> str:

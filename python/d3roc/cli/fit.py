@@ -9,7 +9,7 @@ from pathlib import Path
 
 import d3roc
 from d3roc._files import to_json
-from d3roc.cli.output import print_table
+from d3roc.cli.output import print_table, say
 from d3roc.evaluation.fit_report import FitReport, fit_and_report
 
 
@@ -101,7 +101,7 @@ def run(options: argparse.Namespace) -> None:
         )
     else:
         _print(report)
-        print(f"\nSaved the model and the bound to {output}, and the figure to {figure}.")
+        say(f"\nSaved the model and the bound to {output}, and the figure to {figure}.")
 
 
 def _names(text: str) -> list[str]:
@@ -178,4 +178,4 @@ def _print(report: FitReport) -> None:
         f"correlation {bound.correlation:.2f} + margin {bound.margin:.2f}"
     )
     if report.advice:
-        print("\nWhat to try", *report.advice, sep="\n- ")
+        say("\nWhat to try", *(f"- {line}" for line in report.advice))

@@ -1,6 +1,12 @@
-"""Terminal tables."""
+"""What commands print. Names from files and users are shown, never obeyed by the terminal."""
 
 from collections.abc import Iterable, Sequence
+
+from d3roc._checks import printable
+
+
+def say(*lines: object) -> None:
+    print(*map(printable, lines), sep="\n")
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -13,9 +19,9 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     for name in header:
         table.add_column(name, overflow="fold")
     for row in rows:
-        table.add_row(*map(Text, row))
+        table.add_row(*(Text(printable(cell)) for cell in row))
     console = Console()
     if not console.is_terminal:
         console.width = 200
-    console.print(Text(f"\n{title}", style="bold"), soft_wrap=True)
+    console.print(Text(f"\n{printable(title)}", style="bold"), soft_wrap=True)
     console.print(table)

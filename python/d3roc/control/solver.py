@@ -74,6 +74,8 @@ def solve(
     thetas = _checks.real_array(theta, "theta")
     if thetas.ndim > 1:
         raise ValueError(f"theta must be a number or a sequence, not of shape {thetas.shape}")
+    numbers = (problem.horizon + 1) * (problem.model.n + 1) * (problem.model.m + 1)
+    _checks.require_memory(thetas.size * (16 * numbers + 1000), f"{thetas.size:,} values of theta")
     raw = _core.solve(
         problem._native,
         _checks.shaped(x0, "x0", (problem.model.n,)),

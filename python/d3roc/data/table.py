@@ -15,6 +15,8 @@ from d3roc._checks import Indices
 
 MAX_ROWS = 20_000_000
 MAX_BYTES = 2 * 2**30
+# Of what has to be unpacked whole, though only a part of it may be wanted.
+MAX_UNPACKED_BYTES = 512 * 2**20
 HEADER_SEARCH_LINES = 200
 
 
@@ -78,13 +80,23 @@ def locate(header: Sequence[object], wanted: Sequence[str], place: str) -> dict[
 
 def from_frame(frame: pd.DataFrame, wanted: Sequence[str], name: str) -> Table:
     require_size(name, len(frame), MAX_ROWS, "rows")
-    if count_matches(frame.columns, wanted) < len(wanted) and not isinstance(
-        frame.index, pd.RangeIndex
-    ):
+    is_row_number = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
+    if count_matches(frame.columns, wanted) < len(wanted) and not is_row_number:
         # Time is often the index; an unnamed one of dates stands for the first wanted column.
         is_time = frame.index.name is None and frame.index.dtype.kind in "mM"
         frame = frame.rename_axis(wanted[0]) if is_time else frame
         frame = frame.reset_index(allow_duplicates=True)
     positions = locate(list(frame.columns), wanted, name)
-    columns = {key: frame.iloc[:, i] for key, i in positions.items()}
+    columns = {key: _plain(frame.iloc[:, i]) for key, i in positions.items()}
     return Table(name, columns, np.arange(len(frame)), "row")
+
+
+def _plain(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """With NumPy's types in place of Arrow's and of categories, which lack methods that we use."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        import pyarrow
+
+        column = pyarrow.array(column).to_pandas()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object).infer_objects()
+    return column

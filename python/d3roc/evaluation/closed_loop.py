@@ -28,7 +28,7 @@ class Run:
     failure: str | None = None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Scenario:
     controllers: dict[str, Controller]
     plant: Model
@@ -38,6 +38,7 @@ class Scenario:
     reference: Array | None  # long enough for every controller's last horizon
     seed: int
     u_reference: Array | None = None
+    is_abandoned: bool = False
 
     def simulate(self, numbers: range) -> list[dict[str, Run]]:
         controllers = {name: copy.copy(original) for name, original in self.controllers.items()}
@@ -45,6 +46,9 @@ class Scenario:
             {name: self._run(controller, number) for name, controller in controllers.items()}
             for number in numbers
         ]
+
+    def lost(self, number: int, reason: str) -> dict[str, Run]:
+        return dict.fromkeys(self.controllers, self.blank_run(number, reason))
 
     def blank_run(self, number: int, failure: str | None = None) -> Run:
         x = np.full((self.steps + 1, self.plant.n), np.nan)
@@ -59,6 +63,8 @@ class Scenario:
             controller.reset(u_init=controller._guess[0], x_init=controller._guess[1])
             draw = self._noise_of_run(number)
             for t in range(self.steps):
+                if self.is_abandoned:
+                    raise InterruptedError("the study was abandoned")
                 x = run.x[t]
                 plan = controller.step(x, **self._references(t, horizon))
                 run.statuses[t] = plan.status.value

@@ -4,15 +4,14 @@ import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from d3roc._checks import Array
+from d3roc._checks import MAX_BYTES, Array, printable
 from d3roc._figures import saved
-from d3roc._files import PathLike, write_json
+from d3roc._files import PathLike, read_limited, write_json
 from d3roc.control.plan import Status
 from d3roc.evaluation.plots import plot_evaluation
 from d3roc.evaluation.statistics import Summary, summarize
@@ -73,8 +72,10 @@ class Evaluation(Mapping[str, Runs]):
         for name, runs in self.items():
             figures = [f"{item}" for item in (runs.cost.mean, runs.cost.std, runs.cost.tail)]
             failed = f"{len(runs.failures)} of {len(runs.costs)}"
-            rows.append([name, *figures, f"{runs.converged:.1%}", failed])
-            notes += [f"{name}, run {i}: {why}" for i, why in list(runs.failures.items())[:3]]
+            rows.append([printable(name), *figures, f"{runs.converged:.1%}", failed])
+            notes += [
+                printable(f"{name}, run {i}: {why}") for i, why in list(runs.failures.items())[:3]
+            ]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join(["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] + notes)
 
@@ -94,14 +95,25 @@ class Evaluation(Mapping[str, Runs]):
 
 def load_evaluation(path: PathLike) -> Evaluation:
     """Opens what `Evaluation.save` wrote. A damaged or newer file raises ValueError."""
+    contents = read_limited(path, MAX_BYTES, b"", "evaluation")
     try:
-        saved = json.loads(Path(path).read_bytes())
+        saved = json.loads(contents)
         if saved["format"] != FORMAT:
             raise KeyError("format")
         if saved["version"] <= VERSION:
             runs = {name: _read_runs(entry) for name, entry in saved["controllers"].items()}
-            return Evaluation(runs, tuple(saved["state_names"]), saved["seed"])
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+            names = tuple(map(str, saved["state_names"]))
+            if any(each.x.shape[-1] != len(names) for each in runs.values()):
+                raise ValueError("its state names do not fit its states")
+            return Evaluation(runs, names, int(saved["seed"]))
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged, or no d3roc evaluation: {cause}") from None
     raise ValueError(f"{path} has format version {saved['version']}, from a newer d3roc; upgrade")
@@ -113,4 +125,6 @@ def _read_runs(entry: dict[str, Any]) -> Runs:
     runs, steps = statuses.shape
     if (x.shape[:-1], u.shape[:-1], costs.shape) != ((runs, steps + 1), (runs, steps), (runs,)):
         raise ValueError("its arrays do not fit together")
+    if not ((statuses >= -1) & (statuses < len(Status))).all():
+        raise ValueError("it has an unknown status")
     return Runs(x, u, costs, statuses, {int(i): why for i, why in entry["failures"].items()})

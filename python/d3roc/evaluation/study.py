@@ -60,13 +60,15 @@ def evaluate(
         raise TypeError('controllers must be a mapping of names, such as {"robust": controller}')
     for name, controller in controllers.items():
         _checks.instance(controller, f"controllers[{name!r}]", Controller)
-    if workers is not None and executor is not None:
-        raise ValueError("give workers or executor, not both")
     steps, runs = _checks.whole(steps, "steps", 1), _checks.whole(runs, "runs", 1)
     problems = [controller.problem for controller in controllers.values()]
     plant = problems[0].model if plant is None else _checks.instance(plant, "plant", Model)
     if any((problem.model.n, problem.model.m) != (plant.n, plant.m) for problem in problems):
         raise ValueError("the controllers and the plant must have the same state and control sizes")
+    _checks.require_memory(
+        runs * len(problems) * (16 * (steps + 1) * (plant.n + plant.m + 1) + 1000),
+        f"runs × steps, {runs:,} × {steps:,},",
+    )
     length = steps + 1 + max(problem.horizon for problem in problems)
     scenario = Scenario(
         {str(name): controller for name, controller in controllers.items()},

@@ -41,6 +41,7 @@ class WorstCase:
     def sample(self, count: int, rng: np.random.Generator | int | None = None) -> Array:
         """Noise sequences, of shape (count, horizon, c)."""
         size = (_checks.whole(count, "count", 1), self.mean.size)
+        _checks.require_memory(24 * size[0] * size[1], f"a count of {count:,}")
         shocks = np.random.default_rng(rng).standard_normal(size)
         return self.mean + (shocks @ self._factor.T).reshape(count, *self.mean.shape)
 
@@ -71,9 +72,9 @@ def worst_case_noise(
 
     constant, slope, curvature = _cost_of_shocks(problem, plan, reference, u_reference)
     spectrum, axes = np.linalg.eigh(curvature)
-    spectrum, pull = np.maximum(spectrum, 0), slope @ axes
-    theta = _find_tilt(spectrum, pull, bound)
-    variance, shift, divergence = _tilt(theta, spectrum, pull)
+    spectrum, gradient = np.maximum(spectrum, 0), slope @ axes
+    theta = _find_tilt(spectrum, gradient, bound)
+    variance, shift, divergence = _tilt(theta, spectrum, gradient)
 
     bias, scale = noise._moments(noise._join(plan.x[:-1], plan.u))
     to_noise = block_diag(*(scale[:, :, None] * noise._factor)) @ axes
@@ -81,7 +82,7 @@ def worst_case_noise(
         bias + (to_noise @ shift).reshape(bias.shape),
         to_noise * np.sqrt(variance),
         divergence,
-        float(constant + pull @ shift + spectrum @ (variance + shift**2) / 2),
+        float(constant + gradient @ shift + spectrum @ (variance + shift**2) / 2),
         theta,
     )
 
@@ -109,22 +110,24 @@ def _cost_of_shocks(
     return local["cost"], slope, curvature
 
 
-def _tilt(theta: float, spectrum: Array, pull: Array) -> tuple[Array, Array, float]:
+def _tilt(theta: float, spectrum: Array, gradient: Array) -> tuple[Array, Array, float]:
     """Along each axis, the tilted variance and mean; and the whole divergence."""
     variance = 1 / (1 - theta * spectrum)
-    shift = theta * pull * variance
+    shift = theta * gradient * variance
     return variance, shift, float(np.sum(variance - 1 - np.log(variance) + shift**2) / 2)
 
 
-def _find_tilt(spectrum: Array, pull: Array, bound: float) -> float:
+def _find_tilt(spectrum: Array, gradient: Array, bound: float) -> float:
     from scipy.optimize import brentq
 
-    if bound == 0 or not (spectrum.any() or pull.any()):
+    if bound == 0 or not (spectrum.any() or gradient.any()):
         return 0.0
     # At either of these the divergence is past the bound.
     limits = [(1 - 1 / (4 * bound + 4)) / spectrum.max()] if spectrum.any() else []
-    limits += [2 * np.sqrt(bound) / np.linalg.norm(pull)] if pull.any() else []
+    limits += [2 * np.sqrt(bound) / np.linalg.norm(gradient)] if gradient.any() else []
     upper = float(min(limits))
     return float(
-        brentq(lambda theta: _tilt(theta, spectrum, pull)[2] - bound, 0, upper, xtol=1e-15 * upper)
+        brentq(
+            lambda theta: _tilt(theta, spectrum, gradient)[2] - bound, 0, upper, xtol=1e-15 * upper
+        )
     )

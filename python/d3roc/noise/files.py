@@ -1,10 +1,11 @@
 """Opening saved noise models."""
 
-from pathlib import Path
+import math
+from dataclasses import fields
 from typing import Any
 
 from d3roc import _core
-from d3roc._files import PathLike
+from d3roc._files import PathLike, read_limited
 from d3roc.noise.model import NoiseModel, wrap_native
 from d3roc.noise.record import KLBound
 
@@ -21,14 +22,19 @@ def load_bound(path: PathLike) -> KLBound:
     native = _read(path)[1]
     if native is None:
         raise ValueError(f"{path} holds no bound: save one with noise.save(path, bound=bound)")
-    details: dict[str, Any] = {**native.details, "regions": int(native.details.get("regions", 1))}
+    details: dict[str, Any] = {"estimate": native.value, "regions": 1, **native.details}
+    unknown = set(details) - {field.name for field in fields(KLBound)[3:]}
+    is_sound = all(map(math.isfinite, [native.value, *details.values()]))
+    if unknown or not is_sound or native.value < 0 or native.horizon < 1:
+        cause = f"an unknown detail, {min(unknown)!r}" if unknown else "an impossible number"
+        raise ValueError(f"{path} is damaged: its bound has {cause}")
+    details["regions"] = int(details["regions"])
     return KLBound(value=native.value, horizon=native.horizon, method=native.method, **details)
 
 
 def _read(path: PathLike) -> tuple[_core.Noise, _core.KlBound | None]:
-    if Path(path).stat().st_size > MAX_FILE_BYTES:
-        raise ValueError(f"{path} is over {MAX_FILE_BYTES >> 20} MiB, too large for a noise model")
+    contents = read_limited(path, MAX_FILE_BYTES, b"D3ROCNM\n", "noise model")
     try:
-        return _core.decode_noise(Path(path).read_bytes())
+        return _core.decode_noise(contents)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

@@ -80,8 +80,8 @@ def _fit_stationary(data: NoiseData, mean: bool, correlated: bool) -> NoiseModel
     if not correlated:
         covariance = np.diag(np.diag(covariance))
     for j, column in enumerate(residuals.T):
-        doubt = correlation_time(column, data.follows) / len(column) if mean else 0.0
-        covariance[j, j] = max(covariance[j, j] * (1 + doubt), SMALLEST_VARIANCE)
+        uncertainty = correlation_time(column, data.follows) / len(column) if mean else 0.0
+        covariance[j, j] = max(covariance[j, j] * (1 + uncertainty), SMALLEST_VARIANCE)
     offsets = bias.tolist() if mean else []
     return wrap_native(
         _core.Noise.stationary(len(bias), covariance.ravel().tolist(), offsets, data._labels())

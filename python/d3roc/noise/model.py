@@ -70,11 +70,11 @@ class NoiseModel:
         variance = self._moments(points)[1] ** 2 * np.diag(self._mixing)
         lower, upper = variance.copy(), variance.copy()
         for j, channel in enumerate(self._native.channels):
-            level, doubt = posterior(channel, points)
-            reach = width * np.sqrt(doubt)
+            level, uncertainty = posterior(channel, points)
+            reach = width * np.sqrt(uncertainty)
             for limit, shift in [(lower, -reach), (upper, reach)]:
                 if channel.is_log:
-                    limit[..., j] += np.exp(level + shift) - np.exp(level + doubt / 2)
+                    limit[..., j] += np.exp(level + shift) - np.exp(level + uncertainty / 2)
                 else:
                     limit[..., j] += shift
         return np.maximum(lower, 0), upper

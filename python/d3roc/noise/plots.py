@@ -7,7 +7,7 @@ import numpy as np
 
 from d3roc import _checks
 from d3roc._checks import Array
-from d3roc._figures import COLORS, new_figure, saved
+from d3roc._figures import COLORS, literal, new_figure, saved
 from d3roc._files import PathLike
 from d3roc.data import NoiseData
 from d3roc.noise.model import NoiseModel
@@ -37,8 +37,10 @@ def plot_noise(noise: NoiseModel, data: NoiseData, path: PathLike | None = None)
     """
     _checks.instance(noise, "noise", NoiseModel)
     data = _checks.instance(data, "data", NoiseData)[:: math.ceil(len(data) / MAX_PLOTTED_ROWS)]
-    points, components = data._points(), component_names(data)
-    names = data._labels().names or [f"input {i}" for i in range(points.shape[1])]
+    points, components = data._points(), list(map(literal, component_names(data)))
+    names = list(map(literal, data._labels().names)) or [
+        f"input {i}" for i in range(points.shape[1])
+    ]
     mean = noise.mean(data.states, data.controls)
     variance = np.diagonal(noise.covariance(data.states, data.controls), axis1=1, axis2=2)
     lower, upper = noise.variance_band(data.states, data.controls)

@@ -22,6 +22,7 @@
 #include "kernels/ddp/iteration_timer.hpp"
 #include "kernels/ddp/multiple_shooting.hpp"
 #include "kernels/ddp/passes.hpp"
+#include "support/interrupt.hpp"
 #include "support/kernel_table.hpp"
 
 namespace d3roc::D3ROC_ISA {
@@ -282,6 +283,7 @@ class Ddp final : public detail::Engine {
   // Repeats the backward pass until it holds in every active lane: a step that led into breakdown
   // is taken back, and a singular control Hessian is damped.
   BackwardResult<T> sound_backward_pass() {
+    detail::poll_interrupt();
     passes_->expand();
     for (;;) {
       const BackwardResult<T> pass = passes_->backward();

@@ -22,12 +22,12 @@ void DirectChannel::evaluate(const NoiseChannel& channel, const double* point,
                              const ChannelOutput<double>& out) {
   const int inputs = static_cast<int>(channel.inputs.size());
   const double* level_slope = slopes_[0];
-  const double* doubt_slope = slopes_[1];
+  const double* posterior_slope = slopes_[1];
   const bool is_log = channel.link == Link::kLog;
   const Posterior spread = posterior(channel, channel.spread, point, is_log);
   double gain = 1;
   if (is_log) {
-    gain = std::exp(spread.level + 0.5 * spread.doubt);
+    gain = std::exp(spread.level + 0.5 * spread.variance);
     *out.variance = channel.floor + gain;
   } else if (spread.level >= 2 * channel.floor) {
     *out.variance = spread.level;
@@ -36,22 +36,22 @@ void DirectChannel::evaluate(const NoiseChannel& channel, const double* point,
     *out.variance = channel.floor * (1 + gain);
   }
   for (int i = 0; i < inputs; ++i) {
-    out.variance_slope[i] = gain * (level_slope[i] + 0.5 * doubt_slope[i]);
+    out.variance_slope[i] = gain * (level_slope[i] + 0.5 * posterior_slope[i]);
   }
   if (!channel.mean) return;
 
   const Posterior bias = posterior(channel, *channel.mean, point, true);
   *out.mean = bias.level;
-  *out.variance += bias.doubt;
+  *out.variance += bias.variance;
   for (int i = 0; i < inputs; ++i) {
     out.mean_slope[i] = level_slope[i];
-    out.variance_slope[i] += doubt_slope[i];
+    out.variance_slope[i] += posterior_slope[i];
   }
 }
 
 DirectChannel::Posterior DirectChannel::posterior(const NoiseChannel& channel,
                                                   const GaussianProcess& process,
-                                                  const double* point, bool with_doubt) {
+                                                  const double* point, bool with_variance) {
   const int inputs = static_cast<int>(channel.inputs.size());
   const int count = static_cast<int>(process.weights.size());
   for (int i = 0; i < inputs; ++i) slopes_[0][i] = slopes_[1][i] = 0;
@@ -60,7 +60,7 @@ DirectChannel::Posterior DirectChannel::posterior(const NoiseChannel& channel,
   using Column = Eigen::Map<Eigen::ArrayXd>;
   using ConstColumn = Eigen::Map<const Eigen::ArrayXd>;
   Column kernel(columns_[0], count);
-  Column pull(columns_[1], count);
+  Column back_projected(columns_[1], count);
   Column weighted(columns_[2], count);
   kernel.setZero();
   for (int i = 0; i < inputs; ++i) {
@@ -83,20 +83,20 @@ DirectChannel::Posterior DirectChannel::posterior(const NoiseChannel& channel,
   kernel = kernel.max(-200.0).exp();
 
   double explained = 0;
-  pull.setZero();
-  const int rank = with_doubt ? static_cast<int>(process.projection.size()) / count : 0;
+  back_projected.setZero();
+  const int rank = with_variance ? static_cast<int>(process.projection.size()) / count : 0;
   for (int r = 0; r < rank; ++r) {
     const ConstColumn row(process.projection.data() + r * count, count);
     const double projected = (row * kernel).sum();
     explained += projected * projected;
-    pull += projected * row;
+    back_projected += projected * row;
   }
   weighted = kernel * ConstColumn(process.weights.data(), count);
-  pull *= kernel;
+  back_projected *= kernel;
   for (int i = 0; i < inputs; ++i) {
     const Column log_slope(columns_[3 + i], count);
     slopes_[0][i] = (weighted * log_slope).sum();
-    slopes_[1][i] = -2 * (pull * log_slope).sum();
+    slopes_[1][i] = -2 * (back_projected * log_slope).sum();
   }
   return {process.offset + weighted.sum(), max(0.0, process.prior_variance - explained)};
 }

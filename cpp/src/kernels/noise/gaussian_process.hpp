@@ -25,12 +25,12 @@ class DirectChannel {
  private:
   struct Posterior {
     double level;
-    double doubt;
+    double variance;
   };
 
-  /// Leaves the slopes of the level and the doubt in `slopes_`.
+  /// Leaves the slopes of the level and the variance in `slopes_`.
   Posterior posterior(const NoiseChannel& channel, const GaussianProcess& process,
-                      const double* point, bool with_doubt);
+                      const double* point, bool with_variance);
 
   Series<double> columns_;
   Series<double> slopes_;

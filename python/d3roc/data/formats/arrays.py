@@ -1,5 +1,6 @@
 """From named arrays, as MAT-files and archives hold them, to a table."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,12 @@ import pandas as pd
 
 from d3roc.data import table as tables
 from d3roc.data.table import Table
+
+
+def mentions(wanted: Sequence[str], name: str) -> bool:
+    """Whether `name` is one of the wanted columns, or a part of the path to one."""
+    parts = [part for key in wanted for part in [key, *re.split(r"[./\[(]", key)]]
+    return tables.count_matches([name], parts) > 0
 
 
 def _flatten(arrays: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str, Any]]:

@@ -11,10 +11,9 @@ from d3roc.data.formats.mat import read_mat
 from d3roc.data.formats.npz import read_npz
 from d3roc.data.formats.parquet import read_parquet
 from d3roc.data.formats.text import read_text
-from d3roc.data.formats.workbook import from_sheet, read_workbook
+from d3roc.data.formats.workbook import read_workbook
 from d3roc.data.table import Table
 
-MAX_SHEET_BYTES = 512 * 2**20
 REFUSED = {
     b"\x80\x02": "a pickle, which could run code",
     b"\x80\x03": "a pickle, which could run code",
@@ -32,6 +31,8 @@ def open_table(path: Path, wanted: Sequence[str], encoding: str | None) -> Table
     """The format is told from the content, since suffixes are often wrong."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder: list the logs in it")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} is a pipe or a device: save the log as a file")
     tables.require_size(str(path), path.stat().st_size, tables.MAX_BYTES, "bytes")
     with path.open("rb") as file:
         head = file.read(16)
@@ -43,18 +44,17 @@ def open_table(path: Path, wanted: Sequence[str], encoding: str | None) -> Table
     if head.startswith(b"PAR1"):
         return tables.from_frame(guarded(path, read_parquet, wanted), wanted, str(path))
     if head.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-        return from_arrays(guarded(path, read_mat), wanted, path)
+        return from_arrays(guarded(path, read_mat, wanted), wanted, path)
     return read_text(path, wanted, encoding)
 
 
 def _read_archive(path: Path, wanted: Sequence[str]) -> Table:
     members = guarded(path, _members)
     if any(name.startswith("xl/") for name in members):
-        limit(path, sum(members.values()), MAX_SHEET_BYTES, "bytes when unpacked")
-        name, line, rows = guarded(path, read_workbook, wanted)
-        return from_sheet(name, line, rows, wanted)
+        limit(path, sum(members.values()), tables.MAX_UNPACKED_BYTES, "bytes when unpacked")
+        table: Table = guarded(path, read_workbook, wanted)
+        return table
     if all(name.endswith(".npy") for name in members):
-        limit(path, sum(members.values()), tables.MAX_BYTES, "bytes when unpacked")
         return from_arrays(guarded(path, read_npz, wanted), wanted, path)
     raise ValueError(f"{path} is a zip archive, but neither xlsx nor npz: unpack or convert it")
 

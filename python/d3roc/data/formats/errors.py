@@ -1,6 +1,7 @@
 """Errors that name the file, whichever library read it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +16,23 @@ def guarded(path: Path, load: Callable[..., Any], *arguments: Any) -> Any:
     """The libraries raise errors of many kinds on a damaged file, and none names it."""
     try:
         return load(path, *arguments)
-    except (Refusal, ImportError, MemoryError):
+    except (Refusal, ImportError):
         raise
+    except MemoryError:
+        raise ValueError(f"{path} does not fit in memory; is it damaged? Else split it") from None
     except Exception as error:
         raise ValueError(f"{path} cannot be read; is it damaged or cut short? ({error})") from error
 
 
-def limit(path: Path, size: int, most: int, unit: str) -> None:
+@contextmanager
+def worded() -> Iterator[None]:
+    """The ValueErrors inside are our own, and pass through `guarded` as they are."""
     try:
-        tables.require_size(str(path), size, most, unit)
+        yield
     except ValueError as error:
         raise Refusal(error) from None
+
+
+def limit(path: Path, size: int, most: int, unit: str) -> None:
+    with worded():
+        tables.require_size(str(path), size, most, unit)

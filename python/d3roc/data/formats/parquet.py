@@ -18,6 +18,10 @@ def read_parquet(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
         limit(path, file.metadata.num_rows, tables.MAX_ROWS, "rows")
         names = file.schema_arrow.names
         chosen = [name for name in names if tables.count_matches([name], wanted)]
-        is_complete = tables.count_matches(chosen, wanted) == len(wanted)
-        frame: pd.DataFrame = file.read(chosen if is_complete else None).to_pandas()
+        # The metadata brings back an index, even one that is stored only as its start and step.
+        frame: pd.DataFrame = file.read(chosen, use_pandas_metadata=True).to_pandas()
+    # The other columns stay as empty ones, for an error to list.
+    for name in names[:100]:
+        if name not in [*chosen, *frame.index.names] and not name.startswith("__"):
+            frame[name] = False
     return frame

@@ -26,6 +26,22 @@ MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 
+# What may fill a blank line. 0x1A is the mark that DOS programs put at the end of a file.
+FILLERS = b" \t\x1a"
+SPACE_AT_EDGES = re.compile(rb"^[ \t]+|[ \t]+$", re.MULTILINE)
+SPACES = re.compile(rb"[ \t]+")
+BLANK_OR_COMMENT = re.compile(
+    rb"""^[ \t\x1a]*
+    (\#
+        (?![A-Z/0]+[!?,;\t])  # unless it starts a spreadsheet's error cell, as in #DIV/0! or #N/A
+    .*)?$""",
+    re.MULTILINE | re.VERBOSE,
+)
+# A file written in text mode twice ends its lines in \r\r\n.
+REPEATED_RETURNS = re.compile(rb"\r+\n?")
+DECIMAL_COMMA = re.compile(rb"\d,\d")
+QUOTED_DECIMAL_COMMA = re.compile(rb'"[-+ .\d]*\d,\d')
+
 
 def read_text(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
     content, is_guess = _as_utf8(path, encoding)
@@ -39,13 +55,11 @@ def read_text(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
     body = content[offset:]
     del content
     if delimiter == " ":
-        body = re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", body)
-        body = re.sub(rb"[ \t]+", b" ", body)
+        body = SPACE_AT_EDGES.sub(b"", body)
+        body = SPACES.sub(b" ", body)
     # Comments and blank lines are emptied, not removed, which keeps the line numbers.
-    if any(mark in body for mark in (b"#", b" ", b"\t", b"\x1a")) and (
-        b"#" in body or re.search(rb"\n[ \t\x1a]", b"\n" + body)
-    ):
-        body = re.sub(rb"(?m)^[ \t\x1a]*(#(?![A-Z/0]+[!?,;\t]).*)?$", b"", body)
+    if b"#" in body or _has_indented_line(body):
+        body = BLANK_OR_COMMENT.sub(b"", body)
     if b"\0" in body:
         place = line + 1 + body.count(b"\n", 0, body.index(b"\0"))
         raise ValueError(f"{path}, line {place}: the file holds zero bytes, so it is damaged")
@@ -80,6 +94,13 @@ def read_text(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
     return result
 
 
+def _has_indented_line(body: bytes) -> bool:
+    # A search for one byte is far faster than that for two, and mostly settles it.
+    return any(
+        filler in body and (body[0] == filler or b"\n%c" % filler in body) for filler in FILLERS
+    )
+
+
 def _as_utf8(path: Path, encoding: str | None) -> tuple[bytes, bool]:
     """With newlines for line ends. Also whether the code page was a guess."""
     content = path.read_bytes()
@@ -99,7 +120,7 @@ def _as_utf8(path: Path, encoding: str | None) -> tuple[bytes, bool]:
             # Digits are the same in every code page, so a wrong guess can only hide a name.
             content, is_guess = content.decode("cp1252", "replace").encode(), True
     if b"\r" in content:
-        content = re.sub(rb"\r+\n?", b"\n", content) if b"\r\r" in content else content
+        content = REPEATED_RETURNS.sub(b"\n", content) if b"\r\r" in content else content
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content, is_guess
 
@@ -186,5 +207,5 @@ def _refuse_extra_cells(
 
 def _may_have_decimal_commas(body: bytes, delimiter: str) -> bool:
     return (b'"' in body if delimiter == "," else b"," in body) and bool(
-        re.search(rb'"[-+ .\d]*\d,\d' if delimiter == "," else rb"\d,\d", body)
+        (QUOTED_DECIMAL_COMMA if delimiter == "," else DECIMAL_COMMA).search(body)
     )

@@ -85,5 +85,5 @@ def posterior(channel: _core.NoiseChannel, points: Array) -> tuple[Array, Array]
         np.array(channel.periodic, dtype=bool),
     )
     projected = similarity @ np.reshape(process.projection, (-1, len(weights))).T
-    doubt = np.maximum(process.prior_variance - np.sum(projected**2, axis=1), 0)
-    return (process.offset + similarity @ weights).reshape(shape), doubt.reshape(shape)
+    uncertainty = np.maximum(process.prior_variance - np.sum(projected**2, axis=1), 0)
+    return (process.offset + similarity @ weights).reshape(shape), uncertainty.reshape(shape)

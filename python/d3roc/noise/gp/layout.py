@@ -15,7 +15,7 @@ class Cells:
     """A grid just fine enough that about `limit` of its cells hold rows."""
 
     def __init__(self, points: Array, scale: Array, limit: int) -> None:
-        self._columns = np.ascontiguousarray(points.T)
+        self._columns = points.T
         self._cell: Indices = np.arange(len(points))
         if len(points) <= limit:
             return
@@ -35,10 +35,16 @@ class Cells:
         )
         return np.column_stack(point), value, total
 
+    def spread(self, values: Array) -> Array:
+        """From a value for each cell to one for each row."""
+        rows: Array = values[self._cell]
+        return rows
+
 
 class Layout:
     def __init__(self, points: Array, periodic: Flags) -> None:
-        self.points = np.where(periodic, wrap_angle(points), points)
+        # Column by column in memory, which is how the cells read them.
+        self.points = np.asfortranarray(np.where(periodic, wrap_angle(points), points))
         self.periodic = periodic
         spread = self.points.std(axis=0)
         self.scale = np.where(spread > 1e-12 * np.abs(self.points).max(axis=0), spread, 1.0)

@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 from d3roc import _core
 from d3roc._checks import Array
 from d3roc.noise.gp.basis import Basis
-from d3roc.noise.gp.layout import Cells, Layout
+from d3roc.noise.gp.layout import Layout
 
 # In standard deviations of each input. Longer scales would extrapolate with a confidence that new
 # runs do not bear out. Past three inputs the limit grows, so that the centres still cover the data.
@@ -73,28 +73,24 @@ def _fit(
     scale: float,
     start: Fit | None,
 ) -> Fit:
-    def solver(cells: Cells) -> Callable[..., tuple[Basis, float, Posterior]]:
-        points, means, totals = cells.pool(values, weights)
-        fitted = np.zeros(len(points))
+    coarse = layout.search.pool(values, weights)
+    guess = np.zeros(len(coarse[0]))  # each solve starts from the values that the last one fitted
 
-        def solve(logs: Array, guess: Array | None = None) -> tuple[Basis, float, Posterior]:
-            nonlocal fitted
-            basis = Basis(layout.centers, layout.scale * np.exp(logs[:-1]), layout.periodic)
-            features, prior = basis.features(points), float(np.exp(2 * logs[-1]))
-            missing = prior * np.maximum(1 - np.einsum("ij,ij->i", features, features), 0)
-            fitted = fitted if guess is None else features @ guess
-            result = likelihood(features, missing, means, totals, prior, fitted)
-            fitted = result.fitted
-            return basis, prior, result
-
-        return solve
+    def solve(pooled: tuple[Array, Array, Array], logs: Array) -> tuple[Basis, float, Posterior]:
+        nonlocal guess
+        points, means, totals = pooled
+        basis = Basis(layout.centers, layout.scale * np.exp(logs[:-1]), layout.periodic)
+        features, prior = basis.features(points), float(np.exp(2 * logs[-1]))
+        missing = prior * np.maximum(1 - np.einsum("ij,ij->i", features, features), 0)
+        result = likelihood(features, missing, means, totals, prior, guess)
+        guess = result.fitted
+        return basis, prior, result
 
     count = len(layout.scale)
     bounds = np.log([(SHORTEST, LONGEST * max(1, count / 3))] * count + [signal_range])
     first = np.append(np.zeros(count), np.log(0.5)) if start is None else start.hyperparameters
     inwards = np.where(first < bounds.mean(axis=1), 1.0, -1.0) * (0.8 if start is None else 0.3)
     simplex = np.vstack([first, first + np.diag(inwards)])
-    solve = solver(layout.search)
     options: Any = {
         "initial_simplex": simplex,
         "xatol": 0.2,
@@ -102,21 +98,22 @@ def _fit(
         "maxfev": 25 * len(simplex),
     }
     found = minimize(
-        lambda logs: solve(logs)[2].misfit,
+        lambda logs: solve(coarse, logs)[2].misfit,
         first,
         method="Nelder-Mead",
         bounds=[(low, high) for low, high in bounds],
         options=options,
     ).x
-    basis, prior, result = solver(layout.final)(found, solve(found)[2].weights)
+    guess = layout.final.pool(layout.search.spread(guess), weights)[1]
+    basis, prior, result = solve(layout.final.pool(values, weights), found)
     information = result.information / scale**2
     return Fit(basis.process(offset, prior * scale**2, scale * result.weights, information), found)
 
 
-def _newton(information: Array, prior: float, pull: Array) -> tuple[Array, float]:
-    """The step that the posterior precision gives for `pull`, and the Occam penalty."""
-    factor = cho_factor(prior * information + np.eye(len(pull)), check_finite=False)
-    step: Array = prior * cho_solve(factor, pull, check_finite=False)
+def _newton(information: Array, prior: float, gradient: Array) -> tuple[Array, float]:
+    """The step that the posterior precision gives for `gradient`, and the Occam penalty."""
+    factor = cho_factor(prior * information + np.eye(len(gradient)), check_finite=False)
+    step: Array = prior * cho_solve(factor, gradient, check_finite=False)
     return step, float(np.log(np.diag(factor[0])).sum())
 
 
@@ -145,8 +142,8 @@ def _log_variance(
     """
     information = _gram(features, weights / 2)
     covariance, penalty = _newton(information, prior, np.eye(len(information)))
-    doubt = missing + np.einsum("ij,ij->i", features @ covariance, features)
-    ratios = ratios * np.exp(doubt / 2)
+    uncertainty = missing + np.einsum("ij,ij->i", features @ covariance, features)
+    ratios = ratios * np.exp(uncertainty / 2)
 
     def objective(solution: Array) -> tuple[float, Array]:
         level = features @ solution
@@ -156,10 +153,10 @@ def _log_variance(
     solution = covariance @ (features.T @ (weights * guess)) / 2
     value, surprise = objective(solution)
     for _ in range(50):
-        pull = features.T @ (weights * (surprise - 1)) / 2 - solution / prior
+        gradient = features.T @ (weights * (surprise - 1)) / 2 - solution / prior
         # Where a residual is far below the model, its own curvature would allow a wild step.
-        step, _ = _newton(_gram(features, weights * np.maximum(surprise, 0.1) / 2), prior, pull)
-        if step @ pull < 0.02:
+        step, _ = _newton(_gram(features, weights * np.maximum(surprise, 0.1) / 2), prior, gradient)
+        if step @ gradient < 0.02:
             break
         while (trial := objective(solution + step))[0] > value:
             step /= 2
