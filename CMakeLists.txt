@@ -53,10 +53,11 @@ endfunction()
 set(sources
   model/model.cpp model/program.cpp model/tape.cpp
   noise/noise.cpp noise/noise_file.cpp noise/spline_table.cpp
-  control/bracket.cpp control/controller.cpp control/first_guess.cpp control/optimizer.cpp
+  control/analysis.cpp control/bracket.cpp control/chance_margin.cpp control/controller.cpp
+  control/first_guess.cpp control/layout.cpp control/observer.cpp control/optimizer.cpp
   control/planner.cpp control/problem.cpp control/solver.cpp control/theta_search.cpp
   divergence/divergence.cpp divergence/neighbors.cpp divergence/ties.cpp
-  support/checks.cpp support/interrupt.cpp support/isa.cpp)
+  support/archive.cpp support/checks.cpp support/interrupt.cpp support/isa.cpp)
 list(TRANSFORM sources PREPEND cpp/src/)
 add_library(d3roc STATIC ${sources})
 add_library(d3roc::d3roc ALIAS d3roc)
@@ -66,7 +67,8 @@ target_link_libraries(d3roc PUBLIC Threads::Threads)
 
 function(d3roc_add_kernels isa)
   add_library(d3roc_${isa} OBJECT
-    cpp/src/kernels/ddp/passes.cpp cpp/src/kernels/entry_points.cpp
+    cpp/src/kernels/ddp/lane_passes.cpp cpp/src/kernels/ddp/single_passes.cpp
+    cpp/src/kernels/policy/policy_passes.cpp cpp/src/kernels/entry_points.cpp
     cpp/src/kernels/noise/gaussian_process.cpp)
   d3roc_configure(d3roc_${isa} ${ARGN})
   target_compile_definitions(d3roc_${isa} PRIVATE D3ROC_ISA=${isa})
@@ -86,7 +88,8 @@ if(D3ROC_PYTHON)
   find_package(pybind11 CONFIG REQUIRED)
   pybind11_add_module(_core NO_EXTRAS
     cpp/bindings/control.cpp cpp/bindings/divergence.cpp cpp/bindings/models.cpp
-    cpp/bindings/module.cpp cpp/bindings/noise.cpp cpp/bindings/problem.cpp)
+    cpp/bindings/module.cpp cpp/bindings/noise.cpp cpp/bindings/problem.cpp
+    cpp/bindings/solver.cpp)
   # One translation unit parses pybind11 once, which halves the time to compile it.
   set_target_properties(_core PROPERTIES UNITY_BUILD ON)
   target_compile_definitions(_core PRIVATE D3ROC_VERSION="${PROJECT_VERSION}")

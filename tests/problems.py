@@ -1,7 +1,7 @@
 """Standard optimal control problems, written from their equations, and IPOPT's answer to them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import casadi as ca
@@ -34,6 +34,7 @@ class Task:
     integrator: str = "rk4"
     options: dict = field(default_factory=dict)
     steps: int = 150
+    constraints: list = field(default_factory=list)  # functions h(x, u), or h(x) for the end alone
     reach: list | float = 0.1  # how near to the goal a closed loop must stay
 
     def functions(self):
@@ -42,7 +43,12 @@ class Task:
         outputs = [([x, u], step), ([x, u], self.stage(x, u)), ([x], self.terminal(x))]
         return [ca.Function("f", inputs, [output]) for inputs, output in outputs]
 
-    def problem(self):
+    def constraint_functions(self, factor=1.0):
+        x, u = ca.SX.sym("x", len(self.x0)), ca.SX.sym("u", len(self.u_min))
+        arguments = [[x, u][: h.__code__.co_argcount] for h in self.constraints]
+        return [ca.Function("h", some, [factor * h(*some)]) for h, some in zip(self.constraints, arguments, strict=True)]
+
+    def problem(self, factor=1.0):
         step, stage, terminal = self.functions()
         return d3roc.Problem(
             d3roc.SymbolicModel(step, dt=self.dt, **self.options),
@@ -51,6 +57,9 @@ class Task:
             horizon=self.horizon,
             u_min=self.u_min,
             u_max=self.u_max,
+            constraints=[
+                d3roc.SymbolicConstraint(*([None, h] if h.n_in() == 1 else [h])) for h in self.constraint_functions(factor)
+            ],
         )
 
     def guess(self):
@@ -59,8 +68,8 @@ class Task:
         trim = np.zeros(len(self.u_min)) if self.trim is None else self.trim
         return np.linspace(self.x0, self.goal, self.horizon + 1) + bend, trim
 
-    def ipopt(self):
-        """The least cost by multiple shooting, from `guess`."""
+    def ipopt(self, near=None):
+        """The least cost by multiple shooting, from `guess` or from a plan."""
         step, stage, terminal = self.functions()
         program, horizon = ca.Opti(), self.horizon
         x, u = (
@@ -71,9 +80,19 @@ class Task:
         program.subject_to([x[:, 0] == self.x0, x[:, 1:] == step.map(horizon)(x[:, :-1], u)])
         for j, (lower, upper) in enumerate(zip(self.u_min, self.u_max, strict=True)):
             program.subject_to(program.bounded(lower, u[j, :], upper))
+        for h in self.constraint_functions():
+            for t in range(horizon + 1) if h.n_in() == 2 else []:
+                reads_control = h.which_depends(h.name_in(1), h.name_out(), 1, True)[0]
+                if t < horizon if reads_control else t > 0:
+                    program.subject_to(h(x[:, t], u[:, min(t, horizon - 1)]) <= 0)
+            if h.n_in() == 1:
+                program.subject_to(h(x[:, -1]) <= 0)
         states, trim = self.guess()
         program.set_initial(x, states.T)
         program.set_initial(u, np.tile(trim, (horizon, 1)).T + 1e-3)
+        if near is not None:
+            program.set_initial(x, near.x.T)
+            program.set_initial(u, near.u.T)
         quiet = {"print_level": 0, "sb": "yes", "max_iter": 1000}
         program.solver("ipopt", {"print_time": False, "expand": True}, quiet)
         return program.solve().value(program.f)
@@ -330,6 +349,39 @@ TASKS = {
     "head-on at rest": head_on([0, 0, 0, 0]),
     "head-on at speed": head_on([1, 0, 0, 2]),
     "goal to the side": sideways(),
+}
+
+
+def constrained_car():
+    costs = quadratic([1, 1, 0, 0.3], [0.1, 1], [1, 1, 0, 0.3], [0] * 4)
+    return Task(
+        car_rate, 0.1, 20, x0=[5, 5, -0.75 * np.pi, 0], u_min=[-4, -0.6], u_max=[4, 0.6], integrator="euler",
+        deviation=[0.01, 0.01, 0.005, 0.02], steps=40,
+        constraints=[lambda x, u: x[3] - 3, lambda x, u: 0.8 - ca.norm_2(x[:2] - ca.DM([2.6, 2.3]))], **costs,
+    )
+
+
+def point_mass(*constraints):
+    costs = quadratic([1, 1, 0.1, 0.1], [0.01, 0.02], [1, 1, 0.1, 0.1], [0] * 4)
+    return Task(
+        lambda x, u: ca.vertcat(x[2:], u), 0.1, 25, x0=[4, 1, 0, 3], u_min=[-20] * 2, u_max=[20] * 2,
+        deviation=[1e-3] * 4, constraints=list(constraints), steps=60, **costs,
+    )
+
+
+def pillar(center):
+    return lambda x, u: 0.5**2 - ca.sumsqr(x[:2] - ca.DM(center))
+
+
+CONSTRAINED = {
+    "car": constrained_car(),
+    "short rail": replace(pole(np.pi, 50), constraints=[lambda x, u: ca.vertcat(x[0] - 0.4, -0.4 - x[0])], steps=100),
+    "reactor": replace(reactor(), constraints=[lambda x, u: x[1] - 351], steps=150),
+    "pillars": replace(
+        quadrotor(0), x0=[4, 0.3, 0, 1, *[0] * 9], constraints=[pillar([2.8, 0.4]), pillar([1.2, -0.3])], steps=80
+    ),
+    "friction circle": point_mass(lambda x, u: ca.sumsqr(u) - 3**2),
+    "terminal set": replace(point_mass(lambda x: ca.sumsqr(x - ca.DM([1, 1, 0, 0])) - 0.2**2), horizon=12),
 }
 
 

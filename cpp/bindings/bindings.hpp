@@ -22,6 +22,7 @@ using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
 void bind_models(py::module_& module);
 void bind_noise(py::module_& module);
 void bind_problem(py::module_& module);
+void bind_solver(py::module_& module);
 void bind_control(py::module_& module);
 void bind_divergence(py::module_& module);
 

@@ -87,13 +87,15 @@ Array for_each_row(const Model& model, Function function, py::ssize_t size, cons
 }
 
 Tape make_tape(const std::vector<std::tuple<int, int, int, int, double>>& rows, int registers,
-               std::vector<int> input_sizes, std::vector<int> output_sizes) {
+               std::vector<int> input_sizes, std::vector<int> output_sizes,
+               std::vector<double> table) {
   std::vector<Instruction> instructions;
   instructions.reserve(rows.size());
   for (const auto& [operation, target, first, second, constant] : rows) {
     instructions.push_back({static_cast<Operation>(operation), target, first, second, constant});
   }
-  return {std::move(instructions), registers, std::move(input_sizes), std::move(output_sizes)};
+  return {std::move(instructions), registers, std::move(input_sizes), std::move(output_sizes),
+          std::move(table)};
 }
 
 template <class Derived, class... Arguments>
@@ -104,7 +106,15 @@ std::shared_ptr<Model> make(Arguments... arguments) {
 }  // namespace
 
 void bind_models(py::module_& module) {
-  py::class_<Tape>(module, "Tape").def(py::init(&make_tape));
+  py::class_<Tape>(module, "Tape")
+      .def(py::init(&make_tape))
+      .def("attach", [](Tape& tape, int lanes, std::uintptr_t address) {
+        tape.attach(lanes, reinterpret_cast<void (*)()>(address));
+      });
+  py::class_<Parameters>(module, "Parameters")
+      .def(py::init<std::vector<std::string>, std::vector<double>>())
+      .def_readonly("names", &Parameters::names)
+      .def_readonly("values", &Parameters::values);
   module.def("operation_names", operation_names);
   py::class_<ModelShape>(module, "ModelShape")
       .def(py::init<int, int, int, std::vector<int>, std::vector<std::array<int, 4>>>());
@@ -125,8 +135,9 @@ void bind_models(py::module_& module) {
     return make<Linear>(n, m, to_vector(a), to_vector(b));
   });
   module.def("tape_model", [](const ModelShape& shape, const Tape& step, const Tape& jacobians,
-                              const Tape& map, const Tape& map_jacobian) {
-    return make<TapeModel>(shape, TapeModel::Tapes{step, jacobians, map, map_jacobian});
+                              const Tape& map, const Tape& map_jacobian,
+                              const Parameters& parameters) {
+    return make<TapeModel>(shape, TapeModel::Tapes{step, jacobians, map, map_jacobian, parameters});
   });
   module.def("python_model", make<PythonModel, ModelShape, py::object, py::object, py::object>);
 }

@@ -1,5 +1,6 @@
 #include "bindings.hpp"
 #include "d3roc/isa.hpp"
+#include "support/kernel_table.hpp"
 
 PYBIND11_MODULE(_core, module) {
   using namespace d3roc::bindings;
@@ -8,8 +9,10 @@ PYBIND11_MODULE(_core, module) {
   bind_models(module);
   bind_noise(module);
   bind_problem(module);
+  bind_solver(module);
   bind_control(module);
   bind_divergence(module);
+  module.def("lanes", [] { return d3roc::detail::kernels().lanes; });
   module.def("instruction_sets", d3roc::instruction_sets,
              "The instruction sets that this build and processor can run, slowest first.");
   module.def("instruction_set", d3roc::instruction_set, "The instruction set in use.");

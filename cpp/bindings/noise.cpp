@@ -1,5 +1,6 @@
 #include "bindings.hpp"
 #include "d3roc/noise_file.hpp"
+#include "noise/memory_filter.hpp"
 
 namespace d3roc::bindings {
 namespace {
@@ -34,6 +35,35 @@ py::tuple evaluate(const Noise& noise, const Array& z) {
   return py::make_tuple(mean, variance);
 }
 
+NoiseChannel with_memory(NoiseChannel channel, double rho, double kappa) {
+  channel.memory = {rho, kappa};
+  return channel;
+}
+
+// Each column of `values` (rows, columns) through the filter, which starts afresh where a row does
+// not follow the last. Infinite deviations make it linear. Also the sum of each row's log spread.
+py::tuple innovations(const Array& values, const Array& deviations,
+                      const py::array_t<bool, py::array::c_style | py::array::forcecast>& follows,
+                      double rho, double kappa) {
+  const py::ssize_t rows = follows.size();
+  const py::ssize_t columns = rows > 0 ? values.size() / rows : 0;
+  const double* in = checked(values, rows * columns, "values");
+  const double* deviation = checked(deviations, rows, "deviations");
+  Array result({rows, columns});
+  double* out = result.mutable_data();
+  const Memory memory{rho, kappa};
+  std::vector<detail::MemoryFilter> filters(columns);
+  double log_spread = 0;
+  for (py::ssize_t i = 0; i < rows && columns > 0; ++i) {
+    if (i == 0 || !follows.data()[i])
+      std::fill(filters.begin(), filters.end(), detail::MemoryFilter::fresh(memory));
+    if (filters[0].uncertainty > 0) log_spread += 0.5 * std::log1p(filters[0].uncertainty);
+    for (detail::MemoryFilter& filter : filters)
+      *out++ = filter.observe(memory, *in++, deviation[i]);
+  }
+  return py::make_tuple(result, log_spread);
+}
+
 }  // namespace
 
 void bind_noise(py::module_& module) {
@@ -49,6 +79,11 @@ void bind_noise(py::module_& module) {
       .def(py::init(&make_channel))
       .def_readonly("inputs", &NoiseChannel::inputs)
       .def_readonly("periodic", &NoiseChannel::periodic)
+      .def("with_memory", with_memory)
+      .def_property_readonly("memory",
+                             [](const NoiseChannel& channel) {
+                               return std::pair(channel.memory.rho, channel.memory.kappa);
+                             })
       .def_readonly("spread", &NoiseChannel::spread)
       .def_property_readonly(
           "is_log", [](const NoiseChannel& channel) { return channel.link == Link::kLog; });
@@ -75,10 +110,12 @@ void bind_noise(py::module_& module) {
       .def_property_readonly("mixing_factor", &Noise::mixing_factor)
       .def_property_readonly("labels", &Noise::labels)
       .def_property_readonly("has_mean", &Noise::has_mean)
+      .def_property_readonly("has_memory", &Noise::has_memory)
       .def("evaluate", evaluate)
       .def("encode", [](const Noise& noise, const std::optional<KlBound>& bound) {
         return py::bytes(encode_noise(noise, bound));
       });
+  module.def("innovations", innovations);
   module.def("decode_noise", [](const py::bytes& bytes) {
     const NoiseFile file = decode_noise(bytes);
     return py::make_tuple(file.noise, file.bound);

@@ -1,7 +1,7 @@
 #include <array>
 
 #include "bindings.hpp"
-#include "d3roc/solver.hpp"
+#include "control/analysis.hpp"
 
 namespace d3roc::bindings {
 namespace {
@@ -13,14 +13,19 @@ QuadraticCost make_quadratic(int n, int m, const Array& q, const Array& r, const
   return cost;
 }
 
-double cost_of(const Problem& problem, const Array& x, const Array& u,
-               const std::optional<Array>& reference, const std::optional<Array>& u_reference) {
+Array costs_of(const Problem& problem, const Array& x, const Array& u,
+               const std::optional<Array>& reference, const std::optional<Array>& u_reference,
+               const std::optional<Array>& parameters) {
   const py::ssize_t steps = u.size() / problem.controls();
   const py::ssize_t size = (steps + 1) * problem.states();
-  return trajectory_cost(problem, checked(x, size, "x"), u.data(),
-                         reference ? checked(*reference, size, "reference") : nullptr,
-                         static_cast<int>(steps),
-                         u_reference ? checked(*u_reference, u.size(), "u_reference") : nullptr);
+  return to_array(
+      detail::stage_costs(
+          problem, checked(x, size, "x"), u.data(),
+          reference ? checked(*reference, size, "reference") : nullptr, static_cast<int>(steps),
+          u_reference ? checked(*u_reference, u.size(), "u_reference") : nullptr,
+          parameters ? checked(*parameters, (steps + 1) * problem.parameters().size(), "parameters")
+                     : nullptr),
+      {steps + 1});
 }
 
 }  // namespace
@@ -31,19 +36,32 @@ void bind_problem(py::module_& module) {
   py::class_<Obstacle>(module, "Obstacle")
       .def(py::init<std::vector<int>, std::vector<double>, double, double>());
   py::class_<TapeCost>(module, "TapeCost")
-      .def(py::init([](const std::array<Tape, 4>& tapes, const std::vector<double>& goal) {
-        return TapeCost{tapes[0], tapes[1], tapes[2], tapes[3], goal};
+      .def(py::init([](const std::array<Tape, 4>& tapes, const std::vector<double>& goal,
+                       const Parameters& parameters) {
+        return TapeCost{tapes[0], tapes[1], tapes[2], tapes[3], goal, parameters};
       }));
+  py::class_<ChangeCost>(module, "ChangeCost").def(py::init<std::vector<double>>());
+  py::class_<TapeConstraint>(module, "TapeConstraint")
+      .def(py::init<int, Tape, Tape, Tape, bool, Parameters>());
+  py::class_<Constraint>(module, "Constraint")
+      .def(py::init<StateLimit, double>())
+      .def(py::init<Obstacle, double>())
+      .def(py::init<TapeConstraint, double>());
+  py::class_<ProblemOptions>(module, "ProblemOptions")
+      .def(py::init<std::vector<Constraint>, std::vector<double>, int>());
   py::class_<Cost>(module, "Cost")
       .def(py::init<>())
       .def("add", [](Cost& cost, const QuadraticCost& term) { cost.quadratics.push_back(term); })
       .def("add", [](Cost& cost, const StateLimit& term) { cost.limits.push_back(term); })
       .def("add", [](Cost& cost, const Obstacle& term) { cost.obstacles.push_back(term); })
+      .def("add", [](Cost& cost, const ChangeCost& term) { cost.changes.push_back(term); })
       .def("add", [](Cost& cost, const TapeCost& term) { cost.tapes.push_back(term); });
   py::class_<Problem, std::shared_ptr<Problem>>(module, "Problem")
       .def(py::init<std::shared_ptr<Model>, Cost, std::shared_ptr<Noise>, int, std::vector<double>,
-                    std::vector<double>>())
-      .def("trajectory_cost", cost_of);
+                    std::vector<double>, ProblemOptions>())
+      .def_property_readonly("parameters", &Problem::parameters)
+      .def_property_readonly("commands", &Problem::commands)
+      .def("stage_costs", costs_of);
 }
 
 }  // namespace d3roc::bindings

@@ -4,6 +4,9 @@ from d3roc import _aliases, _core
 from d3roc._core import instruction_set, instruction_sets, set_instruction_set
 from d3roc.bound import kl_bound, knn_divergence
 from d3roc.control import (
+    Breach,
+    ChangeCost,
+    Constraint,
     Controller,
     Cost,
     Fallback,
@@ -13,6 +16,7 @@ from d3roc.control import (
     QuadraticCost,
     StateLimits,
     Status,
+    SymbolicConstraint,
     SymbolicCost,
     solve,
 )
@@ -22,10 +26,12 @@ from d3roc.evaluation import (
     Evaluation,
     Runs,
     Summary,
+    Tuning,
     WorstCase,
     evaluate,
     load_evaluation,
     summarize,
+    tune,
     worst_case_noise,
 )
 from d3roc.models import CallbackModel, Car, Linear, Model, SymbolicModel, Unicycle
@@ -43,8 +49,11 @@ _aliases.install()
 
 __version__: str = _core.__version__
 __all__ = [
+    "Breach",
     "CallbackModel",
     "Car",
+    "ChangeCost",
+    "Constraint",
     "Controller",
     "Cost",
     "Estimate",
@@ -64,8 +73,10 @@ __all__ = [
     "StationaryNoise",
     "Status",
     "Summary",
+    "SymbolicConstraint",
     "SymbolicCost",
     "SymbolicModel",
+    "Tuning",
     "Unicycle",
     "WorstCase",
     "evaluate",
@@ -82,5 +93,6 @@ __all__ = [
     "set_instruction_set",
     "solve",
     "summarize",
+    "tune",
     "worst_case_noise",
 ]

@@ -9,7 +9,7 @@ from typing import Any
 # An old module, and the modules that now hold its names.
 MOVED = {
     "controller": ["control.controller"],
-    "costs": ["control.costs"],
+    "costs": ["control.costs", "control.regions"],
     "divergence": ["bound.divergence"],
     "fitting": ["noise.fitting"],
     "logs": ["data.logs"],

@@ -2,8 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -156,6 +156,13 @@ class Frozen:
         if name in self.__dict__:
             raise AttributeError(f"{type(self).__name__}.{name} is read-only: make a new object")
         super().__setattr__(name, value)
+
+    def _for_model(self, model: Any, make: Callable[[Any], T]) -> T:
+        """`make(model)`, remembered, so that problems that share this object are quick to make."""
+        known, made = self.__dict__.get("_native", (None, None))
+        if known is not model:
+            self.__dict__["_native"] = model, (made := make(model))
+        return cast(T, made)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_native"}

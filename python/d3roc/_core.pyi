@@ -5,11 +5,28 @@ from numpy.typing import ArrayLike
 
 from d3roc._checks import Array
 
-# x, u, K, theta, risk, objective, iterations, status, ok, fallback, cost
-RawPlan: TypeAlias = tuple[Array, Array, Array, float, float, float, int, int, bool, int, float]
+# x, u, K, theta, risk, objective, iterations, status, ok, fallback, cost, violation, constraint, stage, inner
+RawPlan: TypeAlias = tuple[
+    Array,
+    Array,
+    Array,
+    float,
+    float,
+    float,
+    int,
+    int,
+    bool,
+    int,
+    float,
+    float,
+    int,
+    int,
+    Array | None,
+]
 
 __version__: str
 
+def lanes() -> int: ...
 def instruction_sets() -> list[str]: ...
 def instruction_set() -> str: ...
 def set_instruction_set(name: str) -> None: ...
@@ -21,8 +38,15 @@ class Tape:
         registers: int,
         input_sizes: Sequence[int],
         output_sizes: Sequence[int],
+        table: Sequence[float],
         /,
     ) -> None: ...
+    def attach(self, lanes: int, address: int, /) -> None: ...
+
+class Parameters:
+    names: list[str]
+    values: list[float]
+    def __init__(self, names: Sequence[str], values: Sequence[float], /) -> None: ...
 
 def operation_names() -> list[str]: ...
 
@@ -44,7 +68,15 @@ class Model:
 def car(length: float, dt: float | None, body_frame_noise: bool, /) -> Model: ...
 def unicycle(dt: float | None, /) -> Model: ...
 def linear(n: int, m: int, a: Array, b: Array, /) -> Model: ...
-def tape_model(shape: ModelShape, /, *tapes: Tape) -> Model: ...
+def tape_model(
+    shape: ModelShape,
+    step: Tape,
+    jacobians: Tape,
+    noise_map: Tape,
+    map_jacobian: Tape,
+    parameters: Parameters,
+    /,
+) -> Model: ...
 def python_model(
     shape: ModelShape, step: object, jacobians: object, noise_map: object, /
 ) -> Model: ...
@@ -71,6 +103,8 @@ class NoiseChannel:
     inputs: list[int]
     periodic: list[int]
     is_log: bool
+    memory: tuple[float, float]
+    def with_memory(self, rho: float, kappa: float, /) -> NoiseChannel: ...
     spread: GaussianProcess
     def __init__(
         self,
@@ -107,6 +141,7 @@ class Noise:
     mixing_factor: list[float]
     labels: NoiseLabels
     has_mean: bool
+    has_memory: bool
     def __init__(
         self, channels: Sequence[NoiseChannel], mixing: Sequence[float], labels: NoiseLabels, /
     ) -> None: ...
@@ -117,6 +152,9 @@ class Noise:
     def evaluate(self, z: Array, /) -> tuple[Array, Array]: ...
     def encode(self, bound: KlBound | None, /) -> bytes: ...
 
+def innovations(
+    values: Array, deviations: Array, follows: ArrayLike, rho: float, kappa: float, /
+) -> tuple[Array, float]: ...
 def decode_noise(contents: bytes, /) -> tuple[Noise, KlBound | None]: ...
 
 class QuadraticCost:
@@ -133,12 +171,43 @@ class Obstacle:
     ) -> None: ...
 
 class TapeCost:
-    def __init__(self, tapes: Sequence[Tape], goal: Sequence[float], /) -> None: ...
+    def __init__(
+        self, tapes: Sequence[Tape], goal: Sequence[float], parameters: Parameters, /
+    ) -> None: ...
+
+class ChangeCost:
+    def __init__(self, weights: Sequence[float], /) -> None: ...
+
+class TapeConstraint:
+    def __init__(
+        self,
+        rows: int,
+        value: Tape,
+        jacobian: Tape,
+        curvature: Tape,
+        only_at_end: bool,
+        parameters: Parameters,
+        /,
+    ) -> None: ...
+
+class Constraint:
+    def __init__(
+        self, term: StateLimit | Obstacle | TapeConstraint, probability: float, /
+    ) -> None: ...
+
+class ProblemOptions:
+    def __init__(
+        self, constraints: Sequence[Constraint], du_max: Sequence[float], delay_steps: int, /
+    ) -> None: ...
 
 class Cost:
-    def add(self, term: QuadraticCost | StateLimit | Obstacle | TapeCost, /) -> None: ...
+    def add(
+        self, term: QuadraticCost | StateLimit | Obstacle | TapeCost | ChangeCost, /
+    ) -> None: ...
 
 class Problem:
+    parameters: Parameters
+    commands: int
     def __init__(
         self,
         model: Model,
@@ -147,14 +216,28 @@ class Problem:
         horizon: int,
         u_min: Sequence[float],
         u_max: Sequence[float],
+        options: ProblemOptions,
         /,
     ) -> None: ...
-    def trajectory_cost(
-        self, x: Array, u: Array, reference: Array | None, u_reference: Array | None, /
-    ) -> float: ...
+    def stage_costs(
+        self,
+        x: Array,
+        u: Array,
+        reference: Array | None,
+        u_reference: Array | None,
+        parameters: Array | None,
+        /,
+    ) -> Array: ...
 
 class SolverSettings:
-    def __init__(self, max_iterations: int, tolerance: float, noise_gradient: bool, /) -> None: ...
+    def __init__(
+        self,
+        max_iterations: int,
+        tolerance: float,
+        noise_gradient: bool,
+        margin: float | None = ...,
+        /,
+    ) -> None: ...
 
 def solve(
     problem: Problem,
@@ -166,19 +249,18 @@ def solve(
     threads: int,
     u_reference: Array | None,
     x_init: Array | None,
+    commands: Array | None,
+    parameters: Array | None,
     /,
 ) -> list[RawPlan]: ...
 def expand(
-    problem: Problem,
-    x0: Array,
-    reference: Array | None,
-    u: Array,
-    theta: float,
-    /,
-    u_reference: Array | None = ...,
-    x: Array | None = ...,
-    gains: Array | None = ...,
+    problem: Problem, x0: Array, reference: Array | None, u: Array, theta: float, /
 ) -> dict[str, Any]: ...
+def expand_plan(
+    problem: Problem, plan: RawPlan, reference: Array | None, u_reference: Array | None, /
+) -> dict[str, Any]: ...
+def forecast(problem: Problem, plan: RawPlan, /) -> tuple[Array, Array]: ...
+def chance_margin(probability: float, kl_bound: float, /) -> float: ...
 def repeat(
     problem: Problem,
     x0: Array,
@@ -189,32 +271,22 @@ def repeat(
     /,
 ) -> int: ...
 
-class Controller:
+class ControllerSettings:
     def __init__(
-        self, problem: Problem, kl_bound: float, deadline: float, settings: SolverSettings, /
+        self, kl_bound: float, deadline: float, solver: SolverSettings, adapt: bool, /
     ) -> None: ...
-    def step(
-        self, x: ArrayLike, reference: ArrayLike | None, u_reference: ArrayLike | None = ...
-    ) -> RawPlan: ...
-    def begin(
-        self, x: ArrayLike, reference: ArrayLike | None, u_reference: ArrayLike | None = ...
-    ) -> float: ...
+
+class Controller:
+    def __init__(self, problem: Problem, settings: ControllerSettings, /) -> None: ...
+    # After x: reference, u_reference, applied and parameters.
+    def step(self, x: ArrayLike, /, *inputs: ArrayLike | None) -> RawPlan: ...
+    def begin(self, x: ArrayLike, /, *inputs: ArrayLike | None) -> float: ...
     def evaluate(self, thetas: list[float], /) -> list[float] | None: ...
     def finish(self, refine: bool = ...) -> RawPlan: ...
     def reset(self, u_init: Array | None = ..., x_init: Array | None = ...) -> None: ...
+    def update(self, problem: Problem, settings: ControllerSettings, /) -> None: ...
     def last_plan(self) -> RawPlan: ...
-    def restore(
-        self,
-        x: Array,
-        u: Array,
-        gains: Array,
-        theta: float,
-        risk: float,
-        objective: float,
-        status: int,
-        cost: float,
-        /,
-    ) -> None: ...
+    def restore(self, plan: RawPlan, /) -> None: ...
 
 def knn_divergence(p: Array, q: Array, k: int, search: int, threads: int, /) -> float: ...
 def log_neighbor_distances(points: Array, k: int, threads: int, /) -> Array: ...

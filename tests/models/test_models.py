@@ -59,11 +59,11 @@ def test_an_operation_gives_casadis_value(isa, name):
 
 
 def test_what_cannot_be_run_is_refused_by_name():
-    table = ca.interpolant("table", "linear", [[0, 1, 2]], [0, 1, 4])
+    table = ca.interpolant("table", "linear", [[0, 1]] * 3, range(8))
     with pytest.raises(ValueError, match="OP_ERFINV"):
         symbolic(ca.vertcat(ca.erfinv(A), B))
     with pytest.raises(ValueError, match="OP_CALL"):
-        symbolic(ca.vertcat(table(A), B))
+        symbolic(ca.vertcat(table(ca.vertcat(A, A, B)), B))
     with pytest.raises(ValueError, match=r"free variables \(mass\)"):
         d3roc.SymbolicModel(ca.Function("f", [X, U], [X * ca.SX.sym("mass")], {"allow_free": True}))
 

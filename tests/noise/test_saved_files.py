@@ -73,7 +73,7 @@ def test_damaged_newer_and_foreign_files_are_refused(tmp_path):
     good = VERSION_1.read_bytes()
     assert sealed(good[:-4]) == good
     cases = [
-        ("format version 2.*upgrade", sealed(good[:8] + struct.pack("<i", 2) + good[12:-4])),
+        ("format version 3.*upgrade", sealed(good[:8] + struct.pack("<i", 3) + good[12:-4])),
         ("not a d3roc noise model", pickle.dumps({})),
         ("not a d3roc noise model", b""),
         *(("damaged", good[:size]) for size in (8, 12, 100, len(good) - 1)),
@@ -92,7 +92,7 @@ def test_damaged_newer_and_foreign_files_are_refused(tmp_path):
 def test_damaged_and_newer_evaluations_are_refused(tmp_path):
     good = (FIXTURES / "evaluation_v1.json").read_text()
     for message, text in [
-        ("newer", good.replace('"version": 1', '"version": 2')),
+        ("newer", good.replace('"version": 1', '"version": 3')),
         ("damaged", good[:99]),
         ("damaged", "[]"),
     ]:

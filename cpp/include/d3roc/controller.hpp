@@ -16,6 +16,17 @@ struct ControllerSettings {
   /// Seconds that a step may take.
   double deadline = std::numeric_limits<double>::infinity();
   SolverSettings solver = {50, 1e-5, true};
+  /// Follow the size of the noise online.
+  bool adapt = false;
+};
+
+/// What a step may be given. The pointers are borrowed for the call, and all but `x` may be null.
+struct StepInputs {
+  const double* x = nullptr;            ///< (n)
+  const double* reference = nullptr;    ///< (horizon + 1, n), in place of the cost's goal
+  const double* u_reference = nullptr;  ///< (horizon, m), in place of the cost's u_ref
+  const double* applied = nullptr;      ///< (m): the command sent last, if not the last plan's
+  const double* parameters = nullptr;   ///< (horizon + 1, Problem::parameters().size())
 };
 
 namespace detail {
@@ -31,20 +42,26 @@ class Controller {
   Controller& operator=(const Controller&) = delete;
   ~Controller();
 
-  /// Plans from state `x` (n), searching theta by bracketing. `reference` (horizon + 1, n) and
-  /// `u_reference` (horizon, m) replace the cost's own goal and u_ref. The result is valid until
-  /// the next call. A step that throws, or whose plan is not ok, leaves no trace.
-  const Plan& step(const double* x, const double* reference = nullptr,
-                   const double* u_reference = nullptr);
-  /// Forgets the warm start. The next step starts near the controls (horizon, m) and the states
-  /// (horizon + 1, n) that are given here, which need not be a rollout.
+  /// Plans from the state x, with the core's own search over theta. The result is valid until the
+  /// next call. A step that throws, or whose plan is not ok, leaves no trace.
+  const Plan& step(const StepInputs& inputs);
+  const Plan& step(const double* x, const double* reference = nullptr) {
+    return step(StepInputs{x, reference});
+  }
+  /// Changes the problem, for one of the same sizes, and the settings. The warm start and what is
+  /// known of the noise are kept. This allocates; if it throws, nothing has changed.
+  void update(std::shared_ptr<const Problem> problem, const ControllerSettings& settings);
+  /// Forgets the warm start and the noise seen so far. The next step starts near the controls
+  /// (horizon, m) and the states (horizon + 1, n) that are given here, which need not be a rollout.
   void reset(const double* u_init = nullptr, const double* x_init = nullptr);
 
   // `step` in parts, for a search of the caller's own.
 
   /// Returns a theta of about the right size, or zero if there is nothing to search.
-  double begin(const double* x, const double* reference = nullptr,
-               const double* u_reference = nullptr);
+  double begin(const StepInputs& inputs);
+  double begin(const double* x, const double* reference = nullptr) {
+    return begin(StepInputs{x, reference});
+  }
   /// Writes risk + d / theta for each theta, infinite where it failed, and keeps the best plan.
   /// Returns false when the deadline leaves no time for another call.
   bool evaluate(const double* thetas, int count, double* objectives);
@@ -53,6 +70,8 @@ class Controller {
   const Plan& finish();
 
   const Problem& problem() const { return *problem_; }
+  const std::shared_ptr<const Problem>& shared_problem() const { return problem_; }
+  const ControllerSettings& settings() const;
   /// The last plan that was ok; before any, one that is not ok.
   const Plan& last_plan() const;
   /// Continues from `plan` as if this controller had just returned it.

@@ -32,7 +32,7 @@ struct StateLimit {
 /// weight / 2 times the squared depth to which the given states enter a ball.
 struct Obstacle {
   std::vector<int> states;
-  std::vector<double> center;
+  std::vector<double> center;  ///< (states), or a path (horizon + 1, states)
   double radius = 0;
   double weight = 0;
 };
@@ -46,7 +46,13 @@ struct TapeCost {
   Tape stage_expansion;
   Tape terminal;
   Tape terminal_expansion;
-  std::vector<double> goal;  ///< (n): the reference when a step gives none
+  std::vector<double> goal;    ///< (n): the reference when a step gives none
+  Parameters parameters = {};  ///< if there are any, they are the tapes' fifth input
+};
+
+/// v' W v / 2 at each stage, for v = u - the command before it.
+struct ChangeCost {
+  std::vector<double> weights;  ///< (m, m)
 };
 
 struct Cost {
@@ -54,6 +60,7 @@ struct Cost {
   std::vector<StateLimit> limits = {};
   std::vector<Obstacle> obstacles = {};
   std::vector<TapeCost> tapes = {};
+  std::vector<ChangeCost> changes = {};
 };
 
 }  // namespace d3roc

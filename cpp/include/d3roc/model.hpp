@@ -94,6 +94,7 @@ class TapeModel final : public Model {
     Tape jacobians;
     Tape noise_map;
     Tape noise_map_jacobian;
+    Parameters parameters = {};  ///< if there are any, the tapes take (x, u, parameters)
   };
 
   TapeModel(ModelShape shape, Tapes tapes);

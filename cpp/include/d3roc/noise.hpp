@@ -27,6 +27,13 @@ enum class Link : std::uint8_t {
   kLog,     ///< the posterior expectation of its exponential, plus `floor`
 };
 
+/// A persistent part b of a component: w = mean + b + e, and b becomes rho b + kappa e. The
+/// variance and the KL ball are then those of the innovation e.
+struct Memory {
+  double rho = 0;
+  double kappa = 0;  ///< zero for white noise
+};
+
 /// One component of the noise.
 struct NoiseChannel {
   std::vector<int> inputs = {};    ///< positions in z
@@ -36,6 +43,7 @@ struct NoiseChannel {
   GaussianProcess spread = {1.0};
   /// The learned bias. Its posterior variance is added to the channel's.
   std::optional<GaussianProcess> mean = {};
+  Memory memory = {};
 };
 
 /// A channel of one or two inputs, resampled as a uniform cubic B-spline so that a solve pays for
@@ -80,6 +88,7 @@ class Noise {
   const NoiseLabels& labels() const { return labels_; }
   bool is_diagonal() const { return is_diagonal_; }
   bool has_mean() const { return has_mean_; }
+  bool has_memory() const { return has_memory_; }
   /// One more than the last position in z that any channel reads.
   int input_extent() const { return input_extent_; }
 
@@ -95,6 +104,7 @@ class Noise {
   NoiseLabels labels_;
   bool is_diagonal_ = true;
   bool has_mean_ = false;
+  bool has_memory_ = false;
   int input_extent_ = 0;
 };
 

@@ -14,6 +14,7 @@ enum class Status : std::uint8_t {
   kDeadline,        ///< another iteration would not have fitted
   kBreakdown,       ///< theta is too large: the risk is infinite
   kNumericalError,  ///< the model, the cost or the noise gave NaN or overflowed
+  kInfeasible,      ///< no plan meets the constraints; this one breaks them least
 };
 
 enum class Fallback : std::uint8_t {
@@ -33,6 +34,22 @@ struct Outcome {
   bool ok = false;
   /// Of the trajectory itself, without noise.
   double cost = std::numeric_limits<double>::infinity();
+  /// The greatest h of any constraint, at the stages that a control can still move; or zero.
+  double violation = 0;
+  /// Which constraint that is and where, if it is beyond the solver's tolerance; else -1.
+  int violated_constraint = -1;
+  int violated_stage = -1;
+};
+
+/// What a plan assumes besides the state. c is the size of the noise.
+struct Conditions {
+  std::vector<double> disturbance;  ///< (c): the persistent part b of the noise, now
+  std::vector<double> noise_scale;  ///< (c): its standard deviations, as multiples of the fitted
+  std::vector<double> commands;     ///< (Problem::commands(), m): those sent last, oldest first
+  std::vector<double> parameters;   ///< (horizon + 1, Problem::parameters().size())
+  /// (c) each, for the observer: the variance of b's error over that of e, and the last e.
+  std::vector<double> uncertainty;
+  std::vector<double> innovation;
 };
 
 /// The policy u[t] + gains[t] (state - x[t]).
@@ -42,6 +59,9 @@ struct Plan : Outcome {
   std::vector<double> gains;                                   ///< (horizon, m, n)
   double objective = std::numeric_limits<double>::infinity();  ///< risk + d / theta
   Fallback fallback = Fallback::kNone;
+  Conditions conditions = {};
+  /// (horizon, m, .): the policy's further gains, on the commands sent and on the disturbance.
+  std::vector<double> inner_gains = {};
 };
 
 }  // namespace d3roc

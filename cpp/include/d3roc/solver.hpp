@@ -5,6 +5,7 @@
 #include <cstddef>
 #include <limits>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "d3roc/plan.hpp"
@@ -20,6 +21,9 @@ struct SolverSettings {
   double tolerance = 1e-10;
   /// Let the plan move towards quiet ground. False freezes the covariance, as the paper does.
   bool noise_gradient = true;
+  /// Standard deviations by which chance constraints are tightened; by default `chance_margin`. If
+  /// no constraint has a probability, it applies to all.
+  std::optional<double> margin = {};
 };
 
 /// Where a solve starts. The pointers are borrowed for the call.
@@ -38,7 +42,11 @@ struct Start {
   const double* u_reference = nullptr;  ///< (horizon, m), or null for the cost's own u_ref
   /// (horizon + 1, n): states for `solve` to start near. They need not be a rollout.
   const double* x_init = nullptr;
+  const Conditions* conditions = nullptr;  ///< null for `usual_conditions`
 };
+
+/// No disturbance, the fitted noise, the parameters' own values, and the cost's u_ref sent before.
+Conditions usual_conditions(const Problem& problem);
 
 /// The local model along a trajectory, for analysis.
 struct Expansion {
@@ -97,10 +105,20 @@ std::vector<Plan> solve(const std::shared_ptr<const Problem>& problem, const Sta
                         const std::vector<double>& thetas, const SolverSettings& settings = {},
                         int threads = 1);
 
+/// What the noise will do under a plan's policy.
+struct Forecast {
+  std::vector<double> disturbance;  ///< (horizon, c): the expected noise
+  std::vector<double> covariance;   ///< (horizon + 1, n, n): of the state
+};
+
+/// It allocates, so a control step does not make one unasked.
+Forecast forecast(const Problem& problem, const Plan& plan);
+
 /// The cost of states (steps + 1, n) and controls (steps, m), for any number of steps; past the
-/// horizon, time-varying weights keep their last value. The references are like `x` and `u`, or
-/// null.
+/// horizon, time-varying weights keep their last value. The references are like `x` and `u`, and
+/// the parameters have a row for each state; or they are null.
 double trajectory_cost(const Problem& problem, const double* x, const double* u,
-                       const double* reference, int steps, const double* u_reference = nullptr);
+                       const double* reference, int steps, const double* u_reference = nullptr,
+                       const double* parameters = nullptr);
 
 }  // namespace d3roc

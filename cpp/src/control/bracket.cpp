@@ -8,6 +8,7 @@ namespace {
 
 // The search ends when interpolation promises less than this share of the objective.
 constexpr double kTolerance = 5e-4;
+constexpr double kFirstSpacing = 0.3;
 constexpr double kMaxStride = 4;
 constexpr double kResolution = 1 + 2e-4;
 
@@ -49,12 +50,8 @@ void Bracket::spread(double first, double spacing) {
   for (int i = 1; i < kCandidates; ++i) thetas_[i] = thetas_[i - 1] * ratio;
 }
 
-bool Bracket::propose(double theta, double curvature) {
-  if (rounds_++ == 0) {
-    // As wide as can still meet the tolerance in one round.
-    spacing_ =
-        curvature > 0 ? std::clamp(2.0 * std::sqrt(2 * kTolerance / curvature), 0.03, 0.3) : 0.6;
-  }
+bool Bracket::propose(double theta) {
+  if (rounds_++ == 0) spacing_ = kFirstSpacing;
   if (count_ == 0) {
     spread(std::log(theta) - 3 * spacing_, spacing_);
     return true;

@@ -13,10 +13,10 @@ class Bracket {
   void clear() { count_ = rounds_ = 0; }
   /// Takes note of results, whoever proposed them.
   void add(const double* thetas, const double* objectives, int count);
+  bool is_empty() const { return count_ == 0; }
   /// Fills `thetas()`, or returns false if the minimum is pinned down. With no result yet they lie
-  /// around `theta`, as widely as `curvature` allows: the objective's expected relative curvature
-  /// in log theta, or zero if that is unknown.
-  bool propose(double theta, double curvature);
+  /// around `theta`.
+  bool propose(double theta);
   const double* thetas() const { return thetas_.data(); }
 
  private:

@@ -25,29 +25,46 @@ class Exclusive {
   std::atomic<bool>& busy_;
 };
 
-}  // namespace
-
-Controller::Controller(std::shared_ptr<const Problem> problem, const ControllerSettings& settings)
-    : problem_(std::move(problem)) {
-  detail::require(problem_ != nullptr, "problem must not be null");
+std::unique_ptr<detail::Planner> make_planner(const std::shared_ptr<const Problem>& problem,
+                                              const ControllerSettings& settings) {
+  detail::require(problem != nullptr, "problem must not be null");
   detail::require(settings.kl_bound >= 0 && std::isfinite(settings.kl_bound),
                   "kl_bound must be finite and not negative");
   detail::require(settings.deadline > 0, "deadline must be a positive number of seconds");
-  planner_ = std::make_unique<detail::Planner>(*problem_, settings);
+  return std::make_unique<detail::Planner>(*problem, settings);
 }
+
+}  // namespace
+
+Controller::Controller(std::shared_ptr<const Problem> problem, const ControllerSettings& settings)
+    : problem_(std::move(problem)), planner_(make_planner(problem_, settings)) {}
 
 Controller::~Controller() = default;
 
-const Plan& Controller::step(const double* x, const double* reference, const double* u_reference) {
+const Plan& Controller::step(const StepInputs& inputs) {
   const Exclusive lock(busy_);
-  planner_->begin({x, reference, u_reference});
+  planner_->begin(inputs);
   planner_->refine();
   return planner_->finish();
 }
 
-double Controller::begin(const double* x, const double* reference, const double* u_reference) {
+void Controller::update(std::shared_ptr<const Problem> problem,
+                        const ControllerSettings& settings) {
   const Exclusive lock(busy_);
-  return planner_->begin({x, reference, u_reference});
+  std::unique_ptr<detail::Planner> successor = make_planner(problem, settings);
+  detail::require(
+      problem->states() == problem_->states() && problem->controls() == problem_->controls() &&
+          problem->noise().size() == problem_->noise().size() &&
+          problem->horizon() == problem_->horizon(),
+      "problem must have the same state, control and noise sizes, and the same horizon");
+  successor->take_over_from(*planner_);
+  planner_ = std::move(successor);
+  problem_ = std::move(problem);
+}
+
+double Controller::begin(const StepInputs& inputs) {
+  const Exclusive lock(busy_);
+  return planner_->begin(inputs);
 }
 
 bool Controller::evaluate(const double* thetas, int count, double* objectives) {
@@ -72,6 +89,8 @@ void Controller::reset(const double* u_init, const double* x_init) {
   const Exclusive lock(busy_);
   planner_->reset(u_init, x_init);
 }
+
+const ControllerSettings& Controller::settings() const { return planner_->settings(); }
 
 const Plan& Controller::last_plan() const { return planner_->last_plan(); }
 

@@ -20,10 +20,6 @@ constexpr int kShortestHorizon = 20;
 constexpr int kMaxMisses = 3;
 constexpr int kMaxShakes = 10;
 
-bool is_below(const Plan& plan, const Plan& other, double share) {
-  return plan.ok && (!other.ok || plan.risk < other.risk - share * std::abs(other.risk));
-}
-
 const double* goal_of(const Cost& cost) {
   if (!cost.quadratics.empty()) return cost.quadratics[0].goal.data();
   return cost.tapes.empty() ? nullptr : cost.tapes[0].goal.data();
@@ -43,7 +39,7 @@ FirstGuess::FirstGuess(Optimizer& optimizer)
 
 void FirstGuess::search(const Request& request, Plan& best) {
   Request plain = request;
-  plain.u = plain.x = plain.gains = plain.x_init = nullptr;
+  plain.u = plain.x = plain.gains = plain.inner_gains = plain.x_init = nullptr;
   plain.kl_bound = 0;
   if (optimizer_.settings().max_iterations == 0) {
     if (!best.ok) optimizer_.solve(plain, 0, best);
@@ -72,7 +68,8 @@ void FirstGuess::search(const Request& request, Plan& best) {
 }
 
 void FirstGuess::try_guess(Guess guess, Request request, Plan& best) {
-  const bool is_settled = optimizer_.is_convex() && best.status == Status::kConverged;
+  const bool is_settled = optimizer_.is_convex() &&
+                          (best.status == Status::kConverged || best.status == Status::kInfeasible);
   if (best.ok && (is_settled || !optimizer_.has_time(request))) return;
   if (!prepare(guess, request)) return;
   optimizer_.solve(request, 0, candidate_);

@@ -16,16 +16,33 @@ double workspace_bytes(const Problem& problem);
 /// A plan of the right size. Solving into it allocates nothing.
 Plan make_plan(const Problem& problem);
 
+void require_fit(const Problem& problem, const Conditions& conditions);
+
+/// Copies `plan` into `target`, which `make_plan` made for a problem of the same sizes. Where the
+/// two problems differ otherwise, what does not carry over stays as it is.
+void take_over(const Plan& plan, Plan& target);
+
+/// Whether `a` is better than `b`: in meeting the constraints, and else in risk by this share.
+bool is_below(const Outcome& a, const Outcome& b, double share);
+
 /// `request`, starting from the policy of `plan`.
 Request following(Request request, const Plan& plan);
 
 class Optimizer {
  public:
-  Optimizer(const Problem& problem, const SolverSettings& settings, bool batched);
+  /// `kl_bound` is for the margins of chance constraints.
+  Optimizer(const Problem& problem, const SolverSettings& settings, double kl_bound, bool batched);
 
   const Problem& problem() const { return problem_; }
   const SolverSettings& settings() const { return settings_; }
-  Engine& single() { return *(last_ = single_.get()); }
+  const Layout& layout() const { return layout_; }
+  const Conditions& usual() const { return usual_; }
+  /// `start`, with the usual conditions if it has none.
+  Request complete(const Start& start) const;
+  SingleEngine& single() {
+    last_ = single_.get();
+    return *single_;
+  }
   Engine& last() const { return *last_; }
 
   /// Whether another iteration fits. A refusal is remembered, as is a solve that was cut short.
@@ -52,7 +69,10 @@ class Optimizer {
  private:
   const Problem& problem_;
   SolverSettings settings_;
-  std::unique_ptr<Engine> single_;
+  Layout layout_;
+  Conditions usual_;
+  std::vector<double> margins_;
+  std::unique_ptr<SingleEngine> single_;
   std::unique_ptr<Engine> lanes_;
   Engine* last_ = nullptr;
   bool is_convex_ = false;

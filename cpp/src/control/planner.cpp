@@ -42,7 +42,8 @@ const double* keep(const double* values, std::vector<double>& copy, const char* 
 
 Planner::Planner(const Problem& problem, const ControllerSettings& settings)
     : settings_(settings),
-      optimizer_(problem, settings.solver, settings.kl_bound > 0),
+      optimizer_(problem, settings.solver, settings.kl_bound, settings.kl_bound > 0),
+      observer_(problem, optimizer_.layout(), settings.adapt),
       first_guess_(optimizer_),
       search_(optimizer_),
       second_opinion_(optimizer_),
@@ -50,6 +51,7 @@ Planner::Planner(const Problem& problem, const ControllerSettings& settings)
       state_(problem.states()),
       reference_(previous_.x),
       u_reference_(previous_.u),
+      conditions_(previous_.conditions),
       shifted_(previous_) {
   u_init_.reserve(previous_.u.size());
   x_init_.reserve(previous_.x.size());
@@ -66,15 +68,35 @@ void Planner::reset(const double* u_init, const double* x_init) {
 }
 
 void Planner::restore(const Plan& plan) {
-  require_size(plan.x, previous_.x.size(), "plan.x");
-  require_size(plan.u, previous_.u.size(), "plan.u");
-  require_size(plan.gains, previous_.gains.size(), "plan.gains");
-  previous_ = plan;
+  if (plan.ok) take_over(plan, previous_);
+  previous_.ok = plan.ok;
+}
+
+void Planner::take_over_from(const Planner& other) {
+  restore(other.previous_);
+  u_init_.assign(other.u_init_.begin(), other.u_init_.end());
+  x_init_.assign(other.x_init_.begin(), other.x_init_.end());
+  const Problem& problem = optimizer_.problem();
+  Conditions& conditions = previous_.conditions;
+  if (problem.parameters().names != other.optimizer_.problem().parameters().names) {
+    conditions.parameters = optimizer_.usual().parameters;
+  }
+  if (!settings_.adapt) conditions.noise_scale = optimizer_.usual().noise_scale;
+  for (std::size_t j = 0; j < conditions.disturbance.size(); ++j) {
+    const auto remembers = [&](const Problem& each) {
+      return each.noise().channels()[j].memory.kappa != 0;
+    };
+    if (remembers(problem) && remembers(other.optimizer_.problem())) continue;
+    conditions.disturbance[j] = 0;
+    conditions.uncertainty[j] = optimizer_.usual().uncertainty[j];
+  }
+  if (settings_.kl_bound == 0) previous_.theta = 0;
 }
 
 double Planner::begin(const StepInputs& inputs) {
   is_in_step_ = has_second_opinion_ = false;
   accept(inputs);
+  observe(inputs);
   optimizer_.start_afresh();
   theta_ = previous_.ok ? start_warm() : start_cold();
   is_in_step_ = true;
@@ -94,6 +116,23 @@ void Planner::accept(const StepInputs& inputs) {
   request_.reference = keep(inputs.reference, reference_, "reference");
   request_.u_reference = keep(inputs.u_reference, u_reference_, "u_reference");
   request_.kl_bound = settings_.kl_bound;
+}
+
+void Planner::observe(const StepInputs& inputs) {
+  const auto m = static_cast<std::size_t>(optimizer_.problem().controls());
+  if (inputs.applied) require_finite(inputs.applied, m, "applied");
+  conditions_ = previous_.ok ? previous_.conditions : optimizer_.usual();
+  if (!keep(inputs.parameters, conditions_.parameters, "parameters")) {
+    conditions_.parameters = optimizer_.usual().parameters;
+  }
+  if (previous_.ok) {
+    observer_.update(previous_, inputs.applied ? inputs.applied : previous_.u.data(), request_.x0,
+                     conditions_);
+  } else if (inputs.applied) {
+    for (std::size_t i = 0; i < conditions_.commands.size(); ++i)
+      conditions_.commands[i] = inputs.applied[i % m];
+  }
+  request_.conditions = &conditions_;
 }
 
 double Planner::start_cold() {
@@ -117,6 +156,7 @@ double Planner::start_warm() {
   shift(previous_.x, n, shifted_.x);
   shift(previous_.u, m, shifted_.u);
   shift(previous_.gains, m * n, shifted_.gains);
+  shift(previous_.inner_gains, m * optimizer_.layout().inner(), shifted_.inner_gains);
   request_ = following(request_, shifted_);
   search_.restart(request_);
 
@@ -139,11 +179,7 @@ double Planner::start_warm() {
 }
 
 void Planner::refine() {
-  if (theta_ == 0) return;
-  // Near the optimum the objective is about c + (2 d / theta) cosh(log theta - log optimum).
-  const bool is_warm = previous_.ok && previous_.theta > 0;
-  search_.refine(theta_,
-                 is_warm ? 2 * settings_.kl_bound / (theta_ * std::abs(previous_.objective)) : 0);
+  if (theta_ > 0) search_.refine(theta_);
 }
 
 const Plan& Planner::finish() {
@@ -160,6 +196,7 @@ const Plan& Planner::finish() {
   } else if (plan.theta == 0 && search_.failure() == Status::kBreakdown) {
     plan.fallback = Fallback::kSmallerTheta;
   }
+  plan.conditions = conditions_;
   if (!plan.ok) return plan;
   std::swap(previous_, plan);
   return previous_;
@@ -169,7 +206,10 @@ Planner::Doubt Planner::doubt_about(const Plan& plan) {
   if (!search_.has_tried()) return Doubt::kLost;
   const bool has_jumped = previous_.ok && !optimizer_.is_convex() &&
                           plan.cost - previous_.risk > (kJump - 1) * std::abs(previous_.risk);
-  const bool is_lost = previous_.ok && (!plan.ok || has_jumped);
+  // A breach in the first stages is the noise's doing, and no other plan could avoid it.
+  const bool is_cornered = plan.violated_stage > optimizer_.layout().n &&
+                           previous_.violated_stage < 0 && !optimizer_.is_convex();
+  const bool is_lost = previous_.ok && (!plan.ok || has_jumped || is_cornered);
   const bool makes_progress =
       previous_.ok && plan.cost < previous_.cost - kProgress * std::abs(previous_.cost);
   const bool may_shirk = plan.ok && !makes_progress && plan.theta > 0 &&
@@ -199,7 +239,7 @@ void Planner::get_second_opinion(Doubt doubt) {
   if (!other.ok) return;
   const double noise_cost = other.risk - other.cost;
   if (const double theta = second_opinion_.adopt_neutral(); theta > 0) {
-    second_opinion_.refine(theta, 0);
+    second_opinion_.refine(theta);
     second_opinion_.settle();
   }
 
@@ -207,7 +247,8 @@ void Planner::get_second_opinion(Doubt doubt) {
       plan.cost - other.cost > kMaxSurcharge * (std::abs(other.cost) + noise_cost);
   const bool is_trapped =
       second_opinion_.score() < search_.score() - kClearGain * std::abs(other.objective);
-  if (plan.ok && !overpays && !is_trapped) return;
+  const bool is_nearer = is_below(other, plan, kInfinity);  // to meeting the constraints
+  if (is_below(plan, other, kInfinity) || !(is_nearer || overpays || is_trapped)) return;
   const bool broke_down = !plan.ok && search_.failure() == Status::kBreakdown;
   std::swap(plan, other);
   plan.fallback = broke_down ? Fallback::kSmallerTheta : Fallback::kSafeguard;
@@ -224,6 +265,7 @@ void Planner::follow_previous_plan() {
   if (!previous_.ok) return;
   plan.fallback = Fallback::kPreviousPlan;
   plan.gains = shifted_.gains;
+  plan.inner_gains = shifted_.inner_gains;
 }
 
 }  // namespace d3roc::detail

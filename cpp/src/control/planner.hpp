@@ -1,8 +1,9 @@
 // What a controller does in one step.
 //
-//   begin    Start from the last plan, one step on; without one, from a first guess.
-//   search   Find the theta of the least risk + d / theta, by `refine` or by the caller's own way.
-//   finish   If the plan is in doubt, get a second opinion and keep the sounder one. If there is no
+//   begin    Observe what the noise did. Start from the last plan, one step on; without one, from a
+//   first guess. search   Find the theta of the least risk + d / theta, by `refine` or by the
+//   caller's own way. finish   If the plan is in doubt, get a second opinion and keep the sounder
+//   one. If there is no
 //            plan at all, follow the last.
 //
 // The second opinion is a search with the covariance frozen, started from plain iLQG's plan. It
@@ -12,16 +13,11 @@
 #include <vector>
 
 #include "control/first_guess.hpp"
+#include "control/observer.hpp"
 #include "control/theta_search.hpp"
 #include "d3roc/controller.hpp"
 
 namespace d3roc::detail {
-
-struct StepInputs {
-  const double* x;
-  const double* reference;
-  const double* u_reference;
-};
 
 class Planner {
  public:
@@ -38,6 +34,8 @@ class Planner {
   void reset(const double* u_init, const double* x_init);
   const Plan& last_plan() const { return previous_; }
   void restore(const Plan& plan);
+  void take_over_from(const Planner& other);
+  const ControllerSettings& settings() const { return settings_; }
 
  private:
   enum class Doubt : std::uint8_t {
@@ -47,6 +45,7 @@ class Planner {
   };
 
   void accept(const StepInputs& inputs);
+  void observe(const StepInputs& inputs);
   double start_cold();
   double start_warm();
   Doubt doubt_about(const Plan& plan);
@@ -56,6 +55,7 @@ class Planner {
 
   ControllerSettings settings_;
   Optimizer optimizer_;
+  Observer observer_;
   FirstGuess first_guess_;
   ThetaSearch search_;
   ThetaSearch second_opinion_;
@@ -72,6 +72,7 @@ class Planner {
   std::vector<double> state_;
   std::vector<double> reference_;
   std::vector<double> u_reference_;
+  Conditions conditions_;
   Plan shifted_;
 };
 

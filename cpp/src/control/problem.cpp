@@ -1,5 +1,6 @@
 #include "d3roc/problem.hpp"
 
+#include <algorithm>
 #include <cmath>
 #include <limits>
 #include <string>
@@ -15,6 +16,8 @@ using detail::require;
 using detail::require_size;
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
+constexpr int kMaxRows = 1000;
+constexpr int kMaxDelay = 1000;
 
 void require_stages(const std::vector<double>& weights, int size, int horizon, const char* name) {
   const auto stages = static_cast<int>(weights.size()) / (size * size);
@@ -23,10 +26,33 @@ void require_stages(const std::vector<double>& weights, int size, int horizon, c
                                                 std::to_string(horizon));
 }
 
+void require_state(int state, int n) {
+  require(state >= 0 && state < n, "a cost or a constraint names a state that the model lacks");
+}
+
+void validate(const StateLimit& term, int n, int /*m*/, int /*horizon*/) {
+  require_state(term.state, n);
+  require(term.lower <= term.upper && term.lower < kInfinity && term.upper > -kInfinity,
+          "a state's lower limit must not be above its upper one");
+}
+
+void validate(const Obstacle& term, int n, int /*m*/, int horizon) {
+  for (const int state : term.states) require_state(state, n);
+  const std::size_t size = term.states.size();
+  require(size > 0 && static_cast<int>(size) <= n, "an obstacle has too many coordinates, or none");
+  require_size(term.center, term.center.size() > size ? size * (horizon + 1) : size, "center");
+  detail::require_positive(term.radius, "radius");
+}
+
+void validate(const TapeConstraint& term, int n, int m, int /*horizon*/) {
+  require(term.rows > 0 && term.rows <= kMaxRows, "a constraint must have 1 to 1000 rows");
+  const std::vector<int> inputs{n, m, term.parameters.size(), term.rows};
+  term.value.require_sizes(inputs, {term.rows}, "a constraint");
+  term.jacobian.require_sizes(inputs, {term.rows * (n + m)}, "a constraint's Jacobian");
+  term.curvature.require_sizes(inputs, {(n + m) * (n + m)}, "a constraint's Hessian");
+}
+
 void complete(Cost& cost, int n, int m, int horizon) {
-  const auto require_state = [&](int state) {
-    require(state >= 0 && state < n, "the cost names a state that the model does not have");
-  };
   for (QuadraticCost& term : cost.quadratics) {
     term.validate(n, m);
     require_stages(term.q, n, horizon, "Q");
@@ -35,29 +61,46 @@ void complete(Cost& cost, int n, int m, int horizon) {
     term.u_ref.resize(m);
   }
   for (const StateLimit& term : cost.limits) {
-    require_state(term.state);
-    require(term.lower <= term.upper, "a state's lower limit must not be above its upper one");
+    validate(term, n, m, horizon);
     detail::require_positive(term.weight, "weight");
   }
   for (const Obstacle& term : cost.obstacles) {
-    for (const int state : term.states) require_state(state);
-    require(static_cast<int>(term.states.size()) <= n, "an obstacle has too many coordinates");
-    require_size(term.center, term.states.size(), "center");
-    detail::require_positive(term.radius, "radius");
+    validate(term, n, m, horizon);
     detail::require_positive(term.weight, "weight");
+  }
+  for (const ChangeCost& term : cost.changes) {
+    require_size(term.weights, static_cast<std::size_t>(m) * m, "ChangeCost's weights");
+    detail::require_convex(term.weights, m, false, "ChangeCost's weights");
   }
   for (const TapeCost& term : cost.tapes) {
     require_size(term.goal, n, "goal");
     const auto require_pair = [&](const Tape& value, const Tape& expansion, const char* name) {
       if (value.empty()) return;
-      std::vector<int> inputs{n, m, n};
-      if (value.inputs() == 4) inputs.push_back(m);
+      std::vector<int> inputs{n, m, n, m, term.parameters.size()};
+      inputs.resize(std::clamp(value.inputs(), 3, 5));
       value.require_sizes(inputs, {1}, name);
       expansion.require_sizes(inputs, {n + m, (n + m) * (n + m)}, name);
     };
     require_pair(term.stage, term.stage_expansion, "the stage cost");
     require_pair(term.terminal, term.terminal_expansion, "the terminal cost");
   }
+}
+
+Parameters collect_parameters(const Problem& problem) {
+  Parameters all;
+  const auto append = [&](const Parameters& some) {
+    require_size(some.values, some.names.size(), "parameters");
+    all.names.insert(all.names.end(), some.names.begin(), some.names.end());
+    all.values.insert(all.values.end(), some.values.begin(), some.values.end());
+  };
+  if (const auto* taped = dynamic_cast<const TapeModel*>(&problem.model())) {
+    append(taped->tapes().parameters);
+  }
+  for (const TapeCost& term : problem.cost().tapes) append(term.parameters);
+  for (const Constraint& constraint : problem.constraints()) {
+    if (const auto* term = std::get_if<TapeConstraint>(&constraint.term)) append(term->parameters);
+  }
+  return all;
 }
 
 void require_fit(const Noise& noise, const Model& model) {
@@ -87,20 +130,28 @@ void QuadraticCost::validate(int states, int controls) const {
 }
 
 Problem::Problem(std::shared_ptr<const Model> model, Cost cost, std::shared_ptr<const Noise> noise,
-                 int horizon, std::vector<double> u_min, std::vector<double> u_max)
+                 int horizon, std::vector<double> u_min, std::vector<double> u_max,
+                 ProblemOptions options)
     : model_(std::move(model)),
       cost_(std::move(cost)),
       noise_(std::move(noise)),
       horizon_(horizon),
       u_min_(std::move(u_min)),
-      u_max_(std::move(u_max)) {
+      u_max_(std::move(u_max)),
+      options_(std::move(options)) {
   require(model_ && noise_, "model and noise must not be null");
   require(horizon >= 1, "horizon must be at least 1");
-  detail::require_memory(detail::workspace_bytes(*this),
-                         "a horizon of " + std::to_string(horizon) + " with " +
-                             std::to_string(states()) + " states and " +
-                             std::to_string(controls()) + " controls");
+  require(delay_steps() >= 0 && delay_steps() < horizon && delay_steps() <= kMaxDelay,
+          "delay_steps must be less than the horizon, and from 0 to 1000");
   complete(cost_, states(), controls(), horizon);
+  for (const Constraint& constraint : constraints()) {
+    std::visit([&](const auto& term) { validate(term, states(), controls(), horizon); },
+               constraint.term);
+    require(constraint.probability == 0 ||
+                (constraint.probability >= 0.5 && constraint.probability < 1),
+            "probability must be at least 0.5 and below 1");
+  }
+  parameters_ = collect_parameters(*this);
   require_fit(*noise_, *model_);
 
   const auto m = static_cast<std::size_t>(controls());
@@ -113,6 +164,20 @@ Problem::Problem(std::shared_ptr<const Model> model, Cost cost, std::shared_ptr<
     require(u_min_[i] <= u_max_[i], "u_min is above u_max for control " + std::to_string(i));
     has_limits_ = has_limits_ || std::isfinite(u_min_[i]) || std::isfinite(u_max_[i]);
   }
+  if (options_.du_max.empty()) options_.du_max.assign(m, kInfinity);
+  require(du_max().size() == m, "du_max needs one entry a control");
+  for (const double limit : du_max()) {
+    require(limit > 0, "du_max must be positive");
+    has_rate_limits_ = has_rate_limits_ || limit < kInfinity;
+  }
+  detail::require_memory(detail::workspace_bytes(*this),
+                         "a horizon of " + std::to_string(horizon) + " with " +
+                             std::to_string(states()) + " states and " +
+                             std::to_string(controls()) + " controls");
+}
+
+int Problem::commands() const {
+  return std::max(delay_steps(), has_rate_limits_ || !cost_.changes.empty() ? 1 : 0);
 }
 
 }  // namespace d3roc

@@ -4,8 +4,8 @@
 #include <cmath>
 #include <utility>
 
+#include "control/analysis.hpp"
 #include "control/first_guess.hpp"
-#include "kernels/ddp/cost_terms.hpp"
 #include "support/parallel.hpp"
 
 namespace d3roc {
@@ -20,6 +20,7 @@ void require_finite(const Problem& problem, const Start& start) {
   if (start.u_reference) detail::require_finite(start.u_reference, controls, "u_reference");
   if (start.u) detail::require_finite(start.u, controls, "u_init");
   if (start.x_init) detail::require_finite(start.x_init, (stages + 1) * n, "x_init");
+  if (start.conditions) detail::require_fit(problem, *start.conditions);
 }
 
 }  // namespace
@@ -27,7 +28,7 @@ void require_finite(const Problem& problem, const Start& start) {
 Solver::Solver(std::shared_ptr<const Problem> problem, const SolverSettings& settings, bool batched)
     : problem_(std::move(problem)) {
   detail::require(problem_ != nullptr, "problem must not be null");
-  optimizer_ = std::make_unique<detail::Optimizer>(*problem_, settings, batched);
+  optimizer_ = std::make_unique<detail::Optimizer>(*problem_, settings, 0, batched);
   first_guess_ = std::make_unique<detail::FirstGuess>(*optimizer_);
   neutral_ = make_plan();
 }
@@ -40,7 +41,7 @@ Plan Solver::make_plan() const { return detail::make_plan(*problem_); }
 
 int Solver::solve_some(const Start& start, const double* thetas, int count, Outcome* outcomes) {
   detail::Result results[detail::kMaxLanes];
-  count = optimizer_->solve_some({start}, thetas, count, results);
+  count = optimizer_->solve_some(optimizer_->complete(start), thetas, count, results);
   std::copy_n(results, count, outcomes);
   return count;
 }
@@ -50,7 +51,7 @@ void Solver::extract(int index, Plan& plan) const { optimizer_->last().extract(i
 void Solver::solve(const Start& start, const double* thetas, int count, Plan* plans) {
   require_finite(*problem_, start);
   optimizer_->start_afresh();
-  const detail::Request given{start};
+  const detail::Request given = optimizer_->complete(start);
   const bool has_hint = start.u || start.x_init || start.gains;
   neutral_.ok = false;
   if (!has_hint) first_guess_->search(given, neutral_);
@@ -78,6 +79,7 @@ void Solver::solve(const Start& start, const double* thetas, int count, Plan* pl
   // A theta may break down on one trajectory, such as that of a car at rest that cannot steer, and
   // not on another.
   const auto broke = [](const Plan& plan) { return plan.status == Status::kBreakdown; };
+  for (int i = 0; i < count; ++i) plans[i].conditions = *given.conditions;
   if (optimizer_->is_convex() && !problem_->has_limits()) return;
   if (std::none_of(plans, plans + count, broke)) return;
   if (has_hint && !optimizer_->solve(first, 0, neutral_).ok) return;
@@ -89,24 +91,45 @@ void Solver::solve(const Start& start, const double* thetas, int count, Plan* pl
 }
 
 bool Solver::roll_out(const Start& start, Plan& plan) {
-  const bool is_finite = std::isfinite(optimizer_->single().roll_out({start}));
+  const bool is_finite = std::isfinite(optimizer_->single().roll_out(optimizer_->complete(start)));
   extract(0, plan);
   return is_finite;
 }
 
 Expansion Solver::expand(const Start& start, double theta) {
   require_finite(*problem_, start);
-  const auto stages = static_cast<std::size_t>(problem_->horizon());
-  const auto n = static_cast<std::size_t>(problem_->states());
-  const std::size_t size = n + problem_->controls();
-  Expansion expansion;
-  expansion.a.resize(stages * n * n);
-  expansion.b.resize(stages * n * (size - n));
-  expansion.gradient.resize((stages + 1) * size);
-  expansion.hessian.resize((stages + 1) * size * size);
-  expansion.noise_factor = expansion.value_weight = expansion.a;
-  expansion.noise_slope.resize(stages * size);
-  optimizer_->single().expand({start}, theta, expansion);
+  const detail::LocalModel model =
+      detail::local_model(*optimizer_, optimizer_->complete(start), theta);
+  // Only what concerns the model's own states and controls is kept.
+  const detail::Layout& layout = optimizer_->layout();
+  const int n = layout.states;
+  const int a = layout.n + layout.k;
+  const int size = layout.n + layout.m;
+  const auto crop = [&](const std::vector<double>& source, int rows, int columns, int kept_rows,
+                        int kept_columns) {
+    std::vector<double> kept;
+    for (std::size_t at = 0; at < source.size(); at += static_cast<std::size_t>(rows) * columns) {
+      for (int i = 0; i < kept_rows; ++i) {
+        for (int j = 0; j < kept_columns; ++j) {
+          const int column = layout.command_slot(j);
+          kept.push_back(column < columns ? source[at + layout.command_slot(i) * columns + column]
+                                          : 0);
+        }
+      }
+    }
+    return kept;
+  };
+  Expansion expansion{model.cost,
+                      crop(model.a, a, a, n, n),
+                      {},
+                      crop(model.gradient, 1, size, 1, n + layout.m),
+                      crop(model.hessian, size, size, n + layout.m, n + layout.m),
+                      crop(model.noise_factor, a, layout.c, n, n),
+                      crop(model.noise_slope, 1, size, 1, n + layout.m),
+                      crop(model.value_weight, a, a, n, n)};
+  for (const double* b = model.b.data(); b != model.b.data() + model.b.size(); b += a * layout.m) {
+    expansion.b.insert(expansion.b.end(), b, b + n * layout.m);
+  }
   return expansion;
 }
 
@@ -130,25 +153,6 @@ std::vector<Plan> solve(const std::shared_ptr<const Problem>& problem, const Sta
     solver.solve(start, &thetas[range.begin], count, &plans[range.begin]);
   });
   return plans;
-}
-
-double trajectory_cost(const Problem& problem, const double* x, const double* u,
-                       const double* reference, int steps, const double* u_reference) {
-  const std::size_t n = problem.states();
-  const std::size_t m = problem.controls();
-  baseline::CostTerms<double> terms(problem);
-  std::vector<double> z(n + m);
-  std::vector<double> gradient(n + m);
-  double total = 0;
-  for (int t = 0; t <= steps; ++t) {
-    std::copy_n(x + t * n, n, z.data());
-    if (t < steps) std::copy_n(u + t * m, m, z.data() + n);
-    total += terms.value(baseline::AnySizes{problem.states(), problem.controls()},
-                         {z.data(), reference ? reference + t * n : nullptr,
-                          u_reference && t < steps ? u_reference + t * m : nullptr, t, t == steps},
-                         gradient.data());
-  }
-  return total;
 }
 
 }  // namespace d3roc

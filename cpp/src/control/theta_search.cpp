@@ -14,7 +14,7 @@ constexpr double kResumeAllowance = 0.25;
 // The risk of an unconverged plan is less certain, so it must win by this share to be preferred.
 // A stall mostly means that theta is too near breakdown, and the search should back away.
 double handicapped(double objective, Status status) {
-  if (status == Status::kConverged) return objective;
+  if (status == Status::kConverged || status == Status::kInfeasible) return objective;
   return objective + (status == Status::kStalled ? 0.5 : 1e-3) * std::abs(objective);
 }
 
@@ -54,43 +54,60 @@ bool ThetaSearch::evaluate(const double* thetas, int count, double* objectives) 
   std::fill_n(objectives, count, kInfinity);
   // The first solve always runs: without one there is no policy to return.
   for (int done = 0; done < count && (!has_tried_ || optimizer_.has_time(request_));) {
-    Request request = best_.ok ? following(request_, best_) : request_;
-    request.objective_to_beat = score_;
-    Result results[kMaxLanes];
-    const int solved = optimizer_.solve_some(request, thetas + done, count - done, results);
-    has_tried_ = true;
-
-    int winner = -1;
-    for (int i = 0; i < solved; ++i) {
-      const Result& result = results[i];
-      if (!result.ok) {
-        failure_ = result.status;
-        continue;
-      }
-      const double objective = objective_of(result);
-      const double score = handicapped(objective, result.status);
-      objectives[done + i] = result.status == Status::kStalled ? score : objective;
-      if (score < score_ || (!best_.ok && winner < 0)) {
-        winner = i;
-        score_ = score;
-      }
-    }
-    if (winner >= 0) {
-      static_cast<Outcome&>(best_) = results[winner];
-      best_.objective = objective_of(best_);
-      is_concave_ = results[winner].is_concave;
-      has_moved_ = has_moved_ || best_.iterations > 0;
-      optimizer_.last().extract(winner, best_);
-    }
+    const int solved = solve_some(request_, thetas + done, count - done, objectives + done);
     bracket_.add(thetas + done, objectives + done, solved);
     done += solved;
   }
   return !optimizer_.was_cut_short();
 }
 
-void ThetaSearch::refine(double theta, double curvature) {
+int ThetaSearch::solve_some(Request request, const double* thetas, int count, double* objectives) {
+  if (best_.ok) request = following(request, best_);
+  request.objective_to_beat = score_;
+  Result results[kMaxLanes];
+  const int solved = optimizer_.solve_some(request, thetas, count, results);
+  has_tried_ = true;
+
+  int winner = -1;
+  for (int i = 0; i < solved; ++i) {
+    const Result& result = results[i];
+    if (!result.ok) {
+      failure_ = result.status;
+      continue;
+    }
+    const double objective = objective_of(result);
+    const double score = handicapped(objective, result.status);
+    objectives[i] = result.status == Status::kStalled ? score : objective;
+    // A plan that meets the constraints beats any that does not, whatever it costs.
+    const bool is_nearer = is_below(result, best_, kInfinity);
+    if ((winner < 0 && is_nearer) || (score < score_ && !is_below(best_, result, kInfinity))) {
+      winner = i;
+      score_ = score;
+    }
+  }
+  if (winner >= 0) {
+    static_cast<Outcome&>(best_) = results[winner];
+    best_.objective = objective_of(best_);
+    is_concave_ = results[winner].is_concave;
+    has_moved_ = has_moved_ || best_.iterations > 0;
+    optimizer_.last().extract(winner, best_);
+  }
+  return solved;
+}
+
+void ThetaSearch::refine(double theta) {
   double objectives[Bracket::kCandidates];
-  for (int round = 0; round < kMaxRounds && bracket_.propose(theta, curvature); ++round) {
+  if (bracket_.is_empty()) {
+    if (has_tried_ && !optimizer_.has_time(request_)) return;
+    Request request = request_;
+    request.finds_theta = true;
+    solve_some(request, &theta, 1, objectives);
+    if (best_.ok && best_.theta > 0) theta = best_.theta;
+    if (best_.ok ? best_.theta > 0 && best_.status != Status::kStalled
+                 : failure_ != Status::kBreakdown)
+      return;
+  }
+  for (int round = 0; round < kMaxRounds && bracket_.propose(theta); ++round) {
     if (!evaluate(bracket_.thetas(), Bracket::kCandidates, objectives)) return;
     if (!best_.ok && failure_ == Status::kNumericalError) return;  // no theta cures a NaN
   }

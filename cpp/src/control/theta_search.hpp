@@ -18,8 +18,9 @@ class ThetaSearch {
   double adopt_neutral();
   /// Writes the objectives, infinite where a solve failed. False once the time is up.
   bool evaluate(const double* thetas, int count, double* objectives);
-  /// Brackets the minimum, around `theta` if nothing was evaluated. For `curvature` see Bracket.
-  void refine(double theta, double curvature);
+  /// If nothing was evaluated, one solve finds theta by itself, starting from `theta`. Else, or if
+  /// that stalls, the minimum is bracketed.
+  void refine(double theta);
   /// Makes sure that the best plan is solved to the end, and is no saddle.
   void settle();
 
@@ -31,6 +32,7 @@ class ThetaSearch {
   Status failure() const { return failure_; }
 
  private:
+  int solve_some(Request request, const double* thetas, int count, double* objectives);
   double objective_of(const Outcome& outcome) const;
 
   Optimizer& optimizer_;

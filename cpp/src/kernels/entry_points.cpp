@@ -1,6 +1,7 @@
 // What one instruction set offers to the portable code.
-#include "kernels/ddp/ddp.hpp"
+#include "kernels/ddp/lane_engine.hpp"
 #include "kernels/neighbors/brute_force.hpp"
+#include "kernels/policy/single_engine.hpp"
 
 #define D3ROC_QUOTE_EXPANDED(name) #name
 #define D3ROC_QUOTE(name) D3ROC_QUOTE_EXPANDED(name)
@@ -8,10 +9,10 @@
 namespace d3roc::D3ROC_ISA {
 namespace {
 
-template <class T>
-detail::Engine* new_engine(const Problem& problem, const SolverSettings& settings) {
-  return new Ddp<T>(problem, settings);
+detail::SingleEngine* new_single_engine(const detail::Setup& setup) {
+  return new SingleEngine(setup);
 }
+detail::Engine* new_lane_engine(const detail::Setup& setup) { return new LaneEngine(setup); }
 
 void evaluate_noise(const Noise& noise, const double* z, std::size_t count, int width, double* mean,
                     double* variance) {
@@ -31,8 +32,8 @@ void evaluate_noise(const Noise& noise, const double* z, std::size_t count, int 
 }  // namespace
 
 extern const detail::KernelTable kTable;
-const detail::KernelTable kTable = {D3ROC_QUOTE(D3ROC_ISA), kLanes,        new_engine<double>,
-                                    new_engine<Pack>,       kth_distances, window_kth_distances,
+const detail::KernelTable kTable = {D3ROC_QUOTE(D3ROC_ISA), kLanes,        new_single_engine,
+                                    new_lane_engine,        kth_distances, window_kth_distances,
                                     evaluate_noise};
 
 }  // namespace d3roc::D3ROC_ISA

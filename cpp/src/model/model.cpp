@@ -10,8 +10,9 @@
 namespace d3roc {
 namespace {
 
-void run(const Tape& tape, const double* x, const double* u, double* result) {
-  const double* inputs[] = {x, u};
+void run(const Tape& tape, const double* x, const double* u, const Parameters& parameters,
+         double* result) {
+  const double* inputs[] = {x, u, parameters.values.data()};
   tape.run(inputs, &result);
 }
 
@@ -88,19 +89,21 @@ TapeModel::TapeModel(ModelShape shape, Tapes tapes)
   const int n = this->shape().states;
   const int m = this->shape().controls;
   const int map_size = n * this->shape().noise_map_columns;
-  tapes_.step.require_sizes({n, m}, {n}, "the step function");
-  tapes_.jacobians.require_sizes({n, m}, {n * n, n * m}, "the Jacobian");
+  std::vector<int> inputs{n, m};
+  if (tapes_.parameters.size() > 0) inputs.push_back(tapes_.parameters.size());
+  tapes_.step.require_sizes(inputs, {n}, "the step function");
+  tapes_.jacobians.require_sizes(inputs, {n * n, n * m}, "the Jacobian");
   if (map_size == 0) return;
-  tapes_.noise_map.require_sizes({n, m}, {map_size}, "noise_map");
-  tapes_.noise_map_jacobian.require_sizes({n, m}, {(n + m) * map_size}, "noise_map's Jacobian");
+  tapes_.noise_map.require_sizes(inputs, {map_size}, "noise_map");
+  tapes_.noise_map_jacobian.require_sizes(inputs, {(n + m) * map_size}, "noise_map's Jacobian");
 }
 
 void TapeModel::step(const double* x, const double* u, double* next) const {
-  run(tapes_.step, x, u, next);
+  run(tapes_.step, x, u, tapes_.parameters, next);
 }
 
 void TapeModel::noise_map(const double* x, const double* u, double* g) const {
-  run(tapes_.noise_map, x, u, g);
+  run(tapes_.noise_map, x, u, tapes_.parameters, g);
 }
 
 }  // namespace d3roc

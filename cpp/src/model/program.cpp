@@ -74,6 +74,8 @@ class Compiler {
         held[target] = static_cast<int>(values_.size());
         values_.push_back({operation});
         program_.inputs.push_back({first, second, held[target]});
+      } else if (operation == Operation::kLookUp) {
+        held[target] = append(operation, held[first], constant(number), nothing_);
       } else {
         held[target] = operation == Operation::kConst ? constant(number)
                                                       : lower(operation, held[first], held[second]);

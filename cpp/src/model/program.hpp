@@ -2,6 +2,7 @@
 // plain arithmetic becomes one operation, a * b + c, and steps of a kind are run together.
 #pragma once
 
+#include <array>
 #include <vector>
 
 #include "d3roc/tape.hpp"
@@ -11,6 +12,11 @@ namespace d3roc::detail {
 struct Program {
   /// Stands for a * b + c.
   static constexpr Operation kMultiplyAdd = Operation::kMul;
+
+  /// Machine code for the whole tape: (inputs, outputs, table, apply). It calls `apply` with
+  /// (operation, a, b, result) for what is not plain arithmetic, and so rounds as the interpreter.
+  using Apply = void (*)(int, const void*, const void*, void*);
+  using Native = void (*)(const void* const*, void* const*, const double*, Apply);
 
   struct Step {
     int target, a, b, c;
@@ -29,6 +35,9 @@ struct Program {
   std::vector<Step> steps;
   std::vector<Transfer> outputs;
   int registers = 0;
+  std::vector<double> table;
+  std::array<Native, 9> native{};  ///< by the number of lanes; null where there is none
+  std::vector<Instruction> source;
 };
 
 /// The instructions must be in range.

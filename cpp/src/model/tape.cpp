@@ -21,7 +21,7 @@ const std::vector<std::string>& operation_names() {
 }
 
 Tape::Tape(const std::vector<Instruction>& instructions, int registers,
-           std::vector<int> input_sizes, std::vector<int> output_sizes)
+           std::vector<int> input_sizes, std::vector<int> output_sizes, std::vector<double> table)
     : input_sizes_(std::move(input_sizes)), output_sizes_(std::move(output_sizes)) {
   const auto is_register = [&](int index) { return index >= 0 && index < registers; };
   const auto is_element = [](const std::vector<int>& sizes, int argument, int element) {
@@ -35,11 +35,22 @@ Tape::Tape(const std::vector<Instruction>& instructions, int registers,
     } else if (operation == Operation::kOutput) {
       fits = is_register(first) && is_element(output_sizes_, target, second);
     }
-    detail::require(fits && operation <= Operation::kHypot, "a tape instruction is out of range");
+    if (operation == Operation::kLookUp) fits = fits && !table.empty();
+    detail::require(fits && operation <= Operation::kLookUp, "a tape instruction is out of range");
   }
-  program_ =
-      std::make_shared<detail::Program>(detail::compile(instructions, std::max(registers, 0)));
+  detail::Program program = detail::compile(instructions, std::max(registers, 0));
+  program.table = std::move(table);
+  program.source = instructions;
+  program_ = std::make_shared<detail::Program>(std::move(program));
 }
+
+void Tape::attach(int lanes, void (*code)()) {
+  detail::Program program = *program_;
+  program.native.at(lanes) = reinterpret_cast<detail::Program::Native>(code);
+  program_ = std::make_shared<detail::Program>(std::move(program));
+}
+
+const std::vector<Instruction>& Tape::instructions() const { return program_->source; }
 
 int Tape::registers() const { return program_->registers; }
 

@@ -52,6 +52,10 @@ Noise::Noise(std::vector<NoiseChannel> channels, std::vector<double> mixing, Noi
     }
     validate(channel.spread, channel.inputs.size());
     if (const auto& mean = channel.mean) validate(*mean, channel.inputs.size());
+    const auto [rho, kappa] = channel.memory;
+    require(std::abs(rho) < 1 && std::abs(rho - kappa) < 1,
+            "a memory needs rho and rho - kappa between -1 and 1");
+    has_memory_ = has_memory_ || kappa != 0;
     has_mean_ = has_mean_ || channel.mean.has_value();
     tables_.push_back(detail::tabulate(channel));
   }

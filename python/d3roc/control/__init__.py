@@ -1,13 +1,18 @@
 """Costs, problems, solves and the controller."""
 
+from d3roc.control.constraints import Constraint, SymbolicConstraint
 from d3roc.control.controller import Controller
-from d3roc.control.costs import Cost, Obstacle, QuadraticCost, StateLimits
-from d3roc.control.plan import Fallback, Plan, Status
+from d3roc.control.costs import ChangeCost, Cost, QuadraticCost
+from d3roc.control.plan import Breach, Fallback, Plan, Status
 from d3roc.control.problem import Problem
+from d3roc.control.regions import Obstacle, StateLimits
 from d3roc.control.solver import solve
 from d3roc.control.symbolic_cost import SymbolicCost
 
 __all__ = [
+    "Breach",
+    "ChangeCost",
+    "Constraint",
     "Controller",
     "Cost",
     "Fallback",
@@ -17,6 +22,7 @@ __all__ = [
     "QuadraticCost",
     "StateLimits",
     "Status",
+    "SymbolicConstraint",
     "SymbolicCost",
     "solve",
 ]

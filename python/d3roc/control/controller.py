@@ -13,7 +13,7 @@ from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.control.cross_entropy import CrossEntropy
 from d3roc.control.plan import Plan, to_plan
-from d3roc.control.problem import Problem
+from d3roc.control.problem import ParameterValues, Problem
 from d3roc.control.solver import solver_settings
 from d3roc.noise import KLBound
 
@@ -29,13 +29,19 @@ class Controller:
 
     Args:
         kl_bound: d, from `d3roc.kl_bound` or as a number. Zero gives iLQG.
-        search: Over θ. "bracket" is deterministic, wholly in C++ and several times faster.
+        search: Over θ. "cross-entropy" is the paper's. "bracket" is deterministic, wholly in C++ and
+            several times faster.
         seed: Of the cross-entropy search.
         deadline: Seconds that a step may take; it then returns the best safe plan so far.
+        adapt: Follow the size of the noise online; see `Plan.noise_scale`.
+        margin: Standard deviations by which chance constraints are tightened, in place of the margin
+            that holds for the whole KL ball. `tune` finds one.
         noise_gradient, max_iterations, tolerance: As in `solve`, for each θ.
     """
 
     _guess: tuple[Array | None, Array | None] = None, None
+    _adapt = False
+    _margin: float | None = None
 
     def __init__(
         self,
@@ -45,25 +51,20 @@ class Controller:
         search: Literal["cross-entropy", "bracket"] = "cross-entropy",
         seed: int = 0,
         deadline: float | None = None,
+        adapt: bool = False,
+        margin: float | None = None,
         noise_gradient: bool = True,
         max_iterations: int = 50,
         tolerance: float = 1e-5,
     ) -> None:
         self._problem = _checks.instance(problem, "problem", Problem)
-        if isinstance(kl_bound, KLBound):
-            if kl_bound.horizon != problem.horizon:
-                warnings.warn(
-                    f"kl_bound is for a horizon of {kl_bound.horizon}, but the problem's is "
-                    f"{problem.horizon}; compute it again, or pass kl_bound.value if you mean this",
-                    stacklevel=2,
-                )
-            kl_bound = kl_bound.value
-        self._bound = _checks.number(kl_bound, "kl_bound", zero=True)
+        self._bound = bound_for(problem, kl_bound)
         self._deadline = math.inf if deadline is None else _checks.number(deadline, "deadline")
         self._settings = (max_iterations, tolerance, noise_gradient)
+        self._adapt, self._margin = bool(adapt), margin
         is_bracket = _checks.choice(search, "search", ["cross-entropy", "bracket"]) == "bracket"
         seed = _checks.seed_value(seed)
-        self._search = None if is_bracket or self._bound == 0 else CrossEntropy(seed)
+        self._search = None if is_bracket else CrossEntropy(seed)
         self._shape = (problem.model.n,)
         self._connect()
 
@@ -81,6 +82,8 @@ class Controller:
         *,
         reference: ArrayLike | None = None,
         u_reference: ArrayLike | None = None,
+        applied: ArrayLike | None = None,
+        parameters: ParameterValues | None = None,
     ) -> Plan:
         """Plans from the state `x`. Check `plan.ok`, then apply `plan.u[0]`.
 
@@ -90,31 +93,60 @@ class Controller:
             reference: A goal (n,) or a trajectory (horizon + 1, n), in place of the cost's goal.
             u_reference: A control (m,) or one for each stage, in place of the cost's `u_ref`. Give
                 the controls that the reference needs, or they count as cost.
+            applied: The command that was really sent last, if it was not the last `plan.u[0]`. In a
+                first step it is by default the cost's `u_ref`.
+            parameters: Values by name for this step, each one for all stages or one for each.
         """
         if type(x) is not np.ndarray or x.shape != self._shape or x.dtype is not _FLOAT:
             x = _checks.shaped(x, "x", self._shape)
-        if reference is not None:
-            reference = self._problem._states(reference, "reference")
-        if u_reference is not None:
-            u_reference = self._problem._controls(u_reference, "u_reference")
         if not self._lock.acquire(False):
             raise RuntimeError(_IN_USE)
         try:
-            native, search = self._native, self._search
-            if search is None:
-                return to_plan(native.step(x, reference, u_reference))
-            theta = native.begin(x, reference, u_reference)
+            problem, native, search = self._problem, self._native, self._search
+            inputs = (
+                x,
+                None if reference is None else problem._states(reference, "reference"),
+                None if u_reference is None else problem._controls(u_reference, "u_reference"),
+                None if applied is None else _checks.shaped(applied, "applied", (problem.model.m,)),
+                None if parameters is None else problem._parameters(parameters),
+            )
+            if search is None or self._bound == 0:
+                return to_plan(native.step(*inputs), problem)
+            theta = native.begin(*inputs)
             if theta > 0:
                 search.search(native.evaluate, theta)
-            plan = to_plan(native.finish(True))
+            plan = to_plan(native.finish(True), problem)
             if plan.ok and theta > 0:
                 search.advance(theta, plan.theta)
             return plan
         finally:
             self._lock.release()
 
+    def update(
+        self,
+        *,
+        problem: Problem | None = None,
+        kl_bound: KLBound | float | None = None,
+        margin: float | None = None,
+    ) -> None:
+        """Changes what is given, and keeps the warm start and what is known of the noise.
+
+        `problem` may be any of the same state, control and noise sizes and the same horizon. If this
+        raises, nothing has changed.
+        """
+        new = self._problem if problem is None else _checks.instance(problem, "problem", Problem)
+        bound = self._bound if kl_bound is None else bound_for(new, kl_bound)
+        margin = self._margin if margin is None else margin
+        if not self._lock.acquire(False):
+            raise RuntimeError(_IN_USE)
+        try:
+            self._native.update(new._native, self._native_settings(bound, margin))
+            self._problem, self._bound, self._margin = new, bound, margin
+        finally:
+            self._lock.release()
+
     def reset(self, *, u_init: ArrayLike | None = None, x_init: ArrayLike | None = None) -> None:
-        """Forgets the warm start. Without a guess, the controller behaves as when it was made.
+        """Forgets the warm start and the noise seen. Without a guess, it behaves as when it was made.
 
         Args:
             u_init: Controls for the next step to start from, (horizon, m) or one for all stages.
@@ -135,32 +167,38 @@ class Controller:
     def __repr__(self) -> str:
         return f"<Controller: kl_bound {self._bound:g}, {self._problem!r}>"
 
-    def __getstate__(self) -> tuple[dict[str, Any], Plan]:
+    def __getstate__(self) -> tuple[dict[str, Any], "_core.RawPlan"]:
         # This waits where other calls refuse: `evaluate` copies a controller on many threads.
         with self._lock:
             state = {k: v for k, v in self.__dict__.items() if k not in ("_native", "_lock")}
-            return {**state, "_search": copy.copy(self._search)}, to_plan(self._native.last_plan())
+            return {**state, "_search": copy.copy(self._search)}, self._native.last_plan()
 
-    def __setstate__(self, state: tuple[dict[str, Any], Plan]) -> None:
+    def __setstate__(self, state: tuple[dict[str, Any], "_core.RawPlan | Plan"]) -> None:
         attributes, last = state
         self.__dict__.update(attributes)
         self._connect()
         self._native.reset(*self._guess)
-        if last.ok:
-            self._native.restore(
-                last.x,
-                last.u,
-                last.K,
-                last.theta,
-                last.risk,
-                last.objective,
-                last.status.value,
-                last.cost,
-            )
+        self._native.restore(last._raw() if isinstance(last, Plan) else last)
+
+    def _native_settings(self, bound: float, margin: float | None) -> _core.ControllerSettings:
+        return _core.ControllerSettings(
+            bound, self._deadline, solver_settings(*self._settings, margin), self._adapt
+        )
 
     def _connect(self) -> None:
-        settings = solver_settings(*self._settings)
         self._native = _core.Controller(
-            self._problem._native, self._bound, self._deadline, settings
+            self._problem._native, self._native_settings(self._bound, self._margin)
         )
         self._lock = threading.Lock()
+
+
+def bound_for(problem: Problem, kl_bound: KLBound | float) -> float:
+    if isinstance(kl_bound, KLBound):
+        if kl_bound.horizon != problem.horizon:
+            warnings.warn(
+                f"kl_bound is for a horizon of {kl_bound.horizon}, but the problem's is "
+                f"{problem.horizon}; compute it again, or pass kl_bound.value if you mean this",
+                stacklevel=3,
+            )
+        kl_bound = kl_bound.value
+    return _checks.number(kl_bound, "kl_bound", zero=True)

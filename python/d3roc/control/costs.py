@@ -1,16 +1,10 @@
 """Cost terms. They add with `+`."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
-from d3roc._checks import Array
 from d3roc.models import Model
-
-Limits = ArrayLike | Mapping[str, float] | Mapping[int, float]
 
 
 class Cost(_checks.Frozen):
@@ -71,77 +65,15 @@ class QuadraticCost(Cost):
         for name, size, wanted in [("Q", len(self.goal), model.n), ("R", len(self.u_ref), model.m)]:
             if size != wanted:
                 raise ValueError(f"{name} is {size}×{size}, but the model needs {wanted}×{wanted}")
-        native.add(self._compile())
+        native.add(self._for_model(model, lambda _: self._compile()))
 
 
-class StateLimits(Cost):
-    """Soft limits: ½ weight × (the distance outside them)², at every stage and at the end.
+class ChangeCost(Cost):
+    """½ vᵀWv at each stage, for v = u − the command before it. `weights` is a diagonal or a matrix."""
 
-    `lower` and `upper` are whole vectors, with infinities for free states, or mappings such as
-    `{"v": 3.0}`. `weight` is one number, or one for each state. A plan may break the limits.
-    """
-
-    def __init__(
-        self, lower: Limits | None = None, upper: Limits | None = None, *, weight: ArrayLike = 100.0
-    ) -> None:
-        if lower is None and upper is None:
-            raise ValueError("give lower, upper or both")
-        self.lower = _copy_limits(lower, "lower")
-        self.upper = _copy_limits(upper, "upper")
-        self.weight = _checks.real_array(weight, "weight")
-        if (self.weight < 0).any():
-            raise ValueError("weight must not be negative")
+    def __init__(self, weights: ArrayLike) -> None:
+        self.weights = _checks.square(weights, "weights")
 
     def _add_to(self, native: _core.Cost, model: Model) -> None:
-        lower = _spread_limits(self.lower, "lower", -np.inf, model)
-        upper = _spread_limits(self.upper, "upper", np.inf, model)
-        weight = np.broadcast_to(_checks.shaped(self.weight, "weight", (), (model.n,)), model.n)
-        for i, name in enumerate(model.state_names):
-            if lower[i] > upper[i] or lower[i] == np.inf or upper[i] == -np.inf:
-                raise ValueError(f"lower is above upper for the state {name}")
-            if weight[i] > 0 and (np.isfinite(lower[i]) or np.isfinite(upper[i])):
-                native.add(_core.StateLimit(i, lower[i], upper[i], weight[i]))
-
-
-class Obstacle(Cost):
-    """A soft circle or sphere: ½ weight × (the depth inside it)², at every stage and at the end.
-
-    `states` are the coordinates of `center`; by default the first ones. A plan may cut into the
-    obstacle, so add a margin to `radius`.
-    """
-
-    def __init__(
-        self,
-        center: ArrayLike,
-        radius: float,
-        *,
-        weight: float = 100.0,
-        states: Sequence[str | int] | None = None,
-    ) -> None:
-        self.center = _checks.real_array(center, "center")
-        if self.center.ndim != 1 or self.center.size == 0:
-            raise ValueError(f"center must be a vector, not of shape {self.center.shape}")
-        self.radius = _checks.number(radius, "radius")
-        self.weight = _checks.number(weight, "weight")
-        self.states = tuple(range(len(self.center)) if states is None else states)
-        if len(self.states) != len(self.center):
-            raise ValueError("states must have one entry for each coordinate of center")
-
-    def _add_to(self, native: _core.Cost, model: Model) -> None:
-        states = _checks.positions(self.states, "states", model.state_names, model.n)
-        native.add(_core.Obstacle(states, self.center.tolist(), self.radius, self.weight))
-
-
-def _copy_limits(limits: Limits | None, name: str) -> dict[Any, Any] | Array:
-    if limits is None or isinstance(limits, Mapping):
-        return dict((limits or {}).items())
-    return _checks.real_array(limits, name, finite=False)
-
-
-def _spread_limits(limits: dict[Any, Any] | Array, name: str, free: float, model: Model) -> Array:
-    if not isinstance(limits, dict):
-        return _checks.shaped(limits, name, (model.n,), finite=False)
-    vector = np.full(model.n, free)
-    states = list(_checks.positions(limits, name, model.state_names, model.n))
-    vector[states] = _checks.shaped(list(limits.values()), name, (len(states),), finite=False)
-    return vector
+        weights = _checks.shaped(self.weights, "ChangeCost's weights", (model.m, model.m))
+        native.add(_core.ChangeCost(weights.ravel().tolist()))

@@ -1,11 +1,15 @@
 """The result of a solve or a control step."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import Enum
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from d3roc import _core
 from d3roc._checks import Array
+from d3roc.control.problem import Problem
 
 
 class Status(Enum):
@@ -23,6 +27,8 @@ class Status(Enum):
     """θ is so large that the risk is infinite. Lower it."""
     NUMERICAL_ERROR = 5
     """The model, the cost or the noise gave NaN or overflowed."""
+    INFEASIBLE = 6
+    """No plan meets the constraints. This one breaks them least, and `breach` says where."""
 
 
 class Fallback(Enum):
@@ -35,6 +41,15 @@ class Fallback(Enum):
     """No solve worked; this is the last plan's feedback policy, one step on."""
     SAFEGUARD = 3
     """The search's plan was trapped or gave the task up; this one was made afresh from iLQG's."""
+
+
+class Breach(NamedTuple):
+    """Where a plan breaks a constraint most."""
+
+    constraint: int
+    """Its position in the problem's `constraints`."""
+    name: str
+    stage: int
 
 
 @dataclass(slots=True, eq=False)
@@ -50,6 +65,8 @@ class Plan:
         ok: The plan is safe to apply: finite, within the limits and a true rollout.
         fallback: What the controller resorted to, if anything.
         cost: Of the trajectory itself, without noise.
+        violation: The greatest h of any constraint, at the stages that a control can still move.
+        breach: Where that is; None if it is within the solver's tolerance.
     """
 
     x: Array = field(repr=False)
@@ -63,14 +80,100 @@ class Plan:
     ok: bool
     fallback: Fallback
     cost: float = math.nan
+    violation: float = 0.0
+    breach: Breach | None = None
+    # The problem, what the core keeps beyond the fields above, and the forecast once it is made.
+    _origin: tuple[Problem | None, Array | None, tuple[Array, Array] | None] = field(
+        default=(None, None, None), repr=False
+    )
+
+    @property
+    def disturbance(self) -> Array:
+        """(N, c): the noise that the plan expects, from the learned mean and from its memory."""
+        return self._forecast()[0]
+
+    @property
+    def covariance(self) -> Array:
+        """(N + 1, n, n): of the state under this policy. It is worked out when first asked for."""
+        return self._forecast()[1]
+
+    @property
+    def noise_scale(self) -> Array:
+        """(c,): the noise's standard deviations as multiples of the fitted; 1 without `adapt`."""
+        problem, inner, _ = self._origin
+        size = self.disturbance.shape[1] if problem is None else problem.noise.size
+        return np.ones(size) if inner is None else inner[size : 2 * size].copy()
+
+    def _forecast(self) -> tuple[Array, Array]:
+        problem, inner, forecast = self._origin
+        if forecast is not None:
+            return forecast
+        if problem is None:
+            raise ValueError("this plan was not made by a solve, so it has no forecast")
+        if self.ok:
+            forecast = _core.forecast(problem._native, self._raw())
+        else:
+            steps, n = len(self.u), problem.model.n
+            forecast = (
+                np.full((steps, problem.noise.size), np.nan),
+                np.full((steps + 1, n, n), np.nan),
+            )
+        self._origin = problem, inner, forecast
+        return forecast
+
+    def _raw(self) -> "_core.RawPlan":
+        outcome = self.theta, self.risk, self.objective, self.iterations, self.status.value, self.ok
+        return (
+            self.x,
+            self.u,
+            self.K,
+            *outcome,
+            self.fallback.value,
+            self.cost,
+            self.violation,
+            -1,
+            -1,
+            self._origin[1],
+        )
+
+    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+        # The problem stays behind, since it may hold functions that do not pickle.
+        state = {each.name: getattr(self, each.name) for each in fields(self)}
+        problem, inner, forecast = self._origin
+        return None, {**state, "_origin": (None, inner, self._forecast() if problem else forecast)}
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        for each in fields(self):
+            setattr(self, each.name, state[1].get(each.name, each.default))
 
 
 _STATUSES = tuple(Status)
 _FALLBACKS = tuple(Fallback)
 
 
-def to_plan(raw: "_core.RawPlan") -> Plan:
-    x, u, gains, theta, risk, objective, iterations, status, ok, fallback, cost = raw
+def to_plan(raw: "_core.RawPlan", problem: Problem | None = None) -> Plan:
+    (
+        x,
+        u,
+        gains,
+        theta,
+        risk,
+        objective,
+        iterations,
+        status,
+        ok,
+        fallback,
+        cost,
+        violation,
+        constraint,
+        stage,
+        inner,
+    ) = raw
+    breach = (
+        None
+        if stage < 0 or problem is None
+        else Breach(*problem._constraint_names[constraint], stage)
+    )
     return Plan(
         x,
         u,
@@ -83,4 +186,7 @@ def to_plan(raw: "_core.RawPlan") -> Plan:
         ok,
         _FALLBACKS[fallback],
         cost,
+        violation,
+        breach,
+        (problem, inner, None),
     )

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.control.plan import Plan, to_plan
-from d3roc.control.problem import Problem
+from d3roc.control.problem import ParameterValues, Problem
 
 
 @overload
@@ -21,6 +21,9 @@ def solve(
     x_init: ArrayLike | None = ...,
     reference: ArrayLike | None = ...,
     u_reference: ArrayLike | None = ...,
+    applied: ArrayLike | None = ...,
+    parameters: ParameterValues | None = ...,
+    margin: float | None = ...,
     noise_gradient: bool = ...,
     max_iterations: int = ...,
     tolerance: float = ...,
@@ -36,6 +39,9 @@ def solve(
     x_init: ArrayLike | None = ...,
     reference: ArrayLike | None = ...,
     u_reference: ArrayLike | None = ...,
+    applied: ArrayLike | None = ...,
+    parameters: ParameterValues | None = ...,
+    margin: float | None = ...,
     noise_gradient: bool = ...,
     max_iterations: int = ...,
     tolerance: float = ...,
@@ -50,6 +56,9 @@ def solve(
     x_init: ArrayLike | None = None,
     reference: ArrayLike | None = None,
     u_reference: ArrayLike | None = None,
+    applied: ArrayLike | None = None,
+    parameters: ParameterValues | None = None,
+    margin: float | None = None,
     noise_gradient: bool = True,
     max_iterations: int = 500,
     tolerance: float = 1e-10,
@@ -65,6 +74,11 @@ def solve(
         x_init: States to start near, (horizon + 1, n) or one for all. They need not be a rollout.
         reference: A goal (n,) or a trajectory (horizon + 1, n), in place of the cost's goal.
         u_reference: A control (m,) or one for each stage, in place of the cost's `u_ref`.
+        applied: For `du_max`, `ChangeCost` and `delay_steps`: the command sent before, or a row for
+            each step of delay, oldest first. By default the cost's `u_ref`.
+        parameters: Values by name, each one for all stages or one for each.
+        margin: Standard deviations by which chance constraints are tightened. By default that of
+            the reference noise itself, since a solve has no KL bound.
         noise_gradient: Let the plan seek quiet ground. False freezes the covariance, as the paper
             does.
         tolerance: Converged when a full step promises less than this share of the risk.
@@ -82,19 +96,22 @@ def solve(
         problem._states(reference, "reference"),
         problem._controls(u_init, "u_init"),
         thetas.ravel().tolist(),
-        solver_settings(max_iterations, tolerance, noise_gradient),
+        solver_settings(max_iterations, tolerance, noise_gradient, margin),
         _checks.thread_count(threads),
         problem._controls(u_reference, "u_reference"),
         problem._states(x_init, "x_init"),
+        problem._controls(applied, "applied", problem._native.commands),
+        problem._parameters(parameters),
     )
-    return [to_plan(plan) for plan in raw] if thetas.ndim else to_plan(raw[0])
+    return [to_plan(plan, problem) for plan in raw] if thetas.ndim else to_plan(raw[0], problem)
 
 
 def solver_settings(
-    max_iterations: int, tolerance: float, noise_gradient: bool
+    max_iterations: int, tolerance: float, noise_gradient: bool, margin: float | None = None
 ) -> _core.SolverSettings:
     return _core.SolverSettings(
         _checks.whole(max_iterations, "max_iterations", 0),
         _checks.number(tolerance, "tolerance", zero=True),
         bool(noise_gradient),
+        None if margin is None else _checks.number(margin, "margin", zero=True),
     )

@@ -1,5 +1,6 @@
 """Costs from CasADi functions, run natively with exact derivatives."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,16 @@ from numpy.typing import ArrayLike
 from d3roc import _checks, _core
 from d3roc.control.costs import Cost
 from d3roc.models import Model
-from d3roc.models.tape import Tape, call, import_casadi, record, symbolic_function
+from d3roc.models.tables import Tables
+from d3roc.models.tape import (
+    Parameters,
+    Tape,
+    call,
+    import_casadi,
+    load_tapes,
+    record,
+    symbolic_function,
+)
 
 
 class SymbolicCost(Cost):
@@ -22,24 +32,42 @@ class SymbolicCost(Cost):
             reference is zero when a step gives none.
         terminal: (x) or (x, reference) -> a number.
         goal: The reference when a step gives none; zero by default.
+        parameters: As in `SymbolicModel`. Both functions then take them as a last argument.
+        compile: As in `SymbolicModel`. A compiled model's costs are compiled anyway.
     """
 
+    _parameters, _is_compiled = Parameters(None), False
+
     def __init__(
-        self, stage: Any = None, terminal: Any = None, *, goal: ArrayLike | None = None
+        self,
+        stage: Any = None,
+        terminal: Any = None,
+        *,
+        goal: ArrayLike | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        compile: bool = False,
     ) -> None:
         if stage is None and terminal is None:
             raise ValueError("give stage, terminal or both")
-        self._stage = None if stage is None else symbolic_function(stage, "stage", (2, 3, 4))
+        self._parameters, self._is_compiled = Parameters(parameters), bool(compile)
+        more = self._parameters.arguments
+        self._stage = (
+            None if stage is None else symbolic_function(stage, "stage", range(2 + more, 5 + more))
+        )
         self._terminal = (
-            None if terminal is None else symbolic_function(terminal, "terminal", (1, 2))
+            None
+            if terminal is None
+            else symbolic_function(terminal, "terminal", range(1 + more, 3 + more))
         )
         self.goal = None if goal is None else _checks.real_array(goal, "goal")
 
     def _add_to(self, native: _core.Cost, model: Model) -> None:
-        casadi = import_casadi()
-        x, u = casadi.SX.sym("x", model.n), casadi.SX.sym("u", model.m)
-        reference = casadi.SX.sym("reference", model.n)
-        inputs = [x, u, reference, casadi.SX.sym("u_reference", model.m)]
+        native.add(self._for_model(model, self._record))
+
+    def _record(self, model: Model) -> _core.TapeCost:
+        casadi, tables, more = import_casadi(), Tables(), self._parameters.arguments
+        sizes = [model.n, model.m, model.n, model.m, self._parameters.size]
+        x, u, reference, _, p = inputs = [casadi.SX.sym("argument", size) for size in sizes]
         tapes = []
         for name, function, arguments in [
             ("stage", self._stage, inputs),
@@ -48,12 +76,15 @@ class SymbolicCost(Cost):
             if function is None:
                 tapes += [Tape(), Tape()]
                 continue
-            value = call(function, name, arguments[: function.n_in()])
+            value = call(function, name, arguments[: function.n_in() - more] + [p] * more, tables)
             if value.numel() != 1:
                 raise ValueError(f"{name} must return one number, not {value.numel()}")
-            tapes.append(record(name, inputs, [value]))
             hessian, gradient = casadi.hessian(casadi.densify(value), casadi.vertcat(x, u))
-            tapes.append(record(name, inputs, [gradient, hessian]))
-        goal = np.zeros(model.n) if self.goal is None else self.goal
-        goal = _checks.shaped(goal, "goal", (model.n,))
-        native.add(_core.TapeCost([tape.compile() for tape in tapes], goal.tolist()))
+            tapes += [
+                record(name, inputs, outputs, tables) for outputs in ([value], [gradient, hessian])
+            ]
+        goal = _checks.shaped(
+            np.zeros(model.n) if self.goal is None else self.goal, "goal", (model.n,)
+        )
+        loaded = load_tapes(tapes, self._is_compiled or model._is_compiled)
+        return _core.TapeCost(loaded, goal.tolist(), self._parameters.native())

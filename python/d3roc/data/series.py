@@ -32,3 +32,12 @@ def lag_one_correlation(values: Array, follows: NDArray[np.bool_]) -> Array:
     norm = np.sqrt(np.sum(now**2, axis=0) * np.sum(before**2, axis=0))
     correlation: Array = np.sum(now * before, axis=0) / np.where(norm > 0, norm, 1)
     return correlation
+
+
+def even_blocks(
+    follows: NDArray[np.bool_], most: int
+) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+    """About `most` rows, in evenly spread blocks that keep the order in time; and which follow."""
+    stride, rows = -(-len(follows) // most), np.arange(len(follows))
+    rows = rows[rows // min(1000, max(most // 10, 1)) % stride == 0]
+    return rows, follows[rows] & (np.diff(rows, prepend=-2) == 1)

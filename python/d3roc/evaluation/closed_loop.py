@@ -1,8 +1,8 @@
-"""One seeded closed loop. A run depends on its number alone, never on where it is computed."""
+"""One closed loop. A run depends on its number alone, never on where it is computed."""
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,90 +17,163 @@ from d3roc.noise import NoiseModel
 
 NoiseFunction = Callable[[Array, Array, np.random.Generator], ArrayLike]
 NoiseSource = NoiseFunction | NoiseModel | NoiseData | WorstCase
+# (step, state, the control that acts) -> w
+Draw = Callable[[int, Array, Array], ArrayLike]
 
 
 @dataclass
 class Run:
+    """What a failed run did not reach is NaN, or -1 for a status."""
+
     x: Array
     u: Array
     statuses: NDArray[np.int_]
-    cost: float = np.nan
+    stage_costs: Array  # and the terminal cost
+    excesses: Array  # each constraint's h at each state
     failure: str | None = None
+
+    @property
+    def cost(self) -> float:
+        return float(sum(self.stage_costs.tolist()))
+
+
+@dataclass
+class Task:
+    """What a controller is asked to do. Where a series ends, its last row is held."""
+
+    plant: Model
+    steps: int
+    delay_steps: int = 0
+    reference: Array | None = None
+    u_reference: Array | None = None
+    parameters: dict[str, Array] = field(default_factory=dict)
+    first_command: Array | None = None  # what was sent before the first step
+
+    def blank_run(self, controller: Controller, x0: Array, failure: str | None = None) -> Run:
+        x = np.full((self.steps + 1, self.plant.n), np.nan)
+        x[0] = x0
+        u = np.full((self.steps, self.plant.m), np.nan)
+        excesses = np.full((self.steps + 1, len(controller.problem.constraints)), np.nan)
+        return Run(
+            x, u, np.full(self.steps, -1), np.full(self.steps + 1, np.nan), excesses, failure
+        )
+
+    def drive(
+        self, controller: Controller, x0: Array, draw: Draw, is_abandoned: Callable[[], bool]
+    ) -> Run:
+        """From the controller's first guess, if it was given one. It is left as `reset` leaves it."""
+        run, t, problem, plant = self.blank_run(controller, x0), 0, controller.problem, self.plant
+        has_traffic = bool(problem._moving_obstacles())
+        first = problem._first_command() if self.first_command is None else self.first_command
+        sent = np.vstack([np.tile(first, (self.delay_steps, 1)), run.u])
+        try:
+            controller.reset(u_init=controller._guess[0], x_init=controller._guess[1])
+            for t in range(self.steps):
+                if is_abandoned():
+                    raise InterruptedError("the study was abandoned")
+                if has_traffic:
+                    controller.update(problem=problem._later(t))
+                x = run.x[t]
+                reference, u_reference, parameters = self._window(controller, t, problem.horizon)
+                applied = self.first_command if t == 0 else None
+                plan = controller.step(
+                    x,
+                    reference=reference,
+                    u_reference=u_reference,
+                    parameters=parameters,
+                    applied=applied,
+                )
+                run.statuses[t] = plan.status.value
+                if not plan.ok:
+                    raise ArithmeticError(f"the plan was not ok ({plan.status.name})")
+                run.u[t] = sent[t + self.delay_steps] = plan.u[0]
+                u = sent[t]
+                w = _checks.shaped(draw(t, x.copy(), u.copy()), "the noise", (plant.noise_size,))
+                shock = w if plant.noise_frame == "world" else plant.noise_map(x, u) @ w
+                run.x[t + 1] = plant.step(x, u) + shock
+            reference, u_reference, parameters = self._window(controller, 0, self.steps)
+            costs = problem._stage_costs(run.x, run.u, reference, u_reference, parameters)
+            if not np.isfinite(costs).all():
+                raise ArithmeticError("the cost is not finite")
+            run.excesses = problem._excesses(run.x, sent[: self.steps], parameters)
+            run.stage_costs = costs
+        except Exception as error:
+            run.failure = f"step {t}: {type(error).__name__}: {error}"
+        if has_traffic:
+            controller.update(problem=problem)
+        return run
+
+    def _window(
+        self, controller: Controller, first: int, steps: int
+    ) -> tuple[Array | None, Array | None, dict[str, Array] | None]:
+        def rows(series: Array, count: int) -> Array:
+            return series.take(np.arange(first, first + count), axis=0, mode="clip")
+
+        own = controller.problem._parameter_slots
+        return (
+            None if self.reference is None else rows(self.reference, steps + 1),
+            None if self.u_reference is None else rows(self.u_reference, steps),
+            {
+                name: rows(series, steps + 1)
+                for name, series in self.parameters.items()
+                if name in own
+            }
+            or None,
+        )
 
 
 @dataclass
 class Scenario:
     controllers: dict[str, Controller]
-    plant: Model
+    task: Task
     noise: NoiseSource
     starts: Array
-    steps: int
-    reference: Array | None  # long enough for every controller's last horizon
     seed: int
-    u_reference: Array | None = None
     is_abandoned: bool = False
 
     def simulate(self, numbers: range) -> list[dict[str, Run]]:
         controllers = {name: copy.copy(original) for name, original in self.controllers.items()}
         return [
-            {name: self._run(controller, number) for name, controller in controllers.items()}
+            {
+                name: self.task.drive(
+                    controller,
+                    self.starts[number],
+                    self._noise_of_run(number),
+                    lambda: self.is_abandoned,
+                )
+                for name, controller in controllers.items()
+            }
             for number in numbers
         ]
 
     def lost(self, number: int, reason: str) -> dict[str, Run]:
-        return dict.fromkeys(self.controllers, self.blank_run(number, reason))
-
-    def blank_run(self, number: int, failure: str | None = None) -> Run:
-        x = np.full((self.steps + 1, self.plant.n), np.nan)
-        x[0] = self.starts[number]
-        u = np.full((self.steps, self.plant.m), np.nan)
-        return Run(x, u, np.full(self.steps, -1), failure=failure)
-
-    def _run(self, controller: Controller, number: int) -> Run:
-        run, t = self.blank_run(number), 0
-        plant, horizon = self.plant, controller.problem.horizon
-        try:
-            controller.reset(u_init=controller._guess[0], x_init=controller._guess[1])
-            draw = self._noise_of_run(number)
-            for t in range(self.steps):
-                if self.is_abandoned:
-                    raise InterruptedError("the study was abandoned")
-                x = run.x[t]
-                plan = controller.step(x, **self._references(t, horizon))
-                run.statuses[t] = plan.status.value
-                if not plan.ok:
-                    raise ArithmeticError(f"the plan was not ok ({plan.status.name})")
-                u = run.u[t] = plan.u[0]
-                w = _checks.shaped(draw(t, x.copy(), u.copy()), "the noise", (plant.noise_size,))
-                shock = w if plant.noise_frame == "world" else plant.noise_map(x, u) @ w
-                run.x[t + 1] = plant.step(x, u) + shock
-            driven = self._references(0, self.steps)
-            run.cost = controller.problem.trajectory_cost(run.x, run.u, **driven)
-            if not np.isfinite(run.cost):
-                raise ArithmeticError("the cost is not finite")
-        except Exception as error:
-            run.cost, run.failure = np.nan, f"step {t}: {type(error).__name__}: {error}"
-        return run
-
-    def _references(self, first: int, steps: int) -> dict[str, Array | None]:
-        states, controls = self.reference, self.u_reference
         return {
-            "reference": None if states is None else states[first : first + steps + 1],
-            "u_reference": None if controls is None else controls[first : first + steps],
+            name: self.task.blank_run(each, self.starts[number], reason)
+            for name, each in self.controllers.items()
         }
 
-    def _noise_of_run(self, number: int) -> Callable[[int, Array, Array], ArrayLike]:
+    def _noise_of_run(self, number: int) -> Draw:
         noise, rng = self.noise, np.random.default_rng([self.seed, number])
-        if isinstance(noise, WorstCase):
-            sequence = noise.sample(1, rng)[0]
-        elif isinstance(noise, NoiseData):
-            sequence = _replay(noise, self.steps, rng)
-        else:
-            function = noise.sample if isinstance(noise, NoiseModel) else noise
+        if isinstance(noise, WorstCase | NoiseData):
+            sequence = (
+                noise.sample(1, rng)[0]
+                if isinstance(noise, WorstCase)
+                else _replay(noise, self.task.steps, rng)
+            )
+            return lambda t, x, u: sequence[t]
+        disturbance = None
+
+        def draw(t: int, x: Array, u: Array) -> ArrayLike:
+            nonlocal disturbance
             # A generator for each step keeps the controllers on common numbers even if the
             # function draws more of them in some states than in others.
-            return lambda t, x, u: function(x, u, np.random.default_rng([self.seed, number, t + 1]))
-        return lambda t, x, u: sequence[t]
+            own = np.random.default_rng([self.seed, number, t + 1])
+            if not isinstance(noise, NoiseModel):
+                return noise(x, u, own)
+            w, disturbance = noise._draw(x, u, own, disturbance)
+            return w
+
+        return draw
 
 
 def _replay(data: NoiseData, steps: int, rng: np.random.Generator) -> Array:

@@ -1,6 +1,7 @@
 """What `evaluate` returns, and its file."""
 
 import json
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,12 +15,19 @@ from d3roc._figures import saved
 from d3roc._files import PathLike, read_limited, write_json
 from d3roc.control.plan import Status
 from d3roc.evaluation.plots import plot_evaluation
-from d3roc.evaluation.statistics import Summary, summarize
+from d3roc.evaluation.statistics import (
+    Estimate,
+    Summary,
+    breaches,
+    clustered_share,
+    share,
+    summarize,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT, VERSION = "d3roc-evaluation", 1
+FORMAT, VERSION = "d3roc-evaluation", 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +39,7 @@ class Runs:
         costs: (runs,), each run's stage costs plus the terminal cost.
         statuses: (runs, steps), the `value` of each plan's status.
         failures: The reason for each run that failed, by its number.
+        excesses: (runs, steps + 1, constraints), each constraint's greatest h; None without any.
     """
 
     x: Array = field(repr=False)
@@ -38,6 +47,7 @@ class Runs:
     costs: Array = field(repr=False)
     statuses: NDArray[np.int_] = field(repr=False)
     failures: dict[int, str]
+    excesses: Array | None = field(default=None, repr=False)
 
     @cached_property
     def cost(self) -> Summary:
@@ -49,6 +59,24 @@ class Runs:
         """The share of the steps taken that ended CONVERGED."""
         taken = max(int(np.sum(self.statuses >= 0)), 1)
         return float(np.sum(self.statuses == Status.CONVERGED.value) / taken)
+
+    @property
+    def violated_steps(self) -> Estimate:
+        """The share of steps that end outside a constraint, with its 95% interval."""
+        is_outside = self._is_outside()
+        return clustered_share(
+            is_outside.sum(axis=1), np.full(len(is_outside), is_outside.shape[1])
+        )
+
+    @property
+    def violated_runs(self) -> Estimate:
+        """The share of runs with any such step. Like the above, over the runs that did not fail."""
+        is_outside = self._is_outside()
+        return share(int(is_outside.any(axis=1).sum()), len(is_outside))
+
+    def _is_outside(self) -> NDArray[np.bool_]:
+        excesses = np.empty((*self.x.shape[:2], 0)) if self.excesses is None else self.excesses
+        return np.asarray(breaches(excesses[~np.isnan(self.costs)])[:, 1:].any(axis=2))
 
 
 class Evaluation(Mapping[str, Runs]):
@@ -68,16 +96,20 @@ class Evaluation(Mapping[str, Runs]):
 
     def __repr__(self) -> str:
         rows = [["controller", "mean cost", "spread", "worst 10%", "converged", "failed runs"]]
+        is_constrained = any(runs.excesses is not None for runs in self.values())
+        rows[0] += ["violated steps", "violated runs"] * is_constrained
         notes = []
         for name, runs in self.items():
             figures = [f"{item}" for item in (runs.cost.mean, runs.cost.std, runs.cost.tail)]
             failed = f"{len(runs.failures)} of {len(runs.costs)}"
             rows.append([printable(name), *figures, f"{runs.converged:.1%}", failed])
+            if is_constrained:
+                rates = (runs.violated_steps, runs.violated_runs)
+                rows[-1] += ["" if runs.excesses is None else f"{rate:.1%}" for rate in rates]
             notes += [
                 printable(f"{name}, run {i}: {why}") for i, why in list(runs.failures.items())[:3]
             ]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join(["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] + notes)
+        return "\n".join(format_table(rows) + notes)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """The distribution of the cost, and each state over time. Saved if `path` is given."""
@@ -89,8 +121,21 @@ class Evaluation(Mapping[str, Runs]):
             name: {key: getattr(runs, key) for key in ("x", "u", "costs", "statuses", "failures")}
             for name, runs in self.items()
         }
-        header = {"format": FORMAT, "version": VERSION, "seed": self.seed}
+        # Without constraints nothing of version 2 is needed, and earlier releases can read the file.
+        version = 1
+        for name, runs in self.items():
+            if runs.excesses is not None:
+                controllers[name]["excesses"], version = (
+                    np.maximum(runs.excesses, -sys.float_info.max),
+                    VERSION,
+                )
+        header = {"format": FORMAT, "version": version, "seed": self.seed}
         write_json(path, {**header, "state_names": self.state_names, "controllers": controllers})
+
+
+def format_table(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def load_evaluation(path: PathLike) -> Evaluation:
@@ -127,4 +172,11 @@ def _read_runs(entry: dict[str, Any]) -> Runs:
         raise ValueError("its arrays do not fit together")
     if not ((statuses >= -1) & (statuses < len(Status))).all():
         raise ValueError("it has an unknown status")
-    return Runs(x, u, costs, statuses, {int(i): why for i, why in entry["failures"].items()})
+    excesses = np.array(entry["excesses"], dtype=float) if "excesses" in entry else None
+    if excesses is not None:
+        if excesses.shape[:-1] != x.shape[:-1]:
+            raise ValueError("its arrays do not fit together")
+        excesses[excesses == -sys.float_info.max] = -np.inf
+    return Runs(
+        x, u, costs, statuses, {int(i): why for i, why in entry["failures"].items()}, excesses
+    )

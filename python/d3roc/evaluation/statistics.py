@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from d3roc import _checks
 from d3roc._checks import Array
@@ -66,3 +66,32 @@ def summarize(values: ArrayLike, *, confidence: float = 0.95) -> Summary:
         estimate(lambda sample: float(sample.std(ddof=1))),
         estimate(lambda sample: float(np.sort(sample)[-worst:].mean())),
     )
+
+
+def share(count: float, total: float, *, confidence: float = 0.95) -> Estimate:
+    """Of independent trials, with Clopper and Pearson's interval. The numbers need not be whole."""
+    from scipy.special import betaincinv
+
+    if total <= 0:
+        return Estimate(math.nan, math.nan, math.nan)
+    outside = (1 - confidence) / 2
+    low = betaincinv(count, total - count + 1, outside) if count > 0 else 0.0
+    high = betaincinv(count + 1, total - count, 1 - outside) if count < total else 1.0
+    return Estimate(count / total, float(low), float(high))
+
+
+def clustered_share(counts: Array, sizes: Array, *, confidence: float = 0.95) -> Estimate:
+    """The same for events that come in bursts, from their counts in independent groups of trials."""
+    total = float(sizes.sum())
+    rate = float(counts.sum()) / max(total, 1)
+    scatter = float(np.sum((counts - rate * sizes) ** 2))
+    # By how much the groups vary more than independent trials would (Kish's design effect).
+    inflation = max(scatter / (total * rate * (1 - rate)), 1.0) if 0 < rate < 1 else 1.0
+    return share(rate * total / inflation, total / inflation, confidence=confidence)
+
+
+def breaches(excesses: Array) -> NDArray[np.bool_]:
+    """Where h, along the last axis but one, is above zero by more than a solver's tolerance."""
+    sizes = np.where(np.isfinite(excesses), np.abs(excesses), 0)
+    is_above: NDArray[np.bool_] = excesses > 2e-5 * sizes.max(axis=-2, keepdims=True)
+    return is_above

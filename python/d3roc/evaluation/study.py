@@ -12,7 +12,7 @@ from d3roc import _checks
 from d3roc._checks import Array
 from d3roc.control.controller import Controller
 from d3roc.data import NoiseData
-from d3roc.evaluation.closed_loop import NoiseSource, Run, Scenario
+from d3roc.evaluation.closed_loop import NoiseSource, Run, Scenario, Task
 from d3roc.evaluation.results import Evaluation, Runs
 from d3roc.evaluation.workers import dispatch
 from d3roc.evaluation.worst_case import WorstCase
@@ -33,6 +33,8 @@ def evaluate(
     plant: Model | None = None,
     reference: ArrayLike | None = None,
     u_reference: ArrayLike | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
+    delay_steps: int | None = None,
     seed: int = 0,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -42,7 +44,7 @@ def evaluate(
 
     The results do not depend on `workers` or `executor`, unless a controller has a deadline. A run
     that fails is reported in the result's `failures`, and costs no other run. A first guess that
-    was given to `reset` starts every run.
+    was given to `reset` starts every run. Obstacles move on along their paths.
 
     Args:
         x0: (n,), or (runs, n).
@@ -52,6 +54,8 @@ def evaluate(
         plant: The true dynamics; by default the first controller's model.
         reference: A goal (n,), or a trajectory with a row for each step; its last row is held.
         u_reference: Likewise for the controls.
+        parameters: Likewise, by name. The controllers are told them; the plant keeps its own.
+        delay_steps: The plant's; by default that of the first controller's problem.
         workers: Local processes; by default one for each core. With 1, no process is started.
         executor: Runs the loops instead, as Dask's `Client.get_executor()` does.
         progress: Called with the number of runs that have just finished.
@@ -69,16 +73,27 @@ def evaluate(
         runs * len(problems) * (16 * (steps + 1) * (plant.n + plant.m + 1) + 1000),
         f"runs × steps, {runs:,} × {steps:,},",
     )
-    length = steps + 1 + max(problem.horizon for problem in problems)
+    delay = (
+        problems[0].delay_steps
+        if delay_steps is None
+        else _checks.whole(delay_steps, "delay_steps", 0, steps)
+    )
+    task = Task(
+        plant,
+        steps,
+        delay,
+        _series(reference, "reference", plant.n),
+        _series(u_reference, "u_reference", plant.m),
+        max(problems, key=lambda each: len(each._parameter_slots))._parameter_series(
+            parameters or {}
+        ),
+    )
     scenario = Scenario(
         {str(name): controller for name, controller in controllers.items()},
-        plant,
+        task,
         _checked_noise(problems[0].noise if noise is None else noise, plant, steps),
         np.broadcast_to(_checks.shaped(x0, "x0", (plant.n,), (runs, plant.n)), (runs, plant.n)),
-        steps,
-        _extended(reference, "reference", plant.n, length),
         _checks.seed_value(seed),
-        _extended(u_reference, "u_reference", plant.m, length),
     )
 
     size = max(MIN_RUNS_PER_TASK, math.ceil(runs / MAX_TASKS))
@@ -96,18 +111,21 @@ def evaluate(
     return Evaluation(collected, plant.state_names, scenario.seed)
 
 
+def require_same_noise(data: NoiseData, plant: Model, name: str) -> None:
+    if data.model and (data.model.noise_frame, data.model.dt) != (plant.noise_frame, plant.dt):
+        raise ValueError(f"{name} was read with another noise_frame or dt than the plant's")
+    if (size := data.residuals.shape[-1]) != plant.noise_size:
+        raise ValueError(f"{name} has {size} components, but the plant needs {plant.noise_size}")
+
+
 def _checked_noise(noise: NoiseSource, plant: Model, steps: int) -> NoiseSource:
     if isinstance(noise, WorstCase):
         horizon, size = noise.mean.shape
         if steps > horizon:
             raise ValueError(f"steps must be at most {horizon}, the horizon of the worst case")
     elif isinstance(noise, NoiseData):
-        size = noise.residuals.shape[-1]
-        if noise.model and (noise.model.noise_frame, noise.model.dt) != (
-            plant.noise_frame,
-            plant.dt,
-        ):
-            raise ValueError("noise was read with another noise_frame or dt than the plant's")
+        require_same_noise(noise, plant, "noise")
+        size = plant.noise_size
     elif isinstance(noise, NoiseModel):
         size = noise.size
         noise._require_fit(plant)
@@ -120,13 +138,13 @@ def _checked_noise(noise: NoiseSource, plant: Model, steps: int) -> NoiseSource:
     return noise
 
 
-def _extended(reference: ArrayLike | None, name: str, n: int, length: int) -> Array | None:
+def _series(reference: ArrayLike | None, name: str, n: int) -> Array | None:
     if reference is None:
         return None
     rows = np.atleast_2d(_checks.rows(reference, name, n))
     if not len(rows):
         raise ValueError(f"{name} is empty")
-    return rows[np.minimum(np.arange(length), len(rows) - 1)]
+    return rows
 
 
 def _collect(runs: list[Run]) -> Runs:
@@ -136,4 +154,5 @@ def _collect(runs: list[Run]) -> Runs:
         np.array([run.cost for run in runs]),
         np.array([run.statuses for run in runs]),
         {number: run.failure for number, run in enumerate(runs) if run.failure},
+        np.array([run.excesses for run in runs]) if runs[0].excesses.size else None,
     )

@@ -1,6 +1,7 @@
 """The noise inside the KL ball that costs a plan the most, for stress tests."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.control.plan import Plan
 from d3roc.control.problem import Problem
-from d3roc.noise import KLBound
+from d3roc.noise import KLBound, NoiseModel
 
 MAX_NOISE_ENTRIES = 5000
 
@@ -58,8 +59,6 @@ def worst_case_noise(
 
     It works for any plan, iLQG's too. Give the references that the plan was made with.
     """
-    from scipy.linalg import block_diag
-
     _checks.instance(problem, "problem", Problem)
     if not _checks.instance(plan, "plan", Plan).ok:
         raise ValueError("plan is not ok, so it has no policy to test")
@@ -70,44 +69,57 @@ def worst_case_noise(
     if horizon * noise.size > MAX_NOISE_ENTRIES:
         raise ValueError(f"horizon × noise size must be at most {MAX_NOISE_ENTRIES}")
 
-    constant, slope, curvature = _cost_of_shocks(problem, plan, reference, u_reference)
+    target, usual = (
+        problem._states(reference, "reference"),
+        problem._controls(u_reference, "u_reference"),
+    )
+    local = _core.expand_plan(problem._native, plan._raw(), target, usual)
+    slope, curvature = _cost_of_shocks(local, plan.K)
     spectrum, axes = np.linalg.eigh(curvature)
     spectrum, gradient = np.maximum(spectrum, 0), slope @ axes
     theta = _find_tilt(spectrum, gradient, bound)
     variance, shift, divergence = _tilt(theta, spectrum, gradient)
 
-    bias, scale = noise._moments(noise._join(plan.x[:-1], plan.u))
-    to_noise = block_diag(*(scale[:, :, None] * noise._factor)) @ axes
+    # With a delay, the control that acts, and that the noise depends on, is an earlier command.
+    acting = np.vstack([local["commands"], plan.u])[:horizon] if problem.delay_steps else plan.u
+    scale = noise._moments(noise._join(plan.x[:-1], acting))[1] * local["noise_scale"]
+    bias, to_noise = local["noise_mean"], _noise_of_shocks(noise, scale) @ axes
     return WorstCase(
         bias + (to_noise @ shift).reshape(bias.shape),
         to_noise * np.sqrt(variance),
         divergence,
-        float(constant + gradient @ shift + spectrum @ (variance + shift**2) / 2),
+        float(local["cost"] + gradient @ shift + spectrum @ (variance + shift**2) / 2),
         theta,
     )
 
 
-def _cost_of_shocks(
-    problem: Problem, plan: Plan, reference: ArrayLike | None, u_reference: ArrayLike | None
-) -> tuple[float, Array, Array]:
-    """The policy's cost as constant + slope·e + eᵀ curvature e / 2 in standard normal shocks e."""
-    horizon, c = problem.horizon, problem.noise.size
-    target, usual = (
-        problem._states(reference, "reference"),
-        problem._controls(u_reference, "u_reference"),
+def _noise_of_shocks(noise: NoiseModel, scale: Array) -> Array:
+    """How standard normal shocks make the noise of the whole horizon, one step after another."""
+    steps = np.arange(len(scale))
+    lag = np.subtract.outer(steps, steps)[:, None, :]
+    echo = (lag == 0) + (lag > 0) * noise.kappa[:, None] * noise.rho[:, None] ** np.maximum(
+        lag - 1, 0
     )
-    local = _core.expand(problem._native, plan.x[0], target, plan.u, 0.0, usual, plan.x, plan.K)
-    state = np.zeros((problem.model.n, horizon * c))
+    response: Array = np.einsum("tjs,sj,jk->tjsk", echo, scale, noise._factor)
+    return response.reshape(scale.size, scale.size)
+
+
+def _cost_of_shocks(local: dict[str, Any], gains: Array) -> tuple[Array, Array]:
+    """What the policy's cost gains from standard normal shocks e: slope·e + eᵀ curvature e / 2."""
+    horizon, size, c = local["noise_factor"].shape
+    gains = np.concatenate([gains, local["inner_gains"]], axis=2)
+    m = gains.shape[1]
+    state = np.zeros((size, horizon * c))  # with the commands sent and the disturbance
     slope, curvature = np.zeros(horizon * c), np.zeros((horizon * c, horizon * c))
     for t in range(horizon + 1):
-        control = plan.K[t] @ state if t < horizon else np.zeros((problem.model.m, horizon * c))
-        joint = np.vstack([state, control])
+        control = gains[t] @ state if t < horizon else np.zeros((m, horizon * c))
+        joint = np.vstack([state[: local["gradient"].shape[1] - m], control])
         slope += local["gradient"][t] @ joint
         curvature += joint.T @ local["hessian"][t] @ joint
         if t < horizon:
             state = local["a"][t] @ state + local["b"][t] @ control
-            state[:, t * c : (t + 1) * c] += local["noise_factor"][t][:, :c]
-    return local["cost"], slope, curvature
+            state[:, t * c : (t + 1) * c] += local["noise_factor"][t]
+    return slope, curvature
 
 
 def _tilt(theta: float, spectrum: Array, gradient: Array) -> tuple[Array, Array, float]:

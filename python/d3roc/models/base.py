@@ -26,6 +26,7 @@ class Model(_checks.Frozen):
     """
 
     quaternions: tuple[tuple[int, ...], ...] = ()
+    _is_compiled = False
 
     def __init__(
         self,

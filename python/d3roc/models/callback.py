@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from d3roc import _core
 from d3roc._checks import Array
 from d3roc.models.base import Model, Quaternions
-from d3roc.models.integration import Integrator, check_integrator, integrate
+from d3roc.models.integration import Integrator, check_integrator, integrate, integrate_jacobians
 
 ModelFunction = Callable[[Array, Array], ArrayLike]
 
@@ -79,17 +79,21 @@ class CallbackModel(Model):
         def step(x: Array, u: Array) -> Array:
             return integrate(lambda state: rate(state, u), x, dt, integrator)
 
-        def step_jacobians(x: Array, u: Array) -> tuple[Array, Array]:
-            # Integrating the sensitivities by the same rule differentiates the step exactly.
-            def joint_rate(joint: Array) -> Array:
+        def step_jacobians(x: Array, u: Array) -> list[Array]:
+            def slopes_at(state: Array) -> tuple[Array, Array]:
                 assert jacobians is not None
-                a, b = jacobians(joint[:, 0].copy(), u.copy())
-                slopes = np.reshape(a, (n, n)) @ joint[:, 1:]
-                slopes[:, n:] += np.reshape(b, (n, m))
-                return np.column_stack([rate(joint[:, 0], u), slopes])
+                a, b = jacobians(state.copy(), u.copy())
+                return np.reshape(a, (n, n)), np.reshape(b, (n, m))
 
-            joint = integrate(joint_rate, np.column_stack([x, np.eye(n, n + m)]), dt, integrator)
-            return joint[:, 1 : n + 1], joint[:, n + 1 :]
+            start = np.column_stack([x, np.eye(n, n + m)])
+            return integrate_jacobians(
+                lambda state: rate(state, u),
+                slopes_at,
+                start,
+                lambda *parts: np.column_stack(parts),
+                dt,
+                integrator,
+            )
 
         derivative = None if jacobians is None else step_jacobians
         return _core.python_model(self._shape(), step, derivative, noise_map)

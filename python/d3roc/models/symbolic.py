@@ -1,12 +1,24 @@
 """Models from CasADi functions, run natively with exact derivatives."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from d3roc import _core
 from d3roc.models.base import Model, Quaternions
-from d3roc.models.integration import Integrator, check_integrator, integrate
-from d3roc.models.tape import Tape, call, import_casadi, record, symbolic_function
+from d3roc.models.integration import Integrator, check_integrator, integrate, integrate_jacobians
+from d3roc.models.tables import Tables
+from d3roc.models.tape import (
+    Parameters,
+    Tape,
+    call,
+    import_casadi,
+    load_tapes,
+    record,
+    symbolic_function,
+)
 
 
 class SymbolicModel(Model):
@@ -18,7 +30,15 @@ class SymbolicModel(Model):
         angles: Names or positions of the states that are angles.
         quaternions: The same for each quaternion, the scalar part first. q and −q are one attitude.
         noise_map: (x, u) -> g, of shape (n, c) with c at most n. The noise then has c components.
+        parameters: Names and usual values, such as `{"mass": 1.0}`, which a step may change. The
+            functions then take (x, u, p), with the values joined in this order.
+        compile: Run the model, and the symbolic costs and constraints of its problems, as machine
+            code. It needs a C compiler, and without one warns and interprets them.
+        jacobians: Takes what f takes, and returns its derivatives by x and by u, where you can
+            write them more cheaply than CasADi derives them. They are checked once against f.
     """
+
+    _parameters = Parameters(None)
 
     def __init__(
         self,
@@ -31,16 +51,24 @@ class SymbolicModel(Model):
         angles: Sequence[str | int] = (),
         quaternions: Quaternions = (),
         noise_map: Any = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        compile: bool = False,
+        jacobians: Any = None,
     ) -> None:
         casadi = import_casadi()
-        f = symbolic_function(f, "f", (2,))
+        self._parameters, self._is_compiled = Parameters(parameters), bool(compile)
+        arity, tables = [2 + self._parameters.arguments], Tables()
+        f = symbolic_function(f, "f", arity)
         n, m = f.numel_in(0), f.numel_in(1)
         x, u = casadi.SX.sym("x", n), casadi.SX.sym("u", m)
+        rest = [u, casadi.SX.sym("p", self._parameters.size)][: arity[0] - 1]
         if f.numel_out(0) != n:
             raise ValueError(f"f must return {n} numbers, like x, not {f.numel_out(0)}")
         g = None
         if noise_map is not None:
-            g = call(symbolic_function(noise_map, "noise_map", (2,)), "noise_map", [x, u])
+            g = call(
+                symbolic_function(noise_map, "noise_map", arity), "noise_map", [x, *rest], tables
+            )
             if g.size1() != n or not 1 <= g.size2() <= n:
                 raise ValueError(f"noise_map must be ({n}, c) with c at most {n}, not {g.shape}")
         super().__init__(
@@ -57,18 +85,67 @@ class SymbolicModel(Model):
         check_integrator(integrator, dt)
 
         def rate(state: Any) -> Any:
-            return casadi.vec(call(f, "f", [state, u]))
+            return casadi.vec(call(f, "f", [state, *rest], tables))
 
         x_next = integrate(rate, x, dt, integrator) if integrator and dt else rate(x)
-        self._tapes = [
-            record("f", [x, u], [x_next]),
-            record("f", [x, u], [casadi.jacobian(x_next, x), casadi.jacobian(x_next, u)]),
-            Tape(),
-            Tape(),
-        ]
+        if jacobians is None:
+            slopes = [casadi.jacobian(x_next, x), casadi.jacobian(x_next, u)]
+        else:
+            given = symbolic_function(jacobians, "jacobians", arity, outputs=2)
+            self._check_jacobians(f, given)
+
+            def slopes_at(state: Any) -> Any:
+                return call(given, "jacobians", [state, *rest], tables)
+
+            slopes = slopes_at(x)
+            if integrator and dt:
+                start = casadi.horzcat(x, casadi.SX.eye(n), casadi.SX(n, m))
+                slopes = integrate_jacobians(rate, slopes_at, start, casadi.horzcat, dt, integrator)
+        self._tapes = [record("f", [x, *rest], outputs, tables) for outputs in ([x_next], slopes)]
+        self._tapes.extend([Tape(), Tape()])
         if g is not None:
             slope = casadi.jacobian(casadi.vec(g.T), casadi.vertcat(x, u)).T
-            self._tapes[2:] = [record("noise_map", [x, u], [output]) for output in (g, slope)]
+            self._tapes[2:] = [
+                record("noise_map", [x, *rest], [output], tables) for output in (g, slope)
+            ]
+        if compile:
+            _ = self._native  # now, and not in the first step
 
     def _compile(self) -> _core.Model:
-        return _core.tape_model(self._shape(), *(tape.compile() for tape in self._tapes))
+        # Jacobians are always taken for several stages or values of θ at once.
+        step, jacobians, *maps = load_tapes(self._tapes, self._is_compiled, lanes_only=[1])
+        return _core.tape_model(
+            self._shape(), step, jacobians, maps[0], maps[1], self._parameters.native()
+        )
+
+    def _check_jacobians(self, f: Any, jacobians: Any) -> None:
+        casadi, rng = import_casadi(), np.random.default_rng(0)
+        shapes = [jacobians.size_out(i) for i in range(2)]
+        if shapes != [(self.n, self.n), (self.n, self.m)]:
+            raise ValueError(
+                f"jacobians must return shapes {(self.n, self.n)} and {(self.n, self.m)}, not {shapes}"
+            )
+        inputs = [casadi.MX.sym("argument", f.sparsity_in(i)) for i in range(f.n_in())]
+        exact = casadi.Function(
+            "exact", inputs, [casadi.jacobian(f(*inputs), each) for each in inputs[:2]]
+        )
+        usual = [self._parameters.native().values] * self._parameters.arguments
+        # Positive points, and large ones, for models that are finite only there.
+        for low, high in [(-1, 1), (-1, 1), (0.1, 1), (100, 400)]:
+            x, u = rng.uniform(low, high, self.n), rng.uniform(low, high, self.m)
+            for parts in self.quaternions:
+                x[list(parts)] /= np.linalg.norm(x[list(parts)])
+            right, given = (np.hstack(function(x, u, *usual)) for function in (exact, jacobians))
+            if not np.isfinite(right).all():
+                continue
+            is_wrong = ~(
+                np.abs(given - right)
+                <= 1e-6 * (np.abs(right) + np.abs(right).max(axis=1, keepdims=True)) + 1e-12
+            )
+            if is_wrong.any():
+                row, column = np.argwhere(is_wrong)[0]
+                names = self.state_names + self.control_names
+                raise ValueError(
+                    f"jacobians does not match f: at x = {x} and u = {u}, the derivative of {names[row]} by "
+                    f"{names[column]} is {right[row, column]:.6g}, not {given[row, column]:.6g}"
+                )

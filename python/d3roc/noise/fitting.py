@@ -1,7 +1,7 @@
 """Learning the reference noise from data."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -10,10 +10,8 @@ from d3roc._checks import Array
 from d3roc.data import NoiseData
 from d3roc.data.series import correlation_time
 from d3roc.noise.gp.basis import SMALLEST_VARIANCE, constant_process
+from d3roc.noise.memory import fit_constant_channel
 from d3roc.noise.model import NoiseModel, wrap_native
-
-if TYPE_CHECKING:
-    from d3roc.noise.gp.layout import Layout
 
 MIN_GP_RESIDUALS = 20
 MAX_INPUTS = 16
@@ -28,6 +26,7 @@ def fit_noise(
     inputs: Sequence[str | int] | None = None,
     mean: bool = False,
     correlated: bool | None = None,
+    memory: bool = False,
 ) -> NoiseModel:
     """Fits Gaussian noise to residuals. Deterministic, and linear in the number of rows.
 
@@ -39,6 +38,8 @@ def fit_noise(
             to the variance.
         correlated: Learn a constant correlation between the components. By default stationary
             noise has one and GP noise has none.
+        memory: Also learn how the noise persists from step to step. A controller then estimates that
+            part as it goes, and plans against it. The residuals must be in the order of time.
     """
     from threadpoolctl import threadpool_limits
 
@@ -50,8 +51,14 @@ def fit_noise(
     needed = max(size + 2, MIN_GP_RESIDUALS if is_gp else 0)
     if count < needed:
         raise ValueError(f"data has too few samples: {count}, where this fit needs {needed}")
+    if memory and data.follows.sum() < MIN_GP_RESIDUALS:
+        raise ValueError(
+            f"memory needs residuals in the order of time, but only {data.follows.sum()} of these follow "
+            "the one before: "
+            + ("they are repeats" if data.repeats > 1 else "do not shuffle or thin the rows")
+        )
     if not is_gp:
-        return _fit_stationary(data, mean, correlated is None or correlated)
+        return _fit_stationary(data, mean, correlated is None or correlated, memory)
 
     chosen = _choose_inputs(data, inputs)
     if data.model and {i for parts in data.model.quaternions for i in parts} & set().union(*chosen):
@@ -60,7 +67,7 @@ def fit_noise(
 
     # The matrices are small, so threads only slow them, and would make rounding vary.
     with threadpool_limits(1):
-        channels = _fit_channels(data, chosen, mean)
+        channels = _fit_channels(data, chosen, mean, memory)
     noise = _assemble(data, channels, np.eye(size))
     if not correlated:
         return noise
@@ -73,7 +80,20 @@ def _assemble(data: NoiseData, channels: list[_core.NoiseChannel], mixing: Array
     return wrap_native(_core.Noise(channels, mixing.ravel().tolist(), data._labels()))
 
 
-def _fit_stationary(data: NoiseData, mean: bool, correlated: bool) -> NoiseModel:
+def _fit_stationary(data: NoiseData, mean: bool, correlated: bool, memory: bool) -> NoiseModel:
+    if memory:
+        fits = [
+            fit_constant_channel(column, data.follows, mean)
+            for column in data.residuals.reshape(len(data), -1).T
+        ]
+        innovations = np.column_stack([errors for _, errors in fits])
+        covariance = innovations.T @ innovations / len(data)
+        covariance = covariance if correlated else np.diag(np.diag(covariance))
+        return _assemble(
+            data,
+            [channel for channel, _ in fits],
+            covariance + SMALLEST_VARIANCE * np.eye(len(fits)),
+        )
     residuals = data.residuals.reshape(-1, data.residuals.shape[-1])
     bias = residuals.mean(axis=0) if mean else np.zeros(residuals.shape[1])
     covariance = (residuals - bias).T @ (residuals - bias) / len(residuals)
@@ -105,8 +125,9 @@ def _choose_inputs(data: NoiseData, inputs: Sequence[str | int] | None) -> list[
 
 
 def _fit_channels(
-    data: NoiseData, chosen: list[tuple[int, ...]], mean: bool
+    data: NoiseData, chosen: list[tuple[int, ...]], mean: bool, memory: bool
 ) -> list[_core.NoiseChannel]:
+    from d3roc.noise.gp.channel import fit_channel
     from d3roc.noise.gp.layout import Layout
     from d3roc.noise.gp.repeats import regress
 
@@ -127,44 +148,6 @@ def _fit_channels(
         else:
             if inputs not in layouts:
                 layouts = {inputs: Layout(points[:, inputs], np.array(periodic))}
-            channel = _fit_channel(layouts[inputs], inputs, residuals, data, mean)
+            channel = fit_channel(layouts[inputs], inputs, residuals, data.follows, mean, memory)
         channels.append(channel)
     return channels
-
-
-def _fit_channel(
-    layout: "Layout", inputs: tuple[int, ...], residuals: Array, data: NoiseData, with_mean: bool
-) -> _core.NoiseChannel:
-    """Alternates between the mean and the variance, each weighted by what the other found."""
-    from d3roc.noise.gp.likelihoods import fit_log_variance, fit_mean
-
-    periodic = layout.periodic.tolist()
-    averages, scatter = residuals.mean(axis=1), residuals.var(axis=1)
-    tiny = 1e-10 * float(np.mean(residuals**2))
-
-    def predict(
-        spread: _core.GaussianProcess, mean: _core.GaussianProcess | None
-    ) -> tuple[Array, Array]:
-        channel = _core.NoiseChannel(range(len(inputs)), periodic, True, tiny, spread, mean)
-        noise = _core.Noise([channel], [1.0], _core.NoiseLabels(0, 0, [], "", 0.0))
-        level, variance = noise.evaluate(layout.points)
-        return level[:, 0], variance[:, 0]
-
-    def evidence(values: Array) -> float:
-        return data.repeats / correlation_time(values, data.follows)
-
-    errors, variance = averages, np.full(len(data), np.mean(residuals**2))
-    mean_fit = spread_fit = None
-    for is_last in (False, True):
-        if with_mean:
-            precisions = evidence(errors / np.sqrt(variance)) / variance
-            mean_fit = fit_mean(layout, averages, precisions, mean_fit)
-            errors = averages - predict(constant_process(0.0), mean_fit.process)[0]
-        squares = errors**2 + scatter + tiny
-        weight = evidence(squares / variance)
-        spread_fit = fit_log_variance(layout, squares, weight, spread_fit)
-        if not is_last:
-            variance = predict(spread_fit.process, None)[1]
-    assert spread_fit is not None
-    bias = mean_fit.process if mean_fit else None
-    return _core.NoiseChannel(inputs, periodic, True, tiny, spread_fit.process, bias)

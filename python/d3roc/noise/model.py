@@ -22,6 +22,9 @@ class NoiseModel:
     Made by `fit_noise`, `load_noise` or `StationaryNoise`. It describes w, so with a noise map it
     is in the map's coordinates. Methods take one (x, u) or a stack of them; u may be left out
     where it is no input.
+
+    With memory, w = mean + b + e, and b becomes ρ b + κ e after each step. `covariance` is then that
+    of the innovation e, and a stack of points is taken as consecutive steps.
     """
 
     def __init__(self, native: _core.Noise) -> None:
@@ -31,6 +34,7 @@ class NoiseModel:
         self._mixing: Array = np.reshape(native.mixing, (self._size, self._size))
         self._factor: Array = np.reshape(native.mixing_factor, self._mixing.shape)
         self._inputs = tuple(tuple(channel.inputs) for channel in native.channels)
+        self._memory: Array = np.array([channel.memory for channel in native.channels]).T
 
     @property
     def size(self) -> int:
@@ -41,6 +45,16 @@ class NoiseModel:
     def inputs(self) -> tuple[tuple[int, ...], ...]:
         """For each component, the positions in (x, u) that it depends on."""
         return self._inputs
+
+    @property
+    def rho(self) -> Array:
+        """For each component, the share of its disturbance b that is left after a step."""
+        return np.array(self._memory[0])
+
+    @property
+    def kappa(self) -> Array:
+        """For each component, the share of an innovation that joins b. Zero is white noise."""
+        return np.array(self._memory[1])
 
     def mean(self, x: ArrayLike | None = None, u: ArrayLike | None = None) -> Array:
         """The learned bias; zero unless fitted with `mean=True`."""
@@ -56,10 +70,8 @@ class NoiseModel:
         u: ArrayLike | None = None,
         rng: np.random.Generator | int | None = None,
     ) -> Array:
-        """One draw of w at each point."""
-        mean, scale = self._moments(self._join(x, u))
-        shocks = np.random.default_rng(rng).standard_normal(mean.shape)
-        return mean + scale * (shocks @ self._factor.T)
+        """One draw of w at each point. With memory they are one run, in the order of the points."""
+        return self._draw(x, u, np.random.default_rng(rng), None)[0]
 
     def variance_band(
         self, x: ArrayLike, u: ArrayLike | None = None, *, confidence: float = 0.95
@@ -80,7 +92,10 @@ class NoiseModel:
         return np.maximum(lower, 0), upper
 
     def standardize(self, data: NoiseData) -> Array:
-        """The residuals, transformed so that they are standard normal if this model is right."""
+        """The residuals, transformed so that they are standard normal if this model is right.
+
+        With memory, each is taken given the earlier ones of its run, as in `log_likelihood`.
+        """
         return self._whiten(data, data.residuals)[0].reshape(data.residuals.shape)
 
     def log_likelihood(self, data: NoiseData) -> float:
@@ -107,7 +122,8 @@ class NoiseModel:
         inputs = ", ".join(names[i] if names else str(i) for i in used)
         kind = f"depends on {inputs}" if used else "stationary"
         mean = ", with a mean" if self._native.has_mean else ""
-        return f"<{type(self).__name__}: {self.size} components, {kind}{mean}>"
+        memory = ", with memory" if self._native.has_memory else ""
+        return f"<{type(self).__name__}: {self.size} components, {kind}{mean}{memory}>"
 
     def _join(self, x: ArrayLike | None, u: ArrayLike | None) -> Array:
         labels = self._labels
@@ -130,6 +146,47 @@ class NoiseModel:
         shape = (*points.shape[:-1], self.size)
         return mean.reshape(shape), np.sqrt(variance).reshape(shape)
 
+    def _draw(
+        self,
+        x: ArrayLike | None,
+        u: ArrayLike | None,
+        rng: np.random.Generator,
+        disturbance: Array | None,
+    ) -> tuple[Array, Array | None]:
+        """Draws of w, and the disturbance after them. Without one to start from, that is drawn too."""
+        mean, scale = self._moments(self._join(x, u))
+        innovations = scale * (rng.standard_normal(mean.shape) @ self._factor.T)
+        if not self._native.has_memory:
+            return mean + innovations, None
+        rho, kappa = self._memory
+        steps = innovations.reshape(-1, self.size)
+        if disturbance is None:
+            gain = kappa * scale.reshape(-1, self.size)[0]
+            settled = self._mixing * np.outer(gain, gain) / (1 - np.outer(rho, rho))
+            disturbance = rng.multivariate_normal(
+                np.zeros(self.size), settled, method="eigh", check_valid="ignore"
+            )
+        noise = np.empty_like(steps)
+        for t, innovation in enumerate(steps):
+            noise[t], disturbance = disturbance + innovation, rho * disturbance + kappa * innovation
+        return mean + noise.reshape(mean.shape), disturbance
+
+    def _innovations(self, data: NoiseData, residuals: Array) -> tuple[Array, Array, float]:
+        """What the model did not foresee, as (k, repeats, c), and its standard deviation (k, c).
+
+        Early in a run the disturbance is still uncertain, and the innovations are scaled down for it.
+        The last result is the mean logarithm of that scaling.
+        """
+        mean, scale = self._moments(self._join(data.states, data.controls))
+        scale *= np.sqrt(np.diag(self._mixing))
+        errors, log_spread = residuals.reshape(len(data), -1, self.size) - mean[:, None], 0.0
+        for j in np.flatnonzero(self._memory[1]):
+            errors[:, :, j], total = _core.innovations(
+                errors[:, :, j], scale[:, j], data.follows, *self._memory[:, j]
+            )
+            log_spread += total / len(data)
+        return errors, scale, log_spread
+
     def _whiten(self, data: NoiseData, residuals: Array) -> tuple[Array, float]:
         """Residuals as (k, repeats, c), standardised, and the mean log-determinant of that map."""
         if residuals.shape[-1] != self.size:
@@ -144,10 +201,9 @@ class NoiseModel:
             raise ValueError(
                 "noise has a singular covariance, so it has no density to compare with"
             )
-        mean, scale = self._moments(self._join(data.states, data.controls))
-        scale *= deviation
-        scaled = (residuals.reshape(len(data), -1, self.size) - mean[:, None]) / scale[:, None]
-        log_scale = np.log(scale).sum(axis=1).mean() + np.log(spectrum).sum() / 2
+        errors, scale, log_spread = self._innovations(data, residuals)
+        scaled = errors / scale[:, None]
+        log_scale = log_spread + np.log(scale).sum(axis=1).mean() + np.log(spectrum).sum() / 2
         white = scaled.reshape(-1, self.size) @ (axes / np.sqrt(spectrum) @ axes.T)
         return white.reshape(scaled.shape), float(log_scale)
 

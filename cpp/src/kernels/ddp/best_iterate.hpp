@@ -25,6 +25,7 @@ class BestIterate {
     if (any(leaves)) kept_.copy_lanes(leaves, *w_.trial);
     is_kept_ = (is_kept_ || leaves) && !is_best;
     scale_ = select(is_best, scale, scale_);
+    theta_ = select(is_best, w_.theta, theta_);
     risk_ = select(is_best, risk, risk_);
   }
 
@@ -33,13 +34,17 @@ class BestIterate {
     return is_kept_ && risk > risk_ + share * scale_;
   }
 
-  void restore(const MaskOf<T>& lanes) { w_.nominal->copy_lanes(lanes, kept_); }
+  void restore(const MaskOf<T>& lanes) {
+    w_.nominal->copy_lanes(lanes, kept_);
+    w_.theta = select(lanes, theta_, w_.theta);
+  }
 
  private:
   Workspace<T>& w_;
   Trajectory<T> kept_;
   MaskOf<T> is_kept_ = no_lanes<T>();
   T risk_ = kInfinity;
+  T theta_ = 0.0;
   T scale_ = 0.0;
 };
 

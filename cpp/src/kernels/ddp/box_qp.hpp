@@ -29,6 +29,13 @@ class BoxQp {
     apply_negative_inverse(View<T, 1, M>{&k[0], 1, size()});
   }
 
+  /// Prepares `apply_negative_inverse`, for the controls whose `is_free` is positive.
+  template <class Hessian, class Vector>
+  D3ROC_INLINE void hold(const Hessian& h, const Vector& is_free) {
+    free_.load(&is_free[0]);
+    factorize(h);
+  }
+
   /// Zero must lie in the box.
   template <class Hessian, class Vector>
   D3ROC_INLINE void solve(const Hessian& h, const Vector& g, const Vector& lower,

@@ -20,150 +20,51 @@
 #include "kernels/ddp/acceleration.hpp"
 #include "kernels/ddp/best_iterate.hpp"
 #include "kernels/ddp/iteration_timer.hpp"
-#include "kernels/ddp/multiple_shooting.hpp"
 #include "kernels/ddp/passes.hpp"
 #include "support/interrupt.hpp"
-#include "support/kernel_table.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
+/// What an iteration knows of the nominal trajectory before it decides what to do.
 template <class T>
-class Ddp final : public detail::Engine {
+struct Assessment {
+  T merit;      ///< what the line search must lower
+  T promised;   ///< by how much a full step should
+  T scale;      ///< of the risk, which tolerances are shares of
+  T objective;  ///< what the best iterate is best in
+  /// Nothing but the step's size stands in the way of convergence.
+  MaskOf<T> is_settled;
+};
+
+/// `Engine` derives from this, and may replace the hooks marked below.
+template <class T, class Engine, class Interface>
+class Ddp : public Interface {
+ public:
   using Request = detail::Request;
   using Result = detail::Result;
-
- public:
-  Ddp(const Problem& problem, const SolverSettings& settings)
-      : settings_(settings),
-        w_(problem, settings),
-        acceleration_(w_),
-        best_(w_),
-        passes_(make_passes(w_)),
-        shooting_(w_, *passes_) {}
 
   int width() const override { return kWidth<T>; }
 
   bool has_time(Clock::time_point deadline) const override { return timer_.fits(deadline); }
 
-  void solve(const Request& request, const double* thetas, int count, Result* results) override {
-    begin(request, thetas, count);
-    passes_->start(request);
-    finish(!is_finite(w_.nominal->cost), Status::kNumericalError);
-    if (request.nudge > 0) nudge(request);
-    MaskOf<T> unsettled = no_lanes<T>();
-    for (int iteration = 0; any(active_); ++iteration) {
-      const BackwardResult<T> pass = sound_backward_pass();
-      const T premium = pass.premium;
-      risk_ = w_.nominal->cost + premium + pass.spread_premium;
-      finish(!is_finite(risk_ + pass.promised), Status::kNumericalError);
-
-      const T scale = w_.nominal->magnitude + abs(premium) + pass.spread_premium;
-      const MaskOf<T> is_small = pass.promised <= settings_.tolerance * scale;
-      finish(is_small && w_.regularization <= T(kMinRegularization), Status::kConverged);
-      if (request.kl_bound > 0) abandon_losers(request, pass.promised);
-
-      const MaskOf<T> contending = active_;
-      best_.observe(moved_, risk_, scale);
-      finish(w_.regularization > T(kMaxRegularization) || best_.beats(risk_, kRunaway),
-             Status::kStalled);
-      if (iteration >= settings_.max_iterations) finish(active_, Status::kMaxIterations);
-      if (!timer_.lap()) finish(active_, Status::kDeadline);
-      unsettled = unsettled || (contending && !active_);
-      if (!any(active_)) break;
-      iterations_ += select(active_, T(1.0), T(0.0));
-      // Acceleration seeks any point at which the steps vanish, and would lead back to a saddle.
-      if (request.nudge > 0 && iteration < kPlainStepsAfterNudge) acceleration_.forget(active_);
-      take_step(w_.nominal->cost + premium, pass.promised, scale);
-    }
-    return_to_best(unsettled && best_.beats(risk_, kWorthAnotherPass));
-    const bool is_concave = w_.cost.take_concavity();
-    for (int i = 0; i < count; ++i) results[i] = {outcome(i), is_concave};
-  }
-
   void extract(int index, Plan& plan) const override {
     const int n = w_.n;
     const int m = w_.m;
-    const bool has_gains = outcome(index).ok;
+    const int states = w_.layout.states;
+    const int inner = w_.layout.inner();
+    const bool has_gains = is_ok(index);
+    const auto gain = [&](const T& value) { return has_gains ? lane(value, index) : 0.0; };
     for (int t = 0; t <= w_.horizon; ++t) {
       const T* z = w_.nominal->z[t];
-      for (int i = 0; i < n; ++i) plan.x[t * n + i] = lane(z[i], index);
-      if (t == w_.horizon) break;
-      for (int j = 0; j < m; ++j) plan.u[t * m + j] = lane(z[n + j], index);
-      for (int i = 0; i < m * n; ++i) {
-        plan.gains[t * m * n + i] = has_gains ? lane(w_.gains[t][i], index) : 0.0;
-      }
-    }
-  }
-
-  double roll_out(const Request& request) override {
-    begin(request, 0.0);
-    passes_->start(request);
-    return lane(w_.nominal->cost, 0);
-  }
-
-  double shoot(const Request& request) override {
-    begin(request, 0.0);
-    w_.noise.freeze(true);
-    passes_->place(request);
-    w_.has_gaps = true;
-    double longest = 1;
-    for (int iteration = 0; w_.has_gaps; ++iteration) {
-      sound_backward_pass();
-      if (!any(active_)) return std::numeric_limits<double>::quiet_NaN();
-      const bool may_go_on = timer_.lap() && iteration < kMaxShootingIterations;
-      double length = may_go_on ? shooting_.try_step(longest) : 0;
-      if (length == 0 && may_go_on && lane(w_.regularization, 0) < 100) {
-        w_.regularization = max(10.0 * w_.regularization, T(0.1));
-        continue;
-      }
-      if (length == 0) shooting_.step(length = 1);
-      accept_trial();
-      shooting_.shrink_gaps(length);
-      w_.has_gaps = length < 1;
-      w_.regularization = select(w_.regularization > T(1e-2), 0.1 * w_.regularization, T(0.0));
-      longest = min(4 * length, 1.0);
-    }
-    finish(active_, Status::kMaxIterations);
-    return lane(w_.nominal->cost, 0);
-  }
-
-  detail::Survey survey(const Request& request) override {
-    roll_out(request);
-    w_.noise.freeze(true);
-    const BackwardResult<T> pass = sound_backward_pass();
-    timer_.lap();
-    return {lane(w_.nominal->cost, 0), lane(pass.spread_premium, 0), lane(pass.promised, 0)};
-  }
-
-  void expand(const Request& request, double theta, Expansion& expansion) override {
-    begin(request, theta);
-    passes_->start(request);
-    sound_backward_pass();
-    const int n = w_.n;
-    const int size = n + w_.m;
-    const auto copy = [](const T* source, int count, std::vector<double>& target, int t) {
-      for (int i = 0; i < count; ++i) target[t * count + i] = lane(source[i], 0);
-    };
-    expansion.cost = lane(w_.nominal->cost, 0);
-    for (int t = 0; t <= w_.horizon; ++t) {
-      copy(w_.cost_gradient()[t], size, expansion.gradient, t);
-      copy(w_.hessian_at(t), size * size, expansion.hessian, t);
-      if (t == w_.horizon) break;
-      copy(w_.a[t], n * n, expansion.a, t);
-      copy(w_.b[t], n * w_.m, expansion.b, t);
-      for (int i = 0; i < size; ++i) {
-        expansion.noise_slope[t * size + i] = lane(w_.slope[t][i] - w_.cost_gradient()[t][i], 0);
-      }
-      const NoisePath<T>& noise = w_.nominal->noise;
-      const T* tilted = w_.tilted_gradient[t];
-      for (int i = 0; i < n; ++i) {
-        for (int j = 0; j < n; ++j) {
-          const T factor = !w_.noise.is_diagonal() ? noise.factor[t][j * n + i]
-                           : i == j                ? sqrt(noise.variance[t][i])
-                                                   : T(0.0);
-          expansion.noise_factor[(t * n + i) * n + j] = lane(factor, 0);
-          expansion.value_weight[(t * n + i) * n + j] =
-              lane(w_.tilted_hessian[t][i * n + j] + theta * tilted[i] * tilted[j], 0);
+      for (int i = 0; i < states; ++i) plan.x[t * states + i] = lane(z[i], index);
+      for (int j = 0; j < m && t < w_.horizon; ++j) {
+        const int row = t * m + j;
+        plan.u[row] = lane(z[n + j], index);
+        for (int i = 0; i < states; ++i)
+          plan.gains[row * states + i] = gain(w_.gains[t][j * n + i]);
+        for (int i = states; i < n + w_.k && !plan.inner_gains.empty(); ++i) {
+          plan.inner_gains[row * inner + i - states] =
+              gain(i < n ? w_.gains[t][j * n + i] : w_.disturbance_gains[t][j * w_.k + i - n]);
         }
       }
     }
@@ -173,12 +74,70 @@ class Ddp final : public detail::Engine {
     for (int i = 0; i < times; ++i) passes_->backward();
   }
 
- private:
+ protected:
+  explicit Ddp(const detail::Setup& setup)
+      : settings_(setup.settings),
+        w_(setup),
+        acceleration_(w_),
+        best_(w_),
+        passes_(make_passes(w_)) {}
+
+  // The hooks.
+
+  Assessment<T> assess(const Request& /*request*/) { return assess_pass(sound_backward_pass()); }
+  /// May finish lanes that have not converged.
+  void drop_out(const Request& /*request*/, const Assessment<T>& /*now*/) {}
+  /// What the line search adds to the trial's cost and premium, and how exact that is.
+  T further_merit() { return 0.0; }
+  T merit_rounding() const { return 0.0; }
+  void after_step() {}
+  /// May cure a breakdown by other means than taking a step back, and then returns true.
+  bool avert_breakdown() { return false; }
+
+  /// From the nominal trajectory to a status in every lane.
+  void iterate(const Request& request) {
+    // Meeting a constraint may well raise the risk.
+    const bool keeps_best = !w_.layout.is_constrained;
+    MaskOf<T> unsettled = no_lanes<T>();
+    T objective = 0.0;
+    for (int iteration = 0; any(active_); ++iteration) {
+      const Assessment<T> now = engine().assess(request);
+      objective = now.objective;
+      finish(!is_finite(risk_ + now.promised), Status::kNumericalError);
+      const MaskOf<T> is_small = now.promised <= settings_.tolerance * now.scale;
+      finish(is_small && now.is_settled && w_.regularization <= T(kMinRegularization),
+             Status::kConverged);
+      engine().drop_out(request, now);
+
+      const MaskOf<T> contending = active_;
+      if (keeps_best) best_.observe(moved_, objective, now.scale);
+      finish(w_.regularization > T(kMaxRegularization) || best_.beats(objective, kRunaway),
+             Status::kStalled);
+      if (iteration >= settings_.max_iterations) finish(active_, Status::kMaxIterations);
+      if (!timer_.lap()) finish(active_, Status::kDeadline);
+      unsettled = unsettled || (contending && !active_);
+      if (!any(active_)) break;
+      iterations_ += select(active_, T(1.0), T(0.0));
+      // Acceleration seeks any point at which the steps vanish, and would lead back to a saddle.
+      if (request.nudge > 0 && iteration < kPlainStepsAfterNudge) acceleration_.forget(active_);
+      take_step(now);
+      engine().after_step();
+    }
+    return_to_best(unsettled && best_.beats(objective, kWorthAnotherPass));
+  }
+
+  Assessment<T> assess_pass(const BackwardResult<T>& pass) {
+    risk_ = w_.nominal->cost + pass.premium + pass.spread_premium;
+    return {w_.nominal->cost + pass.premium, pass.promised,
+            w_.nominal->magnitude + abs(pass.premium) + pass.spread_premium, risk_, !no_lanes<T>()};
+  }
+
+  Engine& engine() { return static_cast<Engine&>(*this); }
+
   static constexpr double kMinRegularization = 1e-9;
   static constexpr double kMaxRegularization = 1e6;
   static constexpr double kSufficientFall = 0.02;
   static constexpr int kMaxTrials = 6;
-  static constexpr int kMaxShootingIterations = 100;
   static constexpr int kPlainStepsAfterNudge = 4;
   // Rises of the risk over its least, as shares of its scale.
   static constexpr double kRunaway = 10;
@@ -196,42 +155,15 @@ class Ddp final : public detail::Engine {
     moved_ = no_lanes<T>();
     acceleration_.forget(!moved_);
     best_.reset();
-    w_.horizon = request.stages > 0 ? request.stages : w_.problem.horizon();
-    w_.reference = request.reference;
-    w_.u_reference = request.u_reference;
-    w_.noise.freeze(request.freeze_noise);
-    w_.avoids_kinks = w_.has_gaps = false;
-    w_.regularization = iterations_ = 0.0;
+    w_.assume(request);
+    iterations_ = 0.0;
     longest_ = 1.0;
   }
-
-  void begin(const Request& request, double theta) { begin(request, &theta, 1); }
 
   void accept_trial() {
     Trajectory<T>* accepted = w_.trial;
     w_.trial = w_.nominal;
     w_.nominal = accepted;
-  }
-
-  // Moves each control along a slow wave of its own, in the metric of the control Hessian, so that
-  // units play no part. The feedback keeps an unstable plant near its trajectory.
-  void nudge(const Request& request) {
-    sound_backward_pass();
-    const T energy = 4 * request.nudge * w_.nominal->magnitude / (1.0 * w_.horizon * w_.m);
-    for (int j = 0; j < w_.m; ++j) {
-      // Multiples of irrational numbers, so that no symmetry of the problem can match them.
-      const double index = 1 + j + w_.m * request.nudge_pattern;
-      const double phase = 2.39996 * index;
-      const double half_waves = 0.4 + (1 + request.nudge_pattern) * std::fmod(0.41421 * index, 1.0);
-      for (int t = 0; t < w_.horizon; ++t) {
-        const T curvature = w_.control_hessian[t][j * (w_.m + 1)];
-        const double wave = std::cos(phase + 3.14159 * half_waves * t / w_.horizon);
-        w_.direction[t][j] = select(curvature > T(0.0), wave * sqrt(energy / curvature), T(0.0));
-      }
-    }
-    passes_->trial(select(active_, T(1.0), T(0.0)));
-    accept_trial();
-    finish(!is_finite(w_.nominal->cost), Status::kNumericalError);
   }
 
   void finish(const MaskOf<T>& lanes, Status status) {
@@ -256,22 +188,13 @@ class Ddp final : public detail::Engine {
     risk_ = select(lanes, w_.nominal->cost + pass.premium + pass.spread_premium, risk_);
   }
 
-  // In a search over theta, a lane need not converge once it is clear that another will win.
-  void abandon_losers(const Start& start, const T& promised) {
-    const T objective = risk_ + start.kl_bound / w_.theta;
-    const T uncertainty = 2.0 * promised;
-    const T at_worst = select(active_, objective + uncertainty, objective);
-    double best = start.objective_to_beat;
-    for (int i = 0; i < kWidth<T>; ++i) {
-      if (lane(active_, i) || statuses_[i] == Status::kConverged)
-        best = min(lane(at_worst, i), best);
-    }
-    finish(objective - uncertainty > T(best), Status::kMaxIterations);
+  bool is_ok(int index) const {
+    return statuses_[index] != Status::kBreakdown && statuses_[index] != Status::kNumericalError;
   }
 
   Outcome outcome(int index) const {
     const Status status = statuses_[index];
-    const bool ok = status != Status::kBreakdown && status != Status::kNumericalError;
+    const bool ok = is_ok(index);
     return {lane(w_.theta, index),
             ok ? lane(risk_, index) : kInfinity,
             static_cast<int>(lane(iterations_, index)),
@@ -282,14 +205,15 @@ class Ddp final : public detail::Engine {
 
   // Repeats the backward pass until it holds in every active lane: a step that led into breakdown
   // is taken back, and a singular control Hessian is damped.
-  BackwardResult<T> sound_backward_pass() {
+  BackwardResult<T> sound_backward_pass(bool has_moved = true) {
     detail::poll_interrupt();
-    passes_->expand();
+    if (has_moved) passes_->expand();
     for (;;) {
       const BackwardResult<T> pass = passes_->backward();
       const MaskOf<T> failed = pass.broke || !is_finite(pass.promised + pass.spread_premium);
       if (!any(active_ && (failed || pass.singular))) return pass;
 
+      if (any(pass.broke) && engine().avert_breakdown()) continue;
       if (!w_.avoids_kinks && any(active_ && failed && !pass.broke && !pass.singular)) {
         w_.avoids_kinks = true;
         passes_->expand();
@@ -316,18 +240,20 @@ class Ddp final : public detail::Engine {
 
   // A trial is judged by its true cost plus the risk premium under the current expansion. The
   // premium under its own would not do: that moves with A, B and W, which the step ignores.
-  void take_step(const T& merit, const T& promised, const T& scale) {
+  void take_step(const Assessment<T>& now) {
     const T share = w_.m == 2 ? acceleration_.template choose_direction<2>()
                               : acceleration_.template choose_direction<kDynamic>();
-    const T rate = 2.0 * promised * share;
+    const T rate = 2.0 * now.promised * share;
+    const T rounding = 4e-16 * now.scale + engine().merit_rounding();
     T length = select(active_, longest_, T(0.0));
     MaskOf<T> searching = active_;
     for (int trial = 0; trial < kMaxTrials && any(searching); ++trial) {
       // Another trial and the backward pass after it make a whole iteration.
       if (trial > 0 && !timer_.fits()) break;
       passes_->trial(length);
-      const T fall = merit - (w_.trial->cost + passes_->premium(*w_.trial));
-      searching = searching && !(fall >= kSufficientFall * length * rate - 4e-16 * scale);
+      const T fall =
+          now.merit - (w_.trial->cost + passes_->premium(*w_.trial) + engine().further_merit());
+      searching = searching && !(fall >= kSufficientFall * length * rate - rounding);
       // The minimum of the parabola through what is known; a tenth if the trial was not finite.
       const T shrink = min(max(0.5 * length * rate / (length * rate - fall), T(0.1)), T(0.5));
       length = select(searching, length * shrink, length);
@@ -346,13 +272,12 @@ class Ddp final : public detail::Engine {
     w_.regularization = select(moved_, relaxed, select(is_stuck, raised, w_.regularization));
   }
 
-  SolverSettings settings_;
+  const SolverSettings& settings_;
   Workspace<T> w_;
   Acceleration<T> acceleration_;
   BestIterate<T> best_;
   IterationTimer timer_;
   std::unique_ptr<Passes<T>> passes_;
-  MultipleShooting<T> shooting_;
 
   MaskOf<T> active_ = no_lanes<T>();
   MaskOf<T> moved_ = no_lanes<T>();  // the trial buffer holds the trajectory before the last step

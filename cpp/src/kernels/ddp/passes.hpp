@@ -24,14 +24,27 @@ class Passes {
   Passes& operator=(const Passes&) = delete;
   virtual ~Passes() = default;
 
-  virtual void start(const Start& start) = 0;
+  virtual void start(const detail::Request& request) = 0;
   /// Only for a single theta.
-  virtual void place(const Start& start) = 0;
+  virtual void place(const detail::Request& request) = 0;
   virtual void trial(const T& length) = 0;
   virtual void expand() = 0;
   virtual BackwardResult<T> backward() = 0;
   virtual T premium(const Trajectory<T>& path) = 0;
 };
+
+/// Makes the `Sized` whose sizes fit: unrolled for the car, with and without memory, the unicycle
+/// and the cart-pole, and else the general one.
+template <class Base, template <class> class Sized, class T, class... Arguments>
+std::unique_ptr<Base> make_sized(Workspace<T>& w, const Arguments&... arguments) {
+  const bool is_plain = w.n == w.layout.states && w.problem.model().shape().quaternions.empty();
+  const auto is = [&](int n, int m, int k) { return is_plain && w.n == n && w.m == m && w.k == k; };
+  if (is(4, 2, 0)) return std::make_unique<Sized<Sizes<4, 2>>>(w, arguments...);
+  if (is(4, 2, 4)) return std::make_unique<Sized<Sizes<4, 2, 4>>>(w, arguments...);
+  if (is(3, 2, 0)) return std::make_unique<Sized<Sizes<3, 2>>>(w, arguments...);
+  if (is(4, 1, 0)) return std::make_unique<Sized<Sizes<4, 1>>>(w, arguments...);
+  return std::make_unique<Sized<AnySizes>>(w, arguments...);
+}
 
 template <class T>
 std::unique_ptr<Passes<T>> make_passes(Workspace<T>& workspace);

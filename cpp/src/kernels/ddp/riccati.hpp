@@ -1,138 +1,57 @@
-// The risk-sensitive Riccati recursion, and the risk of a policy that uses its gains.
-// docs/method.md has the derivation.
+// The risk-sensitive Riccati recursion. docs/method.md has the derivation and the symbols.
+//
+// V is the value function of the next stage, over (state, b). Each stage first tilts it by the
+// noise, and then takes the ordinary iLQR step through Q. A name that ends in t is a transpose.
 #pragma once
 
 #include "kernels/ddp/box_qp.hpp"
+#include "kernels/ddp/log_determinant.hpp"
 #include "kernels/ddp/passes.hpp"
+#include "kernels/ddp/stage_views.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
-/// Sums -log(1 - theta e) / (2 theta) over pivots with one logarithm, accurately down to theta = 0.
-template <class T>
-class LogDeterminant {
- public:
-  explicit LogDeterminant(const T& theta) : theta_(theta) {}
-
-  /// Returns the pivot.
-  D3ROC_INLINE T add(const T& exposure) {
-    const T pivot = 1.0 - theta_ * exposure;
-    deficit_ += exposure * product_;
-    product_ *= pivot;
-    return pivot;
-  }
-
-  D3ROC_INLINE void avoid_underflow() {
-    if (any(product_ > T(0.0) && product_ < T(1e-100))) total();
-  }
-
-  D3ROC_INLINE T total() {
-    sum_ += collapse(theta_, product_, deficit_);
-    product_ = 1.0;
-    deficit_ = 0.0;
-    return sum_;
-  }
-
- private:
-  __attribute__((noinline)) static T collapse(T theta, T product, T deficit) {
-    T result(0.0);
-    for (int i = 0; i < kWidth<T>; ++i) {
-      const double shortfall = lane(theta, i) * lane(deficit, i);
-      // Below 1e-4 four terms of the series are exact, and 1 - shortfall would lose digits.
-      const double series = 1 + shortfall * (1.0 / 2 + shortfall * (1.0 / 3 + shortfall / 4));
-      set_lane(result, i,
-               shortfall < 1e-4 ? 0.5 * lane(deficit, i) * series
-                                : -0.5 * std::log(max(lane(product, i), 1e-300)) / lane(theta, i));
-    }
-    return result;
-  }
-
-  T theta_;
-  T product_ = 1.0;  // always 1 - theta * deficit_
-  T deficit_ = 0.0;
-  T sum_ = 0.0;
-};
-
 template <class T, class S>
-class Riccati {
-  static constexpr int kN = S::kN;
-  static constexpr int kM = S::kM;
-  static constexpr int kZ = S::kZ;
+class Riccati : StageViews<T, S> {
+  D3ROC_USE_STAGE_VIEWS(T, S);
 
  public:
-  explicit Riccati(Workspace<T>& workspace) : w_(workspace), sizes_{workspace.n, workspace.m} {}
+  explicit Riccati(Workspace<T>& workspace) : Views(workspace) {}
 
   BackwardResult<T> backward() {
     const int n = sizes_.n();
+    const int a = sizes_.a();
     Arena<T> arena(w_.scratch[0]);
-    auto value_hessian = arena.template take<kN, kN>(n, n);
-    auto value_gradient = arena.template take<kN>(n);
-    const Series<T>& gradient = w_.cost_gradient();
-    slope(w_.horizon).load(gradient[w_.horizon]);
-    value_hessian.load(w_.terminal_hessian[0], sizes_.z());
-    value_gradient.load(w_.slope[w_.horizon]);
+    auto hessian = arena.template take<kA, kA>(a, a);
+    auto gradient = arena.template take<kA>(a);
+    slope(w_.horizon).load(w_.cost_gradient()[w_.horizon]);
+    hessian.fill(0.0);
+    gradient.fill(0.0);
+    for (int j = 0; j < n; ++j) {
+      gradient[j] = w_.slope[w_.horizon][j];
+      for (int i = 0; i < n; ++i) hessian(i, j) = w_.terminal_hessian[0][j * sizes_.z() + i];
+    }
 
     BackwardResult<T> result{0.0, 0.0, 0.0, no_lanes<T>(), no_lanes<T>()};
     LogDeterminant<T> determinant(w_.theta);
     for (int t = w_.horizon - 1; t >= 0; --t) {
       if (!kIsPack<T> && w_.has_gaps) {
-        add_product(value_gradient, value_hessian, View<const T, kN>{w_.gaps[t + 1], n});
+        for (int j = 0; j < n; ++j) {
+          for (int i = 0; i < a; ++i) gradient[i] += hessian(i, j) * w_.gaps[t + 1][j];
+        }
       }
-      tilt(t, arena, value_hessian, value_gradient, determinant, result);
+      tilt(t, arena, hessian, gradient, determinant, result);
       if (!any(!result.broke)) break;
-      value_hessian.store(w_.tilted_hessian[t]);
-      value_gradient.store(w_.tilted_gradient[t]);
-      slope(t).load(gradient[t]);
-      if (w_.noise.has_gradient()) {
-        w_.noise.add_gradient(w_.nominal->noise, t, w_.tilted_hessian[t], w_.tilted_gradient[t],
-                              w_.theta, w_.slope[t]);
-      }
-      minimize(t, arena, value_hessian, value_gradient, result);
+      hessian.store(w_.tilted_hessian[t]);
+      gradient.store(w_.tilted_gradient[t]);
+      slope(t).load(w_.cost_gradient()[t]);
+      if (w_.noise.has_gradient()) add_noise_gradient(t, arena);
+      minimize(t, arena, hessian, gradient, result);
     }
     result.spread_premium = determinant.total();
     // The first stage's A reaches nothing but its gains. Zero times NaN is NaN.
     for (int i = 0; i < n * sizes_.m(); ++i) result.promised += 0.0 * w_.gains[0][i];
     return result;
-  }
-
-  /// What the policy through `path` risks beyond its cost and the spread premium, under the
-  /// expansion and the gains of the last backward pass. It needs no factorisation.
-  T premium(const Trajectory<T>& path) {
-    if (!w_.noise.has_gradient() && !any(w_.theta > T(0.0))) return 0.0;
-    const int n = sizes_.n();
-    const int m = sizes_.m();
-    Arena<T> arena(w_.scratch[0]);
-    auto value_gradient = arena.template take<kN>(n);
-    auto drift = arena.template take<kN>(n);
-    auto shift = arena.template take<kZ>(n + m);
-    auto pull = arena.template take<kZ>(n + m);
-    auto control_pull = arena.template take<kM>(m);
-    const auto stage_gradient = [&](int t, const T* hessian) {
-      pull.load(w_.slope[t]);
-      for (int i = 0; i < n + m; ++i) shift[i] = path.z[t][i] - w_.nominal->z[t][i];
-      add_product(pull, View<const T, kZ, kZ>{hessian, n + m, n + m}, shift);
-    };
-
-    stage_gradient(w_.horizon, w_.terminal_hessian[0]);
-    value_gradient.load(&pull[0]);
-    T twice = 0.0;
-    for (int t = w_.horizon - 1; t >= 0; --t) {
-      // s~ = s + S~ (theta W s), and the risk gains (theta W s)' s~ / 2.
-      times_covariance(t, arena, value_gradient, drift);
-      for (int i = 0; i < n; ++i) drift[i] *= w_.theta;
-      add_product(value_gradient, View<const T, kN, kN>{w_.tilted_hessian[t], n, n}, drift);
-      twice += dot(drift, value_gradient);
-      if (w_.noise.has_gradient()) twice += 2.0 * change_in_noise_price(t, path);
-      if (t == 0) break;
-
-      stage_gradient(t, w_.hessian[t]);
-      control_pull.load(&pull[n]);
-      add_product(control_pull, b_transposed(t), value_gradient);
-      drift.load(&pull[0]);
-      add_product(drift, a_transposed(t), value_gradient);
-      add_product(drift, gains_transposed(t), control_pull);
-      value_gradient.load(&drift[0]);
-    }
-    return 0.5 * twice;
   }
 
  private:
@@ -141,112 +60,274 @@ class Riccati {
   template <class Hessian, class Gradient>
   D3ROC_INLINE void tilt(int t, Arena<T> arena, Hessian& hessian, Gradient& gradient,
                          LogDeterminant<T>& determinant, BackwardResult<T>& result) const {
-    const int n = sizes_.n();
+    const int a = sizes_.a();
     const T theta = w_.theta;
     const bool is_neutral = !any(theta > T(0.0));
-    auto column = arena.template take<kN>(n);
-    auto scaled = arena.template take<kN>(n);
-    const auto update = [&](const T& exposure, const T& weight, const T& along)
+    const NoisePath<T>& noise = w_.nominal->noise;
+    // Large matrices take several columns' updates in one product, which then runs from registers.
+    constexpr bool kDefers = kA == kDynamic;
+    constexpr int kMostDeferred = 8;
+    T* const Sls = kDefers ? &arena.template take<kA, kA>(a, kMostDeferred)[0] : nullptr;
+    T* const updates = kDefers ? &arena.template take<kA, kA>(a, kMostDeferred)[0] : nullptr;
+    int deferred = 0;
+    const auto catch_up = [&] {
+      using Columns = View<const T, kA, kA>;
+      if constexpr (kDefers) {
+        add_symmetric_product(hessian, Columns{updates, a, deferred},
+                              transposed(Columns{Sls, a, deferred}));
+      }
+      deferred = 0;
+    };
+
+    auto Sl = arena.template take<kA>(a);
+    auto update = arena.template take<kA>(a);
+    // `exposure` is l' S l and `along` is l' s. For a diagonal W, l is an axis and `weight` has its
+    // length.
+    const auto absorb = [&](const T& exposure, const T& weight, const T& along)
                             __attribute__((always_inline)) {
                               const T pivot = determinant.add(exposure);
                               if (is_neutral) return;
                               result.broke = result.broke || pivot <= T(0.0);
                               const T gain = weight / pivot;
                               result.premium += 0.5 * gain * along * along;
-                              for (int i = 0; i < n; ++i) scaled[i] = gain * column[i];
-                              for (int i = 0; i < n; ++i) gradient[i] += scaled[i] * along;
-                              add_symmetric_product(hessian, scaled, transposed(column));
+                              for (int i = 0; i < a; ++i) update[i] = gain * Sl[i];
+                              for (int i = 0; i < a; ++i) gradient[i] += update[i] * along;
+                              if constexpr (kDefers) {
+                                Sl.store(Sls + deferred * a);
+                                update.store(updates + deferred * a);
+                                if (++deferred == kMostDeferred) catch_up();
+                              } else {
+                                add_symmetric_product(hessian, update, transposed(Sl));
+                              }
                             };
-    if (w_.noise.is_diagonal()) {
-      const T* variance = w_.nominal->noise.variance[t];
+    const auto add_deferred = [&](auto overlap) __attribute__((always_inline)) {
+      for (int p = 0; kDefers && p < deferred; ++p) {
+        const T share = overlap(updates + p * a);
+        for (int i = 0; i < a; ++i) Sl[i] += share * Sls[p * a + i];
+      }
+    };
+    if (is_diagonal()) {
+      const int count = noisy_states();
 #pragma GCC unroll 4
-      for (int j = 0; j < n; ++j) {
-        column.load(&hessian(0, j));
-        update(variance[j] * column[j], theta * variance[j], T(gradient[j]));
+      for (int j = 0; j < count; ++j) {
+        const T variance = noise.variance[t][j];
+        if (kDefers && !any(variance != T(0.0))) continue;
+        Sl.load(&hessian(0, j));
+        add_deferred([&](const T* earlier) { return earlier[j]; });
+        absorb(variance * Sl[j], theta * variance, T(gradient[j]));
       }
     } else {
-      for (int j = 0; j < w_.problem.noise().size(); ++j) {
-        const View<const T, kN> direction{w_.nominal->noise.factor[t] + j * n, n};
-        set_product(column, hessian, direction);
-        update(dot(direction, column), theta, dot(direction, gradient));
+      for (int j = 0; j < w_.layout.c; ++j) {
+        const auto l = noise_column(noise, t, j);
+        set_product(Sl, hessian, l);
+        add_deferred([&](const T* earlier) { return dot(l, earlier); });
+        absorb(dot(l, Sl), theta, dot(l, gradient));
       }
     }
+    if (deferred > 0) catch_up();
     determinant.avoid_underflow();
   }
 
-  // The iLQR step on S~ and s~, which it replaces by this stage's S and s.
+  // The gradient of tr(M W(z)) / 2, for M = S~ + theta s~ s~'.
+  D3ROC_INLINE void add_noise_gradient(int t, Arena<T> arena) {
+    const auto hessian = tilted_hessian(t);
+    const auto gradient = tilted_gradient(t);
+    const NoisePath<T>& noise = w_.nominal->noise;
+    if (is_diagonal()) {
+      const auto weight = [&](int j) {
+        return hessian(j, j) + w_.theta * gradient[j] * gradient[j];
+      };
+      return w_.noise.add_diagonal_gradient(noise, t, weight, w_.slope[t]);
+    }
+    const int a = sizes_.a();
+    auto ML = arena.template take<kA, kN>(a, sizes_.n());
+    T twice = 0.0;
+    for (int j = 0; j < w_.layout.c; ++j) {
+      const auto l = noise_column(noise, t, j);
+      View<T, kA> Ml{&ML(0, j), a};
+      const T along = w_.theta * dot(l, gradient);
+      for (int i = 0; i < a; ++i) Ml[i] = along * gradient[i];
+      add_product(Ml, hessian, l);
+      twice += dot(Ml, l);
+    }
+    w_.noise_price[t][0] = 0.5 * twice;
+    w_.noise.add_gradient(noise, t, &ML[0], w_.slope[t]);
+  }
+
+  // The iLQR step on S~ and s~. It writes this stage's S and s into `hessian` and `gradient`.
   template <class Hessian, class Gradient>
   D3ROC_INLINE void minimize(int t, Arena<T> arena, Hessian& hessian, Gradient& gradient,
                              BackwardResult<T>& result) {
     const int n = sizes_.n();
     const int m = sizes_.m();
-    const auto at = a_transposed(t);
-    const auto bt = b_transposed(t);
-    const T* stage_hessian = w_.hessian[t];
-    auto sa = arena.template take<kN, kN>(n, n);
-    auto sb = arena.template take<kN, kM>(n, m);
-    auto cross = arena.template take<kN, kM>(n, m);  // G'
-    auto gains = arena.template take<kN, kM>(n, m);  // K'
-    auto h = arena.template take<kM, kM>(m, m);
-    auto g = arena.template take<kM>(m);
-    auto k = arena.template take<kM>(m);
-    auto state_pull = arena.template take<kN>(n);
+    const T* lzz = w_.hessian[t];
+    auto Vxx = arena.template take<kN, kN>(n, n);
+    auto VxxA = arena.template take<kN, kN>(n, n);
+    auto VxxB = arena.template take<kN, kM>(n, m);
+    auto Qxx = arena.template take<kN, kN>(n, n);
+    auto Qxu = arena.template take<kN, kM>(n, m);
+    auto Quu = arena.template take<kM, kM>(m, m);
+    auto Qx = arena.template take<kN>(n);
+    auto Qu = arena.template take<kM>(m);
+    Vxx.load(&hessian[0], sizes_.a());
+    const View<const T, kN> Vx{&gradient[0], n};
 
-    set_product(sb, hessian, transposed(bt));
-    h.load(stage_hessian + n * (n + m + 1), n + m);
-    add_symmetric_product(h, bt, sb);
-    g.load(w_.slope[t] + n);
-    add_product(g, bt, gradient);
-    cross.load(stage_hessian + n * (n + m), n + m);
-    add_product(cross, at, sb);
-    state_pull.load(w_.slope[t]);
-    add_product(state_pull, at, gradient);
-    set_product(sa, hessian, transposed(at));
-    hessian.load(stage_hessian, n + m);
-    add_symmetric_product(hessian, at, sa);
-    h.store(w_.control_hessian[t]);
-    const View<const T, kM, kM> undamped{w_.control_hessian[t], m, m};
+    set_product(VxxB, Vxx, transposed(Bt(t)));
+    Quu.load(lzz + n * (n + m + 1), n + m);
+    add_symmetric_product(Quu, Bt(t), VxxB);
+    Qu.load(w_.slope[t] + n);
+    add_product(Qu, Bt(t), Vx);
+    Qxu.load(lzz + n * (n + m), n + m);
+    add_product(Qxu, At(t), VxxB);
+    Qx.load(w_.slope[t]);
+    add_product(Qx, At(t), Vx);
+    set_product(VxxA, Vxx, transposed(At(t)));
+    Qxx.load(lzz, n + m);
+    add_symmetric_product(Qxx, At(t), VxxA);
 
+    auto damped = arena.template take<kM, kM>(m, m);
+    damped.load(&Quu[0]);
     const bool is_damped = any(w_.regularization > T(0.0));
-    if (is_damped) damp(h);
+    if (is_damped) damp(damped);
+    damped.store(w_.control_hessian[t]);
+
     BoxQp<T, kM> qp(arena, m);
-    auto lower = arena.template take<kM>(m);
-    auto upper = arena.template take<kM>(m);
+    auto gains = arena.template take<kN, kM>(n, m);  // K'
+    bool follows_commands = false;
+    gains.load(&Qxu[0]);
+    if (!kIsPack<T> && w_.layout.is_constrained && !w_.has_gaps) {
+      Qu.store(w_.control_gradient[t]);
+      if constexpr (!kIsPack<T>) follows_commands = hold_saturated(t, arena, qp, damped, gains);
+    } else {
+      result.promised += step_within_limits(t, arena, qp, damped, Quu, Qu);
+      qp.apply_negative_inverse(gains);
+    }
+    result.singular = result.singular || qp.singular();
+    gains.store(w_.gains[t]);
+
+    // The paper's s without its terms in k, which cancel unless k runs into a limit. So s belongs
+    // to the policy that is returned, and k always leads downhill.
+    add_product(Qx, gains, Qu);
+    if (is_damped || follows_commands) {
+      // Otherwise K' (Quu K + Qux) vanishes.
+      auto leftover = arena.template take<kN, kM>(n, m);
+      leftover.load(&Qxu[0]);
+      add_product(leftover, gains, Quu);
+      add_product(Qxx, gains, transposed(leftover));
+      add_product(Qxx, Qxu, transposed(gains));
+      symmetrize(Qxx);
+    } else {
+      add_symmetric_product(Qxx, Qxu, transposed(gains));
+      if constexpr (kN != kDynamic && !kIsPack<T>) symmetrize(Qxx);
+    }
+    if constexpr (kK != 0) {
+      if (sizes_.k() > 0) minimize_for_disturbance(t, arena, qp, Vxx, Qu, hessian, gradient);
+    }
+    Qxx.store(&hessian[0], sizes_.a());
+    Qx.store(&gradient[0]);
+  }
+
+  // Writes the feed-forward term, and returns the fall in risk that it promises.
+  template <class Hessian, class Vector>
+  D3ROC_INLINE T step_within_limits(int t, Arena<T> arena, BoxQp<T, kM>& qp, const Hessian& damped,
+                                    const Hessian& Quu, const Vector& Qu) {
+    const int m = sizes_.m();
+    auto k = arena.template take<kM>(m);
     if (w_.problem.has_limits()) {
+      auto lower = arena.template take<kM>(m);
+      auto upper = arena.template take<kM>(m);
       for (int i = 0; i < m; ++i) {
-        lower[i] = w_.problem.u_min()[i] - w_.nominal->z[t][n + i];
-        upper[i] = w_.problem.u_max()[i] - w_.nominal->z[t][n + i];
+        lower[i] = w_.problem.u_min()[i] - w_.nominal->z[t][sizes_.n() + i];
+        upper[i] = w_.problem.u_max()[i] - w_.nominal->z[t][sizes_.n() + i];
         if (kIsPack<T> || !w_.has_gaps) continue;
         // Closing the gaps will move the state, so only a control that is on a limit is held there.
         lower[i] = select(lower[i] < T(0.0), T(-kInfinity), lower[i]);
         upper[i] = select(upper[i] > T(0.0), T(kInfinity), upper[i]);
       }
-      qp.solve(h, g, lower, upper, k);
+      qp.solve(damped, Qu, lower, upper, k);
     } else {
-      qp.solve_unbounded(h, g, k);
+      qp.solve_unbounded(damped, Qu, k);
     }
-    result.singular = result.singular || qp.singular();
-    gains.load(&cross[0]);
-    qp.apply_negative_inverse(gains);
     k.store(w_.feed_forward[t]);
-    gains.store(w_.gains[t]);
+    auto slope_after = arena.template take<kM>(m);
+    slope_after.load(&Qu[0]);
+    add_product(slope_after, Quu, k);
+    return -0.5 * (dot(k, Qu) + dot(k, slope_after));
+  }
 
-    auto& residual = lower;  // H k + g, the slope that is left after the step
-    residual.load(&g[0]);
-    add_product(residual, undamped, k);
-    result.promised -= 0.5 * (dot(k, g) + dot(k, residual));
-    gradient.load(&state_pull[0]);
-    // The paper's s without its terms in k, which cancel unless k runs into a limit. So s belongs
-    // to the policy that is returned, and k always leads downhill.
-    add_product(gradient, gains, g);
-    if (is_damped) {
-      // Without damping K' (H K + G) vanishes.
-      sb.load(&cross[0]);
-      add_product(sb, gains, undamped);
-      add_product(hessian, gains, transposed(sb));
+  // With constraints the step is found later, for all stages at once. Here only the gains are: a
+  // control on its limit has none, and one on its rate limit follows the command before it. Turns
+  // `gains` from Qxu into K', and returns whether any follows.
+  template <class Hessian, class Gains>
+  D3ROC_INLINE bool hold_saturated(int t, Arena<T> arena, BoxQp<T, kM>& qp, const Hessian& Quu,
+                                   Gains& gains) {
+    constexpr double kNear = 1e-9;
+    const int m = sizes_.m();
+    const T* u = w_.nominal->z[t] + sizes_.n();
+    auto is_free = arena.template take<kM>(m);
+    auto follows = arena.template take<kM>(m);
+    bool any_follows = false;
+    for (int j = 0; j < m; ++j) {
+      const double reach = kNear * abs(u[j]);
+      const bool is_held =
+          u[j] - reach <= w_.problem.u_min()[j] || u[j] + reach >= w_.problem.u_max()[j];
+      const bool is_ramping = kN == kDynamic && !is_held && w_.problem.has_rate_limits() &&
+                              abs(u[j] - u[j - m]) >= (1 - kNear) * w_.problem.du_max()[j] - reach;
+      is_free[j] = is_held || is_ramping ? 0 : 1;
+      follows[j] = is_ramping ? 1 : 0;
+      any_follows = any_follows || is_ramping;
+      for (int i = 0; is_ramping && i < m; ++i) gains(w_.layout.latest + j, i) += Quu(i, j);
     }
-    add_product(hessian, cross, transposed(gains));
-    symmetrize(hessian);
+    qp.hold(Quu, is_free);
+    qp.apply_negative_inverse(gains);
+    for (int j = 0; any_follows && j < m; ++j) gains(w_.layout.latest + j, j) += follows[j];
+    return any_follows;
+  }
+
+  // The blocks of the step that concern b. It moves the state by G and itself by rho, and no
+  // control moves it, so they cost far less than a dense step of the joint size.
+  template <class StateHessian, class Vector, class Hessian, class Gradient>
+  D3ROC_INLINE void minimize_for_disturbance(int t, Arena<T> arena, const BoxQp<T, kM>& qp,
+                                             const StateHessian& Vxx, const Vector& Qu,
+                                             Hessian& hessian, Gradient& gradient) {
+    const int n = sizes_.n();
+    const int m = sizes_.m();
+    const int k = sizes_.k();
+    const double* rho = w_.noise.rho();
+    auto G = arena.template take<kN, kK>(n, k);
+    auto decayed = arena.template take<kN, kK>(n, k);  // Vxb rho
+    auto pushed = arena.template take<kN, kK>(n, k);   // Vxx G + Vxb rho
+    auto Qxb = arena.template take<kN, kK>(n, k);
+    auto Qbu = arena.template take<kK, kM>(k, m);
+    auto Qbb = arena.template take<kK, kK>(k, k);
+    auto Qb = arena.template take<kK>(k);
+    auto gains = arena.template take<kK, kM>(k, m);
+    w_.noise.write_coupling(w_.nominal->noise, t, G);
+    for (int j = 0; j < k; ++j) {
+      for (int i = 0; i < n; ++i) decayed(i, j) = hessian(i, n + j) * rho[j];
+      for (int i = 0; i < k; ++i) Qbb(i, j) = rho[i] * rho[j] * hessian(n + i, n + j);
+      Qb[j] = rho[j] * gradient[n + j];
+    }
+    pushed.load(&decayed[0]);
+    add_product(pushed, Vxx, G);
+    set_product(Qxb, At(t), pushed);
+    set_product(Qbu, transposed(pushed), transposed(Bt(t)));
+    add_product(Qbb, transposed(G), pushed);
+    add_product(Qbb, transposed(decayed), G);
+    add_product(Qb, transposed(G), View<const T, kN>{&gradient[0], n});
+
+    gains.load(&Qbu[0]);
+    qp.apply_negative_inverse(gains);
+    gains.store(w_.disturbance_gains[t]);
+    add_product(Qxb, Kt(t), transposed(Qbu));
+    add_product(Qbb, Qbu, transposed(gains));
+    add_product(Qb, gains, Qu);
+    symmetrize(Qbb);
+    for (int j = 0; j < k; ++j) {
+      for (int i = 0; i < n; ++i) hessian(i, n + j) = hessian(n + j, i) = Qxb(i, j);
+      for (int i = 0; i < k; ++i) hessian(n + i, n + j) = Qbb(i, j);
+      gradient[n + j] = Qb[j];
+    }
   }
 
   // Marquardt's scaling, so that the damping does not depend on the units of the controls.
@@ -260,50 +341,7 @@ class Riccati {
     }
   }
 
-  template <class Vector>
-  D3ROC_INLINE void times_covariance(int t, Arena<T> arena, const Vector& vector,
-                                     Vector& result) const {
-    const int n = sizes_.n();
-    const NoisePath<T>& noise = w_.nominal->noise;
-    if (w_.noise.is_diagonal()) {
-      for (int i = 0; i < n; ++i) result[i] = noise.variance[t][i] * vector[i];
-      return;
-    }
-    const View<const T, kN, kN> factor{noise.factor[t], n, n};
-    auto whitened = arena.template take<kN>(n);
-    set_product(whitened, transposed(factor), vector);
-    set_product(result, factor, whitened);
-  }
-
-  // The line search's counterpart of the noise gradient: tr(M (W(path) - W(nominal))) / 2.
-  D3ROC_INLINE T change_in_noise_price(int t, const Trajectory<T>& path) {
-    const T* hessian = w_.tilted_hessian[t];
-    const T* gradient = w_.tilted_gradient[t];
-    if (!w_.noise.is_diagonal()) {
-      return w_.noise.dense_price(path.noise, t, hessian, gradient, w_.theta) -
-             w_.noise.dense_price(w_.nominal->noise, t, hessian, gradient, w_.theta);
-    }
-    T sum = 0.0;
-    for (int j = 0; j < sizes_.n(); ++j) {
-      sum += (hessian[j * (sizes_.n() + 1)] + w_.theta * gradient[j] * gradient[j]) *
-             (path.noise.variance[t][j] - w_.nominal->noise.variance[t][j]);
-    }
-    return 0.5 * sum;
-  }
-
-  D3ROC_INLINE View<T, kZ> slope(int t) { return {w_.slope[t], sizes_.z()}; }
-  D3ROC_INLINE View<const T, kN, kN> a_transposed(int t) const {
-    return {w_.a[t], sizes_.n(), sizes_.n()};
-  }
-  D3ROC_INLINE View<const T, kM, kN> b_transposed(int t) const {
-    return {w_.b[t], sizes_.m(), sizes_.n()};
-  }
-  D3ROC_INLINE View<const T, kN, kM> gains_transposed(int t) const {
-    return {w_.gains[t], sizes_.n(), sizes_.m()};
-  }
-
-  Workspace<T>& w_;
-  S sizes_;
+  D3ROC_INLINE View<T, S::kZ> slope(int t) { return {w_.slope[t], sizes_.z()}; }
 };
 
 }  // namespace d3roc::D3ROC_ISA

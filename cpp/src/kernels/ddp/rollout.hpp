@@ -8,40 +8,47 @@ namespace d3roc::D3ROC_ISA {
 template <class T, class S>
 class Rollout {
  public:
-  explicit Rollout(Workspace<T>& workspace) : w_(workspace), sizes_{workspace.n, workspace.m} {}
+  explicit Rollout(Workspace<T>& workspace)
+      : w_(workspace), sizes_(workspace.template sizes<S>()) {}
 
   /// Fills the nominal trajectory from the starting policy.
-  void start(const Start& start) {
-    const int n = sizes_.n();
+  void start(const detail::Request& request) {
     const int m = sizes_.m();
-    for (int i = 0; i < n; ++i) w_.nominal->z[0][i] = start.x0[i];
-    lanes_agree_ = true;
+    const int states = model_states();
+    put_first_state(request);
     T* error = w_.scratch[0];
     run(
         *w_.nominal, [](int /*t*/) {},
         [&](int t, const T* x, T* u) {
-          for (int j = 0; j < m; ++j) u[j] = first_control(start, t, j);
-          if (!start.gains) return;
-          for (int i = 0; i < n; ++i) error[i] = x[i];
-          move_near(w_.problem.model().shape(), start.x + t * n, error);
-          for (int i = 0; i < n; ++i) error[i] -= start.x[t * n + i];
-          for (int j = 0; j < m; ++j) u[j] += row_times(start.gains + (t * m + j) * n, error, n);
+          for (int j = 0; j < m; ++j) u[j] = first_control(request, t, j);
+          if (!request.gains) return;
+          for (int i = 0; i < states; ++i) error[i] = x[i];
+          move_near(w_.problem.model().shape(), request.x + t * states, error);
+          for (int i = 0; i < states; ++i) error[i] -= request.x[t * states + i];
+          for (int j = 0; j < m; ++j)
+            u[j] += row_times(request.gains + (t * m + j) * states, error, states);
+          for (int i = states; i < sizes_.n() && request.inner_gains; ++i) {
+            const double* gains = request.inner_gains + t * m * w_.layout.inner() + i - states;
+            for (int j = 0; j < m; ++j) {
+              u[j] += gains[j * w_.layout.inner()] * (x[i] - first_command(request, t, i));
+            }
+          }
         });
   }
 
   /// Makes `x_init` the nominal trajectory, and notes the gaps that the dynamics leave in it.
-  void place(const Start& start) {
-    const int n = sizes_.n();
+  void place(const detail::Request& request) {
+    const int states = model_states();
     Trajectory<T>& path = *w_.nominal;
-    for (int i = 0; i < n; ++i) path.z[0][i] = start.x0[i];
+    put_first_state(request);
     const auto put_state = [&](int t) {
-      for (int i = 0; i < n; ++i) {
-        w_.gaps[t][i] = path.z[t][i] - start.x_init[t * n + i];
-        path.z[t][i] = start.x_init[t * n + i];
+      for (int i = 0; i < states; ++i) {
+        w_.gaps[t][i] = path.z[t][i] - request.x_init[t * states + i];
+        path.z[t][i] = request.x_init[t * states + i];
       }
     };
     run(path, put_state, [&](int t, const T* /*x*/, T* u) {
-      for (int j = 0; j < sizes_.m(); ++j) u[j] = first_control(start, t, j);
+      for (int j = 0; j < sizes_.m(); ++j) u[j] = first_control(request, t, j);
     });
   }
 
@@ -74,12 +81,12 @@ class Rollout {
       w_.dynamics.jacobians_along(path.z, w_.horizon, w_.a, w_.b);
     } else if (!w_.jacobians_are_constant) {
       for (int t = 0; t < w_.horizon; ++t) {
-        if (has_noise_terms) {
+        if (w_.noise.bias_varies()) {
           // The bias is added to entries that a built-in model takes to be zero already.
-          View<T, kDynamic>{w_.a[t], w_.n * w_.n}.fill(0.0);
-          View<T, kDynamic>{w_.b[t], w_.n * w_.m}.fill(0.0);
+          View<T, S::kN, S::kN>{w_.a[t], w_.n, w_.n}.fill(0.0);
+          View<T, S::kN, S::kM>{w_.b[t], w_.n, w_.m}.fill(0.0);
         }
-        w_.dynamics.template jacobians<S::kN>(expansion_point(t), w_.a[t], w_.b[t]);
+        w_.dynamics.template jacobians<S::kN>(expansion_point(t), t, w_.a[t], w_.b[t]);
       }
     }
     for (int t = 0; t < w_.horizon && has_noise_terms; ++t) {
@@ -95,20 +102,39 @@ class Rollout {
   }
 
  private:
+  D3ROC_INLINE int model_states() const { return S::kN == kDynamic ? w_.layout.states : S::kN; }
+
+  D3ROC_INLINE void put_first_state(const Start& start) {
+    const int states = model_states();
+    for (int i = 0; i < sizes_.n(); ++i) {
+      w_.nominal->z[0][i] = i < states ? start.x0[i] : start.conditions->commands[i - states];
+    }
+    lanes_agree_ = true;
+  }
+
+  /// What the starting policy expects among the commands sent, at position `slot` of stage t's z.
+  double first_command(const Start& start, int t, int slot) const {
+    const int ahead = slot + t * w_.m - w_.n;
+    if (ahead < 0) return start.conditions->commands[slot + t * w_.m - w_.layout.states];
+    return first_control(start, ahead / w_.m, ahead % w_.m);
+  }
+
+  // Before the plain limits, which win if the last command was outside them.
+  void limit_rates(T* z) const {
+    for (int j = 0; j < w_.m; ++j) {
+      const T latest = z[w_.layout.latest + j];
+      const double most = w_.problem.du_max()[j];
+      z[w_.n + j] = min(latest + most, max(latest - most, z[w_.n + j]));
+    }
+  }
+
   D3ROC_INLINE double first_control(const Start& start, int t, int j) const {
     return start.u ? start.u[t * sizes_.m() + j]
                    : control_reference(w_.problem, start.u_reference, t, j);
   }
 
-  // The derivative of |v| v is 0 / 0 at rest as it is written, but has a limit there. The offsets
-  // differ, so that they do not cancel in a difference of coordinates.
   D3ROC_INLINE const T* expansion_point(int t) {
-    const T* z = w_.nominal->z[t];
-    if (!w_.avoids_kinks) return z;
-    for (int i = 0; i < w_.n + w_.m; ++i) {
-      w_.beside[0][i] = z[i] + 1e-13 * std::sqrt(i + 1.0) * (1.0 + abs(z[i]));
-    }
-    return w_.beside[0];
+    return w_.avoids_kinks ? w_.point_beside(w_.nominal->z[t]) : w_.nominal->z[t];
   }
 
   // `displace` may move each state from where the dynamics put it.
@@ -121,16 +147,17 @@ class Rollout {
       T* z = path.z[t];
       displace(t);
       policy(t, z, z + n);
+      if (S::kN == kDynamic && w_.problem.has_rate_limits()) limit_rates(z);
       for (int j = 0; j < sizes_.m(); ++j) z[n + j] = clamp(z[n + j], lower[j], upper[j]);
-      w_.dynamics.template step<S::kN>(z, path.z[t + 1]);
-      if (!w_.noise.has_mean()) continue;
-      if (w_.noise.varies()) w_.noise.evaluate(z, path.noise, t, 1);
-      w_.noise.add_mean(path.noise, t, path.z[t + 1]);
+      w_.dynamics.template step<S::kN>(z, t, path.z[t + 1]);
+      if (!w_.noise.has_bias()) continue;
+      if (w_.noise.bias_varies()) w_.noise.evaluate(z, path.noise, t, 1);
+      w_.noise.add_bias(path.noise, t, path.z[t + 1]);
     }
     displace(w_.horizon);
     for (int j = 0; j < sizes_.m(); ++j) path.z[w_.horizon][n + j] = 0.0;
-    // Without a mean the stages do not wait for the noise, and its look-ups can overlap.
-    if (w_.noise.varies() && !w_.noise.has_mean()) {
+    // Otherwise the stages do not wait for the noise, and its look-ups can overlap.
+    if (w_.noise.varies() && !w_.noise.bias_varies()) {
       w_.noise.evaluate(path.z[0], path.noise, 0, w_.horizon);
     }
     score(path);

@@ -1,7 +1,7 @@
 // A cost term that is given as tapes.
 #pragma once
 
-#include "d3roc/problem.hpp"
+#include "control/layout.hpp"
 #include "kernels/model/geometry.hpp"
 #include "kernels/model/interpreter.hpp"
 #include "kernels/simd/convexify.hpp"
@@ -11,8 +11,10 @@ namespace d3roc::D3ROC_ISA {
 template <class T>
 struct CostPoint {
   const T* z;
+  const T* start;             ///< the first stage's z
   const double* reference;    ///< this stage's, or null
   const double* u_reference;  ///< likewise
+  const double* parameters;   ///< this stage's, of the whole problem
   int stage;
   bool terminal;
 };
@@ -25,22 +27,28 @@ struct CostPoint {
 template <class T>
 class TapedCost {
  public:
-  TapedCost(const ModelShape& shape, const Tape& value, const Tape& expansion, const double* goal)
+  TapedCost(const ModelShape& shape, const detail::Layout& layout, const TapeCost& term,
+            bool is_terminal, int first_parameter)
       : shape_(shape),
-        value_(value),
-        expansion_(expansion),
-        goal_(goal),
+        layout_(layout),
+        value_(is_terminal ? term.terminal : term.stage),
+        expansion_(is_terminal ? term.terminal_expansion : term.stage_expansion),
+        goal_(term.goal.data()),
+        first_parameter_(first_parameter),
+        parameter_count_(term.parameters.size()),
         n_(shape.states),
         size_(shape.states + shape.controls),
         vectors_(5, size_),
         matrices_(3, size_ * size_),
-        registers_(1, value.registers() + expansion.registers()),
+        parameters_(1, parameter_count_),
+        registers_(1, value_.registers() + expansion_.registers()),
         has_hidden_target_(1, n_) {
-    for (int i = 0; i < n_; ++i) has_hidden_target_[0][i] = value.reads(0, i) && !value.reads(2, i);
+    for (int i = 0; i < n_; ++i)
+      has_hidden_target_[0][i] = value_.reads(0, i) && !value_.reads(2, i);
     for (const Quaternion& quaternion : shape.quaternions) {
       bool is_read = false;
-      for (const int i : quaternion) is_read = is_read || value.reads(0, i);
-      for (const int i : quaternion) is_read = is_read && !value.reads(2, i);
+      for (const int i : quaternion) is_read = is_read || value_.reads(0, i);
+      for (const int i : quaternion) is_read = is_read && !value_.reads(2, i);
       has_hidden_target_[0][quaternion[0]] = is_read;
     }
   }
@@ -55,9 +63,11 @@ class TapedCost {
     const bool is_concave = convexify(outputs[1], size_, matrices_[1]);
     const T* sign = signs();
     for (int i = 0; i < size_; ++i) {
-      gradient[i] += sign[i] * outputs[0][i];
+      const int row = layout_.command_slot(i);
+      gradient[row] += sign[i] * outputs[0][i];
       for (int j = 0; j < size_; ++j) {
-        hessian[i * size_ + j] += sign[i] * sign[j] * outputs[1][i * size_ + j];
+        hessian[row * (layout_.n + layout_.m) + layout_.command_slot(j)] +=
+            sign[i] * sign[j] * outputs[1][i * size_ + j];
       }
     }
     return is_concave;
@@ -70,7 +80,7 @@ class TapedCost {
   T* signs() { return vectors_[2]; }
 
   void run(const Tape& tape, T* const* outputs) {
-    const T* inputs[] = {z(), z() + n_, references(), references() + n_};
+    const T* inputs[] = {z(), z() + n_, references(), references() + n_, parameters_[0]};
     run_tape(tape, inputs, outputs, registers_[0]);
   }
 
@@ -84,10 +94,12 @@ class TapedCost {
   T load(const CostPoint<T>& point, bool wants_value) {
     const double* goal = point.reference ? point.reference : goal_;
     for (int i = 0; i < size_; ++i) {
-      z()[i] = point.z[i];
+      z()[i] = point.z[layout_.command_slot(i)];
       signs()[i] = 1.0;
       references()[i] = i < n_ ? goal[i] : point.u_reference ? point.u_reference[i - n_] : 0.0;
     }
+    for (int i = 0; i < parameter_count_; ++i)
+      parameters_[0][i] = point.parameters[first_parameter_ + i];
     move_near(shape_, z(), references());
 
     bool is_known = false;
@@ -125,13 +137,17 @@ class TapedCost {
   }
 
   const ModelShape& shape_;
+  const detail::Layout& layout_;
   const Tape& value_;
   const Tape& expansion_;
   const double* goal_;
+  int first_parameter_;
+  int parameter_count_;
   int n_;
   int size_;
   Series<T> vectors_;
   Series<T> matrices_;
+  Series<T> parameters_;
   Series<T> registers_;
   Series<bool> has_hidden_target_;
 };

@@ -1,9 +1,9 @@
 // Everything that a solve reads and writes, allocated once.
 #pragma once
 
-#include "d3roc/solver.hpp"
 #include "kernels/ddp/cost_terms.hpp"
 #include "kernels/noise/noise_terms.hpp"
+#include "support/kernel_table.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
@@ -26,14 +26,16 @@ struct Trajectory {
 
 template <class T>
 struct Workspace {
-  Workspace(const Problem& source, const SolverSettings& settings)
-      : problem(source),
-        n(source.states()),
-        m(source.controls()),
-        horizon(source.horizon()),
-        dynamics(source.model()),
-        cost(source),
-        noise(source, dynamics, settings.noise_gradient),
+  explicit Workspace(const detail::Setup& setup)
+      : problem(setup.problem),
+        layout(setup.layout),
+        n(layout.n),
+        m(layout.m),
+        k(layout.k),
+        horizon(problem.horizon()),
+        dynamics(problem.model(), layout),
+        cost(problem, layout),
+        noise(problem, layout, dynamics, setup.settings.noise_gradient),
         buffers{make_trajectory(), make_trajectory()},
         jacobians_are_constant(dynamics.is_linear() && !noise.needs_expansion()),
         a(per_stage(!jacobians_are_constant, n * n)),
@@ -43,15 +45,18 @@ struct Workspace {
         gradient(horizon + 1, n + m),
         gaps(kIsPack<T> ? 0 : horizon + 1, n),
         slope(horizon + 1, n + m),
-        tilted_hessian(horizon, n * n),
-        tilted_gradient(horizon, n),
+        tilted_hessian(horizon, (n + k) * (n + k)),
+        tilted_gradient(horizon, n + k),
+        noise_price(horizon, 1),
+        control_gradient(horizon, m),
         control_hessian(horizon, m * m),
         feed_forward(horizon, m),
         direction(horizon, m),
         gains(horizon, m * n),
+        disturbance_gains(horizon, m * k),
         beside(1, n + m),
-        scratch(1, 6 * (n + m) * (n + m) + 16 * (n + m)) {
-    if (jacobians_are_constant) dynamics.template jacobians<kDynamic>(nominal->z[0], a[0], b[0]);
+        scratch(1, 10 * (n + m + k) * (n + m + k) + 48 * (n + m + k)) {
+    if (jacobians_are_constant) dynamics.template jacobians<kDynamic>(nominal->z[0], 0, a[0], b[0]);
     if (!cost.hessian_depends_on_trajectory()) {
       for (int t = hessian.is_shared() ? horizon - 1 : 0; t <= horizon; ++t) {
         cost.expand(cost_point(*nominal, t), gradient[t], hessian_at(t));
@@ -67,12 +72,49 @@ struct Workspace {
     return {Series<T>(horizon + 1, n + m), Series<T>(horizon + 1, n + m), noise.make_path()};
   }
   D3ROC_INLINE CostPoint<T> cost_point(const Trajectory<T>& path, int t) const {
-    return {path.z[t], reference ? reference + t * n : nullptr,
-            u_reference && t < horizon ? u_reference + t * m : nullptr, t, t == horizon};
+    return {path.z[t],
+            path.z[0],
+            reference ? reference + t * layout.states : nullptr,
+            u_reference && t < horizon ? u_reference + t * m : nullptr,
+            parameters_at(t),
+            t,
+            t == horizon};
   }
+  D3ROC_INLINE const double* parameters_at(int t) const {
+    return parameters ? parameters + t * layout.parameters : nullptr;
+  }
+  template <class S>
+  S sizes() const {
+    return {n, m, k};
+  }
+
+  /// Takes what a solve is for, all but its first trajectory.
+  void assume(const detail::Request& request) {
+    horizon = request.stages > 0 ? request.stages : problem.horizon();
+    reference = request.reference;
+    u_reference = request.u_reference;
+    parameters = request.conditions->parameters.data();
+    dynamics.set_parameters(parameters);
+    noise.freeze(request.freeze_noise);
+    if (noise.assume(*request.conditions)) {
+      for (Trajectory<T>& path : buffers) noise.evaluate(path.z[0], path.noise, 0, 1);
+    }
+    avoids_kinks = has_gaps = false;
+    regularization = 0.0;
+  }
+
+  /// The derivative of |v| v is 0 / 0 at rest as it is written, but has a limit there. The offsets
+  /// differ, so that they do not cancel in a difference of coordinates.
+  __attribute__((noinline)) const T* point_beside(const T* z) {
+    for (int i = 0; i < n + m; ++i)
+      beside[0][i] = z[i] + 1e-13 * std::sqrt(i + 1.0) * (1.0 + abs(z[i]));
+    return beside[0];
+  }
+
   /// If so, the backward pass leaves nothing out.
   bool is_linear_quadratic() const {
-    return jacobians_are_constant && !cost.hessian_depends_on_trajectory() && !noise.varies();
+    return jacobians_are_constant && !cost.hessian_depends_on_trajectory() && !noise.varies() &&
+           !layout.is_constrained;
   }
   T* hessian_at(int t) { return t == horizon ? terminal_hessian[0] : hessian[t]; }
   /// The whole cost's gradient along the nominal trajectory.
@@ -81,8 +123,10 @@ struct Workspace {
   }
 
   const Problem& problem;
+  const Layout& layout;
   int n;
   int m;
+  int k;
   int horizon;  ///< of the solve in progress, which may be shorter than the problem's
   Dynamics<T> dynamics;
   CostTerms<T> cost;
@@ -90,6 +134,7 @@ struct Workspace {
 
   const double* reference = nullptr;
   const double* u_reference = nullptr;
+  const double* parameters = nullptr;
   /// Derivatives are taken a hair's breadth beside the trajectory, since on it some were not
   /// finite.
   bool avoids_kinks = false;
@@ -113,13 +158,16 @@ struct Workspace {
   Series<T> gaps;  ///< where x0 or the dynamics put each state, minus where it is
 
   // Results of the backward pass.
-  Series<T> slope;            ///< the cost's gradient plus the noise gradient
-  Series<T> tilted_hessian;   ///< S~
-  Series<T> tilted_gradient;  ///< s~
-  Series<T> control_hessian;  ///< the paper's H
-  Series<T> feed_forward;     ///< k
-  Series<T> direction;        ///< the feed-forward term that a trial really takes
-  Series<T> gains;            ///< K
+  Series<T> slope;              ///< the cost's gradient plus the noise gradient
+  Series<T> tilted_hessian;     ///< S~
+  Series<T> tilted_gradient;    ///< s~
+  Series<T> noise_price;        ///< tr(M W) / 2, for M = S~ + theta s~ s~'
+  Series<T> control_gradient;   ///< the paper's g
+  Series<T> control_hessian;    ///< the paper's H, damped
+  Series<T> feed_forward;       ///< k
+  Series<T> direction;          ///< the feed-forward term that a trial really takes
+  Series<T> gains;              ///< K
+  Series<T> disturbance_gains;  ///< K's columns for b
 
   Series<T> beside;  ///< see `avoids_kinks`
   Series<T> scratch;

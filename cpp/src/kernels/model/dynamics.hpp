@@ -1,217 +1,176 @@
-// Evaluates any model on doubles or packs. Every function takes z = (x, u).
+// Evaluates any model on doubles or packs, at a stage's point z as Layout has it. The commands
+// that were sent are a shift register beside the model.
 #pragma once
 
+#include "control/layout.hpp"
 #include "kernels/model/builtin_models.hpp"
 #include "kernels/model/interpreter.hpp"
-#include "kernels/simd/storage.hpp"
+#include "kernels/model/lane_by_lane.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
-/// Calls a user's model one lane at a time, and differentiates it if it cannot.
-template <class T>
-class LaneByLane {
- public:
-  explicit LaneByLane(const Model& model)
-      : model_(model),
-        n_(model.shape().states),
-        m_(model.shape().controls),
-        map_size_(n_ * model.shape().noise_map_columns),
-        point_(1, n_ + m_),
-        result_(1, (n_ + map_size_) * (n_ + m_)),
-        probes_(2, n_ + map_size_) {}
-
-  void step(const T* z, T* next) {
-    each_lane(z, [&](int index) {
-      model_.step(x(), u(), result_[0]);
-      scatter(result_[0], n_, index, next);
-    });
-  }
-
-  void jacobians(const T* z, T* a, T* b) {
-    double* by_state = result_[0];
-    double* by_control = by_state + n_ * n_;
-    each_lane(z, [&](int index) {
-      if (!model_.jacobians(x(), u(), by_state, by_control)) {
-        differentiate(&Model::step, n_, [&](int row, int column, double slope) {
-          (column < n_ ? by_state[row * n_ + column] : by_control[row * m_ + column - n_]) = slope;
-        });
-      }
-      scatter(by_state, n_ * n_, index, a);
-      scatter(by_control, n_ * m_, index, b);
-    });
-  }
-
-  void noise_map(const T* z, T* g) {
-    each_lane(z, [&](int index) {
-      model_.noise_map(x(), u(), result_[0]);
-      scatter(result_[0], map_size_, index, g);
-    });
-  }
-
-  void noise_map_jacobian(const T* z, T* dg) {
-    each_lane(z, [&](int index) {
-      if (!model_.noise_map_jacobian(x(), u(), result_[0])) {
-        differentiate(&Model::noise_map, map_size_, [&](int row, int column, double slope) {
-          result_[0][column * map_size_ + row] = slope;
-        });
-      }
-      scatter(result_[0], map_size_ * (n_ + m_), index, dg);
-    });
-  }
-
- private:
-  using Function = void (Model::*)(const double*, const double*, double*) const;
-
-  const double* x() const { return point_[0]; }
-  const double* u() const { return point_[0] + n_; }
-
-  // A lane that is no longer finite is skipped: its cost is not finite either, and the user's
-  // code should not have to expect NaN.
-  template <class Body>
-  void each_lane(const T* z, Body body) {
-    for (int index = 0; index < kWidth<T>; ++index) {
-      bool finite = true;
-      for (int i = 0; i < n_ + m_; ++i) {
-        point_[0][i] = lane(z[i], index);
-        finite = finite && is_finite(point_[0][i]);
-      }
-      if (finite) body(index);
-    }
-  }
-
-  static void scatter(const double* source, int size, int index, T* target) {
-    for (int i = 0; i < size; ++i) set_lane(target[i], index, source[i]);
-  }
-
-  template <class Store>
-  void differentiate(Function function, int size, Store store) {
-    // The cube root of the rounding unit balances truncation against rounding. The step grows
-    // only slowly with the coordinate, which may be a position far from the origin.
-    constexpr double kStep = 6e-6;
-    for (int column = 0; column < n_ + m_; ++column) {
-      double& coordinate = point_[0][column];
-      const double center = coordinate;
-      const double step = kStep * max(max(1.0, std::cbrt(abs(center))), 1e-4 * abs(center));
-      const double above = coordinate = center + step;
-      (model_.*function)(x(), u(), probes_[0]);
-      const double below = coordinate = center - step;
-      (model_.*function)(x(), u(), probes_[1]);
-      coordinate = center;
-      for (int row = 0; row < size; ++row) {
-        store(row, column, (probes_[0][row] - probes_[1][row]) / (above - below));
-      }
-    }
-  }
-
-  const Model& model_;
-  int n_;
-  int m_;
-  int map_size_;
-  Series<double> point_;
-  Series<double> result_;
-  Series<double> probes_;
-};
+using detail::Layout;
 
 template <class T>
 class Dynamics {
  public:
-  explicit Dynamics(const Model& model)
-      : n_(model.shape().states),
-        m_(model.shape().controls),
+  Dynamics(const Model& model, const Layout& layout)
+      : layout_(layout),
+        n_(layout.states),
+        m_(layout.m),
+        has_commands_(layout.n > layout.states),
         car_(dynamic_cast<const Car*>(&model)),
         unicycle_(dynamic_cast<const Unicycle*>(&model)),
         linear_(dynamic_cast<const Linear*>(&model)),
+        point_(1, has_commands_ ? n_ + m_ : 0),
+        slopes_(1, has_commands_ ? n_ * (n_ + m_) : 0),
         lane_by_lane_(model) {
     if (const auto* taped = dynamic_cast<const TapeModel*>(&model)) {
       tapes_ = &taped->tapes();
-      registers_ =
-          Series<T>(1, tapes_->step.registers() + tapes_->jacobians.registers() +
-                           tapes_->noise_map.registers() + tapes_->noise_map_jacobian.registers());
-      stages_ = Series<Pack>(1, (n_ + 1) * (n_ + m_) + tapes_->jacobians.registers());
+      const int count = layout.cost_parameters;
+      registers_ = Series<T>::unset(
+          1, count + tapes_->step.registers() + tapes_->jacobians.registers() +
+                 tapes_->noise_map.registers() + tapes_->noise_map_jacobian.registers());
+      stages_ = Series<Pack>(1, count + (n_ + 1) * (n_ + m_) + tapes_->jacobians.registers());
     }
   }
+
+  /// A row for each stage. They are borrowed.
+  void set_parameters(const double* parameters) { parameters_ = parameters; }
 
   bool is_linear() const { return linear_ != nullptr; }
   bool is_taped() const { return tapes_ != nullptr; }
   bool noise_map_is_constant() const { return tapes_ && tapes_->noise_map.is_constant(); }
-
-  /// N is the state size if that is known, so that a fixed-size kernel inlines only its own model.
-  template <int N>
-  D3ROC_INLINE void step(const T* z, T* next) {
-    if (can_be<N>(4) && car_) return car_step(*car_, z, z + 4, next);
-    if (can_be<N>(3) && unicycle_) return unicycle_step(*unicycle_, z, z + 3, next);
-    general_step(z, next);
+  /// Whether g may depend on this position in (x, u).
+  bool noise_map_reads(int input) const {
+    if (car_) return input == 2;
+    return !tapes_ || tapes_->noise_map.reads(input < n_ ? 0 : 1, input < n_ ? input : input - n_);
   }
 
+  /// The model's own (x, u), with the control that acts. Valid until the next call.
+  D3ROC_INLINE const T* model_point(const T* z) {
+    if (!has_commands_) return z;
+    for (int i = 0; i < n_ + m_; ++i) point_[0][i] = z[layout_.acting_slot(i)];
+    return point_[0];
+  }
+
+  /// N is the state size if that is known, so that a fixed-size kernel inlines only its own model.
+  /// Such a kernel has no commands.
   template <int N>
-  D3ROC_INLINE void jacobians(const T* z, T* a, T* b) {
-    if (can_be<N>(4) && car_) return car_jacobians(*car_, z, z + 4, a, b);
-    if (can_be<N>(3) && unicycle_) return unicycle_jacobians(*unicycle_, z, z + 3, a, b);
-    general_jacobians(z, a, b);
+  D3ROC_INLINE void step(const T* z, int t, T* next) {
+    if (N == 4 && car_) return car_step(*car_, z, z + 4, next);
+    if (N == 3 && unicycle_) return unicycle_step(*unicycle_, z, z + 3, next);
+    general_step(z, t, next);
+  }
+
+  /// Entries that are always zero may be left as they are.
+  template <int N>
+  D3ROC_INLINE void jacobians(const T* z, int t, T* a, T* b) {
+    if (N == 4 && car_) return car_jacobians(*car_, z, z + 4, a, b);
+    if (N == 3 && unicycle_) return unicycle_jacobians(*unicycle_, z, z + 3, a, b);
+    general_jacobians(z, t, a, b);
   }
 
   /// For a tape, along a path that all lanes share: the lanes then hold a stage each.
   __attribute__((noinline)) void jacobians_along(const Series<T>& z, int horizon, Series<T>& a,
                                                  Series<T>& b) {
+    const int count = layout_.cost_parameters;
     Pack* const point = stages_[0];
-    const Pack* inputs[] = {point, point + n_};
-    Pack* outputs[] = {point + n_ + m_, point + n_ + m_ + n_ * n_};
+    Pack* const slopes = point + n_ + m_ + count;
+    const Pack* inputs[] = {point, point + n_, point + n_ + m_};
+    Pack* outputs[] = {slopes, slopes + n_ * n_};
     for (int first = 0; first < horizon; first += kLanes) {
-      const int count = horizon - first < kLanes ? horizon - first : kLanes;
-      for (int t = 0; t < count; ++t) {
-        for (int i = 0; i < n_ + m_; ++i) set_lane(point[i], t, lane(z[first + t][i], 0));
+      const int stages = horizon - first < kLanes ? horizon - first : kLanes;
+      for (int t = 0; t < stages; ++t) {
+        const T* own = model_point(z[first + t]);
+        for (int i = 0; i < n_ + m_; ++i) set_lane(point[i], t, lane(own[i], 0));
+        for (int i = 0; i < count; ++i) set_lane(point[n_ + m_ + i], t, parameter(first + t, i));
       }
-      run_tape(tapes_->jacobians, inputs, outputs, outputs[1] + n_ * m_);
-      for (int t = 0; t < count; ++t) {
-        for (int i = 0; i < n_ * n_; ++i) a[first + t][i] = lane(outputs[0][i], t);
-        for (int i = 0; i < n_ * m_; ++i) b[first + t][i] = lane(outputs[1][i], t);
+      run_tape(tapes_->jacobians, inputs, outputs, slopes + n_ * (n_ + m_));
+      for (int t = 0; t < stages; ++t) {
+        T* const by_state = has_commands_ ? slopes_[0] : a[first + t];
+        T* const by_control = has_commands_ ? by_state + n_ * n_ : b[first + t];
+        for (int i = 0; i < n_ * n_; ++i) by_state[i] = lane(outputs[0][i], t);
+        for (int i = 0; i < n_ * m_; ++i) by_control[i] = lane(outputs[1][i], t);
+        if (has_commands_) add_shift_register(a[first + t], b[first + t]);
       }
     }
   }
 
-  __attribute__((noinline)) void noise_map(const T* z, T* g) {
-    if (car_) return car_noise_map(z, g);
-    if (tapes_) return run(tapes_->noise_map, z, g);
-    lane_by_lane_.noise_map(z, g);
+  /// These two take the model's own point.
+  __attribute__((noinline)) void noise_map(const T* point, int t, T* g) {
+    if (car_) return car_noise_map(point, g);
+    if (tapes_) return run(tapes_->noise_map, point, t, g);
+    lane_by_lane_.noise_map(point, g);
   }
 
-  __attribute__((noinline)) void noise_map_jacobian(const T* z, T* dg) {
-    if (car_) return car_noise_map_jacobian(z, dg);
-    if (tapes_) return run(tapes_->noise_map_jacobian, z, dg);
-    lane_by_lane_.noise_map_jacobian(z, dg);
+  __attribute__((noinline)) void noise_map_jacobian(const T* point, int t, T* dg) {
+    if (car_) return car_noise_map_jacobian(point, dg);
+    if (tapes_) return run(tapes_->noise_map_jacobian, point, t, dg);
+    lane_by_lane_.noise_map_jacobian(point, dg);
   }
 
  private:
-  template <int N>
-  static constexpr bool can_be(int states) {
-    return N == states || N == kDynamic;
-  }
+  double parameter(int t, int i) const { return parameters_[t * layout_.parameters + i]; }
 
-  __attribute__((noinline)) void general_step(const T* z, T* next) {
-    if (tapes_) return run(tapes_->step, z, next);
+  __attribute__((noinline)) void general_step(const T* z, int t, T* next) {
+    for (int i = n_; i < layout_.n; ++i) next[i] = z[i + m_];
+    z = model_point(z);
+    if (tapes_) return run(tapes_->step, z, t, next);
     if (linear_) return linear_step(*linear_, z, z + n_, next);
+    if (car_) return car_step(*car_, z, z + 4, next);
+    if (unicycle_) return unicycle_step(*unicycle_, z, z + 3, next);
     lane_by_lane_.step(z, next);
   }
 
-  __attribute__((noinline)) void general_jacobians(const T* z, T* a, T* b) {
-    if (tapes_) return run(tapes_->jacobians, z, a, b);
+  __attribute__((noinline)) void general_jacobians(const T* z, int t, T* a, T* b) {
+    if (!has_commands_) return model_jacobians(z, t, a, b);
+    model_jacobians(model_point(z), t, slopes_[0], slopes_[0] + n_ * n_);
+    add_shift_register(a, b);
+  }
+
+  __attribute__((noinline)) void model_jacobians(const T* z, int t, T* a, T* b) {
+    if (tapes_) return run(tapes_->jacobians, z, t, a, b);
+    if (car_) return car_jacobians(*car_, z, z + 4, a, b);
+    if (unicycle_) return unicycle_jacobians(*unicycle_, z, z + 3, a, b);
     if (!linear_) return lane_by_lane_.jacobians(z, a, b);
     for (const double entry : linear_->a()) *a++ = entry;
     for (const double entry : linear_->b()) *b++ = entry;
   }
 
-  void run(const Tape& tape, const T* z, T* first, T* second = nullptr) {
-    const T* inputs[] = {z, z + n_};
-    T* outputs[] = {first, second};
-    run_tape(tape, inputs, outputs, registers_[0]);
+  // From the model's own Jacobians, in `slopes_`, to the solver's.
+  __attribute__((noinline)) void add_shift_register(T* a, T* b) {
+    const int n = layout_.n;
+    const auto entry = [&](int row, int slot) -> T& {
+      return slot < n ? a[row * n + slot] : b[row * m_ + slot - n];
+    };
+    for (int i = 0; i < n_; ++i) {
+      for (int j = 0; j < n_; ++j) entry(i, j) = slopes_[0][i * n_ + j];
+      for (int j = 0; j < m_; ++j) entry(i, layout_.acting + j) = slopes_[0][n_ * n_ + i * m_ + j];
+    }
+    for (int i = n_; i < n; ++i) entry(i, i + m_) = 1.0;
   }
 
-  int n_;
+  void run(const Tape& tape, const T* point, int t, T* first, T* second = nullptr) {
+    T* const own = registers_[0];
+    const int count = tape.is_constant() ? 0 : layout_.cost_parameters;
+    for (int i = 0; i < count; ++i) own[i] = parameter(t, i);
+    const T* inputs[] = {point, point + n_, own};
+    T* outputs[] = {first, second};
+    run_tape(tape, inputs, outputs, own + count);
+  }
+
+  const Layout& layout_;
+  int n_;  ///< of the model
   int m_;
+  bool has_commands_;
   const Car* car_;
   const Unicycle* unicycle_;
   const Linear* linear_;
   const TapeModel::Tapes* tapes_ = nullptr;
+  const double* parameters_ = nullptr;
+  Series<T> point_;
+  Series<T> slopes_;
   Series<T> registers_;
   Series<Pack> stages_;
   LaneByLane<T> lane_by_lane_;

@@ -70,11 +70,33 @@ D3ROC_INLINE T apply(Operation operation, const T& a, const T& b) {
   return each;
 }
 
+/// Positions outside the table, and NaN, read its nearest end.
+template <class T>
+D3ROC_INLINE T look_up(const std::vector<double>& table, const T& position) {
+  const T inside = min(max(position, T(0.0)), T(static_cast<double>(table.size() - 1)));
+  T each(0.0);
+  for (int i = 0; i < kWidth<T>; ++i) {
+    set_lane(each, i, table[static_cast<std::size_t>(lane(inside, i))]);
+  }
+  return each;
+}
+
+template <class T>
+void apply_for_native_code(int operation, const void* a, const void* b, void* result) {
+  *static_cast<T*>(result) = apply(static_cast<Operation>(operation), *static_cast<const T*>(a),
+                                   *static_cast<const T*>(b));
+}
+
 template <class T>
 __attribute__((noinline)) void run_tape(const Tape& tape, const T* const* inputs, T* const* outputs,
                                         T* registers) {
   using detail::Program;
   const Program& program = tape.program();
+  if (const Program::Native native = program.native[kWidth<T>]) {
+    return native(reinterpret_cast<const void* const*>(inputs),
+                  reinterpret_cast<void* const*>(outputs), program.table.data(),
+                  apply_for_native_code<T>);
+  }
   T* next = registers;
   for (const double constant : program.constants) *next++ = constant;
   for (const Program::Transfer& input : program.inputs) {
@@ -87,6 +109,9 @@ __attribute__((noinline)) void run_tape(const Tape& tape, const T* const* inputs
       for (; step != end; ++step) {
         registers[step->target] = registers[step->a] * registers[step->b] + registers[step->c];
       }
+    }
+    for (; step != end && run.operation == Operation::kLookUp; ++step) {
+      registers[step->target] = look_up(program.table, registers[step->a] + registers[step->b]);
     }
     for (; step != end; ++step) {
       registers[step->target] = apply(run.operation, registers[step->a], registers[step->b]);

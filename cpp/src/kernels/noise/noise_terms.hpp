@@ -1,8 +1,10 @@
-// The noise as the solver sees it, in the space of the states: a bias g mean, and a covariance
-// W = L L' with L = g D F.
+// The noise as the solver sees it: a bias g (mean + b) of the state, and a covariance W = L L' of
+// the state and the disturbance together, with L = J D F and J = (g; 0; kappa).
 #pragma once
 
-#include "d3roc/problem.hpp"
+#include <utility>
+
+#include "d3roc/plan.hpp"
 #include "kernels/model/dynamics.hpp"
 #include "kernels/noise/noise_channels.hpp"
 
@@ -16,7 +18,7 @@ struct NoisePath {
   Series<T> mean;
   Series<T> mean_slope;
   Series<T> map;     ///< g, if there is one
-  Series<T> factor;  ///< L, column-major and padded to (n, n); only when W is not diagonal
+  Series<T> factor;  ///< L, column after column; only when W is not diagonal
 
   void copy_lanes(const MaskOf<T>& mask, const NoisePath& source) {
     for (const auto member : {&NoisePath::variance, &NoisePath::variance_slope, &NoisePath::mean,
@@ -29,200 +31,272 @@ struct NoisePath {
 template <class T>
 class NoiseTerms {
  public:
-  NoiseTerms(const Problem& problem, Dynamics<T>& dynamics, bool wants_gradient)
+  NoiseTerms(const Problem& problem, const Layout& layout, Dynamics<T>& dynamics,
+             bool wants_gradient)
       : noise_(problem.noise()),
+        layout_(layout),
         dynamics_(dynamics),
         channels_(noise_),
-        n_(problem.states()),
-        m_(problem.controls()),
-        c_(noise_.size()),
+        states_(layout.states),
+        c_(layout.c),
+        a_(layout.n + layout.k),
         horizon_(problem.horizon()),
         has_map_(problem.model().shape().noise_map_columns > 0),
-        has_mean_(noise_.has_mean()),
-        is_diagonal_(noise_.is_diagonal() && !has_map_),
+        has_bias_(noise_.has_mean() || noise_.has_memory()),
+        is_diagonal_(noise_.is_diagonal() && !has_map_ && !noise_.has_memory()),
         map_varies_(has_map_ && !dynamics.noise_map_is_constant()),
         varies_(map_varies_ || channels_.slope_count() > 0),
         wants_gradient_(wants_gradient && varies_),
         has_gradient_(wants_gradient_),
-        needs_map_slope_(map_varies_ && (has_gradient_ || has_mean_)),
-        map_slope_(horizon_, needs_map_slope_ ? (n_ + m_) * n_ * c_ : 0),
-        scratch_(3, is_diagonal_ ? n_ : n_ * n_) {}
+        slopes_(channels_.slope_count(), 2),
+        map_inputs_(1, states_ + layout.m),
+        multiples_(1, c_),
+        memory_(2, layout.k),
+        disturbance_(noise_.has_memory() ? Series<double>(horizon_, c_)
+                                         : Series<double>::shared(c_)),
+        map_slope_(horizon_, map_varies_ ? (states_ + layout.m) * states_ * c_ : 0),
+        scratch_(2, is_diagonal_ ? 0 : a_ * c_) {
+    int slot = 0;
+    for (int j = 0; j < c_; ++j) {
+      for (const int input : noise_.channels()[j].inputs) {
+        slopes_[slot][0] = j;
+        slopes_[slot++][1] = layout.acting_slot(input);
+      }
+    }
+    for (int input = 0; map_varies_ && input < states_ + layout.m; ++input) {
+      if (dynamics.noise_map_reads(input)) map_inputs_[0][map_input_count_++] = input;
+    }
+    for (int i = 0; i < layout.k; ++i) {
+      const Memory& memory = noise_.channels()[layout.remembered[i]].memory;
+      memory_[0][i] = memory.kappa != 0 ? memory.rho : 0;
+      memory_[1][i] = memory.kappa;
+    }
+  }
 
   bool is_diagonal() const { return is_diagonal_; }
-  bool has_mean() const { return has_mean_; }
+  bool has_bias() const { return has_bias_; }
   bool has_gradient() const { return has_gradient_; }
   void freeze(bool is_frozen) { has_gradient_ = wants_gradient_ && !is_frozen; }
   bool varies() const { return varies_; }
+  /// Whether the bias depends on the point, so that a rollout must wait for the noise at each
+  /// stage.
+  bool bias_varies() const { return (noise_.has_mean() && varies_) || (has_bias_ && map_varies_); }
+  bool needs_expansion() const { return bias_varies() || (map_varies_ && has_gradient_); }
+  /// For each place in b.
+  const double* rho() const { return memory_[0]; }
 
   NoisePath<T> make_path() {
     const auto series = [&](int size) {
       return varies_ ? Series<T>(horizon_, size) : Series<T>::shared(size);
     };
     const int slopes = channels_.slope_count();
-    NoisePath<T> path{series(c_),
-                      series(slopes),
-                      series(c_),
-                      series(slopes),
-                      series(has_map_ ? n_ * c_ : 0),
-                      series(is_diagonal_ ? 0 : n_ * n_)};
-    if (!varies_) evaluate(scratch_[0], path, 0, 1);
-    return path;
+    return {series(c_),
+            series(slopes),
+            series(c_),
+            series(slopes),
+            series(has_map_ ? states_ * c_ : 0),
+            series(is_diagonal_ ? 0 : a_ * c_)};
+  }
+
+  /// Returns whether paths that do not vary have to be evaluated again.
+  bool assume(const Conditions& conditions) {
+    for (int i = 0; i < layout_.k; ++i) {
+      const int j = layout_.remembered[i];
+      double b = conditions.disturbance[j];
+      for (int t = 0; t < horizon_; ++t, b *= rho()[i]) disturbance_[t][j] = b;
+    }
+    bool has_changed = false;
+    is_scaled_ = false;
+    for (int j = 0; j < c_; ++j) {
+      const double scale = conditions.noise_scale[j];
+      const double multiple =
+          scale * scale * (noise_.is_diagonal() ? noise_.mixing()[j * (c_ + 1)] : 1);
+      has_changed = has_changed || multiple != multiples_[0][j];
+      is_scaled_ = is_scaled_ || multiple != 1;
+      multiples_[0][j] = multiple;
+    }
+    return !varies_ && (!std::exchange(has_conditions_, true) || has_changed);
   }
 
   /// Fills `count` stages from `first` on; `z` is that of the first.
   __attribute__((noinline)) void evaluate(const T* z, NoisePath<T>& path, int first, int count) {
-    channels_.evaluate(z, count, n_ + m_,
-                       {path.variance[first], path.variance_slope[first], path.mean[first],
-                        path.mean_slope[first]});
-    if (is_diagonal_) {
-      for (int j = 0; j < c_; ++j) {
-        const double scale = noise_.mixing()[j * (c_ + 1)];
-        for (int t = first; t < first + count && scale != 1; ++t) path.variance[t][j] *= scale;
-      }
-      return;
+    const int stride = layout_.n + layout_.m;
+    // The channels take many points at once, as long as those need no rearranging.
+    const int batch = layout_.n == states_ ? count : 1;
+    for (int t = first; t < first + count; t += batch) {
+      channels_.evaluate(
+          dynamics_.model_point(z + (t - first) * stride), batch, stride,
+          {path.variance[t], path.variance_slope[t], path.mean[t], path.mean_slope[t]});
     }
-    T* root = scratch_[0];
-    for (int t = first; t < first + count; ++t, z += n_ + m_) {
-      if (has_map_) dynamics_.noise_map(z, path.map[t]);
-      write_root(path.variance[t], root);
-      for (int k = 0; k < c_; ++k) to_states(path, t, root + k * c_, path.factor[t] + k * n_);
+    for (int t = first; t < first + count && is_scaled_; ++t) {
+      for (int j = 0; j < c_; ++j) path.variance[t][j] *= multiples_[0][j];
+      each_slope(
+          [&](int j, int /*slot*/, int i) { path.variance_slope[t][i] *= multiples_[0][j]; });
+    }
+    for (int t = first; t < first + count && !is_diagonal_; ++t, z += stride) {
+      if (has_map_) dynamics_.noise_map(dynamics_.model_point(z), t, path.map[t]);
+      write_factor(path, t);
     }
   }
 
-  __attribute__((noinline)) void add_mean(const NoisePath<T>& path, int t, T* next) {
-    T* bias = scratch_[0];
-    to_states(path, t, path.mean[t], bias);
-    for (int i = 0; i < n_; ++i) next[i] += bias[i];
+  /// mean + b.
+  D3ROC_INLINE T expected(const NoisePath<T>& path, int t, int j) const {
+    return path.mean[t][j] + disturbance_[t][j];
   }
 
-  bool needs_expansion() const { return needs_map_slope_ || (has_mean_ && varies_); }
+  __attribute__((noinline)) void add_bias(const NoisePath<T>& path, int t, T* next) const {
+    for (int j = 0; j < c_; ++j) {
+      const T bias = expected(path, t, j);
+      if (!has_map_) next[j] += bias;
+      for (int i = 0; has_map_ && i < states_; ++i) next[i] += path.map[t][i * c_ + j] * bias;
+    }
+  }
+
+  /// G, how b moves the next state: the remembered columns of g.
+  template <class Matrix>
+  D3ROC_INLINE void write_coupling(const NoisePath<T>& path, int t, Matrix& coupling) const {
+    coupling.fill(0.0);
+    for (int column = 0; column < coupling.cols(); ++column) {
+      const int j = layout_.remembered[column];
+      if (!has_map_) coupling(j, column) = 1.0;
+      for (int i = 0; has_map_ && i < states_; ++i) coupling(i, column) = path.map[t][i * c_ + j];
+    }
+  }
 
   /// Differentiates the noise map, and adds the bias's Jacobian to that of the dynamics.
   __attribute__((noinline)) void expand(const T* z, const NoisePath<T>& path, int t, T* a, T* b) {
-    if (needs_map_slope_) dynamics_.noise_map_jacobian(z, map_slope_[t]);
-    if (!has_mean_) return;
-    const auto entry = [&](int row, int input) -> T& {
-      return input < n_ ? a[row * n_ + input] : b[row * m_ + input - n_];
+    if (map_varies_) dynamics_.noise_map_jacobian(dynamics_.model_point(z), t, map_slope_[t]);
+    const int n = layout_.n;
+    const auto entry = [&](int row, int slot) -> T& {
+      return slot < n ? a[row * n + slot] : b[row * layout_.m + slot - n];
     };
-    each_slope([&](int channel, int input, int slot) {
-      const T slope = path.mean_slope[t][slot];
-      if (!has_map_) entry(channel, input) += slope;
-      for (int i = 0; has_map_ && i < n_; ++i) {
-        entry(i, input) += path.map[t][i * c_ + channel] * slope;
-      }
-    });
-    const T* map_slope = map_slope_[t];
-    for (int input = 0; map_varies_ && input < n_ + m_; ++input) {
-      for (int i = 0; i < n_; ++i) {
-        for (int j = 0; j < c_; ++j) entry(i, input) += *map_slope++ * path.mean[t][j];
-      }
+    if (noise_.has_mean()) {
+      each_slope([&](int j, int slot, int index) {
+        const T slope = path.mean_slope[t][index];
+        if (!has_map_) entry(j, slot) += slope;
+        for (int i = 0; has_map_ && i < states_; ++i)
+          entry(i, slot) += path.map[t][i * c_ + j] * slope;
+      });
     }
-  }
-
-  /// Adds the gradient of tr(M W(z)) / 2 to `slope`, for M = S~ + theta s~ s~'.
-  D3ROC_INLINE void add_gradient(const NoisePath<T>& path, int t, const T* hessian,
-                                 const T* gradient, const T& theta, T* slope) {
-    if (!is_diagonal_) return add_dense_gradient(path, t, hessian, gradient, theta, slope);
-    const T* variance_slope = path.variance_slope[t];
-    each_slope([&](int j, int input, int slot) {
-      const T weight = hessian[j * (n_ + 1)] + theta * gradient[j] * gradient[j];
-      slope[input] += (0.5 * noise_.mixing()[j * (c_ + 1)]) * weight * variance_slope[slot];
+    if (!has_bias_) return;
+    each_map_slope(t, [&](int slot, const T* slope) {
+      for (int j = 0; j < c_; ++j) {
+        const T bias = expected(path, t, j);
+        for (int i = 0; i < states_; ++i) entry(i, slot) += slope[i * c_ + j] * bias;
+      }
     });
   }
 
-  /// tr(M W) / 2, with M as above.
-  __attribute__((noinline)) T dense_price(const NoisePath<T>& path, int t, const T* hessian,
-                                          const T* gradient, const T& theta) {
-    const T* weighted = weigh_factor(path, t, hessian, gradient, theta);
-    T sum = 0.0;
-    for (int i = 0; i < n_ * c_; ++i) sum += weighted[i] * path.factor[t][i];
-    return 0.5 * sum;
+  /// Adds the gradient of tr(M W(z)) / 2 to `slope`, for a diagonal W and M's diagonal `weight(j)`.
+  template <class Weight>
+  D3ROC_INLINE void add_diagonal_gradient(const NoisePath<T>& path, int t, Weight weight,
+                                          T* slope) const {
+    each_slope([&](int j, int slot, int i) {
+      slope[slot] += 0.5 * weight(j) * path.variance_slope[t][i];
+    });
+  }
+
+  /// The same for any W, given M L. With P = M L (D F)', the change tr(M dW) / 2 is
+  /// <P, dJ> + sum_j (J' P)_jj dD_j / D_j.
+  __attribute__((noinline)) void add_gradient(const NoisePath<T>& path, int t, const T* weighted,
+                                              T* slope) {
+    T* const by_map = scratch_[0];  // P, column after column
+    T* const by_variance = scratch_[1];
+    for (int j = 0; j < c_; ++j) {
+      const T deviation = sqrt(path.variance[t][j]);
+      T* const column = by_map + j * a_;
+      for (int i = 0; i < a_; ++i) {
+        T sum = weighted[j * a_ + i];
+        if (!noise_.is_diagonal()) {
+          sum = 0.0;
+          for (int k = 0; k < c_; ++k)
+            sum += weighted[k * a_ + i] * noise_.mixing_factor()[j * c_ + k];
+        }
+        column[i] = deviation * sum;
+      }
+      T sum = has_map_ ? T(0.0) : column[j];
+      for (int i = 0; has_map_ && i < states_; ++i) sum += path.map[t][i * c_ + j] * column[i];
+      by_variance[j] = sum;
+    }
+    for (int i = 0; i < layout_.k; ++i) {
+      const int j = layout_.remembered[i];
+      by_variance[j] += memory_[1][i] * by_map[j * a_ + layout_.n + i];
+    }
+    for (int j = 0; j < c_; ++j) by_variance[j] *= 0.5 / max(path.variance[t][j], T(1e-300));
+    each_slope(
+        [&](int j, int slot, int i) { slope[slot] += by_variance[j] * path.variance_slope[t][i]; });
+    each_map_slope(t, [&](int slot, const T* map_slope) {
+      T sum = 0.0;
+      for (int i = 0; i < states_; ++i) {
+        for (int j = 0; j < c_; ++j) sum += by_map[j * a_ + i] * map_slope[i * c_ + j];
+      }
+      slope[slot] += sum;
+    });
   }
 
  private:
+  /// body(channel, position in z, position among the slopes)
   template <class Body>
   D3ROC_INLINE void each_slope(Body body) const {
-    int slot = 0;
-    for (int channel = 0; channel < c_; ++channel) {
-      for (const int input : noise_.channels()[channel].inputs) body(channel, input, slot++);
+    for (int i = 0; i < channels_.slope_count(); ++i) body(slopes_[i][0], slopes_[i][1], i);
+  }
+
+  /// body(position in z, the derivative of g by it)
+  template <class Body>
+  D3ROC_INLINE void each_map_slope(int t, Body body) const {
+    for (int i = 0; i < map_input_count_; ++i) {
+      const int input = map_inputs_[0][i];
+      body(layout_.acting_slot(input), map_slope_[t] + input * states_ * c_);
     }
   }
 
-  /// D F, column-major.
-  void write_root(const T* variance, T* root) const {
+  D3ROC_INLINE void write_factor(NoisePath<T>& path, int t) {
+    T* const unmixed = noise_.is_diagonal() ? path.factor[t] : scratch_[1];  // J D
+    T* const deviations = scratch_[0];
     for (int j = 0; j < c_; ++j) {
-      const T deviation = sqrt(variance[j]);
-      for (int k = 0; k < c_; ++k)
-        root[k * c_ + j] = deviation * noise_.mixing_factor()[j * c_ + k];
+      const T deviation = deviations[j] = sqrt(path.variance[t][j]);
+      T* const column = unmixed + j * a_;
+      for (int i = 0; !noise_.is_diagonal() && i < a_; ++i) column[i] = 0.0;
+      if (!has_map_) column[j] = deviation;
+      for (int i = 0; has_map_ && i < states_; ++i) column[i] = path.map[t][i * c_ + j] * deviation;
     }
-  }
-
-  void to_states(const NoisePath<T>& path, int t, const T* noise, T* states) const {
-    for (int i = 0; i < n_; ++i) {
-      T sum = has_map_ ? T(0.0) : noise[i];
-      for (int j = 0; has_map_ && j < c_; ++j) sum += path.map[t][i * c_ + j] * noise[j];
-      states[i] = sum;
+    for (int i = 0; i < layout_.k; ++i) {
+      const int j = layout_.remembered[i];
+      unmixed[j * a_ + layout_.n + i] = memory_[1][i] * deviations[j];
     }
-  }
-
-  /// M L, column-major.
-  const T* weigh_factor(const NoisePath<T>& path, int t, const T* hessian, const T* gradient,
-                        const T& theta) {
-    T* weighted = scratch_[1];
-    for (int k = 0; k < c_; ++k) {
-      const T* column = path.factor[t] + k * n_;
-      T along = 0.0;
-      for (int i = 0; i < n_; ++i) along += gradient[i] * column[i];
-      for (int i = 0; i < n_; ++i) {
-        T sum = theta * along * gradient[i];
-        for (int j = 0; j < n_; ++j) sum += hessian[i * n_ + j] * column[j];
-        weighted[k * n_ + i] = sum;
-      }
-    }
-    return weighted;
-  }
-
-  // tr(M dW) / 2 = <M L, dL> = <P, dg> + sum_j (g' P)_jj dD_j / D_j, for P = M L (D F)'.
-  __attribute__((noinline)) void add_dense_gradient(const NoisePath<T>& path, int t,
-                                                    const T* hessian, const T* gradient,
-                                                    const T& theta, T* slope) {
-    const T* weighted = weigh_factor(path, t, hessian, gradient, theta);
-    T* root = scratch_[0];
-    T* pull = scratch_[2];
-    write_root(path.variance[t], root);
-    for (int i = 0; i < n_; ++i) {
-      for (int j = 0; j < c_; ++j) {
+    for (int k = 0; !noise_.is_diagonal() && k < c_; ++k) {
+      for (int i = 0; i < a_; ++i) {
         T sum = 0.0;
-        for (int k = 0; k < c_; ++k) sum += weighted[k * n_ + i] * root[k * c_ + j];
-        pull[i * c_ + j] = sum;
+        for (int j = 0; j < c_; ++j)
+          sum += unmixed[j * a_ + i] * noise_.mixing_factor()[j * c_ + k];
+        path.factor[t][k * a_ + i] = sum;
       }
-    }
-    each_slope([&](int j, int input, int slot) {
-      T sum = has_map_ ? T(0.0) : pull[j * (c_ + 1)];
-      for (int i = 0; has_map_ && i < n_; ++i) sum += path.map[t][i * c_ + j] * pull[i * c_ + j];
-      slope[input] += 0.5 * sum * path.variance_slope[t][slot] / path.variance[t][j];
-    });
-    const T* map_slope = map_slope_[t];
-    for (int input = 0; map_varies_ && input < n_ + m_; ++input) {
-      for (int i = 0; i < n_ * c_; ++i) slope[input] += pull[i] * *map_slope++;
     }
   }
 
   const Noise& noise_;
+  const Layout& layout_;
   Dynamics<T>& dynamics_;
   NoiseChannels<T> channels_;
-  int n_;
-  int m_;
+  int states_;  ///< of the model
   int c_;
+  int a_;
   int horizon_;
   bool has_map_;
-  bool has_mean_;
+  bool has_bias_;
   bool is_diagonal_;
   bool map_varies_;
   bool varies_;
   bool wants_gradient_;
   bool has_gradient_;
-  bool needs_map_slope_;
+  bool is_scaled_ = false;
+  bool has_conditions_ = false;
+  Series<int> slopes_;
+  Series<int> map_inputs_;
+  int map_input_count_ = 0;
+  Series<double> multiples_;  ///< of the channels' variances
+  Series<double> memory_;     ///< rho, and kappa
+  Series<double> disturbance_;
   Series<T> map_slope_;
   Series<T> scratch_;
 };

@@ -147,4 +147,14 @@ D3ROC_INLINE auto dot(const A& a, const B& b) {
   return sum;
 }
 
+/// target += matrix' vector, by columns, which is how the matrix lies in memory.
+template <class Target, class Matrix, class Vector>
+D3ROC_INLINE void add_transposed_product(Target& target, const Matrix& matrix,
+                                         const Vector& vector) {
+  for (int j = 0; j < matrix.cols(); ++j) {
+    const View<const double, Matrix::kRows> column{&matrix(0, j), matrix.rows()};
+    target[j] += as_eigen(column).dot(as_eigen(vector));
+  }
+}
+
 }  // namespace d3roc::D3ROC_ISA

@@ -42,6 +42,11 @@ struct Block {
   D3ROC_INLINE void store(Number* target) const {
     for (int i = 0; i < size(); ++i) target[i] = data[i];
   }
+  D3ROC_INLINE void store(Number* target, int stride) const {
+    for (int j = 0; j < cols(); ++j) {
+      for (int i = 0; i < rows(); ++i) target[j * stride + i] = (*this)(i, j);
+    }
+  }
 
   Storage data;
   int row_count = Rows;
@@ -82,11 +87,18 @@ template <class T>
 class Series {
  public:
   Series() = default;
-  Series(std::ptrdiff_t stages, std::ptrdiff_t size)
-      : values_(static_cast<T*>(::operator new(sizeof(T) * stages * size, kAlignment))),
-        count_(stages * size),
-        stride_(size) {
-    for (std::ptrdiff_t i = 0; i < count_; ++i) new (values_.get() + i) T(0);
+  Series(std::ptrdiff_t stages, std::ptrdiff_t size) : Series(unset(stages, size)) {
+    for (std::ptrdiff_t i = 0; i < count_; ++i) new (values_.get() + i) T();
+  }
+
+  /// For what is always written before it is read: pages that are never used then cost nothing.
+  static Series unset(std::ptrdiff_t stages, std::ptrdiff_t size) {
+    Series series;
+    series.count_ = stages * size;
+    if (series.count_ == 0) return series;
+    series.values_.reset(static_cast<T*>(::operator new(sizeof(T) * stages * size, kAlignment)));
+    series.stride_ = size;
+    return series;
   }
 
   /// One block that every stage sees.
@@ -118,26 +130,32 @@ class Series {
   std::ptrdiff_t stride_ = 0;
 };
 
-/// The state and control sizes, known at compile time unless they are kDynamic.
-template <int N, int M>
+/// The sizes of the state, the control and the disturbance, known at compile time unless they are
+/// kDynamic. Layout explains them.
+template <int N, int M, int K = 0>
 struct Sizes {
   static constexpr int kN = N;
   static constexpr int kM = M;
+  static constexpr int kK = K;
   static constexpr int kZ = N == kDynamic ? kDynamic : N + M;
+  static constexpr int kA = N == kDynamic ? kDynamic : N + K;
 
   D3ROC_INLINE int n() const { return N == kDynamic ? states : N; }
   D3ROC_INLINE int m() const { return M == kDynamic ? controls : M; }
+  D3ROC_INLINE int k() const { return K == kDynamic ? disturbances : K; }
   D3ROC_INLINE int z() const { return n() + m(); }
+  D3ROC_INLINE int a() const { return n() + k(); }
 
   int states;
   int controls;
+  int disturbances;
 };
 
-using AnySizes = Sizes<kDynamic, kDynamic>;
+using AnySizes = Sizes<kDynamic, kDynamic, kDynamic>;
 
-/// A row of constants times a vector.
-template <class T>
-D3ROC_INLINE T row_times(const double* row, const T* vector, int size) {
+/// A row times a vector.
+template <class Entry, class T>
+D3ROC_INLINE T row_times(const Entry* row, const T* vector, int size) {
   T sum = row[0] * vector[0];
   for (int j = 1; j < size; ++j) sum += row[j] * vector[j];
   return sum;

@@ -7,10 +7,9 @@
 
 namespace d3roc::D3ROC_ISA {
 
-template <class T>
 class MultipleShooting {
  public:
-  MultipleShooting(Workspace<T>& workspace, Passes<T>& passes)
+  MultipleShooting(Workspace<double>& workspace, Passes<double>& passes)
       : w_(workspace), passes_(passes), change_(2, workspace.n + workspace.m) {}
 
   /// After a backward pass with gaps, fills the trial trajectory. Returns the step's length, or
@@ -22,8 +21,8 @@ class MultipleShooting {
       const double predicted = length * (slope_ + 0.5 * length * curvature_);
       // Closing gaps may well cost something.
       const double allowed = predicted * (predicted < 0 ? 0.1 : 2.0);
-      const double actual = lane(w_.trial->cost - w_.nominal->cost, 0);
-      if (actual <= allowed + 1e-12 * lane(w_.nominal->magnitude, 0)) return length;
+      const double actual = w_.trial->cost - w_.nominal->cost;
+      if (actual <= allowed + 1e-12 * w_.nominal->magnitude) return length;
     }
     return 0;
   }
@@ -46,39 +45,35 @@ class MultipleShooting {
   void predict() {
     const int n = w_.n;
     const int size = n + w_.m;
-    T* change = change_[0];
-    T* next = change_[1];
-    T slope = 0.0;
-    T curvature = 0.0;
-    const auto times = [&](const T* row, const T* vector, int count) {
-      T sum = 0.0;
-      for (int i = 0; i < count; ++i) sum += row[i] * vector[i];
-      return sum;
-    };
+    double* change = change_[0];
+    double* next = change_[1];
+    double slope = 0.0;
+    double curvature = 0.0;
     for (int i = 0; i < n; ++i) change[i] = w_.gaps[0][i];
     for (int t = 0;; ++t) {
       for (int j = 0; j < w_.m; ++j) {
-        change[n + j] =
-            t < w_.horizon ? w_.feed_forward[t][j] + times(w_.gains[t] + j * n, change, n) : 0.0;
+        change[n + j] = t < w_.horizon
+                            ? w_.feed_forward[t][j] + row_times(w_.gains[t] + j * n, change, n)
+                            : 0.0;
       }
-      slope += times(w_.cost_gradient()[t], change, size);
+      slope += row_times(w_.cost_gradient()[t], change, size);
       for (int i = 0; i < size; ++i) {
-        curvature += change[i] * times(w_.hessian_at(t) + i * size, change, size);
+        curvature += change[i] * row_times(w_.hessian_at(t) + i * size, change, size);
       }
       if (t == w_.horizon) break;
       for (int i = 0; i < n; ++i) {
-        next[i] = w_.gaps[t + 1][i] + times(w_.a[t] + i * n, change, n) +
-                  times(w_.b[t] + i * w_.m, change + n, w_.m);
+        next[i] = w_.gaps[t + 1][i] + row_times(w_.a[t] + i * n, change, n) +
+                  row_times(w_.b[t] + i * w_.m, change + n, w_.m);
       }
       for (int i = 0; i < n; ++i) change[i] = next[i];
     }
-    slope_ = lane(slope, 0);
-    curvature_ = lane(curvature, 0);
+    slope_ = slope;
+    curvature_ = curvature;
   }
 
-  Workspace<T>& w_;
-  Passes<T>& passes_;
-  Series<T> change_;
+  Workspace<double>& w_;
+  Passes<double>& passes_;
+  Series<double> change_;
   double slope_ = 0;
   double curvature_ = 0;
 };

@@ -1,0 +1,91 @@
+// Plans and a step's inputs, between Python and the core.
+#pragma once
+
+#include <optional>
+
+#include "bindings.hpp"
+#include "control/analysis.hpp"
+#include "d3roc/controller.hpp"
+
+namespace d3roc::bindings {
+
+using Optional = std::optional<Array>;
+
+/// What a plan has beyond x, u and K. Python keeps it as one array, and only hands it back.
+template <class AnyPlan, class Visit>
+void each_inner_part(AnyPlan& plan, Visit visit) {
+  auto& now = plan.conditions;
+  for (auto* part : {&now.disturbance, &now.noise_scale, &now.uncertainty, &now.innovation,
+                     &now.commands, &now.parameters, &plan.inner_gains}) {
+    visit(*part);
+  }
+}
+
+inline py::tuple to_tuple(const Problem& problem, const Plan& plan, bool adapts = false) {
+  const py::ssize_t stages = problem.horizon();
+  const py::ssize_t n = problem.states();
+  const py::ssize_t m = problem.controls();
+  py::object inner = py::none();
+  if (adapts || !plan.inner_gains.empty() || !plan.conditions.parameters.empty()) {
+    py::ssize_t size = 0;
+    each_inner_part(plan, [&](const auto& part) { size += static_cast<py::ssize_t>(part.size()); });
+    Array packed(size);
+    double* next = packed.mutable_data();
+    each_inner_part(plan,
+                    [&](const auto& part) { next = std::copy(part.begin(), part.end(), next); });
+    inner = std::move(packed);
+  }
+  return py::make_tuple(to_array(plan.x, {stages + 1, n}), to_array(plan.u, {stages, m}),
+                        to_array(plan.gains, {stages, m, n}), plan.theta, plan.risk, plan.objective,
+                        plan.iterations, static_cast<int>(plan.status), plan.ok,
+                        static_cast<int>(plan.fallback), plan.cost, plan.violation,
+                        plan.violated_constraint, plan.violated_stage, inner);
+}
+
+inline Plan from_tuple(const Problem& problem, const py::tuple& raw) {
+  Plan plan = detail::make_plan(problem);
+  plan.x = to_vector(raw[0].cast<Array>());
+  plan.u = to_vector(raw[1].cast<Array>());
+  plan.gains = to_vector(raw[2].cast<Array>());
+  plan.objective = raw[5].cast<double>();
+  plan.fallback = static_cast<Fallback>(raw[9].cast<int>());
+  static_cast<Outcome&>(plan) = {raw[3].cast<double>(),  raw[4].cast<double>(),
+                                 raw[6].cast<int>(),     static_cast<Status>(raw[7].cast<int>()),
+                                 raw[8].cast<bool>(),    raw[10].cast<double>(),
+                                 raw[11].cast<double>(), raw[12].cast<int>(),
+                                 raw[13].cast<int>()};
+  if (raw[14].is_none()) return plan;
+  py::ssize_t size = 0;
+  each_inner_part(plan, [&](const auto& part) { size += static_cast<py::ssize_t>(part.size()); });
+  const auto packed = raw[14].cast<Array>();
+  if (packed.size() != size) throw std::invalid_argument("plan was made for another problem");
+  const double* next = packed.data();
+  each_inner_part(plan, [&](auto& part) {
+    std::copy_n(next, part.size(), part.begin());
+    next += part.size();
+  });
+  return plan;
+}
+
+inline const double* rows_of(const Optional& array, py::ssize_t rows, int width, const char* name) {
+  return array ? checked(*array, rows * width, name) : nullptr;
+}
+
+inline StepInputs to_inputs(const Problem& problem, const Array& x, const Optional& reference = {},
+                            const Optional& u_reference = {}, const Optional& applied = {},
+                            const Optional& parameters = {}) {
+  const int stages = problem.horizon();
+  return {checked(x, problem.states(), "x"),
+          rows_of(reference, stages + 1, problem.states(), "reference"),
+          rows_of(u_reference, stages, problem.controls(), "u_reference"),
+          rows_of(applied, 1, problem.controls(), "applied"),
+          rows_of(parameters, stages + 1, problem.parameters().size(), "parameters")};
+}
+
+template <class Function>
+decltype(auto) without_gil(Function function) {
+  WithoutGil release;
+  return function();
+}
+
+}  // namespace d3roc::bindings

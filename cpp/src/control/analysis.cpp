@@ -1,0 +1,121 @@
+#include "control/analysis.hpp"
+
+#include <algorithm>
+#include <numeric>
+
+#include "kernels/ddp/cost_terms.hpp"
+#include "support/checks.hpp"
+
+namespace d3roc {
+namespace {
+
+using Matrix = std::vector<double>;
+
+// Adds a (rows, inner) times the transpose of b (columns, inner).
+void add_product_with_transpose(const double* a, const double* b, int rows, int inner, int columns,
+                                Matrix& sum) {
+  for (int i = 0; i < rows; ++i) {
+    for (int j = 0; j < columns; ++j)
+      sum[i * columns + j] += baseline::row_times(a + i * inner, b + j * inner, inner);
+  }
+}
+
+}  // namespace
+
+detail::LocalModel detail::local_model(Optimizer& optimizer, const Request& request, double theta) {
+  const Layout& layout = optimizer.layout();
+  const std::size_t stages = optimizer.problem().horizon();
+  const std::size_t a = layout.n + layout.k;
+  const std::size_t size = layout.n + layout.m;
+  LocalModel model;
+  model.a.resize(stages * a * a);
+  model.b.resize(stages * a * layout.m);
+  model.gradient.resize((stages + 1) * size);
+  model.hessian.resize((stages + 1) * size * size);
+  model.noise_factor.resize(stages * a * layout.c);
+  model.noise_slope.resize(stages * size);
+  model.value_weight = model.a;
+  model.noise_mean.resize(stages * layout.c);
+  optimizer.single().expand(request, theta, model);
+  return model;
+}
+
+detail::LocalModel detail::local_model(const Problem& problem, const Plan& plan,
+                                       const double* reference, const double* u_reference) {
+  Optimizer optimizer(problem, {}, 0, false);
+  Plan whole = make_plan(problem);
+  take_over(plan, whole);
+  Request request{{whole.x.data(), reference}};
+  request.u_reference = u_reference;
+  request.conditions = &whole.conditions;
+  return local_model(optimizer, following(request, whole), 0);
+}
+
+Forecast forecast(const Problem& problem, const Plan& plan) {
+  const detail::LocalModel model = detail::local_model(problem, plan, nullptr, nullptr);
+  const detail::Layout layout(problem);
+  const int n = layout.states;
+  const int m = layout.m;
+  const int a = layout.n + layout.k;
+  const bool has_inner_gains = plan.inner_gains.size() == plan.u.size() * layout.inner();
+  Forecast result{model.noise_mean, Matrix(plan.x.size() * n)};
+  Matrix covariance(static_cast<std::size_t>(a) * a);
+  for (std::size_t t = 0; t < static_cast<std::size_t>(problem.horizon()); ++t) {
+    Matrix loop(&model.a[t * a * a], &model.a[t * a * a] + covariance.size());
+    for (int j = 0; j < m; ++j) {
+      for (int p = 0; p < (has_inner_gains ? a : n); ++p) {
+        const double gain = p < n ? plan.gains[(t * m + j) * n + p]
+                                  : plan.inner_gains[(t * m + j) * (a - n) + p - n];
+        for (int i = 0; i < a; ++i) loop[i * a + p] += model.b[(t * a + i) * m + j] * gain;
+      }
+    }
+    Matrix half(covariance.size());
+    add_product_with_transpose(loop.data(), covariance.data(), a, a, a, half);
+    std::fill(covariance.begin(), covariance.end(), 0);
+    add_product_with_transpose(half.data(), loop.data(), a, a, a, covariance);
+    const double* factor = &model.noise_factor[t * a * layout.c];
+    add_product_with_transpose(factor, factor, a, layout.c, a, covariance);
+    for (int i = 0; i < n; ++i)
+      std::copy_n(&covariance[i * a], n, &result.covariance[((t + 1) * n + i) * n]);
+  }
+  return result;
+}
+
+std::vector<double> detail::stage_costs(const Problem& problem, const double* x, const double* u,
+                                        const double* reference, int steps,
+                                        const double* u_reference, const double* parameters) {
+  const detail::Layout layout(problem);
+  const std::size_t n = layout.states;
+  const std::size_t m = layout.m;
+  baseline::CostTerms<double> terms(problem, layout);
+  std::vector<double> z(layout.n + m);
+  std::vector<double> gradient(z.size());
+  const std::vector<double> commands = usual_conditions(problem).commands;
+  std::copy(commands.begin(), commands.end(), z.data() + n + m);
+  std::vector<double> costs;
+  for (int t = 0; t <= steps; ++t) {
+    std::copy_n(x + t * n, n, z.data());
+    std::copy(z.data() + n + m, z.data() + z.size(), z.data() + n);
+    if (t < steps) std::copy_n(u + t * m, m, z.data() + layout.n);
+    const baseline::CostPoint<double> point{
+        z.data(),
+        x,
+        reference ? reference + t * n : nullptr,
+        u_reference && t < steps ? u_reference + t * m : nullptr,
+        parameters ? parameters + t * layout.parameters : problem.parameters().values.data(),
+        t,
+        t == steps};
+    costs.push_back(terms.value(baseline::AnySizes{layout.n, layout.m, 0}, point, gradient.data()));
+  }
+  return costs;
+}
+
+double trajectory_cost(const Problem& problem, const double* x, const double* u,
+                       const double* reference, int steps, const double* u_reference,
+                       const double* parameters) {
+  const std::vector<double> costs =
+      detail::stage_costs(problem, x, u, reference, steps, u_reference, parameters);
+  return std::accumulate(costs.begin(), costs.end(), 0.0);
+}
+
+}  // namespace d3roc

@@ -1,0 +1,144 @@
+"""What `tune` returns: the settings, the evidence for them, and its figure."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from d3roc._figures import COLORS, new_figure, saved
+from d3roc._files import PathLike
+from d3roc.control import Controller, Problem
+from d3roc.evaluation.results import format_table
+from d3roc.evaluation.statistics import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Intervals are 95% ones, from a bootstrap over blocks of steps.
+
+    Attributes:
+        cost: Summed over the replay; infinite if a run failed.
+        change: Of the cost from that at d = 0, on the same steps.
+    """
+
+    kl_bound: float
+    noise_gradient: bool
+    cost: Estimate
+    change: Estimate
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The settings that did best on replay. Print it for the evidence.
+
+    Attributes:
+        kl_bound, noise_gradient: For `Controller`.
+        margin: For `Controller`; None where the replay cannot vouch for a smaller one than the default.
+        full_bound: The d that covers the held-out noise, and that the guarantee needs.
+        best, candidates: What each setting cost.
+        plain: iLQG on the bare model, which knows nothing of the noise.
+        margins: The share of the steps against a constraint that broke it, for each margin tried.
+        notes: What the figures do not say by themselves.
+    """
+
+    problem: Problem = field(repr=False)
+    kl_bound: float
+    noise_gradient: bool
+    margin: float | None
+    adapt: bool
+    full_bound: float
+    steps: int
+    best: Candidate
+    candidates: list[Candidate]
+    plain: Candidate
+    margins: dict[float, Estimate]
+    notes: list[str]
+
+    def controller(self, **options: Any) -> Controller:
+        """One with these settings and the bracket search. `options` go to `Controller`, and win."""
+        chosen = {
+            name: getattr(self, name) for name in ("kl_bound", "noise_gradient", "margin", "adapt")
+        }
+        return Controller(self.problem, **{"search": "bracket", **chosen, **options})
+
+    def __str__(self) -> str:
+        rows = [["d", "noise gradient", "cost", "change from d = 0", ""]]
+        for each in [self.plain, *self.candidates]:
+            settings = [f"{each.kl_bound:.3g}", "on" if each.noise_gradient else "off"]
+            figures = (
+                [f"{each.cost}", f"{each.change:+.3g}"]
+                if np.isfinite(each.cost.value)
+                else ["failed", ""]
+            )
+            rows.append(
+                [
+                    *(["plain iLQG", ""] if each is self.plain else settings),
+                    *figures,
+                    "chosen" * (each is self.best),
+                ]
+            )
+        lines = [
+            f"Replay of {self.steps:,} held-out steps, with 95% intervals",
+            *format_table(rows),
+        ]
+        if self.margins:
+            rows = [
+                [f"{z:.3g}", f"{rate:.1%}", "chosen" * (z == self.margin)]
+                for z, rate in self.margins.items()
+            ]
+            lines += [
+                "",
+                *format_table(
+                    [["margin", "breaches, of the steps against a constraint", ""], *rows]
+                ),
+            ]
+        margin = "" if self.margin is None else f", margin={self.margin:.3g}"
+        lines += [
+            "",
+            f"Chosen: kl_bound={self.kl_bound:.3g}, noise_gradient={self.noise_gradient}{margin}",
+        ]
+        return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """The cost against d, beside plain iLQG's, and its change from d = 0. Saved if `path` is given."""
+        figure, (whole, paired) = new_figure(1, 2, (5.0, 3.8))
+        bounds = [each.kl_bound for each in self.candidates if each.kl_bound > 0]
+        for axis, name in [(whole, "cost"), (paired, "change")]:
+            for gradient in sorted({each.noise_gradient for each in self.candidates}):
+                shown = [
+                    c
+                    for c in self.candidates
+                    if c.noise_gradient == gradient and np.isfinite(c.cost.value)
+                ]
+                d, figures = (
+                    [each.kl_bound for each in shown],
+                    [getattr(each, name) for each in shown],
+                )
+                color, label = COLORS[1 + gradient], f"noise gradient {'on' if gradient else 'off'}"
+                axis.plot(d, [each.value for each in figures], "o-", color=color, ms=4, label=label)
+                axis.fill_between(
+                    d,
+                    [e.low for e in figures],
+                    [e.high for e in figures],
+                    color=color,
+                    alpha=0.2,
+                    lw=0,
+                )
+            axis.plot(self.kl_bound, getattr(self.best, name).value, "k*", ms=13, label="chosen")
+            axis.axvline(self.full_bound, color="grey", ls=":", label="the held-out bound")
+            axis.set_xscale("symlog", linthresh=min(bounds, default=1.0), linscale=0.4)
+            axis.set(xlabel="KL bound d", xlim=(-0.2 * min(bounds, default=1.0), None))
+        if np.isfinite(self.plain.cost.value):
+            whole.axhline(self.plain.cost.value, color=COLORS[0], label="plain iLQG")
+            whole.axhspan(
+                self.plain.cost.low, self.plain.cost.high, color=COLORS[0], alpha=0.15, lw=0
+            )
+        whole.set_ylabel(f"cost of {self.steps:,} replayed steps")
+        whole.set_ylim(bottom=min(0.0, whole.get_ylim()[0]))
+        paired.axhline(0, color="black", lw=0.7)
+        paired.set_ylabel("change from d = 0, on the same steps")
+        figure.legend(*whole.get_legend_handles_labels(), loc="outside upper center", ncols=5)
+        return saved(figure, path)

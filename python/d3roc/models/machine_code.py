@@ -1,0 +1,178 @@
+"""Tapes as machine code, by way of the system's C compiler and a cache.
+
+The source is made of numbers and fixed words alone, so no text of the user's reaches the compiler.
+"""
+
+import ctypes
+import hashlib
+import math
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from d3roc import _core
+from d3roc._files import write_atomically
+
+Instructions = Sequence[tuple[str, int, int, int, float]]
+
+OPERATION_CODES = {name: code for code, name in enumerate([*_core.operation_names(), "look_up"])}
+FLAGS = [
+    "-O1",
+    "-fexpensive-optimizations",
+    "-ffp-contract=fast",
+    "-fno-math-errno",
+    "-w",
+    "-shared",
+    "-fPIC",
+]
+ISA_FLAGS = {
+    "baseline": [],
+    "avx2": ["-mavx2", "-mfma"],
+    "avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq", "-mavx512vl"],
+}
+# Everything else calls back into the core, and so rounds exactly as the interpreter does.
+ARITHMETIC = {
+    "add": "{a} + {b}",
+    "sub": "{a} - {b}",
+    "mul": "{a} * {b}",
+    "div": "{a} / {b}",
+    "neg": "-{a}",
+    "sq": "{a} * {a}",
+    "twice": "{a} + {a}",
+    "inv": "1.0 / {a}",
+}
+PRELUDE = """
+typedef double T1;
+typedef double TN __attribute__((vector_size(8 * LANES)));
+typedef void (*Apply)(int, const void*, const void*, void*);
+#define HELPERS(T, lanes) \\
+  static inline T call_##T(Apply apply, int code, T a, T b) { T r; apply(code, &a, &b, &r); return r; } \\
+  static T look_##T(const double* table, T at, double last) { \\
+    double* each = (double*)&at; \\
+    for (int i = 0; i < lanes; ++i) each[i] = table[(long)(each[i] > 0 ? (each[i] < last ? each[i] : last) : 0)]; \\
+    return at; \\
+  }
+HELPERS(T1, 1)
+HELPERS(TN, LANES)
+"""
+DIGEST_BYTES = 32
+
+# Never unloaded, since the core's tapes hold addresses in them.
+_libraries: dict[str, ctypes.CDLL] = {}
+
+
+def attach_machine_code(
+    programs: Sequence[tuple[Instructions, int]],
+    tapes: Sequence[_core.Tape],
+    lanes_only: Sequence[int],
+) -> None:
+    """Each program is a tape's instructions and the size of its table. On any failure it warns, and
+    leaves the tapes to the interpreter.
+    """
+    lanes = _core.lanes()
+    wanted = [
+        (i, width)
+        for i, (instructions, _) in enumerate(programs)
+        for width in ([lanes] if i in lanes_only else [1, lanes])
+        if instructions
+    ]
+    functions = [_function(f"tape_{i}_{width}", *programs[i], width) for i, width in wanted]
+    try:
+        library = _load("\n".join([f"#define LANES {lanes}", PRELUDE, *functions]))
+    except (OSError, ValueError, subprocess.SubprocessError) as error:
+        warnings.warn(
+            f"compile=True is ignored, and the functions are interpreted: {error}", stacklevel=2
+        )
+        return
+    for i, width in wanted:
+        address = ctypes.cast(getattr(library, f"tape_{i}_{width}"), ctypes.c_void_p).value
+        tapes[i].attach(width, address or 0)
+
+
+def _function(name: str, instructions: Instructions, table_size: int, width: int) -> str:
+    kind = "T1" if width == 1 else "TN"
+    lines = [
+        f"void {name}(const {kind}* const* in, {kind}* const* out, const double* table, Apply apply) {{"
+    ]
+    held: dict[int, str] = {}  # the variable that each register holds
+    for number, (operation, target, first, second, constant) in enumerate(instructions):
+        a, b = held.get(first), held.get(second)
+        if operation == "output":
+            lines.append(f"out[{target:d}][{second:d}] = {a};")
+            continue
+        if operation == "input":
+            value = f"in[{first:d}][{second:d}]"
+        elif operation == "const":
+            value = f"{_literal(constant)} - ({kind}){{0}}"
+        elif operation == "look_up":
+            value = f"look_{kind}(table, {a} + {_literal(constant)}, {table_size - 1:d})"
+        elif operation in ARITHMETIC:
+            value = ARITHMETIC[operation].format(a=a, b=b)
+        else:
+            value = f"call_{kind}(apply, {OPERATION_CODES[operation]}, {a}, {b})"
+        held[target] = f"v{number}"
+        lines.append(f"const {kind} v{number} = {value};")
+    return "\n".join([*lines, "}"])
+
+
+def _literal(number: float) -> str:
+    if math.isfinite(number):
+        return float(number).hex()
+    return '__builtin_nan("")' if math.isnan(number) else "-" * (number < 0) + "__builtin_inf()"
+
+
+def _load(source: str) -> ctypes.CDLL:
+    flags = FLAGS + ISA_FLAGS[_core.instruction_set()]
+    key = hashlib.sha256(
+        repr((source, flags, platform.machine(), platform.system())).encode()
+    ).hexdigest()
+    if key in _libraries:
+        return _libraries[key]
+    with tempfile.TemporaryDirectory() as scratch:
+        path = (_cache_folder() or Path(scratch)) / f"{key}.so"
+        if not _is_whole(path):
+            code = _compile(source, flags, Path(scratch))
+            # Renamed into place, so that others see all of it or none. Loaders ignore the digest.
+            write_atomically(path, code + hashlib.sha256(code).digest())
+        return _libraries.setdefault(key, ctypes.CDLL(str(path)))
+
+
+def _is_whole(path: Path) -> bool:
+    contents = path.read_bytes() if path.is_file() else b""
+    return hashlib.sha256(contents[:-DIGEST_BYTES]).digest() == contents[-DIGEST_BYTES:]
+
+
+def _compile(source: str, flags: list[str], scratch: Path) -> bytes:
+    compiler = (
+        shlex.split(os.environ.get("CC", ""))
+        or [name for name in ("cc", "gcc", "clang") if shutil.which(name)][:1]
+    )
+    if not compiler or not shutil.which(compiler[0]):
+        raise FileNotFoundError("no C compiler was found; install one, or name it in CC")
+    (scratch / "tapes.c").write_text(source)
+    command = [*compiler, *flags, str(scratch / "tapes.c"), "-o", str(scratch / "tapes.so")]
+    result = subprocess.run(
+        command, capture_output=True, text=True, errors="replace", timeout=900, check=False
+    )
+    if result.returncode != 0:
+        raise OSError(f"{compiler[0]} failed: {result.stderr.strip()[-300:]}")
+    return (scratch / "tapes.so").read_bytes()
+
+
+def _cache_folder() -> Path | None:
+    """None unless it is this user's alone: whoever can write to it can run code here."""
+    try:
+        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = Path(os.environ.get("D3ROC_CACHE") or Path(base) / "d3roc").absolute()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+        is_private = status.st_uid == os.getuid() and not status.st_mode & 0o022
+        return folder if is_private and os.access(folder, os.W_OK) else None
+    except (OSError, RuntimeError, AttributeError):
+        return None
