@@ -146,3 +146,21 @@ def lq_optimum(problem, x0, bound):
         left, right = high - 0.618 * (high - low), low + 0.618 * (high - low)
         low, high = (low, right) if objective(left) <= objective(right) else (left, high)
     return objective(low)
+
+
+def noise_with_memory(W, rho, kappa):
+    native = d3roc.StationaryNoise(W)._native
+    channels = [c.with_memory(r, k) for c, r, k in zip(native.channels, rho, kappa, strict=True)]
+    return d3roc.NoiseModel(d3roc._core.Noise(channels, native.mixing, native.labels))
+
+
+def with_disturbance_as_states(problem):
+    """A linear problem with memory, written out densely over (x, b) for white noise."""
+    A, B, cost, noise = problem.model.A, problem.model.B, problem.cost, problem.noise
+    n, shocks = len(A), np.vstack([np.eye(len(A)), np.diag(noise.kappa)])
+    model = d3roc.Linear(
+        np.block([[A, np.eye(n)], [0 * A, np.diag(noise.rho)]]), np.vstack([B, 0 * B])
+    )
+    Q, Qf = np.pad(cost.Q, [(0, 0), (0, n), (0, n)]), np.pad(cost.Qf, (0, n))
+    white = d3roc.StationaryNoise(shocks @ noise.covariance() @ shocks.T)
+    return d3roc.Problem(model, d3roc.QuadraticCost(Q, cost.R, Qf), white, horizon=problem.horizon)

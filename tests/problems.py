@@ -46,7 +46,10 @@ class Task:
     def constraint_functions(self, factor=1.0):
         x, u = ca.SX.sym("x", len(self.x0)), ca.SX.sym("u", len(self.u_min))
         arguments = [[x, u][: h.__code__.co_argcount] for h in self.constraints]
-        return [ca.Function("h", some, [factor * h(*some)]) for h, some in zip(self.constraints, arguments, strict=True)]
+        return [
+            ca.Function("h", some, [factor * h(*some)])
+            for h, some in zip(self.constraints, arguments, strict=True)
+        ]
 
     def problem(self, factor=1.0):
         step, stage, terminal = self.functions()
@@ -58,7 +61,8 @@ class Task:
             u_min=self.u_min,
             u_max=self.u_max,
             constraints=[
-                d3roc.SymbolicConstraint(*([None, h] if h.n_in() == 1 else [h])) for h in self.constraint_functions(factor)
+                d3roc.SymbolicConstraint(*([None, h] if h.n_in() == 1 else [h]))
+                for h in self.constraint_functions(factor)
             ],
         )
 
@@ -355,17 +359,36 @@ TASKS = {
 def constrained_car():
     costs = quadratic([1, 1, 0, 0.3], [0.1, 1], [1, 1, 0, 0.3], [0] * 4)
     return Task(
-        car_rate, 0.1, 20, x0=[5, 5, -0.75 * np.pi, 0], u_min=[-4, -0.6], u_max=[4, 0.6], integrator="euler",
-        deviation=[0.01, 0.01, 0.005, 0.02], steps=40,
-        constraints=[lambda x, u: x[3] - 3, lambda x, u: 0.8 - ca.norm_2(x[:2] - ca.DM([2.6, 2.3]))], **costs,
+        car_rate,
+        0.1,
+        20,
+        x0=[5, 5, -0.75 * np.pi, 0],
+        u_min=[-4, -0.6],
+        u_max=[4, 0.6],
+        integrator="euler",
+        deviation=[0.01, 0.01, 0.005, 0.02],
+        steps=40,
+        constraints=[
+            lambda x, u: x[3] - 3,
+            lambda x, u: 0.8 - ca.norm_2(x[:2] - ca.DM([2.6, 2.3])),
+        ],
+        **costs,
     )
 
 
 def point_mass(*constraints):
     costs = quadratic([1, 1, 0.1, 0.1], [0.01, 0.02], [1, 1, 0.1, 0.1], [0] * 4)
     return Task(
-        lambda x, u: ca.vertcat(x[2:], u), 0.1, 25, x0=[4, 1, 0, 3], u_min=[-20] * 2, u_max=[20] * 2,
-        deviation=[1e-3] * 4, constraints=list(constraints), steps=60, **costs,
+        lambda x, u: ca.vertcat(x[2:], u),
+        0.1,
+        25,
+        x0=[4, 1, 0, 3],
+        u_min=[-20] * 2,
+        u_max=[20] * 2,
+        deviation=[1e-3] * 4,
+        constraints=list(constraints),
+        steps=60,
+        **costs,
     )
 
 
@@ -375,13 +398,20 @@ def pillar(center):
 
 CONSTRAINED = {
     "car": constrained_car(),
-    "short rail": replace(pole(np.pi, 50), constraints=[lambda x, u: ca.vertcat(x[0] - 0.4, -0.4 - x[0])], steps=100),
-    "reactor": replace(reactor(), constraints=[lambda x, u: x[1] - 351], steps=150),
+    "short rail": replace(
+        pole(np.pi, 50), constraints=[lambda x, u: ca.vertcat(x[0] - 0.4, -0.4 - x[0])], steps=100
+    ),
+    "reactor": replace(reactor(), constraints=[lambda x, u: x[1] - 349], steps=150),
     "pillars": replace(
-        quadrotor(0), x0=[4, 0.3, 0, 1, *[0] * 9], constraints=[pillar([2.8, 0.4]), pillar([1.2, -0.3])], steps=80
+        quadrotor(0),
+        x0=[4, 0.3, 0, 1, *[0] * 9],
+        constraints=[pillar([2.8, 0.4]), pillar([1.2, -0.3])],
+        steps=80,
     ),
     "friction circle": point_mass(lambda x, u: ca.sumsqr(u) - 3**2),
-    "terminal set": replace(point_mass(lambda x: ca.sumsqr(x - ca.DM([1, 1, 0, 0])) - 0.2**2), horizon=12),
+    "terminal set": replace(
+        point_mass(lambda x: ca.sumsqr(x - ca.DM([1, 1, 0, 0])) - 0.2**2), horizon=12
+    ),
 }
 
 

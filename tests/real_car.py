@@ -49,6 +49,15 @@ class Drive:
     plans: list
     seconds: np.ndarray
 
+    def misses(self, ahead):
+        """The share of steps whose lateral error, this far ahead, leaves the predicted 95% band."""
+        outside = []
+        for plan, later in zip(self.plans, self.x[ahead:], strict=False):
+            across = np.array([-np.sin(plan.x[ahead, 2]), np.cos(plan.x[ahead, 2])])
+            deviation = np.sqrt(across @ plan.covariance[ahead, :2, :2] @ across)
+            outside.append(abs(across @ (later - plan.x[ahead])[:2]) > 1.96 * deviation)
+        return np.mean(outside)
+
 
 def replay(controller, run, control_reference=False):
     car, x, plans, seconds = run.model, [run.states[0]], [], []
@@ -70,3 +79,76 @@ def replay(controller, run, control_reference=False):
     )
     errors = np.linalg.norm(np.array(x)[:, :2] - path[:, :2], axis=1)
     return Drive(np.array(x), errors, cost, plans, np.array(seconds))
+
+
+def gain(noise, held_out):
+    """In nats a transition, over a constant diagonal covariance in the same frame."""
+    data = logs("body")
+    is_held = data.runs == RUNS.index(held_out)
+    constant = d3roc.fit_noise(data[~is_held], kind="stationary", correlated=False)
+    return noise.log_likelihood(data[is_held]) - constant.log_likelihood(data[is_held])
+
+
+def tuning_run(held_out):
+    """One of the fitted runs, the last in the list. The held-out run is only ever scored."""
+    return logs("body")[
+        logs("body").runs == max(i for i, name in enumerate(RUNS) if name != held_out)
+    ]
+
+
+def tuned(held_out):
+    return d3roc.tune(task(held_out, memory=True)[0], tuning_run(held_out))
+
+
+def wall(held_out, memory, margin=None):
+    """Straight on at 7 m/s, with the goal 0.3 m beyond a wall. The tuning, and the distances from the wall."""
+    fitted, _, run = task(held_out, memory=memory)
+    cost = d3roc.QuadraticCost([0, 10, 5, 1], [0.1, 5], goal=[0, 0.3, 0, 7])
+    problem = fitted._replace(
+        cost=cost, constraints=[d3roc.StateLimits(upper={"y": 0})], probability=0.95
+    )
+    other, x = tuning_run(held_out), np.array([0, -0.05, 0, 7.0])
+    straight = d3roc.NoiseData(
+        np.tile(x, (len(other), 1)), other.residuals, controls=other.controls, model=other.model
+    )
+    tuning = d3roc.tune(
+        problem,
+        straight,
+        follow=False,
+        kl_bound=d3roc.kl_bound(other, problem.noise, horizon=HORIZON),
+    )
+    controller, distances = tuning.controller(**({} if margin is None else {"margin": margin})), []
+    for w in run.residuals:
+        u = controller.step(x).u[0]
+        x = run.model.step(x, u) + run.model.noise_map(x, u) @ w
+        distances.append(-x[1])
+    return tuning, np.array(distances)
+
+
+def dart_coverage(held_out):
+    """Of the 95% band one step ahead, with memory and adaptation, on the small car of Lorenzo-Lyons/DART."""
+
+    def rate(x, u):
+        return [x[3] * np.cos(x[2]), x[3] * np.sin(x[2]), x[3] * np.tan(0.3 * u[1]) / 0.1735, 0]
+
+    model = d3roc.CallbackModel(rate, 4, 2, dt=0.1, integrator="euler", angles=[2])
+    columns = {
+        "state": ["vicon x", "vicon y", "vicon yaw", "vel encoder"],
+        "control": ["throttle", "steering"],
+    }
+    data = d3roc.read_log(
+        sorted((DATA / "dart").glob("*.csv")), model, time="vicon time", **columns
+    )
+    noise, run = (
+        d3roc.fit_noise(data[data.runs != held_out], inputs=[3, 5], memory=True),
+        data[data.runs == held_out],
+    )
+    # With no cost on the state, the plan's control is the logged one.
+    problem = d3roc.Problem(model, d3roc.QuadraticCost(np.zeros(4), [1, 1]), noise, horizon=1)
+    controller, inside = d3roc.Controller(problem, kl_bound=0, adapt=True), []
+    for x, u, w, follows in zip(run.states, run.controls, run.residuals, run.follows, strict=True):
+        if not follows:
+            controller.reset()
+        plan = controller.step(x, u_reference=u)
+        inside.append(np.abs(w - plan.disturbance[0]) < 1.96 * np.sqrt(np.diag(plan.covariance[1])))
+    return np.mean(inside)

@@ -18,6 +18,7 @@ from d3roc.control import (
     Status,
     SymbolicConstraint,
     SymbolicCost,
+    plot_plan,
     solve,
 )
 from d3roc.data import NoiseData, read_log
@@ -89,6 +90,7 @@ __all__ = [
     "load_evaluation",
     "load_noise",
     "plot_noise",
+    "plot_plan",
     "read_log",
     "set_instruction_set",
     "solve",

@@ -1,6 +1,8 @@
 import json
 
+import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import d3roc
 from d3roc.cli import main
@@ -25,6 +27,12 @@ def test_it_reports_draws_and_saves(capsys, tmp_path):
     expected = d3roc.fit_noise(training, inputs=["steer"]).log_likelihood(test)
     assert report["held_out"][0]["log_likelihood"] == pytest.approx(expected)
     assert d3roc.load_bound(report["model"]).value == report["bound"]["value"]
+    bounds = [
+        d3roc.kl_bound(b, d3roc.fit_noise(a, inputs=["steer"]), horizon=10).value
+        for a, b in [(training, test), (test, training)]
+    ]
+    assert report["bound"]["value"] == pytest.approx(max(bounds))
+    assert report["fitted_bound"]["value"] < max(bounds)
     assert (tmp_path / report["figure"]).read_bytes().startswith(b"\x89PNG")
 
 
@@ -36,6 +44,21 @@ def test_it_says_what_to_try(capsys):
     assert "second half" in text
     assert "The model predicts v worse" in text
     assert "bias in v. Try --mean." in text
+
+
+def test_it_advises_memory_where_residuals_persist_and_then_learns_it(capsys):
+    frame = drive(400)[0]
+    frame.assign(
+        x=frame["x"] + lfilter([0.02], [1, -1.9, 0.9], np.random.default_rng(5).normal(size=400))
+    ).to_csv("drifting.csv")
+    assert main(["fit", "drifting.csv", *OPTIONS]) == 0
+    assert (
+        "Errors in x persist from step to step, which widens the bound. Try --memory."
+        in capsys.readouterr().out
+    )
+    assert main(["fit", "drifting.csv", *OPTIONS, "--memory", "--force"]) == 0
+    assert "persist" not in capsys.readouterr().out
+    assert d3roc.load_noise("noise.d3roc").rho[0] > 0.8
 
 
 def test_it_takes_a_model_from_a_file(tmp_path):

@@ -14,6 +14,8 @@ import d3roc
 from d3roc.cli import main
 from d3roc.studies import car, rough_patch
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
@@ -81,6 +83,13 @@ def test_the_cart_pole_swings_up_within_its_force_limit():
 )
 def test_an_example_runs(name, line):
     assert line in example(name).splitlines()[-1]
+
+
+def test_the_car_overtakes_within_its_constraints(tmp_path):
+    spare, offset = map(float, re.findall(r"(\S+) m ", example("overtake.py", tmp_path / "a.gif")))
+    assert 0 < spare < 1
+    assert offset < 0.3
+    assert (tmp_path / "a.gif").read_bytes().startswith(b"GIF")
 
 
 def tracking_error(*logs):

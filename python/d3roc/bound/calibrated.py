@@ -46,6 +46,10 @@ class _Region:
     gaussian_memory: _Part
 
 
+def samples_needed(size: int, k: int = 10) -> int:
+    return max(MIN_SAMPLES, 10 * size, 4 * k)
+
+
 def calibrated_bound(
     data: NoiseData,
     noise: NoiseModel,
@@ -56,7 +60,7 @@ def calibrated_bound(
     threads: int,
 ) -> KLBound:
     count, size = len(data) * data.repeats, data.residuals.shape[-1]
-    needed = max(MIN_SAMPLES, 10 * size, 4 * k)
+    needed = samples_needed(size, k)
     if count < needed:
         raise ValueError(f"data has too few samples: {count}, where the bound needs {needed}")
     estimator = _Estimator(k, threads, np.random.default_rng(seed))

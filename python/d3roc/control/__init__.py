@@ -4,6 +4,7 @@ from d3roc.control.constraints import Constraint, SymbolicConstraint
 from d3roc.control.controller import Controller
 from d3roc.control.costs import ChangeCost, Cost, QuadraticCost
 from d3roc.control.plan import Breach, Fallback, Plan, Status
+from d3roc.control.plots import plot_plan
 from d3roc.control.problem import Problem
 from d3roc.control.regions import Obstacle, StateLimits
 from d3roc.control.solver import solve
@@ -24,5 +25,6 @@ __all__ = [
     "Status",
     "SymbolicConstraint",
     "SymbolicCost",
+    "plot_plan",
     "solve",
 ]

@@ -109,6 +109,6 @@ class SymbolicConstraint(Constraint):
         ]
         if self._parameters.size:
             arguments.append(np.hstack([parameters[name] for name in self._parameters.values]).T)
-        values = np.array(self._h.map(len(x))(*arguments)).T.reshape(len(x), -1)
+        values = self._h.map(len(x))(*arguments).full().T.reshape(len(x), -1)
         excess: Array = np.fmax.reduce(values, axis=1, initial=-np.inf)
         return excess

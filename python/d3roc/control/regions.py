@@ -112,8 +112,8 @@ class Obstacle(Cost, Constraint):
         path = np.atleast_2d(self.center)
         return path[np.minimum(first + np.arange(count), len(path) - 1)]
 
-    def _later(self, steps: int) -> "Obstacle":
-        center = self._centers(steps, len(self.center))
+    def _later(self, steps: int, stays: bool = False) -> "Obstacle":
+        center = self._centers(steps, 1)[0] if stays else self._centers(steps, len(self.center))
         return Obstacle(center, self.radius, weight=self.weight, states=self.states)
 
     def _excess(self, model: Model, x: Array, u: Array, parameters: Mapping[str, Array]) -> Array:

@@ -22,6 +22,8 @@ from d3roc.noise import KLBound, StationaryNoise
 
 BOUNDS_TRIED = 6
 MARGINS_TRIED = 10
+# Of the cost. A smaller difference on one log says little about the next.
+WORTHWHILE = 0.02
 MIN_STEPS = 50
 MIN_BLOCK, MIN_BLOCKS = 10, 10
 
@@ -40,7 +42,7 @@ def tune(
 ) -> Tuning:
     """Replays residuals under each d from zero to the bound, and returns the settings that cost least.
 
-    d leaves zero only for a gain beyond its interval. For chance constraints it also finds the least
+    d leaves zero only for a gain beyond its interval, and of 2% or more. For chance constraints it also finds the least
     margin that keeps their probability. It warns if even the best is worse than plain iLQG.
 
     Args:
@@ -114,10 +116,11 @@ def tune(
             Candidate(d, gradient, _estimate(own), _estimate(own - totals[1]))
             for (d, gradient), own in zip([(0.0, False), *settings], totals, strict=True)
         )
+        neutral = candidates[0].cost.value
         sure = [
             each
             for each in candidates
-            if each.change.high < 0 or not math.isfinite(candidates[0].cost.value)
+            if not math.isfinite(neutral) or (each.change.high < 0 and each.change.value < -WORTHWHILE * abs(neutral))
         ]
         best = min(sure or candidates[:1], key=lambda each: each.cost.value)
         margin: float | None = None

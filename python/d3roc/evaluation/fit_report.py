@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from d3roc.bound import kl_bound
+from d3roc.bound.calibrated import samples_needed
 from d3roc.data import NoiseData
-from d3roc.data.series import lag_one_correlation
-from d3roc.noise import KLBound, NoiseModel
+from d3roc.data.series import even_blocks, lag_one_correlation
+from d3roc.noise import KLBound, NoiseModel, StationaryNoise
 from d3roc.noise.fitting import MIN_GP_RESIDUALS, fit_noise
 from d3roc.noise.plots import component_names
 
@@ -43,12 +45,15 @@ class Component:
 
 @dataclass(frozen=True)
 class FitReport:
+    """`bound` is the greatest on rows that a fit had not seen, and `fitted_bound` that on its own."""
+
     transitions: int
     dropped: dict[str, int]
     held_out: list[HeldOut]
     components: list[Component]
     bound: KLBound
     advice: list[str]
+    fitted_bound: KLBound
 
 
 def fit_and_report(
@@ -64,16 +69,20 @@ def fit_and_report(
             f"the logs have too few transitions: {len(data)}, and {MIN_ROWS} are needed"
         )
     noise = fit(data)
-    bound = kl_bound(data, noise, horizon=horizon, confidence=confidence, seed=seed)
+    bound_on = partial(kl_bound, horizon=horizon, confidence=confidence, seed=seed)
+    fitted_bound = bound_on(data, noise)
 
     parts = data.runs
     if len(run_names) == 1 or len(data) - np.bincount(parts).max() < MIN_ROWS // 2:
         parts, run_names = np.arange(len(data)) * 2 // len(data), ["first half", "second half"]
     white = np.empty_like(data.residuals)
-    held_out = {}
+    held_out, bounds = {}, []
     for fold in range(min(len(run_names), MAX_FOLDS)):
         training = _thinned(data[parts % MAX_FOLDS != fold])
         fitted, stationary = fit(training), fit_noise(training, kind="stationary")
+        unseen = _thinned(data[parts % MAX_FOLDS == fold])
+        if len(unseen) >= samples_needed(noise.size):
+            bounds.append(bound_on(unseen, fitted))
         for part in range(fold, len(run_names), MAX_FOLDS):
             test = data[parts == part]
             white[parts == part] = standardized = fitted.standardize(test)
@@ -96,14 +105,21 @@ def fit_and_report(
         for name, row in zip(component_names(data), figures.tolist(), strict=True)
     ]
     runs = [held_out[part] for part in sorted(held_out)]
+    if not bounds:  # each part is too short alone, so their standardised residuals are pooled
+        pooled = NoiseData(white, white, follows=data.follows)
+        bounds = [bound_on(pooled, StationaryNoise(np.ones(noise.size)))]
+    bound = max(bounds, key=float)
     advice = _advise(data, noise, runs, components, bound)
-    return noise, FitReport(len(data), data.dropped, runs, components, bound, advice)
+    if bound.value > 2 * fitted_bound.value + 1:
+        advice.append(
+            "The bound on unseen rows is over twice that on the fitted ones. Log more of the conditions that differ between these runs."
+        )
+    return noise, FitReport(len(data), data.dropped, runs, components, bound, advice, fitted_bound)
 
 
 def _thinned(data: NoiseData) -> NoiseData:
     """Whole blocks of rows, evenly spread, so that their correlation in time is kept."""
-    stride = -(-len(data) // MAX_FOLD_ROWS)
-    return data[np.arange(len(data)) // 1000 % stride == 0] if stride > 1 else data
+    return data[even_blocks(data.follows, MAX_FOLD_ROWS)[0]]
 
 
 def _worse_than_standing_still(data: NoiseData) -> list[str]:
@@ -148,8 +164,11 @@ def _advise(
     if names := listed(lambda component: abs(component.bias) > 0.25):
         remedy = "It differs between runs: check the calibration." if has_mean else "Try --mean."
         advice.append(f"There is a bias in {names}. {remedy}")
-    if names := listed(lambda component: abs(component.autocorrelation) > 0.5):
-        remedy = "Model the missing lag or state, or lengthen --dt." if has_mean else "Try --mean."
+    if names := listed(lambda component: abs(component.autocorrelation) > 0.3):
+        has_memory = noise._native.has_memory
+        remedy = (
+            "Model the missing lag or state, or lengthen --dt." if has_memory else "Try --memory."
+        )
         advice.append(
             f"Errors in {names} persist from step to step, which widens the bound. {remedy}"
         )
@@ -158,6 +177,6 @@ def _advise(
     if bound.value > bound.horizon:
         advice.append(
             "The bound is over 1 nat a step, so the controller will be close to worst-case. "
-            "Compare it with smaller bounds in d3roc.evaluate, replaying these logs."
+            "`d3roc tune` finds the bound that costs least on these logs."
         )
     return advice

@@ -79,12 +79,11 @@ def fit_memory(errors: Array, deviations: Array, follows: Flags) -> Memory:
 
         simplex = np.vstack([first, first + np.diag([0.4, -0.4, 0.2])[free]])[:, free]
         options: Any = {"initial_simplex": simplex, "xatol": 0.01, "fatol": 0.05}
-        found = minimize(
-            lambda some: misfit(joined(some)),
-            first[free],
-            method="Nelder-Mead",
-            options=options,
-        )
+
+        def objective(some: Array, /, *_: Any, **__: Any) -> float:
+            return misfit(joined(some))
+
+        found = minimize(objective, first[free].tolist(), method="Nelder-Mead", options=options)
         return found.fun, joined(found.x)
 
     pairs = [

@@ -10,6 +10,7 @@ from d3roc._checks import Array
 from d3roc._figures import COLORS, literal, new_figure, saved
 from d3roc._files import PathLike
 from d3roc.data import NoiseData
+from d3roc.data.series import even_blocks
 from d3roc.noise.model import NoiseModel
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 
 BINS = 25
+LAGS = 21
 MAX_PLOTTED_ROWS = 20_000
 
 
@@ -33,10 +35,18 @@ def plot_noise(noise: NoiseModel, data: NoiseData, path: PathLike | None = None)
     """Each component's measured and fitted variance against each of its inputs.
 
     With several inputs, both are averaged over the rows in each bin, so that they compare like
-    with like. A learned mean is drawn in further rows.
+    with like. A learned mean is drawn in further rows. With memory the variance is the
+    innovations', and a last row shows how much of the residuals' persistence is left in them.
     """
     _checks.instance(noise, "noise", NoiseModel)
-    data = _checks.instance(data, "data", NoiseData)[:: math.ceil(len(data) / MAX_PLOTTED_ROWS)]
+    data = _checks.instance(data, "data", NoiseData)
+    has_memory = noise._native.has_memory
+    # Innovations need the rows before them.
+    data = data[
+        even_blocks(data.follows, MAX_PLOTTED_ROWS)[0]
+        if has_memory
+        else slice(None, None, math.ceil(len(data) / MAX_PLOTTED_ROWS))
+    ]
     points, components = data._points(), list(map(literal, component_names(data)))
     names = list(map(literal, data._labels().names)) or [
         f"input {i}" for i in range(points.shape[1])
@@ -44,11 +54,12 @@ def plot_noise(noise: NoiseModel, data: NoiseData, path: PathLike | None = None)
     mean = noise.mean(data.states, data.controls)
     variance = np.diagonal(noise.covariance(data.states, data.controls), axis1=1, axis2=2)
     lower, upper = noise.variance_band(data.states, data.controls)
-    squares = np.mean((data._stacked() - mean[:, None]) ** 2, axis=1)
+    innovations, deviations, _ = noise._innovations(data, data.residuals)
+    squares = np.mean(innovations**2, axis=1)
 
     inputs = [own or (min(j, points.shape[1] - 1),) for j, own in enumerate(noise.inputs)]
     depth = max(map(len, inputs))
-    figure, axes = new_figure(depth * (2 if mean.any() else 1), noise.size, (3.6, 2.8))
+    figure, axes = new_figure(depth * (2 if mean.any() else 1) + has_memory, noise.size, (3.6, 2.8))
     for j, own in enumerate(inputs):
         for row, position in enumerate(own):
             along, axis = points[:, position], axes[row * noise.size + j]
@@ -64,15 +75,36 @@ def plot_noise(noise: NoiseModel, data: NoiseData, path: PathLike | None = None)
                 lw=0,
             )
             _compare(axis, bins, squares[:, j], variance[:, j], 2 if is_exact else 5)
-            axis.set(xlabel=names[position], ylabel=f"variance of {components[j]}")
+            axis.set(
+                xlabel=names[position],
+                ylabel=f"{'innovation ' * has_memory}variance of {components[j]}",
+            )
             if not is_exact and squares[:, j].any():
                 axis.set_yscale("log")
             if mean.any():
                 axis = axes[(depth + row) * noise.size + j]
                 _compare(axis, bins, data._stacked()[:, :, j].mean(axis=1), mean[:, j], 5)
                 axis.set(xlabel=names[position], ylabel=f"mean of {components[j]}")
+    for j, axis in enumerate(axes[-noise.size :] if has_memory else []):
+        _persistence(
+            axis, data._stacked()[:, 0, j] - mean[:, j], innovations[:, 0, j] / deviations[:, j]
+        )
+        axis.set(xlabel="steps apart", ylabel=f"autocorrelation of {components[j]}")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return saved(figure, path)
+
+
+def _persistence(axis: "Axes", residuals: Array, innovations: Array) -> None:
+    for name, series, color in [
+        ("residuals", residuals, "black"),
+        ("innovations", innovations, COLORS[1]),
+    ]:
+        products = [
+            series[lag:] @ series[: len(series) - lag] for lag in range(min(LAGS, len(series)))
+        ]
+        axis.plot(np.divide(products, products[0] or 1), ".-", color=color, label=name)
+    axis.axhline(0, color="grey", lw=0.7)
+    axis.legend(fontsize="small")
 
 
 class _Bins:

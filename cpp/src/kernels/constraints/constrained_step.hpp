@@ -100,9 +100,9 @@ class ConstrainedStep : StageViews<double, S> {
 
  private:
   // How rows give way in a conflict: margins first, then constraints, and the actuators never.
-  static constexpr double kMarginSoftness = 1e-5;
-  static constexpr double kSoftness = 1e-9;
-  static constexpr double kLimitSoftness = 1e-13;
+  static constexpr double kMarginSoftness = 3e-5;
+  static constexpr double kSoftness = 1e-10;
+  static constexpr double kLimitSoftness = 1e-14;
   static constexpr double kTolerance = 1e-5;
   static constexpr double kPenalty = 10;
   static constexpr int kMostActive = 1000;

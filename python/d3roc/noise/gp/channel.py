@@ -1,7 +1,5 @@
 """One component of the noise from single residuals: its memory, its mean and its variance."""
 
-import os
-
 import numpy as np
 
 from d3roc import _core
@@ -9,8 +7,12 @@ from d3roc._checks import Array
 from d3roc.data.series import correlation_time
 from d3roc.noise.gp.basis import Flags, constant_process
 from d3roc.noise.gp.layout import Layout
-from d3roc.noise.gp.likelihoods import fit_log_variance, fit_mean, fit_mean_with_memory
+from d3roc.noise.gp.likelihoods import Fit, fit_log_variance, fit_mean, fit_mean_with_memory
 from d3roc.noise.memory import Memory, fit_memory, heavy_tailed_weights
+
+# Of the pooled variance. Logs are quietest where the robot rests or creeps, and the step that pulls
+# away from there is not, however few such steps they hold.
+FLOOR = 0.01
 
 
 def fit_channel(
@@ -37,13 +39,25 @@ def fit_channel(
     def evidence(values: Array) -> float:
         return repeats / correlation_time(values, follows)
 
+    def without(fit: Fit) -> Array:
+        errors: Array = averages - predict(constant_process(0.0), fit.process)[0]
+        return errors
+
     errors, variance = averages, np.full(len(averages), np.mean(residuals**2))
-    memory, mean_fit, spread_fit, passed = Memory(), None, None, 1.0
-    pem = with_memory or (with_mean and os.environ.get("PEM") and follows.any())
-    for is_last in (False, False, True) if pem and with_mean else (False, True):
-        if pem:
+    memory, mean_fit, spread_fit, passed, floor = Memory(), None, None, 1.0, 0.0
+    needs_memory = with_memory
+    if with_memory and with_mean:
+        errors = averages - np.median(averages)  # or the first memory would take a constant bias for its own
+    for is_last in (False, False, True) if with_memory and with_mean else (False, True):
+        if with_mean and not needs_memory:
+            mean_fit = fit_mean(
+                layout, averages, evidence(errors / np.sqrt(variance)) / variance, mean_fit
+            )
+            needs_memory = is_last and _is_echo(averages, without(mean_fit), follows)
+            errors = averages if needs_memory else errors
+        if needs_memory:
             memory = fit_memory(errors, np.sqrt(variance), follows)
-        if with_mean and memory.kappa:
+        if with_mean and needs_memory:
             standardized = memory.innovations(errors, follows) / np.sqrt(variance)
             size = max(float(np.mean(np.minimum(standardized**2, 25))), 1e-10)
             precisions = (
@@ -52,32 +66,56 @@ def fit_channel(
                 / (size * variance)
             )
             mean_fit, passed = fit_mean_with_memory(
-                layout, averages, precisions, memory, follows, mean_fit
+                layout, averages, precisions, memory, follows, mean_fit if with_memory else None
             )
-        elif with_mean:
-            precisions = evidence(errors / np.sqrt(variance)) / variance
-            mean_fit, passed = fit_mean(layout, averages, precisions, mean_fit), 1.0
         if mean_fit:
-            errors = averages - predict(constant_process(0.0), mean_fit.process)[0]
+            errors = without(mean_fit)
         if not with_memory:
             memory, passed = Memory(), 1.0
         squares = memory.innovations(errors, follows, np.sqrt(variance)) ** 2 + scatter + tiny
-        spread_fit = fit_log_variance(layout, squares, evidence(squares / variance), spread_fit)
+        # The floor is added to the GP's variance, so the GP is fitted to what lies above it.
+        floor = (
+            FLOOR * float(np.mean(np.minimum(squares, np.quantile(squares, 0.999))))
+            if is_last and repeats == 1
+            else 0.0
+        )
+        above = squares * np.maximum(1 - floor / variance, 0.1) + 0.1 * floor
+        spread_fit = fit_log_variance(layout, above, evidence(squares / variance), spread_fit)
         if not is_last:
             variance = predict(spread_fit.process, None)[1]
     assert spread_fit is not None
     bias = _with_less_doubt(mean_fit.process, passed) if mean_fit else None
-    floor = tiny + float(os.environ.get("FL", 0)) * squares.mean()
-    channel = _core.NoiseChannel(inputs, periodic, True, floor, spread_fit.process, bias)
+    channel = _core.NoiseChannel(inputs, periodic, True, tiny + floor, spread_fit.process, bias)
     return channel.with_memory(memory.rho, memory.kappa)
+
+
+def _is_echo(residuals: Array, errors: Array, follows: Flags) -> bool:
+    """Whether a mean only echoes a persistent disturbance, which the state and the control answered.
+
+    A true mean helps to predict the next residual from the earlier ones. An echo does not.
+    """
+    if follows.sum() < len(follows) / 2:
+        return False
+    ones = np.ones(len(residuals))
+    memory = fit_memory(residuals, ones, follows)
+    if not memory.kappa:
+        return False
+    bare, rest = (
+        np.mean(np.abs(memory.innovations(each, follows))) for each in (residuals, errors)
+    )
+    return bool(rest > 1.01 * bare)
 
 
 def _with_less_doubt(process: _core.GaussianProcess, share: float) -> _core.GaussianProcess:
     """An error in the mean persists, so the disturbance takes up all but this share of its variance."""
-    lengths, centers, weights = map(np.array, (process.length_scales, process.centers, process.weights))
+    lengths, centers, weights = map(
+        np.array, (process.length_scales, process.centers, process.weights)
+    )
     return _core.GaussianProcess(
         process.offset,
         share * process.prior_variance,
-        lengths, centers, weights,
+        lengths,
+        centers,
+        weights,
         np.sqrt(share) * np.array(process.projection),
     )

@@ -1,0 +1,130 @@
+"""What `fit` and `tune` share: a model, logs, the kind of fit, and where the results go."""
+
+import argparse
+import re
+import runpy
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import d3roc
+
+
+def add_options(parser: argparse.ArgumentParser, *, memory: bool) -> None:
+    add = parser.add_argument
+    add("logs", nargs="+", metavar="LOG", help="CSV, TSV, xlsx, Parquet, .mat or .npz; a run each")
+
+    add = parser.add_argument_group("model").add_argument
+    add("--model", required=True, help="car, unicycle, or FILE.py:NAME for a model of your own")
+    add("--length", type=float, help="the car's wheelbase in metres")
+    add("--dt", type=float, help="seconds a step, for car and unicycle (default 0.1)")
+    add("--noise-frame", choices=["world", "body"], help="for car (default world)")
+
+    add = parser.add_argument_group("columns", "Lists are separated by commas.").add_argument
+    add("--time", default="t", help='default t; "" if each row is one step')
+    add("--state", type=names, help="in the model's order (default: its own names)")
+    add("--control", type=names, help="likewise")
+    add("--time-unit", choices=["s", "ms", "us", "ns"], help="where the numbers do not tell")
+    add("--max-gap", type=float, help="seconds that are not bridged (default 1.5 steps)")
+    add("--keep-standstills", action="store_true", help="keep stops of 2 s and more")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="where the numbers do not tell")
+    add("--encoding", help="the code page, where the names are not found in UTF-8 or cp1252")
+
+    add = parser.add_argument_group("fit").add_argument
+    add("--kind", choices=["gp", "stationary"], default="gp")
+    add("--inputs", type=names, help="the model's states and controls that the noise depends on")
+    add("--mean", action="store_true", help="also learn the bias")
+    add(
+        "--memory",
+        action=argparse.BooleanOptionalAction,
+        default=memory,
+        help="learn how the noise persists",
+    )
+    add("--correlated", action=argparse.BooleanOptionalAction, help="between the components")
+    add("--horizon", type=int, default=10, help="steps that the bound covers (default 10)")
+    add("--confidence", type=float, default=0.95, help="of the bound (default 0.95)")
+    add("--seed", type=int, default=0, help="of the bound")
+
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("noise.d3roc"),
+        help="default noise.d3roc; the figure goes beside it",
+    )
+    add("--force", action="store_true", help="replace an existing model and figure")
+
+
+def output_paths(options: argparse.Namespace) -> tuple[Path, Path]:
+    """Of the noise model and of the figure. They are checked before any work is done."""
+    output: Path = options.output
+    figure = output.with_name(f"{output.name}.png")
+    for path in (output, figure):
+        if any(path.resolve() == Path(log).resolve() for log in options.logs):
+            raise ValueError(f"{path} is one of the logs: choose another --output")
+        if path.exists() and not options.force:
+            raise FileExistsError(f"{path} exists: choose another --output, or add --force")
+    if not output.parent.is_dir():
+        raise FileNotFoundError(f"--output: the folder {output.parent} does not exist")
+    return output, figure
+
+
+def fitter(options: argparse.Namespace) -> Callable[[d3roc.NoiseData], d3roc.NoiseModel]:
+    chosen = {
+        name: getattr(options, name) for name in ("kind", "inputs", "mean", "correlated", "memory")
+    }
+    return partial(d3roc.fit_noise, **chosen)
+
+
+def read_logs(options: argparse.Namespace, model: d3roc.Model) -> d3roc.NoiseData:
+    try:
+        return d3roc.read_log(
+            options.logs,
+            model,
+            time=options.time or None,
+            state=options.state,
+            control=options.control,
+            time_unit=options.time_unit,
+            max_gap=options.max_gap,
+            decimal=options.decimal,
+            encoding=options.encoding,
+            **({"max_standstill": None} if options.keep_standstills else {}),
+        )
+    except ValueError as error:
+        raise ValueError(_with_flags(str(error))) from None
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _with_flags(message: str) -> str:
+    """Speaks of `--time-unit` where the library's message says `time_unit=`."""
+    pattern = r"\b(time|state|control|time_unit|decimal|encoding)=(?=(\S?))"
+    return re.sub(
+        pattern, lambda m: f"--{m[1].replace('_', '-')}{' ' * (m[2] == chr(34))}", message
+    )
+
+
+def make_model(options: argparse.Namespace) -> d3roc.Model:
+    usable = {"car": ["length", "dt", "noise_frame"], "unicycle": ["dt"]}.get(options.model, [])
+    given = {name: getattr(options, name) for name in ("length", "dt", "noise_frame")}
+    given = {name: value for name, value in given.items() if value is not None}
+    if extra := [name for name in given if name not in usable]:
+        raise ValueError(
+            f"--{extra[0].replace('_', '-')} does not apply to --model {options.model}"
+        )
+    if options.model == "car":
+        if options.length is None:
+            raise ValueError("--model car needs --length, the wheelbase in metres")
+        return d3roc.Car(**given)
+    if options.model == "unicycle":
+        return d3roc.Unicycle(**given)
+    file, _, name = options.model.rpartition(":")
+    if not file.endswith(".py"):
+        raise ValueError(f"--model must be car, unicycle or FILE.py:NAME, not {options.model!r}")
+    model = runpy.run_path(file).get(name)
+    if not isinstance(model, d3roc.Model):
+        raise ValueError(f"--model: {file} defines no d3roc model called {name!r}")
+    return model
