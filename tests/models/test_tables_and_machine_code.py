@@ -45,7 +45,9 @@ def test_a_table_gives_casadis_values_and_slopes(method, grids, compile):
     )
     for point in rng.uniform(-2.3, 2.3, (30, 2)):
         np.testing.assert_allclose(model.step(point, [0]), f(point, 0).full().ravel(), atol=1e-9)
-        np.testing.assert_allclose(local_model(model, point)["a"][0], slope(point, 0).full(), atol=1e-8)
+        np.testing.assert_allclose(
+            local_model(model, point)["a"][0], slope(point, 0).full(), atol=1e-8
+        )
 
 
 def test_tables_work_in_costs_and_constraints():

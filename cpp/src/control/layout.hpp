@@ -39,8 +39,7 @@ struct Layout {
   /// Where the parameters of the costs and of the constraints start. The model's come first.
   int cost_parameters;
   int constraint_parameters;
-  /// Whether steps come from the constrained subproblem, and not from the box QPs of each stage.
-  bool is_constrained;
+  bool is_constrained;  ///< by more than the plain limits on the controls
 };
 
 }  // namespace d3roc::detail

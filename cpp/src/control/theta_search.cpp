@@ -103,14 +103,23 @@ void ThetaSearch::refine(double theta) {
     request.finds_theta = true;
     solve_some(request, &theta, 1, objectives);
     if (best_.ok && best_.theta > 0) theta = best_.theta;
-    if (best_.ok ? best_.theta > 0 && best_.status != Status::kStalled
-                 : failure_ != Status::kBreakdown)
-      return;
+    if (best_.ok ? best_.theta > 0 && back_away() : failure_ != Status::kBreakdown) return;
   }
   for (int round = 0; round < kMaxRounds && bracket_.propose(theta); ++round) {
     if (!evaluate(bracket_.thetas(), Bracket::kCandidates, objectives)) return;
     if (!best_.ok && failure_ == Status::kNumericalError) return;  // no theta cures a NaN
   }
+}
+
+bool ThetaSearch::back_away() {
+  const double stalled_at = best_.theta;
+  for (const double share : {0.85, 0.6}) {
+    if (best_.status != Status::kStalled || !optimizer_.has_time(request_)) break;
+    const double theta = share * stalled_at;
+    double objective = 0;
+    solve_some(request_, &theta, 1, &objective);
+  }
+  return best_.status != Status::kStalled;
 }
 
 void ThetaSearch::settle() {

@@ -33,6 +33,8 @@ class ThetaSearch {
 
  private:
   int solve_some(Request request, const double* thetas, int count, double* objectives);
+  /// Tries smaller thetas while the best plan is a stalled one. Returns whether it no longer is.
+  bool back_away();
   double objective_of(const Outcome& outcome) const;
 
   Optimizer& optimizer_;

@@ -120,7 +120,8 @@ def tune(
         sure = [
             each
             for each in candidates
-            if not math.isfinite(neutral) or (each.change.high < 0 and each.change.value < -WORTHWHILE * abs(neutral))
+            if not math.isfinite(neutral)
+            or (each.change.high < 0 and each.change.value < -WORTHWHILE * abs(neutral))
         ]
         best = min(sure or candidates[:1], key=lambda each: each.cost.value)
         margin: float | None = None
@@ -144,9 +145,9 @@ def tune(
             "For that, use d3roc.evaluate with the noise model."
         )
     # Margins cost something by design, so a chance-constrained problem cannot be judged by this.
-    if not chances and _estimate(totals[1 + candidates.index(best)] - totals[0]).value > 0.02 * abs(
-        plain.cost.value
-    ):
+    if not chances and _estimate(
+        totals[1 + candidates.index(best)] - totals[0]
+    ).value > WORTHWHILE * abs(plain.cost.value):
         cause = (
             "The learned mean is the likely cause: fit without it"
             if problem.noise._native.has_mean

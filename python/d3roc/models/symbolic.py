@@ -135,7 +135,10 @@ class SymbolicModel(Model):
             x, u = rng.uniform(low, high, self.n), rng.uniform(low, high, self.m)
             for parts in self.quaternions:
                 x[list(parts)] /= np.linalg.norm(x[list(parts)])
-            right, given = (np.hstack([part.full() for part in function(x, u, *usual)]) for function in (exact, jacobians))
+            right, given = (
+                np.hstack([part.full() for part in function(x, u, *usual)])
+                for function in (exact, jacobians)
+            )
             if not np.isfinite(right).all():
                 continue
             is_wrong = ~(

@@ -155,8 +155,8 @@ def _fit_cells(interpolant: Any, grids: list[Array], degrees: list[int]) -> Arra
         (g[:-1, None] + np.diff(g)[:, None] * s).ravel() for g, s in zip(grids, shares, strict=True)
     ]
     points = np.array([axis.ravel() for axis in np.meshgrid(*samples, indexing="ij")])
-    values: Array = interpolant.map(points.shape[1])(points).full().T.reshape(
-        *np.ravel(sizes), outputs
+    values: Array = (
+        interpolant.map(points.shape[1])(points).full().T.reshape(*np.ravel(sizes), outputs)
     )
     for axis, share in enumerate(shares):
         inverse = np.linalg.inv(np.vander(share, increasing=True))

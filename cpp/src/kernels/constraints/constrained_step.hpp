@@ -1,5 +1,6 @@
-// The step of a problem with constraints: the quadratic program that the backward pass's model and
-// the linearised constraints make, solved exactly, and the merit function that goes with it.
+// The step for all stages at once: the quadratic program that the backward pass's model, any
+// further curvature and the linearised constraints make, solved exactly; and the merit function for
+// it.
 //
 // Multipliers never enter the backward pass, so they cannot raise the risk or cause a breakdown.
 // Every row is divided by how far the step can move it, so its units play no part.
@@ -8,6 +9,7 @@
 #include "kernels/constraints/active_set.hpp"
 #include "kernels/constraints/constraint_terms.hpp"
 #include "kernels/constraints/step_metric.hpp"
+#include "kernels/policy/omitted_curvature.hpp"
 #include "kernels/policy/policy_passes.hpp"
 #include "kernels/policy/propagation.hpp"
 
@@ -22,7 +24,9 @@ class ConstrainedStep : StageViews<double, S> {
       : Views(w),
         propagation_(propagation),
         terms_(w),
-        metric_(w, terms_.may_curve()),
+        metric_(w),
+        omitted_(w),
+        costates_(w.horizon, w.n),
         rows_(terms_.rows()),
         kinds_(1, 2 * rows_ + 4 * w.m),
         limit_gradients_(4 * w.m, w.n + w.m),
@@ -39,16 +43,23 @@ class ConstrainedStep : StageViews<double, S> {
 
   void forget() {
     passes_ = close_passes_ = 0;
+    has_curvature_ = false;
     for (int i = 0; i < (w_.horizon + 1) * rows_; ++i) margins_[0][i] = 0;
   }
 
-  ConstrainedResult solve(double scale) {
+  int curvature_size() const { return omitted_.size(); }
+
+  ConstrainedResult solve(double scale, bool remeasures) {
     const double total = linearize();
     if (!is_finite(total)) return {total, 0, 0, false};
     if (has_margins_) tighten();
-    metric_.take_backward_pass();
+    if (remeasures) measure_curvature();
     is_concave_ = false;
-    if (terms_.may_curve() && passes_ > 0) add_curvature();
+    if (has_curvature_ || (terms_.may_curve() && passes_ > 0)) {
+      add_curvature();
+    } else {
+      metric_.take_backward_pass();
+    }
     measure_rows(scale);
     solve_program();
     ++passes_;
@@ -210,9 +221,40 @@ class ConstrainedStep : StageViews<double, S> {
     });
   }
 
+  // The costates are the risk's, and those of the last program's multipliers.
+  void measure_curvature() {
+    const int n = sizes_.n();
+    propagation_.shift_divergence(&costates_);
+    Arena<double> arena(w_.scratch[0]);
+    auto costate = arena.template take<kN>(n);
+    auto Qx = arena.template take<kN>(n);
+    auto Qu = arena.template take<kM>(sizes_.m());
+    for (int t = w_.horizon; t > 0 && passes_ > 0; --t) {
+      Qx.fill(0.0);
+      Qu.fill(0.0);
+      for (int i = 0; i < kind_count_; ++i) {
+        const double multiplier = entries_[t][i].multiplier;
+        const double* slope = gradient(t, kinds_[0][i]);
+        for (int p = 0; p < n && multiplier != 0; ++p) Qx[p] += multiplier * slope[p];
+        for (int p = 0; p < sizes_.m() && multiplier != 0; ++p) Qu[p] += multiplier * slope[n + p];
+      }
+      if (t < w_.horizon) {
+        add_product(Qx, At(t), costate);
+        add_product(Qu, Bt(t), costate);
+        add_product(Qx, Kt(t), Qu);
+      }
+      costate.load(&Qx[0]);
+      for (int p = 0; p < n; ++p) costates_[t - 1][p] += costate[p];
+    }
+    omitted_.measure(costates_);
+    has_curvature_ = true;
+  }
+
   void add_curvature() {
     double* const multipliers = trial_values_[0];
-    metric_.add_curvature([&](int t, double* hessian) {
+    metric_.take_backward_pass([&](int t, double* hessian) {
+      if (has_curvature_) omitted_.add_to(t, hessian);
+      if (!terms_.may_curve() || passes_ == 0) return;
       for (int row = 0; row < rows_; ++row) multipliers[row] = 0;
       for (int i = 0; i < constraint_kinds_; ++i)
         multipliers[kinds_[0][i].row] += entries_[t][i].multiplier;
@@ -381,6 +423,8 @@ class ConstrainedStep : StageViews<double, S> {
   Propagation<S>& propagation_;
   ConstraintTerms terms_;
   StepMetric<S> metric_;
+  OmittedCurvature<S> omitted_;
+  Series<double> costates_;
   int rows_;
   // The kinds: each row of the constraints, those with a margin again, and the actuators' limits.
   Series<Kind> kinds_;
@@ -400,6 +444,7 @@ class ConstrainedStep : StageViews<double, S> {
   ActiveSet active_;
   int passes_ = 0;        ///< of this solve
   int close_passes_ = 0;  ///< those near its end
+  bool has_curvature_ = false;
   bool is_concave_ = false;
 };
 

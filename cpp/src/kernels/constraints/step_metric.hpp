@@ -14,14 +14,14 @@ class StepMetric : StageViews<double, S> {
   D3ROC_USE_STAGE_VIEWS(double, S);
 
  public:
-  StepMetric(Workspace<double>& w, bool may_curve)
+  explicit StepMetric(Workspace<double>& w)
       : Views(w),
         gains_(Series<double>::unset(w.horizon, w.m * w.n)),
         closed_loop_(Series<double>::unset(w.horizon, w.n * w.n)),
         whitening_(w.horizon, w.m * w.m),
         free_step_(Series<double>::unset(w.horizon, w.m)),
         steps_(w.horizon + 1, w.n + w.m),
-        curvature_(may_curve ? 3 : 0, (w.n + w.m) * (w.n + w.m)) {}
+        curvature_(1, (w.n + w.m) * (w.n + w.m)) {}
 
   /// w0, the step without constraints.
   const double* free_step() const { return free_step_[0]; }
@@ -36,50 +36,61 @@ class StepMetric : StageViews<double, S> {
     }
   }
 
-  /// Adds the constraints' curvature, which add(t, hessian) gives over z, by a Riccati recursion of
-  /// its own. So it shapes the step, and neither the risk nor the policy's gains.
+  /// The same with further curvature, which add(t, hessian) gives over z, by a Riccati recursion of
+  /// its own. So that shapes the step, and neither the risk nor the policy's gains.
   template <class Add>
-  void add_curvature(Add add) {
+  void take_backward_pass(Add add) {
     const int n = sizes_.n();
     const int m = sizes_.m();
-    const int size = n + m;
-    using Matrix = Eigen::Map<Eigen::MatrixXd>;
-    using Vector = Eigen::Map<Eigen::VectorXd>;
-    Matrix Q(curvature_[0], size, size);
-    Matrix basis(curvature_[1], n, size);
-    Matrix product(curvature_[2], n, size);
-    Matrix Vxx(w_.scratch[0], n, n);
-    Vector Vx(w_.scratch[0] + n * n, n);
-    Vector q(Vx.data() + n, size);
-    for (int t = w_.horizon; t >= 0; --t) {
-      Q.setZero();
-      add(t, Q.data());
-      if (t == w_.horizon) {
-        Vxx = Q.topLeftCorner(n, n);
-        Vx.setZero();
-        continue;
-      }
-      // From (dx, du) to (dx, v).
-      Matrix gains(gains_[t], n, m);  // K'
-      Q.leftCols(n) += Q.rightCols(m).lazyProduct(gains.transpose());
-      Q.topRows(n) += gains.lazyProduct(Q.bottomRows(m));
-      basis.leftCols(n) = Matrix(closed_loop_[t], n, n).transpose();
-      basis.rightCols(m) = Matrix(w_.b[t], m, n).transpose();
-      product = Vxx.lazyProduct(basis);
-      Q += basis.transpose().lazyProduct(product);
-      q = basis.transpose().lazyProduct(Vx);
-      Matrix H(q.data() + size, m, m);
-      H = Q.bottomRightCorner(m, m) + Matrix(w_.control_hessian[t], m, m);
-      q.tail(m) += Vector(w_.control_gradient[t], m);
-      whiten(t, H.data(), q.data() + n);
+    View<double, S::kZ, S::kZ> further{curvature_[0], n + m, n + m};
+    Arena<double> arena(w_.scratch[0]);
+    auto Vxx = arena.template take<kN, kN>(n, n);
+    auto Vx = arena.template take<kN>(n);
+    auto VxxA = arena.template take<kN, kN>(n, n);
+    auto VxxB = arena.template take<kN, kM>(n, m);
+    auto Qxu = arena.template take<kN, kM>(n, m);
+    auto Quu = arena.template take<kM, kM>(m, m);
+    auto Qx = arena.template take<kN>(n);
+    auto Qu = arena.template take<kM>(m);
+    auto KtH = arena.template take<kN, kM>(n, m);
+    auto whitened = arena.template take<kN, kM>(n, m);
+    further.fill(0.0);
+    add(w_.horizon, &further[0]);
+    Vxx.load(&further[0], n + m);
+    Vx.fill(0.0);
+    for (int t = w_.horizon - 1; t >= 0; --t) {
+      further.fill(0.0);
+      add(t, &further[0]);
+      // The model's own stage, g' v + v' H v / 2 for v = du - K dx, written out in dx and du.
+      const View<const double, kM, kM> H{w_.control_hessian[t], m, m};
+      set_product(KtH, Kt(t), H);
+      Quu.load(&further(n, n), n + m);
+      Qxu.load(&further(0, n), n + m);
+      for (int i = 0; i < m * m; ++i) Quu[i] += H[i];
+      for (int i = 0; i < n * m; ++i) Qxu[i] -= KtH[i];
+      Qu.load(w_.control_gradient[t]);
+      set_product(Qx, Kt(t), Qu);
+      for (int i = 0; i < n; ++i) Qx[i] = -Qx[i];
 
-      const Matrix inverse_root(whitening_[t], m, m);
-      Matrix cross(H.data() + m * m, n, m);
-      cross = Q.topRightCorner(n, m).lazyProduct(inverse_root.transpose());
-      Vxx = 0.5 * (Q.topLeftCorner(n, n) + Q.topLeftCorner(n, n).transpose()) -
-            cross.lazyProduct(cross.transpose());
-      Vx = q.head(n) + cross.lazyProduct(Vector(free_step_[t], m));
-      gains -= cross.lazyProduct(inverse_root);
+      set_product(VxxB, Vxx, transposed(Bt(t)));
+      set_product(VxxA, Vxx, transposed(At(t)));
+      add_product(Quu, Bt(t), VxxB);
+      add_product(Qxu, At(t), VxxB);
+      add_product(Qu, Bt(t), Vx);
+      add_product(Qx, At(t), Vx);
+      Vxx.load(&further[0], n + m);
+      add_product(Vxx, KtH, transposed(Kt(t)));
+      add_product(Vxx, At(t), VxxA);
+
+      whiten(t, &Quu[0], &Qu[0]);
+      set_product(whitened, Qxu, transposed(whitening(t)));
+      Vx.load(&Qx[0]);
+      add_product(Vx, whitened, View<const double, kM>{free_step_[t], m});
+      for (int i = 0; i < n * m; ++i) whitened[i] = -whitened[i];
+      View<double, kN, kM> new_gains{gains_[t], n, m};
+      set_product(new_gains, whitened, whitening(t));
+      add_product(Vxx, Qxu, transposed(new_gains));
+      symmetrize(Vxx);
       close_loop(t);
     }
   }

@@ -104,15 +104,18 @@ class Ddp : public Interface {
       const Assessment<T> now = engine().assess(request);
       objective = now.objective;
       finish(!is_finite(risk_ + now.promised), Status::kNumericalError);
+      MaskOf<T> contending = active_;
+      if (keeps_best) best_.observe(moved_, objective, now.scale);
+      // Before the test for convergence, which any step passes against a scale that has exploded.
+      finish(best_.beats(objective, kRunaway), Status::kStalled);
+      const MaskOf<T> has_run_away = contending && !active_;
       const MaskOf<T> is_small = now.promised <= settings_.tolerance * now.scale;
       finish(is_small && now.is_settled && w_.regularization <= T(kMinRegularization),
              Status::kConverged);
       engine().drop_out(request, now);
 
-      const MaskOf<T> contending = active_;
-      if (keeps_best) best_.observe(moved_, objective, now.scale);
-      finish(w_.regularization > T(kMaxRegularization) || best_.beats(objective, kRunaway),
-             Status::kStalled);
+      contending = active_ || has_run_away;
+      finish(w_.regularization > T(kMaxRegularization), Status::kStalled);
       if (iteration >= settings_.max_iterations) finish(active_, Status::kMaxIterations);
       if (!timer_.lap()) finish(active_, Status::kDeadline);
       unsettled = unsettled || (contending && !active_);

@@ -45,7 +45,8 @@ class Riccati : StageViews<T, S> {
       hessian.store(w_.tilted_hessian[t]);
       gradient.store(w_.tilted_gradient[t]);
       slope(t).load(w_.cost_gradient()[t]);
-      if (w_.noise.has_gradient()) add_noise_gradient(t, arena);
+      if (w_.noise.has_gradient())
+        w_.noise_price[t][0] = this->add_noise_gradient(t, w_.nominal->noise, arena, w_.slope[t]);
       minimize(t, arena, hessian, gradient, result);
     }
     result.spread_premium = determinant.total();
@@ -128,32 +129,6 @@ class Riccati : StageViews<T, S> {
     determinant.avoid_underflow();
   }
 
-  // The gradient of tr(M W(z)) / 2, for M = S~ + theta s~ s~'.
-  D3ROC_INLINE void add_noise_gradient(int t, Arena<T> arena) {
-    const auto hessian = tilted_hessian(t);
-    const auto gradient = tilted_gradient(t);
-    const NoisePath<T>& noise = w_.nominal->noise;
-    if (is_diagonal()) {
-      const auto weight = [&](int j) {
-        return hessian(j, j) + w_.theta * gradient[j] * gradient[j];
-      };
-      return w_.noise.add_diagonal_gradient(noise, t, weight, w_.slope[t]);
-    }
-    const int a = sizes_.a();
-    auto ML = arena.template take<kA, kN>(a, sizes_.n());
-    T twice = 0.0;
-    for (int j = 0; j < w_.layout.c; ++j) {
-      const auto l = noise_column(noise, t, j);
-      View<T, kA> Ml{&ML(0, j), a};
-      const T along = w_.theta * dot(l, gradient);
-      for (int i = 0; i < a; ++i) Ml[i] = along * gradient[i];
-      add_product(Ml, hessian, l);
-      twice += dot(Ml, l);
-    }
-    w_.noise_price[t][0] = 0.5 * twice;
-    w_.noise.add_gradient(noise, t, &ML[0], w_.slope[t]);
-  }
-
   // The iLQR step on S~ and s~. It writes this stage's S and s into `hessian` and `gradient`.
   template <class Hessian, class Gradient>
   D3ROC_INLINE void minimize(int t, Arena<T> arena, Hessian& hessian, Gradient& gradient,
@@ -195,7 +170,7 @@ class Riccati : StageViews<T, S> {
     auto gains = arena.template take<kN, kM>(n, m);  // K'
     bool follows_commands = false;
     gains.load(&Qxu[0]);
-    if (!kIsPack<T> && w_.layout.is_constrained && !w_.has_gaps) {
+    if (!kIsPack<T> && w_.steps_jointly && !w_.has_gaps) {
       Qu.store(w_.control_gradient[t]);
       if constexpr (!kIsPack<T>) follows_commands = hold_saturated(t, arena, qp, damped, gains);
     } else {
@@ -255,7 +230,7 @@ class Riccati : StageViews<T, S> {
     return -0.5 * (dot(k, Qu) + dot(k, slope_after));
   }
 
-  // With constraints the step is found later, for all stages at once. Here only the gains are: a
+  // The step is then found later, for all stages at once. Here only the gains are: a
   // control on its limit has none, and one on its rate limit follows the command before it. Turns
   // `gains` from Qxu into K', and returns whether any follows.
   template <class Hessian, class Gains>

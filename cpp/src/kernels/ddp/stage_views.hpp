@@ -57,6 +57,34 @@ class StageViews {
     }
   }
 
+  /// Adds the gradient of tr(M W(z)) / 2 to `slope`, for M = S~ + theta s~ s~'. Unless W is
+  /// diagonal, it also returns that price.
+  D3ROC_INLINE T add_noise_gradient(int t, const NoisePath<T>& noise, Arena<T> arena,
+                                    T* slope) const {
+    const auto hessian = tilted_hessian(t);
+    const auto gradient = tilted_gradient(t);
+    if (is_diagonal()) {
+      const auto weight = [&](int j) {
+        return hessian(j, j) + w_.theta * gradient[j] * gradient[j];
+      };
+      w_.noise.add_diagonal_gradient(noise, t, weight, slope);
+      return 0.0;
+    }
+    const int a = sizes_.a();
+    auto ML = arena.template take<kA, kN>(a, sizes_.n());
+    T twice = 0.0;
+    for (int j = 0; j < w_.layout.c; ++j) {
+      const auto l = noise_column(noise, t, j);
+      View<T, kA> Ml{&ML(0, j), a};
+      const T along = w_.theta * dot(l, gradient);
+      for (int i = 0; i < a; ++i) Ml[i] = along * gradient[i];
+      add_product(Ml, hessian, l);
+      twice += dot(Ml, l);
+    }
+    w_.noise.add_gradient(noise, t, &ML[0], slope);
+    return 0.5 * twice;
+  }
+
   Workspace<T>& w_;
   S sizes_;
 };

@@ -100,6 +100,7 @@ struct Workspace {
       for (Trajectory<T>& path : buffers) noise.evaluate(path.z[0], path.noise, 0, 1);
     }
     avoids_kinks = has_gaps = false;
+    steps_jointly = layout.is_constrained;
     regularization = 0.0;
   }
 
@@ -140,6 +141,8 @@ struct Workspace {
   bool avoids_kinks = false;
   /// The nominal trajectory is no rollout, and `gaps` says by how much.
   bool has_gaps = false;
+  /// The step comes from JointStep, for all stages at once, and not from each stage's box QP.
+  bool steps_jointly = false;
   T theta = 0.0;
   T regularization = 0.0;
 

@@ -47,6 +47,14 @@ class Dynamics {
     return !tapes_ || tapes_->noise_map.reads(input < n_ ? 0 : 1, input < n_ ? input : input - n_);
   }
 
+  /// The same for the Jacobians.
+  bool jacobians_read(int input) const {
+    if (car_) return input == 2 || input == 3 || input == 5;
+    if (unicycle_) return input == 2 || input == 3;
+    if (tapes_) return tapes_->jacobians.reads(input < n_ ? 0 : 1, input < n_ ? input : input - n_);
+    return !linear_;
+  }
+
   /// The model's own (x, u), with the control that acts. Valid until the next call.
   D3ROC_INLINE const T* model_point(const T* z) {
     if (!has_commands_) return z;

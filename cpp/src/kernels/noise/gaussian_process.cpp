@@ -85,11 +85,33 @@ DirectChannel::Posterior DirectChannel::posterior(const NoiseChannel& channel,
   double explained = 0;
   back_projected.setZero();
   const int rank = with_variance ? static_cast<int>(process.projection.size()) / count : 0;
-  for (int r = 0; r < rank; ++r) {
-    const ConstColumn row(process.projection.data() + r * count, count);
-    const double projected = (row * kernel).sum();
+  // Four rows at a time, so that the kernel is loaded and the sum is stored a quarter as often.
+  const double* rows = process.projection.data();
+  int r = 0;
+  for (; r + 4 <= rank; r += 4, rows += 4 * count) {
+    using Piece = Eigen::Array<double, 2 * kLanes, 1>;
+    const auto piece = [&](int row, int at) {
+      return Eigen::Map<const Piece>(rows + row * count + at);
+    };
+    Piece sums[4] = {Piece::Zero(), Piece::Zero(), Piece::Zero(), Piece::Zero()};
+    int at = 0;
+    for (; at + 2 * kLanes <= count; at += 2 * kLanes) {
+      const Piece near = kernel.segment<2 * kLanes>(at);
+      for (int i = 0; i < 4; ++i) sums[i] += piece(i, at) * near;
+    }
+    double projected[4];
+    for (int i = 0; i < 4; ++i) {
+      projected[i] = sums[i].sum();
+      for (int j = at; j < count; ++j) projected[i] += rows[i * count + j] * kernel[j];
+      explained += projected[i] * projected[i];
+    }
+    const auto row = [&](int i) { return projected[i] * ConstColumn(rows + i * count, count); };
+    back_projected += row(0) + row(1) + row(2) + row(3);
+  }
+  for (; r < rank; ++r, rows += count) {
+    const double projected = (ConstColumn(rows, count) * kernel).sum();
     explained += projected * projected;
-    back_projected += projected * row;
+    back_projected += projected * ConstColumn(rows, count);
   }
   weighted = kernel * ConstColumn(process.weights.data(), count);
   back_projected *= kernel;

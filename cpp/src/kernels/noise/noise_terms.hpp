@@ -82,6 +82,13 @@ class NoiseTerms {
   /// stage.
   bool bias_varies() const { return (noise_.has_mean() && varies_) || (has_bias_ && map_varies_); }
   bool needs_expansion() const { return bias_varies() || (map_varies_ && has_gradient_); }
+  /// Whether the noise may depend on this position in z.
+  bool reads(int slot) const {
+    bool is_read = false;
+    each_slope([&](int /*j*/, int other, int /*i*/) { is_read = is_read || other == slot; });
+    each_map_slope(0, [&](int other, const T* /*slope*/) { is_read = is_read || other == slot; });
+    return is_read;
+  }
   /// For each place in b.
   const double* rho() const { return memory_[0]; }
 
@@ -163,9 +170,13 @@ class NoiseTerms {
     }
   }
 
+  D3ROC_INLINE void differentiate_map(const T* z, int t) {
+    if (map_varies_) dynamics_.noise_map_jacobian(dynamics_.model_point(z), t, map_slope_[t]);
+  }
+
   /// Differentiates the noise map, and adds the bias's Jacobian to that of the dynamics.
   __attribute__((noinline)) void expand(const T* z, const NoisePath<T>& path, int t, T* a, T* b) {
-    if (map_varies_) dynamics_.noise_map_jacobian(dynamics_.model_point(z), t, map_slope_[t]);
+    differentiate_map(z, t);
     const int n = layout_.n;
     const auto entry = [&](int row, int slot) -> T& {
       return slot < n ? a[row * n + slot] : b[row * layout_.m + slot - n];

@@ -8,7 +8,8 @@ template <class S>
 class Sized final : public PolicyPasses {
  public:
   Sized(Workspace<double>& w, const detail::Setup& setup) : propagation_(w) {
-    if (w.layout.is_constrained)
+    constexpr double kMostControls = 2000;
+    if (w.layout.is_constrained || 1.0 * w.horizon * w.m <= kMostControls)
       constrained_ = std::make_unique<ConstrainedStep<S>>(w, setup, propagation_);
   }
 
@@ -17,7 +18,11 @@ class Sized final : public PolicyPasses {
     return propagation_.spread_divergence(spread_premium);
   }
   void forget_constraints() override { constrained_->forget(); }
-  ConstrainedResult constrain(double scale) override { return constrained_->solve(scale); }
+  ConstrainedResult constrain(double scale, bool measures_curvature) override {
+    return constrained_->solve(scale, measures_curvature);
+  }
+  bool can_step_jointly() const override { return constrained_ != nullptr; }
+  int curvature_size() const override { return constrained_->curvature_size(); }
   double constraint_merit(const Trajectory<double>& path) override {
     return constrained_->merit(path);
   }

@@ -26,11 +26,15 @@ class PolicyPasses {
   virtual double shift_divergence() = 0;
   virtual double spread_divergence(double spread_premium) = 0;
 
-  // Only for a problem with constraints or rate limits.
+  // The joint step, which a problem with constraints needs and others may use.
 
+  /// False if the problem can do without it and is too large for it. The rest is then off limits.
+  virtual bool can_step_jointly() const = 0;
+  /// How many expansions it costs to measure the curvature that the backward pass omits.
+  virtual int curvature_size() const = 0;
   virtual void forget_constraints() = 0;
-  /// Writes the feed-forward term. `scale` is that of the risk.
-  virtual ConstrainedResult constrain(double scale) = 0;
+  /// Writes the feed-forward term. `scale` is that of the risk. Once measured, curvature is kept.
+  virtual ConstrainedResult constrain(double scale, bool measures_curvature) = 0;
   virtual double constraint_merit(const Trajectory<double>& path) = 0;
   /// Fills in the violation, and marks the result infeasible or concave if it is.
   virtual void report(detail::Result& result) = 0;

@@ -15,7 +15,8 @@ class Propagation : StageViews<double, S> {
  public:
   explicit Propagation(Workspace<double>& workspace) : Views(workspace) {}
 
-  double shift_divergence() {
+  /// Also writes the worst case's mean gradient of the value by each next state, if asked to.
+  double shift_divergence(Series<double>* costates = nullptr) {
     const int n = sizes_.n();
     const int a = sizes_.a();
     Arena<double> arena(w_.scratch[0]);
@@ -47,6 +48,7 @@ class Propagation : StageViews<double, S> {
 
       slope.load(w_.tilted_gradient[t]);
       add_product(slope, tilted_hessian(t), deviation);
+      for (int i = 0; costates && i < n; ++i) (*costates)[t][i] = slope[i];
       times_covariance(t, slope, shift);
       twice += w_.theta * w_.theta * dot(slope, shift);
       for (int i = 0; i < a; ++i) deviation[i] += w_.theta * shift[i];

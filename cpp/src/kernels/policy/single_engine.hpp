@@ -72,8 +72,10 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
  private:
   static constexpr int kMaxShootingIterations = 100;
   static constexpr int kMaxMovesOfTheta = 25;
-  // Shares of the objective that a better theta may still promise: when the solve ends, when a step
-  // is taken anyway, and when the step had better wait for it.
+  static constexpr int kShortSolve = 3;
+  static constexpr double kShortStep = 0.6;
+  // Shares of the objective that a better theta may still promise: when the solve ends, when the
+  // first step is taken anyway, and when the step had better wait for it.
   static constexpr double kThetaTolerance = 1e-4;
   static constexpr double kWorthMoving = 1e-5;
   static constexpr double kWorthWaiting = 0.01;
@@ -83,7 +85,9 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     finds_theta_ = false;
     finder_.begin(request.kl_bound);
     constrained_ = {};
-    if (w_.layout.is_constrained) policy_->forget_constraints();
+    wants_curvature_ = false;
+    measured_at_ = 0;
+    if (policy_->can_step_jointly()) policy_->forget_constraints();
   }
 
   void start(const Request& request, double theta) {
@@ -101,23 +105,37 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
       const ThetaFinder::Advice advice = finder_.advise(w_.theta, pass, *policy_);
       const double size = now.scale + request.kl_bound / w_.theta;
       now.objective = risk_ + request.kl_bound / w_.theta;
-      next_theta_ = advice.gain > kWorthMoving * size ? advice.theta : w_.theta;
-      if (!(advice.gain > kThetaTolerance * size) || moves == kMaxMovesOfTheta) break;
+      next_theta_ = advice.gain > (iterations_ == 0 ? kWorthMoving : kThetaTolerance) * size
+                        ? advice.theta
+                        : w_.theta;
+      if (advice.gain <= kThetaTolerance * size && is_finite(size)) break;
+      if (moves == kMaxMovesOfTheta) finish(true, Status::kStalled);
       const bool will_step = now.promised > settings_.tolerance * now.scale || !now.is_settled;
       now.is_settled = false;
-      if ((will_step && advice.gain < kWorthWaiting * size) || !timer_.lap()) break;
+      // In a long solve theta follows the trajectory closely, or else the two chase each other.
+      const bool may_lag = iterations_ < kShortSolve && advice.gain < kWorthWaiting * size;
+      if ((will_step && may_lag) || !timer_.lap()) break;
       w_.theta = advice.theta;
-      acceleration_.forget(true);
       pass = sound_backward_pass(false);
       now = assess_with_constraints(pass);
+    }
+    // The curvature grows steeply with theta, and holds only near the one that it was measured at.
+    const bool is_stale = measured_at_ > 0 && abs(w_.theta - curved_theta_) > 0.3 * w_.theta;
+    if (active_ && (std::exchange(wants_curvature_, false) || is_stale)) {
+      const Assessment<double> plain = now;
+      curved_theta_ = w_.theta;
+      now = assess_with_constraints(pass, true);
+      now.objective = plain.objective;
+      now.is_settled = now.is_settled && plain.is_settled;
     }
     return now;
   }
 
-  Assessment<double> assess_with_constraints(const BackwardResult<double>& pass) {
+  Assessment<double> assess_with_constraints(const BackwardResult<double>& pass,
+                                             bool measures_curvature = false) {
     Assessment<double> now = assess_pass(pass);
-    if (!w_.layout.is_constrained || !active_) return now;
-    constrained_ = policy_->constrain(now.scale);
+    if (!w_.steps_jointly || !active_) return now;
+    constrained_ = policy_->constrain(now.scale, measures_curvature);
     now.merit += constrained_.merit;
     now.promised = constrained_.promised;
     now.is_settled = constrained_.is_settled;
@@ -136,9 +154,24 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   }
   double merit_rounding() const { return constrained_.merit_rounding; }
 
+  // Whether measuring the omitted curvature is likely to save more iterations than it costs.
+  bool is_crawling() const {
+    if (!policy_->can_step_jointly() || policy_->curvature_size() == 0) return false;
+    const double cost = policy_->curvature_size() / 4.0;
+    const double spent = iterations_ - measured_at_;
+    if (measured_at_ > 0)
+      return spent >= 2 + cost && (last_length_ < kShortStep || spent >= 8 + 4 * cost);
+    return (last_length_ < kShortStep && spent >= kShortSolve + cost) || spent >= 6 + 2 * cost;
+  }
+
   void after_step() {
+    if (is_crawling()) {
+      w_.steps_jointly = wants_curvature_ = true;
+      measured_at_ = iterations_;
+      longest_ = 1;
+      acceleration_.forget(true);
+    }
     if (!finds_theta_) return;
-    if (next_theta_ != w_.theta) acceleration_.forget(true);
     w_.theta = next_theta_;
     finder_.leave_trajectory();
   }
@@ -148,7 +181,6 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     // Once a pass has held there is a policy to return, and it must not be lost to the clock.
     if (retreats_ > 1 && iterations_ == 0 && !finder_.has_held() && !timer_.lap()) return false;
     w_.theta = finder_.retreat_from(w_.theta);
-    acceleration_.forget(true);
     return true;
   }
 
@@ -180,6 +212,9 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   bool finds_theta_ = false;
   double next_theta_ = 0;
   int retreats_ = 0;
+  bool wants_curvature_ = false;
+  double curved_theta_ = 0;
+  double measured_at_ = 0;  ///< the iteration at which it last was
 };
 
 }  // namespace d3roc::D3ROC_ISA

@@ -36,21 +36,27 @@ class ThetaFinder {
     const double divergence = max(shift + spread, 1e-12 * bound_);
     const double height = 1 / sqrt(divergence);
 
-    // Where the line meets zero: from the last point, or else from how steeply each part grows.
+    // The line's slope: from the last point, or else from how steeply each part grows.
     const double shift_power = pass.premium > 0 ? max(2 * shift / (theta * pass.premium), 2.0) : 2;
     const double power =
         max((shift * shift_power + spread * spread_power(spread, load)) / divergence, 2.0);
-    double root = (1 - 2 / power) / theta;
+    // The noise gradient is quadratic in s and feeds back into it, so short of breakdown the
+    // divergence can explode far more steeply than any mode.
+    if (!is_finite(shift + pass.premium) || (divergence > kExploded * bound_ && power > kExploded))
+      return {retreat_from(theta), kInfinity};
+    if (divergence > bound_) breakdown_ = theta;
+
+    double slope = 0.5 * power * theta * height;
     if (last_theta_ > 0 && last_theta_ != theta) {
-      const double slope = (height - last_height_) / (1 / theta - 1 / last_theta_);
-      if (slope > 0) root = 1 / theta - height / slope;
+      const double secant = (height - last_height_) / (1 / theta - 1 / last_theta_);
+      if (secant > 0) slope = secant;
     }
     last_theta_ = theta;
     last_height_ = height;
 
-    double inverse = root + (1 / theta - root) * sqrt(divergence / bound_);
+    double inverse = 1 / theta + (1 / sqrt(bound_) - height) / slope;
     inverse = min(max(inverse, 1 / (kLongestMove * theta)), kLongestMove / theta);
-    if (inverse <= 1 / breakdown_) inverse = 0.5 * (1 / theta + 1 / breakdown_);
+    if (inverse < 1 / breakdown_) inverse = 0.5 * (1 / theta + 1 / breakdown_);
     if (!(inverse > 1e-200)) return {theta, 0};
     return {1 / inverse, 0.5 * abs(divergence - bound_) * abs(inverse - 1 / theta)};
   }
@@ -68,6 +74,7 @@ class ThetaFinder {
 
  private:
   static constexpr double kLongestMove = 100;
+  static constexpr double kExploded = 30;
   // Of d: an error in the divergence that moves the objective by far less than its tolerance.
   static constexpr double kNegligible = 0.05;
 
@@ -99,7 +106,7 @@ class ThetaFinder {
   // On the present trajectory.
   double last_theta_ = 0;
   double last_height_ = 0;
-  double breakdown_ = kInfinity;
+  double breakdown_ = kInfinity;  ///< or any theta that is known to be too large
   double retreat_ = 0;
 };
 

@@ -29,9 +29,9 @@ bool is_indefinite(Square<T>& a) {
 
 /// Zeroes a(p, q) by a rotation, which `vectors` accumulates. False if it was negligible already.
 template <class T>
-bool rotate_away(Square<T>& a, Square<T>& vectors, int p, int q) {
+bool rotate_away(Square<T>& a, Square<T>& vectors, int p, int q, double accuracy) {
   const T off = a(p, q);
-  const MaskOf<T> matters = abs(off) > 1e-14 * (abs(a(p, p)) + abs(a(q, q))) + 1e-300;
+  const MaskOf<T> matters = abs(off) > accuracy * (abs(a(p, p)) + abs(a(q, q))) + 1e-300;
   if (!any(matters)) return false;
   const T gap = 0.5 * (a(q, q) - a(p, p));
   const T root = sqrt(gap * gap + off * off);
@@ -51,7 +51,7 @@ bool rotate_away(Square<T>& a, Square<T>& vectors, int p, int q) {
 
 /// Leaves the eigenvalues of a symmetric matrix on its diagonal, and the eigenvectors in `vectors`.
 template <class T>
-void diagonalize(Square<T>& a, Square<T>& vectors) {
+void diagonalize(Square<T>& a, Square<T>& vectors, double accuracy = 1e-14) {
   constexpr int kMaxSweeps = 30;
   vectors.fill(0.0);
   for (int i = 0; i < a.rows(); ++i) vectors(i, i) = 1.0;
@@ -59,7 +59,8 @@ void diagonalize(Square<T>& a, Square<T>& vectors) {
   for (int sweep = 0; rotated && sweep < kMaxSweeps; ++sweep) {
     rotated = false;
     for (int p = 0; p < a.rows(); ++p) {
-      for (int q = p + 1; q < a.rows(); ++q) rotated = rotate_away(a, vectors, p, q) || rotated;
+      for (int q = p + 1; q < a.rows(); ++q)
+        rotated = rotate_away(a, vectors, p, q, accuracy) || rotated;
     }
   }
 }
@@ -67,17 +68,17 @@ void diagonalize(Square<T>& a, Square<T>& vectors) {
 /// Sets the negative eigenvalues of a symmetric matrix to zero, and returns whether it had any.
 /// `scratch` holds two such matrices.
 template <class T>
-bool convexify(T* matrix, int size, T* scratch) {
+bool convexify(T* matrix, int size, T* scratch, double accuracy = 1e-14) {
   Square<T> target{matrix, size, size};
   Square<T> a{scratch, size, size};
   Square<T> vectors{scratch + size * size, size, size};
   a.load(matrix);
   if (!is_indefinite(a)) return false;
   a.load(matrix);
-  diagonalize(a, vectors);
+  diagonalize(a, vectors, accuracy);
   for (int k = 0; k < size; ++k) {
     const T negative = min(T(0.0), a(k, k));
-    for (int j = 0; j < size; ++j) {
+    for (int j = 0; j < size && any(negative < T(0.0)); ++j) {
       for (int i = 0; i < size; ++i) target(i, j) -= negative * (vectors(i, k) * vectors(j, k));
     }
   }

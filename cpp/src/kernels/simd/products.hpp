@@ -81,20 +81,25 @@ D3ROC_INLINE void product_tile(Target& target, const A& a, const B& b, int top, 
 
 template <int Columns, Write How, class Target, class A, class B>
 D3ROC_INLINE void product_panel(Target& target, const A& a, const B& b, int left) {
-  constexpr int kTall = 8;
+  constexpr int kTall = kLanes == 4 ? 12 : 8;  // as many sums as the registers hold
   const int rows = target.rows();
   int top = How == Write::kAddSymmetric ? left - left % 4 : 0;
   if constexpr (!kIsPack<typename Target::Number>) {
     for (; top + kTall <= rows; top += kTall)
       product_tile<kTall, Columns, How>(target, a, b, top, left);
+    for (; kTall > 8 && top + 8 <= rows; top += 8)
+      product_tile<8, Columns, How>(target, a, b, top, left);
   }
   for (; top + 4 <= rows; top += 4) product_tile<4, Columns, How>(target, a, b, top, left);
+  for (; top + 2 <= rows; top += 2) product_tile<2, Columns, How>(target, a, b, top, left);
   for (; top < rows; ++top) product_tile<1, Columns, How>(target, a, b, top, left);
 }
 
 template <Write How, class Target, class A, class B>
 __attribute__((noinline, flatten)) void tiled_product(Target target, A a, B b) {
-  constexpr int kColumns = kLanes == 8 ? 4 : 2;  // AVX-512 has twice the registers
+  // A tile of packs needs four times the registers, of which AVX-512 has twice as many.
+  constexpr int kColumns =
+      kLanes == 8 || (kLanes == 4 && !kIsPack<typename Target::Number>) ? 4 : 2;
   int left = 0;
   for (; left + kColumns <= target.cols(); left += kColumns) {
     product_panel<kColumns, How>(target, a, b, left);

@@ -54,7 +54,9 @@ class Basis:
     ) -> _core.GaussianProcess:
         """The posterior with these feature weights, after data that gave this precision."""
         spectrum, axes = np.linalg.eigh(information * prior_variance)
-        kept = spectrum > 1e-9
+        # With more than two inputs each direction costs the solver time, and what the data barely
+        # touched may as well keep its prior variance.
+        kept = spectrum > (1e-9 if len(self.lengths) <= 2 else 0.02)
         explained = prior_variance * spectrum[kept] / (1 + spectrum[kept])
         projection = (self._whitening @ axes[:, kept] * np.sqrt(explained)).T
         return _core.GaussianProcess(

@@ -47,7 +47,9 @@ def fit_channel(
     memory, mean_fit, spread_fit, passed, floor = Memory(), None, None, 1.0, 0.0
     needs_memory = with_memory
     if with_memory and with_mean:
-        errors = averages - np.median(averages)  # or the first memory would take a constant bias for its own
+        errors = averages - np.median(
+            averages
+        )  # or the first memory would take a constant bias for its own
     for is_last in (False, False, True) if with_memory and with_mean else (False, True):
         if with_mean and not needs_memory:
             mean_fit = fit_mean(
