@@ -21,7 +21,7 @@ from d3roc.control import (
     plot_plan,
     solve,
 )
-from d3roc.data import NoiseData, read_log
+from d3roc.data import LogWarning, NoiseData, read_log
 from d3roc.evaluation import (
     Estimate,
     Evaluation,
@@ -63,6 +63,7 @@ __all__ = [
     "KLBound",
     "Linear",
     "Model",
+    "LogWarning",
     "NoiseData",
     "NoiseModel",
     "Obstacle",

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import d3roc
 from d3roc._files import to_json
-from d3roc.cli.options import add_options, fitter, make_model, output_paths, read_logs
+from d3roc.cli.options import add_options, fitter, make_model, output_paths, read_logs, with_flags
 from d3roc.cli.output import print_table, say
 from d3roc.evaluation.fit_report import FitReport, fit_and_report
 
@@ -39,6 +39,8 @@ def run(options: argparse.Namespace) -> None:
 def _print(report: FitReport) -> None:
     dropped = ", ".join(f"{count:,} {cause}" for cause, count in report.dropped.items())
     print(f"Used {report.transitions:,} transitions. Dropped: {dropped or 'nothing'}.")
+    for note in report.notes:
+        say(f"{note}.")
     print_table(
         "Held-out log-likelihood, in nats a transition",
         ["run", "transitions", "fitted", "stationary", "gain", "in 95% band"],
@@ -76,4 +78,4 @@ def _print(report: FitReport) -> None:
         f"correlation {bound.correlation:.2f} + margin {bound.margin:.2f}"
     )
     if report.advice:
-        say("\nWhat to try", *(f"- {line}" for line in report.advice))
+        say("\nWhat to try", *(f"- {with_flags(line)}" for line in report.advice))

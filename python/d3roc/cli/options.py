@@ -12,7 +12,7 @@ import d3roc
 
 def add_options(parser: argparse.ArgumentParser, *, memory: bool) -> None:
     add = parser.add_argument
-    add("logs", nargs="+", metavar="LOG", help="CSV, TSV, xlsx, Parquet, .mat or .npz; a run each")
+    add("logs", nargs="+", metavar="LOG", help="a run each; NAME=FILE,NAME=FILE joins files")
 
     add = parser.add_argument_group("model").add_argument
     add("--model", required=True, help="car, unicycle, or FILE.py:NAME for a model of your own")
@@ -20,15 +20,16 @@ def add_options(parser: argparse.ArgumentParser, *, memory: bool) -> None:
     add("--dt", type=float, help="seconds a step, for car and unicycle (default 0.1)")
     add("--noise-frame", choices=["world", "body"], help="for car (default world)")
 
-    add = parser.add_argument_group("columns", "Lists are separated by commas.").add_argument
-    add("--time", default="t", help='default t; "" if each row is one step')
+    columns = parser.add_argument_group("columns", "Lists are separated by commas.")
+    add_text_options(columns)
+    add = columns.add_argument
     add("--state", type=names, help="in the model's order (default: its own names)")
     add("--control", type=names, help="likewise")
-    add("--time-unit", choices=["s", "ms", "us", "ns"], help="where the numbers do not tell")
     add("--max-gap", type=float, help="seconds that are not bridged (default 1.5 steps)")
     add("--keep-standstills", action="store_true", help="keep stops of 2 s and more")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="where the numbers do not tell")
-    add("--encoding", help="the code page, where the names are not found in UTF-8 or cp1252")
+    add("--delay", type=_delay, help="seconds after which a command acts, or auto")
+    add("--outliers", choices=["drop", "keep"], default="drop", help="glitches (default drop)")
+    add("--clock", choices=["auto", "header", "recorder"], default="auto", help="of a bag")
 
     add = parser.add_argument_group("fit").add_argument
     add("--kind", choices=["gp", "stationary"], default="gp")
@@ -56,12 +57,41 @@ def add_options(parser: argparse.ArgumentParser, *, memory: bool) -> None:
     add("--force", action="store_true", help="replace an existing model and figure")
 
 
+def add_text_options(parser: "argparse._ActionsContainer") -> None:
+    add = parser.add_argument
+    add("--time", default="t", help='default t; S+NS for two columns; "" if each row is one step')
+    add("--time-unit", choices=["s", "ms", "us", "ns"], help="where the numbers do not tell")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="where the numbers do not tell")
+    add("--encoding", help="the code page, where the names are not found in UTF-8 or cp1252")
+
+
+def time_columns(options: argparse.Namespace) -> tuple[str, ...]:
+    pair = re.fullmatch(r"([\w./%]+)[+,]([\w./%]+)", options.time)
+    return pair.groups() if pair else (options.time,) if options.time else ()
+
+
+def _delay(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither seconds nor auto") from None
+
+
+def _run_files(log: str) -> str | dict[str, str]:
+    pairs = [part.partition("=") for part in log.split(",")]
+    if Path(log).exists() or not all(name and file for name, _, file in pairs):
+        return log
+    return {name: file for name, _, file in pairs}
+
+
 def output_paths(options: argparse.Namespace) -> tuple[Path, Path]:
     """Of the noise model and of the figure. They are checked before any work is done."""
     output: Path = options.output
     figure = output.with_name(f"{output.name}.png")
+    runs = [_run_files(log) for log in options.logs]
+    logs = [file for run in runs for file in ([run] if isinstance(run, str) else run.values())]
     for path in (output, figure):
-        if any(path.resolve() == Path(log).resolve() for log in options.logs):
+        if any(path.resolve() == Path(log).resolve() for log in logs):
             raise ValueError(f"{path} is one of the logs: choose another --output")
         if path.exists() and not options.force:
             raise FileExistsError(f"{path} exists: choose another --output, or add --force")
@@ -80,28 +110,31 @@ def fitter(options: argparse.Namespace) -> Callable[[d3roc.NoiseData], d3roc.Noi
 def read_logs(options: argparse.Namespace, model: d3roc.Model) -> d3roc.NoiseData:
     try:
         return d3roc.read_log(
-            options.logs,
+            [_run_files(log) for log in options.logs],
             model,
-            time=options.time or None,
+            time=time_columns(options) or None,  # type: ignore[arg-type]
             state=options.state,
             control=options.control,
             time_unit=options.time_unit,
             max_gap=options.max_gap,
             decimal=options.decimal,
             encoding=options.encoding,
+            delay=options.delay,
+            outliers=options.outliers,
+            clock=options.clock,
             **({"max_standstill": None} if options.keep_standstills else {}),
         )
     except ValueError as error:
-        raise ValueError(_with_flags(str(error))) from None
+        raise ValueError(with_flags(str(error))) from None
 
 
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-def _with_flags(message: str) -> str:
+def with_flags(message: str) -> str:
     """Speaks of `--time-unit` where the library's message says `time_unit=`."""
-    pattern = r"\b(time|state|control|time_unit|decimal|encoding)=(?=(\S?))"
+    pattern = r"\b(time|state|control|time_unit|decimal|encoding|delay|outliers|clock)=(?=(\S?))"
     return re.sub(
         pattern, lambda m: f"--{m[1].replace('_', '-')}{' ' * (m[2] == chr(34))}", message
     )

@@ -60,7 +60,7 @@ def run(options: argparse.Namespace) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Even the best")  # the report says it
         tuning = d3roc.tune(
-            bare._replace(noise=noise),
+            bare._replace(noise=noise, delay_steps=round(data.delay / (model.dt or 1))),
             data[is_held],
             follow=options.goal is None,
             kl_bound=bound,
@@ -69,6 +69,8 @@ def run(options: argparse.Namespace) -> None:
         )
     noise.save(output, bound=bound)
     tuning.plot(figure)
+    for note in data.notes:
+        say(f"{note}.")
     say(f"Fitted on {(~is_held).sum():,} transitions. Held out: {held}.", "", tuning)
     say(f"\nSaved the model and the held-out bound to {output}, and the figure to {figure}.")
 

@@ -7,7 +7,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from d3roc._checks import Array
-from d3roc.data.table import Table, normalize
+from d3roc.data.names import normalize
+from d3roc.data.table import Table
 
 MISSING = ["", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none"]
 MISSING += ["<na>", "#n/a", "#div/0!", "#num!", "#value!"]

@@ -1,34 +1,32 @@
 """From a robot's logs to the noise in them."""
 
 import os
+import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, Union
 
 import numpy as np
 
 from d3roc import _checks
-from d3roc._checks import Array
 from d3roc._files import PathLike
-from d3roc.data.noise_data import NoiseData
+from d3roc.data.noise_data import LogWarning, NoiseData
 from d3roc.models import Model
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from d3roc.data.resample import Flags, Grid
-    from d3roc.data.table import Table
+    from d3roc.data.run import Run
 
 Log = Union[PathLike, "pd.DataFrame"]
+Time = str | tuple[str, str] | None
 
 
 def read_log(
-    paths: Log | Iterable[Log],
+    paths: Log | Mapping[str, Log] | Iterable[Log | Mapping[str, Log]],
     model: Model,
     *,
-    time: str | None = "t",
+    time: Time | Mapping[str, Time] = "t",
     state: Sequence[str] | None = None,
     control: Sequence[str] | None = None,
     time_unit: Literal["s", "ms", "us", "ns"] | None = None,
@@ -36,67 +34,72 @@ def read_log(
     max_standstill: float | None = 2.0,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    delay: float | Literal["auto"] | None = None,
+    outliers: Literal["drop", "keep"] = "drop",
+    clock: Literal["auto", "header", "recorder"] = "auto",
 ) -> NoiseData:
     """Resamples logs to the model's step, and takes what the model failed to predict as noise.
 
-    Each log is one run; `data.runs` numbers them, and `data.dropped` counts what was left out.
-    What cannot be read for certain raises ValueError, with the file, the line and the cause.
+    Each log is one run. `data.runs` numbers them, `data.dropped` counts what was left out, and
+    `data.notes` says which clocks were used. Glitches, a delay and wrong units get a `LogWarning`.
+    What cannot be read for certain raises ValueError, with the file, the place and the cause.
 
     Args:
-        paths: CSV, TSV, xlsx, Parquet, .mat or .npz files, or DataFrames.
-        time: The column of numbers or ISO dates. None if each row is one step of the model.
-        state, control: Columns, in the model's order and units; by default the model's own names.
-            Letter case and spacing do not matter.
+        paths: ROS bags, ULog, HDF5, CSV, xlsx, Parquet, .mat or .npz files, or DataFrames. A dict
+            of them is one run, whose columns start with its keys.
+        model: What the residuals are taken from.
+        time: The column of numbers or ISO dates, or those of the seconds and their fraction. None
+            if each row is one step of the model. For a run of several files it may be a dict too.
+            Bags and ULogs have their own.
+        state: Columns or paths, in the model's order and units; by default the model's own names.
+            Letter case and spacing do not matter. A quaternion offers `roll`, `pitch` and `yaw`.
+        control: Likewise. A command holds until the next one.
         time_unit: Needed only where it cannot be told from the numbers.
-        max_gap: Seconds without a value that are not bridged; by default one and a half steps.
+        max_gap: Seconds without a state that are not bridged; by default one and a half steps.
         max_standstill: A standstill of this many seconds or more is left out, since it says
             nothing about the noise in motion. None keeps all.
-        decimal, encoding: Needed only where a text file is ambiguous.
+        decimal: Needed only where a text file is ambiguous.
+        encoding: Likewise.
+        delay: Seconds after which a command acts, or "auto" to find it in whole steps. Left out,
+            it is zero, with a warning if the log says otherwise. `data.delay` holds it.
+        outliers: "keep" keeps even the transitions that no motion could explain.
+        clock: Which of a bag's two clocks to use.
     """
     import pandas as pd
 
-    from d3roc.data import clock, formats, table
+    from d3roc.data.clock import UNITS
+    from d3roc.data.reader import Reader
 
     _checks.instance(model, "model", Model)
     if time is not None and model.dt is None:
         raise ValueError("the model has no dt to resample to: give it dt=, or pass time=None")
-    reader = _Reader(
+    if isinstance(delay, str):
+        _checks.choice(delay, "delay", ["auto"])
+    elif delay is not None:
+        delay = _checks.number(delay, "delay", zero=True)
+    _checks.choice(outliers, "outliers", ["drop", "keep"])
+    keys = _columns(state, "state", model.state_names)
+    keys += _columns(control, "control", model.control_names)
+    reader = Reader(
         model,
         time,
-        _columns(state, "state", model.state_names)
-        + _columns(control, "control", model.control_names),
-        None if time_unit is None else _checks.choice(time_unit, "time_unit", list(clock.UNITS)),
+        keys,
+        None if time_unit is None else _checks.choice(time_unit, "time_unit", list(UNITS)),
         None if max_gap is None else _checks.number(max_gap, "max_gap"),
         None if max_standstill is None else _checks.number(max_standstill, "max_standstill"),
         None if decimal is None else _checks.choice(decimal, "decimal", [".", ","]),
-        Counter(),
+        encoding,
+        _checks.choice(clock, "clock", ["auto", "header", "recorder"]),
     )
-    is_single = isinstance(paths, str | os.PathLike | pd.DataFrame) or not isinstance(
-        paths, Iterable
-    )
-    wanted = list(dict.fromkeys([*([] if time is None else [time]), *reader.keys]))
-    runs = []
-    for number, log in enumerate([paths] if is_single else paths):  # type: ignore[arg-type]
-        if isinstance(log, pd.DataFrame):
-            runs.append(reader.transitions(table.from_frame(log, wanted, f"DataFrame {number}")))
-        elif isinstance(log, str | os.PathLike):
-            runs.append(reader.transitions(formats.open_table(Path(log), wanted, encoding)))
-        else:
-            raise TypeError(f"paths must be paths or DataFrames, not {type(log).__name__}")
+    is_single = isinstance(paths, str | os.PathLike | pd.DataFrame | Mapping)
+    logs = paths if isinstance(paths, Iterable) and not is_single else [paths]
+    runs = [reader.read(log, number) for number, log in enumerate(logs)]
     if not runs:
         raise ValueError("paths is empty")
-    states, controls, residuals, follows = (
-        np.concatenate(part) for part in zip(*runs, strict=True)
-    )
-    return NoiseData(
-        states,
-        residuals,
-        controls=controls,
-        model=model,
-        runs=np.repeat(np.arange(len(runs)), [len(run[0]) for run in runs]),
-        follows=follows,
-        dropped=+reader.dropped,
-    )
+    data = _noise_in(runs, keys, delay, outliers == "keep", reader.notes)
+    for message in data.warnings:
+        warnings.warn(message, LogWarning, stacklevel=2)
+    return data
 
 
 def _columns(names: Sequence[str] | None, argument: str, default: Sequence[str]) -> list[str]:
@@ -108,93 +111,44 @@ def _columns(names: Sequence[str] | None, argument: str, default: Sequence[str])
     return columns
 
 
-@dataclass(frozen=True)
-class _Reader:
-    model: Model
-    time: str | None
-    keys: list[str]
-    time_unit: str | None
-    max_gap: float | None
-    max_standstill: float | None
-    decimal: str | None
-    dropped: Counter[str]
+def _noise_in(
+    runs: list["Run"], keys: list[str], delay: float | str | None, keeps_glitches: bool, notes: list[str]
+) -> NoiseData:
+    from d3roc.data import delay as delays
+    from d3roc.data.units import find_unit_fault
 
-    def transitions(self, table: "Table") -> tuple[Array, Array, Array, "Flags"]:
-        """One run's states, controls and residuals, and which rows follow the one before."""
-        from d3roc.data.resample import standstills
+    model, dt, doubts = runs[0].model, runs[0].dt, []
+    found = delays.find_delay(runs) if delay in (None, "auto") else delays.Delay()
+    if delay == "auto":
+        delay = found.steps * dt if found.evidence > delays.ENOUGH_TO_USE else 0.0
+        notes.append(f"The commands act {round(delay / dt)} steps ({delay:g} s) late")
+        found = delays.Delay()
+    seconds = float(delay or 0)
 
-        model, grid = self.model, self._grid(table)
-        rows = np.flatnonzero(grid.usable)
-        if len(rows) and self.max_standstill is not None and model.dt is not None:
-            changes = np.diff(grid.values[:, : model.n], axis=0)[rows]
-            steps = max(round(self.max_standstill / model.dt), 1)
-            is_still = standstills(changes, np.diff(rows, prepend=-2) == 1, steps)
-            self.dropped["transitions at a standstill"] += int(is_still.sum())
-            rows = rows[~is_still]
-        if not len(rows):
-            causes = ", ".join(f"{count} {cause}" for cause, count in (+self.dropped).items())
-            raise ValueError(
-                f"{table.name} gives no transition: "
-                + (f"it has {causes}" if causes else "it is shorter than one step of the model")
-            )
-        states, controls = grid.values[rows, : model.n], grid.values[rows, model.n :]
-        states[:, model.angles] = _checks.wrap_angle(states[:, model.angles])
-        residuals = model.residual(states, controls, grid.values[rows + 1, : model.n])
-        is_bad = ~np.isfinite(residuals).all(axis=1)
-        if is_bad.any():
-            at = int(is_bad.argmax())
-            raise ValueError(
-                f"{table.name}: the model is not finite at x = {states[at]}, u = {controls[at]}"
-            )
-        return states, controls, residuals, np.diff(rows, prepend=-2) == 1
-
-    def _grid(self, table: "Table") -> "Grid":
-        from d3roc.data import cells, clock
-        from d3roc.data.resample import resample
-
-        cells.drop_labels(table)
-        time, dt = self.time, self.model.dt or 1.0
-        has_dates = time is not None and clock.holds_dates(table.columns[time])
-        numeric = self.keys if time is None or has_dates else [time, *self.keys]
-        numbers = cells.parse_numbers(table, numeric, self.decimal)
-        if time is None:
-            stamps: Array = np.arange(len(table.lines), dtype=float) * dt
-        else:
-            stamps = clock.parse_dates(table, time) if has_dates else numbers[time]
-        self.dropped.update(table.dropped)
-
-        rows = np.flatnonzero(~np.isnan(stamps))
-        self.dropped["rows without a time"] += len(stamps) - len(rows)
-        if len(rows) < 2:
-            raise ValueError(f"{table.name} has {len(rows)} rows with a time; a transition needs 2")
-        if np.sign(np.diff(stamps[rows])).sum() < 0:
-            rows = rows[::-1]  # newest first
-        unit = "s" if time is None or has_dates else self.time_unit
-        seconds = clock.to_seconds(stamps[rows], unit, dt, table.name)
-
-        columns = [numbers[key][rows] for key in self.keys]
-        for j, (key, column) in enumerate(zip(self.keys, columns, strict=True)):
-            known = ~np.isnan(column)
-            if not known.any():
-                raise ValueError(f"{table.name}: the column {key!r} has no numbers")
-            self.dropped["missing cells"] += int((~known).sum())
-            if j in self.model.angles:
-                jumps = np.abs(np.abs(np.diff(column[known])) - 360) < 30
-                if jumps.any() and np.abs(column[known]).max() <= 360:
-                    place = table.place(rows[known][jumps.argmax() + 1])
-                    raise ValueError(f"{place}: {key!r} wraps by 360; convert degrees to radians")
-                column[known] = np.unwrap(column[known])
-        for parts in self.model.quaternions:
-            _align_signs([columns[j] for j in parts])
-        return resample(seconds, columns, dt, self.max_gap, table.name, self.dropped)
-
-
-def _align_signs(parts: list[Array]) -> None:
-    """Undoes a quaternion's jumps to its negative, which interpolation would take for motion."""
-    values = np.column_stack(parts)
-    is_whole = ~np.isnan(values).any(axis=1)
-    whole = values[is_whole]
-    flips = np.append(0, np.cumsum(np.sum(whole[1:] * whole[:-1], axis=1) < 0))[: len(whole)]
-    for part in parts:
-        part[is_whole] *= 1 - 2 * (flips % 2)
-        part[~is_whole] = np.nan
+    parts = []
+    for run in runs:
+        *arrays, doubt = run.noise(seconds, keeps_glitches)
+        parts.append([*arrays, run.follows, run.grid.states[run.points], run.changes(run.points)])
+        doubts += [doubt] if doubt else []
+    states, controls, residuals, follows, unwrapped, changes = (
+        np.concatenate(part) for part in zip(*parts, strict=True)
+    )
+    if fault := find_unit_fault(model, keys, unwrapped, controls, changes):
+        doubts.append(fault)
+    elif found.evidence > delays.ENOUGH_TO_WARN:  # a wrong unit can pass for a delay
+        doubts.append(
+            f"The commands seem to act with a delay of {found.steps} steps ({found.steps * dt:g} "
+            f's). Read the log with delay="auto", and give the problem delay_steps={found.steps}'
+        )
+    return NoiseData(
+        states,
+        residuals,
+        controls=controls,
+        model=model,
+        runs=np.repeat(np.arange(len(runs)), [len(run.points) for run in runs]),
+        follows=follows,
+        dropped=sum((run.dropped for run in runs), Counter()),
+        delay=seconds,
+        notes=notes,
+        warnings=doubts,
+    )

@@ -1,6 +1,6 @@
 """Observed noise: what the model failed to predict, and where."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.models import Model
+
+
+class LogWarning(UserWarning):
+    """Something in a log that makes its noise doubtful: glitches, a delay, a unit or a cut."""
 
 
 class NoiseData(_checks.Frozen):
@@ -24,7 +28,15 @@ class NoiseData(_checks.Frozen):
         follows: Whether each row is the step right after the one before it. By default every row
             is, except the first of a run.
         dropped: What `read_log` left out, as counts by cause.
+        delay: Seconds by which `controls` were shifted, so that each is the one that acted.
+        notes: What `read_log` decided, such as the clock of each topic.
+        warnings: What it warned of.
     """
+
+    # For objects that were pickled without them.
+    delay = 0.0
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
     def __init__(
         self,
@@ -36,6 +48,9 @@ class NoiseData(_checks.Frozen):
         runs: ArrayLike | None = None,
         follows: ArrayLike | None = None,
         dropped: Mapping[str, int] | None = None,
+        delay: float = 0.0,
+        notes: Sequence[str] = (),
+        warnings: Sequence[str] = (),
     ) -> None:
         self.states = _checks.real_array(states, "states")
         if self.states.ndim != 2 or self.states.size == 0:
@@ -62,6 +77,8 @@ class NoiseData(_checks.Frozen):
             continues &= _per_row(follows, "follows", k).astype(bool)
         self.follows: NDArray[np.bool_] = continues & (self.repeats == 1)
         self.dropped = dict(dropped or {})
+        self.delay = _checks.number(delay, "delay", zero=True)
+        self.notes, self.warnings = tuple(notes), tuple(warnings)
 
     @property
     def repeats(self) -> int:
@@ -82,12 +99,14 @@ class NoiseData(_checks.Frozen):
             model=self.model,
             runs=self.runs[chosen],
             follows=self.follows[chosen] & (np.diff(chosen, prepend=-2) == 1),
+            delay=self.delay,
         )
 
     def __repr__(self) -> str:
         size = f"{len(self):,} transitions" + (f" × {self.repeats}" if self.repeats > 1 else "")
         dropped = ", ".join(f"{count:,} {cause}" for cause, count in self.dropped.items())
-        return f"<NoiseData: {size} in {len(np.unique(self.runs))} run(s); dropped {dropped or 0}>"
+        summary = f"{size} in {len(np.unique(self.runs))} run(s); dropped {dropped or 0}"
+        return "<NoiseData: " + ".\n ".join([summary, *self.notes]) + ">"
 
     def _points(self) -> Array:
         """The joined vectors (x, u)."""

@@ -1,10 +1,7 @@
 """The wanted columns of a log, not yet parsed, and how to point at a place in it."""
 
-import difflib
-import re
-import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from d3roc._checks import Indices
+from d3roc.data.names import count_matches, locate
 
 MAX_ROWS = 20_000_000
 MAX_BYTES = 2 * 2**30
@@ -22,13 +20,22 @@ HEADER_SEARCH_LINES = 200
 
 @dataclass
 class Table:
-    """`lines` has each row's number as its user would count it, and `unit` their word for it."""
+    """Columns on one clock.
+
+    `lines` has each row's number as its user would count it, and `unit` their word for it.
+    `time` names the clock's columns, and `stamp` that of the messages' own stamps, if any.
+    `sources` gives each wanted name its column, or the four of a quaternion.
+    """
 
     name: str
     columns: dict[str, "pd.Series[Any]"]
     lines: Indices
     unit: str = "line"
     dropped: Counter[str] = field(default_factory=Counter)
+    sources: dict[str, list[str]] = field(default_factory=dict)
+    time: tuple[str, ...] = ()
+    time_unit: str | None = None
+    stamp: str | None = None
 
     def place(self, row: int) -> str:
         return f"{self.name}, {self.unit} {self.lines[row]}"
@@ -41,41 +48,18 @@ class Table:
             self.lines = self.lines[~mask]
 
 
+@dataclass(frozen=True)
+class Query:
+    """What is wanted of a log. `keys` of None asks for all that it holds."""
+
+    keys: Sequence[str] | None
+    time: tuple[str, ...] = ("t",)
+    encoding: str | None = None
+
+
 def require_size(name: str, size: int, limit: int, unit: str) -> None:
     if size > limit:
         raise ValueError(f"{name} has {size:,} {unit}, and the limit is {limit:,}: split the log")
-
-
-def normalize(name: object) -> str:
-    """A column's name without case, spacing, quotes or a comment mark."""
-    text = unicodedata.normalize("NFKC", str(name)).casefold()
-    return re.sub(r"[\s_\ufeff\u200b]+", "", text).lstrip("#%/").strip("\"'")
-
-
-def count_matches(header: Iterable[object], wanted: Sequence[str]) -> int:
-    present = {normalize(cell) for cell in header}
-    return sum(normalize(name) in present for name in wanted)
-
-
-def locate(header: Sequence[object], wanted: Sequence[str], place: str) -> dict[str, int]:
-    """The position of each wanted column. An exact name wins over one that is merely alike."""
-    names = [str(cell).strip() for cell in header]
-    positions = {}
-    for name in wanted:
-        exact = [i for i, cell in enumerate(names) if cell == name]
-        found = exact or [i for i, cell in enumerate(names) if normalize(cell) == normalize(name)]
-        if len(found) > 1:
-            raise ValueError(f"{place}: more than one column is called {name!r}; rename one")
-        if not found:
-            close = difflib.get_close_matches(name, names, n=1)
-            listed = ", ".join(repr(cell[:40]) for cell in names[:30]) or "none"
-            raise ValueError(
-                f"{place}: there is no column {name!r}"
-                + (f" (did you mean {close[0]!r}?)" if close else "")
-                + f". The columns are {listed}; choose with time=, state= and control="
-            )
-        positions[name] = found[0]
-    return positions
 
 
 def from_frame(frame: pd.DataFrame, wanted: Sequence[str], name: str) -> Table:

@@ -1,6 +1,6 @@
 """How well noise fits logs, judged on runs that it has not seen. This is `d3roc fit`'s report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -54,6 +54,8 @@ class FitReport:
     bound: KLBound
     advice: list[str]
     fitted_bound: KLBound
+    delay: float = 0.0
+    notes: Sequence[str] = ()
 
 
 def fit_and_report(
@@ -114,7 +116,7 @@ def fit_and_report(
         advice.append(
             "The bound on unseen rows is over twice that on the fitted ones. Log more of the conditions that differ between these runs."
         )
-    return noise, FitReport(len(data), data.dropped, runs, components, bound, advice, fitted_bound)
+    return noise, FitReport(len(data), data.dropped, runs, components, bound, advice, fitted_bound, data.delay, data.notes)
 
 
 def _thinned(data: NoiseData) -> NoiseData:
@@ -145,7 +147,10 @@ def _advise(
         return ", ".join(component.name for component in components if is_poor(component))
 
     has_mean = noise._native.has_mean
-    advice = []
+    # A fault in the log would be hidden, not cured, by a richer noise model.
+    advice = [f"{warning}." for warning in data.warnings]
+    if any("glitch" not in warning for warning in data.warnings):
+        return advice
     if names := ", ".join(_worse_than_standing_still(data)):
         advice.append(
             f"The model predicts {names} worse than assuming no change. Check the order of the "

@@ -1,5 +1,5 @@
 """A file for each format of log."""
 
-from d3roc.data.formats.detect import open_table
+from d3roc.data.formats.detect import open_log
 
-__all__ = ["open_table"]
+__all__ = ["open_log"]

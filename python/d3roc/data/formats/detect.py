@@ -1,18 +1,24 @@
 """Tells the format of a log, and opens it. Nothing here unpickles."""
 
 import zipfile
-from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
+import pandas as pd
+
 from d3roc.data import table as tables
-from d3roc.data.formats.arrays import from_arrays
-from d3roc.data.formats.errors import guarded, limit
+from d3roc.data.formats import bags
+from d3roc.data.formats.arrays import from_arrays, wanted_arrays
+from d3roc.data.formats.errors import guarded, limit, require_library
+from d3roc.data.formats.hdf5 import read_hdf5
 from d3roc.data.formats.mat import read_mat
 from d3roc.data.formats.npz import read_npz
 from d3roc.data.formats.parquet import read_parquet
+from d3roc.data.formats.sheets import from_sheet
 from d3roc.data.formats.text import read_text
+from d3roc.data.formats.ulog import read_ulog
 from d3roc.data.formats.workbook import read_workbook
-from d3roc.data.table import Table
+from d3roc.data.table import Query, Table
 
 REFUSED = {
     b"\x80\x02": "a pickle, which could run code",
@@ -22,40 +28,59 @@ REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
     b"\x1f\x8b": "compressed",
     b"\x93NUMPY": "a single array, without column names",
-    b"MATLAB 7.3": "a version 7.3 MAT-file (in MATLAB, save with -v7)",
-    b"\x89HDF": "an HDF5 file",
 }
 
 
-def open_table(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
-    """The format is told from the content, since suffixes are often wrong."""
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder: list the logs in it")
-    if path.exists() and not path.is_file():
-        raise ValueError(f"{path} is a pipe or a device: save the log as a file")
-    tables.require_size(str(path), path.stat().st_size, tables.MAX_BYTES, "bytes")
-    with path.open("rb") as file:
+def open_log(log: Path | pd.DataFrame, query: Query, label: str = "DataFrame") -> list[Table]:
+    """A table for each clock. The format is told from the content, as suffixes are often wrong."""
+    if isinstance(log, pd.DataFrame):
+        return from_sheet(lambda wanted: tables.from_frame(log, wanted, label), query)
+    if log.exists() and not (log.is_file() or log.is_dir()):
+        raise ValueError(f"{log} is a pipe or a device: save the log as a file")
+    if files := bags.storage_files(log):
+        require_library("rosbags", log, "a ROS bag")
+        found: list[Table] = guarded(log, bags.read_bag, files, query)
+        return found
+    if log.is_dir():
+        raise IsADirectoryError(f"{log} is a folder, and no ROS 2 bag: list the logs in it")
+    with log.open("rb") as file:
         head = file.read(16)
+    if head.startswith((b"\x89HDF", b"MATLAB 7.3")):
+        what = "a version 7.3 MAT-file" if head.startswith(b"MATLAB") else "an HDF5 file"
+        require_library("h5py", log, what)
+        found = guarded(log, read_hdf5, query)
+        return found
+    tables.require_size(str(log), log.stat().st_size, tables.MAX_BYTES, "bytes")
+    return _open_whole(log, head, query)
+
+
+def _open_whole(path: Path, head: bytes, query: Query) -> list[Table]:
+    """The formats that are not read as a stream."""
     for mark, what in REFUSED.items():
         if head.startswith(mark):
             raise ValueError(f"{path} is {what}: save it as CSV, xlsx, Parquet, .mat or .npz")
+    if head.startswith(b"ULog\x01\x12\x35"):
+        require_library("pyulog", path, "a PX4 ULog")
+        found: list[Table] = guarded(path, read_ulog, query)
+        return found
     if head.startswith(b"PK\x03\x04"):
-        return _read_archive(path, wanted)
+        return _read_archive(path, query)
     if head.startswith(b"PAR1"):
-        return tables.from_frame(guarded(path, read_parquet, wanted), wanted, str(path))
+        return from_sheet(
+            lambda keys: tables.from_frame(guarded(path, read_parquet, keys), keys, str(path)), query
+        )
     if head.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-        return from_arrays(guarded(path, read_mat, wanted), wanted, path)
-    return read_text(path, wanted, encoding)
+        return from_arrays(guarded(path, read_mat, wanted_arrays(query)), query, path)
+    return from_sheet(partial(read_text, path, encoding=query.encoding), query)
 
 
-def _read_archive(path: Path, wanted: Sequence[str]) -> Table:
+def _read_archive(path: Path, query: Query) -> list[Table]:
     members = guarded(path, _members)
     if any(name.startswith("xl/") for name in members):
         limit(path, sum(members.values()), tables.MAX_UNPACKED_BYTES, "bytes when unpacked")
-        table: Table = guarded(path, read_workbook, wanted)
-        return table
+        return from_sheet(partial(guarded, path, read_workbook), query)
     if all(name.endswith(".npy") for name in members):
-        return from_arrays(guarded(path, read_npz, wanted), wanted, path)
+        return from_arrays(guarded(path, read_npz, wanted_arrays(query)), query, path)
     raise ValueError(f"{path} is a zip archive, but neither xlsx nor npz: unpack or convert it")
 
 

@@ -1,11 +1,15 @@
 """Errors that name the file, whichever library read it."""
 
+import importlib
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from d3roc.data import table as tables
+from d3roc.data.names import MissingColumn
+from d3roc.data.noise_data import LogWarning
 
 
 class Refusal(ValueError):
@@ -16,7 +20,7 @@ def guarded(path: Path, load: Callable[..., Any], *arguments: Any) -> Any:
     """The libraries raise errors of many kinds on a damaged file, and none names it."""
     try:
         return load(path, *arguments)
-    except (Refusal, ImportError):
+    except (Refusal, MissingColumn, ImportError, LogWarning):
         raise
     except MemoryError:
         raise ValueError(f"{path} does not fit in memory; is it damaged? Else split it") from None
@@ -29,6 +33,8 @@ def worded() -> Iterator[None]:
     """The ValueErrors inside are our own, and pass through `guarded` as they are."""
     try:
         yield
+    except MissingColumn:
+        raise
     except ValueError as error:
         raise Refusal(error) from None
 
@@ -36,3 +42,17 @@ def worded() -> Iterator[None]:
 def limit(path: Path, size: int, most: int, unit: str) -> None:
     with worded():
         tables.require_size(str(path), size, most, unit)
+
+
+def require_library(module: str, path: Path, what: str) -> None:
+    try:
+        importlib.import_module(module)
+    except ImportError:
+        raise ImportError(
+            f"{path} is {what}, and reading it needs {module}: pip install 'd3roc[logs]'"
+        ) from None
+
+
+def warn_cut_short(path: Path) -> None:
+    message = f"{path} is cut short, as by a power loss. What is whole in it was read"
+    warnings.warn(message, LogWarning, stacklevel=2)

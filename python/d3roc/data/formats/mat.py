@@ -10,8 +10,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from d3roc.data import table as tables
-from d3roc.data.formats.arrays import mentions
+from d3roc.data.formats.arrays import QUATERNION, mentions
 from d3roc.data.formats.errors import Refusal
+from d3roc.data.names import count_matches
 
 # From "MAT-File Format": the header's length, two types of element, and the classes of array
 # that hold other arrays.
@@ -23,13 +24,15 @@ BLOCK_BYTES = 2**22
 MAX_ARRAYS = 200_000
 
 
-def read_mat(path: Path, wanted: Sequence[str]) -> dict[str, Any]:
+def read_mat(path: Path, wanted: Sequence[str] | None) -> dict[str, Any]:
     """Only the variables that may hold a wanted column are unpacked. The others are None."""
     from scipy.io import loadmat, whosmat
 
     listed = whosmat(path)
     names = [name for name, _, _ in listed]
-    is_flat = tables.count_matches(names, wanted) == len(wanted)
+    wanted = names if wanted is None else wanted
+    wanted = [key for key in wanted if key in names or key not in QUATERNION]
+    is_flat = count_matches(names, wanted) == len(wanted)
     named = [name for name in names if mentions(wanted, name)]
     has_paths = all(any(mentions([key], name) for name in named) for key in wanted)
     structs = [] if is_flat or has_paths else [name for name, _, kind in listed if kind == "struct"]

@@ -13,11 +13,12 @@ from d3roc.data.formats.arrays import mentions
 from d3roc.data.formats.errors import Refusal, limit
 
 
-def read_npz(path: Path, wanted: Sequence[str]) -> dict[str, Any]:
+def read_npz(path: Path, wanted: Sequence[str] | None) -> dict[str, Any]:
     """Only arrays that are wanted, or have a wanted field, are unpacked. The others are None."""
     arrays: dict[str, Any] = {}
     unpacked = 0
     with zipfile.ZipFile(path) as archive:
+        wanted = archive.namelist() if wanted is None else wanted
         for member in archive.infolist():
             name = member.filename.removesuffix(".npy")
             is_named = mentions(wanted, name)

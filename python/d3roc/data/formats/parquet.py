@@ -7,6 +7,7 @@ import pandas as pd
 
 from d3roc.data import table as tables
 from d3roc.data.formats.errors import limit
+from d3roc.data.names import count_matches
 
 
 def read_parquet(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
@@ -17,7 +18,7 @@ def read_parquet(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
     with parquet.ParquetFile(path) as file:
         limit(path, file.metadata.num_rows, tables.MAX_ROWS, "rows")
         names = file.schema_arrow.names
-        chosen = [name for name in names if tables.count_matches([name], wanted)]
+        chosen = [name for name in names if count_matches([name], wanted)]
         # The metadata brings back an index, even one that is stored only as its start and step.
         frame: pd.DataFrame = file.read(chosen, use_pandas_metadata=True).to_pandas()
     # The other columns stay as empty ones, for an error to list.

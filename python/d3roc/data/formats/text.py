@@ -14,6 +14,7 @@ import pandas as pd
 
 from d3roc._checks import Indices
 from d3roc.data import table as tables
+from d3roc.data.names import MissingColumn, count_matches, locate
 from d3roc.data.table import Table
 
 BLOCK_BYTES = 2**17  # small enough to stay in the cache
@@ -48,10 +49,10 @@ def read_text(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
     tables.require_size(str(path), content.count(b"\n"), tables.MAX_ROWS, "lines")
     line, delimiter, header, offset = _find_header(content, wanted, str(path))
     try:
-        positions = tables.locate(header, wanted, f"{path}, line {line}")
-    except ValueError as error:
+        positions = locate(header, wanted, f"{path}, line {line}")
+    except MissingColumn as error:
         hint = ". The file is not UTF-8: name its code page with encoding=" if is_guess else ""
-        raise ValueError(f"{error}{hint}") from None
+        raise MissingColumn(f"{error}{hint}", error.names) from None
     body = content[offset:]
     del content
     if delimiter == " ":
@@ -142,7 +143,7 @@ def _find_header(
         line = raw[:100_000].decode(errors="replace").replace("\0", "").rstrip("\n")
         for delimiter in DELIMITERS:
             cells = _split(line, delimiter)
-            matches = tables.count_matches(cells, wanted)
+            matches = count_matches(cells, wanted)
             # Prose that lists the names loses to a delimited header, and a comment to a plain one.
             is_plain = matches > 0 and not line.lstrip().startswith("#")
             rank = (matches, delimiter != " " and len(cells) > 1, is_plain, -number)

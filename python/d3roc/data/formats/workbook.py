@@ -9,6 +9,7 @@ import pandas as pd
 
 from d3roc.data import table as tables
 from d3roc.data.formats.errors import Refusal, worded
+from d3roc.data.names import count_matches, locate
 from d3roc.data.table import Table
 
 MAX_SHEET_ROWS = 2**20  # Excel's own
@@ -26,7 +27,7 @@ def read_workbook(path: Path, wanted: Sequence[str]) -> Table:
             rows = list(islice(sheet.iter_rows(values_only=True), tables.HEADER_SEARCH_LINES)) or [
                 ()
             ]
-            matches = [tables.count_matches(filter(None, row), wanted) for row in rows]
+            matches = [count_matches(filter(None, row), wanted) for row in rows]
             best = int(np.argmax(matches))
             headers.append((matches[best], best + 1, rows[best], sheet))
         complete = [sheet.title for count, _, _, sheet in headers if count == len(wanted)]
@@ -39,7 +40,7 @@ def read_workbook(path: Path, wanted: Sequence[str]) -> Table:
         name = f"{path}, sheet {sheet.title}"
         with worded():
             names = ["" if cell is None else cell for cell in header]
-            positions = tables.locate(names, wanted, f"{name}, row {line}")
+            positions = locate(names, wanted, f"{name}, row {line}")
         # A stray cell far to the right would otherwise pad every row to its column.
         body = sheet.iter_rows(
             min_row=line + 1, max_col=max(positions.values()) + 1, values_only=True

@@ -1,0 +1,121 @@
+"""The messages of an MCAP file (mcap.dev/spec), from front to back.
+
+It needs no index, so a file that was cut short reads too, and it unpacks within limits. The readers
+of `rosbags` do neither.
+"""
+
+import io
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from d3roc.data.formats.errors import Refusal, warn_cut_short
+from d3roc.data.formats.topics import Chooser, Message, Topic
+from d3roc.data.formats.unpack import Unpacker
+
+MARK = b"\x89MCAP0\r\n"
+FOOTER, SCHEMA, CHANNEL, MESSAGE, CHUNK, MESSAGE_INDEX, DATA_END = 2, 3, 4, 5, 6, 7, 15
+RECORD = struct.Struct("<BQ")
+MESSAGE_HEAD = struct.Struct("<HIQQ")
+
+
+def read_mcap(path: Path, choose: Chooser) -> Iterator[Message]:
+    with path.open("rb") as file:
+        yield from _Reader(path, file, choose).messages()
+
+
+def _text(record: BinaryIO) -> str:
+    return record.read(int.from_bytes(record.read(4), "little")).decode()
+
+
+def _records(stream: BinaryIO, start: int, end: int) -> Iterator[tuple[int, int, int]]:
+    """The kind, start and size of each, with the stream at that start. The last may be cut."""
+    while start + RECORD.size <= end:
+        stream.seek(start)
+        kind, size = RECORD.unpack(stream.read(RECORD.size))
+        if kind == 0:  # space that was reserved and never written
+            return
+        yield kind, start + RECORD.size, size
+        start += RECORD.size + size
+
+
+class _Reader:
+    def __init__(self, path: Path, file: BinaryIO, choose: Chooser) -> None:
+        self.path, self.file, self.choose = path, file, choose
+        self.end = path.stat().st_size
+        self.unpacker = Unpacker(path)
+        self.schemas = {0: ("", "")}
+        self.topics: dict[int, Topic | None] = {}  # None if it is not wanted
+        self.skipped: list[tuple[int, int]] = []
+
+    def messages(self) -> Iterator[Message]:
+        for kind, start, size in _records(self.file, len(MARK), self.end):
+            if kind in (DATA_END, FOOTER):
+                return
+            if kind == CHUNK and self._holds_nothing_wanted(start + size):
+                self.skipped.append((start, size))
+            elif kind == CHUNK:
+                yield from self._chunk(start, size)
+            elif start + size <= self.end and (message := self._take(self.file, kind, size)):
+                yield message
+        warn_cut_short(self.path)
+
+    def _holds_nothing_wanted(self, after: int) -> bool:
+        """A chunk is followed by an index for each channel in it."""
+        channels = []
+        for kind, _, _ in _records(self.file, after, self.end):
+            if kind != MESSAGE_INDEX:
+                return bool(channels) and all(self.topics.get(each, 1) is None for each in channels)
+            channels.append(int.from_bytes(self.file.read(2), "little"))
+        return False
+
+    def _chunk(self, start: int, size: int) -> Iterator[Message]:
+        file, is_whole = self.file, start + size <= self.end
+        self.unpacker.require_room(min(size, self.end - start))
+        file.seek(start + 24)
+        checksum, method = int.from_bytes(file.read(4), "little"), _text(file)
+        length = min(int.from_bytes(file.read(8), "little"), size, self.end - start)
+        content = self.unpacker.unpack(file.read(length), method)
+        if is_whole and checksum and zlib.crc32(content) != checksum:
+            if start + size < self.end and any(_records(file, start + size, self.end)):
+                raise Refusal(f"{self.path} is damaged: the chunk at byte {start:,} has changed")
+            return
+        stream = io.BytesIO(content)
+        for kind, at, length in _records(stream, 0, len(content)):
+            if at + length <= len(content) and (message := self._take(stream, kind, length)):
+                yield message
+
+    def _take(self, stream: BinaryIO, kind: int, size: int) -> Message | None:
+        if kind == MESSAGE:
+            channel, _, time, _ = MESSAGE_HEAD.unpack(stream.read(MESSAGE_HEAD.size))
+            if channel not in self.topics:
+                self._read_skipped_definitions()
+            if not (topic := self.topics[channel]):
+                return None
+            self.unpacker.require_room(size)
+            return topic, time, stream.read(max(size - MESSAGE_HEAD.size, 0))
+        if kind in (SCHEMA, CHANNEL):
+            self.unpacker.require_room(size)
+            self._define(kind, io.BytesIO(stream.read(size)))
+        return None
+
+    def _define(self, kind: int, record: BinaryIO) -> None:
+        number = int.from_bytes(record.read(2), "little")
+        if kind == SCHEMA:
+            name, encoding = _text(record), _text(record)
+            self.schemas[number] = (name, _text(record) if encoding[:3] in ("ros", "omg") else "")
+        elif number not in self.topics:
+            schema = int.from_bytes(record.read(2), "little")
+            if schema not in self.schemas:
+                self._read_skipped_definitions()
+            topic = Topic(_text(record), *self.schemas[schema], _text(record))
+            self.topics[number] = topic if self.choose(topic) else None
+
+    def _read_skipped_definitions(self) -> None:
+        """A channel may be defined long before its first message."""
+        position, skipped, self.skipped = self.file.tell(), self.skipped, []
+        for start, size in skipped:
+            list(self._chunk(start, size))
+        self.file.seek(position)

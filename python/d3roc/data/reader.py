@@ -1,0 +1,80 @@
+"""From the file or files of one run to its transitions."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from d3roc.data import formats, streams
+from d3roc.data.clock import COARSEST
+from d3roc.data.names import below, missing
+from d3roc.data.resample import Control, resample
+from d3roc.data.run import Run
+from d3roc.data.signals import make_signals
+from d3roc.data.table import Query, Table
+from d3roc.models import Model
+
+
+@dataclass(frozen=True)
+class Reader:
+    model: Model
+    time: object
+    keys: list[str]
+    time_unit: str | None
+    max_gap: float | None
+    max_standstill: float | None
+    decimal: str | None
+    encoding: str | None
+    clock: str
+    notes: list[str] = field(default_factory=list)
+
+    def read(self, log: object, number: int) -> Run:
+        model, dt, keys = self.model, self.model.dt or 1.0, list(dict.fromkeys(self.keys))
+        if isinstance(log, Mapping):
+            tables = self._open_several(log, keys, number)
+        else:
+            tables = self._open(log, keys, self.time, f"DataFrame {number}")
+        parsed = [streams.parse(table, self.time_unit, self.decimal, dt) for table in tables]
+        self.notes.extend(streams.synchronize(parsed, self.keys[: model.n], dt, self.clock))
+
+        dropped: Counter[str] = Counter()
+        widest_gap = max(COARSEST**2 * dt, self.max_gap or 0)
+        signals = make_signals(parsed, self.keys, model, COARSEST * dt, widest_gap, dropped)
+        grid = resample(signals[: model.n], dt, self.max_gap, dropped)
+        commands = [Control(signal, dt) for signal in signals[model.n :]]
+        run = Run(grid.anchor.table.name, model, grid, commands, np.flatnonzero(grid.usable), dropped)
+        if self.max_standstill is not None and model.dt is not None:
+            run.drop_standstills(self.max_standstill)
+        return run
+
+    def _open(self, log: object, keys: list[str], time: object, label: str) -> list[Table]:
+        if not isinstance(log, str | os.PathLike | pd.DataFrame):
+            raise TypeError(f"paths must be paths or DataFrames, not {type(log).__name__}")
+        columns = () if time is None else time if isinstance(time, tuple | list) else (time,)
+        if len(columns) > 2 or isinstance(time, Mapping):
+            raise ValueError(f"time must be one column, or two for seconds and their fraction: {time}")
+        query = Query(keys, tuple(columns), self.encoding)
+        return formats.open_log(log if isinstance(log, pd.DataFrame) else Path(log), query, label)
+
+    def _open_several(self, files: Mapping[str, object], keys: list[str], number: int) -> list[Table]:
+        tables, remaining = [], keys
+        for label in sorted(files, key=lambda label: -len(str(label))):
+            inner = {key: rest for key in remaining if (rest := below(key, label))}
+            remaining = [key for key in remaining if key not in inner]
+            if not inner:
+                continue
+            time = self.time.get(label, "t") if isinstance(self.time, Mapping) else self.time
+            name = f"DataFrame {label!r} of run {number}"
+            for table in self._open(files[label], list(dict.fromkeys(inner.values())), time, name):
+                own = table.sources
+                table.sources = {key: own[rest] for key, rest in inner.items() if rest in own}
+                tables.append(table)
+        if remaining:
+            listing = f"A name must start with one of {', '.join(map(repr, files)) or 'no files'}"
+            known = [f"{label}/{remaining[0].rpartition('/')[2]}" for label in files]
+            raise missing(remaining[0], known, f"run {number}", listing)
+        return tables
