@@ -53,7 +53,7 @@ endfunction()
 set(sources
   model/model.cpp model/program.cpp model/tape.cpp
   noise/noise.cpp noise/noise_file.cpp noise/spline_table.cpp
-  control/analysis.cpp control/bracket.cpp control/chance_margin.cpp control/controller.cpp
+  control/analysis.cpp control/bracket.cpp control/chance_margin.cpp control/controller.cpp control/controller_file.cpp
   control/first_guess.cpp control/layout.cpp control/observer.cpp control/optimizer.cpp
   control/planner.cpp control/problem.cpp control/solver.cpp control/theta_search.cpp
   divergence/divergence.cpp divergence/neighbors.cpp divergence/ties.cpp
@@ -87,7 +87,8 @@ endif()
 if(D3ROC_PYTHON)
   find_package(pybind11 CONFIG REQUIRED)
   pybind11_add_module(_core NO_EXTRAS
-    cpp/bindings/control.cpp cpp/bindings/divergence.cpp cpp/bindings/models.cpp
+    cpp/bindings/control.cpp cpp/bindings/controller_file.cpp
+    cpp/bindings/divergence.cpp cpp/bindings/models.cpp
     cpp/bindings/module.cpp cpp/bindings/noise.cpp cpp/bindings/problem.cpp
     cpp/bindings/solver.cpp)
   # One translation unit parses pybind11 once, which halves the time to compile it.

@@ -73,5 +73,6 @@ if __name__ == "__main__":
     output = sys.argv[1] if len(sys.argv) > 1 else "overtake.gif"
     animate(history, output)
     print(
-        f"It passes with {gap:.2f} m to spare, and ends {abs(driven[-1, 1]):.2f} m from its lane's middle. See {output}."
+        f"It passes with {gap:.2f} m to spare, and ends {abs(driven[-1, 1]):.2f} m from its "
+        f"lane's middle. See {output}."
     )

@@ -52,7 +52,9 @@ def write_bag(path, frame, kind="mcap", compression=None, lead=0.0, image=b""):
     else:
         writer = rosbag2.Writer(path, version=9, storage_plugin=rosbag2.StoragePlugin[kind.upper()])
         if compression:
-            writer.set_compression(rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD)
+            writer.set_compression(
+                rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD
+            )
     encode = store.serialize_ros1 if is_ros1 else store.serialize_cdr
     delays = np.random.default_rng(0).integers(10**6, 9 * 10**6, len(frame))
     with writer:

@@ -101,7 +101,9 @@ def tuned(held_out):
 
 
 def wall(held_out, memory, margin=None):
-    """Straight on at 7 m/s, with the goal 0.3 m beyond a wall. The tuning, and the distances from the wall."""
+    """Straight on at 7 m/s, with the goal 0.3 m beyond a wall. The tuning, and the distances from
+    the wall.
+    """
     fitted, _, run = task(held_out, memory=memory)
     cost = d3roc.QuadraticCost([0, 10, 5, 1], [0.1, 5], goal=[0, 0.3, 0, 7])
     problem = fitted._replace(
@@ -126,7 +128,9 @@ def wall(held_out, memory, margin=None):
 
 
 def dart_coverage(held_out):
-    """Of the 95% band one step ahead, with memory and adaptation, on the small car of Lorenzo-Lyons/DART."""
+    """Of the 95% band one step ahead, with memory and adaptation, on the small car of
+    Lorenzo-Lyons/DART.
+    """
 
     def rate(x, u):
         return [x[3] * np.cos(x[2]), x[3] * np.sin(x[2]), x[3] * np.tan(0.3 * u[1]) / 0.1735, 0]

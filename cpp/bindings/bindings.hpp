@@ -24,6 +24,7 @@ void bind_noise(py::module_& module);
 void bind_problem(py::module_& module);
 void bind_solver(py::module_& module);
 void bind_control(py::module_& module);
+void bind_controller_file(py::module_& module);
 void bind_divergence(py::module_& module);
 
 /// Releases the GIL, and takes it back now and then to run Python's signal handlers.

@@ -11,6 +11,7 @@ PYBIND11_MODULE(_core, module) {
   bind_problem(module);
   bind_solver(module);
   bind_control(module);
+  bind_controller_file(module);
   bind_divergence(module);
   module.def("lanes", [] { return d3roc::detail::kernels().lanes; });
   module.def("instruction_sets", d3roc::instruction_sets,

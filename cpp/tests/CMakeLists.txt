@@ -5,6 +5,12 @@ target_compile_definitions(core_tests PRIVATE FIXTURES="${PROJECT_SOURCE_DIR}/te
 target_link_options(core_tests PRIVATE LINKER:--wrap=malloc)
 add_test(NAME core COMMAND core_tests)
 
+add_executable(saved_controller_tests saved_controller_tests.cpp allocations.cpp)
+target_link_libraries(saved_controller_tests PRIVATE d3roc::d3roc)
+target_compile_definitions(saved_controller_tests PRIVATE FIXTURES="${PROJECT_SOURCE_DIR}/tests/fixtures")
+target_link_options(saved_controller_tests PRIVATE LINKER:--wrap=malloc)
+add_test(NAME saved_controller COMMAND saved_controller_tests)
+
 add_executable(d3roc_released_interface released_interface.cpp)
 target_link_libraries(d3roc_released_interface PRIVATE d3roc)
 add_test(NAME released_interface COMMAND d3roc_released_interface)

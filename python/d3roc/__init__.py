@@ -21,6 +21,7 @@ from d3roc.control import (
     plot_plan,
     solve,
 )
+from d3roc.control.files import load_controller
 from d3roc.data import LogWarning, NoiseData, read_log
 from d3roc.evaluation import (
     Estimate,
@@ -62,8 +63,8 @@ __all__ = [
     "Fallback",
     "KLBound",
     "Linear",
-    "Model",
     "LogWarning",
+    "Model",
     "NoiseData",
     "NoiseModel",
     "Obstacle",
@@ -88,6 +89,7 @@ __all__ = [
     "kl_bound",
     "knn_divergence",
     "load_bound",
+    "load_controller",
     "load_evaluation",
     "load_noise",
     "plot_noise",

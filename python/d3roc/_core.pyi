@@ -5,7 +5,8 @@ from numpy.typing import ArrayLike
 
 from d3roc._checks import Array
 
-# x, u, K, theta, risk, objective, iterations, status, ok, fallback, cost, violation, constraint, stage, inner
+# x, u, K, theta, risk, objective, iterations, status, ok, fallback, cost, violation, constraint,
+# stage, inner
 RawPlan: TypeAlias = tuple[
     Array,
     Array,
@@ -294,3 +295,5 @@ def window_divergences(
     residuals: Array, references: Array, k: int, threads: int, /
 ) -> list[float]: ...
 def spread_ties(points: Array, /) -> Array: ...
+def encode_controller(problem: Problem, settings: ControllerSettings, text: str) -> bytes: ...
+def decode_controller(content: bytes) -> dict[str, Any]: ...

@@ -133,7 +133,8 @@ def test_the_breach_rate_is_the_promised_one(order, probability):
 
 
 def test_the_default_margin_holds_under_the_worst_noise_for_the_constraint():
-    # The worst case scales the density on each side of the limit: by the most that d allows beyond it.
+    # The worst case scales the density on each side of the limit: by the most that d allows beyond
+    # it.
     risk, d, rng = 0.05, 0.1, np.random.default_rng(0)
     controller, x, outside = (
         d3roc.Controller(against_a_limit(probability=1 - risk), kl_bound=d, search="bracket"),

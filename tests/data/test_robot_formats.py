@@ -18,7 +18,9 @@ from real_car import DATA
 
 FRAME, NOISE = drive(150)
 pytestmark = pytest.mark.filterwarnings("error::d3roc.LogWarning")
-needs_data = pytest.mark.skipif(not DATA.exists(), reason="the real logs are not beside the project")
+needs_data = pytest.mark.skipif(
+    not DATA.exists(), reason="the real logs are not beside the project"
+)
 
 
 @pytest.mark.parametrize("kind", WRITERS)
@@ -131,12 +133,21 @@ def samples(path, keys, **options):
         ("turtlebot", STATE[:3], 1254, [-0.681471, -0.704819, -1.848102], {}),
         (
             "dart/4_sept_random_driving_fast.bag",
-            [f"/vicon/jetracer1/pose/pose/{k}" for k in ("position/x", "position/y", "orientation/yaw")],
+            [
+                f"/vicon/jetracer1/pose/pose/{k}"
+                for k in ("position/x", "position/y", "orientation/yaw")
+            ],
             3227,
             [0.589380, 1.058082, 1.584635],
             {},
         ),
-        ("px4/sample.ulg", [f"vehicle_local_position/{k}" for k in "xz"], 416, [0.111923, -0.996805], {}),
+        (
+            "px4/sample.ulg",
+            [f"vehicle_local_position/{k}" for k in "xz"],
+            416,
+            [0.111923, -0.996805],
+            {},
+        ),
         (
             "ardrone/expData10_29_25.mat",
             [f"expData.output.otPos[{i}]" for i in range(3)],

@@ -83,7 +83,8 @@ def test_the_variance_has_a_floor_where_the_robot_creeps():
     data = d3roc.NoiseData(speed, (1e-5 + 0.02 * speed) * rng.normal(size=speed.shape))
     variance = d3roc.fit_noise(data).covariance([[0], [1]])[:, 0, 0]
     assert variance[0] > 0.009 * np.mean(data.residuals**2)
-    assert variance[1] == pytest.approx(0.02**2, rel=0.25)
+    # A Gaussian process rounds off the step between rest and motion, upwards.
+    assert 0.02 <= np.sqrt(variance[1]) < 0.032
 
 
 def test_a_version_2_file_opens_whole(tmp_path):

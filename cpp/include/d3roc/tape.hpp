@@ -67,6 +67,7 @@ class Tape {
   void attach(int lanes, void (*code)());
   /// What the tape was made from.
   const std::vector<Instruction>& instructions() const;
+  const std::vector<double>& table() const;
   const std::vector<int>& input_sizes() const { return input_sizes_; }
   const std::vector<int>& output_sizes() const { return output_sizes_; }
   void run(const double* const* inputs, double* const* outputs) const;

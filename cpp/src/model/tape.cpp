@@ -20,6 +20,8 @@ const std::vector<std::string>& operation_names() {
   return kNames;
 }
 
+const std::vector<double>& Tape::table() const { return program_->table; }
+
 Tape::Tape(const std::vector<Instruction>& instructions, int registers,
            std::vector<int> input_sizes, std::vector<int> output_sizes, std::vector<double> table)
     : input_sizes_(std::move(input_sizes)), output_sizes_(std::move(output_sizes)) {

@@ -74,7 +74,8 @@ def _print(report: FitReport) -> None:
     print(
         f"\nKL bound over {bound.horizon} steps, at {bound.confidence:.0%} confidence"
         f"\n  on the fitted rows: {report.fitted_bound.value:.2f}"
-        f"\n  on held-out rows:   {bound.value:.2f} = moments {bound.moments:.2f} + shape {bound.shape:.2f} + "
+        f"\n  on held-out rows:   {bound.value:.2f} = moments {bound.moments:.2f} + shape "
+        f"{bound.shape:.2f} + "
         f"correlation {bound.correlation:.2f} + margin {bound.margin:.2f}"
     )
     if report.advice:

@@ -85,7 +85,9 @@ def _numbers(text: str) -> list[float]:
 
 
 def _hold_out(data: d3roc.NoiseData, names: list[str]) -> tuple[np.ndarray, str]:
-    """The last runs, enough to be worth replaying and leaving enough to fit on; or else the last rows."""
+    """The last runs, enough to be worth replaying and leaving enough to fit on; or else the last
+    rows.
+    """
     rows = np.arange(len(data))
     for first in range(len(names) - 1, 0, -1):
         is_held = data.runs >= first

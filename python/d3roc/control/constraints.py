@@ -1,4 +1,6 @@
-"""Hard constraints h(x, u) ≤ 0. `StateLimits` and `Obstacle`, which are also costs, are in regions.py."""
+"""Hard constraints h(x, u) ≤ 0. `StateLimits` and `Obstacle`, which are also costs, are in
+regions.py.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -23,7 +25,9 @@ class Constraint(_checks.Frozen):
         raise TypeError("Constraint is only a base: use SymbolicConstraint for one of your own")
 
     def _excess(self, model: Model, x: Array, u: Array, parameters: Mapping[str, Array]) -> Array:
-        """The greatest h at each of the states x, under the controls u that act on all but the last."""
+        """The greatest h at each of the states x, under the controls u that act on all but the
+        last.
+        """
         raise NotImplementedError
 
 
@@ -31,8 +35,8 @@ class SymbolicConstraint(Constraint):
     """h ≤ 0, for CasADi functions that return one number or several. Their units do not matter.
 
     Args:
-        h: (x) or (x, u), where u is the control that acts. Rows that do not depend on u also hold at
-            the end of the horizon.
+        h: (x) or (x, u), where u is the control that acts. Rows that do not depend on u also hold
+            at the end of the horizon.
         terminal: (x), only at the end.
         parameters: As in `SymbolicModel`. Both functions then take them as a last argument.
         compile: As in `SymbolicModel`. A compiled model's constraints are compiled anyway.

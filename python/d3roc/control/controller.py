@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
 from d3roc._checks import Array
+from d3roc._files import PathLike
 from d3roc.control.cross_entropy import CrossEntropy
 from d3roc.control.plan import Plan, to_plan
 from d3roc.control.problem import ParameterValues, Problem
@@ -29,18 +30,19 @@ class Controller:
 
     Args:
         kl_bound: d, from `d3roc.kl_bound` or as a number. Zero gives iLQG.
-        search: Over θ. "cross-entropy" is the paper's. "bracket" is deterministic, wholly in C++ and
-            several times faster.
+        search: Over θ. "cross-entropy" is the paper's. "bracket" is deterministic, wholly in C++
+            and several times faster.
         seed: Of the cross-entropy search.
         deadline: Seconds that a step may take; it then returns the best safe plan so far.
         adapt: Follow the size of the noise online; see `Plan.noise_scale`.
-        margin: Standard deviations by which chance constraints are tightened, in place of the margin
-            that holds for the whole KL ball. `tune` finds one.
+        margin: Standard deviations by which chance constraints are tightened, in place of the
+            margin that holds for the whole KL ball. `tune` finds one.
         noise_gradient, max_iterations, tolerance: As in `solve`, for each θ.
     """
 
     _guess: tuple[Array | None, Array | None] = None, None
     _adapt = False
+    _seed = 0
     _margin: float | None = None
 
     def __init__(
@@ -63,7 +65,7 @@ class Controller:
         self._settings = (max_iterations, tolerance, noise_gradient)
         self._adapt, self._margin = bool(adapt), margin
         is_bracket = _checks.choice(search, "search", ["cross-entropy", "bracket"]) == "bracket"
-        seed = _checks.seed_value(seed)
+        self._seed = seed = _checks.seed_value(seed)
         self._search = None if is_bracket else CrossEntropy(seed)
         self._shape = (problem.model.n,)
         self._connect()
@@ -131,8 +133,8 @@ class Controller:
     ) -> None:
         """Changes what is given, and keeps the warm start and what is known of the noise.
 
-        `problem` may be any of the same state, control and noise sizes and the same horizon. If this
-        raises, nothing has changed.
+        `problem` may be any of the same state, control and noise sizes and the same horizon. If
+        this raises, nothing has changed.
         """
         new = self._problem if problem is None else _checks.instance(problem, "problem", Problem)
         bound = self._bound if kl_bound is None else bound_for(new, kl_bound)
@@ -146,7 +148,8 @@ class Controller:
             self._lock.release()
 
     def reset(self, *, u_init: ArrayLike | None = None, x_init: ArrayLike | None = None) -> None:
-        """Forgets the warm start and the noise seen. Without a guess, it behaves as when it was made.
+        """Forgets the warm start and the noise seen. Without a guess, it behaves as when it was
+        made.
 
         Args:
             u_init: Controls for the next step to start from, (horizon, m) or one for all stages.
@@ -163,6 +166,12 @@ class Controller:
                 self._search.reset()
         finally:
             self._lock.release()
+
+    def save(self, path: PathLike) -> None:
+        """Writes the problem and the settings, for `load_controller` in Python or in C++."""
+        from d3roc.control.files import save_controller
+
+        save_controller(self, path)
 
     def __repr__(self) -> str:
         return f"<Controller: kl_bound {self._bound:g}, {self._problem!r}>"

@@ -69,7 +69,7 @@ class QuadraticCost(Cost):
 
 
 class ChangeCost(Cost):
-    """½ vᵀWv at each stage, for v = u − the command before it. `weights` is a diagonal or a matrix."""
+    """½ vᵀWv at each stage, for v = u − the command before it. W may be a diagonal."""
 
     def __init__(self, weights: ArrayLike) -> None:
         self.weights = _checks.square(weights, "weights")

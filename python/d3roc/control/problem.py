@@ -116,7 +116,9 @@ class Problem(_checks.Frozen):
 
     @cached_property
     def _parameter_slots(self) -> dict[str, tuple[Array, list[list[int]]]]:
-        """Each parameter's usual value, and where the functions that take it have it in a stage's row."""
+        """Each parameter's usual value, and where the functions that take it have it in a stage's
+        row.
+        """
         native = self._native.parameters
         blocks: list[tuple[str, list[int]]] = []
         for place, entry in enumerate(native.names):
@@ -234,7 +236,8 @@ class Problem(_checks.Frozen):
         for name, values in self._parameter_series(given).items():
             if len(values) not in (1, steps, steps + 1):
                 raise ValueError(
-                    f"parameters[{name!r}] must be one value, or {steps} or {steps + 1}, not {len(values)}"
+                    f"parameters[{name!r}] must be one value, or {steps} or {steps + 1}, not "
+                    f"{len(values)}"
                 )
             for place in self._parameter_slots[name][1]:
                 rows[: len(values), place], rows[len(values) :, place] = values, values[-1]
@@ -264,7 +267,8 @@ def _probabilities(given: Any, count: int) -> tuple[float | None, ...]:
     is_one = np.ndim(given) == 0
     if (is_one and given is not None and not count) or (not is_one and len(given) != count):
         raise ValueError(
-            f"probability must be one number, or one for each constraint, and there are {count} constraints"
+            f"probability must be one number, or one for each constraint, and there are {count} "
+            "constraints"
         )
     listed = [given] * count if is_one else given
     return tuple(

@@ -16,7 +16,8 @@ Limits = ArrayLike | Mapping[str, float] | Mapping[int, float]
 
 
 class StateLimits(Cost, Constraint):
-    """Limits on states, at every stage and at the end. As a cost: ½ weight × (the distance outside)².
+    """Limits on states, at every stage and at the end. As a cost: ½ weight × (the distance
+    outside)².
 
     `lower` and `upper` are whole vectors, with infinities for free states, or mappings such as
     `{"v": 3.0}`. `weight` is one number, or one for each state.

@@ -4,6 +4,8 @@ Sizes are multiples of each state's 95th percentile of error, which for Gaussian
 standard deviations.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from d3roc._checks import Array
@@ -56,7 +58,7 @@ def _excursions(error: Array, is_jump: Flags, follows: Flags) -> Flags:
     """The jumps, and all that lies between one and another that takes it back."""
     found, jumps = is_jump.copy(), np.flatnonzero(is_jump)
     stretch, returned = np.cumsum(~follows), -1
-    for out, back in zip(jumps[:-1], jumps[1:], strict=True):
+    for out, back in pairwise(jumps):
         is_near = back - out <= MAX_EXCURSION_STEPS and stretch[out] == stretch[back]
         if out > returned and is_near and error[out] * error[back] < 0:
             found[out:back], returned = True, back

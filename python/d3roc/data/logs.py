@@ -112,7 +112,11 @@ def _columns(names: Sequence[str] | None, argument: str, default: Sequence[str])
 
 
 def _noise_in(
-    runs: list["Run"], keys: list[str], delay: float | str | None, keeps_glitches: bool, notes: list[str]
+    runs: list["Run"],
+    keys: list[str],
+    delay: float | str | None,
+    keeps_glitches: bool,
+    notes: list[str],
 ) -> NoiseData:
     from d3roc.data import delay as delays
     from d3roc.data.units import find_unit_fault
@@ -128,9 +132,9 @@ def _noise_in(
     parts = []
     for run in runs:
         *arrays, doubt = run.noise(seconds, keeps_glitches)
-        parts.append([*arrays, run.follows, run.grid.states[run.points], run.changes(run.points)])
+        parts.append([*arrays, run.follows, run.grid.states[run.points]])
         doubts += [doubt] if doubt else []
-    states, controls, residuals, follows, unwrapped, changes = (
+    states, controls, residuals, changes, follows, unwrapped = (
         np.concatenate(part) for part in zip(*parts, strict=True)
     )
     if fault := find_unit_fault(model, keys, unwrapped, controls, changes):

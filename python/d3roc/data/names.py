@@ -89,7 +89,10 @@ def quaternion_behind(key: str, names: Iterable[str], *, w_first: bool = False) 
     if last not in ANGLES:
         return []
     known = {parts(name): name for name in names}
-    spellings = [[(f"q{axis}",) for axis in "wxyz"], [(axis,) for axis in "wxyz"]]
+    spellings: list[list[tuple[str, ...]]] = [
+        [(f"q{axis}",) for axis in "wxyz"],
+        [(axis,) for axis in "wxyz"],
+    ]
     spellings += [[("q", axis) for axis in "wxyz"]]
     if w_first:
         spellings += [[(i,) for i in "0123"], [("q", i) for i in "0123"]]

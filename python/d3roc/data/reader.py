@@ -46,7 +46,9 @@ class Reader:
         signals = make_signals(parsed, self.keys, model, COARSEST * dt, widest_gap, dropped)
         grid = resample(signals[: model.n], dt, self.max_gap, dropped)
         commands = [Control(signal, dt) for signal in signals[model.n :]]
-        run = Run(grid.anchor.table.name, model, grid, commands, np.flatnonzero(grid.usable), dropped)
+        run = Run(
+            grid.anchor.table.name, model, grid, commands, np.flatnonzero(grid.usable), dropped
+        )
         if self.max_standstill is not None and model.dt is not None:
             run.drop_standstills(self.max_standstill)
         return run
@@ -56,11 +58,15 @@ class Reader:
             raise TypeError(f"paths must be paths or DataFrames, not {type(log).__name__}")
         columns = () if time is None else time if isinstance(time, tuple | list) else (time,)
         if len(columns) > 2 or isinstance(time, Mapping):
-            raise ValueError(f"time must be one column, or two for seconds and their fraction: {time}")
+            raise ValueError(
+                f"time must be one column, or two for seconds and their fraction: {time}"
+            )
         query = Query(keys, tuple(columns), self.encoding)
         return formats.open_log(log if isinstance(log, pd.DataFrame) else Path(log), query, label)
 
-    def _open_several(self, files: Mapping[str, object], keys: list[str], number: int) -> list[Table]:
+    def _open_several(
+        self, files: Mapping[str, object], keys: list[str], number: int
+    ) -> list[Table]:
         tables, remaining = [], keys
         for label in sorted(files, key=lambda label: -len(str(label))):
             inner = {key: rest for key in remaining if (rest := below(key, label))}

@@ -59,7 +59,10 @@ def resample(states: list[Signal], dt: float, max_gap: float | None, dropped: Co
     else:
         counts = np.floor(spans / dt + SLACK).astype(np.intp) + 1
         within = _positions(counts)
-        times, joined = np.repeat(rows[first], counts) + within * dt, np.append(within[1:] > 0, False)
+        times, joined = (
+            np.repeat(rows[first], counts) + within * dt,
+            np.append(within[1:] > 0, False),
+        )
     usable = joined.copy()
     for signal in states:
         if signal.row_times is not rows or len(signal.times) < len(rows):
@@ -95,7 +98,9 @@ def _along_rows(rows: Array, ends: Indices, dt: float) -> tuple[Array, Flags]:
     # A gap that the user lets be bridged is cut into steps.
     lengths = np.where(is_joined[chain], rows[later[chain]] - rows[chain], 0)
     counts = np.maximum(np.round(lengths / dt - 0.01), 1).astype(np.intp)
-    times = np.repeat(rows[chain], counts) + _positions(counts) * np.repeat(lengths / counts, counts)
+    times = np.repeat(rows[chain], counts) + _positions(counts) * np.repeat(
+        lengths / counts, counts
+    )
     return times, np.repeat(is_joined[chain], counts)
 
 
@@ -137,7 +142,9 @@ class Control:
         is_known = first >= 0
         if self.is_continuous or signal.is_logged_with_states:
             after = np.searchsorted(signal.times, start - slack).clip(max=len(signal.times) - 1)
-            is_close = signal.times[after] - signal.times[(after - 1).clip(min=0)] <= grid.gap + slack
+            is_close = (
+                signal.times[after] - signal.times[(after - 1).clip(min=0)] <= grid.gap + slack
+            )
             is_close &= start <= signal.times[-1]
             if self.is_continuous:
                 values = np.where(is_close, np.interp(start, signal.times, signal.values), values)

@@ -37,7 +37,7 @@ class Run:
 
     @property
     def follows(self) -> Flags:
-        return np.diff(self.points, prepend=-2) == 1
+        return np.equal(np.diff(self.points, prepend=-2), 1)
 
     def states(self, points: Indices) -> Array:
         states = self.grid.states[points]
@@ -60,8 +60,10 @@ class Run:
             is_still = standstills(self.changes(self.points), self.follows, steps)
             self.drop(is_still, "transitions at a standstill")
 
-    def noise(self, delay: float, keeps_glitches: bool) -> tuple[Array, Array, Array, str]:
-        """States, controls and residuals, and a warning of the glitches that were dropped."""
+    def noise(self, delay: float, keeps_glitches: bool) -> tuple[Array, Array, Array, Array, str]:
+        """States, controls, residuals and changes in a step, and a warning of the glitches that
+        were dropped.
+        """
         states, controls, after, scales = self._transitions(delay)
         residuals = self.model.residual(states, controls, after) * scales
         is_bad = ~np.isfinite(residuals).all(axis=1)
@@ -70,17 +72,19 @@ class Run:
             raise ValueError(
                 f"{self.name}: the model is not finite at x = {states[at]}, u = {controls[at]}"
             )
+        changes = after - self.grid.states[self.points]
         if keeps_glitches:
-            return states, controls, residuals, ""
+            return states, controls, residuals, changes, ""
         errors = errors_of(self.model, states, controls, after)
         is_glitch = find_glitches(errors, self.changes(self.points), self.follows)
         warning = self._describe(self.points[is_glitch]) if is_glitch.any() else ""
         self.drop(is_glitch, "transitions with a glitch")
-        return states[~is_glitch], controls[~is_glitch], residuals[~is_glitch], warning
+        kept = ~is_glitch
+        return states[kept], controls[kept], residuals[kept], changes[kept], warning
 
     def _describe(self, glitches: Indices) -> str:
         groups = np.split(glitches, np.flatnonzero(np.diff(glitches) > 1) + 1)
-        # The bad readings lie between the first bad transition and the last.
+        # The bad readings lie between the first bad transition and the last, to within a step.
         places = [self.grid.place(g[0] + 1, max(g[-1], g[0] + 1)) for g in groups[:MAX_NAMED]]
         more = f" and {len(groups) - MAX_NAMED} more places" if len(groups) > MAX_NAMED else ""
         return (
@@ -91,7 +95,7 @@ class Run:
     def _transitions(self, delay: float) -> tuple[Array, Array, Array, Array]:
         """States, controls, next states one step later, and the factor on their residuals."""
         controls = self.controls(self.points, delay)
-        is_unknown = np.isnan(controls).any(axis=1)
+        is_unknown = np.isnan(controls.sum(axis=1))
         self.drop(is_unknown, "transitions without a command")
         if not len(self.points):
             causes = ", ".join(f"{count} {cause}" for cause, count in (+self.dropped).items())
@@ -109,7 +113,9 @@ class Run:
         # jitter about a steady loop. The model's errors tell which.
         errors = errors_of(self.model, states, controls, after)
         surplus = (lengths - 1) * (self.changes(self.points) - errors)
-        sizes = [np.quantile(np.abs(e), [0.5, 0.9, 0.98], axis=0) for e in (errors, errors - surplus)]
+        sizes = [
+            np.quantile(np.abs(e), [0.5, 0.9, 0.98], axis=0) for e in (errors, errors - surplus)
+        ]
         if np.sum(np.log(sizes[0] + 1e-300) - np.log(sizes[1] + 1e-300)) < 0:
             return states, controls, after, np.ones_like(lengths)
         return states, controls, after - surplus, lengths**-0.5

@@ -29,7 +29,12 @@ class Signal:
 
 
 def make_signals(
-    streams: list[Stream], keys: list[str], model: Model, gap: float, widest_gap: float, dropped: Counter[str]
+    streams: list[Stream],
+    keys: list[str],
+    model: Model,
+    gap: float,
+    widest_gap: float,
+    dropped: Counter[str],
 ) -> list[Signal]:
     """A jump back by over `gap` may be a reset. The times then go on after over `widest_gap`."""
     timed = [_timed_rows(stream, dropped) for stream in streams]
@@ -79,7 +84,7 @@ def _split(
         if not has_cell.any():
             raise ValueError(f"{stream.table.name}: the column {key!r} has no numbers")
     # Columns that are filled in the same rows come from one message, and share its clock.
-    signals = {}
+    signals: dict[str, Signal] = {}
     for leader in sorted(columns, key=lambda key: (key not in states, -known[key].sum())):
         if leader in signals:
             continue
@@ -136,7 +141,9 @@ def _align_signs(parts: list[Signal]) -> None:
     """Undoes a quaternion's jumps to its negative, which interpolation would take for motion."""
     shared = parts[0].times
     for part in parts[1:]:
-        shared = shared if np.array_equal(shared, part.times) else np.intersect1d(shared, part.times)
+        shared = (
+            shared if np.array_equal(shared, part.times) else np.intersect1d(shared, part.times)
+        )
     places = [np.searchsorted(part.times, shared) for part in parts]
     whole = np.column_stack([part.values[at] for part, at in zip(parts, places, strict=True)])
     flips = np.append(0, np.cumsum(np.sum(whole[1:] * whole[:-1], axis=1) < 0))[: len(whole)]

@@ -11,7 +11,8 @@ from d3roc.data.table import Table
 
 # Seconds by which a stamp may lie before its message arrived, and after it.
 LATENCY, EARLINESS = 0.15, 0.02
-# Seconds by which a topic's stamps may wander from the recorder's clock, and still be shifted to it.
+# Seconds by which a topic's stamps may wander from the recorder's clock, and still be shifted to
+# it.
 DRIFT = 0.25
 
 
@@ -39,7 +40,7 @@ def parse(table: Table, unit: str | None, decimal: str | None, dt: float) -> Str
         if own[0] in numbers
     }
     if not time:
-        return Stream(table, values, 0, np.arange(len(table.lines)) * dt, "s")
+        return Stream(table, values, 0, np.arange(len(table.lines), dtype=float) * dt, "s")
     if has_dates:
         return Stream(table, values, *clock.parse_dates(table, time[0]), "s")
     if len(time) == 2:

@@ -83,7 +83,10 @@ class _Sample:
 
         guess = min(guesses, key=score)
         best = minimize_scalar(
-            lambda x: score(guess * x), bounds=(0.8, 1.25), method="bounded", options={"xatol": 2e-3}
+            lambda x: score(guess * x),
+            bounds=(0.8, 1.25),
+            method="bounded",
+            options={"xatol": 2e-3},
         )
         factor = float(guess * best.x)
         return factor, self.fit(scaled=scaled, by=factor)
@@ -141,7 +144,8 @@ def _explanations(
         else:
             j = int(np.argmax(sample.fit().errors / fit.errors))
             words = (
-                f"{keys[j]!r} changes {speeds[j]:.2g} times as fast as the model predicts. Either a "
+                f"{keys[j]!r} changes {speeds[j]:.2g} times as fast as the model predicts. "
+                "Either a "
                 f"parameter that scales it, such as a wheelbase or a mass, is off by that factor, "
                 f"or {names} {seem} to be {factor:.3g} times what the model expects"
             )

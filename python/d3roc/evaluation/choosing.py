@@ -40,15 +40,17 @@ def tune(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Tuning:
-    """Replays residuals under each d from zero to the bound, and returns the settings that cost least.
+    """Replays residuals under each d from zero to the bound, and returns the settings that cost
+    least.
 
-    d leaves zero only for a gain beyond its interval, and of 2% or more. For chance constraints it also finds the least
-    margin that keeps their probability. It warns if even the best is worse than plain iLQG.
+    d leaves zero only for a gain beyond its interval, and of 2% or more. For chance constraints it
+    also finds the least margin that keeps their probability. It warns if even the best is worse
+    than plain iLQG.
 
     Args:
         held_out: Runs that the noise was not fitted on.
-        follow: Track each run's own states and controls. With False, go to the cost's goal from each
-            run's first state.
+        follow: Track each run's own states and controls. With False, go to the cost's goal from
+            each run's first state.
         kl_bound: The largest d to try; by default the bound on `held_out`.
         adapt: As in `Controller`.
         max_steps: Longer logs are thinned to about this many steps, in blocks.
@@ -75,7 +77,8 @@ def tune(
     full = bound_for(problem, kl_bound)
 
     chances = [p for p in problem.probability if p is not None]
-    # While d is chosen the margin is the Gaussian one, or the costs would only show it growing with d.
+    # While d is chosen the margin is the Gaussian one, or the costs would only show it growing with
+    # d.
     usual = _core.chance_margin(max(chances), 0) if chances else None
     varies = any(problem.noise.inputs) or problem.model.noise_frame != "world"
     bounds = np.geomspace(min(0.1, full / 30), full, BOUNDS_TRIED).tolist() if full > 0 else []
@@ -136,12 +139,14 @@ def tune(
 
     if best.kl_bound < full:
         notes.append(
-            f"The held-out noise needs d = {full:.3g}. With d = {best.kl_bound:.3g} the guarantee holds for "
+            f"The held-out noise needs d = {full:.3g}. With d = {best.kl_bound:.3g} the "
+            "guarantee holds for "
             "that smaller ball only, which does not contain this noise."
         )
     if any(problem.noise.inputs):
         notes.append(
-            "Replayed noise is the same wherever the robot goes, so it cannot reward avoiding noisy ground. "
+            "Replayed noise is the same wherever the robot goes, so it cannot reward avoiding "
+            "noisy ground. "
             "For that, use d3roc.evaluate with the noise model."
         )
     # Margins cost something by design, so a chance-constrained problem cannot be judged by this.
@@ -155,7 +160,8 @@ def tune(
         )
         notes.insert(
             0,
-            f"Even the best setting costs more than plain iLQG: {best.cost.value:.4g} against {plain.cost.value:.4g}. {cause}.",
+            f"Even the best setting costs more than plain iLQG: {best.cost.value:.4g} against "
+            f"{plain.cost.value:.4g}. {cause}.",
         )
         warnings.warn(notes[0], stacklevel=2)
     return Tuning(
@@ -231,7 +237,8 @@ def _calibrate(
             None,
             {},
             [
-                "The replay never reaches a constraint, so it says nothing about the margin. The default one stays."
+                "The replay never reaches a constraint, so it says nothing about the margin. "
+                "The default one stays."
             ],
         )
     table = {z: max((own[k] for own in rates.values()), key=float) for k, z in enumerate(margins)}
@@ -239,7 +246,10 @@ def _calibrate(
         if all(each.high <= 1 - chances[i] for i, own in rates.items() for each in own[k:]):
             return z, table, []
     if all(own[-1].value <= 1 - chances[i] for i, own in rates.items()):
-        cause = f"The runs are too short, or too seldom near a constraint, to show a probability of {max(chances.values()):g}"
+        cause = (
+            "The runs are too short, or too seldom near a constraint, to show a "
+            f"probability of {max(chances.values()):g}"
+        )
     else:
         cause = f"No margin up to {largest:.3g} keeps the probability on replay"
     return None, table, [f"{cause}. The default margin stays."]

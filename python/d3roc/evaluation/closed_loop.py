@@ -61,7 +61,7 @@ class Task:
     def drive(
         self, controller: Controller, x0: Array, draw: Draw, is_abandoned: Callable[[], bool]
     ) -> Run:
-        """From the controller's first guess, if it was given one. It is left as `reset` leaves it."""
+        """From the controller's first guess, if any. It is left as `reset` leaves it."""
         run, t, problem, plant = self.blank_run(controller, x0), 0, controller.problem, self.plant
         has_traffic = bool(problem._moving_obstacles())
         first = problem._first_command() if self.first_command is None else self.first_command

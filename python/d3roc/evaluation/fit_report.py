@@ -45,7 +45,7 @@ class Component:
 
 @dataclass(frozen=True)
 class FitReport:
-    """`bound` is the greatest on rows that a fit had not seen, and `fitted_bound` that on its own."""
+    """`bound` is the greatest on rows a fit had not seen, and `fitted_bound` that on its own."""
 
     transitions: int
     dropped: dict[str, int]
@@ -114,9 +114,20 @@ def fit_and_report(
     advice = _advise(data, noise, runs, components, bound)
     if bound.value > 2 * fitted_bound.value + 1:
         advice.append(
-            "The bound on unseen rows is over twice that on the fitted ones. Log more of the conditions that differ between these runs."
+            "The bound on unseen rows is over twice that on the fitted ones. Log more of the "
+            "conditions that differ between these runs."
         )
-    return noise, FitReport(len(data), data.dropped, runs, components, bound, advice, fitted_bound, data.delay, data.notes)
+    return noise, FitReport(
+        len(data),
+        data.dropped,
+        runs,
+        components,
+        bound,
+        advice,
+        fitted_bound,
+        data.delay,
+        data.notes,
+    )
 
 
 def _thinned(data: NoiseData) -> NoiseData:

@@ -24,7 +24,9 @@ class Episode:
 
 
 def cut_episodes(problem: Problem, data: NoiseData, follow: bool, max_steps: int) -> list[Episode]:
-    """With `follow`, one for each unbroken stretch, which is its own reference. Else one for each run."""
+    """With `follow`, one for each unbroken stretch, which is its own reference. Else one for each
+    run.
+    """
     rows, follows = even_blocks(data.follows, max_steps)
     starts_run = np.append(True, data.runs[rows][1:] != data.runs[rows][:-1])
     episodes, delay = [], problem.delay_steps
@@ -79,7 +81,7 @@ def replay(
     executor: Executor | None,
     advance: Callable[[int], object],
 ) -> list[list[Run]]:
-    """Each controller's run of each episode. `advance` is told the steps that have just been done."""
+    """Each controller's run of each episode. `advance` is told the steps just done."""
     count, size = len(controllers) * len(episodes), max(len(episodes) // 4, 1)
     tasks = [range(first, min(first + size, count)) for first in range(0, count, size)]
     runs: dict[int, Run] = {}

@@ -121,7 +121,8 @@ class Evaluation(Mapping[str, Runs]):
             name: {key: getattr(runs, key) for key in ("x", "u", "costs", "statuses", "failures")}
             for name, runs in self.items()
         }
-        # Without constraints nothing of version 2 is needed, and earlier releases can read the file.
+        # Without constraints nothing of version 2 is needed, and earlier releases can read the
+        # file.
         version = 1
         for name, runs in self.items():
             if runs.excesses is not None:

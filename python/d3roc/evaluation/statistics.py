@@ -81,7 +81,7 @@ def share(count: float, total: float, *, confidence: float = 0.95) -> Estimate:
 
 
 def clustered_share(counts: Array, sizes: Array, *, confidence: float = 0.95) -> Estimate:
-    """The same for events that come in bursts, from their counts in independent groups of trials."""
+    """The same for events that come in bursts, from their counts in independent groups."""
     total = float(sizes.sum())
     rate = float(counts.sum()) / max(total, 1)
     scatter = float(np.sum((counts - rate * sizes) ** 2))

@@ -36,7 +36,8 @@ class Tuning:
 
     Attributes:
         kl_bound, noise_gradient: For `Controller`.
-        margin: For `Controller`; None where the replay cannot vouch for a smaller one than the default.
+        margin: For `Controller`; None where the replay cannot vouch for a smaller one than the
+            default.
         full_bound: The d that covers the held-out noise, and that the guarantee needs.
         best, candidates: What each setting cost.
         plain: iLQG on the bare model, which knows nothing of the noise.
@@ -103,7 +104,9 @@ class Tuning:
         return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
 
     def plot(self, path: PathLike | None = None) -> "Figure":
-        """The cost against d, beside plain iLQG's, and its change from d = 0. Saved if `path` is given."""
+        """The cost against d, beside plain iLQG's, and its change from d = 0. Saved if `path` is
+        given.
+        """
         figure, (whole, paired) = new_figure(1, 2, (5.0, 3.8))
         bounds = [each.kl_bound for each in self.candidates if each.kl_bound > 0]
         for axis, name in [(whole, "cost"), (paired, "change")]:

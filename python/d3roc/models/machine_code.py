@@ -52,10 +52,13 @@ typedef double T1;
 typedef double TN __attribute__((vector_size(8 * LANES)));
 typedef void (*Apply)(int, const void*, const void*, void*);
 #define HELPERS(T, lanes) \\
-  static inline T call_##T(Apply apply, int code, T a, T b) { T r; apply(code, &a, &b, &r); return r; } \\
+  static inline T call_##T(Apply apply, int code, T a, T b) { \\
+    T r; apply(code, &a, &b, &r); return r; } \\
   static T look_##T(const double* table, T at, double last) { \\
     double* each = (double*)&at; \\
-    for (int i = 0; i < lanes; ++i) each[i] = table[(long)(each[i] > 0 ? (each[i] < last ? each[i] : last) : 0)]; \\
+ \\
+       for (int i = 0; i < lanes; ++i) \\
+      each[i] = table[(long)(each[i] > 0 ? (each[i] < last ? each[i] : last) : 0)]; \\
     return at; \\
   }
 HELPERS(T1, 1)
@@ -98,7 +101,8 @@ def attach_machine_code(
 def _function(name: str, instructions: Instructions, table_size: int, width: int) -> str:
     kind = "T1" if width == 1 else "TN"
     lines = [
-        f"void {name}(const {kind}* const* in, {kind}* const* out, const double* table, Apply apply) {{"
+        f"void {name}(const {kind}* const* in, {kind}* const* out, "
+        "const double* table, Apply apply) {"
     ]
     held: dict[int, str] = {}  # the variable that each register holds
     for number, (operation, target, first, second, constant) in enumerate(instructions):

@@ -123,7 +123,8 @@ class SymbolicModel(Model):
         shapes = [jacobians.size_out(i) for i in range(2)]
         if shapes != [(self.n, self.n), (self.n, self.m)]:
             raise ValueError(
-                f"jacobians must return shapes {(self.n, self.n)} and {(self.n, self.m)}, not {shapes}"
+                f"jacobians must return shapes {(self.n, self.n)} and {(self.n, self.m)}, not "
+                f"{shapes}"
             )
         inputs = [casadi.MX.sym("argument", f.sparsity_in(i)) for i in range(f.n_in())]
         exact = casadi.Function(
@@ -149,6 +150,7 @@ class SymbolicModel(Model):
                 row, column = np.argwhere(is_wrong)[0]
                 names = self.state_names + self.control_names
                 raise ValueError(
-                    f"jacobians does not match f: at x = {x} and u = {u}, the derivative of {names[row]} by "
+                    f"jacobians does not match f: at x = {x} and u = {u}, the derivative of "
+                    f"{names[row]} by "
                     f"{names[column]} is {right[row, column]:.6g}, not {given[row, column]:.6g}"
                 )

@@ -143,7 +143,9 @@ def _read_grids(interpolant: Any) -> tuple[list[Array], list[int]]:
 
 
 def _fit_cells(interpolant: Any, grids: list[Array], degrees: list[int]) -> Array:
-    """Coefficients, by cell on each axis, power on each axis and output, from values inside each cell."""
+    """Coefficients, by cell on each axis, power on each axis and output, from values inside each
+    cell.
+    """
     outputs, axes = interpolant.numel_out(0), len(grids)
     sizes = [(len(grid) - 1, degree + 1) for grid, degree in zip(grids, degrees, strict=True)]
     if np.prod(sizes, dtype=float) * outputs > MAX_NUMBERS:

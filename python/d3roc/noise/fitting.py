@@ -38,8 +38,8 @@ def fit_noise(
             to the variance.
         correlated: Learn a constant correlation between the components. By default stationary
             noise has one and GP noise has none.
-        memory: Also learn how the noise persists from step to step. A controller then estimates that
-            part as it goes, and plans against it. The residuals must be in the order of time.
+        memory: Also learn how the noise persists from step to step. A controller then estimates
+            that part as it goes, and plans against it. The residuals must be in the order of time.
     """
     from threadpoolctl import threadpool_limits
 
@@ -53,7 +53,8 @@ def fit_noise(
         raise ValueError(f"data has too few samples: {count}, where this fit needs {needed}")
     if memory and data.follows.sum() < MIN_GP_RESIDUALS:
         raise ValueError(
-            f"memory needs residuals in the order of time, but only {data.follows.sum()} of these follow "
+            f"memory needs residuals in the order of time, but only {data.follows.sum()} of "
+            "these follow "
             "the one before: "
             + ("they are repeats" if data.repeats > 1 else "do not shuffle or thin the rows")
         )

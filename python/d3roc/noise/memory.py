@@ -14,7 +14,8 @@ from d3roc.noise.gp.basis import constant_process
 Flags = NDArray[np.bool_]
 
 MAX_ROWS = 30_000
-# A disturbance that lasts longer is as good as constant, and the estimate must still be able to move.
+# A disturbance that lasts longer is as good as constant, and the estimate must still be able to
+# move.
 MAX_PERSISTENCE = 0.9999
 # Of the Student's t that judges the innovations, so that one glitch cannot set ρ.
 DEGREES_OF_FREEDOM = 4.0
@@ -28,7 +29,7 @@ class Memory:
     kappa: float = 0.0
 
     def innovations(self, errors: Array, follows: Flags, deviations: Array | None = None) -> Array:
-        """Of a series, or of each column. Without `deviations` to tell glitches by, this is linear."""
+        """Of a series, or of each column. Without `deviations` for glitches, this is linear."""
         if not self.kappa:
             return errors
         gates = np.full(len(errors), np.inf) if deviations is None else deviations
@@ -44,7 +45,9 @@ def heavy_tailed_weights(standardized: Array) -> Array:
 
 
 def fit_memory(errors: Array, deviations: Array, follows: Flags) -> Memory:
-    """By prediction error. `deviations` need be right only up to a factor. White if that does as well."""
+    """By prediction error. `deviations` need be right only up to a factor. White if that does as
+    well.
+    """
     from scipy.optimize import minimize
 
     rows, follows = even_blocks(follows, MAX_ROWS)

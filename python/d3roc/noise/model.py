@@ -23,8 +23,8 @@ class NoiseModel:
     is in the map's coordinates. Methods take one (x, u) or a stack of them; u may be left out
     where it is no input.
 
-    With memory, w = mean + b + e, and b becomes ρ b + κ e after each step. `covariance` is then that
-    of the innovation e, and a stack of points is taken as consecutive steps.
+    With memory, w = mean + b + e, and b becomes ρ b + κ e after each step. `covariance` is then
+    that of the innovation e, and a stack of points is taken as consecutive steps.
     """
 
     def __init__(self, native: _core.Noise) -> None:
@@ -153,7 +153,7 @@ class NoiseModel:
         rng: np.random.Generator,
         disturbance: Array | None,
     ) -> tuple[Array, Array | None]:
-        """Draws of w, and the disturbance after them. Without one to start from, that is drawn too."""
+        """Draws of w, and the disturbance after them. Without a first one, that is drawn too."""
         mean, scale = self._moments(self._join(x, u))
         innovations = scale * (rng.standard_normal(mean.shape) @ self._factor.T)
         if not self._native.has_memory:
@@ -174,8 +174,8 @@ class NoiseModel:
     def _innovations(self, data: NoiseData, residuals: Array) -> tuple[Array, Array, float]:
         """What the model did not foresee, as (k, repeats, c), and its standard deviation (k, c).
 
-        Early in a run the disturbance is still uncertain, and the innovations are scaled down for it.
-        The last result is the mean logarithm of that scaling.
+        Early in a run the disturbance is still uncertain, and the innovations are scaled down for
+        it. The last result is the mean logarithm of that scaling.
         """
         mean, scale = self._moments(self._join(data.states, data.controls))
         scale *= np.sqrt(np.diag(self._mixing))

@@ -57,6 +57,9 @@ class ConstrainedStep : StageViews<double, S> {
     is_concave_ = false;
     if (has_curvature_ || (terms_.may_curve() && passes_ > 0)) {
       add_curvature();
+      // A vast curvature can drown the cost's own in rounding errors.
+      const double* step = metric_.free_step();
+      if (!(row_times(step, step, w_.horizon * w_.m) < 1e12 * scale)) metric_.take_backward_pass();
     } else {
       metric_.take_backward_pass();
     }

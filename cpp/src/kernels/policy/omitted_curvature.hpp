@@ -36,7 +36,7 @@ class OmittedCurvature : StageViews<double, S> {
       for (int j = 0; j < count_; ++j) {
         double& coordinate = z[slots_[0][j]];
         const double center = coordinate;
-        coordinate += steps[j] = 1e-6 * (1 + 1e-3 * abs(center));
+        coordinate += steps[j] = 1e-4 * (1 + 1e-5 * abs(center));
         const double* slope = weighted_slope(t, z, costates[t]);
         for (int i = 0; i < count_; ++i) block[j * count_ + i] = slope[slots_[0][i]];
         coordinate = center;

@@ -157,6 +157,8 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   // Whether measuring the omitted curvature is likely to save more iterations than it costs.
   bool is_crawling() const {
     if (!policy_->can_step_jointly() || policy_->curvature_size() == 0) return false;
+    // The multipliers of constraints that cannot be met are too large to weigh anything by.
+    if (w_.layout.is_constrained && !constrained_.is_settled) return false;
     const double cost = policy_->curvature_size() / 4.0;
     const double spent = iterations_ - measured_at_;
     if (measured_at_ > 0)

@@ -39,8 +39,7 @@ def open_log(log: Path | pd.DataFrame, query: Query, label: str = "DataFrame") -
         raise ValueError(f"{log} is a pipe or a device: save the log as a file")
     if files := bags.storage_files(log):
         require_library("rosbags", log, "a ROS bag")
-        found: list[Table] = guarded(log, bags.read_bag, files, query)
-        return found
+        return guarded(log, bags.read_bag, files, query)
     if log.is_dir():
         raise IsADirectoryError(f"{log} is a folder, and no ROS 2 bag: list the logs in it")
     with log.open("rb") as file:
@@ -48,8 +47,7 @@ def open_log(log: Path | pd.DataFrame, query: Query, label: str = "DataFrame") -
     if head.startswith((b"\x89HDF", b"MATLAB 7.3")):
         what = "a version 7.3 MAT-file" if head.startswith(b"MATLAB") else "an HDF5 file"
         require_library("h5py", log, what)
-        found = guarded(log, read_hdf5, query)
-        return found
+        return guarded(log, read_hdf5, query)
     tables.require_size(str(log), log.stat().st_size, tables.MAX_BYTES, "bytes")
     return _open_whole(log, head, query)
 
@@ -61,13 +59,13 @@ def _open_whole(path: Path, head: bytes, query: Query) -> list[Table]:
             raise ValueError(f"{path} is {what}: save it as CSV, xlsx, Parquet, .mat or .npz")
     if head.startswith(b"ULog\x01\x12\x35"):
         require_library("pyulog", path, "a PX4 ULog")
-        found: list[Table] = guarded(path, read_ulog, query)
-        return found
+        return guarded(path, read_ulog, query)
     if head.startswith(b"PK\x03\x04"):
         return _read_archive(path, query)
     if head.startswith(b"PAR1"):
         return from_sheet(
-            lambda keys: tables.from_frame(guarded(path, read_parquet, keys), keys, str(path)), query
+            lambda keys: tables.from_frame(guarded(path, read_parquet, keys), keys, str(path)),
+            query,
         )
     if head.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
         return from_arrays(guarded(path, read_mat, wanted_arrays(query)), query, path)

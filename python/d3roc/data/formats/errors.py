@@ -5,18 +5,20 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from d3roc.data import table as tables
 from d3roc.data.names import MissingColumn
 from d3roc.data.noise_data import LogWarning
+
+T = TypeVar("T")
 
 
 class Refusal(ValueError):
     """An error that is already worded for the user."""
 
 
-def guarded(path: Path, load: Callable[..., Any], *arguments: Any) -> Any:
+def guarded(path: Path, load: Callable[..., T], *arguments: Any) -> T:
     """The libraries raise errors of many kinds on a damaged file, and none names it."""
     try:
         return load(path, *arguments)

@@ -64,7 +64,7 @@ class _Reader:
 
     def _holds_nothing_wanted(self, after: int) -> bool:
         """A chunk is followed by an index for each channel in it."""
-        channels = []
+        channels: list[int] = []
         for kind, _, _ in _records(self.file, after, self.end):
             if kind != MESSAGE_INDEX:
                 return bool(channels) and all(self.topics.get(each, 1) is None for each in channels)

@@ -80,7 +80,7 @@ class _Reader:
 
     def _holds_nothing_wanted(self, after: int) -> bool:
         """A chunk is followed by an index for each connection in it."""
-        connections = []
+        connections: list[bytes] = []
         for fields, _, _ in _records(self.file, after, self.end):
             if fields[b"op"] != INDEX:
                 return bool(connections) and all(self.topics.get(c, 1) is None for c in connections)

@@ -23,7 +23,9 @@ def fit_channel(
     with_mean: bool,
     with_memory: bool,
 ) -> _core.NoiseChannel:
-    """Alternates between the three, each weighted by what the others found. `residuals` is (k, repeats)."""
+    """Alternates between the three, each weighted by what the others found. `residuals` is (k,
+    repeats).
+    """
     periodic, repeats = layout.periodic.tolist(), int(residuals.shape[1])
     averages, scatter = residuals.mean(axis=1), residuals.var(axis=1)
     tiny = 1e-10 * float(np.mean(residuals**2))
@@ -47,9 +49,8 @@ def fit_channel(
     memory, mean_fit, spread_fit, passed, floor = Memory(), None, None, 1.0, 0.0
     needs_memory = with_memory
     if with_memory and with_mean:
-        errors = averages - np.median(
-            averages
-        )  # or the first memory would take a constant bias for its own
+        # Or the first memory would take a constant bias for its own.
+        errors = averages - np.median(averages)
     for is_last in (False, False, True) if with_memory and with_mean else (False, True):
         if with_mean and not needs_memory:
             mean_fit = fit_mean(
@@ -92,7 +93,8 @@ def fit_channel(
 
 
 def _is_echo(residuals: Array, errors: Array, follows: Flags) -> bool:
-    """Whether a mean only echoes a persistent disturbance, which the state and the control answered.
+    """Whether a mean only echoes a persistent disturbance, which the state and the control
+    answered.
 
     A true mean helps to predict the next residual from the earlier ones. An echo does not.
     """
@@ -109,7 +111,9 @@ def _is_echo(residuals: Array, errors: Array, follows: Flags) -> bool:
 
 
 def _with_less_doubt(process: _core.GaussianProcess, share: float) -> _core.GaussianProcess:
-    """An error in the mean persists, so the disturbance takes up all but this share of its variance."""
+    """An error in the mean persists, so the disturbance takes up all but this share of its
+    variance.
+    """
     lengths, centers, weights = map(
         np.array, (process.length_scales, process.centers, process.weights)
     )

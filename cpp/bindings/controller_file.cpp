@@ -1,0 +1,54 @@
+#include "d3roc/controller_file.hpp"
+
+#include <cmath>
+
+#include "bindings.hpp"
+#include "d3roc/noise_file.hpp"
+
+namespace d3roc::bindings {
+namespace {
+
+using namespace py::literals;
+
+// The parts, under the names of the Python arguments that take them.
+py::dict parts_of(const py::bytes& bytes) {
+  const ControllerFile file = decode_controller(bytes);
+  const Problem& problem = *file.problem;
+  py::list costs;
+  const auto add = [&](const auto&... lists) { (costs.attr("extend")(py::cast(lists)), ...); };
+  const Cost& cost = problem.cost();
+  add(cost.quadratics, cost.limits, cost.obstacles, cost.tapes, cost.changes);
+  py::list constraints;
+  for (const Constraint& each : problem.constraints())
+    constraints.append(py::make_tuple(each.term, each.probability));
+
+  const ControllerSettings& settings = file.settings;
+  const SolverSettings& solver = settings.solver;
+  const std::shared_ptr<Model> model(file.problem, const_cast<Model*>(&problem.model()));
+  return py::dict(
+      "model"_a = model, "costs"_a = costs, "constraints"_a = constraints,
+      "sizes"_a = py::make_tuple(problem.states(), problem.controls(), model->noise_size()),
+      "noise"_a = py::bytes(encode_noise(problem.noise(), {})),
+      "description"_a = py::bytes(file.description),
+      "problem"_a = py::dict(
+          "horizon"_a = problem.horizon(), "u_min"_a = problem.u_min(), "u_max"_a = problem.u_max(),
+          "du_max"_a = problem.has_rate_limits() ? py::cast(problem.du_max()) : py::none(),
+          "delay_steps"_a = problem.delay_steps()),
+      "settings"_a = py::dict(
+          "kl_bound"_a = settings.kl_bound, "adapt"_a = settings.adapt, "margin"_a = solver.margin,
+          "deadline"_a = std::isinf(settings.deadline) ? py::none() : py::cast(settings.deadline),
+          "noise_gradient"_a = solver.noise_gradient, "max_iterations"_a = solver.max_iterations,
+          "tolerance"_a = solver.tolerance));
+}
+
+}  // namespace
+
+void bind_controller_file(py::module_& module) {
+  module.def("decode_controller", parts_of);
+  module.def("encode_controller", [](const std::shared_ptr<Problem>& problem,
+                                     const ControllerSettings& settings, const std::string& text) {
+    return py::bytes(encode_controller({problem, settings, text}));
+  });
+}
+
+}  // namespace d3roc::bindings

@@ -1,0 +1,183 @@
+// docs/file-formats.md describes the layout. Each `transfer` both reads and writes.
+#include "d3roc/controller_file.hpp"
+
+#include <algorithm>
+#include <stdexcept>
+
+#include "d3roc/noise_file.hpp"
+#include "support/archive.hpp"
+#include "support/checks.hpp"
+
+namespace d3roc {
+namespace detail {
+
+void transfer(Archive& archive, Instruction& step) {
+  int operation = static_cast<int>(step.operation);
+  archive(operation, step.target, step.first, step.second, step.constant);
+  archive.expect(operation >= 0 && operation <= static_cast<int>(Operation::kLookUp));
+  step.operation = static_cast<Operation>(operation);
+}
+
+void transfer(Archive& archive, Tape& tape) {
+  std::vector<Instruction> steps = tape.instructions();
+  std::vector<int> inputs = tape.input_sizes();
+  std::vector<int> outputs = tape.output_sizes();
+  std::vector<double> table = tape.table();
+  archive(steps, inputs, outputs, table);
+  // No tape needs more registers than it has instructions.
+  if (archive.is_reading())
+    tape = Tape(steps, static_cast<int>(steps.size()), inputs, outputs, table);
+}
+
+void transfer(Archive& archive, Parameters& own) { archive(own.names, own.values); }
+void transfer(Archive& archive, ChangeCost& term) { archive(term.weights); }
+
+void transfer(Archive& archive, QuadraticCost& term) {
+  archive(term.q, term.r, term.qf, term.goal, term.u_ref);
+}
+
+void transfer(Archive& archive, StateLimit& term) {
+  archive(term.state, term.lower, term.upper, term.weight);
+}
+
+void transfer(Archive& archive, Obstacle& term) {
+  archive(term.states, term.center, term.radius, term.weight);
+}
+
+void transfer(Archive& archive, TapeCost& term) {
+  archive(term.stage, term.stage_expansion, term.terminal, term.terminal_expansion, term.goal,
+          term.parameters);
+}
+
+void transfer(Archive& archive, TapeConstraint& term) {
+  archive(term.rows, term.value, term.jacobian, term.curvature, term.only_at_end, term.parameters);
+}
+
+void transfer(Archive& archive, Constraint& constraint) {
+  int kind = static_cast<int>(constraint.term.index());
+  archive(kind, constraint.probability);
+  archive.expect(kind >= 0 && kind <= 2);
+  if (archive.is_reading() && kind == 1) constraint.term = Obstacle();
+  if (archive.is_reading() && kind == 2) constraint.term = TapeConstraint();
+  std::visit([&](auto& term) { archive(term); }, constraint.term);
+}
+
+}  // namespace detail
+
+namespace {
+
+constexpr detail::FileKind kControllerFile = {"D3ROCCT\n", 1, "controller"};
+
+struct SavedModel {
+  enum Kind : std::uint8_t { kCar, kUnicycle, kLinear, kTaped };
+
+  SavedModel() = default;
+
+  explicit SavedModel(const Model& model) : shape(model.shape()) {
+    for (const auto& parts : shape.quaternions)
+      quaternions.emplace_back(parts.begin(), parts.end());
+    if (const auto* car = dynamic_cast<const Car*>(&model)) {
+      length = car->length();
+      dt = car->dt();
+    } else if (const auto* unicycle = dynamic_cast<const Unicycle*>(&model)) {
+      kind = kUnicycle;
+      dt = unicycle->dt();
+    } else if (const auto* linear = dynamic_cast<const Linear*>(&model)) {
+      kind = kLinear;
+      a = linear->a();
+      b = linear->b();
+    } else {
+      const auto* taped = dynamic_cast<const TapeModel*>(&model);
+      detail::require(taped != nullptr, "a model that is the user's own code cannot be saved");
+      kind = kTaped;
+      tapes = taped->tapes();
+    }
+  }
+
+  void transfer(detail::Archive& archive) {
+    archive(kind, shape.states, shape.controls, shape.noise_map_columns, shape.angles, quaternions);
+    archive(length, dt, a, b);
+    archive(tapes.step, tapes.jacobians, tapes.noise_map, tapes.noise_map_jacobian,
+            tapes.parameters);
+    archive.expect(kind >= kCar && kind <= kTaped);
+    for (const auto& parts : quaternions) archive.expect(parts.size() == 4);
+  }
+
+  std::shared_ptr<Model> make() {
+    if (kind == kCar) return std::make_shared<Car>(length, dt, shape.noise_map_columns > 0);
+    if (kind == kUnicycle) return std::make_shared<Unicycle>(dt);
+    if (kind == kLinear) return std::make_shared<Linear>(shape.states, shape.controls, a, b);
+    for (const auto& q : quaternions) shape.quaternions.push_back({q[0], q[1], q[2], q[3]});
+    return std::make_shared<TapeModel>(shape, tapes);
+  }
+
+  int kind = kCar;
+  ModelShape shape;
+  std::vector<std::vector<int>> quaternions;
+  double length = 0;
+  double dt = 0;
+  std::vector<double> a;
+  std::vector<double> b;
+  TapeModel::Tapes tapes;
+};
+
+struct Contents {
+  SavedModel model;
+  Cost cost;
+  std::string noise;
+  int horizon = 0;
+  std::vector<double> u_min;
+  std::vector<double> u_max;
+  ProblemOptions options;
+  ControllerSettings settings;
+  std::string description;
+
+  void transfer(detail::Archive& archive) {
+    model.transfer(archive);
+    archive(cost.quadratics, cost.limits, cost.obstacles, cost.tapes, cost.changes);
+    archive(noise, horizon, u_min, u_max, options.constraints, options.du_max, options.delay_steps);
+    SolverSettings& solver = settings.solver;
+    archive(settings.kl_bound, settings.deadline, settings.adapt, solver.max_iterations,
+            solver.tolerance, solver.noise_gradient, solver.margin, description);
+  }
+};
+
+}  // namespace
+
+std::string encode_controller(const ControllerFile& file) {
+  detail::require(file.problem != nullptr, "the problem must not be null");
+  const Problem& problem = *file.problem;
+  auto archive = detail::Archive::to_write(kControllerFile, 1);
+  Contents{SavedModel(problem.model()),
+           problem.cost(),
+           encode_noise(problem.noise(), {}),
+           problem.horizon(),
+           problem.u_min(),
+           problem.u_max(),
+           {problem.constraints(), problem.du_max(), problem.delay_steps()},
+           file.settings,
+           file.description}
+      .transfer(archive);
+  return archive.close();
+}
+
+ControllerFile decode_controller(const std::string& bytes) {
+  auto archive = detail::Archive::to_read(kControllerFile, bytes);
+  Contents saved;
+  saved.transfer(archive);
+  archive.close();
+  return {std::make_shared<Problem>(saved.model.make(), saved.cost, decode_noise(saved.noise).noise,
+                                    saved.horizon, saved.u_min, saved.u_max, saved.options),
+          saved.settings, saved.description};
+}
+
+Controller load_controller(const std::string& path) {
+  try {
+    const ControllerFile file = decode_controller(detail::read_file(kControllerFile, path));
+    return {file.problem, file.settings};
+  } catch (const std::invalid_argument& error) {
+    throw std::invalid_argument(path + ": " + error.what());
+  }
+}
+
+}  // namespace d3roc

@@ -1,0 +1,118 @@
+"""A whole controller in one file, which C++ reads too."""
+
+import json
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from d3roc import _core
+from d3roc._files import PathLike, read_limited, write_atomically
+from d3roc.control.constraints import Constraint
+from d3roc.control.controller import Controller
+from d3roc.control.costs import Cost
+from d3roc.control.problem import Problem
+from d3roc.models import CallbackModel, Model
+from d3roc.noise.model import _from_bytes
+
+MAX_BYTES = 2**28
+_MODEL_FIELDS = (
+    "n",
+    "m",
+    "dt",
+    "state_names",
+    "control_names",
+    "angles",
+    "quaternions",
+    "noise_frame",
+)
+
+
+def save_controller(controller: Controller, path: PathLike) -> None:
+    problem, search = controller.problem, controller._search
+    if isinstance(problem.model, CallbackModel):
+        raise ValueError(
+            "a CallbackModel is Python code, and cannot be saved: write it as a SymbolicModel"
+        )
+    description = {
+        "model": {name: getattr(problem.model, name) for name in _MODEL_FIELDS},
+        "constraints": problem._constraint_names,
+        "search": "bracket" if search is None else "cross-entropy",
+        "seed": controller._seed,
+    }
+    settings = controller._native_settings(controller.kl_bound, controller._margin)
+    text = json.dumps(description, default=list)
+    write_atomically(Path(path), _core.encode_controller(problem._native, settings, text))
+
+
+class _File:
+    """Its parts pickle as its bytes."""
+
+    def __init__(self, content: bytes) -> None:
+        self.content, self.parts = content, _core.decode_controller(content)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _File, (self.content,)
+
+
+class SavedModel(Model):
+    def __init__(self, file: _File, fields: dict[str, Any]) -> None:
+        super().__init__(**fields)
+        self._file = file
+
+    @cached_property
+    def _native(self) -> _core.Model:
+        model: _core.Model = self._file.parts["model"]
+        return model
+
+
+class SavedCost(Cost):
+    def __init__(self, file: _File) -> None:
+        self._file = file
+
+    def _add_to(self, cost: _core.Cost, model: Model) -> None:
+        for term in self._file.parts["costs"]:
+            cost.add(term)
+
+
+class SavedConstraint(Constraint):
+    def __init__(self, file: _File, names: dict[int, str]) -> None:
+        self._file, self._names = file, names
+
+    def _terms(self, model: Model) -> list[tuple[str, Any]]:
+        return [(name, self._file.parts["constraints"][i][0]) for i, name in self._names.items()]
+
+
+def load_controller(path: PathLike) -> Controller:
+    """Reads what `Controller.save` wrote. The file is data: no code in it is run.
+
+    The controller starts afresh, and a model that was compiled is interpreted.
+    """
+    content = read_limited(path, MAX_BYTES, b"D3ROCCT\n", "controller")
+    try:
+        return _assemble(_File(content))
+    except (ValueError, TypeError, LookupError, RecursionError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _assemble(file: _File) -> Controller:
+    parts = file.parts
+    n, m, noise_size = parts["sizes"]
+    about = json.loads(parts["description"] or "{}")
+    model = SavedModel(file, {**about.get("model", {}), "n": n, "m": m, "noise_size": noise_size})
+    listed = about.get(
+        "constraints", [(i, "a constraint") for i, _ in enumerate(parts["constraints"])]
+    )
+    groups: dict[int, dict[int, str]] = {}
+    for i, ((owner, name), _) in enumerate(zip(listed, parts["constraints"], strict=True)):
+        groups.setdefault(owner, {})[i] = str(name)
+    problem = Problem(
+        model,
+        SavedCost(file),
+        _from_bytes(parts["noise"]),
+        constraints=[SavedConstraint(file, names) for names in groups.values()],
+        probability=[parts["constraints"][min(names)][1] or None for names in groups.values()]
+        or None,
+        **parts["problem"],
+    )
+    search, seed = about.get("search", "bracket"), about.get("seed", 0)
+    return Controller(problem, search=search, seed=seed, **parts["settings"])
