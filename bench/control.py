@@ -16,6 +16,17 @@ from kernels import iteration_times
 from timing import Array, compare, duration, on_one_thread, show
 
 
+class Guessing(d3roc.Controller):
+    """Starts each run from the guess that its peer is given, in place of a search for one."""
+
+    def __init__(self, problem: d3roc.Problem, guess: Array, kl_bound: float) -> None:
+        super().__init__(problem, kl_bound=kl_bound, search="bracket")
+        self.guess = guess
+
+    def reset(self) -> None:
+        super().reset(u_init=self.guess)
+
+
 @cache
 def study() -> tuple[d3roc.Problem, float, float]:
     """Mixture b with GP noise, its default bound, and the paper's."""
@@ -42,6 +53,7 @@ def closed_loops(
     """
     times: dict[str, list[float]] = {name: [] for name in controllers}
     costs: dict[str, list[float]] = {name: [] for name in controllers}
+    converged: dict[str, list[bool]] = {name: [] for name in controllers}
     model = problem.model
     for run in range(runs):
         for name, controller in controllers.items():
@@ -50,6 +62,8 @@ def closed_loops(
             for _ in range(steps):
                 result = controller.step(x[-1])
                 u.append(result.u[0] if isinstance(result, d3roc.Plan) else result)
+                if isinstance(result, d3roc.Plan):
+                    converged[name].append(result.status == d3roc.Status.CONVERGED)
                 shock = model.noise_map(x[-1], u[-1]) @ noise(x[-1], u[-1], rng)
                 x.append(model.step(x[-1], u[-1]) + shock)
             costs[name].append(problem.trajectory_cost(x, u))
@@ -59,7 +73,9 @@ def closed_loops(
                 controller.step(state)
                 times[name].append(time.perf_counter() - before)
     for name, values in times.items():
-        show(name, np.array(values), f"closed-loop cost {np.mean(costs[name]):.1f}")
+        note = f"first {duration(np.median(values[::steps]))}, cost {np.mean(costs[name]):.1f}"
+        note += f", {np.mean(converged[name]):.1%} converged" if converged[name] else ""
+        show(name, np.array(values), note)
     return {name: np.array(values) for name, values in times.items()}
 
 
@@ -101,17 +117,23 @@ def quadrotor_steps() -> None:
     )
     x, u = quadrotor.x, quadrotor.thrusts
     step = d3roc.models.integrate(lambda state: quadrotor.rate(state, u), x, quadrotor.DT, "rk4")
+    dynamics = peers.casadi.Function("f", [x, u], [step])
+    compiled = problem._replace(
+        model=d3roc.SymbolicModel(
+            dynamics, noise_map=peers.casadi.Function("g", [x, u], [quadrotor.gust]), compile=True
+        )
+    )
     controllers = {
-        "Crocoddyl BoxFDDP, generated C": peers.box_fddp(
-            problem, peers.casadi.Function("f", [x, u], [step])
-        ),
-        "iLQG": d3roc.Controller(problem, kl_bound=0),
-        "bracket": d3roc.Controller(problem, kl_bound=2.0, search="bracket"),
+        "Crocoddyl BoxFDDP, generated C": peers.box_fddp(problem, dynamics),
+        "iLQG": Guessing(problem, quadrotor.HOVER, kl_bound=0),
+        "bracket": Guessing(problem, quadrotor.HOVER, kl_bound=2.0),
+        "bracket, compiled": Guessing(compiled, quadrotor.HOVER, kl_bound=2.0),
+        "the same, no guess": d3roc.Controller(compiled, kl_bound=2.0, search="bracket"),
     }
     theirs, *ours = closed_loops(
         problem, controllers, quadrotor.START, quadrotor.gusts, 8, 60
     ).values()
-    for name, times in zip(["iLQG", "bracket"], ours, strict=True):
+    for name, times in zip(["iLQG", "bracket", "compiled"], ours, strict=False):
         compare(f"{name} / Crocoddyl", times, theirs)
 
 

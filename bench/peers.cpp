@@ -20,22 +20,23 @@ using Data = std::shared_ptr<crocoddyl::ActionDataAbstract>;
 // Diagonal quadratic costs; the dynamics are left to the derived class.
 class Tracking : public crocoddyl::ActionModelAbstract {
  public:
-  Tracking(const VectorXd& q, const VectorXd& r, const VectorXd& u_ref)
+  Tracking(const VectorXd& q, const VectorXd& r, const VectorXd& goal, const VectorXd& u_ref)
       : crocoddyl::ActionModelAbstract(std::make_shared<crocoddyl::StateVector>(q.size()),
                                        r.size()),
         q_(q),
         r_(r),
+        goal_(goal),
         u_ref_(u_ref) {}
 
   void calc(const Data& data, const Vector& x) override {
-    data->cost = 0.5 * x.cwiseAbs2().dot(q_);
+    data->cost = 0.5 * (x - goal_).cwiseAbs2().dot(q_);
   }
   void calc(const Data& data, const Vector& x, const Vector& u) override {
-    data->cost = 0.5 * (x.cwiseAbs2().dot(q_) + (u - u_ref_).cwiseAbs2().dot(r_));
+    data->cost = 0.5 * ((x - goal_).cwiseAbs2().dot(q_) + (u - u_ref_).cwiseAbs2().dot(r_));
     step(x.data(), u.data(), data->xnext.data());
   }
   void calcDiff(const Data& data, const Vector& x) override {
-    data->Lx = q_.cwiseProduct(x);
+    data->Lx = q_.cwiseProduct(x - goal_);
     data->Lxx.diagonal() = q_;
   }
   void calcDiff(const Data& data, const Vector& x, const Vector& u) override {
@@ -52,13 +53,13 @@ class Tracking : public crocoddyl::ActionModelAbstract {
   virtual void jacobians(const double* x, const double* u, Eigen::MatrixXd& a,
                          Eigen::MatrixXd& b) const = 0;
 
-  VectorXd q_, r_, u_ref_;
+  VectorXd q_, r_, goal_, u_ref_;
 };
 
 class Car final : public Tracking {
  public:
   Car(const VectorXd& q, const VectorXd& r, double length, double dt)
-      : Tracking(q, r, VectorXd::Zero(2)), length_(length), dt_(dt) {}
+      : Tracking(q, r, VectorXd::Zero(4), VectorXd::Zero(2)), length_(length), dt_(dt) {}
 
  private:
   void step(const double* x, const double* u, double* next) const override {
@@ -80,13 +81,33 @@ class Car final : public Tracking {
   double length_, dt_;
 };
 
+class Linear final : public Tracking {
+ public:
+  Linear(const VectorXd& q, const VectorXd& r, const Eigen::MatrixXd& a, const Eigen::MatrixXd& b)
+      : Tracking(q, r, 0 * q, 0 * r), a_(a), b_(b) {}
+
+ private:
+  void step(const double* x, const double* u, double* next) const override {
+    Eigen::Map<VectorXd> result(next, a_.rows());
+    result.noalias() = a_ * Eigen::Map<const VectorXd>(x, a_.cols());
+    result.noalias() += b_ * Eigen::Map<const VectorXd>(u, b_.cols());
+  }
+  void jacobians(const double* /*x*/, const double* /*u*/, Eigen::MatrixXd& a,
+                 Eigen::MatrixXd& b) const override {
+    a = a_;
+    b = b_;
+  }
+
+  Eigen::MatrixXd a_, b_;
+};
+
 // Dynamics that CasADi generated as C, given by the addresses of the compiled functions.
 class Generated final : public Tracking {
  public:
   using Function = int (*)(const double**, double**, long long*, double*, int);
-  Generated(const VectorXd& q, const VectorXd& r, const VectorXd& u_ref, std::uintptr_t step,
-            std::uintptr_t jacobians)
-      : Tracking(q, r, u_ref),
+  Generated(const VectorXd& q, const VectorXd& r, const VectorXd& goal, const VectorXd& u_ref,
+            std::uintptr_t step, std::uintptr_t jacobians)
+      : Tracking(q, r, goal, u_ref),
         step_(reinterpret_cast<Function>(step)),
         jacobians_(reinterpret_cast<Function>(jacobians)) {}
 
@@ -117,7 +138,12 @@ class Mpc {
     problem_ = std::make_shared<crocoddyl::ShootingProblem>(
         zero, std::vector<std::shared_ptr<crocoddyl::ActionModelAbstract>>(horizon, model), model);
     problem_->set_nthreads(1);  // the wheel starts two, whatever OMP_NUM_THREADS says
-    solver_ = std::make_unique<crocoddyl::SolverBoxFDDP>(problem_);
+    // From a rollout, FDDP takes the steps of plain DDP.
+    if (model->get_has_control_limits()) {
+      solver_ = std::make_unique<crocoddyl::SolverBoxFDDP>(problem_);
+    } else {
+      solver_ = std::make_unique<crocoddyl::SolverFDDP>(problem_);
+    }
   }
 
   void reset() {
@@ -144,24 +170,39 @@ class Mpc {
   double cost_ = 0;
   std::vector<VectorXd> xs_, us_;
   std::shared_ptr<crocoddyl::ShootingProblem> problem_;
-  std::unique_ptr<crocoddyl::SolverBoxFDDP> solver_;
+  std::unique_ptr<crocoddyl::SolverFDDP> solver_;
 };
 
-// Independent multiply-adds on the widest vectors. Returns the number of operations.
-__attribute__((target_clones("avx512f", "fma", "default"))) double multiply_adds(int rounds) {
-  using Wide = double __attribute__((vector_size(64)));
-  constexpr int kChains = 10;
+// Independent multiply-adds, enough to hide their latency. Returns the number of operations.
+template <int Lanes>
+__attribute__((always_inline)) inline double multiply_adds_on(int rounds) {
+  typedef double Wide __attribute__((vector_size(8 * Lanes)));
+  constexpr int kChains = 12;
   volatile double seed = 0.5;
   const Wide factor = Wide{} + seed;
   Wide chains[kChains];
   for (int i = 0; i < kChains; ++i) chains[i] = factor + i;
   for (int round = 0; round < rounds; ++round) {
+#pragma GCC unroll 12
     for (Wide& chain : chains) chain = chain * factor + factor;
   }
   for (const Wide& chain : chains) {
-    for (int i = 0; i < 8; ++i) seed = seed + chain[i];
+    for (int i = 0; i < Lanes; ++i) seed = seed + chain[i];
   }
-  return 2.0 * 8 * kChains * rounds;
+  return 2.0 * Lanes * kChains * rounds;
+}
+
+// Vectors wider than the processor's would spill to memory.
+__attribute__((target("avx512f"))) double on_avx512(int rounds) {
+  return multiply_adds_on<8>(rounds);
+}
+__attribute__((target("avx2,fma"))) double on_avx2(int rounds) {
+  return multiply_adds_on<4>(rounds);
+}
+
+double multiply_adds(int rounds) {
+  if (__builtin_cpu_supports("avx512f")) return on_avx512(rounds);
+  return __builtin_cpu_supports("fma") ? on_avx2(rounds) : multiply_adds_on<2>(rounds);
 }
 
 }  // namespace
@@ -174,10 +215,14 @@ PYBIND11_MODULE(d3roc_peers, module) {
     return std::make_shared<Car>(q, r, length, dt);
   });
   module.def("generated",
-             [](const VectorXd& q, const VectorXd& r, const VectorXd& u_ref, std::uintptr_t step,
-                std::uintptr_t jacobians) -> Shared {
-               return std::make_shared<Generated>(q, r, u_ref, step, jacobians);
+             [](const VectorXd& q, const VectorXd& r, const VectorXd& goal, const VectorXd& u_ref,
+                std::uintptr_t step, std::uintptr_t jacobians) -> Shared {
+               return std::make_shared<Generated>(q, r, goal, u_ref, step, jacobians);
              });
+  module.def(
+      "linear",
+      [](const VectorXd& q, const VectorXd& r, const Eigen::MatrixXd& a,
+         const Eigen::MatrixXd& b) -> Shared { return std::make_shared<Linear>(q, r, a, b); });
   py::class_<Mpc>(module, "Mpc")
       .def(py::init<Shared, int, VectorXd, VectorXd, VectorXd, double>())
       .def("reset", &Mpc::reset)

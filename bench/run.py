@@ -8,6 +8,8 @@ from pathlib import Path
 
 SECTIONS = {
     "control": ["steps", "quadrotor_steps", "deadline", "memory"],
+    "robots": ["arm", "linear_steps", "constrained_car", "real_noise"],
+    "bags": ["big_bags"],
     "kernels": ["iterations", "batches", "horizons", "linear_system", "backward_pass"],
     "learning": ["divergence", "algorithm_2", "gaussian_process", "long_logs"],
     "robustness": ["searches", "cold_starts", "road"],

@@ -21,7 +21,7 @@ from d3roc.control import (
     plot_plan,
     solve,
 )
-from d3roc.control.files import load_controller
+from d3roc.control.loading import load_controller
 from d3roc.data import LogWarning, NoiseData, read_log
 from d3roc.evaluation import (
     Estimate,

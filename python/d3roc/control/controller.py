@@ -15,6 +15,7 @@ from d3roc._files import PathLike
 from d3roc.control.cross_entropy import CrossEntropy
 from d3roc.control.plan import Plan, to_plan
 from d3roc.control.problem import ParameterValues, Problem
+from d3roc.control.saving import save_controller
 from d3roc.control.solver import solver_settings
 from d3roc.noise import KLBound
 
@@ -169,9 +170,9 @@ class Controller:
 
     def save(self, path: PathLike) -> None:
         """Writes the problem and the settings, for `load_controller` in Python or in C++."""
-        from d3roc.control.files import save_controller
-
-        save_controller(self, path)
+        search = "bracket" if self._search is None else "cross-entropy"
+        settings = self._native_settings(self._bound, self._margin)
+        save_controller(path, self._problem, settings, search, self._seed)
 
     def __repr__(self) -> str:
         return f"<Controller: kl_bound {self._bound:g}, {self._problem!r}>"

@@ -56,8 +56,7 @@ typedef void (*Apply)(int, const void*, const void*, void*);
     T r; apply(code, &a, &b, &r); return r; } \\
   static T look_##T(const double* table, T at, double last) { \\
     double* each = (double*)&at; \\
- \\
-       for (int i = 0; i < lanes; ++i) \\
+    for (int i = 0; i < lanes; ++i) \\
       each[i] = table[(long)(each[i] > 0 ? (each[i] < last ? each[i] : last) : 0)]; \\
     return at; \\
   }

@@ -10,7 +10,7 @@ from d3roc._checks import Array
 from d3roc.data import NoiseData
 from d3roc.data.series import correlation_time
 from d3roc.noise.gp.basis import SMALLEST_VARIANCE, constant_process
-from d3roc.noise.memory import fit_constant_channel
+from d3roc.noise.gp.memory import fit_constant_channel
 from d3roc.noise.model import NoiseModel, wrap_native
 
 MIN_GP_RESIDUALS = 20

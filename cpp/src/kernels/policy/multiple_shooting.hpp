@@ -27,6 +27,15 @@ class MultipleShooting {
     return 0;
   }
 
+  bool has_gaps() const {
+    for (int t = 0; t <= w_.horizon; ++t) {
+      for (int i = 0; i < w_.layout.states; ++i) {
+        if (!(abs(w_.gaps[t][i]) <= 1e-9 * (1 + abs(w_.nominal->z[t][i])))) return true;
+      }
+    }
+    return false;
+  }
+
   /// Fills the trial trajectory, whatever it costs.
   void step(double length) {
     for (int i = 0; i < w_.horizon * w_.m; ++i) w_.direction[0][i] = w_.feed_forward[0][i];

@@ -33,7 +33,8 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     prepare(request, 0);
     w_.noise.freeze(true);
     passes_->place(request);
-    w_.has_gaps = true;
+    // These steps ignore constraints, and would spoil a guess that is a whole plan already.
+    w_.has_gaps = !w_.layout.is_constrained || shooting_.has_gaps();
     double longest = 1;
     for (int iteration = 0; w_.has_gaps; ++iteration) {
       sound_backward_pass();

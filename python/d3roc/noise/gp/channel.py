@@ -8,7 +8,7 @@ from d3roc.data.series import correlation_time
 from d3roc.noise.gp.basis import Flags, constant_process
 from d3roc.noise.gp.layout import Layout
 from d3roc.noise.gp.likelihoods import Fit, fit_log_variance, fit_mean, fit_mean_with_memory
-from d3roc.noise.memory import Memory, fit_memory, heavy_tailed_weights
+from d3roc.noise.gp.memory import Memory, fit_memory, heavy_tailed_weights
 
 # Of the pooled variance. Logs are quietest where the robot rests or creeps, and the step that pulls
 # away from there is not, however few such steps they hold.

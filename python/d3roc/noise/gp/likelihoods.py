@@ -17,7 +17,7 @@ from d3roc._checks import Array
 from d3roc.data.series import even_blocks
 from d3roc.noise.gp.basis import Basis, Flags
 from d3roc.noise.gp.layout import Layout
-from d3roc.noise.memory import Memory
+from d3roc.noise.gp.memory import Memory
 
 # In standard deviations of each input. Longer scales would extrapolate with a confidence that new
 # runs do not bear out. Past three inputs the limit grows, so that the centres still cover the data.

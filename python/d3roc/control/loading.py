@@ -1,47 +1,19 @@
-"""A whole controller in one file, which C++ reads too."""
+"""Loads a controller that `Controller.save` wrote."""
 
 import json
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from d3roc import _core
-from d3roc._files import PathLike, read_limited, write_atomically
+from d3roc._files import PathLike, read_limited
 from d3roc.control.constraints import Constraint
 from d3roc.control.controller import Controller
 from d3roc.control.costs import Cost
 from d3roc.control.problem import Problem
-from d3roc.models import CallbackModel, Model
+from d3roc.models import Model
 from d3roc.noise.model import _from_bytes
 
 MAX_BYTES = 2**28
-_MODEL_FIELDS = (
-    "n",
-    "m",
-    "dt",
-    "state_names",
-    "control_names",
-    "angles",
-    "quaternions",
-    "noise_frame",
-)
-
-
-def save_controller(controller: Controller, path: PathLike) -> None:
-    problem, search = controller.problem, controller._search
-    if isinstance(problem.model, CallbackModel):
-        raise ValueError(
-            "a CallbackModel is Python code, and cannot be saved: write it as a SymbolicModel"
-        )
-    description = {
-        "model": {name: getattr(problem.model, name) for name in _MODEL_FIELDS},
-        "constraints": problem._constraint_names,
-        "search": "bracket" if search is None else "cross-entropy",
-        "seed": controller._seed,
-    }
-    settings = controller._native_settings(controller.kl_bound, controller._margin)
-    text = json.dumps(description, default=list)
-    write_atomically(Path(path), _core.encode_controller(problem._native, settings, text))
 
 
 class _File:

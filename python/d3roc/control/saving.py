@@ -1,0 +1,37 @@
+"""Writes a whole controller to one file, which C++ reads too."""
+
+import json
+from pathlib import Path
+
+from d3roc import _core
+from d3roc._files import PathLike, write_atomically
+from d3roc.control.problem import Problem
+from d3roc.models import CallbackModel
+
+MODEL_FIELDS = (
+    "n",
+    "m",
+    "dt",
+    "state_names",
+    "control_names",
+    "angles",
+    "quaternions",
+    "noise_frame",
+)
+
+
+def save_controller(
+    path: PathLike, problem: Problem, settings: _core.ControllerSettings, search: str, seed: int
+) -> None:
+    if isinstance(problem.model, CallbackModel):
+        raise ValueError(
+            "a CallbackModel is Python code, and cannot be saved: write it as a SymbolicModel"
+        )
+    description = {
+        "model": {name: getattr(problem.model, name) for name in MODEL_FIELDS},
+        "constraints": problem._constraint_names,
+        "search": search,
+        "seed": seed,
+    }
+    text = json.dumps(description, default=list)
+    write_atomically(Path(path), _core.encode_controller(problem._native, settings, text))
