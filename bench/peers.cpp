@@ -173,10 +173,14 @@ class Mpc {
   std::unique_ptr<crocoddyl::SolverFDDP> solver_;
 };
 
+using Two = double __attribute__((vector_size(16)));
+using Four = double __attribute__((vector_size(32)));
+using Eight = double __attribute__((vector_size(64)));
+
 // Independent multiply-adds, enough to hide their latency. Returns the number of operations.
-template <int Lanes>
+template <class Wide>
 __attribute__((always_inline)) inline double multiply_adds_on(int rounds) {
-  typedef double Wide __attribute__((vector_size(8 * Lanes)));
+  constexpr int kLanes = sizeof(Wide) / sizeof(double);
   constexpr int kChains = 12;
   volatile double seed = 0.5;
   const Wide factor = Wide{} + seed;
@@ -187,22 +191,22 @@ __attribute__((always_inline)) inline double multiply_adds_on(int rounds) {
     for (Wide& chain : chains) chain = chain * factor + factor;
   }
   for (const Wide& chain : chains) {
-    for (int i = 0; i < Lanes; ++i) seed = seed + chain[i];
+    for (int i = 0; i < kLanes; ++i) seed = seed + chain[i];
   }
-  return 2.0 * Lanes * kChains * rounds;
+  return 2.0 * kLanes * kChains * rounds;
 }
 
 // Vectors wider than the processor's would spill to memory.
 __attribute__((target("avx512f"))) double on_avx512(int rounds) {
-  return multiply_adds_on<8>(rounds);
+  return multiply_adds_on<Eight>(rounds);
 }
 __attribute__((target("avx2,fma"))) double on_avx2(int rounds) {
-  return multiply_adds_on<4>(rounds);
+  return multiply_adds_on<Four>(rounds);
 }
 
 double multiply_adds(int rounds) {
   if (__builtin_cpu_supports("avx512f")) return on_avx512(rounds);
-  return __builtin_cpu_supports("fma") ? on_avx2(rounds) : multiply_adds_on<2>(rounds);
+  return __builtin_cpu_supports("fma") ? on_avx2(rounds) : multiply_adds_on<Two>(rounds);
 }
 
 }  // namespace
