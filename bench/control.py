@@ -71,7 +71,8 @@ def closed_loops(
             for state in x[:-1]:
                 before = time.perf_counter()
                 controller.step(state)
-                times[name].append(time.perf_counter() - before)
+                elapsed = time.perf_counter() - before
+                times[name].append(getattr(controller, "seconds", elapsed))
     for name, values in times.items():
         note = f"first {duration(np.median(values[::steps]))}, cost {np.mean(costs[name]):.1f}"
         note += f", {np.mean(converged[name]):.1%} converged" if converged[name] else ""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+import acados_peer
 import d3roc
 import peers
 import problems
@@ -66,15 +67,19 @@ def constrained_car() -> None:
 
     chance = hard._replace(probability=0.95)
     controllers = {
-        "fatrop": peers.Fatrop(hard, first, keep_out),
         "bracket, hard": Guessing(hard, first.u, kl_bound=1),
         "bracket, 95%": Guessing(chance, first.u, kl_bound=1),
         "bracket, 95%, no guess": d3roc.Controller(chance, kl_bound=1, search="bracket"),
     }
+    rivals = {
+        "fatrop": peers.Fatrop(hard, first, keep_out),
+        **acados_peer.solvers(hard, first, keep_out),
+    }
+    controllers = rivals | controllers
     times = closed_loops(hard, controllers, start, lambda _x, _u, rng: rng.normal(0, std), 200, 40)
-    theirs = times.pop("fatrop")
-    for name, ours in times.items():
-        compare(f"{name} / fatrop", ours, theirs)
+    for rival in rivals:
+        for name in ("bracket, hard", "bracket, 95%"):
+            compare(f"{name} / {rival}", times[name], times[rival])
 
 
 @on_one_thread()

@@ -61,7 +61,7 @@ def _excursions(error: Array, is_jump: Flags, follows: Flags) -> Flags:
     for out, back in pairwise(jumps):
         is_near = back - out <= MAX_EXCURSION_STEPS and stretch[out] == stretch[back]
         if out > returned and is_near and error[out] * error[back] < 0:
-            found[out:back], returned = True, back
+            found[out:back], returned = True, int(back)
     return found
 
 

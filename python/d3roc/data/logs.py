@@ -111,6 +111,10 @@ def _columns(names: Sequence[str] | None, argument: str, default: Sequence[str])
     return columns
 
 
+def _steps(count: int, dt: float) -> str:
+    return f"{count} step{'s' * (count != 1)} ({count * dt:g} s)"
+
+
 def _noise_in(
     runs: list["Run"],
     keys: list[str],
@@ -125,7 +129,7 @@ def _noise_in(
     found = delays.find_delay(runs) if delay in (None, "auto") else delays.Delay()
     if delay == "auto":
         delay = found.steps * dt if found.evidence > delays.ENOUGH_TO_USE else 0.0
-        notes.append(f"The commands act {round(delay / dt)} steps ({delay:g} s) late")
+        notes.append(f"The commands act {_steps(round(delay / dt), dt)} late")
         found = delays.Delay()
     seconds = float(delay or 0)
 
@@ -141,8 +145,8 @@ def _noise_in(
         doubts.append(fault)
     elif found.evidence > delays.ENOUGH_TO_WARN:  # a wrong unit can pass for a delay
         doubts.append(
-            f"The commands seem to act with a delay of {found.steps} steps ({found.steps * dt:g} "
-            f's). Read the log with delay="auto", and give the problem delay_steps={found.steps}'
+            f"The commands seem to act with a delay of {_steps(found.steps, dt)}. Read the log "
+            f'with delay="auto", and give the problem delay_steps={found.steps}'
         )
     return NoiseData(
         states,

@@ -57,7 +57,7 @@ def parse(table: Table, unit: str | None, decimal: str | None, dt: float) -> Str
         return numbers[key] - origin
 
     stream = Stream(table, values, origin, since_origin(time[0]), table.time_unit or unit)
-    if table.stamp and len(known):
+    if table.stamp and len(known) > 1:
         stamps = numbers[table.stamp]
         # Many drivers leave the stamp at zero, or set it once.
         if np.mean(stamps > 0) > 0.9 and np.mean(np.diff(stamps) != 0) > 1 / clock.MOST_REPEATS:

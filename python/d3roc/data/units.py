@@ -72,7 +72,11 @@ class _Sample:
         """How many times as fast as the model says each state moves; one where it says nothing."""
         predicted = self.changes - self.errors(list(range(self.size)), np.ones(self.size))
         energy = np.sum(predicted**2, axis=0)
-        speeds: Array = np.where(energy > 0, np.sum(predicted * self.changes, axis=0) / energy, 1)
+        speeds: Array = np.where(
+            energy > 1e-14 * np.sum(self.changes**2, axis=0),
+            np.sum(predicted * self.changes, axis=0) / energy,
+            1,
+        )
         return speeds
 
     def best_factor(self, scaled: tuple[int, ...], guesses: list[float]) -> tuple[float, _Fit]:
@@ -140,7 +144,7 @@ def _explanations(
             words = f"{names} {seem} to have the wrong sign (a factor of {factor:.3g})"
         elif abs(factor / UNITS[unit] - 1) < 0.05:
             words = f"{names} {seem} to be {factor:.3g} times what the model expects, as in {unit}"
-            words += f" (a factor of {UNITS[unit]:.3g}). Convert it"
+            words += f" (a factor of {UNITS[unit]:.3g}). If it is, convert it"
         else:
             j = int(np.argmax(sample.fit().errors / fit.errors))
             words = (

@@ -7,7 +7,7 @@ from d3roc.data.names import MissingColumn, count_matches, quaternion_behind
 from d3roc.data.table import Query, Table
 
 # The clocks of `rostopic echo -p` and of PlotJuggler, with their units.
-EXPORTED_CLOCKS = {"%time": "ns", "__time": "s"}
+EXPORTED_CLOCKS = {"%time": "ns", "__time": None}
 EXPORTED_STAMP = "field.header.stamp"
 
 
@@ -22,9 +22,9 @@ def from_sheet(read: Callable[[Sequence[str]], Table], query: Query) -> list[Tab
         names, first_error = error.names, error
 
     time, unit, stamp = query.time, None, None
-    exported = next((name for name in EXPORTED_CLOCKS if name in names), None)
+    exported = next((name for name in names if name.lower() in EXPORTED_CLOCKS), None)
     if exported and time == ("t",) and not count_matches(names, time):
-        time, unit = (exported,), EXPORTED_CLOCKS[exported]
+        time, unit = (exported,), EXPORTED_CLOCKS[exported.lower()]
         stamp = EXPORTED_STAMP if EXPORTED_STAMP in names else None
     if query.keys is None:
         time = time if count_matches(names, time) == len(time) else ()
