@@ -13,7 +13,7 @@ states, controls = [np.array([-1.0, 0.0])], []
 for _ in range(200):
     plan = controller.step(states[-1])
     controls.append(plan.u[0])
-    states.append(plan.x[1] + rng.normal(0, 0.01, 2))
+    states.append(plan.x[1] - plan.disturbance[0] + rng.normal(0, 0.01, 2))
 lines = "\n".join(" ".join(map(repr, x.tolist())) for x in states[:-1])
 output = subprocess.run([program, saved], input=lines, text=True, capture_output=True, check=True)
 difference = np.abs(np.array(output.stdout.split(), dtype=float) - np.ravel(controls)).max()

@@ -52,7 +52,7 @@ def controls(controller):
     x, found = -np.eye(controller.problem.model.n)[0], []
     for _ in range(30):
         plan = controller.step(x)
-        x = plan.x[1] + 0.005
+        x = plan.x[1] - plan.disturbance[0] + 0.002
         found.append(plan.u[0])
     return np.array(found)
 
@@ -80,7 +80,7 @@ def test_a_loaded_controller_is_the_one_that_was_saved(tmp_path, make):
 def test_version_1_opens_whole():
     loaded = d3roc.load_controller(FIXTURE)
     assert list(loaded.problem.model.state_names) == ["p", "v"]
-    np.testing.assert_allclose(controls(loaded), controls(cart()), atol=0.02)
+    np.testing.assert_allclose(controls(loaded), controls(cart()), atol=1e-3)
     assert loaded.step([0, 0], parameters={"mass": 2.0}).ok
 
 
