@@ -34,11 +34,10 @@ Bracket::Valley Bracket::valley() const {
   const double theta = found.best->theta;
   for (const Point* point = points_.data(); point != end; ++point) {
     // Between closer points, the error of the solves would pass for a slope.
-    if (point->theta < theta / kResolution) {
-      if (!found.left || point->theta > found.left->theta) found.left = point;
-    } else if (point->theta > theta * kResolution) {
-      if (!found.right || point->theta < found.right->theta) found.right = point;
-    }
+    if (point->theta < theta / kResolution && (!found.left || point->theta > found.left->theta))
+      found.left = point;
+    if (point->theta > theta * kResolution && (!found.right || point->theta < found.right->theta))
+      found.right = point;
   }
   return found;
 }

@@ -74,7 +74,9 @@ class Ddp : public Interface {
     for (int i = 0; i < times; ++i) passes_->backward();
   }
 
- protected:
+ private:
+  friend Engine;
+
   explicit Ddp(const detail::Setup& setup)
       : settings_(setup.settings),
         w_(setup),

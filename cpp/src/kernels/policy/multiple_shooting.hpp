@@ -16,7 +16,8 @@ class MultipleShooting {
   /// zero if none is acceptable.
   double try_step(double longest) {
     predict();
-    for (double length = longest; length > kShortest; length *= 0.5) {
+    for (int halvings = 0; std::ldexp(longest, -halvings) > kShortest; ++halvings) {
+      const double length = std::ldexp(longest, -halvings);
       step(length);
       const double predicted = length * (slope_ + 0.5 * length * curvature_);
       // Closing gaps may well cost something.

@@ -78,7 +78,7 @@ class _Series:
 
     def add(self, time: int, message: Any) -> None:
         count = len(self.recorded)
-        if count < (1 if self.keys is None or len(self.sources) == len(self.keys) else MAX_TRIES):
+        if count == 0 or (count < MAX_TRIES and len(self.sources) < len(self.keys or ())):
             self._find_fields(message)
         self.recorded.append(time)
         stamp = getattr(getattr(message, "header", None), "stamp", None)
@@ -143,7 +143,8 @@ class _Bag:
                     continue
                 raise Refusal(f"{file}: a message on {topic.name} is damaged ({error})") from error
             self.add(topic.name, time, message)
-            for name, part in messages.named_parts(message):
+            lists_parts = topic.type.endswith(messages.LISTING_PARTS)
+            for name, part in messages.named_parts(message) if lists_parts else ():
                 self.add(f"{topic.name}/{name}", time, part)
 
     def add(self, name: str, time: int, message: Any) -> None:

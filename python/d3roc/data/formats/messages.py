@@ -14,6 +14,7 @@ from d3roc.data.formats.topics import Topic
 
 # Longer arrays are scans and images. Their elements can be asked for, but are not listed.
 MAX_LISTED = 64
+LISTING_PARTS = ("/TFMessage", "/tfMessage", "/JointState")
 
 Getter = Callable[[Any], float]
 Steps = tuple[str | int, ...]
