@@ -153,8 +153,7 @@ class _Bag:
             self.series[name] = None if keys == [] else _Series(name, keys)
         if series := self.series[name]:
             series.add(time, message)
-            if len(series.recorded) > tables.MAX_ROWS:
-                limit(self.path, len(series.recorded), tables.MAX_ROWS, "messages on a topic")
+            limit(self.path, len(series.recorded), tables.MAX_ROWS, "messages on a topic")
 
     def complain_of(self, key: str) -> ValueError:
         for name, reason in self.topics.items():

@@ -42,8 +42,9 @@ def worded() -> Iterator[None]:
 
 
 def limit(path: Path, size: int, most: int, unit: str) -> None:
-    with worded():
-        tables.require_size(str(path), size, most, unit)
+    if size > most:  # this runs for every message, so the usual case must be quick
+        with worded():
+            tables.require_size(str(path), size, most, unit)
 
 
 def require_library(module: str, path: Path, what: str) -> None:
