@@ -102,6 +102,18 @@ def quaternion_behind(key: str, names: Iterable[str], *, w_first: bool = False) 
     return []
 
 
+def sources_of(
+    keys: Iterable[str], names: Sequence[str], *, w_first: bool = False
+) -> dict[str, list[str]]:
+    """For each key that `names` can serve, its own field or the four of a quaternion."""
+    by_path = {normalize(name): [name] for name in names}
+    found = {
+        key: by_path.get(normalize(key)) or quaternion_behind(key, names, w_first=w_first)
+        for key in keys
+    }
+    return {key: own for key, own in found.items() if own}
+
+
 def angles_among(names: Sequence[str], *, w_first: bool = False) -> list[str]:
     """The names of all the angles that quaternions offer."""
     stems = [

@@ -17,7 +17,7 @@ from d3roc.data.formats import mcap, messages, ros1, sqlite
 from d3roc.data.formats.errors import Refusal, limit, warn_cut_short
 from d3roc.data.formats.topics import Chooser, Message, Storage, Topic
 from d3roc.data.formats.unpack import ZSTD_MARK, Unpacker, zstd
-from d3roc.data.names import below, missing, normalize, parts, quaternion_behind
+from d3roc.data.names import below, missing, parts, sources_of
 from d3roc.data.table import Query, Table
 
 STORAGES: dict[bytes, Storage] = {
@@ -93,13 +93,13 @@ class _Series:
             for steps in messages.numeric_fields(message, max(indices, default=-1) + 1)
         }
         self.names = list(fields)
-        by_path = {normalize(name): name for name in fields}
-        for key in self.names if self.keys is None else self.keys:
-            own = [by_path[normalize(key)]] if normalize(key) in by_path else []
-            for name in (own := own or quaternion_behind(key, fields)):
-                self.sources[key] = own
+        self.sources |= sources_of(self.names if self.keys is None else self.keys, self.names)
+        for own in self.sources.values():
+            for name in own:
+                if name in self.columns:
+                    continue
                 earlier = array("d", [math.nan] * len(self.recorded))
-                self.columns.setdefault(name, (messages.getter(fields[name]), earlier))
+                self.columns[name] = (messages.getter(fields[name]), earlier)
 
     def table(self, path: Path) -> Table:
         columns = {name: pd.Series(np.array(values)) for name, (_, values) in self.columns.items()}

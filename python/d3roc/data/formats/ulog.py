@@ -15,7 +15,7 @@ from d3roc.data.names import (
     missing,
     normalize,
     parts,
-    quaternion_behind,
+    sources_of,
 )
 from d3roc.data.table import Query, Table
 
@@ -36,12 +36,8 @@ def read_ulog(path: Path, query: Query) -> list[Table]:
         title = topic.name + (f".{topic.multi_id:02}" if topic.multi_id else "")
         fields = {f"{title}/{name}": values for name, values in topic.data.items()}
         names += [*fields, *angles_among(list(fields), w_first=True)]
-        by_path = {normalize(name): name for name in fields}
-        sources = {}
-        for key in [n for n in names if n.startswith(f"{title}/")] if chosen is None else unfound:
-            own = [by_path[normalize(key)]] if normalize(key) in by_path else []
-            if own := own or quaternion_behind(key, fields, w_first=True):
-                sources[key] = own
+        keys = [n for n in names if n.startswith(f"{title}/")] if chosen is None else unfound
+        sources = sources_of(keys, list(fields), w_first=True)
         if sources:
             unfound = [key for key in unfound if key not in sources]
             found.append(_table(path, title, fields, sources))
