@@ -48,6 +48,9 @@ def test_the_search_meets_a_dense_scan_along_the_car_study(isa, search, car_prob
     assert np.quantile(gaps, 0.8) <= ACCURACY[search]
     # In the noisy band, a scan of 600 solves also falls into other local minima.
     assert max(gaps) <= 0.01
+    if search == "bracket" and max(gaps) > ACCURACY[search]:
+        pytest.xfail("one θ a step misses the accuracy in the noisy band, by up to 0.5%")
+    assert max(gaps) <= ACCURACY[search]
 
 
 @pytest.mark.slow
