@@ -165,4 +165,6 @@ class Frozen:
         return cast(T, made)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_native"}
+        return {
+            name: value for name, value in self.__dict__.items() if not name.startswith("_native")
+        }

@@ -1,5 +1,6 @@
 """What every model offers."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
 from d3roc._checks import Array
+from d3roc.models.integration import Scheme
 
 Quaternions = Sequence[Sequence[str | int]]
 
@@ -27,6 +29,7 @@ class Model(_checks.Frozen):
 
     quaternions: tuple[tuple[int, ...], ...] = ()
     _is_compiled = False
+    _scheme: Scheme | None = None
 
     def __init__(
         self,
@@ -89,6 +92,28 @@ class Model(_checks.Frozen):
 
     def _compile(self) -> _core.Model:
         raise TypeError("Model is only a base: use SymbolicModel or CallbackModel for your own")
+
+    def _rates(self, x: Array, u: Array) -> Array:
+        """dx/dt at a stack of points, for a model that has a scheme."""
+        raise NotImplementedError
+
+    def _check_stiffness(self, x: Array, u: Array, stacklevel: int) -> None:
+        """Warns if the integrator's step is too long at the start, middle or end of a plan."""
+        if self._scheme is None:
+            return
+        stages = [t for t in {0, len(u) // 2, len(u) - 1} if np.isfinite([*x[t], *u[t]]).all()]
+        if not stages:
+            return
+        points, steps = x[stages, None], 1e-6 * (1 + np.abs(x[stages, :, None]))
+        probes = np.stack([points + side * steps * np.eye(self.n) for side in (1, -1)])
+        controls = np.broadcast_to(u[stages, None], (*probes.shape[:-1], self.m))
+        above, below = self._rates(
+            probes.reshape(-1, self.n), controls.reshape(-1, self.m)
+        ).reshape(probes.shape)
+        with np.errstate(all="ignore"):
+            problem = self._scheme.stiffness((above - below) / (2 * steps))
+        if problem:
+            warnings.warn(problem, stacklevel=stacklevel)
 
     def _shape(self) -> _core.ModelShape:
         columns = 0 if self.noise_frame == "world" else self.noise_size

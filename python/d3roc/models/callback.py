@@ -8,7 +8,13 @@ from numpy.typing import ArrayLike
 from d3roc import _core
 from d3roc._checks import Array
 from d3roc.models.base import Model, Quaternions
-from d3roc.models.integration import Integrator, check_integrator, integrate, integrate_jacobians
+from d3roc.models.integration import (
+    Integrator,
+    Scheme,
+    check_integrator,
+    integrate,
+    integrate_jacobians,
+)
 
 ModelFunction = Callable[[Array, Array], ArrayLike]
 
@@ -23,7 +29,7 @@ class CallbackModel(Model):
         f: (x, u) -> the next state; or with `integrator`, dx/dt.
         jacobians: (x, u) -> (df/dx, df/du). Without it, central differences are used.
         integrator: "euler" or "rk4", for continuous-time dynamics. Needs `dt`.
-        angles, quaternions: As in `SymbolicModel`.
+        substeps, angles, quaternions: As in `SymbolicModel`.
         noise_map: (x, u) -> g, of shape (n, noise_size).
     """
 
@@ -36,6 +42,7 @@ class CallbackModel(Model):
         jacobians: Callable[[Array, Array], tuple[ArrayLike, ArrayLike]] | None = None,
         dt: float | None = None,
         integrator: Integrator | None = None,
+        substeps: int = 1,
         state_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
         angles: Sequence[str | int] = (),
@@ -59,14 +66,21 @@ class CallbackModel(Model):
             noise_frame="world" if noise_map is None else "custom",
             noise_size=noise_size,
         )
-        check_integrator(integrator, dt)
+        check_integrator(integrator, dt, substeps)
         self._functions = (f, jacobians, noise_map)
         self._integrator = integrator
+        self._scheme = Scheme(dt, integrator, substeps) if integrator and dt else None
+
+    def _rates(self, x: Array, u: Array) -> Array:
+        f = self._functions[0]
+        rates = [np.ravel(f(x[i].copy(), u[i].copy())) for i in range(len(x))]
+        return np.array(rates, dtype=float)
 
     def _compile(self) -> _core.Model:
         # The closures must not hold `self`: the collector cannot see a cycle through the core.
         f, jacobians, noise_map = self._functions
         integrator, dt, n, m = self._integrator, self.dt, self.n, self.m
+        substeps = self._scheme.substeps if self._scheme else 1
         if integrator is None or dt is None:
             return _core.python_model(self._shape(), f, jacobians, noise_map)
 
@@ -77,7 +91,7 @@ class CallbackModel(Model):
             return result
 
         def step(x: Array, u: Array) -> Array:
-            return integrate(lambda state: rate(state, u), x, dt, integrator)
+            return integrate(lambda state: rate(state, u), x, dt, integrator, substeps)
 
         def step_jacobians(x: Array, u: Array) -> list[Array]:
             def slopes_at(state: Array) -> tuple[Array, Array]:
@@ -93,6 +107,7 @@ class CallbackModel(Model):
                 lambda *parts: np.column_stack(parts),
                 dt,
                 integrator,
+                substeps,
             )
 
         derivative = None if jacobians is None else step_jacobians

@@ -1,30 +1,76 @@
 """One step of continuous-time dynamics."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 from d3roc import _checks
+from d3roc._checks import Array
 
 Integrator = Literal["euler", "rk4"]
 State = TypeVar("State", bound=Any)
 
 
-def check_integrator(integrator: str | None, dt: float | None) -> None:
+MAX_SUBSTEPS = 1000
+# What a step may get wrong of a mode that it starts in.
+MAX_MODE_ERROR = 0.25
+
+
+def check_integrator(integrator: str | None, dt: float | None, substeps: int = 1) -> None:
+    if _checks.whole(substeps, "substeps", 1, MAX_SUBSTEPS) > 1 and integrator is None:
+        raise ValueError("substeps needs an integrator")
     if integrator is not None:
         _checks.choice(integrator, "integrator", ["euler", "rk4"])
         if dt is None:
             raise ValueError("dt is needed with an integrator")
 
 
-def integrate(rate: Callable[[State], State], x: State, dt: float, integrator: str) -> State:
+def integrate(
+    rate: Callable[[State], State], x: State, dt: float, integrator: str, substeps: int = 1
+) -> State:
     """One step, on arrays or on CasADi expressions."""
-    slope: Any = rate(x)
-    if integrator == "rk4":
-        second = rate(x + dt / 2 * slope)
-        third = rate(x + dt / 2 * second)
-        slope = (slope + 2 * second + 2 * third + rate(x + dt * third)) / 6
-    result: State = x + dt * slope
-    return result
+    h = dt / substeps
+    for _ in range(substeps):
+        slope: Any = rate(x)
+        if integrator == "rk4":
+            second = rate(x + h / 2 * slope)
+            third = rate(x + h / 2 * second)
+            slope = (slope + 2 * second + 2 * third + rate(x + h * third)) / 6
+        x = x + h * slope
+    return x
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How a model's continuous-time dynamics are stepped."""
+
+    dt: float
+    integrator: str
+    substeps: int
+
+    def stiffness(self, jacobians: Array) -> str | None:
+        """What to tell the user if a step misses a mode of these Jacobians of dx/dt."""
+        modes = np.linalg.eigvals(jacobians[np.isfinite(jacobians).all(axis=(1, 2))]).ravel()
+        if self._follows(modes, self.substeps):
+            return None
+        counts = (self.substeps * 2**power for power in range(1, 11))
+        enough = next((n for n in counts if n <= MAX_SUBSTEPS and self._follows(modes, n)), None)
+        remedy = f"substeps={enough}, " if enough else ""
+        return (
+            f"the model is too stiff for {self.integrator} in steps of "
+            f"{self.dt / self.substeps:.3g} s: its fastest time constant is "
+            f"{1 / np.abs(modes).max():.3g} s. Try {remedy}a shorter dt, or leave the fast "
+            "dynamics out"
+        )
+
+    def _follows(self, modes: NDArray[Any], substeps: int) -> bool:
+        with np.errstate(all="ignore"):
+            exact, start = np.exp(modes * self.dt), np.ones_like(modes)
+            stepped = integrate(lambda x: modes * x, start, self.dt, self.integrator, substeps)
+            return bool((abs(stepped - exact) <= MAX_MODE_ERROR * np.maximum(abs(exact), 1)).all())
 
 
 def integrate_jacobians(
@@ -34,6 +80,7 @@ def integrate_jacobians(
     join: Callable[..., Any],
     dt: float,
     integrator: str,
+    substeps: int = 1,
 ) -> list[Any]:
     """A step's exact Jacobians, by integrating the sensitivities with the same rule.
 
@@ -46,5 +93,5 @@ def integrate_jacobians(
         slopes = a @ joint[:, 1:]
         return join(rate(joint[:, 0]), slopes[:, :n], slopes[:, n:] + b)
 
-    joint = integrate(joint_rate, start, dt, integrator)
+    joint = integrate(joint_rate, start, dt, integrator, substeps)
     return [joint[:, 1 : n + 1], joint[:, n + 1 :]]

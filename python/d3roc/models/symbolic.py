@@ -1,14 +1,22 @@
 """Models from CasADi functions, run natively with exact derivatives."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from d3roc import _core
+from d3roc._checks import Array
 from d3roc.models.base import Model, Quaternions
-from d3roc.models.integration import Integrator, check_integrator, integrate, integrate_jacobians
+from d3roc.models.integration import (
+    Integrator,
+    Scheme,
+    check_integrator,
+    integrate,
+    integrate_jacobians,
+)
 from d3roc.models.tables import Tables
 from d3roc.models.tape import (
     Parameters,
@@ -27,6 +35,7 @@ class SymbolicModel(Model):
     Args:
         f: (x, u) -> the next state; or with `integrator`, dx/dt.
         integrator: "euler" or "rk4", for continuous-time dynamics. Needs `dt`.
+        substeps: Of the integrator, in each step. A solve warns if the model needs more.
         angles: Names or positions of the states that are angles.
         quaternions: The same for each quaternion, the scalar part first. q and −q are one attitude.
         noise_map: (x, u) -> g, of shape (n, c) with c at most n. The noise then has c components.
@@ -46,6 +55,7 @@ class SymbolicModel(Model):
         *,
         dt: float | None = None,
         integrator: Integrator | None = None,
+        substeps: int = 1,
         state_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
         angles: Sequence[str | int] = (),
@@ -82,12 +92,16 @@ class SymbolicModel(Model):
             noise_frame="world" if g is None else "custom",
             noise_size=None if g is None else g.size2(),
         )
-        check_integrator(integrator, dt)
+        check_integrator(integrator, dt, substeps)
 
         def rate(state: Any) -> Any:
             return casadi.vec(call(f, "f", [state, *rest], tables))
 
-        x_next = integrate(rate, x, dt, integrator) if integrator and dt else rate(x)
+        x_next = rate(x)
+        if integrator and dt:
+            self._scheme = Scheme(dt, integrator, substeps)
+            self._rate_tape = record("f", [x, *rest], [x_next], tables)
+            x_next = integrate(rate, x, dt, integrator, substeps)
         if jacobians is None:
             slopes = [casadi.jacobian(x_next, x), casadi.jacobian(x_next, u)]
         else:
@@ -100,7 +114,9 @@ class SymbolicModel(Model):
             slopes = slopes_at(x)
             if integrator and dt:
                 start = casadi.horzcat(x, casadi.SX.eye(n), casadi.SX(n, m))
-                slopes = integrate_jacobians(rate, slopes_at, start, casadi.horzcat, dt, integrator)
+                slopes = integrate_jacobians(
+                    rate, slopes_at, start, casadi.horzcat, dt, integrator, substeps
+                )
         self._tapes = [record("f", [x, *rest], outputs, tables) for outputs in ([x_next], slopes)]
         self._tapes.extend([Tape(), Tape()])
         if g is not None:
@@ -117,6 +133,16 @@ class SymbolicModel(Model):
         return _core.tape_model(
             self._shape(), step, jacobians, maps[0], maps[1], self._parameters.native()
         )
+
+    @cached_property
+    def _native_rate(self) -> _core.Model:
+        """A model whose step is dx/dt."""
+        rate, jacobians, none = load_tapes([self._rate_tape, self._tapes[1], Tape()], False)
+        shape = _core.ModelShape(self.n, self.m, 0, (), ())
+        return _core.tape_model(shape, rate, jacobians, none, none, self._parameters.native())
+
+    def _rates(self, x: Array, u: Array) -> Array:
+        return self._native_rate.step(x, u)
 
     def _check_jacobians(self, f: Any, jacobians: Any) -> None:
         casadi, rng = import_casadi(), np.random.default_rng(0)
