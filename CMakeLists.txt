@@ -53,8 +53,9 @@ endfunction()
 set(sources
   model/model.cpp model/program.cpp model/tape.cpp
   noise/noise.cpp noise/noise_file.cpp noise/spline_table.cpp
-  control/analysis.cpp control/bracket.cpp control/chance_margin.cpp control/controller.cpp control/controller_file.cpp
-  control/first_guess.cpp control/layout.cpp control/observer.cpp control/optimizer.cpp
+  control/analysis.cpp control/chance_margin.cpp control/controller.cpp control/controller_file.cpp
+  control/first_guess.cpp control/given_thetas.cpp control/guessed_path.cpp
+  control/layout.cpp control/observer.cpp control/optimizer.cpp
   control/planner.cpp control/problem.cpp control/solver.cpp control/theta_search.cpp
   divergence/divergence.cpp divergence/neighbors.cpp divergence/ties.cpp
   support/archive.cpp support/checks.cpp support/interrupt.cpp support/isa.cpp)
@@ -68,7 +69,7 @@ target_link_libraries(d3roc PUBLIC Threads::Threads)
 function(d3roc_add_kernels isa)
   add_library(d3roc_${isa} OBJECT
     cpp/src/kernels/ddp/lane_passes.cpp cpp/src/kernels/ddp/single_passes.cpp
-    cpp/src/kernels/policy/policy_passes.cpp cpp/src/kernels/entry_points.cpp
+    cpp/src/kernels/constraints/constraint_passes.cpp cpp/src/kernels/entry_points.cpp
     cpp/src/kernels/noise/gaussian_process.cpp)
   d3roc_configure(d3roc_${isa} ${ARGN})
   target_compile_definitions(d3roc_${isa} PRIVATE D3ROC_ISA=${isa})

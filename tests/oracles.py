@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 import d3roc
@@ -69,6 +70,17 @@ def scanned_objective(problem, x0, bound, theta, **options):
     thetas = theta * np.geomspace(0.05, 20, 600)
     plans = d3roc.solve(problem, x0, theta=thetas, max_iterations=100, **options)
     return min(p.risk + bound / p.theta for p in plans if p.status is d3roc.Status.CONVERGED)
+
+
+def gain_by_bfgs(problem, plan, **given):
+    """How far BFGS over the controls lowers the plan's risk, as a share of its objective."""
+
+    def risk(u):
+        options = {"theta": plan.theta, "u_init": u.reshape(plan.u.shape), "max_iterations": 0}
+        return min(d3roc.solve(problem, plan.x[0], **options, **given).risk, 1e6)
+
+    least = minimize(risk, plan.u.ravel(), method="BFGS", options={"maxiter": 60}).fun
+    return (plan.risk - least) / plan.objective
 
 
 def knn_divergence(p, q, k):

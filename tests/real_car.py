@@ -24,21 +24,21 @@ def logs(frame):
     return d3roc.read_log(paths, model, state=["x", "y", "psi", "v"], control=["a", "df"])
 
 
-def make_problem(model, noise, **options):
+def make_problem(model, noise, horizon=HORIZON, **options):
     cost = d3roc.QuadraticCost([10, 10, 5, 1], [0.1, 5])
     return d3roc.Problem(
-        model, cost, noise, horizon=HORIZON, u_min=[-4, -0.5], u_max=[3, 0.5], **options
+        model, cost, noise, horizon=horizon, u_min=[-4, -0.5], u_max=[3, 0.5], **options
     )
 
 
 @cache
-def task(held_out, frame="body", inputs=("v", "steer"), **options):
+def task(held_out, frame="body", inputs=("v", "steer"), horizon=HORIZON, **options):
     """The problem, the bound on the fitted runs, and the held-out run."""
     data = logs(frame)
     is_held = data.runs == RUNS.index(held_out)
     noise = d3roc.fit_noise(data[~is_held], inputs=inputs, **options)
-    bound = d3roc.kl_bound(data[~is_held], noise, horizon=HORIZON)
-    return make_problem(data.model, noise), bound.value, data[is_held]
+    bound = d3roc.kl_bound(data[~is_held], noise, horizon=horizon)
+    return make_problem(data.model, noise, horizon), bound.value, data[is_held]
 
 
 @dataclass
@@ -61,11 +61,12 @@ class Drive:
 
 def replay(controller, run, control_reference=False):
     car, x, plans, seconds = run.model, [run.states[0]], [], []
-    steps = len(run) - HORIZON - 1
+    horizon = controller.problem.horizon
+    steps = len(run) - horizon - 1
     for t in range(steps):
-        usual = run.controls[t : t + HORIZON] if control_reference else None
+        usual = run.controls[t : t + horizon] if control_reference else None
         start = time.perf_counter()
-        plan = controller.step(x[t], reference=run.states[t : t + HORIZON + 1], u_reference=usual)
+        plan = controller.step(x[t], reference=run.states[t : t + horizon + 1], u_reference=usual)
         seconds.append(time.perf_counter() - start)
         assert plan.ok
         plans.append(plan)

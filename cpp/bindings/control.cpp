@@ -1,3 +1,4 @@
+#include "control/planner.hpp"
 #include "plans.hpp"
 
 namespace d3roc::bindings {
@@ -42,6 +43,20 @@ void reset(Controller& self, const Optional& u, const Optional& x) {
              rows_of(x, problem.horizon() + 1, problem.states(), "x_init"));
 }
 
+using PackedMemory = std::tuple<std::vector<double>, int, double, int, bool>;
+
+PackedMemory memory_of(Controller& self) {
+  const auto& [commands, stagnation, is_searching] = detail::Planner::of(self).memory();
+  return {commands, static_cast<int>(stagnation.obstruction), stagnation.cost, stagnation.steps,
+          is_searching};
+}
+
+void recall(Controller& self, const PackedMemory& memory) {
+  const auto& [commands, obstruction, cost, steps, is_searching] = memory;
+  detail::Planner::of(self).recall(
+      {commands, {static_cast<detail::Obstruction>(obstruction), cost, steps}, is_searching});
+}
+
 }  // namespace
 
 // The Python wrapper holds a lock around each step.
@@ -55,6 +70,9 @@ void bind_control(py::module_& module) {
       .def("begin", begin<Optional, Optional, Optional, Optional>)
       .def("begin", begin<Optional>)
       .def("evaluate", evaluate_thetas)
+      .def("refine", [](Controller& self) { without_gil([&] { self.refine(); }); })
+      .def("memory", memory_of)
+      .def("recall", recall)
       .def("finish", finish, py::arg("refine") = false)
       .def("reset", reset, py::arg("u_init") = py::none(), py::arg("x_init") = py::none())
       .def("update", [](Controller& self, const std::shared_ptr<Problem>& problem,

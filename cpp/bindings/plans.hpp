@@ -39,7 +39,8 @@ inline py::tuple to_tuple(const Problem& problem, const Plan& plan, bool adapts 
                         to_array(plan.gains, {stages, m, n}), plan.theta, plan.risk, plan.objective,
                         plan.iterations, static_cast<int>(plan.status), plan.ok,
                         static_cast<int>(plan.fallback), plan.cost, plan.violation,
-                        plan.violated_constraint, plan.violated_stage, inner);
+                        plan.violated_constraint, plan.violated_stage, inner, plan.probability,
+                        plan.margin_is_too_wide);
 }
 
 inline Plan from_tuple(const Problem& problem, const py::tuple& raw) {
@@ -54,6 +55,11 @@ inline Plan from_tuple(const Problem& problem, const py::tuple& raw) {
                                  raw[8].cast<bool>(),    raw[10].cast<double>(),
                                  raw[11].cast<double>(), raw[12].cast<int>(),
                                  raw[13].cast<int>()};
+  // Pickles of earlier releases end before these.
+  if (raw.size() > 16) {
+    plan.probability = raw[15].cast<std::optional<double>>();
+    plan.margin_is_too_wide = raw[16].cast<bool>();
+  }
   if (raw[14].is_none()) return plan;
   py::ssize_t size = 0;
   each_inner_part(plan, [&](const auto& part) { size += static_cast<py::ssize_t>(part.size()); });

@@ -28,13 +28,27 @@ Array costs_of(const Problem& problem, const Array& x, const Array& u,
       {steps + 1});
 }
 
+Array constraints_of(const Problem& problem, const Array& x, const Array& acting,
+                     const Array& parameters) {
+  const py::ssize_t steps = acting.size() / problem.controls();
+  return to_array(detail::constraint_values(
+                      problem, checked(x, (steps + 1) * problem.states(), "x"), acting.data(),
+                      static_cast<int>(steps),
+                      checked(parameters, (steps + 1) * problem.parameters().size(), "parameters")),
+                  {steps + 1, static_cast<py::ssize_t>(problem.constraints().size())});
+}
+
 }  // namespace
 
 void bind_problem(py::module_& module) {
   py::class_<QuadraticCost>(module, "QuadraticCost").def(py::init(&make_quadratic));
   py::class_<StateLimit>(module, "StateLimit").def(py::init<int, double, double, double>());
   py::class_<Obstacle>(module, "Obstacle")
-      .def(py::init<std::vector<int>, std::vector<double>, double, double>());
+      .def(py::init<std::vector<int>, std::vector<double>, double, double>())
+      .def_readonly("states", &Obstacle::states)
+      .def_readonly("center", &Obstacle::center)
+      .def_readonly("radius", &Obstacle::radius)
+      .def_readonly("weight", &Obstacle::weight);
   py::class_<TapeCost>(module, "TapeCost")
       .def(py::init([](const std::array<Tape, 4>& tapes, const std::vector<double>& goal,
                        const Parameters& parameters) {
@@ -61,6 +75,8 @@ void bind_problem(py::module_& module) {
                     std::vector<double>, ProblemOptions>())
       .def_property_readonly("parameters", &Problem::parameters)
       .def_property_readonly("commands", &Problem::commands)
+      .def_property_readonly("usual_command", detail::usual_command)
+      .def("constraint_values", constraints_of)
       .def("stage_costs", costs_of);
 }
 

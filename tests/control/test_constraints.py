@@ -233,8 +233,9 @@ def test_contradictory_constraints_are_broken_least_and_the_controller_carries_o
 def test_margins_give_way_before_constraints():
     corridor = [d3roc.StateLimits(upper=[0]), d3roc.StateLimits(lower=[-0.01])]
     problem = against_a_limit()._replace(constraints=corridor, probability=[0.999, None])
-    plan = d3roc.Controller(problem, kl_bound=0).step([0])
-    assert (plan.status, plan.breach) == (Status.CONVERGED, None)
+    with pytest.warns(UserWarning, match="too wide"):
+        plan = d3roc.Controller(problem, kl_bound=0).step([0])
+    assert (plan.status, plan.breach.constraint) == (Status.CONVERGED, 0)
     np.testing.assert_allclose(plan.x[1:], -0.01, atol=2e-5)
 
 

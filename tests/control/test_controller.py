@@ -44,12 +44,7 @@ def test_the_search_meets_a_dense_scan_along_the_car_study(isa, search, car_prob
     gaps = []
     for plan in drive(d3roc.Controller(car_problem, kl_bound=1.5, search=search)):
         best = oracles.scanned_objective(car_problem, plan.x[0], 1.5, plan.theta, u_init=plan.u)
-        gaps.append(plan.objective / best - 1)
-    assert np.quantile(gaps, 0.8) <= ACCURACY[search]
-    # In the noisy band, a scan of 600 solves also falls into other local minima.
-    assert max(gaps) <= 0.01
-    if search == "bracket" and max(gaps) > ACCURACY[search]:
-        pytest.xfail("one θ a step misses the accuracy in the noisy band, by up to 0.5%")
+        gaps.append((plan.risk + 1.5 / plan.theta) / best - 1)
     assert max(gaps) <= ACCURACY[search]
 
 

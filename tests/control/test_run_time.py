@@ -1,5 +1,8 @@
 """Real actuators, and what may change while a controller runs."""
 
+import copy
+import pickle
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -194,3 +197,27 @@ def test_parameters_reach_the_model_the_cost_and_the_constraints(isa, compile):
             controller.step([0, 0], parameters=bad)
     assert controller.step(plan.x[1], parameters={"mass": 0}).status is Status.NUMERICAL_ERROR
     assert controller.step(plan.x[1]).status is Status.CONVERGED
+
+
+@pytest.mark.parametrize("clone", [lambda c: c, copy.copy, lambda c: pickle.loads(pickle.dumps(c))])
+@pytest.mark.parametrize("delay", [0, 2])
+def test_a_new_guess_keeps_the_commands_that_were_sent(clone, delay):
+    controller, x = d3roc.Controller(sluggish_car(delay=delay), kl_bound=0), START
+    for _ in range(6):
+        x = (last := controller.step(x)).x[1]
+    unguided, fresh = copy.copy(controller), d3roc.Controller(controller.problem, kl_bound=0)
+    for _ in range(2):
+        controller.reset(u_init=last.u)
+    plan = clone(controller).step(x)
+    assert (np.abs(plan.u[0] - last.u[0]) <= RATES + 1e-12).all()
+    np.testing.assert_allclose(plan.x[: delay + 1], unguided.step(x).x[: delay + 1], atol=1e-12)
+    controller.reset()
+    oracles.assert_same_plan(controller.step(x), fresh.step(x))
+
+
+def test_each_run_from_a_guess_starts_without_the_last_runs_commands():
+    controller = d3roc.Controller(sluggish_car(), kl_bound=0)
+    controller.reset(u_init=[0, 0])
+    calm = d3roc.StationaryNoise(np.zeros(4))
+    runs = d3roc.evaluate({"": controller}, START, steps=5, runs=12, noise=calm, workers=1)[""]
+    assert (runs.u == runs.u[0]).all()

@@ -7,6 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import d3roc
+from loops import CAR, LIMITS, UNICYCLE, Q, R, task
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "controller_v1.controller"
 
@@ -92,3 +93,40 @@ def test_damage_and_callback_models_are_refused_by_name(tmp_path):
             d3roc.load_controller(tmp_path / "bad")
     with pytest.raises(ValueError, match="CallbackModel"):
         built_in(d3roc.CallbackModel(lambda x, u: x + u, 1, 1)).save(tmp_path / "callback")
+
+
+def with_traffic():
+    crossing = d3roc.Obstacle(np.linspace([-2, -1], [-2, 2], 16), 0.6, weight=300)
+    oncoming = d3roc.Obstacle(np.linspace([0, 1], [-3, 0.8], 16), 0.4)
+    cost, limits = d3roc.QuadraticCost(Q, R) + crossing, d3roc.StateLimits({"v": -1, "yaw": -2})
+    problem = task(CAR, cost, limits, oncoming, d3roc.Obstacle([-1, -1], 0.3), horizon=15, **LIMITS)
+    return d3roc.Controller(problem, kl_bound=0.1, search="bracket"), [-4, 0, 0, 2]
+
+
+def with_delay():
+    cost = d3roc.QuadraticCost([0, 1, 1], [1, 1], u_ref=[1, 0])
+    return d3roc.Controller(task(UNICYCLE, cost, delay_steps=3), kl_bound=0.1), [0, 1, 0.5]
+
+
+@pytest.mark.parametrize("make", [with_traffic, with_delay, lambda: (cart(), [-1, 0])])
+def test_a_loaded_controller_is_evaluated_tuned_and_drawn_as_the_saved_one(make, tmp_path):
+    saved, x0 = make()
+    saved.save(tmp_path / "saved")
+    loaded = pickle.loads(pickle.dumps(d3roc.load_controller(tmp_path / "saved")))
+    both = {"saved": saved, "loaded": loaded}
+    first, second = d3roc.evaluate(both, x0, steps=60, runs=2, workers=1).values()
+    assert not first.failures
+    for name in ("x", "costs", "excesses"):
+        np.testing.assert_array_equal(getattr(first, name), getattr(second, name))
+
+    model, x, u = saved.problem.model, first.x[0], first.u[0]
+    residuals = 0.003 * np.random.default_rng(0).normal(size=(60, model.n))
+    pictures, costs = [], []
+    for each in both.values():
+        data = d3roc.NoiseData(x[:-1], residuals, controls=u, model=each.problem.model)
+        tuning = d3roc.tune(each.problem, data, follow=False, kl_bound=0.1, workers=1)
+        costs.append([candidate.cost.value for candidate in tuning.candidates])
+        d3roc.plot_plan(each.problem, each.step(x0), tmp_path / "plan.png")
+        pictures.append((tmp_path / "plan.png").read_bytes())
+    np.testing.assert_array_equal(*costs)
+    assert pictures[0] == pictures[1]

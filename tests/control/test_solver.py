@@ -112,7 +112,7 @@ def test_a_first_guess_that_breaks_down_is_not_the_last_word():
     assert plan.risk > neutral.risk
 
 
-def test_a_solve_that_runs_away_near_breakdown_returns_its_best_iterate(isa):
+def test_a_solve_that_stalls_near_breakdown_has_still_lowered_its_objective(isa):
     problem = car.make_problem(d3roc.StationaryNoise([1e-2, 1e-2, 1e-4, 1e-3]))
     stalled = 0
     for x0 in np.random.default_rng(0).normal(size=(30, 4)) * [1, 1, 1, 3]:
@@ -121,7 +121,7 @@ def test_a_solve_that_runs_away_near_breakdown_returns_its_best_iterate(isa):
         for start, plan in zip(starts, d3roc.solve(problem, x0, **options), strict=True):
             if start.ok and plan.status is not Status.CONVERGED:
                 stalled += plan.status is Status.STALLED
-                assert plan.risk <= 1.011 * start.risk
+                assert plan.objective <= start.objective
                 oracles.assert_true_rollout(problem, x0, plan)
     assert stalled > 0
 

@@ -53,6 +53,7 @@ class Controller {
   void update(std::shared_ptr<const Problem> problem, const ControllerSettings& settings);
   /// Forgets the warm start and the noise seen so far. The next step starts near the controls
   /// (horizon, m) and the states (horizon + 1, n) that are given here, which need not be a rollout.
+  /// With such a guess, the commands that were sent still count for rate limits and the delay.
   void reset(const double* u_init = nullptr, const double* x_init = nullptr);
 
   // `step` in parts, for a search of the caller's own.
@@ -65,7 +66,7 @@ class Controller {
   /// Writes risk + d / theta for each theta, infinite where it failed, and keeps the best plan.
   /// Returns false when the deadline leaves no time for another call.
   bool evaluate(const double* thetas, int count, double* objectives);
-  /// Brackets on from what was evaluated, unless that already pins the minimum down.
+  /// Moves theta and the plan to the minimum, from the best of what was evaluated.
   void refine();
   const Plan& finish();
 
@@ -78,6 +79,8 @@ class Controller {
   void restore(const Plan& plan);
 
  private:
+  friend class detail::Planner;
+
   std::shared_ptr<const Problem> problem_;
   std::unique_ptr<detail::Planner> planner_;
   std::atomic<bool> busy_{false};

@@ -3,14 +3,15 @@
 
 #include <cstdint>
 #include <limits>
+#include <optional>
 #include <vector>
 
 namespace d3roc {
 
 enum class Status : std::uint8_t {
-  kConverged,       ///< the feed-forward term is within tolerance
+  kConverged,       ///< no step lowers the objective by more than the tolerance
   kMaxIterations,   ///< still improving when the iterations ran out
-  kStalled,         ///< no step improves the plan, yet the feed-forward term is not small
+  kStalled,         ///< no step improves the plan, though its gradient promises one
   kDeadline,        ///< another iteration would not have fitted
   kBreakdown,       ///< theta is too large: the risk is infinite
   kNumericalError,  ///< the model, the cost or the noise gave NaN or overflowed
@@ -21,12 +22,13 @@ enum class Fallback : std::uint8_t {
   kNone,
   kSmallerTheta,  ///< every theta of the search failed; a smaller one did not
   kPreviousPlan,  ///< no solve worked; this is the last plan's feedback policy, one step on
-  kSafeguard,     ///< the search's plan was trapped or gave the task up; this one was made afresh
+  kSafeguard,     ///< the warm start was trapped; this plan came from another start
 };
 
 struct Outcome {
   double theta = 0;
-  /// Entropic risk of the policy, under the dynamics and the cost expanded along its trajectory.
+  /// Entropic risk of the policy, under the dynamics and the cost expanded along its trajectory or
+  /// along an earlier iterate of its solve.
   double risk = std::numeric_limits<double>::infinity();
   int iterations = 0;
   Status status = Status::kNumericalError;
@@ -36,7 +38,7 @@ struct Outcome {
   double cost = std::numeric_limits<double>::infinity();
   /// The greatest h of any constraint, at the stages that a control can still move; or zero.
   double violation = 0;
-  /// Which constraint that is and where, if it is beyond the solver's tolerance; else -1.
+  /// Which constraint is broken most and where, or else which margin is; -1 if all are met.
   int violated_constraint = -1;
   int violated_stage = -1;
 };
@@ -54,14 +56,19 @@ struct Conditions {
 
 /// The policy u[t] + gains[t] (state - x[t]).
 struct Plan : Outcome {
-  std::vector<double> x;                                       ///< (horizon + 1, n)
-  std::vector<double> u;                                       ///< (horizon, m)
-  std::vector<double> gains;                                   ///< (horizon, m, n)
-  double objective = std::numeric_limits<double>::infinity();  ///< risk + d / theta
+  std::vector<double> x;      ///< (horizon + 1, n)
+  std::vector<double> u;      ///< (horizon, m)
+  std::vector<double> gains;  ///< (horizon, m, n)
+  /// risk + d / theta, plus a penalty if a constraint or its margin is broken.
+  double objective = std::numeric_limits<double>::infinity();
   Fallback fallback = Fallback::kNone;
   Conditions conditions = {};
   /// (horizon, m, .): the policy's further gains, on the commands sent and on the disturbance.
   std::vector<double> inner_gains = {};
+  /// The least with which a chance constraint is met, at the stages that a control can still move.
+  std::optional<double> probability = {};
+  /// A margin that the task cannot meet, or one of over ten standard deviations, shapes this plan.
+  bool margin_is_too_wide = false;
 };
 
 }  // namespace d3roc

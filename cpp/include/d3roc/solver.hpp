@@ -57,11 +57,11 @@ struct Expansion {
   std::vector<double> hessian;       ///< (horizon + 1, n + m, n + m), made convex
   std::vector<double> noise_factor;  ///< (horizon, n, n): L with L L' = g W g'
   std::vector<double> noise_slope;   ///< (horizon, n + m): the noise gradient at `theta`
-  std::vector<double> value_weight;  ///< (horizon, n, n): S~ + theta s~ s~'
+  std::vector<double> value_weight;  ///< (horizon, n, n): twice the risk's derivative by W
 };
 
 namespace detail {
-class FirstGuess;
+class GivenThetas;
 class Optimizer;
 }  // namespace detail
 
@@ -95,8 +95,7 @@ class Solver {
  private:
   std::shared_ptr<const Problem> problem_;
   std::unique_ptr<detail::Optimizer> optimizer_;
-  std::unique_ptr<detail::FirstGuess> first_guess_;
-  Plan neutral_;
+  std::unique_ptr<detail::GivenThetas> given_thetas_;
 };
 
 /// Solves for many values of theta on up to `threads` threads (0: all cores). The results do not

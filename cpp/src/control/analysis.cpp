@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <numeric>
 
+#include "kernels/constraints/constraint_terms.hpp"
 #include "kernels/ddp/cost_terms.hpp"
 #include "support/checks.hpp"
 
@@ -108,6 +109,29 @@ std::vector<double> detail::stage_costs(const Problem& problem, const double* x,
     costs.push_back(terms.value(baseline::AnySizes{layout.n, layout.m, 0}, point, gradient.data()));
   }
   return costs;
+}
+
+std::vector<double> detail::constraint_values(const Problem& problem, const double* x,
+                                              const double* acting, int steps,
+                                              const double* parameters) {
+  const Layout layout(problem);
+  const std::size_t count = problem.constraints().size();
+  baseline::ConstraintTerms terms(problem, layout);
+  terms.assume(steps, parameters);
+  std::vector<double> z(layout.n + layout.m);
+  std::vector<double> rows(terms.rows());
+  std::vector<double> values((steps + 1) * count, -baseline::kInfinity);
+  for (std::size_t t = 0; t <= static_cast<std::size_t>(steps); ++t) {
+    std::copy_n(x + t * layout.states, layout.states, z.data());
+    if (t < static_cast<std::size_t>(steps))
+      std::copy_n(acting + t * layout.m, layout.m, &z[layout.acting]);
+    terms.evaluate(z.data(), static_cast<int>(t), rows.data(), nullptr);
+    for (int row = 0; row < terms.rows(); ++row) {
+      double& value = values[t * count + terms.owner(row)];
+      if (!terms.is_terminal(row)) value = std::fmax(rows[row], value);
+    }
+  }
+  return values;
 }
 
 double trajectory_cost(const Problem& problem, const double* x, const double* u,

@@ -16,4 +16,10 @@ std::vector<double> stage_costs(const Problem& problem, const double* x, const d
                                 const double* reference, int steps, const double* u_reference,
                                 const double* parameters);
 
+/// Each constraint's greatest h at each of the states x, as (steps + 1, constraints), under the
+/// controls that act on all but the last. A terminal constraint is a means of planning, and gives
+/// minus infinity. The parameters have a row for each state.
+std::vector<double> constraint_values(const Problem& problem, const double* x, const double* acting,
+                                      int steps, const double* parameters);
+
 }  // namespace d3roc::detail

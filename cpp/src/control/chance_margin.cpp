@@ -1,3 +1,6 @@
+#include "control/chance_margin.hpp"
+
+#include <algorithm>
 #include <cmath>
 
 #include "d3roc/constraint.hpp"
@@ -36,6 +39,25 @@ double chance_margin(double probability, double kl_bound) {
     (is_enough(middle) ? high : low) = middle;
   }
   return high;
+}
+
+// Newton's method on the divergence of the worst tail from the Gaussian one. That is convex, so the
+// steps come down without overshooting from where Pinsker's inequality puts the first.
+double detail::least_probability(double clearance, double kl_bound) {
+  if (!(std::abs(clearance) < 1e6)) return clearance > 0 ? 1 : 0;
+  const double log_outside = log_tail(clearance);
+  const double log_inside = log_tail(-clearance);
+  if (kl_bound == 0) return std::exp(log_inside);
+  if (kl_bound >= -log_outside) return 0;
+  double risk = std::min(std::exp(log_outside) + std::sqrt(kl_bound / 2), 1 - 1e-12);
+  for (int i = 0; i < 50; ++i) {
+    const double outside = std::log(risk) - log_outside;
+    const double inside = std::log1p(-risk) - log_inside;
+    const double step = (risk * outside + (1 - risk) * inside - kl_bound) / (outside - inside);
+    if (!(step > 1e-9 * risk)) break;
+    risk -= step;
+  }
+  return 1 - risk;
 }
 
 }  // namespace d3roc

@@ -1,48 +1,75 @@
-// A risk-neutral plan from nothing, or from the user's hint.
+// A plain iLQG plan from nothing, from the user's hint, or from beside a plan that is stuck.
 #pragma once
 
-#include <vector>
-
+#include "control/guessed_path.hpp"
 #include "control/optimizer.hpp"
 
 namespace d3roc::detail {
 
 /// No one guess suits all plants: constant controls let an unstable one fall over, and feedback
 /// about a point is blind to what that point's Jacobians lack. So each of a few is solved, and the
-/// best result is shaken, in case it is a saddle or a poor local minimum.
+/// best result is perturbed, in case it is a saddle, a flat spot or a poor local minimum.
+///
+/// A search that meets the deadline stops where it is, and the next step resumes it.
 class FirstGuess {
  public:
   explicit FirstGuess(Optimizer& optimizer);
 
-  /// Leaves the best plan in `best`. If that is ok already, it competes.
-  void search(const Request& request, Plan& best);
-  /// The policy to start from when the request has `u` or `x_init`. It is valid until the next
-  /// call.
-  Request follow_hint(const Request& request);
+  void begin_search();
+  /// Only the perturbations. Each `round` has its own.
+  void begin_escape(Obstruction obstruction, int round);
+  void cancel() { progress_ = {}; }
+  bool is_pending() const { return progress_.guess != Guess::kNone; }
+  /// Goes on while there is time. If `best` is ok it competes. Returns whether it was replaced.
+  bool resume(const Request& request, Solution& best);
+  /// Carries a search over from another problem of the same sizes.
+  void take_over_from(const FirstGuess& other);
+
+  /// The policy to start from when the request has `u` or `x_init`. If it is not the request's
+  /// own, it lies in `memory`.
+  Request follow_hint(const Request& request, Plan& memory);
 
  private:
-  enum class Guess : std::uint8_t { kGrown, kStayPut, kOpenLoop, kHeadForGoal, kMidRange };
+  /// In the order in which they are tried.
+  enum class Guess : std::uint8_t {
+    kStayPut,
+    kGrown,
+    kOpenLoop,
+    kHeadForGoal,
+    kMidRange,
+    kSmallPerturbation,
+    kLargePerturbation,
+    kWithoutDetour,  ///< the incumbent itself; only in an escape
+    kNone,
+  };
 
-  void try_guess(Guess guess, Request request, Plan& best);
-  void try_other_guesses(const Request& request, Plan& best);
-  bool prepare(Guess guess, Request& request);
-  void stay_put(const Request& request);
-  void extend_shorter_plan();
-  bool head_for_goal(const Request& request);
-  bool take_mid_range(const Request& request);
-  void make_continuous(const double* x0);
-  double shoot(Request request);
+  struct Progress {
+    Guess guess = Guess::kNone;
+    int halvings = 0;         ///< of the horizon
+    bool is_opening = false;  ///< the very first guess, which is for the whole horizon
+    bool stays_near = false;  ///< no large perturbation is wanted
+    bool minima_differ = false;
+    int pattern = 0;
+    int perturbations = 0;  ///< the large ones at this horizon
+    int misses = 0;         ///< of those, in a row
+    int iterations = 0;     ///< spent on a candidate that is not finished
+    int shorter_stages = 0;
+  };
+
+  bool solve(Request request, const Solution& incumbent);
+  bool compete(Solution& incumbent);
+  void advance(bool has_won, const Solution& incumbent);
+  bool prepare(Request& request, const Solution& incumbent);
+  double shoot(Request request, Plan& policy);
 
   Optimizer& optimizer_;
   const Problem& problem_;
-  std::vector<double> states_;
-  std::vector<double> controls_;
-  Plan candidate_;
+  Progress progress_;
+  GuessedPath guess_;
+  Solution candidate_;
   // The best plans for two horizons in a row, while the horizon grows.
-  Plan shorter_;
-  Plan longer_;
-  int shorter_stages_ = 0;
-  bool minima_differ_ = false;
+  Solution shorter_;
+  Solution longer_;
 };
 
 }  // namespace d3roc::detail

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "control/chance_margin.hpp"
 #include "noise/memory_filter.hpp"
 #include "support/checks.hpp"
 
@@ -16,12 +17,9 @@ Conditions usual_conditions(const Problem& problem) {
   usual.disturbance.resize(usual.uncertainty.size());
   usual.innovation = usual.disturbance;
   usual.noise_scale.assign(usual.uncertainty.size(), 1);
-  const auto& quadratics = problem.cost().quadratics;
-  for (int i = 0; i < problem.commands() * problem.controls(); ++i) {
-    const int j = i % problem.controls();
-    usual.commands.push_back(std::clamp(quadratics.empty() ? 0 : quadratics[0].u_ref[j],
-                                        problem.u_min()[j], problem.u_max()[j]));
-  }
+  const std::vector<double> command = detail::usual_command(problem);
+  for (int i = 0; i < problem.commands(); ++i)
+    usual.commands.insert(usual.commands.end(), command.begin(), command.end());
   const std::vector<double>& values = problem.parameters().values;
   for (int t = 0; t <= problem.horizon() && !values.empty(); ++t) {
     usual.parameters.insert(usual.parameters.end(), values.begin(), values.end());
@@ -36,8 +34,6 @@ namespace {
 
 // Past this size a single solve fills the vector registers by itself, and eight overflow the cache.
 constexpr int kMaxStatesInLanes = 16;
-// Of the risk. Less than this may be the same minimum, converged further.
-constexpr double kClearFall = 1e-3;
 
 bool noise_varies(const Problem& problem) {
   const auto* taped = dynamic_cast<const TapeModel*>(&problem.model());
@@ -67,22 +63,50 @@ std::vector<double> margins_of(const Problem& problem, const SolverSettings& set
   return margins;
 }
 
+// Whether `a` is clearly nearer to meeting the constraints, and then their margins.
+bool breaks_less(const Solution& a, const Solution& b) {
+  constexpr double kClearlyLess = 0.98;
+  if (!a.ok || !b.ok) return a.ok;
+  if (a.is_broken || b.is_broken)
+    return !a.is_broken || (b.is_broken && a.squared_breach < kClearlyLess * b.squared_breach);
+  return b.violated_stage >= 0 &&
+         (a.violated_stage < 0 || a.margins.clearance > b.margins.clearance + 0.1);
+}
+
+bool wins(const Solution& a, double a_value, const Solution& b, double b_value, double share) {
+  return breaks_less(a, b) ||
+         (a.ok && !breaks_less(b, a) && a_value < b_value - share * std::abs(b_value));
+}
+
+double price_of_theta(double theta, double kl_bound) { return kl_bound > 0 ? kl_bound / theta : 0; }
+
 }  // namespace
 
 Engine::Engine() = default;
 Engine::~Engine() = default;
+
+std::vector<double> usual_command(const Problem& problem) {
+  const auto& quadratics = problem.cost().quadratics;
+  std::vector<double> command(problem.controls());
+  for (std::size_t j = 0; j < command.size(); ++j) {
+    command[j] = std::clamp(quadratics.empty() ? 0 : quadratics[0].u_ref[j], problem.u_min()[j],
+                            problem.u_max()[j]);
+  }
+  return command;
+}
 
 double workspace_bytes(const Problem& problem) {
   const Layout layout(problem);
   const double n = layout.n + layout.k;
   const double m = layout.m;
   const bool is_linear = dynamic_cast<const Linear*>(&problem.model()) != nullptr;
-  double numbers = (is_linear && !noise_varies(problem) ? n * n : 4 * (n + m) * (n + m)) +
-                   8 * n * m + 30 * (n + m) + 8.0 * layout.parameters;
-  if (layout.is_constrained) numbers += n * n + 1000 * m;
+  double numbers = (is_linear && !noise_varies(problem) ? 4 * n * n : 10 * (n + m) * (n + m)) +
+                   12 * n * m + 50 * (n + m) + 8.0 * layout.parameters;
+  if (layout.is_constrained)
+    numbers += n * n + std::min(kMostActiveRows, 4.0 * problem.horizon() * m) * m;
   for (const Constraint& constraint : problem.constraints()) {
     const auto* term = std::get_if<TapeConstraint>(&constraint.term);
-    numbers += (term ? term->rows : 2) * (n + m + 10);
+    numbers += (term ? term->rows : 2) * 2 * (n + m + 10);
   }
   return 8 * numbers * problem.horizon();
 }
@@ -114,6 +138,8 @@ void take_over(const Plan& plan, Plan& target) {
   static_cast<Outcome&>(target) = plan;
   target.objective = plan.objective;
   target.fallback = plan.fallback;
+  target.probability = plan.probability;
+  target.margin_is_too_wide = plan.margin_is_too_wide;
   for (const auto member : {&Plan::x, &Plan::u, &Plan::gains, &Plan::inner_gains}) {
     if ((plan.*member).size() == (target.*member).size()) target.*member = plan.*member;
   }
@@ -124,21 +150,51 @@ void take_over(const Plan& plan, Plan& target) {
         &Conditions::uncertainty, &Conditions::innovation}) {
     if ((known.*member).size() == (conditions.*member).size()) conditions.*member = known.*member;
   }
-  const auto commands =
-      static_cast<std::ptrdiff_t>(std::min(known.commands.size(), conditions.commands.size()));
-  std::copy(known.commands.end() - commands, known.commands.end(),
-            conditions.commands.end() - commands);
+  take_over_commands(known.commands, conditions.commands);
 }
 
-bool is_below(const Outcome& a, const Outcome& b, double share) {
-  if (!a.ok || !b.ok) return a.ok;
-  const auto breach = [](const Outcome& outcome) {
-    return outcome.violated_stage < 0 ? 0 : outcome.violation;
-  };
-  constexpr double kClearlyLess = 0.98;
-  if (breach(a) < kClearlyLess * breach(b)) return true;
-  if (breach(b) < kClearlyLess * breach(a)) return false;
-  return a.risk < b.risk - share * std::abs(b.risk);
+void take_over_commands(const std::vector<double>& known, std::vector<double>& target) {
+  const auto count = static_cast<std::ptrdiff_t>(std::min(known.size(), target.size()));
+  std::copy(known.end() - count, known.end(), target.end() - count);
+}
+
+void shift(const Plan& plan, Plan& target) {
+  const std::size_t n = plan.gains.size() / plan.u.size();
+  const std::size_t stages = plan.x.size() / n - 1;
+  for (const auto member : {&Plan::x, &Plan::u, &Plan::gains, &Plan::inner_gains}) {
+    const std::vector<double>& rows = plan.*member;
+    const std::size_t width = member == &Plan::x ? n : rows.size() / stages;
+    double* const kept = (target.*member).data();
+    std::copy(rows.data() + width, rows.data() + rows.size(), kept);
+    for (std::size_t i = rows.size() - width; i < rows.size(); ++i) kept[i] = rows[i];
+  }
+}
+
+void clear(Solution& plan) {
+  static_cast<Outcome&>(plan) = {};
+  static_cast<Diagnosis&>(plan) = {};
+  plan.objective = plan.risk;
+  plan.fallback = Fallback::kNone;
+  plan.probability.reset();
+  plan.margin_is_too_wide = false;
+}
+
+double objective_of(const Result& result, double kl_bound) {
+  return result.risk + price_of_theta(result.theta, kl_bound) - result.premium_gap + result.penalty;
+}
+
+bool is_stuck(const Solution& plan) {
+  return plan.obstruction != Obstruction::kNone && plan.status != Status::kDeadline &&
+         (plan.status != Status::kMaxIterations || plan.obstruction == Obstruction::kBreach);
+}
+
+bool costs_less(const Solution& a, const Solution& b, double share) {
+  return wins(a, a.cost, b, b.cost, share);
+}
+
+bool is_better(const Solution& a, const Solution& b, double kl_bound) {
+  return wins(a, a.risk + price_of_theta(a.theta, kl_bound), b,
+              b.risk + price_of_theta(b.theta, kl_bound), kClearFall);
 }
 
 Request following(Request request, const Plan& plan) {
@@ -155,7 +211,8 @@ Optimizer::Optimizer(const Problem& problem, const SolverSettings& settings, dou
       settings_(settings),
       layout_(problem),
       usual_(usual_conditions(problem)),
-      margins_(margins_of(problem, settings, kl_bound)) {
+      margins_(margins_of(problem, settings, kl_bound)),
+      margins_bound_(settings.margin ? 0 : kl_bound) {
   require(settings.max_iterations >= 0, "max_iterations must not be negative");
   require(settings.tolerance >= 0, "tolerance must not be negative");
   const Setup setup{problem, layout_, settings_, margins_.data()};
@@ -183,12 +240,13 @@ Request Optimizer::complete(const Start& start) const {
 }
 
 bool Optimizer::has_time(const Request& request) {
+  if (!has_plan_) return true;
   was_cut_short_ = was_cut_short_ || !last_->has_time(request.deadline);
   return !was_cut_short_;
 }
 
-int Optimizer::solve_some(const Request& request, const double* thetas, int count,
-                          Result* results) {
+int Optimizer::solve_some(Request request, const double* thetas, int count, Result* results) {
+  request.must_iterate = !has_plan_;
   last_ = lanes_ && count > 1 ? lanes_.get() : static_cast<Engine*>(single_.get());
   count = std::min(count, last_->width());
   for (int i = 0; i < count; ++i) {
@@ -197,39 +255,28 @@ int Optimizer::solve_some(const Request& request, const double* thetas, int coun
   last_->solve(request, thetas, count, results);
   for (int i = 0; i < count; ++i) {
     was_cut_short_ = was_cut_short_ || results[i].status == Status::kDeadline;
+    has_plan_ = has_plan_ || results[i].ok;
   }
   return count;
 }
 
-Result Optimizer::solve(const Request& request, double theta, Plan& plan) {
+void Optimizer::write(const Result& result, int lane, double kl_bound, Solution& plan) const {
+  clear(plan);
+  static_cast<Outcome&>(plan) = result;
+  static_cast<Diagnosis&>(plan) = result;
+  plan.objective = objective_of(result, kl_bound);
+  last_->extract(lane, plan);
+  const double widest = margins_.empty() ? 0 : *std::max_element(margins_.begin(), margins_.end());
+  if (widest == 0 || !result.ok) return;
+  plan.probability = least_probability(result.margins.clearance, margins_bound_);
+  plan.margin_is_too_wide = (result.margins.is_near && widest > kWidestUsefulMargin) ||
+                            (result.margins.is_never_met && !result.is_broken);
+}
+
+void Optimizer::solve(const Request& request, double theta, Solution& plan) {
   Result result;
   solve_some(request, &theta, 1, &result);
-  static_cast<Outcome&>(plan) = result;
-  plan.objective = result.risk;
-  last_->extract(0, plan);
-  return result;
-}
-
-bool Optimizer::shake(const Request& request, double nudge, int pattern, Plan& plan) {
-  if (!plan.ok || is_convex_ || settings_.max_iterations == 0 || !has_time(request)) return false;
-  Request shaken = following(request, plan);
-  shaken.kl_bound = 0;
-  shaken.finds_theta = false;
-  shaken.nudge = nudge;
-  shaken.nudge_pattern = pattern;
-  Result result;
-  solve_some(shaken, &plan.theta, 1, &result);
-  if (!is_below(result, plan, kClearFall)) return false;
-  plan.objective += result.risk - plan.risk;
-  static_cast<Outcome&>(plan) = result;
-  last_->extract(0, plan);
-  return true;
-}
-
-void Optimizer::leave_saddle(const Request& request, bool is_concave, bool has_moved, Plan& plan) {
-  // At the goal only the noise costs anything, and there is nothing to gain.
-  const bool is_stuck = !has_moved && std::abs(plan.cost) > plan.risk - plan.cost;
-  if (is_concave || is_stuck) shake(request, kSaddleNudge, 0, plan);
+  write(result, 0, 0, plan);
 }
 
 }  // namespace d3roc::detail

@@ -7,8 +7,11 @@
 
 namespace d3roc::detail {
 
-/// Of the cost: far above the tolerance, and well within the basin of a true minimum.
-constexpr double kSaddleNudge = 0.01;
+/// A plan, with what the core alone needs to know of it.
+struct Solution : Plan, Diagnosis {};
+
+/// What is taken to have been sent before a first step.
+std::vector<double> usual_command(const Problem& problem);
 
 /// About what a controller for one theta allocates.
 double workspace_bytes(const Problem& problem);
@@ -22,8 +25,24 @@ void require_fit(const Problem& problem, const Conditions& conditions);
 /// two problems differ otherwise, what does not carry over stays as it is.
 void take_over(const Plan& plan, Plan& target);
 
-/// Whether `a` is better than `b`: in meeting the constraints, and else in risk by this share.
-bool is_below(const Outcome& a, const Outcome& b, double share);
+/// The latest of `known`, as many as fit.
+void take_over_commands(const std::vector<double>& known, std::vector<double>& target);
+
+/// Drops the first stage and repeats the last.
+void shift(const Plan& plan, Plan& target);
+
+/// Makes it no plan, and keeps its arrays.
+void clear(Solution& plan);
+
+double objective_of(const Result& result, double kl_bound);
+
+/// Whether its solve is over, and may have ended on a poor plan.
+bool is_stuck(const Solution& plan);
+
+/// Whether `a` beats `b`: in meeting the constraints, and else in cost by this share.
+bool costs_less(const Solution& a, const Solution& b, double share);
+/// The same for risk + d / theta, by a clear fall.
+bool is_better(const Solution& a, const Solution& b, double kl_bound);
 
 /// `request`, starting from the policy of `plan`.
 Request following(Request request, const Plan& plan);
@@ -46,20 +65,19 @@ class Optimizer {
   Engine& last() const { return *last_; }
 
   /// Whether another iteration fits. A refusal is remembered, as is a solve that was cut short.
+  /// Until a solve has given a plan, there always is time.
   bool has_time(const Request& request);
   bool was_cut_short() const { return was_cut_short_; }
-  void start_afresh() { was_cut_short_ = false; }
+  /// The next solve does one iteration, whatever the clock says.
+  void grant_iteration() { has_plan_ = false; }
+  void start_afresh() { was_cut_short_ = has_plan_ = false; }
 
   /// Solves for as many of `thetas` as fit in the lanes, and returns how many that was.
-  int solve_some(const Request& request, const double* thetas, int count, Result* results);
+  int solve_some(Request request, const double* thetas, int count, Result* results);
+  /// The solution in one lane of the last `solve_some`.
+  void write(const Result& result, int lane, double kl_bound, Solution& plan) const;
   /// `plan` may be the one that the request follows.
-  Result solve(const Request& request, double theta, Plan& plan);
-
-  /// Solves again from a disturbed `plan`, and replaces it if that ends clearly lower.
-  bool shake(const Request& request, double nudge, int pattern, Plan& plan);
-  /// The backward pass drops all negative curvature, so it takes a saddle for a minimum. This
-  /// shakes a plan that may be one: the cost is concave along it, or it was optimal from the start.
-  void leave_saddle(const Request& request, bool is_concave, bool has_moved, Plan& plan);
+  void solve(const Request& request, double theta, Solution& plan);
 
   /// A linear model with convex costs and constant noise has one minimum.
   bool is_convex() const { return is_convex_; }
@@ -72,12 +90,14 @@ class Optimizer {
   Layout layout_;
   Conditions usual_;
   std::vector<double> margins_;
+  double margins_bound_;  ///< the radius of the KL ball that they hold for
   std::unique_ptr<SingleEngine> single_;
   std::unique_ptr<Engine> lanes_;
   Engine* last_ = nullptr;
   bool is_convex_ = false;
   bool seeks_quiet_ = false;
   bool was_cut_short_ = false;
+  bool has_plan_ = false;
 };
 
 }  // namespace d3roc::detail

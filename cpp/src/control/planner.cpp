@@ -9,26 +9,12 @@
 namespace d3roc::detail {
 namespace {
 
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
-
 // The rest of a deadline is for handing the plan back, and for iterations that run long.
 constexpr double kPlannedShare = 0.9;
-// What a plan may cost beyond the second opinion's, as a share of that one's expected cost.
-constexpr double kMaxSurcharge = 1.0;
-// The same beyond iLQG's, as one step of it predicts, before a second opinion is asked for.
-constexpr double kSuspectSurcharge = 0.5;
-// While the cost falls by this share in a step, the task is being done.
-constexpr double kProgress = 0.05;
 // A cost this many times the last plan's risk means that the state or the task has jumped.
 constexpr double kJump = 4;
-// Of the objective. Less may be the same plan, found again.
-constexpr double kClearGain = 0.01;
-
-// Drops the first row and repeats the last.
-void shift(const std::vector<double>& source, std::size_t row, std::vector<double>& target) {
-  std::copy_n(source.data() + row, source.size() - row, target.data());
-  std::copy_n(source.data() + source.size() - row, row, target.data() + source.size() - row);
-}
+// An obstructed plan whose cost has changed by this share is obstructed elsewhere.
+constexpr double kElsewhere = 0.25;
 
 // The caller's array may change before the step ends.
 const double* keep(const double* values, std::vector<double>& copy, const char* name) {
@@ -46,8 +32,8 @@ Planner::Planner(const Problem& problem, const ControllerSettings& settings)
       observer_(problem, optimizer_.layout(), settings.adapt),
       first_guess_(optimizer_),
       search_(optimizer_),
-      second_opinion_(optimizer_),
-      previous_(make_plan(problem)),
+      rival_(optimizer_),
+      previous_{make_plan(problem), {}},
       state_(problem.states()),
       reference_(previous_.x),
       u_reference_(previous_.u),
@@ -55,6 +41,7 @@ Planner::Planner(const Problem& problem, const ControllerSettings& settings)
       shifted_(previous_) {
   u_init_.reserve(previous_.u.size());
   x_init_.reserve(previous_.x.size());
+  memory_.commands.reserve(conditions_.commands.size());
 }
 
 void Planner::reset(const double* u_init, const double* x_init) {
@@ -64,16 +51,40 @@ void Planner::reset(const double* u_init, const double* x_init) {
   require_finite(x_init, states, "x_init");
   u_init_.assign(u_init, u_init + controls);
   x_init_.assign(x_init, x_init + states);
-  previous_.ok = is_in_step_ = false;
+  // A new guess changes nothing of what the actuators were sent.
+  std::vector<double>& sent = memory_.commands;
+  if (!u_init && !x_init) {
+    sent.clear();
+  } else if (previous_.ok && !previous_.conditions.commands.empty()) {
+    const int m = optimizer_.problem().controls();
+    sent.assign(previous_.conditions.commands.begin() + m, previous_.conditions.commands.end());
+    sent.insert(sent.end(), previous_.u.begin(), previous_.u.begin() + m);
+  }
+  memory_.stagnation = {};
+  previous_.ok = is_in_step_ = memory_.is_searching = false;
 }
 
 void Planner::restore(const Plan& plan) {
   if (plan.ok) take_over(plan, previous_);
   previous_.ok = plan.ok;
+  recall({});
+}
+
+void Planner::recall(const PlannerMemory& memory) {
+  memory_.commands.clear();
+  if (!memory.commands.empty()) {
+    memory_.commands = optimizer_.usual().commands;
+    take_over_commands(memory.commands, memory_.commands);
+  }
+  memory_.stagnation = memory.stagnation;
+  memory_.is_searching = memory.is_searching;
+  if (memory.is_searching) first_guess_.begin_search();
 }
 
 void Planner::take_over_from(const Planner& other) {
   restore(other.previous_);
+  recall(other.memory_);
+  first_guess_.take_over_from(other.first_guess_);
   u_init_.assign(other.u_init_.begin(), other.u_init_.end());
   x_init_.assign(other.x_init_.begin(), other.x_init_.end());
   const Problem& problem = optimizer_.problem();
@@ -94,7 +105,7 @@ void Planner::take_over_from(const Planner& other) {
 }
 
 double Planner::begin(const StepInputs& inputs) {
-  is_in_step_ = has_second_opinion_ = false;
+  is_in_step_ = false;
   accept(inputs);
   observe(inputs);
   optimizer_.start_afresh();
@@ -128,140 +139,131 @@ void Planner::observe(const StepInputs& inputs) {
   if (previous_.ok) {
     observer_.update(previous_, inputs.applied ? inputs.applied : previous_.u.data(), request_.x0,
                      conditions_);
-  } else if (inputs.applied) {
-    for (std::size_t i = 0; i < conditions_.commands.size(); ++i)
-      conditions_.commands[i] = inputs.applied[i % m];
+  } else {
+    std::vector<double>& commands = conditions_.commands;
+    const bool are_known = !memory_.commands.empty();
+    if (are_known) commands = memory_.commands;
+    for (std::size_t i = are_known ? commands.size() - m : 0; inputs.applied && i < commands.size();
+         ++i)
+      commands[i] = inputs.applied[i % m];
   }
   request_.conditions = &conditions_;
 }
 
 double Planner::start_cold() {
   search_.restart(request_);
-  Plan& neutral = search_.best();
+  first_guess_.cancel();
+  Solution& neutral = search_.best();
   if (!u_init_.empty() || !x_init_.empty()) {
     Request hint = request_;
     hint.u = u_init_.empty() ? nullptr : u_init_.data();
     hint.x_init = x_init_.empty() ? nullptr : x_init_.data();
     hint.kl_bound = 0;
-    const Result result = optimizer_.solve(first_guess_.follow_hint(hint), 0, neutral);
-    optimizer_.leave_saddle(hint, result.is_concave, result.iterations > 0, neutral);
+    hint.freeze_noise = true;
+    optimizer_.solve(first_guess_.follow_hint(hint, neutral), 0, neutral);
+    if (is_stuck(neutral)) first_guess_.begin_escape(neutral.obstruction, 0);
   }
-  if (!neutral.ok) first_guess_.search(request_, neutral);
+  if (!neutral.ok) first_guess_.begin_search();
+  first_guess_.resume(request_, neutral);
   return search_.adopt_neutral();
 }
 
 double Planner::start_warm() {
-  const auto n = static_cast<std::size_t>(optimizer_.problem().states());
-  const auto m = static_cast<std::size_t>(optimizer_.problem().controls());
-  shift(previous_.x, n, shifted_.x);
-  shift(previous_.u, m, shifted_.u);
-  shift(previous_.gains, m * n, shifted_.gains);
-  shift(previous_.inner_gains, m * optimizer_.layout().inner(), shifted_.inner_gains);
+  shift(previous_, shifted_);
   request_ = following(request_, shifted_);
+  // A margin that wide magnifies each ripple of the variance, and a plan that chased them would
+  // chatter.
+  request_.freeze_noise = previous_.margin_is_too_wide;
   search_.restart(request_);
+  if (!memory_.is_searching) first_guess_.cancel();
 
-  // A step that ran out of time could not check its plan, so this one does before it searches.
-  const bool was_cut_short = previous_.status == Status::kDeadline;
-  if (was_cut_short && previous_.theta > 0 && optimizer_.has_time(request_) && shirks(request_) &&
-      optimizer_.has_time(request_)) {
-    get_second_opinion(Doubt::kShirks);
-    return 0;
-  }
-  // Only a deadline ends a step on a breakdown, or before any theta was tried. This step must not
-  // spend its time in the same way.
-  if (previous_.theta > 0 && previous_.status != Status::kBreakdown) return previous_.theta;
-  const double scale = was_cut_short ? theta_scale(settings_.kl_bound, previous_.risk) : 0;
-  if (scale > 0) return scale;
+  const double theta =
+      previous_.theta > 0 ? previous_.theta : theta_scale(settings_.kl_bound, previous_.risk);
+  if (theta > 0) return theta;
   const double zero = 0;
   double objective = 0;
   search_.evaluate(&zero, 1, &objective);
-  return search_.adopt_neutral();
+  return settings_.kl_bound > 0 ? search_.adopt_neutral() : 0;
 }
 
 void Planner::refine() {
-  if (theta_ > 0) search_.refine(theta_);
+  if (theta_ > 0 && optimizer_.has_time(request_)) search_.find_theta(theta_);
 }
 
 const Plan& Planner::finish() {
   is_in_step_ = false;
-  Plan& plan = search_.best();
-  if (!has_second_opinion_) {
-    search_.settle();
-    if (const Doubt doubt = doubt_about(plan); doubt != Doubt::kNone) get_second_opinion(doubt);
+  Solution& plan = search_.best();
+  const bool broke_down = search_.failure() == Status::kBreakdown;
+  if (!plan.ok && search_.failure() != Status::kNumericalError) {
+    refine();
+    if (broke_down) plan.fallback = Fallback::kSmallerTheta;
   }
+  const Stagnation stagnation = look_for_trap(plan);
+  if (previous_.ok && first_guess_.is_pending()) try_other_starts(plan);
+
   if (!plan.ok) {
     follow_previous_plan();
   } else if (optimizer_.was_cut_short()) {
     plan.status = Status::kDeadline;
-  } else if (plan.theta == 0 && search_.failure() == Status::kBreakdown) {
+  } else if (plan.theta == 0 && broke_down) {
     plan.fallback = Fallback::kSmallerTheta;
   }
   plan.conditions = conditions_;
   if (!plan.ok) return plan;
+  memory_.commands.clear();
+  memory_.stagnation = stagnation;
+  memory_.is_searching = first_guess_.is_pending();
   std::swap(previous_, plan);
   return previous_;
 }
 
-Planner::Doubt Planner::doubt_about(const Plan& plan) {
-  if (!search_.has_tried()) return Doubt::kLost;
-  const bool has_jumped = previous_.ok && !optimizer_.is_convex() &&
-                          plan.cost - previous_.risk > (kJump - 1) * std::abs(previous_.risk);
-  // A breach in the first stages is the noise's doing, and no other plan could avoid it.
-  const bool is_cornered = plan.violated_stage > optimizer_.layout().n &&
-                           previous_.violated_stage < 0 && !optimizer_.is_convex();
-  const bool is_lost = previous_.ok && (!plan.ok || has_jumped || is_cornered);
-  const bool makes_progress =
-      previous_.ok && plan.cost < previous_.cost - kProgress * std::abs(previous_.cost);
-  const bool may_shirk = plan.ok && !makes_progress && plan.theta > 0 &&
-                         (optimizer_.seeks_quiet() || plan.status != Status::kConverged);
-  if (!(is_lost || may_shirk) || !optimizer_.has_time(request_)) return Doubt::kNone;
-  if (is_lost) return Doubt::kLost;
-  return shirks(following(request_, plan)) && optimizer_.has_time(request_) ? Doubt::kShirks
-                                                                            : Doubt::kNone;
-}
+// Begins a search for another start where the warm one is in doubt. A plan may be obstructed for
+// good reason, such as a wall before its goal, so the escapes come at doubling intervals.
+Stagnation Planner::look_for_trap(const Solution& plan) {
+  Stagnation now = memory_.stagnation;
+  const bool is_obstructed = is_stuck(plan);
+  const bool is_new = plan.obstruction > now.obstruction ||
+                      std::abs(plan.cost - now.cost) > kElsewhere * std::abs(now.cost);
+  if (is_obstructed && is_new) now = {plan.obstruction, plan.cost, 0};
+  if (is_obstructed && now.steps < std::numeric_limits<int>::max()) ++now.steps;
+  if (!previous_.ok || (plan.ok && (optimizer_.is_convex() || first_guess_.is_pending())))
+    return now;
 
-bool Planner::shirks(const Request& request) {
-  const Survey survey = optimizer_.single().survey(request);
-  return survey.saving >
-         kSuspectSurcharge * (std::abs(survey.cost - survey.saving) + survey.noise_cost);
-}
-
-void Planner::get_second_opinion(Doubt doubt) {
-  has_second_opinion_ = true;
-  Plan& plan = search_.best();
-  Request frozen = plan.ok ? following(request_, plan) : request_;
-  frozen.freeze_noise = true;
-  second_opinion_.restart(frozen);
-  Plan& other = second_opinion_.best();
-  frozen.kl_bound = 0;
-  optimizer_.solve(frozen, 0, other);
-  if (doubt == Doubt::kLost) first_guess_.search(frozen, other);
-  if (!other.ok) return;
-  const double noise_cost = other.risk - other.cost;
-  if (const double theta = second_opinion_.adopt_neutral(); theta > 0) {
-    second_opinion_.refine(theta);
-    second_opinion_.settle();
+  const bool has_jumped = plan.cost - previous_.risk > (kJump - 1) * std::abs(previous_.risk);
+  if (!plan.ok || has_jumped) {
+    first_guess_.begin_search();
+  } else if (is_obstructed && (now.steps & (now.steps - 1)) == 0) {
+    first_guess_.begin_escape(plan.obstruction, std::ilogb(now.steps));
   }
+  return now;
+}
 
-  const bool overpays =
-      plan.cost - other.cost > kMaxSurcharge * (std::abs(other.cost) + noise_cost);
-  const bool is_trapped =
-      second_opinion_.score() < search_.score() - kClearGain * std::abs(other.objective);
-  const bool is_nearer = is_below(other, plan, kInfinity);  // to meeting the constraints
-  if (is_below(plan, other, kInfinity) || !(is_nearer || overpays || is_trapped)) return;
-  const bool broke_down = !plan.ok && search_.failure() == Status::kBreakdown;
+void Planner::try_other_starts(Solution& plan) {
+  // A plan that needed no iteration leaves the step's one to this search.
+  if (plan.iterations == 0) optimizer_.grant_iteration();
+  if (!optimizer_.has_time(request_)) return;
+  rival_.restart(request_);
+  Solution& other = rival_.best();
+  if (plan.ok) other = plan;
+  if (!first_guess_.resume(request_, other)) return;
+  if (const double theta = rival_.adopt_neutral(); theta > 0)
+    rival_.find_theta(plan.ok && plan.theta > 0 ? plan.theta : theta);
+  if (!is_better(other, plan, plan.theta > 0 ? settings_.kl_bound : 0)) return;
   std::swap(plan, other);
-  plan.fallback = broke_down ? Fallback::kSmallerTheta : Fallback::kSafeguard;
+  plan.fallback = Fallback::kSafeguard;
 }
 
 void Planner::follow_previous_plan() {
-  Plan& plan = search_.best();
+  Solution& plan = search_.best();
   const double cost = optimizer_.single().roll_out(request_);
   optimizer_.last().extract(0, plan);
-  static_cast<Outcome&>(plan) = {
-      previous_.ok ? previous_.theta : 0,  kInfinity, 0, search_.failure(),
-      previous_.ok && std::isfinite(cost), cost};
-  plan.objective = kInfinity;
+  clear(plan);
+  if (std::isfinite(cost)) static_cast<Outcome&>(plan) = optimizer_.single().find_breach();
+  plan.ok = previous_.ok && std::isfinite(cost);
+  plan.theta = previous_.ok ? previous_.theta : 0;
+  plan.status = search_.failure();
+  plan.cost = cost;
+  if (plan.ok && previous_.probability) plan.probability = std::numeric_limits<double>::quiet_NaN();
   if (!previous_.ok) return;
   plan.fallback = Fallback::kPreviousPlan;
   plan.gains = shifted_.gains;

@@ -1,13 +1,10 @@
 // What a controller does in one step.
 //
-//   begin    Observe what the noise did. Start from the last plan, one step on; without one, from a
-//   first guess. search   Find the theta of the least risk + d / theta, by `refine` or by the
-//   caller's own way. finish   If the plan is in doubt, get a second opinion and keep the sounder
-//   one. If there is no
-//            plan at all, follow the last.
-//
-// The second opinion is a search with the covariance frozen, started from plain iLQG's plan. It
-// cannot be trapped by the warm start, and cannot prefer quiet ground to the task.
+// - begin: observe what the noise did. Start from the last plan, one step on; without one, from a
+//   first guess.
+// - search: find the theta of the least risk + d / theta, by `refine` or in the caller's own way.
+// - finish: if the warm start may have trapped the plan, try other starts. If there is no plan at
+//   all, follow the last.
 #pragma once
 
 #include <vector>
@@ -19,9 +16,27 @@
 
 namespace d3roc::detail {
 
+/// How long the plans have been obstructed at about one cost.
+struct Stagnation {
+  Obstruction obstruction = Obstruction::kNone;
+  double cost = 0;
+  int steps = 0;
+};
+
+/// What a planner carries from step to step, besides its last plan and the user's guess.
+struct PlannerMemory {
+  /// Those sent before a new guess took the last plan's place; else empty.
+  std::vector<double> commands;
+  Stagnation stagnation;
+  bool is_searching = false;  ///< for a better start
+};
+
 class Planner {
  public:
   Planner(const Problem& problem, const ControllerSettings& settings);
+
+  /// For copies, which need more than the last plan.
+  static Planner& of(Controller& controller) { return *controller.planner_; }
 
   double begin(const StepInputs& inputs);
   bool evaluate(const double* thetas, int count, double* objectives) {
@@ -34,23 +49,18 @@ class Planner {
   void reset(const double* u_init, const double* x_init);
   const Plan& last_plan() const { return previous_; }
   void restore(const Plan& plan);
+  const PlannerMemory& memory() const { return memory_; }
+  void recall(const PlannerMemory& memory);
   void take_over_from(const Planner& other);
   const ControllerSettings& settings() const { return settings_; }
 
  private:
-  enum class Doubt : std::uint8_t {
-    kNone,
-    kShirks,  ///< plain iLQG could do much better from here
-    kLost,    ///< there is no plan, or the last one no longer says much about this one
-  };
-
   void accept(const StepInputs& inputs);
   void observe(const StepInputs& inputs);
   double start_cold();
   double start_warm();
-  Doubt doubt_about(const Plan& plan);
-  bool shirks(const Request& request);
-  void get_second_opinion(Doubt doubt);
+  Stagnation look_for_trap(const Solution& plan);
+  void try_other_starts(Solution& plan);
   void follow_previous_plan();
 
   ControllerSettings settings_;
@@ -58,15 +68,15 @@ class Planner {
   Observer observer_;
   FirstGuess first_guess_;
   ThetaSearch search_;
-  ThetaSearch second_opinion_;
-  Plan previous_;
+  ThetaSearch rival_;  ///< from another start
+  Solution previous_;
+  PlannerMemory memory_;
   // The user's first guess; either may be empty.
   std::vector<double> u_init_;
   std::vector<double> x_init_;
 
   // The step in progress.
   bool is_in_step_ = false;
-  bool has_second_opinion_ = false;
   double theta_ = 0;  ///< where the search starts; zero if there is nothing to search
   Request request_;
   std::vector<double> state_;

@@ -5,7 +5,7 @@
 #include <utility>
 
 #include "control/analysis.hpp"
-#include "control/first_guess.hpp"
+#include "control/given_thetas.hpp"
 #include "support/parallel.hpp"
 
 namespace d3roc {
@@ -29,8 +29,7 @@ Solver::Solver(std::shared_ptr<const Problem> problem, const SolverSettings& set
     : problem_(std::move(problem)) {
   detail::require(problem_ != nullptr, "problem must not be null");
   optimizer_ = std::make_unique<detail::Optimizer>(*problem_, settings, 0, batched);
-  first_guess_ = std::make_unique<detail::FirstGuess>(*optimizer_);
-  neutral_ = make_plan();
+  given_thetas_ = std::make_unique<detail::GivenThetas>(*optimizer_);
 }
 
 Solver::Solver(Solver&&) noexcept = default;
@@ -41,6 +40,7 @@ Plan Solver::make_plan() const { return detail::make_plan(*problem_); }
 
 int Solver::solve_some(const Start& start, const double* thetas, int count, Outcome* outcomes) {
   detail::Result results[detail::kMaxLanes];
+  optimizer_->start_afresh();
   count = optimizer_->solve_some(optimizer_->complete(start), thetas, count, results);
   std::copy_n(results, count, outcomes);
   return count;
@@ -50,44 +50,7 @@ void Solver::extract(int index, Plan& plan) const { optimizer_->last().extract(i
 
 void Solver::solve(const Start& start, const double* thetas, int count, Plan* plans) {
   require_finite(*problem_, start);
-  optimizer_->start_afresh();
-  const detail::Request given = optimizer_->complete(start);
-  const bool has_hint = start.u || start.x_init || start.gains;
-  neutral_.ok = false;
-  if (!has_hint) first_guess_->search(given, neutral_);
-  const detail::Request first = has_hint      ? first_guess_->follow_hint(given)
-                                : neutral_.ok ? following(given, neutral_)
-                                              : given;
-  for (int done = 0; done < count;) {
-    detail::Result results[detail::kMaxLanes];
-    const int solved = optimizer_->solve_some(first, thetas + done, count - done, results);
-    for (int i = 0; i < solved; ++i) {
-      static_cast<Outcome&>(plans[done + i]) = results[i];
-      plans[done + i].objective = results[i].risk;
-      extract(i, plans[done + i]);
-    }
-    for (int i = 0; i < solved; ++i, ++done) {
-      if (has_hint) {
-        optimizer_->leave_saddle(given, results[i].is_concave, results[i].iterations > 0,
-                                 plans[done]);
-      } else if (thetas[done] == 0 && neutral_.ok) {
-        plans[done] = neutral_;
-      }
-    }
-  }
-
-  // A theta may break down on one trajectory, such as that of a car at rest that cannot steer, and
-  // not on another.
-  const auto broke = [](const Plan& plan) { return plan.status == Status::kBreakdown; };
-  for (int i = 0; i < count; ++i) plans[i].conditions = *given.conditions;
-  if (optimizer_->is_convex() && !problem_->has_limits()) return;
-  if (std::none_of(plans, plans + count, broke)) return;
-  if (has_hint && !optimizer_->solve(first, 0, neutral_).ok) return;
-  const detail::Request second = has_hint ? following(given, neutral_) : given;
-  for (int i = 0; i < count; ++i) {
-    if (!broke(plans[i])) continue;
-    if (!optimizer_->solve(second, thetas[i], plans[i]).ok) plans[i].status = Status::kBreakdown;
-  }
+  given_thetas_->solve(optimizer_->complete(start), thetas, count, plans);
 }
 
 bool Solver::roll_out(const Start& start, Plan& plan) {

@@ -3,6 +3,8 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
+#include <limits>
 
 #include "control/layout.hpp"
 #include "d3roc/divergence.hpp"
@@ -12,14 +14,30 @@ namespace d3roc::detail {
 
 constexpr int kMaxLanes = 8;
 
+/// In standard deviations. A wider one comes from a large KL bound, and says little of the noise.
+constexpr double kWidestUsefulMargin = 10;
+
+/// Of a cost or an objective. Less than this may be the same minimum, converged further.
+constexpr double kClearFall = 1e-3;
+
+/// The most rows that can bind in one step.
+constexpr double kMostActiveRows = 4000;
+
+/// How the first trajectory of a solve is disturbed.
+struct Perturbation {
+  double size = 0;  ///< about the share of its cost that this adds; zero for none
+  int pattern = 0;  ///< chooses the direction
+  /// The controls move through their whole range, even if that adds more.
+  bool spans_controls = false;
+};
+
 /// A start, with what only the core itself varies. Its conditions are never null.
 struct Request : Start {
   /// Leaves the noise gradient out, whatever the settings say.
   bool freeze_noise = false;
-  /// If positive, the first trajectory is disturbed by about this share of its cost.
-  double nudge = 0;
-  /// Chooses the direction of the nudge.
-  int nudge_pattern = 0;
+  /// One iteration is done whatever the deadline.
+  bool must_iterate = false;
+  Perturbation perturbation = {};
   /// If positive, the horizon ends early, after this many stages.
   int stages = 0;
   /// Moves theta to where risk + kl_bound / theta is least. Only for a single theta.
@@ -28,17 +46,35 @@ struct Request : Start {
   const double* inner_gains = nullptr;
 };
 
-struct Result : Outcome {
-  /// The cost curves downwards somewhere along the trajectory, which the backward pass ignores.
-  bool is_concave = false;
+/// Why a plan that no small step improves may still be a poor one.
+enum class Obstruction : std::uint8_t {
+  kNone,
+  kDetour,    ///< it goes out of its way for quiet ground, of which there may be better
+  kSaddle,    ///< the problem curves downwards along it, which the backward pass ignores
+  kFlatSpot,  ///< it does nothing about its cost
+  kBreach,    ///< it breaks a constraint later than the noise could have caused
 };
 
-/// A trajectory as plain iLQG sees it.
-struct Survey {
-  double cost = 0;
-  double noise_cost = 0;  ///< what the noise adds in expectation
-  double saving = 0;      ///< what one full step promises
+/// How a plan meets its chance constraints.
+struct Margins {
+  /// The least, in standard deviations.
+  double clearance = std::numeric_limits<double>::infinity();
+  bool is_near = false;       ///< one binds, or nearly
+  bool is_never_met = false;  ///< one cannot be met even at the end of the horizon
 };
+
+/// What the core knows of a plan beyond its Outcome.
+struct Diagnosis {
+  bool is_broken = false;     ///< a constraint is, and not merely a margin
+  double squared_breach = 0;  ///< the distances beyond the constraints, over all stages
+  /// By how much the plan's own premium exceeds that of the objective, which has another anchor.
+  double premium_gap = 0;
+  double penalty = 0;  ///< the constraints' part of the objective
+  Margins margins = {};
+  Obstruction obstruction = Obstruction::kNone;
+};
+
+struct Result : Outcome, Diagnosis {};
 
 /// The local model along a trajectory, in the solver's own vectors: see Layout. a is n + k.
 struct LocalModel {
@@ -85,7 +121,8 @@ class SingleEngine : public Engine {
   virtual double roll_out(const Request& request) = 0;
   /// The same for the policy that multiple shooting makes of `x_init` and `u`.
   virtual double shoot(const Request& request) = 0;
-  virtual Survey survey(const Request& request) = 0;
+  /// Only the fields about constraints, for the trajectory of either.
+  virtual Outcome find_breach() = 0;
   /// `model` comes already sized.
   virtual void expand(const Request& request, double theta, LocalModel& model) = 0;
 };

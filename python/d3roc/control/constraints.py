@@ -5,11 +5,9 @@ regions.py.
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
-from d3roc._checks import Array
 from d3roc.models import Model
 from d3roc.models.tables import Tables
 from d3roc.models.tape import Parameters, call, import_casadi, load_tapes, record, symbolic_function
@@ -23,12 +21,6 @@ class Constraint(_checks.Frozen):
     def _terms(self, model: Model) -> list[tuple[str, Term]]:
         """What the core takes, each with a name for plans to use."""
         raise TypeError("Constraint is only a base: use SymbolicConstraint for one of your own")
-
-    def _excess(self, model: Model, x: Array, u: Array, parameters: Mapping[str, Array]) -> Array:
-        """The greatest h at each of the states x, under the controls u that act on all but the
-        last.
-        """
-        raise NotImplementedError
 
 
 class SymbolicConstraint(Constraint):
@@ -103,16 +95,3 @@ class SymbolicConstraint(Constraint):
                 )
                 terms.append((function.name(), term))
         return list(terms)
-
-    def _excess(self, model: Model, x: Array, u: Array, parameters: Mapping[str, Array]) -> Array:
-        """A terminal constraint is a means of planning, so it does not count."""
-        if self._h is None:
-            return np.full(len(x), -np.inf)
-        arguments = [x.T, np.vstack([u, np.full(model.m, np.nan)]).T][
-            : self._h.n_in() - self._parameters.arguments
-        ]
-        if self._parameters.size:
-            arguments.append(np.hstack([parameters[name] for name in self._parameters.values]).T)
-        values = self._h.map(len(x))(*arguments).full().T.reshape(len(x), -1)
-        excess: Array = np.fmax.reduce(values, axis=1, initial=-np.inf)
-        return excess

@@ -13,7 +13,7 @@ from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc._files import PathLike
 from d3roc.control.cross_entropy import CrossEntropy
-from d3roc.control.plan import Plan, to_plan
+from d3roc.control.plan import Plan, Status, to_plan
 from d3roc.control.problem import ParameterValues, Problem
 from d3roc.control.saving import save_controller
 from d3roc.control.solver import solver_settings
@@ -34,7 +34,8 @@ class Controller:
         search: Over θ. "cross-entropy" is the paper's. "bracket" is deterministic, wholly in C++
             and several times faster.
         seed: Of the cross-entropy search.
-        deadline: Seconds that a step may take; it then returns the best safe plan so far.
+        deadline: Seconds that a step may take. It does one iteration whatever that takes, and the
+            next step carries on with what is left.
         adapt: Follow the size of the noise online; see `Plan.noise_scale`.
         margin: Standard deviations by which chance constraints are tightened, in place of the
             margin that holds for the whole KL ball. `tune` finds one.
@@ -45,6 +46,9 @@ class Controller:
     _adapt = False
     _seed = 0
     _margin: float | None = None
+    _has_warned_of_margin = False
+    _has_checked_model = False
+    _was_cut_short = False
 
     def __init__(
         self,
@@ -114,13 +118,16 @@ class Controller:
                 None if parameters is None else problem._parameters(parameters),
             )
             if search is None or self._bound == 0:
-                return to_plan(native.step(*inputs), problem)
-            theta = native.begin(*inputs)
-            if theta > 0:
-                search.search(native.evaluate, theta)
-            plan = to_plan(native.finish(True), problem)
-            if plan.ok and theta > 0:
-                search.advance(theta, plan.theta)
+                raw = native.step(*inputs)
+            else:
+                raw = self._sample(search, native.begin(*inputs))
+            plan = to_plan(raw, problem)
+            if raw[-1] and not self._has_warned_of_margin:
+                self._has_warned_of_margin = True
+                warnings.warn(_wide_margin(plan, self._bound, self._margin), stacklevel=2)
+            if not (self._has_checked_model and plan.ok):
+                self._has_checked_model = True
+                problem.model._check_stiffness(plan.x[:-1], plan.u, stacklevel=3)
             return plan
         finally:
             self._lock.release()
@@ -150,7 +157,7 @@ class Controller:
 
     def reset(self, *, u_init: ArrayLike | None = None, x_init: ArrayLike | None = None) -> None:
         """Forgets the warm start and the noise seen. Without a guess, it behaves as when it was
-        made.
+        made. With one, the commands that were sent still count for `du_max` and the delay.
 
         Args:
             u_init: Controls for the next step to start from, (horizon, m) or one for all stages.
@@ -181,7 +188,8 @@ class Controller:
         # This waits where other calls refuse: `evaluate` copies a controller on many threads.
         with self._lock:
             state = {k: v for k, v in self.__dict__.items() if k not in ("_native", "_lock")}
-            return {**state, "_search": copy.copy(self._search)}, self._native.last_plan()
+            state.update(_search=copy.copy(self._search), _memory=self._native.memory())
+            return state, self._native.last_plan()
 
     def __setstate__(self, state: tuple[dict[str, Any], "_core.RawPlan | Plan"]) -> None:
         attributes, last = state
@@ -189,6 +197,22 @@ class Controller:
         self._connect()
         self._native.reset(*self._guess)
         self._native.restore(last._raw() if isinstance(last, Plan) else last)
+        if memory := self.__dict__.pop("_memory", None):
+            self._native.recall(memory)
+
+    def _sample(self, search: CrossEntropy, theta: float) -> "_core.RawPlan":
+        native = self._native
+        if theta > 0 and self._was_cut_short:
+            native.refine()  # there may be time for one solve only, and no sample is as good
+        if theta > 0:
+            search.search(native.evaluate, theta)
+        raw = native.finish(True)
+        found, status, is_ok = raw[3], raw[7], raw[8]
+        if is_ok:
+            self._was_cut_short = status == Status.DEADLINE.value
+        if is_ok and theta > 0:
+            search.advance(theta, found)
+        return raw
 
     def _native_settings(self, bound: float, margin: float | None) -> _core.ControllerSettings:
         return _core.ControllerSettings(
@@ -200,6 +224,24 @@ class Controller:
             self._problem._native, self._native_settings(self._bound, self._margin)
         )
         self._lock = threading.Lock()
+
+
+def _wide_margin(plan: Plan, bound: float, margin: float | None) -> str:
+    cause = (
+        "the margins of the chance constraints are too wide for the task"
+        if plan.breach is None
+        else f"the margin of {plan.breach.name} is too wide for the task: it is met with a "
+        f"probability of {plan.probability:.3g}"
+    )
+    remedies = "a lower probability, or limits that leave the controls more room"
+    if margin is not None:
+        return f"{cause}. Try a margin below {margin:g}, {remedies}"
+    if bound > 0:
+        return (
+            f"{cause}. They hold for every noise within a kl_bound of {bound:.3g}. Try margin=3, "
+            f"the margin that `tune` finds, a smaller kl_bound, {remedies}"
+        )
+    return f"{cause}. Try {remedies}"
 
 
 def bound_for(problem: Problem, kl_bound: KLBound | float) -> float:

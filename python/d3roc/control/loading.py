@@ -4,12 +4,15 @@ import json
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from d3roc import _core
 from d3roc._files import PathLike, read_limited
 from d3roc.control.constraints import Constraint
 from d3roc.control.controller import Controller
-from d3roc.control.costs import Cost
+from d3roc.control.costs import Cost, _Sum
 from d3roc.control.problem import Problem
+from d3roc.control.regions import Obstacle
 from d3roc.models import Model
 from d3roc.noise.model import _from_bytes
 
@@ -38,12 +41,17 @@ class SavedModel(Model):
 
 
 class SavedCost(Cost):
+    """The terms that only the core needs to know."""
+
+    _leaves_obstacles = False  # as in pickles from before they were taken out
+
     def __init__(self, file: _File) -> None:
-        self._file = file
+        self._file, self._leaves_obstacles = file, True
 
     def _add_to(self, cost: _core.Cost, model: Model) -> None:
         for term in self._file.parts["costs"]:
-            cost.add(term)
+            if not (self._leaves_obstacles and isinstance(term, _core.Obstacle)):
+                cost.add(term)
 
 
 class SavedConstraint(Constraint):
@@ -66,6 +74,20 @@ def load_controller(path: PathLike) -> Controller:
         raise ValueError(f"{path}: {error}") from None
 
 
+def _obstacle(term: _core.Obstacle) -> Obstacle:
+    """Python moves obstacles along their paths, and draws them."""
+    path = np.reshape(term.center, (-1, len(term.states)))
+    center = path if len(path) > 1 else path[0]
+    # As a constraint it has no use for a weight, and C++ may have left that at zero.
+    return Obstacle(center, term.radius, weight=term.weight or 1e-300, states=term.states)
+
+
+def _constraint(file: _File, names: dict[int, str]) -> Constraint:
+    first, *rest = (file.parts["constraints"][i][0] for i in names)
+    is_obstacle = isinstance(first, _core.Obstacle) and not rest
+    return _obstacle(first) if is_obstacle else SavedConstraint(file, names)
+
+
 def _assemble(file: _File) -> Controller:
     parts = file.parts
     n, m, noise_size = parts["sizes"]
@@ -77,11 +99,12 @@ def _assemble(file: _File) -> Controller:
     groups: dict[int, dict[int, str]] = {}
     for i, ((owner, name), _) in enumerate(zip(listed, parts["constraints"], strict=True)):
         groups.setdefault(owner, {})[i] = str(name)
+    obstacles = [_obstacle(term) for term in parts["costs"] if isinstance(term, _core.Obstacle)]
     problem = Problem(
         model,
-        SavedCost(file),
+        _Sum(SavedCost(file), *obstacles) if obstacles else SavedCost(file),
         _from_bytes(parts["noise"]),
-        constraints=[SavedConstraint(file, names) for names in groups.values()],
+        constraints=[_constraint(file, names) for names in groups.values()],
         probability=[parts["constraints"][min(names)][1] or None for names in groups.values()]
         or None,
         **parts["problem"],

@@ -16,7 +16,7 @@ class Status(Enum):
     """Why a solve ended."""
 
     CONVERGED = 0
-    """The feed-forward term is within tolerance."""
+    """A full step would lower the objective by less than the tolerance."""
     MAX_ITERATIONS = 1
     """Still improving. Raise `max_iterations`, or let the next step carry on."""
     STALLED = 2
@@ -40,11 +40,11 @@ class Fallback(Enum):
     PREVIOUS_PLAN = 2
     """No solve worked; this is the last plan's feedback policy, one step on."""
     SAFEGUARD = 3
-    """The search's plan was trapped or gave the task up; this one was made afresh from iLQG's."""
+    """The warm start was trapped in a poor minimum; this plan came from another start."""
 
 
 class Breach(NamedTuple):
-    """Where a plan breaks a constraint most."""
+    """Where a plan breaks a constraint most, or else falls shortest of its probability."""
 
     constraint: int
     """Its position in the problem's `constraints`."""
@@ -60,13 +60,17 @@ class Plan:
         x, u, K: Of shapes (N + 1, n), (N, m) and (N, m, n).
         theta: The risk sensitivity; zero is iLQG.
         risk: The policy's entropic risk: exact for linear-quadratic problems, else local.
-        objective: risk + d/θ, which bounds the expected cost over the KL ball in the same sense.
+            risk + d/θ bounds the expected cost over the KL ball in the same sense.
+        objective: What the solver lowered at every iteration. It is risk + d/θ, with the noise's
+            part perhaps expanded about an earlier iterate, plus a penalty if there is a `breach`.
         iterations: DDP iterations of the solve that gave this plan.
         ok: The plan is safe to apply: finite, within the limits and a true rollout.
         fallback: What the controller resorted to, if anything.
         cost: Of the trajectory itself, without noise.
         violation: The greatest h of any constraint, at the stages that a control can still move.
-        breach: Where that is; None if it is within the solver's tolerance.
+        breach: Set if a constraint or its probability is not met there, whatever the status.
+        probability: The least with which a chance constraint is met there; None without one. It
+            holds for the whole KL ball, or with `margin=` for the reference noise.
     """
 
     x: Array = field(repr=False)
@@ -86,6 +90,7 @@ class Plan:
     _origin: tuple[Problem | None, Array | None, tuple[Array, Array] | None] = field(
         default=(None, None, None), repr=False
     )
+    probability: float | None = None
 
     @property
     def disturbance(self) -> Array:
@@ -134,6 +139,8 @@ class Plan:
             -1,
             -1,
             self._origin[1],
+            self.probability,
+            False,
         )
 
     def __getstate__(self) -> tuple[None, dict[str, Any]]:
@@ -168,6 +175,8 @@ def to_plan(raw: "_core.RawPlan", problem: Problem | None = None) -> Plan:
         constraint,
         stage,
         inner,
+        probability,
+        _,
     ) = raw
     breach = (
         None
@@ -189,4 +198,5 @@ def to_plan(raw: "_core.RawPlan", problem: Problem | None = None) -> Plan:
         violation,
         breach,
         (problem, inner, None),
+        probability,
     )

@@ -187,19 +187,15 @@ class Problem(_checks.Frozen):
         """Each constraint's greatest h at each state of a path, as (steps + 1, constraints)."""
         rows = self._parameters(parameters or {}, len(acting))
         assert rows is not None
-        named = {name: rows[:, places[0]] for name, (_, places) in self._parameter_slots.items()}
-        return np.reshape(
-            [each._excess(self.model, x, acting, named) for each in self.constraints], (-1, len(x))
-        ).T
+        values = self._native.constraint_values(x, acting, rows)
+        excesses = np.full((len(x), len(self.constraints)), -np.inf)
+        for column, (owner, _) in zip(values.T, self._constraint_names, strict=True):
+            excesses[:, owner] = np.maximum(excesses[:, owner], column)
+        return excesses
 
     def _limit(self, value: ArrayLike, name: str) -> Array:
         limit = _checks.shaped(value, name, (self.model.m,), (), finite=False)
         return np.broadcast_to(limit, self.model.m)
-
-    def _first_command(self) -> Array:
-        """What is taken to have been sent before the first step."""
-        usual = [term.u_ref for term in self._cost_terms() if hasattr(term, "u_ref")]
-        return np.clip(usual[0] if usual else np.zeros(self.model.m), self.u_min, self.u_max)
 
     def _states(self, value: ArrayLike | None, name: str, steps: int | None = None) -> Array | None:
         """A row for each stage and for the end, from that or from one row."""

@@ -58,17 +58,6 @@ class StateLimits(Cost, Constraint):
             for i, lower, upper in self._for_model(model, self._bounds)
         ]
 
-    def _excess(self, model: Model, x: Array, u: Array, parameters: Mapping[str, Array]) -> Array:
-        excess = np.full(len(x), -np.inf)
-        for i, lower, upper in self._for_model(model, self._bounds):
-            value = x[:, i]
-            if i in model.angles and np.isfinite(upper - lower):
-                value = (lower + upper) / 2 + _checks.wrap_angle(value - (lower + upper) / 2)
-            for parts in model.quaternions:
-                value = np.where((i in parts) & (x[:, parts[0]] < 0), -value, value)
-            excess = np.maximum(excess, np.maximum(value - upper, lower - value))
-        return excess
-
 
 class Obstacle(Cost, Constraint):
     """A circle or sphere, at every stage and at the end. As a cost: ½ weight × (the depth inside)².
@@ -116,11 +105,6 @@ class Obstacle(Cost, Constraint):
     def _later(self, steps: int, stays: bool = False) -> "Obstacle":
         center = self._centers(steps, 1)[0] if stays else self._centers(steps, len(self.center))
         return Obstacle(center, self.radius, weight=self.weight, states=self.states)
-
-    def _excess(self, model: Model, x: Array, u: Array, parameters: Mapping[str, Array]) -> Array:
-        offsets = x[:, self._positions(model)] - self._centers(0, len(x))
-        depth: Array = self.radius - np.linalg.norm(offsets, axis=1)
-        return depth
 
 
 def _copy_limits(limits: Limits | None, name: str) -> dict[Any, Any] | Array:

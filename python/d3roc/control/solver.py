@@ -103,7 +103,10 @@ def solve(
         problem._controls(applied, "applied", problem._native.commands),
         problem._parameters(parameters),
     )
-    return [to_plan(plan, problem) for plan in raw] if thetas.ndim else to_plan(raw[0], problem)
+    plans = [to_plan(plan, problem) for plan in raw]
+    for plan in plans[:1]:
+        problem.model._check_stiffness(plan.x[:-1], plan.u, stacklevel=3)
+    return plans if thetas.ndim else plans[0]
 
 
 def solver_settings(

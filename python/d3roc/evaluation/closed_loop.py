@@ -64,10 +64,12 @@ class Task:
         """From the controller's first guess, if any. It is left as `reset` leaves it."""
         run, t, problem, plant = self.blank_run(controller, x0), 0, controller.problem, self.plant
         has_traffic = bool(problem._moving_obstacles())
-        first = problem._first_command() if self.first_command is None else self.first_command
+        first = problem._native.usual_command if self.first_command is None else self.first_command
         sent = np.vstack([np.tile(first, (self.delay_steps, 1)), run.u])
         try:
-            controller.reset(u_init=controller._guess[0], x_init=controller._guess[1])
+            u_init, x_init = controller._guess
+            controller.reset()  # with a guess, it would keep the last run's commands
+            controller.reset(u_init=u_init, x_init=x_init)
             for t in range(self.steps):
                 if is_abandoned():
                     raise InterruptedError("the study was abandoned")

@@ -66,8 +66,10 @@ class _Replays:
         return self.controllers[controller], self.episodes[episode]
 
     def _run(self, controller: Controller, episode: Episode) -> Run:
+        twin = copy.copy(controller)
+        twin._has_warned_of_margin = True  # the margins are on trial, and not the user's choice
         return episode.task.drive(
-            copy.copy(controller),
+            twin,
             episode.x0,
             lambda t, x, u: episode.residuals[t],
             lambda: self.is_abandoned,

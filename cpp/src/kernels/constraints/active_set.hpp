@@ -32,6 +32,7 @@ class ActiveSet {
   int size() const { return size_; }
   bool is_full() const { return size_ == capacity_; }
   const Row& operator[](int i) const { return rows_[0][i]; }
+  Row& operator[](int i) { return rows_[0][i]; }
   void clear() { size_ = 0; }
 
   /// Fill this in, and then call `add`.

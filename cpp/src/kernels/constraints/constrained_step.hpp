@@ -1,453 +1,291 @@
-// The step for all stages at once: the quadratic program that the backward pass's model, any
-// further curvature and the linearised constraints make, solved exactly; and the merit function for
-// it.
-//
-// Multipliers never enter the backward pass, so they cannot raise the risk or cause a breakdown.
-// Every row is divided by how far the step can move it, so its units play no part.
+// What constraints add to an iteration: their penalty, the step that respects them, and the
+// corrections that bring a trial back onto them.
 #pragma once
 
-#include "kernels/constraints/active_set.hpp"
-#include "kernels/constraints/constraint_terms.hpp"
-#include "kernels/constraints/step_metric.hpp"
-#include "kernels/policy/omitted_curvature.hpp"
-#include "kernels/policy/policy_passes.hpp"
-#include "kernels/policy/propagation.hpp"
+#include "kernels/constraints/step_program.hpp"
+#include "kernels/ddp/ddp.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
-template <class S>
-class ConstrainedStep : StageViews<double, S> {
-  D3ROC_USE_STAGE_VIEWS(double, S);
-
+class ConstrainedStep final : public LagrangianTerms<double> {
  public:
-  ConstrainedStep(Workspace<double>& w, const detail::Setup& setup, Propagation<S>& propagation)
-      : Views(w),
-        propagation_(propagation),
-        terms_(w),
-        metric_(w),
-        omitted_(w),
-        costates_(w.horizon, w.n),
+  ConstrainedStep(Workspace<double>& w, const detail::Setup& setup, Passes<double>& passes)
+      : w_(w),
+        tolerance_(setup.settings.tolerance),
+        rollouts_(passes),
+        passes_(make_constraint_passes(w)),
+        terms_(w.problem, w.layout),
         rows_(terms_.rows()),
-        kinds_(1, 2 * rows_ + 4 * w.m),
-        limit_gradients_(4 * w.m, w.n + w.m),
-        kind_count_(list_kinds(setup)),
-        tolerance_(min(max(setup.settings.tolerance, 1e-8), kTolerance)),
-        values_(w.horizon + 1, rows_),
-        trial_values_(1, rows_),
-        jacobians_(w.horizon + 1, rows_ * (w.n + w.m)),
-        margins_(w.horizon + 1, rows_),
-        scales_(1, rows_),
-        entries_(w.horizon + 1, kind_count_),
-        step_(Series<double>::unset(1, w.horizon * w.m)),
-        active_(capacity(), w.horizon * w.m) {}
+        penalty_(w, setup, terms_),
+        program_(w, *passes_, penalty_, rows_),
+        nominal_(w.horizon, rows_, w.n + w.m),
+        trial_(w.horizon, rows_, w.n + w.m),
+        proposed_(w.horizon, w.m, rows_),
+        current_(w.horizon, w.m, rows_),
+        corrected_(w.horizon, w.m, rows_),
+        expected_(w.horizon + 1, rows_),
+        multipliers_(w.horizon + 1, rows_),
+        forces_(w.horizon + 1, w.n + w.m),
+        acceleration_(w.horizon, w.m) {}
 
-  void forget() {
-    passes_ = close_passes_ = 0;
-    has_curvature_ = false;
-    for (int i = 0; i < (w_.horizon + 1) * rows_; ++i) margins_[0][i] = 0;
+  bool has_margins() const { return penalty_.has_margins(); }
+  /// The constraints' part of the objective.
+  double penalty() const { return value_; }
+  bool is_broken() const { return is_broken_; }
+
+  /// For the first iterate. Returns whether the constraints are finite there.
+  bool begin() {
+    terms_.assume(w_.horizon, w_.parameters_at(0));
+    programs_ = 0;
+    value_ = 0;
+    has_multipliers_ = is_concave_ = is_hopeless_ = false;
+    const bool is_sound = linearize(*w_.nominal, nominal_);
+    if (has_margins()) penalty_.take_margins_from_deviations(nominal_);
+    return is_sound;
   }
 
-  int curvature_size() const { return omitted_.size(); }
+  /// After the Newton step has set the metric. `size` is that of the risk. Without a timer it takes
+  /// the time that it needs.
+  Proposal<double> propose(double size, const IterationTimer* timer) {
+    const double* free_step = passes_->take_metric();
+    penalty_.rescale(nominal_, *passes_, size, programs_ == 0);
+    const double value = penalty_.of(nominal_.values, nominal_.margins);
+    value_ = programs_ == 0 ? value : min(value, value_);
+    is_broken_ = penalty_.is_broken(nominal_.values, nominal_.margins);
+    program_.pose(nominal_, free_step, size, programs_++ > 0);
+    is_solved_ = program_.solve(timer, proposed_.feed_forward, proposed_.changes, cost_fall_);
+    w_.step.policy->feed_forward.copy_lanes(true, proposed_.feed_forward);
+    is_new_ = true;
 
-  ConstrainedResult solve(double scale, bool remeasures) {
-    const double total = linearize();
-    if (!is_finite(total)) return {total, 0, 0, false};
-    if (has_margins_) tighten();
-    if (remeasures) measure_curvature();
-    is_concave_ = false;
-    if (has_curvature_ || (terms_.may_curve() && passes_ > 0)) {
-      add_curvature();
-      // A vast curvature can drown the cost's own in rounding errors.
-      const double* step = metric_.free_step();
-      if (!(row_times(step, step, w_.horizon * w_.m) < 1e12 * scale)) metric_.take_backward_pass();
-    } else {
-      metric_.take_backward_pass();
-    }
-    measure_rows(scale);
-    solve_program();
-    ++passes_;
-    const ConstrainedResult result = conclude();
-    if (result.promised < 1e-3 * scale) ++close_passes_;
-    return result;
+    const double left = expected_penalty(1);
+    is_hopeless_ = is_solved_ && penalty_.is_broken(expected_, nominal_.margins);
+    // The multipliers of rows that cannot be met are too large to weigh anything by.
+    has_multipliers_ = is_solved_ && !is_hopeless_;
+    negligible_ = tolerance_ * size;
+    const double penalty_fall = max(value_ - left, is_hopeless_ ? 0 : -kInfinity);
+    const double promised = cost_fall_ + penalty_fall;
+    const bool is_small =
+        is_hopeless_ ? penalty_fall <= kConflictTolerance * value_ && cost_fall_ <= negligible_
+                     : promised <= negligible_ && !is_broken_;
+    return {max(promised, 0.0), is_small && is_solved_};
   }
 
-  /// The Lagrangian's terms, and a penalty on ending elsewhere than the program predicts.
-  double merit(const Trajectory<double>& path) {
-    double sum = 0;
-    for (int t = 0; t <= w_.horizon && rows_ > 0; ++t) {
-      terms_.evaluate(path.z[t], t, trial_values_[0], nullptr);
-      each_miss(t, trial_values_[0], [&](const Entry& entry, const Scale& scale, double miss) {
-        sum += miss * (entry.multiplier + 0.5 * kPenalty * miss / scale.compliance);
-      });
+  /// In a conflict the penalty dwarfs the rest, and need not be least to the last digit.
+  double resolution() const { return is_hopeless_ ? kConflictTolerance * value_ : 0; }
+
+  /// Rolls out a trial, for the nominal trajectory's margins. Returns how far the penalty falls.
+  double roll_out(double length, const IterationTimer* timer) {
+    if (std::exchange(is_new_, false)) {
+      for (int i = 0; i < w_.horizon * w_.m; ++i)
+        acceleration_[0][i] = w_.step.direction[0][i] - proposed_.feed_forward[0][i];
     }
-    return sum;
+    current_.feed_forward.copy_lanes(true, proposed_.feed_forward);
+    current_.changes.copy_lanes(true, proposed_.changes);
+    trial_.margins.copy_lanes(true, nominal_.margins);
+    trial_value_ = penalty_after(current_, length);
+    return correct(length, timer);
+  }
+
+  /// The penalty is so stiff that a trial must be brought back onto the curved constraints. Returns
+  /// how far it then falls.
+  double correct(double length, const IterationTimer* timer) {
+    const double enough = 1.01 * expected_penalty(length) + 0.1 * negligible_;
+    for (int i = 0; i < kMostCorrections && trial_value_ > enough && is_finite(trial_value_); ++i) {
+      program_.correct(trial_, current_.changes, length);
+      double unused = 0;
+      if (!program_.solve(timer, corrected_.feed_forward, corrected_.changes, unused)) break;
+      const double before = std::exchange(trial_value_, penalty_after(corrected_, length));
+      if (!(trial_value_ < before)) {
+        trial_value_ = penalty_after(current_, length);
+        break;
+      }
+      std::swap(current_, corrected_);
+      if (trial_value_ - enough > 0.5 * (before - enough)) break;
+    }
+    return penalty_fall();
+  }
+
+  /// Acceleration knows nothing of the constraints, and may lead uphill along them. Returns whether
+  /// there was any.
+  bool drop_acceleration() {
+    bool had_any = false;
+    for (int i = 0; i < w_.horizon * w_.m; ++i) {
+      had_any = std::exchange(acceleration_[0][i], 0.0) != 0 || had_any;
+    }
+    return had_any;
+  }
+
+  /// Once the trial has its policy. False if the constraints are not finite along it.
+  bool linearize_trial() { return linearize(*w_.trial, trial_); }
+
+  /// Gives the trial the margins of its own policy. Returns how far the penalty then falls.
+  double renew_margins() {
+    penalty_.take_margins_from_deviations(trial_);
+    trial_value_ = penalty_.of(trial_.values, trial_.margins);
+    return penalty_fall();
+  }
+
+  void accept_trial() {
+    collect_multipliers();
+    std::swap(nominal_, trial_);
+    value_ -= penalty_fall();
+    is_hopeless_ = false;
   }
 
   void report(detail::Result& result) const {
-    bool is_hopeless = false;
-    double worst = 0;
+    result.penalty = value_;
+    const bool is_over = result.status == Status::kConverged || result.status == Status::kStalled;
+    penalty_.report(nominal_, result);
+    result.margins.is_never_met = result.margins.is_never_met && is_hopeless_;
+
+    if (result.is_broken && is_over)
+      result.status = is_hopeless_ ? Status::kInfeasible : Status::kStalled;
+    bool may_be_saddle = is_concave_;
+    program_.each_active([&](int t, int row, const double* /*gradient*/, double /*multiplier*/) {
+      may_be_saddle = may_be_saddle ||
+                      (row >= 0 && terms_.is_head_on(row, t, w_.nominal->z[t], w_.nominal->z[0]));
+    });
+    if (may_be_saddle && result.obstruction < detail::Obstruction::kSaddle)
+      result.obstruction = detail::Obstruction::kSaddle;
+  }
+
+  /// For a rollout that has no policy, and so no margins and no scales.
+  Outcome find_breach() {
+    const int size = w_.n + w_.m;
+    Outcome outcome;
+    terms_.assume(w_.horizon, w_.parameters_at(0));
     for (int t = 0; t <= w_.horizon; ++t) {
+      terms_.evaluate(w_.nominal->z[t], t, trial_.values[t], trial_.jacobians[t]);
       for (int row = 0; row < rows_; ++row) {
-        // The first kinds are the bare rows. Within n stages a control reaches all that it can.
-        const Entry& entry = entries_[t][row];
-        const double value = values_[t][row];
-        if (entry.state == kImmovable && t < w_.n) continue;
-        result.violation = max(value, result.violation);
-        const double allowed = scales_[0][row].allowed;
-        if (value <= allowed) continue;
-        is_hopeless = is_hopeless || entry.state == kImmovable || entry.predicted > allowed;
-        result.is_concave = result.is_concave || entry.state == kImmovable;
-        if (value <= worst) continue;
-        worst = value;
-        result.violated_constraint = terms_.owner(row);
-        result.violated_stage = t;
+        const double value = trial_.values[t][row];
+        const double* slope = trial_.jacobians[t] + row * size;
+        const bool is_given = t == 0 && row_times(slope + w_.n, slope + w_.n, w_.m) == 0;
+        if (is_given || value <= outcome.violation) continue;
+        outcome.violation = value;
+        if (value <= Penalty::kAllowed * sqrt(row_times(slope, slope, size))) continue;
+        outcome.violated_constraint = terms_.owner(row);
+        outcome.violated_stage = t;
       }
     }
-    if (is_hopeless && result.status != Status::kDeadline) result.status = Status::kInfeasible;
-    result.is_concave = result.is_concave || is_concave_;
-    for (int i = 0; i < active_.size(); ++i) {
-      const int row = kind_of(active_[i].id).row;
-      result.is_concave =
-          result.is_concave || (row >= 0 && terms_.is_head_on(row, active_[i].id / kind_count_));
+    return outcome;
+  }
+
+  bool has_curvature() const override { return has_multipliers_ && terms_.may_curve(); }
+
+  void add_curvature(int t, double* hessian) override {
+    if (t == 0) is_concave_ = false;
+    is_concave_ =
+        terms_.add_curvature(w_.nominal->z[t], t, multipliers_[t], hessian) || is_concave_;
+  }
+
+  void add_costates(const Policy<double>& policy, Series<double>& costates) override {
+    const int n = w_.n;
+    double* const costate = w_.scratch[0];
+    double* const slope = costate + n;
+    for (int t = w_.horizon; t > 0 && has_multipliers_; --t) {
+      for (int slot = 0; slot < n + w_.m; ++slot) {
+        slope[slot] = forces_[t][slot];
+        for (int i = 0; i < n && t < w_.horizon; ++i)
+          slope[slot] += w_.jacobian_at(w_.nominal->model, t, i, slot) * costate[i];
+      }
+      for (int i = 0; i < n; ++i) {
+        costate[i] = slope[i];
+        for (int j = 0; j < w_.m && t < w_.horizon; ++j)
+          costate[i] += policy.gains[t][j * n + i] * slope[n + j];
+        costates[t - 1][i] += costate[i];
+      }
     }
   }
 
  private:
-  // How rows give way in a conflict: margins first, then constraints, and the actuators never.
-  static constexpr double kMarginSoftness = 3e-5;
-  static constexpr double kSoftness = 1e-10;
-  static constexpr double kLimitSoftness = 1e-14;
-  static constexpr double kTolerance = 1e-5;
-  static constexpr double kPenalty = 10;
-  static constexpr int kMostActive = 1000;
+  static constexpr int kMostCorrections = 8;
+  static constexpr double kConflictTolerance = 1e-3;
 
-  /// A sort of row, of which each stage has one.
-  struct Kind {
-    int row = -1;                      ///< of the constraints; or -1 for a limit on a control
-    double quantile = 0;               ///< standard deviations by which it is tightened
-    const double* gradient = nullptr;  ///< for a limit, which is gradient' z <= bound
-    double bound = 0;
+  /// Of the step's program.
+  struct Solution {
+    Solution(int horizon, int m, int rows) : feed_forward(horizon, m), changes(horizon + 1, rows) {}
+    Series<double> feed_forward;
+    Series<double> changes;  ///< of the rows, linearised
   };
 
-  enum State : std::uint8_t { kIdle, kActive, kImmovable };
-
-  struct Entry {
-    State state = kIdle;
-    double value = 0;
-    double predicted = 0;  ///< after the step
-    double multiplier = 0;
-  };
-
-  /// Of one row of the constraints, along the whole horizon.
-  struct Scale {
-    double compliance = 0;  ///< the square of how far a step of unit length can move it
-    double reach = 0;       ///< how far it would move for the whole of the risk
-    double tolerance = 0;   ///< for convergence
-    double allowed = 0;     ///< beyond which it counts as broken
-  };
-
-  int list_kinds(const detail::Setup& setup) {
-    Kind* next = kinds_[0];
-    for (int row = 0; row < rows_; ++row) (next++)->row = row;
-    for (int row = 0; row < rows_; ++row) {
-      if (setup.margins[terms_.owner(row)] == 0) continue;
-      has_margins_ = true;
-      next->row = row;
-      (next++)->quantile = setup.margins[terms_.owner(row)];
-    }
-    constraint_kinds_ = static_cast<int>(next - kinds_[0]);
-    for (int i = 0; i < 4 * w_.m; ++i) {
-      const int j = i / 4;
-      const double side = i % 2 == 0 ? -1 : 1;
-      const bool is_rate = i % 4 >= 2;
-      const double bound = is_rate    ? w_.problem.du_max()[j]
-                           : side < 0 ? -w_.problem.u_min()[j]
-                                      : w_.problem.u_max()[j];
-      if (!is_finite(bound)) continue;
-      limit_gradients_[i][w_.n + j] = side;
-      if (is_rate) limit_gradients_[i][w_.layout.latest + j] = -side;
-      next->gradient = limit_gradients_[i];
-      (next++)->bound = bound;
-    }
-    return static_cast<int>(next - kinds_[0]);
+  // The penalty of a conflict is vast, and its rounding errors must not hide the cost.
+  double penalty_fall() const {
+    const double fall = value_ - trial_value_;
+    return fall < 0 && fall > -1e-9 * value_ ? 0 : fall;
   }
 
-  int capacity() const {
-    const double all = (w_.horizon + 1.0) * (constraint_kinds_ + 2 * w_.m);
-    return static_cast<int>(min(all, kMostActive));
+  double expected_penalty(double length) {
+    for (int i = 0; i < (w_.horizon + 1) * rows_; ++i)
+      expected_[0][i] = nominal_.values[0][i] + length * proposed_.changes[0][i];
+    return penalty_.of(expected_, nominal_.margins);
   }
 
-  const Kind& kind_of(int id) const { return kinds_[0][id % kind_count_]; }
-  Entry& entry_of(int id) { return entries_[0][id]; }
-  D3ROC_INLINE const double* gradient(int t, const Kind& kind) const {
-    return kind.row < 0 ? kind.gradient : jacobians_[t] + kind.row * sizes_.z();
+  double penalty_after(const Solution& solution, double length) {
+    for (int i = 0; i < w_.horizon * w_.m; ++i)
+      w_.step.direction[0][i] = solution.feed_forward[0][i] + acceleration_[0][i];
+    rollouts_.trial(length);
+    for (int t = 0; t <= w_.horizon && rows_ > 0; ++t)
+      terms_.evaluate(w_.trial->z[t], t, trial_.values[t], nullptr);
+    return penalty_.of(trial_.values, trial_.margins);
   }
 
-  /// Returns a sum that is finite only if everything is.
-  double linearize() {
+  bool linearize(Iterate<double>& path, RowValues& along) {
+    const int size = w_.n + w_.m;
     double total = 0;
     for (int t = 0; t <= w_.horizon && rows_ > 0; ++t) {
-      terms_.evaluate(w_.nominal->z[t], t, values_[t], jacobians_[t]);
+      terms_.evaluate(path.z[t], t, along.values[t], along.jacobians[t]);
       for (int row = 0; row < rows_; ++row) {
         if (!terms_.applies(row, t)) continue;
-        const double* slope = jacobians_[t] + row * sizes_.z();
-        total += max(-1.0, values_[t][row]) + row_times(slope, slope, sizes_.z());
+        const double* slope = along.jacobians[t] + row * size;
+        total += max(-1.0, along.values[t][row]) + row_times(slope, slope, size);
       }
     }
-    return total;
+    if (has_margins()) passes_->find_deviations(path, penalty_.quantiles(), rows_, along);
+    return is_finite(total);
   }
 
-  // The deviation of each row under the policy. Which controls saturate changes the gains by jumps,
-  // so the iteration could cycle between two plans: late in a solve, margins only grow.
-  void tighten() {
-    const int n = sizes_.n();
-    const bool only_grows = close_passes_ > 6;
-    propagation_.each_covariance([&](int t, const auto& P, Arena<double> arena) {
-      auto slope = arena.template take<kA>(sizes_.a());
-      auto weighted = arena.template take<kA>(sizes_.a());
-      for (int i = rows_; i < constraint_kinds_; ++i) {
-        const Kind& kind = kinds_[0][i];
-        const double* by_point = gradient(t, kind);
-        for (int p = 0; p < sizes_.a(); ++p) slope[p] = p < n ? by_point[p] : 0;
-        for (int j = 0; j < sizes_.m() && t < w_.horizon; ++j) {
-          if (by_point[n + j] == 0) continue;
-          for (int p = 0; p < n; ++p) slope[p] += Kt(t)(p, j) * by_point[n + j];
-          for (int p = 0; p < sizes_.k(); ++p) {
-            slope[n + p] += w_.disturbance_gains[t][j * sizes_.k() + p] * by_point[n + j];
-          }
-        }
-        set_product(weighted, P, slope);
-        double& margin = margins_[t][kind.row];
-        margin =
-            max(kind.quantile * sqrt(max(dot(slope, weighted), 0.0)), only_grows ? margin : 0.0);
+  void collect_multipliers() {
+    const int size = w_.n + w_.m;
+    for (int i = 0; i < (w_.horizon + 1) * rows_; ++i) multipliers_[0][i] = 0;
+    for (int i = 0; i < (w_.horizon + 1) * size; ++i) forces_[0][i] = 0;
+    program_.each_active([&](int t, int row, const double* gradient, double multiplier) {
+      if (row >= 0) {
+        multipliers_[t][row] += multiplier;
+        gradient = trial_.jacobians[t] + row * size;
       }
+      for (int i = 0; i < size; ++i) forces_[t][i] += multiplier * gradient[i];
     });
   }
 
-  // The costates are the risk's, and those of the last program's multipliers.
-  void measure_curvature() {
-    const int n = sizes_.n();
-    propagation_.shift_divergence(&costates_);
-    Arena<double> arena(w_.scratch[0]);
-    auto costate = arena.template take<kN>(n);
-    auto Qx = arena.template take<kN>(n);
-    auto Qu = arena.template take<kM>(sizes_.m());
-    for (int t = w_.horizon; t > 0 && passes_ > 0; --t) {
-      Qx.fill(0.0);
-      Qu.fill(0.0);
-      for (int i = 0; i < kind_count_; ++i) {
-        const double multiplier = entries_[t][i].multiplier;
-        const double* slope = gradient(t, kinds_[0][i]);
-        for (int p = 0; p < n && multiplier != 0; ++p) Qx[p] += multiplier * slope[p];
-        for (int p = 0; p < sizes_.m() && multiplier != 0; ++p) Qu[p] += multiplier * slope[n + p];
-      }
-      if (t < w_.horizon) {
-        add_product(Qx, At(t), costate);
-        add_product(Qu, Bt(t), costate);
-        add_product(Qx, Kt(t), Qu);
-      }
-      costate.load(&Qx[0]);
-      for (int p = 0; p < n; ++p) costates_[t - 1][p] += costate[p];
-    }
-    omitted_.measure(costates_);
-    has_curvature_ = true;
-  }
-
-  void add_curvature() {
-    double* const multipliers = trial_values_[0];
-    metric_.take_backward_pass([&](int t, double* hessian) {
-      if (has_curvature_) omitted_.add_to(t, hessian);
-      if (!terms_.may_curve() || passes_ == 0) return;
-      for (int row = 0; row < rows_; ++row) multipliers[row] = 0;
-      for (int i = 0; i < constraint_kinds_; ++i)
-        multipliers[kinds_[0][i].row] += entries_[t][i].multiplier;
-      is_concave_ = terms_.add_curvature(w_.nominal->z[t], t, multipliers, hessian) || is_concave_;
-    });
-  }
-
-  // Each row is measured a little after the stage where it is tightest, which a control may barely
-  // reach.
-  void measure_rows(double scale) {
-    for (int row = 0; row < rows_; ++row) {
-      int tightest = w_.horizon;
-      for (int t = w_.horizon - 1; t >= 0; --t) {
-        if (values_[t][row] + margins_[t][row] > values_[tightest][row] + margins_[tightest][row])
-          tightest = t;
-      }
-      const int last = terms_.applies(row, w_.horizon) ? w_.horizon : w_.horizon - 1;
-      const int stage = tightest + w_.n < last ? tightest + w_.n : last;
-      Scale& own = scales_[0][row];
-      own.compliance = 0;
-      for (const int t : {stage, tightest}) {
-        if (own.compliance > 0) break;
-        const int length = metric_.pull_back(t, gradient(t, kinds_[0][row]), step_[0]);
-        own.compliance = ActiveSet::prefix_dot(step_[0], step_[0], length);
-      }
-      own.compliance = max(own.compliance, 1e-200);
-      const double excess = max(values_[tightest][row] + margins_[tightest][row], 0.0);
-      own.reach = max(sqrt(own.compliance * scale), excess);
-      // A far goal makes the reach very long. The size of the row's own terms limits it.
-      double terms = abs(values_[stage][row]) + margins_[stage][row];
-      const double* slope = gradient(tightest, kinds_[0][row]);
-      for (int i = 0; i < sizes_.z(); ++i) terms += abs(slope[i] * w_.nominal->z[tightest][i]);
-      const double size = min(own.reach, max(terms, 1e-2 * own.reach));
-      own.tolerance = tolerance_ * size;
-      own.allowed = 20 * kTolerance * size;
-    }
-  }
-
-  void solve_program() {
-    // The rows that were active, or at first those that are nearly so, are the likeliest.
-    active_.clear();
-    for (int t = 0; t <= w_.horizon; ++t) {
-      for (int i = 0; i < kind_count_; ++i) {
-        const Kind& kind = kinds_[0][i];
-        Entry& entry = entries_[t][i];
-        const bool was_active = entry.state == kActive;
-        entry = Entry();
-        entry.value =
-            kind.row >= 0    ? values_[t][kind.row] + (i >= rows_ ? margins_[t][kind.row] : 0)
-            : t < w_.horizon ? row_times(kind.gradient, w_.nominal->z[t], sizes_.z()) - kind.bound
-                             : -kInfinity;
-        const bool is_near = kind.row >= 0 ? entry.value > -3e-3 * scales_[0][kind.row].reach
-                                           : entry.value >= -1e-9 * abs(kind.bound);
-        const bool has_twin = i < rows_ && margins_[t][i] > 0;
-        if (passes_ > 0 ? was_active : is_near && !has_twin) activate(t, i);
-      }
-    }
-    for (int round = 0; round < 3 * kMostActive; ++round) {
-      active_.solve([&](int id) { entry_of(id).state = kIdle; });
-      for (int i = 0; i < w_.horizon * w_.m; ++i) step_[0][i] = metric_.free_step()[i];
-      active_.add_solution(step_[0]);
-      metric_.follow(step_[0], [](int /*t*/, double* /*dz*/) {});
-      if (round > 50 + 4 * active_.size() || !activate_most_violated()) break;
-    }
-  }
-
-  D3ROC_INLINE double change(int t, const Kind& kind) const {
-    return row_times(gradient(t, kind), metric_.step(t), sizes_.z());
-  }
-
-  // One of each kind, since a kind's neighbours in time are nearly parallel. Returns whether any.
-  bool activate_most_violated() {
-    bool has_added = false;
-    for (int i = kind_count_ - 1; i >= 0; --i) {
-      const Kind& kind = kinds_[0][i];
-      // Constraints wait for their margins, which mostly take care of them.
-      if (i == rows_ - 1 && has_added && has_margins_) break;
-      for (bool is_done = false; !is_done;) {
-        double worst =
-            kind.row >= 0 ? 0.1 * scales_[0][kind.row].tolerance : 1e-12 * abs(kind.bound);
-        int stage = -1;
-        for (int t = 0; t <= w_.horizon; ++t) {
-          const double predicted = entries_[t][i].value + change(t, kind);
-          if (entries_[t][i].state != kIdle || !(predicted > worst)) continue;
-          worst = predicted;
-          stage = t;
-        }
-        if (stage < 0 || active_.is_full()) break;
-        is_done = activate(stage, i);
-        has_added = has_added || is_done;
-      }
-    }
-    return has_added;
-  }
-
-  // False if no control moves the row.
-  bool activate(int t, int index) {
-    if (active_.is_full()) return false;
-    const Kind& kind = kinds_[0][index];
-    Entry& entry = entries_[t][index];
-    ActiveSet::Row& row = active_.vacant();
-    row.length = metric_.pull_back(t, gradient(t, kind), row.entries);
-    const double compliance = ActiveSet::prefix_dot(row.entries, row.entries, row.length);
-    const double usual = kind.row >= 0 ? scales_[0][kind.row].compliance : 0;
-    entry.state = compliance > 1e-16 * usual && compliance > 1e-200 ? kActive : kImmovable;
-    if (entry.state == kImmovable) return false;
-    // A row that a control barely reaches must not outweigh all others when it cannot be met.
-    row.norm = sqrt(max(compliance, 1e-4 * usual));
-    for (int i = 0; i < row.length; ++i) row.entries[i] /= row.norm;
-    row.id = t * kind_count_ + index;
-    row.bound = -entry.value / row.norm -
-                ActiveSet::prefix_dot(row.entries, metric_.free_step(), row.length);
-    active_.add(kind.row < 0 ? kLimitSoftness : index >= rows_ ? kMarginSoftness : kSoftness);
-    return true;
-  }
-
-  /// use(entry, scale, miss) for the constraints' rows that end elsewhere than they should.
-  template <class Use>
-  D3ROC_INLINE void each_miss(int t, const double* values, Use use) const {
-    for (int i = 0; i < constraint_kinds_; ++i) {
-      const Entry& entry = entries_[t][i];
-      const int row = kinds_[0][i].row;
-      const double value = values[row] + (i >= rows_ ? margins_[t][row] : 0);
-      if (entry.state == kActive) {
-        use(entry, scales_[0][row], value - entry.predicted);
-      } else if (entry.state == kIdle && !(value <= max(entry.predicted, 0.0))) {
-        use(entry, scales_[0][row], value - max(entry.predicted, 0.0));
-      }
-    }
-  }
-
-  ConstrainedResult conclude() {
-    // The actuators' rows gave way by a hair, which the rollout will not.
-    metric_.follow(step_[0], [&](int t, double* dz) {
-      const double* z = w_.nominal->z[t];
-      for (int j = 0, at = w_.n; j < w_.m; ++j, ++at) {
-        double u = z[at] + dz[at];
-        if (w_.problem.has_rate_limits()) {
-          const double latest = z[at - w_.m] + dz[at - w_.m];
-          u = clamp(u, latest - w_.problem.du_max()[j], latest + w_.problem.du_max()[j]);
-        }
-        u = clamp(u, w_.problem.u_min()[j], w_.problem.u_max()[j]);
-        if (u != z[at] + dz[at]) dz[at] = u - z[at];
-      }
-    });
-    ConstrainedResult result{0.5 * metric_.write_feed_forward(), 0, 0, true};
-    for (int i = 0; i < active_.size(); ++i) {
-      entry_of(active_[i].id).multiplier = active_[i].multiplier / active_[i].norm;
-    }
-    for (int t = 0; t <= w_.horizon; ++t) {
-      for (int i = 0; i < constraint_kinds_; ++i) {
-        entries_[t][i].predicted = entries_[t][i].value + change(t, kinds_[0][i]);
-      }
-      each_miss(t, values_[t], [&](const Entry& entry, const Scale& scale, double miss) {
-        const double penalty = 0.5 * kPenalty * miss * miss / scale.compliance;
-        result.promised += penalty;
-        result.merit += entry.multiplier * miss + penalty;
-        result.merit_rounding += 1e-10 * entry.multiplier * scale.allowed;
-        result.is_settled =
-            result.is_settled && (miss < scale.tolerance && -miss < 30 * scale.tolerance);
-      });
-    }
-    return result;
-  }
-
-  Propagation<S>& propagation_;
-  ConstraintTerms terms_;
-  StepMetric<S> metric_;
-  OmittedCurvature<S> omitted_;
-  Series<double> costates_;
-  int rows_;
-  // The kinds: each row of the constraints, those with a margin again, and the actuators' limits.
-  Series<Kind> kinds_;
-  Series<double> limit_gradients_;
-  int constraint_kinds_ = 0;
-  bool has_margins_ = false;
-  int kind_count_;
+  Workspace<double>& w_;
   double tolerance_;
+  Passes<double>& rollouts_;
+  std::unique_ptr<ConstraintPasses> passes_;
+  ConstraintTerms terms_;
+  int rows_;
+  Penalty penalty_;
+  StepProgram program_;
 
-  Series<double> values_;
-  Series<double> trial_values_;
-  Series<double> jacobians_;
-  Series<double> margins_;
-  Series<Scale> scales_;
-  Series<Entry> entries_;
-  Series<double> step_;
-  ActiveSet active_;
-  int passes_ = 0;        ///< of this solve
-  int close_passes_ = 0;  ///< those near its end
-  bool has_curvature_ = false;
+  RowValues nominal_;
+  RowValues trial_;
+  double value_ = 0;  ///< the penalty of each
+  double trial_value_ = 0;
+
+  Solution proposed_;
+  Solution current_;  ///< that the trial was rolled out for
+  Solution corrected_;
+  Series<double> expected_;
+  Series<double> multipliers_;
+  Series<double> forces_;        ///< the rows' gradients, times their multipliers
+  Series<double> acceleration_;  ///< what that added to the proposed feed-forward term
+  double cost_fall_ = 0;
+  double negligible_ = 0;  ///< a fall of the objective
+  int programs_ = 0;       ///< of this solve
+  bool is_new_ = false;    ///< the proposal has had no trial yet
+  bool is_solved_ = false;
+  bool is_broken_ = false;
+  bool is_hopeless_ = false;  ///< even the linearised constraints cannot be met
+  bool has_multipliers_ = false;
   bool is_concave_ = false;
 };
 

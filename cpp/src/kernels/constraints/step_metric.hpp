@@ -1,8 +1,8 @@
 // Coordinates in which the backward pass's model of the risk is a plain distance.
 //
 // For a step du = K dx + v, that model is the sum of g' v + v' H v / 2 over the stages. With
-// H = C C' and w = C' v it is |w - w0|^2 / 2 plus a constant. A linearised constraint is a row over
-// w, which one sweep of vectors gives.
+// H = C C' and y = C' v it is |y - y0|^2 / 2 plus a constant. A linearised constraint is a row over
+// y, which one sweep of vectors gives.
 #pragma once
 
 #include "kernels/ddp/stage_views.hpp"
@@ -15,87 +15,25 @@ class StepMetric : StageViews<double, S> {
 
  public:
   explicit StepMetric(Workspace<double>& w)
-      : Views(w),
-        gains_(Series<double>::unset(w.horizon, w.m * w.n)),
+      : Views(w, {}),
         closed_loop_(Series<double>::unset(w.horizon, w.n * w.n)),
         whitening_(w.horizon, w.m * w.m),
         free_step_(Series<double>::unset(w.horizon, w.m)),
-        steps_(w.horizon + 1, w.n + w.m),
-        curvature_(1, (w.n + w.m) * (w.n + w.m)) {}
+        steps_(w.horizon + 1, w.n + w.m) {}
 
-  /// w0, the step without constraints.
-  const double* free_step() const { return free_step_[0]; }
-  /// (dx, du) at a stage, from the last `follow`.
-  const double* step(int t) const { return steps_[t]; }
-
-  void take_backward_pass() {
+  /// From the workspace's step. Returns y0, the step without constraints.
+  const double* take() {
+    local_ = local_problem(*w_.nominal, 0.0, 0.0);
+    local_.policy = w_.step.policy;
     for (int t = 0; t < w_.horizon; ++t) {
-      Kt(t).store(gains_[t]);
-      close_loop(t);
-      whiten(t, w_.control_hessian[t], w_.control_gradient[t]);
+      View<double, kN, kN> loop{closed_loop_[t], sizes_.n(), sizes_.n()};
+      loop.load(&At(t)[0]);
+      add_product(loop, Kt(t), Bt(t));
+      whiten(t, policy().control_hessian[t], policy().control_gradient[t]);
     }
+    return free_step_[0];
   }
 
-  /// The same with further curvature, which add(t, hessian) gives over z, by a Riccati recursion of
-  /// its own. So that shapes the step, and neither the risk nor the policy's gains.
-  template <class Add>
-  void take_backward_pass(Add add) {
-    const int n = sizes_.n();
-    const int m = sizes_.m();
-    View<double, S::kZ, S::kZ> further{curvature_[0], n + m, n + m};
-    Arena<double> arena(w_.scratch[0]);
-    auto Vxx = arena.template take<kN, kN>(n, n);
-    auto Vx = arena.template take<kN>(n);
-    auto VxxA = arena.template take<kN, kN>(n, n);
-    auto VxxB = arena.template take<kN, kM>(n, m);
-    auto Qxu = arena.template take<kN, kM>(n, m);
-    auto Quu = arena.template take<kM, kM>(m, m);
-    auto Qx = arena.template take<kN>(n);
-    auto Qu = arena.template take<kM>(m);
-    auto KtH = arena.template take<kN, kM>(n, m);
-    auto whitened = arena.template take<kN, kM>(n, m);
-    further.fill(0.0);
-    add(w_.horizon, &further[0]);
-    Vxx.load(&further[0], n + m);
-    Vx.fill(0.0);
-    for (int t = w_.horizon - 1; t >= 0; --t) {
-      further.fill(0.0);
-      add(t, &further[0]);
-      // The model's own stage, g' v + v' H v / 2 for v = du - K dx, written out in dx and du.
-      const View<const double, kM, kM> H{w_.control_hessian[t], m, m};
-      set_product(KtH, Kt(t), H);
-      Quu.load(&further(n, n), n + m);
-      Qxu.load(&further(0, n), n + m);
-      for (int i = 0; i < m * m; ++i) Quu[i] += H[i];
-      for (int i = 0; i < n * m; ++i) Qxu[i] -= KtH[i];
-      Qu.load(w_.control_gradient[t]);
-      set_product(Qx, Kt(t), Qu);
-      for (int i = 0; i < n; ++i) Qx[i] = -Qx[i];
-
-      set_product(VxxB, Vxx, transposed(Bt(t)));
-      set_product(VxxA, Vxx, transposed(At(t)));
-      add_product(Quu, Bt(t), VxxB);
-      add_product(Qxu, At(t), VxxB);
-      add_product(Qu, Bt(t), Vx);
-      add_product(Qx, At(t), Vx);
-      Vxx.load(&further[0], n + m);
-      add_product(Vxx, KtH, transposed(Kt(t)));
-      add_product(Vxx, At(t), VxxA);
-
-      whiten(t, &Quu[0], &Qu[0]);
-      set_product(whitened, Qxu, transposed(whitening(t)));
-      Vx.load(&Qx[0]);
-      add_product(Vx, whitened, View<const double, kM>{free_step_[t], m});
-      for (int i = 0; i < n * m; ++i) whitened[i] = -whitened[i];
-      View<double, kN, kM> new_gains{gains_[t], n, m};
-      set_product(new_gains, whitened, whitening(t));
-      add_product(Vxx, Qxu, transposed(new_gains));
-      symmetrize(Vxx);
-      close_loop(t);
-    }
-  }
-
-  /// Writes the row over w of a function of stage t's z. Returns how many entries that has.
   int pull_back(int t, const double* gradient, double* row) const {
     const int n = sizes_.n();
     const int m = sizes_.m();
@@ -110,7 +48,7 @@ class StepMetric : StageViews<double, S> {
     costate.load(gradient);
     if (t < w_.horizon) {
       by_control.load(gradient + n);
-      add_product(costate, gains(t), by_control);
+      add_product(costate, Kt(t), by_control);
       write(t);
     }
     for (int stage = t - 1; stage >= 0; --stage) {
@@ -122,9 +60,9 @@ class StepMetric : StageViews<double, S> {
     return (t < w_.horizon ? t + 1 : t) * m;
   }
 
-  /// Runs the linearised dynamics under the step w. `limit(t, dz)` may cut each du back.
-  template <class Limit>
-  D3ROC_INLINE void follow(const double* w, Limit limit) {
+  /// Runs the linearised dynamics under the step y.
+  template <bool KeepsLimits>
+  const Series<double>& follow(const double* y) {
     const int n = sizes_.n();
     const int m = sizes_.m();
     for (int t = 0; t < w_.horizon; ++t) {
@@ -133,52 +71,55 @@ class StepMetric : StageViews<double, S> {
       View<double, kN> next{steps_[t + 1], n};
       du.fill(0.0);
       next.fill(0.0);
-      add_transposed_product(du, whitening(t), View<const double, kM>{w + t * m, m});
-      add_transposed_product(du, gains(t), dx);
-      limit(t, steps_[t]);
+      add_transposed_product(du, whitening(t), View<const double, kM>{y + t * m, m});
+      add_transposed_product(du, Kt(t), dx);
+      if constexpr (KeepsLimits) limit(w_.nominal->z[t], steps_[t]);
       add_transposed_product(next, At(t), dx);
       add_transposed_product(next, Bt(t), du);
     }
     View<double, kM>{steps_[w_.horizon] + n, m}.fill(0.0);
+    return steps_;
   }
 
-  /// Makes the step that was followed last the workspace's feed-forward term. Returns |w|^2.
-  double write_feed_forward() {
+  /// For the step that was followed last. Returns the fall that the model promises for it.
+  double write_feed_forward(Series<double>& feed_forward) const {
     const int n = sizes_.n();
     const int m = sizes_.m();
-    auto v = Arena<double>(w_.scratch[0]).template take<kM>(m);
-    double squared = 0;
+    auto y = Arena<double>(w_.scratch[0]).template take<kM>(m);
+    double fall = 0;
     for (int t = 0; t < w_.horizon; ++t) {
       const double* dz = steps_[t];
-      for (int j = 0; j < m; ++j) {
-        w_.feed_forward[t][j] = dz[n + j] - row_times(w_.gains[t] + j * n, dz, n);
-        v[j] = dz[n + j] - row_times(gains_[t] + j * n, dz, n);
-      }
+      for (int j = 0; j < m; ++j)
+        y[j] = feed_forward[t][j] = dz[n + j] - row_times(&Kt(t)(0, j), dz, n);
       for (int j = m - 1; j >= 0; --j) {
-        for (int i = j + 1; i < m; ++i) v[j] -= whitening(t)(i, j) * v[i];
-        v[j] /= whitening(t)(j, j);
-        squared += v[j] * v[j];
+        for (int i = j + 1; i < m; ++i) y[j] -= whitening(t)(i, j) * y[i];
+        y[j] /= whitening(t)(j, j);
+        fall += y[j] * (free_step_[t][j] - 0.5 * y[j]);
       }
     }
-    return squared;
+    return fall;
   }
 
  private:
-  D3ROC_INLINE View<const double, kN, kM> gains(int t) const {
-    return {gains_[t], sizes_.n(), sizes_.m()};
+  // The program lets the actuators' rows give way by a hair, which the rollout will not.
+  D3ROC_INLINE void limit(const double* z, double* dz) const {
+    for (int j = 0, at = sizes_.n(); j < sizes_.m(); ++j, ++at) {
+      double u = z[at] + dz[at];
+      if (kN == kDynamic && w_.problem.has_rate_limits()) {
+        const double latest = z[at - w_.m] + dz[at - w_.m];
+        u = clamp(u, latest - w_.problem.du_max()[j], latest + w_.problem.du_max()[j]);
+      }
+      u = clamp(u, w_.problem.u_min()[j], w_.problem.u_max()[j]);
+      if (u != z[at] + dz[at]) dz[at] = u - z[at];
+    }
   }
+
   D3ROC_INLINE View<const double, kN, kN> closed_loop(int t) const {
     return {closed_loop_[t], sizes_.n(), sizes_.n()};
   }
   /// The inverse of C.
   D3ROC_INLINE View<const double, kM, kM> whitening(int t) const {
     return {whitening_[t], sizes_.m(), sizes_.m()};
-  }
-
-  D3ROC_INLINE void close_loop(int t) {
-    View<double, kN, kN> loop{closed_loop_[t], sizes_.n(), sizes_.n()};
-    loop.load(w_.a[t]);
-    add_product(loop, gains(t), Bt(t));
   }
 
   // Gram-Schmidt in the inner product of H, a row at a time.
@@ -204,12 +145,10 @@ class StepMetric : StageViews<double, S> {
     }
   }
 
-  Series<double> gains_;        ///< K'
   Series<double> closed_loop_;  ///< (A + B K)'
   Series<double> whitening_;
   Series<double> free_step_;
   Series<double> steps_;
-  Series<double> curvature_;
 };
 
 }  // namespace d3roc::D3ROC_ISA

@@ -22,11 +22,11 @@ class Acceleration {
   template <int M>
   T choose_direction() {
     const int m = M == kDynamic ? w_.m : M;
-    const T* k = w_.feed_forward[0];
+    const T* k = w_.step.policy->feed_forward[0];
     T* last_k = memory_[4];
     T* const change[2] = {memory_[newest_], memory_[1 - newest_]};
     const T* const step[2] = {memory_[2 + newest_], memory_[3 - newest_]};
-    T* direction = w_.direction[0];
+    T* direction = w_.step.direction[0];
     for (int i = 0; i < w_.horizon * m; ++i) {
       change[0][i] = k[i] - last_k[i];
       direction[i] = last_k[i] = k[i];
@@ -39,7 +39,7 @@ class Acceleration {
       for (int i = 0; i < m; ++i) {
         T hk = 0.0, h0 = 0.0, h1 = 0.0;
         for (int j = 0; j < m; ++j) {
-          const T h = w_.control_hessian[t][i * m + j];
+          const T h = w_.step.policy->control_hessian[t][i * m + j];
           hk += h * k[t * m + j];
           h0 += h * change[0][t * m + j];
           h1 += h * change[1][t * m + j];
@@ -79,14 +79,14 @@ class Acceleration {
   void remember(const T& length) {
     newest_ = 1 - newest_;
     for (int i = 0; i < w_.horizon * w_.m; ++i)
-      memory_[2 + newest_][i] = length * w_.direction[0][i];
+      memory_[2 + newest_][i] = length * w_.step.direction[0][i];
     depth_ = select(length > T(0.0), depth_ + 1.0, T(0.0));
   }
 
  private:
   D3ROC_INLINE MaskOf<T> ends_inside(int t, int control) const {
     const T u = w_.nominal->z[t][w_.n + control];
-    const T k = w_.feed_forward[t][control];
+    const T k = w_.step.policy->feed_forward[t][control];
     return k > w_.problem.u_min()[control] - u && k < w_.problem.u_max()[control] - u;
   }
 

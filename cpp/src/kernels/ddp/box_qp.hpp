@@ -25,14 +25,23 @@ class BoxQp {
   D3ROC_INLINE void solve_unbounded(const Hessian& h, const Vector& g, Vector& k) {
     free_.fill(1.0);
     factorize(h);
+    free_step(g, k);
+  }
+
+  /// Positive for the controls that are not clamped, and else zero.
+  D3ROC_INLINE const T* freedom() const { return &free_[0]; }
+
+  /// k = -H^-1 g over the free controls.
+  template <class Vector>
+  D3ROC_INLINE void free_step(const Vector& g, Vector& k) const {
     k.load(&g[0]);
     apply_negative_inverse(View<T, 1, M>{&k[0], 1, size()});
   }
 
   /// Prepares `apply_negative_inverse`, for the controls whose `is_free` is positive.
-  template <class Hessian, class Vector>
-  D3ROC_INLINE void hold(const Hessian& h, const Vector& is_free) {
-    free_.load(&is_free[0]);
+  template <class Hessian>
+  D3ROC_INLINE void hold(const Hessian& h, const T* is_free) {
+    free_.load(is_free);
     factorize(h);
   }
 
@@ -50,8 +59,7 @@ class BoxQp {
     for (int changes_left = 4 * size() + 4;; --changes_left) {
       factorize(h);
       if (changes_left == 0) return;
-      step_.load(&slope_[0]);
-      apply_negative_inverse(View<T, 1, M>{&step_[0], 1, size()});
+      free_step(slope_, step_);
       const MaskOf<T> blocked = advance(lower, upper, k);
       slope_.load(&g[0]);
       add_product(slope_, h, k);

@@ -1,39 +1,31 @@
-// The DDP iteration. All lanes go through the same passes; each has its own step length,
-// regularisation and status, and one that has finished repeats its trajectory. A lane's life:
+// The DDP iteration: find a direction, search along it until the objective falls, and repeat.
 //
-//   begin ──► backward pass ──► finished? ──no──► line search ──► accepted: `moved_`, less damping
-//               ▲   │              │                   │                │
-//               │   │              │                   └► rejected: a shorter step, then damping
-//               │   │              │                                    │
-//               ├───┼──────────────┼────────────────────────────────────┘
-//               │   ├► singular: damp, and repeat the pass
-//               │   ├► not finite: expand beside the kink, and repeat the pass
-//               └───┴► failed after a move: take the move back, and repeat the pass
-//                   │              │
-//                   ▼              ▼
-//           BREAKDOWN or      CONVERGED, or else STALLED, MAX_ITERATIONS or DEADLINE, which
-//           NUMERICAL_ERROR   return to the best iterate if the last is clearly worse
-//
-// `active_` holds the lanes that have no status yet, and `finish` is the only way out of it.
+// All lanes go through the same passes. Each has its own step length, damping, anchor and status,
+// and one that has finished repeats its trajectory. `active_` holds the lanes that have no status
+// yet, and `finish` is the only way out of it.
 #pragma once
 
 #include "kernels/ddp/acceleration.hpp"
-#include "kernels/ddp/best_iterate.hpp"
 #include "kernels/ddp/iteration_timer.hpp"
-#include "kernels/ddp/passes.hpp"
+#include "kernels/ddp/newton_step.hpp"
 #include "support/interrupt.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
-/// What an iteration knows of the nominal trajectory before it decides what to do.
 template <class T>
-struct Assessment {
-  T merit;      ///< what the line search must lower
-  T promised;   ///< by how much a full step should
-  T scale;      ///< of the risk, which tolerances are shares of
-  T objective;  ///< what the best iterate is best in
-  /// Nothing but the step's size stands in the way of convergence.
-  MaskOf<T> is_settled;
+struct Proposal {
+  T promised;          ///< by how much a full step should lower the objective
+  MaskOf<T> is_small;  ///< within the tolerance
+};
+
+/// How a trial compares with the nominal trajectory.
+template <class T>
+struct Verdict {
+  T fall = 0.0;  ///< of the objective; an estimate where the trial was rejected
+  T objective = 0.0;
+  Value<T> own = {};  ///< with the trial for the anchor
+  MaskOf<T> is_accepted = no_lanes<T>();
+  MaskOf<T> is_new_anchor = no_lanes<T>();
 };
 
 /// `Engine` derives from this, and may replace the hooks marked below.
@@ -53,6 +45,7 @@ class Ddp : public Interface {
     const int states = w_.layout.states;
     const int inner = w_.layout.inner();
     const bool has_gains = is_ok(index);
+    const Policy<T>& policy = w_.nominal->policy;
     const auto gain = [&](const T& value) { return has_gains ? lane(value, index) : 0.0; };
     for (int t = 0; t <= w_.horizon; ++t) {
       const T* z = w_.nominal->z[t];
@@ -61,114 +54,189 @@ class Ddp : public Interface {
         const int row = t * m + j;
         plan.u[row] = lane(z[n + j], index);
         for (int i = 0; i < states; ++i)
-          plan.gains[row * states + i] = gain(w_.gains[t][j * n + i]);
+          plan.gains[row * states + i] = gain(policy.gains[t][j * n + i]);
         for (int i = states; i < n + w_.k && !plan.inner_gains.empty(); ++i) {
-          plan.inner_gains[row * inner + i - states] =
-              gain(i < n ? w_.gains[t][j * n + i] : w_.disturbance_gains[t][j * w_.k + i - n]);
+          plan.inner_gains[row * inner + i - states] = gain(
+              i < n ? policy.gains[t][j * n + i] : policy.disturbance_gains[t][j * w_.k + i - n]);
         }
       }
     }
   }
 
   void repeat_backward_pass(int times) override {
-    for (int i = 0; i < times; ++i) passes_->backward();
+    for (int i = 0; i < times; ++i)
+      passes_->backward(objective_.own_problem(*w_.nominal, own_.theta));
   }
 
  private:
   friend Engine;
 
+  static constexpr double kSufficientFall = 0.02;
+  static constexpr double kShortestStep = 1e-3;
+  static constexpr double kMaxRegularization = 1e6;
+
   explicit Ddp(const detail::Setup& setup)
       : settings_(setup.settings),
         w_(setup),
-        acceleration_(w_),
-        best_(w_),
-        passes_(make_passes(w_)) {}
+        passes_(make_passes(w_)),
+        objective_(w_, *passes_),
+        newton_(w_, *passes_, objective_),
+        acceleration_(w_) {}
 
   // The hooks.
 
-  Assessment<T> assess(const Request& /*request*/) { return assess_pass(sound_backward_pass()); }
+  Value<T> value_of(const LocalProblem<T>& local, const MaskOf<T>& lanes) {
+    return objective_.evaluate(local, lanes);
+  }
+  Proposal<T> propose() {
+    const T promised = newton_.find(own_, active_);
+    return {promised, promised <= settings_.tolerance * own_.scale};
+  }
   /// May finish lanes that have not converged.
-  void drop_out(const Request& /*request*/, const Assessment<T>& /*now*/) {}
-  /// What the line search adds to the trial's cost and premium, and how exact that is.
-  T further_merit() { return 0.0; }
-  T merit_rounding() const { return 0.0; }
-  void after_step() {}
-  /// May cure a breakdown by other means than taking a step back, and then returns true.
-  bool avert_breakdown() { return false; }
-
-  /// From the nominal trajectory to a status in every lane.
-  void iterate(const Request& request) {
-    // Meeting a constraint may well raise the risk.
-    const bool keeps_best = !w_.layout.is_constrained;
-    MaskOf<T> unsettled = no_lanes<T>();
-    T objective = 0.0;
-    for (int iteration = 0; any(active_); ++iteration) {
-      const Assessment<T> now = engine().assess(request);
-      objective = now.objective;
-      finish(!is_finite(risk_ + now.promised), Status::kNumericalError);
-      MaskOf<T> contending = active_;
-      if (keeps_best) best_.observe(moved_, objective, now.scale);
-      // Before the test for convergence, which any step passes against a scale that has exploded.
-      finish(best_.beats(objective, kRunaway), Status::kStalled);
-      const MaskOf<T> has_run_away = contending && !active_;
-      const MaskOf<T> is_small = now.promised <= settings_.tolerance * now.scale;
-      finish(is_small && now.is_settled && w_.regularization <= T(kMinRegularization),
-             Status::kConverged);
-      engine().drop_out(request, now);
-
-      contending = active_ || has_run_away;
-      finish(w_.regularization > T(kMaxRegularization), Status::kStalled);
-      if (iteration >= settings_.max_iterations) finish(active_, Status::kMaxIterations);
-      if (!timer_.lap()) finish(active_, Status::kDeadline);
-      unsettled = unsettled || (contending && !active_);
-      if (!any(active_)) break;
-      iterations_ += select(active_, T(1.0), T(0.0));
-      // Acceleration seeks any point at which the steps vanish, and would lead back to a saddle.
-      if (request.nudge > 0 && iteration < kPlainStepsAfterNudge) acceleration_.forget(active_);
-      take_step(now);
-      engine().after_step();
-    }
-    return_to_best(unsettled && best_.beats(objective, kWorthAnotherPass));
+  void drop_out(const Request& /*request*/, const Proposal<T>& /*step*/) {}
+  Verdict<T> try_step(const T& length, const T& least_fall, const MaskOf<T>& lanes) {
+    passes_->trial(length);
+    return judge(0.0, least_fall, lanes);
   }
-
-  Assessment<T> assess_pass(const BackwardResult<T>& pass) {
-    risk_ = w_.nominal->cost + pass.premium + pass.spread_premium;
-    return {w_.nominal->cost + pass.premium, pass.promised,
-            w_.nominal->magnitude + abs(pass.premium) + pass.spread_premium, risk_, !no_lanes<T>()};
-  }
+  /// A line search that fails for a smaller promise than this has converged.
+  T resolution() const { return 0.0; }
 
   Engine& engine() { return static_cast<Engine&>(*this); }
 
-  static constexpr double kMinRegularization = 1e-9;
-  static constexpr double kMaxRegularization = 1e6;
-  static constexpr double kSufficientFall = 0.02;
-  static constexpr int kMaxTrials = 6;
-  static constexpr int kPlainStepsAfterNudge = 4;
-  // Rises of the risk over its least, as shares of its scale.
-  static constexpr double kRunaway = 10;
-  static constexpr double kWorthAnotherPass = 0.01;
-
   void begin(const Request& request, const double* thetas, int count) {
     timer_.start(request.deadline);
+    own_ = {};
     T index = 0.0;
     for (int i = 0; i < kWidth<T>; ++i) {
-      set_lane(w_.theta, i, thetas[i < count ? i : 0]);
+      set_lane(own_.theta, i, thetas[i < count ? i : 0]);
       set_lane(index, i, i);
       statuses_[i] = Status::kNumericalError;
     }
     active_ = index < T(count);
-    moved_ = no_lanes<T>();
-    acceleration_.forget(!moved_);
-    best_.reset();
     w_.assume(request);
+    objective_.reset();
+    newton_.reset();
+    acceleration_.forget(!no_lanes<T>());
     iterations_ = 0.0;
     longest_ = 1.0;
   }
 
-  void accept_trial() {
-    Trajectory<T>* accepted = w_.trial;
-    w_.trial = w_.nominal;
-    w_.nominal = accepted;
+  /// Makes the nominal trajectory the first iterate.
+  void evaluate_start() {
+    finish(!is_finite(w_.nominal->cost), Status::kNumericalError);
+    if (!any(active_)) return;
+    own_ = own_value(*w_.nominal, own_.theta, active_);
+    objective_now_ = own_.objective;
+    finish(own_.pass.broke, Status::kBreakdown);
+    finish(!own_.holds, Status::kNumericalError);
+  }
+
+  /// From the first iterate to a status in every lane.
+  void iterate(const Request& request) {
+    for (int iteration = 0; any(active_); ++iteration) {
+      detail::poll_interrupt();
+      is_obliged_ = iteration == 0 && request.must_iterate;
+      const Proposal<T> step = engine().propose();
+      finish(!is_finite(step.promised), Status::kNumericalError);
+      finish(step.is_small && newton_.regularization() == T(0.0), Status::kConverged);
+      engine().drop_out(request, step);
+      finish(newton_.regularization() > T(kMaxRegularization), Status::kStalled);
+      if (iteration >= settings_.max_iterations) finish(active_, Status::kMaxIterations);
+      if (!timer_.lap() && !is_obliged_) finish(active_, Status::kDeadline);
+      if (!any(active_)) break;
+      iterations_ += select(active_, T(1.0), T(0.0));
+      search_line(step);
+      if (timer_.has_expired()) finish(active_, Status::kDeadline);
+    }
+  }
+
+  void search_line(const Proposal<T>& step) {
+    const T share = w_.m == 2 ? acceleration_.template choose_direction<2>()
+                              : acceleration_.template choose_direction<kDynamic>();
+    const T rate = 2.0 * step.promised * share;
+    const T rounding = 4e-16 * own_.scale;
+    T length = select(active_, longest_, T(0.0));
+    MaskOf<T> searching = active_;
+    Verdict<T> found;
+    for (;;) {
+      const Verdict<T> verdict =
+          engine().try_step(length, kSufficientFall * length * rate - rounding, searching);
+      found.objective = select(verdict.is_accepted, verdict.objective, found.objective);
+      found.own.take(verdict.is_accepted, verdict.own);
+      found.is_accepted = found.is_accepted || verdict.is_accepted;
+      found.is_new_anchor = found.is_new_anchor || verdict.is_new_anchor;
+      // The minimum of the parabola through what is known; a tenth if the trial was not finite.
+      const T shrink =
+          min(max(0.5 * length * rate / (length * rate - verdict.fall), T(0.1)), T(0.5));
+      searching =
+          searching && active_ && !verdict.is_accepted && length * shrink >= T(kShortestStep);
+      length = select(searching, length * shrink, length);
+      if (any(searching) && !is_obliged_ && timer_.has_expired())
+        finish(searching, Status::kDeadline);
+      if (!any(searching && active_)) break;
+    }
+
+    const MaskOf<T> moved = found.is_accepted;
+    const MaskOf<T> failed = active_ && !moved;
+    if (any(moved)) {
+      if constexpr (kIsPack<T>) {
+        // The last rollout may have been for lanes that then lost on their cost alone.
+        if (w_.cost.hessian_depends_on_trajectory() && !w_.trial->is_expanded)
+          passes_->expand(*w_.trial);
+        w_.trial->copy_lanes(length > T(0.0) && !moved, *w_.nominal);
+      }
+      w_.accept_trial();
+    }
+    objective_now_ = select(moved, found.objective, objective_now_);
+    own_.take(moved, found.own);
+    objective_.move_on(moved, found.is_new_anchor);
+    if (any(failed)) {
+      const MaskOf<T> is_damped = newton_.regularization() > T(0.0);
+      finish(failed && !is_damped && step.promised <= engine().resolution(), Status::kConverged);
+      finish(failed && step.is_small, Status::kStalled);
+    }
+    length = select(moved, length, T(0.0));
+    newton_.learn_from(length, active_);
+    acceleration_.remember(select(newton_.changes_metric(), T(0.0), length));
+    longest_ = select(failed || newton_.changes_metric(), T(1.0), min(4.0 * length, T(1.0)));
+  }
+
+  /// Whether the trial lowers the objective by `least_fall`. The constraints' part of that has
+  /// fallen by `penalty_fall`.
+  Verdict<T> judge(const T& penalty_fall, const T& least_fall, const MaskOf<T>& lanes) {
+    Iterate<T>& trial = *w_.trial;
+    const T before = objective_now_ + penalty_fall;
+    const T ceiling = before - least_fall;
+    T rise = trial.cost - w_.nominal->cost;
+    const MaskOf<T> is_cost_alone = objective_.is_cost_alone(own_.theta);
+    Verdict<T> verdict{penalty_fall - rise, objective_now_, own_};
+    MaskOf<T> contends = lanes && ((is_cost_alone && verdict.fall >= least_fall) ||
+                                   (!is_cost_alone && trial.cost <= ceiling));
+    if (!any(contends)) return verdict;
+
+    // Even where the anchor stays, a plan must have a policy of its own that holds.
+    verdict.own = own_value(trial, own_.next_theta, contends);
+    verdict.fall = select(contends && !verdict.own.holds, T(-kInfinity), verdict.fall);
+    contends = contends && verdict.own.holds;
+    verdict.is_new_anchor =
+        contends && verdict.own.objective <= select(is_cost_alone, before, ceiling);
+
+    if (const MaskOf<T> rest = contends && !verdict.is_new_anchor && !is_cost_alone; any(rest)) {
+      const T more = select(rest, objective_.rise_in_premium(trial, own_), T(0.0));
+      rise += more;
+      verdict.fall -= more;
+    }
+    verdict.is_accepted = verdict.is_new_anchor || (contends && verdict.fall >= least_fall);
+    verdict.objective = select(verdict.is_new_anchor, verdict.own.objective, objective_now_ + rise);
+    return verdict;
+  }
+
+  Value<T> own_value(Iterate<T>& path, const T& theta, const MaskOf<T>& lanes) {
+    for (;; w_.avoids_kinks = true) {
+      passes_->expand(path);
+      const Value<T> value = engine().value_of(objective_.own_problem(path, theta), lanes);
+      if (w_.avoids_kinks || !any(lanes && !value.holds && !value.pass.broke)) return value;
+    }
   }
 
   void finish(const MaskOf<T>& lanes, Status status) {
@@ -180,117 +248,63 @@ class Ddp : public Interface {
     active_ = active_ && !ending;
   }
 
-  void return_to_best(const MaskOf<T>& lanes) {
-    if (!any(lanes)) return;
-    best_.restore(lanes);
-    for (int i = 0; i < kWidth<T>; ++i) {
-      if (lane(lanes, i) && statuses_[i] == Status::kMaxIterations) statuses_[i] = Status::kStalled;
-    }
-    active_ = lanes;
-    moved_ = no_lanes<T>();
-    w_.regularization = select(lanes, T(0.0), w_.regularization);
-    const BackwardResult<T> pass = sound_backward_pass();
-    risk_ = select(lanes, w_.nominal->cost + pass.premium + pass.spread_premium, risk_);
-  }
-
   bool is_ok(int index) const {
     return statuses_[index] != Status::kBreakdown && statuses_[index] != Status::kNumericalError;
   }
 
-  Outcome outcome(int index) const {
-    const Status status = statuses_[index];
-    const bool ok = is_ok(index);
-    return {lane(w_.theta, index),
-            ok ? lane(risk_, index) : kInfinity,
-            static_cast<int>(lane(iterations_, index)),
-            status,
-            ok,
-            lane(w_.nominal->cost, index)};
-  }
-
-  // Repeats the backward pass until it holds in every active lane: a step that led into breakdown
-  // is taken back, and a singular control Hessian is damped.
-  BackwardResult<T> sound_backward_pass(bool has_moved = true) {
-    detail::poll_interrupt();
-    if (has_moved) passes_->expand();
-    for (;;) {
-      const BackwardResult<T> pass = passes_->backward();
-      const MaskOf<T> failed = pass.broke || !is_finite(pass.promised + pass.spread_premium);
-      if (!any(active_ && (failed || pass.singular))) return pass;
-
-      if (any(pass.broke) && engine().avert_breakdown()) continue;
-      if (!w_.avoids_kinks && any(active_ && failed && !pass.broke && !pass.singular)) {
-        w_.avoids_kinks = true;
-        passes_->expand();
-        continue;
-      }
-      const MaskOf<T> damp = active_ && pass.singular && !pass.broke;
-      finish(damp && w_.regularization > T(kMaxRegularization), Status::kNumericalError);
-      w_.regularization =
-          select(damp, max(100.0 * w_.regularization, T(kMinRegularization)), w_.regularization);
-      const MaskOf<T> undo = active_ && failed && !damp && moved_;
-      finish(pass.broke && !undo, Status::kBreakdown);
-      finish(failed && !damp && !undo, Status::kNumericalError);
-      if (any(undo)) {
-        w_.nominal->copy_lanes(undo, *w_.trial);
-        passes_->expand();
-        moved_ = moved_ && !undo;
-        longest_ = select(undo, 0.25 * last_length_, longest_);
-        acceleration_.forget(undo);
-      } else if (!any(damp)) {
-        return pass;
-      }
+  /// Once every lane has a status.
+  void report(Result* results, int count) {
+    const bool is_concave = w_.cost.take_concavity();
+    const MaskOf<T> is_idle = this->is_idle();
+    const MaskOf<T> has_detour = objective_.detour() > detail::kClearFall * own_.scale;
+    for (int i = 0; i < count; ++i) {
+      const bool ok = is_ok(i);
+      results[i] = {
+          {lane(own_.theta, i), ok ? lane(own_.risk, i) : kInfinity,
+           static_cast<int>(lane(iterations_, i)), statuses_[i], ok, lane(w_.nominal->cost, i)},
+          {}};
+      if (!ok) continue;
+      results[i].premium_gap = lane(own_.objective - objective_now_, i);
+      if (lane(has_detour, i)) results[i].obstruction = detail::Obstruction::kDetour;
+      if (is_concave) results[i].obstruction = detail::Obstruction::kSaddle;
+      if (lane(is_idle, i)) results[i].obstruction = detail::Obstruction::kFlatSpot;
     }
   }
 
-  // A trial is judged by its true cost plus the risk premium under the current expansion. The
-  // premium under its own would not do: that moves with A, B and W, which the step ignores.
-  void take_step(const Assessment<T>& now) {
-    const T share = w_.m == 2 ? acceleration_.template choose_direction<2>()
-                              : acceleration_.template choose_direction<kDynamic>();
-    const T rate = 2.0 * now.promised * share;
-    const T rounding = 4e-16 * now.scale + engine().merit_rounding();
-    T length = select(active_, longest_, T(0.0));
-    MaskOf<T> searching = active_;
-    for (int trial = 0; trial < kMaxTrials && any(searching); ++trial) {
-      // Another trial and the backward pass after it make a whole iteration.
-      if (trial > 0 && !timer_.fits()) break;
-      passes_->trial(length);
-      const T fall =
-          now.merit - (w_.trial->cost + passes_->premium(*w_.trial) + engine().further_merit());
-      searching = searching && !(fall >= kSufficientFall * length * rate - rounding);
-      // The minimum of the parabola through what is known; a tenth if the trial was not finite.
-      const T shrink = min(max(0.5 * length * rate / (length * rate - fall), T(0.1)), T(0.5));
-      length = select(searching, length * shrink, length);
+  // Whether the plan costs far more than its noise does, and yet leaves that cost as it is or has a
+  // control that moves nothing.
+  MaskOf<T> is_idle() const {
+    constexpr double kFarMore = 10;
+    constexpr double kFlat = 0.05;
+    const Iterate<T>& path = *w_.nominal;
+    const MaskOf<T> has_task = path.magnitude > kFarMore * own_.pass.spread_premium;
+    MaskOf<T> is_flat = w_.horizon * path.variation <= kFlat * path.magnitude;
+    for (int j = 0; j < w_.m && any(has_task && !is_flat); ++j) {
+      MaskOf<T> is_dead = has_task;
+      for (int t = w_.problem.delay_steps(); t < w_.horizon && any(is_dead); ++t) {
+        for (int i = 0; i < w_.layout.states; ++i)
+          is_dead = is_dead && w_.jacobian_at(path.model, t, i, w_.layout.acting + j) == T(0.0);
+      }
+      is_flat = is_flat || is_dead;
     }
-    if (any(searching)) w_.trial->copy_lanes(searching, *w_.nominal);
-    accept_trial();
-    moved_ = active_ && !searching;
-    acceleration_.remember(select(moved_, length, T(0.0)));
-    last_length_ = length;
-
-    // A search that ran out of trials goes on from there. Once no step is short enough, damp.
-    const MaskOf<T> is_stuck = searching && length < T(1e-3);
-    longest_ = select(is_stuck, T(1.0), select(searching, length, min(4.0 * length, T(1.0))));
-    const T relaxed = select(w_.regularization > T(1e-2), 0.1 * w_.regularization, T(0.0));
-    const T raised = max(100.0 * w_.regularization, T(0.1));
-    w_.regularization = select(moved_, relaxed, select(is_stuck, raised, w_.regularization));
+    return has_task && is_flat;
   }
 
   const SolverSettings& settings_;
   Workspace<T> w_;
-  Acceleration<T> acceleration_;
-  BestIterate<T> best_;
-  IterationTimer timer_;
   std::unique_ptr<Passes<T>> passes_;
+  Objective<T> objective_;
+  NewtonStep<T> newton_;
+  Acceleration<T> acceleration_;
+  IterationTimer timer_;
 
+  T objective_now_ = 0.0;  ///< of the nominal trajectory, without the constraints' penalty
+  Value<T> own_;  ///< the same with it for the anchor, which is what its risk and its gains are
   MaskOf<T> active_ = no_lanes<T>();
-  MaskOf<T> moved_ = no_lanes<T>();  // the trial buffer holds the trajectory before the last step
-  T risk_ = 0.0;
   T iterations_ = 0.0;
   T longest_ = 1.0;
-  T last_length_ = 1.0;
   Status statuses_[kWidth<T>] = {};
+  bool is_obliged_ = false;  ///< to end this iteration, whatever the clock says
 };
 
 }  // namespace d3roc::D3ROC_ISA

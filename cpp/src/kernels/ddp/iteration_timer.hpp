@@ -23,7 +23,7 @@ class IterationTimer {
     return now + iteration_ <= deadline_;
   }
 
-  bool fits() const { return fits(deadline_); }
+  bool has_expired() const { return deadline_ != kNever && Clock::now() > deadline_; }
   bool fits(Clock::time_point deadline) const {
     return deadline == kNever || Clock::now() + iteration_ <= deadline;
   }

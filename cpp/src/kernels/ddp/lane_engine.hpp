@@ -14,25 +14,22 @@ class LaneEngine final : public Ddp<Pack, LaneEngine, detail::Engine> {
   void solve(const Request& request, const double* thetas, int count, Result* results) override {
     begin(request, thetas, count);
     passes_->start(request);
-    finish(!is_finite(w_.nominal->cost), Status::kNumericalError);
+    evaluate_start();
     iterate(request);
-    const bool is_concave = w_.cost.take_concavity();
-    for (int i = 0; i < count; ++i) results[i] = {outcome(i), is_concave};
+    report(results, count);
   }
 
  private:
   // In a search over theta, a lane need not converge once it is clear that another will win.
-  void drop_out(const Request& request, const Assessment<Pack>& now) {
+  void drop_out(const Request& request, const Proposal<Pack>& step) {
     if (request.kl_bound == 0) return;
-    const Pack objective = risk_ + request.kl_bound / w_.theta;
-    const Pack uncertainty = 2.0 * now.promised;
-    const Pack at_worst = select(active_, objective + uncertainty, objective);
+    const Pack objective = objective_now_ + request.kl_bound / own_.theta;
     double best = request.objective_to_beat;
     for (int i = 0; i < kLanes; ++i) {
       if (lane(active_, i) || statuses_[i] == Status::kConverged)
-        best = min(lane(at_worst, i), best);
+        best = min(lane(objective, i), best);
     }
-    finish(objective - uncertainty > Pack(best), Status::kMaxIterations);
+    finish(objective - 2.0 * step.promised > Pack(best), Status::kMaxIterations);
   }
 };
 

@@ -9,11 +9,31 @@ namespace d3roc::D3ROC_ISA {
 
 template <class T>
 struct BackwardResult {
-  T promised;          ///< the fall in risk that a full step would bring on the local model
-  T premium;           ///< what `Passes::premium` gives for the nominal trajectory
-  T spread_premium;    ///< the log-determinant part of the risk
+  T promised;          ///< the fall in risk that a full step would bring on the local problem
+  T shift_premium;     ///< the part of the risk, beyond the cost, that the cost's gradient makes
+  T spread_premium;    ///< the log-determinant part
   MaskOf<T> broke;     ///< theta is past breakdown
   MaskOf<T> singular;  ///< a control Hessian was not positive definite
+};
+
+template <class T>
+struct Substituted {
+  T promised;
+  MaskOf<T> keeps_limits;  ///< the same controls are on their limits as in the backward pass
+};
+
+template <class T>
+struct AdjointRequest {
+  MaskOf<T> spread = no_lanes<T>();    ///< where the worst case's covariance counts
+  bool slopes = false;                 ///< write the iterate's
+  Series<T>* value_weights = nullptr;  ///< with `spread`: M for each stage
+};
+
+/// Of the worst case's noise, in units of the reference's and summed over the horizon.
+template <class T>
+struct Moments {
+  T shift;   ///< its squared mean
+  T spread;  ///< its variance, less the reference's
 };
 
 template <class T>
@@ -28,9 +48,11 @@ class Passes {
   /// Only for a single theta.
   virtual void place(const detail::Request& request) = 0;
   virtual void trial(const T& length) = 0;
-  virtual void expand() = 0;
-  virtual BackwardResult<T> backward() = 0;
-  virtual T premium(const Trajectory<T>& path) = 0;
+  virtual void expand(Iterate<T>& path) = 0;
+  virtual BackwardResult<T> backward(const LocalProblem<T>& local,
+                                     const Series<T>* tilts = nullptr) = 0;
+  virtual Moments<T> adjoint(const LocalProblem<T>& local, const AdjointRequest<T>& wanted) = 0;
+  virtual Substituted<T> substitute(const LocalProblem<T>& local, bool writes_step) = 0;
 };
 
 /// Makes the `Sized` whose sizes fit: unrolled for the car, with and without memory, the unicycle

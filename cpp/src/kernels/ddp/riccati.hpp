@@ -16,42 +16,44 @@ class Riccati : StageViews<T, S> {
   D3ROC_USE_STAGE_VIEWS(T, S);
 
  public:
-  explicit Riccati(Workspace<T>& workspace) : Views(workspace) {}
+  Riccati(Workspace<T>& workspace, const LocalProblem<T>& local) : Views(workspace, local) {}
 
-  BackwardResult<T> backward() {
+  /// With `tilts`, there is no noise, and those are added to each next state's Hessian instead.
+  BackwardResult<T> backward(const Series<T>* tilts) {
     const int n = sizes_.n();
     const int a = sizes_.a();
     Arena<T> arena(w_.scratch[0]);
     auto hessian = arena.template take<kA, kA>(a, a);
     auto gradient = arena.template take<kA>(a);
-    slope(w_.horizon).load(w_.cost_gradient()[w_.horizon]);
     hessian.fill(0.0);
     gradient.fill(0.0);
     for (int j = 0; j < n; ++j) {
-      gradient[j] = w_.slope[w_.horizon][j];
-      for (int i = 0; i < n; ++i) hessian(i, j) = w_.terminal_hessian[0][j * sizes_.z() + i];
+      gradient[j] = (*local_.gradient)[w_.horizon][j];
+      for (int i = 0; i < n; ++i) hessian(i, j) = local_.hessian->terminal[0][j * sizes_.z() + i];
     }
 
     BackwardResult<T> result{0.0, 0.0, 0.0, no_lanes<T>(), no_lanes<T>()};
-    LogDeterminant<T> determinant(w_.theta);
+    LogDeterminant<T> determinant(local_.theta);
     for (int t = w_.horizon - 1; t >= 0; --t) {
       if (!kIsPack<T> && w_.has_gaps) {
         for (int j = 0; j < n; ++j) {
           for (int i = 0; i < a; ++i) gradient[i] += hessian(i, j) * w_.gaps[t + 1][j];
         }
       }
-      tilt(t, arena, hessian, gradient, determinant, result);
-      if (!any(!result.broke)) break;
-      hessian.store(w_.tilted_hessian[t]);
-      gradient.store(w_.tilted_gradient[t]);
-      slope(t).load(w_.cost_gradient()[t]);
-      if (w_.noise.has_gradient())
-        w_.noise_price[t][0] = this->add_noise_gradient(t, w_.nominal->noise, arena, w_.slope[t]);
-      minimize(t, arena, hessian, gradient, result);
+      if (tilts) {
+        scale_into<Write::kAdd>(hessian, View<const T, kA, kA>{(*tilts)[t], a, a}, T(1.0));
+      } else {
+        hessian.store(policy().hessian[t]);
+        tilt(t, arena, hessian, gradient, determinant, result);
+        if (!any(!result.broke)) break;
+        hessian.store(policy().tilted_hessian[t]);
+      }
+      gradient.store(policy().tilted_gradient[t]);
+      minimize(t, !tilts, arena, hessian, gradient, result);
     }
     result.spread_premium = determinant.total();
     // The first stage's A reaches nothing but its gains. Zero times NaN is NaN.
-    for (int i = 0; i < n * sizes_.m(); ++i) result.promised += 0.0 * w_.gains[0][i];
+    for (int i = 0; i < n * sizes_.m(); ++i) result.promised += 0.0 * policy().gains[0][i];
     return result;
   }
 
@@ -62,9 +64,9 @@ class Riccati : StageViews<T, S> {
   D3ROC_INLINE void tilt(int t, Arena<T> arena, Hessian& hessian, Gradient& gradient,
                          LogDeterminant<T>& determinant, BackwardResult<T>& result) const {
     const int a = sizes_.a();
-    const T theta = w_.theta;
+    const T theta = local_.theta;
     const bool is_neutral = !any(theta > T(0.0));
-    const NoisePath<T>& noise = w_.nominal->noise;
+    const NoisePath<T>& noise = local_.path->noise;
     // Large matrices take several columns' updates in one product, which then runs from registers.
     constexpr bool kDefers = kA == kDynamic;
     constexpr int kMostDeferred = 8;
@@ -90,9 +92,9 @@ class Riccati : StageViews<T, S> {
                               if (is_neutral) return;
                               result.broke = result.broke || pivot <= T(0.0);
                               const T gain = weight / pivot;
-                              result.premium += 0.5 * gain * along * along;
-                              for (int i = 0; i < a; ++i) update[i] = gain * Sl[i];
-                              for (int i = 0; i < a; ++i) gradient[i] += update[i] * along;
+                              result.shift_premium += 0.5 * gain * along * along;
+                              scale_into<Write::kSet>(update, Sl, gain);
+                              scale_into<Write::kAdd>(gradient, Sl, gain * along);
                               if constexpr (kDefers) {
                                 Sl.store(Sls + deferred * a);
                                 update.store(updates + deferred * a);
@@ -119,7 +121,7 @@ class Riccati : StageViews<T, S> {
       }
     } else {
       for (int j = 0; j < w_.layout.c; ++j) {
-        const auto l = noise_column(noise, t, j);
+        const auto l = noise_column(t, j);
         set_product(Sl, hessian, l);
         add_deferred([&](const T* earlier) { return dot(l, earlier); });
         absorb(dot(l, Sl), theta, dot(l, gradient));
@@ -131,11 +133,12 @@ class Riccati : StageViews<T, S> {
 
   // The iLQR step on S~ and s~. It writes this stage's S and s into `hessian` and `gradient`.
   template <class Hessian, class Gradient>
-  D3ROC_INLINE void minimize(int t, Arena<T> arena, Hessian& hessian, Gradient& gradient,
-                             BackwardResult<T>& result) {
+  D3ROC_INLINE void minimize(int t, bool has_noise, Arena<T> arena, Hessian& hessian,
+                             Gradient& gradient, BackwardResult<T>& result) {
     const int n = sizes_.n();
     const int m = sizes_.m();
-    const T* lzz = w_.hessian[t];
+    const T* lz = (*local_.gradient)[t];
+    const T* lzz = local_.hessian->stages[t];
     auto Vxx = arena.template take<kN, kN>(n, n);
     auto VxxA = arena.template take<kN, kN>(n, n);
     auto VxxB = arena.template take<kN, kM>(n, m);
@@ -150,11 +153,11 @@ class Riccati : StageViews<T, S> {
     set_product(VxxB, Vxx, transposed(Bt(t)));
     Quu.load(lzz + n * (n + m + 1), n + m);
     add_symmetric_product(Quu, Bt(t), VxxB);
-    Qu.load(w_.slope[t] + n);
+    Qu.load(lz + n);
     add_product(Qu, Bt(t), Vx);
     Qxu.load(lzz + n * (n + m), n + m);
     add_product(Qxu, At(t), VxxB);
-    Qx.load(w_.slope[t]);
+    Qx.load(lz);
     add_product(Qx, At(t), Vx);
     set_product(VxxA, Vxx, transposed(At(t)));
     Qxx.load(lzz, n + m);
@@ -162,23 +165,26 @@ class Riccati : StageViews<T, S> {
 
     auto damped = arena.template take<kM, kM>(m, m);
     damped.load(&Quu[0]);
-    const bool is_damped = any(w_.regularization > T(0.0));
+    const bool is_damped = any(local_.damping > T(0.0));
     if (is_damped) damp(damped);
-    damped.store(w_.control_hessian[t]);
+    damped.store(policy().control_hessian[t]);
+    Qu.store(policy().control_gradient[t]);
 
     BoxQp<T, kM> qp(arena, m);
     auto gains = arena.template take<kN, kM>(n, m);  // K'
     bool follows_commands = false;
     gains.load(&Qxu[0]);
-    if (!kIsPack<T> && w_.steps_jointly && !w_.has_gaps) {
-      Qu.store(w_.control_gradient[t]);
-      if constexpr (!kIsPack<T>) follows_commands = hold_saturated(t, arena, qp, damped, gains);
+    // With constraints the step is found later, for all stages at once, and here only the gains
+    // are.
+    if (!kIsPack<T> && w_.layout.is_constrained && !w_.has_gaps) {
+      if constexpr (!kIsPack<T>) follows_commands = hold_saturated(t, qp, damped, gains);
     } else {
       result.promised += step_within_limits(t, arena, qp, damped, Quu, Qu);
       qp.apply_negative_inverse(gains);
+      View<const T, kM>{qp.freedom(), m}.store(policy().freedom[t]);
     }
     result.singular = result.singular || qp.singular();
-    gains.store(w_.gains[t]);
+    gains.store(policy().gains[t]);
 
     // The paper's s without its terms in k, which cancel unless k runs into a limit. So s belongs
     // to the policy that is returned, and k always leads downhill.
@@ -196,7 +202,8 @@ class Riccati : StageViews<T, S> {
       if constexpr (kN != kDynamic && !kIsPack<T>) symmetrize(Qxx);
     }
     if constexpr (kK != 0) {
-      if (sizes_.k() > 0) minimize_for_disturbance(t, arena, qp, Vxx, Qu, hessian, gradient);
+      if (sizes_.k() > 0 && has_noise)
+        minimize_for_disturbance(t, arena, qp, Vxx, Qu, hessian, gradient);
     }
     Qxx.store(&hessian[0], sizes_.a());
     Qx.store(&gradient[0]);
@@ -212,8 +219,8 @@ class Riccati : StageViews<T, S> {
       auto lower = arena.template take<kM>(m);
       auto upper = arena.template take<kM>(m);
       for (int i = 0; i < m; ++i) {
-        lower[i] = w_.problem.u_min()[i] - w_.nominal->z[t][sizes_.n() + i];
-        upper[i] = w_.problem.u_max()[i] - w_.nominal->z[t][sizes_.n() + i];
+        lower[i] = w_.problem.u_min()[i] - local_.path->z[t][sizes_.n() + i];
+        upper[i] = w_.problem.u_max()[i] - local_.path->z[t][sizes_.n() + i];
         if (kIsPack<T> || !w_.has_gaps) continue;
         // Closing the gaps will move the state, so only a control that is on a limit is held there.
         lower[i] = select(lower[i] < T(0.0), T(-kInfinity), lower[i]);
@@ -223,39 +230,46 @@ class Riccati : StageViews<T, S> {
     } else {
       qp.solve_unbounded(damped, Qu, k);
     }
-    k.store(w_.feed_forward[t]);
+    k.store(policy().feed_forward[t]);
     auto slope_after = arena.template take<kM>(m);
     slope_after.load(&Qu[0]);
     add_product(slope_after, Quu, k);
     return -0.5 * (dot(k, Qu) + dot(k, slope_after));
   }
 
-  // The step is then found later, for all stages at once. Here only the gains are: a
-  // control on its limit has none, and one on its rate limit follows the command before it. Turns
-  // `gains` from Qxu into K', and returns whether any follows.
-  template <class Hessian, class Gains>
-  D3ROC_INLINE bool hold_saturated(int t, Arena<T> arena, BoxQp<T, kM>& qp, const Hessian& Quu,
-                                   Gains& gains) {
+  D3ROC_INLINE void find_saturated(int t) {
     constexpr double kNear = 1e-9;
     const int m = sizes_.m();
-    const T* u = w_.nominal->z[t] + sizes_.n();
-    auto is_free = arena.template take<kM>(m);
-    auto follows = arena.template take<kM>(m);
-    bool any_follows = false;
+    const T* u = local_.path->z[t] + sizes_.n();
     for (int j = 0; j < m; ++j) {
       const double reach = kNear * abs(u[j]);
       const bool is_held =
           u[j] - reach <= w_.problem.u_min()[j] || u[j] + reach >= w_.problem.u_max()[j];
-      const bool is_ramping = kN == kDynamic && !is_held && w_.problem.has_rate_limits() &&
+      const bool is_ramping = kN == kDynamic && w_.problem.has_rate_limits() &&
                               abs(u[j] - u[j - m]) >= (1 - kNear) * w_.problem.du_max()[j] - reach;
-      is_free[j] = is_held || is_ramping ? 0 : 1;
-      follows[j] = is_ramping ? 1 : 0;
-      any_follows = any_follows || is_ramping;
-      for (int i = 0; is_ramping && i < m; ++i) gains(w_.layout.latest + j, i) += Quu(i, j);
+      policy().freedom[t][j] = is_held ? kHeld : is_ramping ? kRamping : kFree;
     }
-    qp.hold(Quu, is_free);
+  }
+
+  // Turns `gains` from Qxu into K': a control on its limit has none, and one on its rate limit
+  // follows the command before it. Returns whether any follows.
+  template <class Hessian, class Gains>
+  D3ROC_INLINE bool hold_saturated(int t, BoxQp<T, kM>& qp, const Hessian& Quu, Gains& gains) {
+    const int m = sizes_.m();
+    find_saturated(t);
+    const T* freedom = policy().freedom[t];
+    const auto is_ramping = [&](int j) { return kN == kDynamic && freedom[j] == kRamping; };
+    bool any_follows = false;
+    for (int j = 0; j < m; ++j) {
+      if (!is_ramping(j)) continue;
+      any_follows = true;
+      for (int i = 0; i < m; ++i) gains(w_.layout.latest + j, i) += Quu(i, j);
+    }
+    qp.hold(Quu, freedom);
     qp.apply_negative_inverse(gains);
-    for (int j = 0; any_follows && j < m; ++j) gains(w_.layout.latest + j, j) += follows[j];
+    for (int j = 0; any_follows && j < m; ++j) {
+      if (is_ramping(j)) gains(w_.layout.latest + j, j) += 1.0;
+    }
     return any_follows;
   }
 
@@ -277,7 +291,7 @@ class Riccati : StageViews<T, S> {
     auto Qbb = arena.template take<kK, kK>(k, k);
     auto Qb = arena.template take<kK>(k);
     auto gains = arena.template take<kK, kM>(k, m);
-    w_.noise.write_coupling(w_.nominal->noise, t, G);
+    w_.noise.write_coupling(local_.path->noise, t, G);
     for (int j = 0; j < k; ++j) {
       for (int i = 0; i < n; ++i) decayed(i, j) = hessian(i, n + j) * rho[j];
       for (int i = 0; i < k; ++i) Qbb(i, j) = rho[i] * rho[j] * hessian(n + i, n + j);
@@ -293,7 +307,7 @@ class Riccati : StageViews<T, S> {
 
     gains.load(&Qbu[0]);
     qp.apply_negative_inverse(gains);
-    gains.store(w_.disturbance_gains[t]);
+    gains.store(policy().disturbance_gains[t]);
     add_product(Qxb, Kt(t), transposed(Qbu));
     add_product(Qbb, Qbu, transposed(gains));
     add_product(Qb, gains, Qu);
@@ -310,13 +324,11 @@ class Riccati : StageViews<T, S> {
   D3ROC_INLINE void damp(Hessian& h) const {
     T largest = 1e-200;
     for (int i = 0; i < sizes_.m(); ++i) largest = max(h(i, i), largest);
-    const T fallback = 1e-3 * max(largest, w_.nominal->magnitude);
+    const T fallback = 1e-3 * max(largest, local_.path->magnitude);
     for (int i = 0; i < sizes_.m(); ++i) {
-      h(i, i) += w_.regularization * select(h(i, i) > 1e-12 * fallback, h(i, i), fallback);
+      h(i, i) += local_.damping * select(h(i, i) > 1e-12 * fallback, h(i, i), fallback);
     }
   }
-
-  D3ROC_INLINE View<T, S::kZ> slope(int t) { return {w_.slope[t], sizes_.z()}; }
 };
 
 }  // namespace d3roc::D3ROC_ISA

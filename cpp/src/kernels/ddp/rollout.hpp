@@ -39,7 +39,7 @@ class Rollout {
   /// Makes `x_init` the nominal trajectory, and notes the gaps that the dynamics leave in it.
   void place(const detail::Request& request) {
     const int states = model_states();
-    Trajectory<T>& path = *w_.nominal;
+    Iterate<T>& path = *w_.nominal;
     put_first_state(request);
     const auto put_state = [&](int t) {
       for (int i = 0; i < states; ++i) {
@@ -57,6 +57,7 @@ class Rollout {
   void trial(const T& length) {
     const int n = sizes_.n();
     lanes_agree_ = kWidth<T> == 1;
+    const Series<T>& gains = w_.step.policy->gains;
     const MaskOf<T> moves = length > T(0.0);
     for (int i = 0; i < n; ++i) w_.trial->z[0][i] = w_.nominal->z[0][i];
     const auto leave_gap = [&](int t) {
@@ -67,37 +68,39 @@ class Rollout {
     run(*w_.trial, leave_gap, [&](int t, const T* x, T* u) {
       const T* nominal = w_.nominal->z[t];
       for (int j = 0; j < sizes_.m(); ++j) {
-        T change = length * w_.direction[t][j];
-        for (int i = 0; i < n; ++i) change += w_.gains[t][j * n + i] * (x[i] - nominal[i]);
+        T change = length * w_.step.direction[t][j];
+        for (int i = 0; i < n; ++i) change += gains[t][j * n + i] * (x[i] - nominal[i]);
         u[j] = select(moves, nominal[n + j] + change, nominal[n + j]);
       }
     });
   }
 
-  void expand() {
-    const Trajectory<T>& path = *w_.nominal;
-    const bool has_noise_terms = w_.noise.needs_expansion();
+  void expand(Iterate<T>& path) {
+    Linearization<T>& model = path.model;
     if (lanes_agree_ && w_.dynamics.is_taped() && !w_.avoids_kinks) {
-      w_.dynamics.jacobians_along(path.z, w_.horizon, w_.a, w_.b);
+      w_.dynamics.jacobians_along(path.z, w_.horizon, model.a, model.b);
     } else if (!w_.jacobians_are_constant) {
       for (int t = 0; t < w_.horizon; ++t) {
         if (w_.noise.bias_varies()) {
           // The bias is added to entries that a built-in model takes to be zero already.
-          View<T, S::kN, S::kN>{w_.a[t], w_.n, w_.n}.fill(0.0);
-          View<T, S::kN, S::kM>{w_.b[t], w_.n, w_.m}.fill(0.0);
+          View<T, S::kN, S::kN>{model.a[t], w_.n, w_.n}.fill(0.0);
+          View<T, S::kN, S::kM>{model.b[t], w_.n, w_.m}.fill(0.0);
         }
-        w_.dynamics.template jacobians<S::kN>(expansion_point(t), t, w_.a[t], w_.b[t]);
+        w_.dynamics.template jacobians<S::kN>(expansion_point(path, t), t, model.a[t], model.b[t]);
       }
     }
-    for (int t = 0; t < w_.horizon && has_noise_terms; ++t) {
-      w_.noise.expand(expansion_point(t), path.noise, t, w_.a[t], w_.b[t]);
+    for (int t = 0; t < w_.horizon && w_.noise.needs_expansion(); ++t) {
+      w_.noise.expand(expansion_point(path, t), path.noise, t, path.map_slope[t], model.a[t],
+                      model.b[t]);
     }
     w_.cost.take_concavity();
-    for (int t = 0; t <= w_.horizon && w_.cost.hessian_depends_on_trajectory(); ++t) {
-      for (int i = 0; i < sizes_.z(); ++i) w_.gradient[t][i] = path.gradient[t][i];
+    if (!w_.cost.hessian_depends_on_trajectory()) return;
+    if (path.is_expanded) score(path);
+    path.is_expanded = true;
+    for (int t = 0; t <= w_.horizon; ++t) {
       CostPoint<T> point = w_.cost_point(path, t);
-      point.z = expansion_point(t);
-      w_.cost.expand(point, w_.gradient[t], w_.hessian_at(t));
+      point.z = expansion_point(path, t);
+      w_.cost.expand(point, path.gradient[t], w_.hessian_at(model.hessian, t));
     }
   }
 
@@ -133,13 +136,13 @@ class Rollout {
                    : control_reference(w_.problem, start.u_reference, t, j);
   }
 
-  D3ROC_INLINE const T* expansion_point(int t) {
-    return w_.avoids_kinks ? w_.point_beside(w_.nominal->z[t]) : w_.nominal->z[t];
+  D3ROC_INLINE const T* expansion_point(const Iterate<T>& path, int t) {
+    return w_.avoids_kinks ? point_beside(path.z[t], sizes_.z(), w_.scratch[0]) : path.z[t];
   }
 
   // `displace` may move each state from where the dynamics put it.
   template <class Displace, class Policy>
-  D3ROC_INLINE void run(Trajectory<T>& path, Displace displace, Policy policy) {
+  D3ROC_INLINE void run(Iterate<T>& path, Displace displace, Policy policy) {
     const int n = sizes_.n();
     const double* lower = w_.problem.u_min().data();
     const double* upper = w_.problem.u_max().data();
@@ -163,9 +166,11 @@ class Rollout {
     score(path);
   }
 
-  __attribute__((noinline)) void score(Trajectory<T>& path) {
+  __attribute__((noinline)) void score(Iterate<T>& path) {
     T cost = 0.0;
     T magnitude = 0.0;
+    T least = kInfinity;
+    T greatest = -kInfinity;
     for (int t = 0; t <= w_.horizon; ++t) {
       const T stage = w_.cost.value(sizes_, w_.cost_point(path, t), path.gradient[t]);
       // Zero times a coordinate is NaN unless that is finite, even if the cost ignores it.
@@ -173,9 +178,14 @@ class Rollout {
       for (int i = 0; i < sizes_.z(); ++i) coordinates += path.z[t][i];
       cost += stage + 0.0 * coordinates;
       magnitude += abs(stage);
+      if (t == w_.horizon) break;
+      least = min(stage, least);
+      greatest = max(stage, greatest);
     }
     path.cost = cost;
     path.magnitude = magnitude;
+    path.variation = greatest - least;
+    path.is_expanded = false;
   }
 
   Workspace<T>& w_;

@@ -2,9 +2,10 @@
 // translation unit of their own.
 #pragma once
 
-#include "kernels/ddp/premium.hpp"
+#include "kernels/ddp/adjoint.hpp"
 #include "kernels/ddp/riccati.hpp"
 #include "kernels/ddp/rollout.hpp"
+#include "kernels/ddp/substitution.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
@@ -13,21 +14,27 @@ struct PassesOn {
   template <class S>
   class Sized final : public Passes<T> {
    public:
-    explicit Sized(Workspace<T>& w) : rollout_(w), riccati_(w), premium_(w) {}
+    explicit Sized(Workspace<T>& w) : w_(w), rollout_(w) {}
 
     void start(const detail::Request& request) override { rollout_.start(request); }
     void place(const detail::Request& request) override {
       if constexpr (!kIsPack<T>) rollout_.place(request);
     }
     void trial(const T& length) override { rollout_.trial(length); }
-    void expand() override { rollout_.expand(); }
-    BackwardResult<T> backward() override { return riccati_.backward(); }
-    T premium(const Trajectory<T>& path) override { return premium_.of(path); }
+    void expand(Iterate<T>& path) override { rollout_.expand(path); }
+    BackwardResult<T> backward(const LocalProblem<T>& local, const Series<T>* tilts) override {
+      return Riccati<T, S>(w_, local).backward(tilts);
+    }
+    Moments<T> adjoint(const LocalProblem<T>& local, const AdjointRequest<T>& wanted) override {
+      return Adjoint<T, S>(w_, local).forward(wanted);
+    }
+    Substituted<T> substitute(const LocalProblem<T>& local, bool writes_step) override {
+      return Substitution<T, S>(w_, local).backward(writes_step);
+    }
 
    private:
+    Workspace<T>& w_;
     Rollout<T, S> rollout_;
-    Riccati<T, S> riccati_;
-    Premium<T, S> premium_;
   };
 };
 

@@ -29,4 +29,12 @@ D3ROC_INLINE void move_near(const ModelShape& shape, const Other* anchor, T* x) 
   }
 }
 
+/// A point a hair's breadth from `z`. The derivative of |v| v is 0 / 0 at rest as it is written,
+/// but has a limit there. The offsets differ, so that they do not cancel in a difference.
+template <class T>
+__attribute__((noinline)) const T* point_beside(const T* z, int size, T* beside) {
+  for (int i = 0; i < size; ++i) beside[i] = z[i] + 1e-13 * std::sqrt(i + 1.0) * (1.0 + abs(z[i]));
+  return beside;
+}
+
 }  // namespace d3roc::D3ROC_ISA

@@ -54,7 +54,6 @@ class NoiseTerms {
         memory_(2, layout.k),
         disturbance_(noise_.has_memory() ? Series<double>(horizon_, c_)
                                          : Series<double>::shared(c_)),
-        map_slope_(horizon_, map_varies_ ? (states_ + layout.m) * states_ * c_ : 0),
         scratch_(2, is_diagonal_ ? 0 : a_ * c_) {
     int slot = 0;
     for (int j = 0; j < c_; ++j) {
@@ -82,15 +81,18 @@ class NoiseTerms {
   /// stage.
   bool bias_varies() const { return (noise_.has_mean() && varies_) || (has_bias_ && map_varies_); }
   bool needs_expansion() const { return bias_varies() || (map_varies_ && has_gradient_); }
-  /// Whether the noise may depend on this position in z.
+  /// Whether a variance or the bias may depend on this position in z.
   bool reads(int slot) const {
     bool is_read = false;
     each_slope([&](int /*j*/, int other, int /*i*/) { is_read = is_read || other == slot; });
-    each_map_slope(0, [&](int other, const T* /*slope*/) { is_read = is_read || other == slot; });
+    for (int i = 0; i < map_input_count_ && has_bias_; ++i)
+      is_read = is_read || layout_.acting_slot(map_inputs_[0][i]) == slot;
     return is_read;
   }
   /// For each place in b.
   const double* rho() const { return memory_[0]; }
+
+  int map_slope_size() const { return map_varies_ ? (states_ + layout_.m) * states_ * c_ : 0; }
 
   NoisePath<T> make_path() {
     const auto series = [&](int size) {
@@ -170,13 +172,10 @@ class NoiseTerms {
     }
   }
 
-  D3ROC_INLINE void differentiate_map(const T* z, int t) {
-    if (map_varies_) dynamics_.noise_map_jacobian(dynamics_.model_point(z), t, map_slope_[t]);
-  }
-
   /// Differentiates the noise map, and adds the bias's Jacobian to that of the dynamics.
-  __attribute__((noinline)) void expand(const T* z, const NoisePath<T>& path, int t, T* a, T* b) {
-    differentiate_map(z, t);
+  __attribute__((noinline)) void expand(const T* z, const NoisePath<T>& path, int t, T* map_slope,
+                                        T* a, T* b) {
+    if (map_varies_) dynamics_.noise_map_jacobian(dynamics_.model_point(z), t, map_slope);
     const int n = layout_.n;
     const auto entry = [&](int row, int slot) -> T& {
       return slot < n ? a[row * n + slot] : b[row * layout_.m + slot - n];
@@ -190,7 +189,7 @@ class NoiseTerms {
       });
     }
     if (!has_bias_) return;
-    each_map_slope(t, [&](int slot, const T* slope) {
+    each_map_slope(map_slope, [&](int slot, const T* slope) {
       for (int j = 0; j < c_; ++j) {
         const T bias = expected(path, t, j);
         for (int i = 0; i < states_; ++i) entry(i, slot) += slope[i * c_ + j] * bias;
@@ -198,30 +197,28 @@ class NoiseTerms {
     });
   }
 
-  /// Adds the gradient of tr(M W(z)) / 2 to `slope`, for a diagonal W and M's diagonal `weight(j)`.
-  template <class Weight>
-  D3ROC_INLINE void add_diagonal_gradient(const NoisePath<T>& path, int t, Weight weight,
-                                          T* slope) const {
-    each_slope([&](int j, int slot, int i) {
-      slope[slot] += 0.5 * weight(j) * path.variance_slope[t][i];
-    });
+  /// Adds the gradient of the variances, each times its price, to `slope`.
+  D3ROC_INLINE void add_variance_slopes(const NoisePath<T>& path, int t, const T* prices,
+                                        T* slope) const {
+    each_slope(
+        [&](int j, int slot, int i) { slope[slot] += prices[j] * path.variance_slope[t][i]; });
   }
 
-  /// The same for any W, given M L. With P = M L (D F)', the change tr(M dW) / 2 is
+  /// From a derivative by L to those by the variances, and to that by z through the noise map,
+  /// which it adds to `slope`. With P = by_factor (D F)', a change is
   /// <P, dJ> + sum_j (J' P)_jj dD_j / D_j.
-  __attribute__((noinline)) void add_gradient(const NoisePath<T>& path, int t, const T* weighted,
-                                              T* slope) {
+  __attribute__((noinline)) void price_factor(const NoisePath<T>& path, int t, const T* map_slopes,
+                                              const T* by_factor, T* by_variance, T* slope) {
     T* const by_map = scratch_[0];  // P, column after column
-    T* const by_variance = scratch_[1];
     for (int j = 0; j < c_; ++j) {
       const T deviation = sqrt(path.variance[t][j]);
       T* const column = by_map + j * a_;
       for (int i = 0; i < a_; ++i) {
-        T sum = weighted[j * a_ + i];
+        T sum = by_factor[j * a_ + i];
         if (!noise_.is_diagonal()) {
           sum = 0.0;
           for (int k = 0; k < c_; ++k)
-            sum += weighted[k * a_ + i] * noise_.mixing_factor()[j * c_ + k];
+            sum += by_factor[k * a_ + i] * noise_.mixing_factor()[j * c_ + k];
         }
         column[i] = deviation * sum;
       }
@@ -234,9 +231,7 @@ class NoiseTerms {
       by_variance[j] += memory_[1][i] * by_map[j * a_ + layout_.n + i];
     }
     for (int j = 0; j < c_; ++j) by_variance[j] *= 0.5 / max(path.variance[t][j], T(1e-300));
-    each_slope(
-        [&](int j, int slot, int i) { slope[slot] += by_variance[j] * path.variance_slope[t][i]; });
-    each_map_slope(t, [&](int slot, const T* map_slope) {
+    each_map_slope(map_slopes, [&](int slot, const T* map_slope) {
       T sum = 0.0;
       for (int i = 0; i < states_; ++i) {
         for (int j = 0; j < c_; ++j) sum += by_map[j * a_ + i] * map_slope[i * c_ + j];
@@ -254,10 +249,10 @@ class NoiseTerms {
 
   /// body(position in z, the derivative of g by it)
   template <class Body>
-  D3ROC_INLINE void each_map_slope(int t, Body body) const {
+  D3ROC_INLINE void each_map_slope(const T* slopes, Body body) const {
     for (int i = 0; i < map_input_count_; ++i) {
       const int input = map_inputs_[0][i];
-      body(layout_.acting_slot(input), map_slope_[t] + input * states_ * c_);
+      body(layout_.acting_slot(input), slopes + input * states_ * c_);
     }
   }
 
@@ -308,7 +303,6 @@ class NoiseTerms {
   Series<double> multiples_;  ///< of the channels' variances
   Series<double> memory_;     ///< rho, and kappa
   Series<double> disturbance_;
-  Series<T> map_slope_;
   Series<T> scratch_;
 };
 

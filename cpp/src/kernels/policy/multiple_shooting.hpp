@@ -39,7 +39,9 @@ class MultipleShooting {
 
   /// Fills the trial trajectory, whatever it costs.
   void step(double length) {
-    for (int i = 0; i < w_.horizon * w_.m; ++i) w_.direction[0][i] = w_.feed_forward[0][i];
+    w_.step.policy = &w_.nominal->policy;
+    for (int i = 0; i < w_.horizon * w_.m; ++i)
+      w_.step.direction[0][i] = w_.step.policy->feed_forward[0][i];
     passes_.trial(length);
   }
 
@@ -55,6 +57,7 @@ class MultipleShooting {
   void predict() {
     const int n = w_.n;
     const int size = n + w_.m;
+    const Iterate<double>& path = *w_.nominal;
     double* change = change_[0];
     double* next = change_[1];
     double slope = 0.0;
@@ -62,18 +65,19 @@ class MultipleShooting {
     for (int i = 0; i < n; ++i) change[i] = w_.gaps[0][i];
     for (int t = 0;; ++t) {
       for (int j = 0; j < w_.m; ++j) {
-        change[n + j] = t < w_.horizon
-                            ? w_.feed_forward[t][j] + row_times(w_.gains[t] + j * n, change, n)
-                            : 0.0;
+        change[n + j] = t < w_.horizon ? path.policy.feed_forward[t][j] +
+                                             row_times(path.policy.gains[t] + j * n, change, n)
+                                       : 0.0;
       }
-      slope += row_times(w_.cost_gradient()[t], change, size);
+      slope += row_times(path.gradient[t], change, size);
       for (int i = 0; i < size; ++i) {
-        curvature += change[i] * row_times(w_.hessian_at(t) + i * size, change, size);
+        curvature +=
+            change[i] * row_times(w_.hessian_at(path.model.hessian, t) + i * size, change, size);
       }
       if (t == w_.horizon) break;
       for (int i = 0; i < n; ++i) {
-        next[i] = w_.gaps[t + 1][i] + row_times(w_.a[t] + i * n, change, n) +
-                  row_times(w_.b[t] + i * w_.m, change + n, w_.m);
+        next[i] = w_.gaps[t + 1][i] + row_times(path.model.a[t] + i * n, change, n) +
+                  row_times(path.model.b[t] + i * w_.m, change + n, w_.m);
       }
       for (int i = 0; i < n; ++i) change[i] = next[i];
     }

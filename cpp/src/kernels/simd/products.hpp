@@ -40,6 +40,14 @@ D3ROC_INLINE auto as_eigen(const Transposed<Source>& matrix) {
 /// Rounding leaves a skew part, which unstable dynamics would amplify at every stage.
 template <class Square>
 D3ROC_INLINE void symmetrize(Square& matrix) {
+  if constexpr (Square::kRows == 4 && !kIsPack<typename Square::Number>) {
+    // A column at a time, so that the loads that follow do not stall.
+    const auto lower = [copy = matrix](int i, int j) { return i < j ? copy(j, i) : copy(i, j); };
+    for (int j = 0; j < 4; ++j)
+      *reinterpret_cast<FourDoubles*>(&matrix(0, j)) =
+          FourDoubles{lower(0, j), lower(1, j), lower(2, j), lower(3, j)};
+    return;
+  }
   for (int j = 0; j < matrix.cols(); ++j) {
     for (int i = 0; i < j; ++i) matrix(i, j) = matrix(j, i);
   }
@@ -126,8 +134,8 @@ D3ROC_INLINE void product(Target& target, const A& a, const B& b) {
   } else {
     Eigen::Map<Eigen::Matrix<double, Target::kRows, Target::kColumns>> result(
         &target[0], target.rows(), target.cols());
-    if constexpr (How == Write::kSet) target.fill(0.0);
-    result += as_eigen(a).lazyProduct(as_eigen(b));
+    if constexpr (How == Write::kSet) result = as_eigen(a).lazyProduct(as_eigen(b));
+    if constexpr (How != Write::kSet) result += as_eigen(a).lazyProduct(as_eigen(b));
   }
 }
 
@@ -145,6 +153,20 @@ D3ROC_INLINE void add_symmetric_product(Target& target, const A& a, const B& b) 
   product<Write::kAddSymmetric>(target, a, b);
 }
 
+/// target = factor source, or with kAdd that is added. Written entry by entry, a vector of doubles
+/// would stall the whole-register loads that follow.
+template <Write How, class Target, class Source, class T>
+D3ROC_INLINE void scale_into(Target& target, const Source& source, const T& factor) {
+  if constexpr (kIsPack<T> || Target::kRows % 4 != 0) {
+    for (int i = 0; i < target.size(); ++i)
+      target[i] = How == Write::kSet ? factor * source[i] : target[i] + factor * source[i];
+  } else {
+    Eigen::Map<Eigen::Matrix<double, Target::kRows, Target::kColumns>> result(&target[0]);
+    if constexpr (How == Write::kSet) result = factor * as_eigen(source);
+    if constexpr (How != Write::kSet) result += factor * as_eigen(source);
+  }
+}
+
 template <class A, class B>
 D3ROC_INLINE auto dot(const A& a, const B& b) {
   auto sum = a[0] * b[0];
@@ -157,8 +179,13 @@ template <class Target, class Matrix, class Vector>
 D3ROC_INLINE void add_transposed_product(Target& target, const Matrix& matrix,
                                          const Vector& vector) {
   for (int j = 0; j < matrix.cols(); ++j) {
-    const View<const double, Matrix::kRows> column{&matrix(0, j), matrix.rows()};
-    target[j] += as_eigen(column).dot(as_eigen(vector));
+    using T = typename Target::Number;
+    const View<const T, Matrix::kRows> column{&matrix(0, j), matrix.rows()};
+    if constexpr (kIsPack<T>) {
+      target[j] += dot(column, vector);
+    } else {
+      target[j] += as_eigen(column).dot(as_eigen(vector));
+    }
   }
 }
 

@@ -11,6 +11,8 @@ namespace d3roc::D3ROC_ISA {
 
 constexpr int kDynamic = -1;
 
+using FourDoubles = double __attribute__((vector_size(32), aligned(8)));
+
 /// A column-major matrix, over a pointer or an array of its own. Element-wise work is plain loops
 /// over these: as Eigen expressions it took three times as long to compile.
 template <class Storage, int Rows, int Columns>
@@ -30,21 +32,24 @@ struct Block {
   D3ROC_INLINE void fill(double value) {
     for (int i = 0; i < size(); ++i) data[i] = value;
   }
-  D3ROC_INLINE void load(const Number* source) {
-    for (int i = 0; i < size(); ++i) data[i] = source[i];
-  }
+  D3ROC_INLINE void load(const Number* source) { copy(source, size(), &data[0]); }
   /// From part of a larger matrix, whose columns are `stride` apart.
   D3ROC_INLINE void load(const Number* source, int stride) {
-    for (int j = 0; j < cols(); ++j) {
-      for (int i = 0; i < rows(); ++i) (*this)(i, j) = source[j * stride + i];
-    }
+    for (int j = 0; j < cols(); ++j) copy(source + j * stride, rows(), &(*this)(0, j));
   }
-  D3ROC_INLINE void store(Number* target) const {
-    for (int i = 0; i < size(); ++i) target[i] = data[i];
-  }
+  D3ROC_INLINE void store(Number* target) const { copy(&data[0], size(), target); }
   D3ROC_INLINE void store(Number* target, int stride) const {
-    for (int j = 0; j < cols(); ++j) {
-      for (int i = 0; i < rows(); ++i) target[j * stride + i] = (*this)(i, j);
+    for (int j = 0; j < cols(); ++j) copy(&(*this)(0, j), rows(), target + j * stride);
+  }
+
+  // Whole registers of doubles move as such, so that the loads that follow do not stall.
+  D3ROC_INLINE static void copy(const Number* source, int count, Number* target) {
+    if constexpr (!kIsPack<Number> && Rows % 4 == 0) {
+      for (int i = 0; i < count; i += 4)
+        *reinterpret_cast<FourDoubles*>(target + i) =
+            *reinterpret_cast<const FourDoubles*>(source + i);
+    } else {
+      for (int i = 0; i < count; ++i) target[i] = source[i];
     }
   }
 
@@ -82,6 +87,14 @@ class Arena {
   T* next_;
 };
 
+template <class T>
+D3ROC_INLINE void store_lanes(const MaskOf<T>& mask, const T* source, std::ptrdiff_t count,
+                              T* target) {
+  if (!any(mask)) return;
+  for (std::ptrdiff_t i = 0; i < count; ++i)
+    target[i] = kIsPack<T> ? select(mask, source[i], target[i]) : source[i];
+}
+
 /// A block of zeros for each stage.
 template <class T>
 class Series {
@@ -115,8 +128,7 @@ class Series {
   bool is_shared() const { return stride_ == 0; }
 
   void copy_lanes(const MaskOf<T>& mask, const Series& source) {
-    T* values = values_.get();
-    for (std::ptrdiff_t i = 0; i < count_; ++i) values[i] = select(mask, source[0][i], values[i]);
+    store_lanes(mask, source[0], count_, values_.get());
   }
 
  private:

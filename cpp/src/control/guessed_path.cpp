@@ -1,0 +1,80 @@
+#include "control/guessed_path.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "kernels/ddp/cost_terms.hpp"
+#include "kernels/model/geometry.hpp"
+
+namespace d3roc::detail {
+namespace {
+
+const double* goal_of(const Cost& cost) {
+  if (!cost.quadratics.empty()) return cost.quadratics[0].goal.data();
+  return cost.tapes.empty() ? nullptr : cost.tapes[0].goal.data();
+}
+
+}  // namespace
+
+GuessedPath::GuessedPath(const Problem& problem)
+    : problem_(problem),
+      states_((problem.horizon() + std::size_t{1}) * problem.states()),
+      controls_(std::size_t{1} * problem.horizon() * problem.controls()) {}
+
+void GuessedPath::take_states(const Start& start) {
+  std::copy_n(start.x_init, states_.size(), states_.data());
+  make_continuous(start.x0);
+}
+
+void GuessedPath::stay_put(const Start& start) {
+  const std::size_t n = problem_.states();
+  for (std::size_t at = 0; at < states_.size(); at += n) std::copy_n(start.x0, n, &states_[at]);
+}
+
+void GuessedPath::extend(const Plan& plan, int stages) {
+  const auto hold_last = [](const std::vector<double>& rows, std::size_t count, std::size_t width,
+                            std::vector<double>& extended) {
+    for (std::size_t at = 0; at < extended.size(); ++at) {
+      extended[at] = at < count * width ? rows[at] : extended[at - width];
+    }
+  };
+  hold_last(plan.x, stages + 1, problem_.states(), states_);
+  hold_last(plan.u, stages, problem_.controls(), controls_);
+}
+
+// The reference itself, so that the first policy is the LQR that tracks it.
+bool GuessedPath::head_for_goal(const Start& start) {
+  const std::size_t n = problem_.states();
+  const double* goal = goal_of(problem_.cost());
+  if (!goal && !start.reference) return false;
+  for (std::size_t at = 0; at < states_.size(); at += n) {
+    std::copy_n(start.reference ? start.reference + at : goal, n, &states_[at]);
+  }
+  make_continuous(start.x0);
+  return true;
+}
+
+// On a limit, as a thrust of zero is, a control gets no feedback and often has no effect.
+bool GuessedPath::take_mid_range(const Start& start) {
+  const std::size_t m = problem_.controls();
+  bool differs = false;
+  for (std::size_t at = 0; at < controls_.size(); ++at) {
+    const std::size_t j = at % m;
+    const double usual = baseline::control_reference(problem_, start.u_reference, at / m, j);
+    const double middle = 0.5 * (problem_.u_min()[j] + problem_.u_max()[j]);
+    const bool is_inside = usual > problem_.u_min()[j] && usual < problem_.u_max()[j];
+    controls_[at] = is_inside || !std::isfinite(middle) ? usual : middle;
+    differs = differs || controls_[at] != usual;
+  }
+  return differs;
+}
+
+// Takes each angle and quaternion in the form that is nearest to the one before.
+void GuessedPath::make_continuous(const double* x0) {
+  const std::size_t n = problem_.states();
+  for (std::size_t at = 0; at < states_.size(); at += n) {
+    baseline::move_near(problem_.model().shape(), at > 0 ? &states_[at - n] : x0, &states_[at]);
+  }
+}
+
+}  // namespace d3roc::detail

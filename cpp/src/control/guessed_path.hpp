@@ -1,0 +1,34 @@
+// States and controls for multiple shooting to start from. They need not be a rollout.
+#pragma once
+
+#include <vector>
+
+#include "d3roc/solver.hpp"
+
+namespace d3roc::detail {
+
+class GuessedPath {
+ public:
+  explicit GuessedPath(const Problem& problem);
+
+  const double* states() const { return states_.data(); }
+  const double* controls() const { return controls_.data(); }
+
+  // Each writes the states, the controls or both. False means that it does not apply.
+
+  void take_states(const Start& start);
+  void stay_put(const Start& start);
+  bool head_for_goal(const Start& start);
+  bool take_mid_range(const Start& start);
+  /// Holds the end of a plan of only this many stages.
+  void extend(const Plan& plan, int stages);
+
+ private:
+  void make_continuous(const double* x0);
+
+  const Problem& problem_;
+  std::vector<double> states_;
+  std::vector<double> controls_;
+};
+
+}  // namespace d3roc::detail

@@ -1,0 +1,41 @@
+#include "kernels/constraints/deviations.hpp"
+#include "kernels/constraints/step_metric.hpp"
+
+namespace d3roc::D3ROC_ISA {
+namespace {
+
+template <class S>
+class Sized final : public ConstraintPasses {
+ public:
+  explicit Sized(Workspace<double>& w) : w_(w), metric_(w) {}
+
+  const double* take_metric() override { return metric_.take(); }
+  int pull_back(int t, const double* gradient, double* row) const override {
+    return metric_.pull_back(t, gradient, row);
+  }
+  const Series<double>& follow(const double* y) override {
+    return metric_.template follow<false>(y);
+  }
+  const Series<double>& commit(const double* y, Series<double>& feed_forward,
+                               double& fall) override {
+    const Series<double>& changes = metric_.template follow<true>(y);
+    fall = metric_.write_feed_forward(feed_forward);
+    return changes;
+  }
+  void find_deviations(Iterate<double>& path, const Series<double>& quantiles, int rows,
+                       RowValues& along) override {
+    Deviations<S>(w_, path).find(quantiles[0], rows, along);
+  }
+
+ private:
+  Workspace<double>& w_;
+  StepMetric<S> metric_;
+};
+
+}  // namespace
+
+std::unique_ptr<ConstraintPasses> make_constraint_passes(Workspace<double>& workspace) {
+  return make_sized<ConstraintPasses, Sized>(workspace);
+}
+
+}  // namespace d3roc::D3ROC_ISA

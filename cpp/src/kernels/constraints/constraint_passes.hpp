@@ -1,0 +1,47 @@
+// The passes over the horizon that constraints need. Like Passes, they are compiled for each size.
+#pragma once
+
+#include "kernels/ddp/passes.hpp"
+
+namespace d3roc::D3ROC_ISA {
+
+/// The constraints along one trajectory: a value h for each stage and row.
+struct RowValues {
+  RowValues(int horizon, int rows, int size)
+      : values(horizon + 1, rows),
+        jacobians(horizon + 1, rows * size),
+        deviations(horizon + 1, rows),
+        margins(horizon + 1, rows) {}
+
+  Series<double> values;
+  Series<double> jacobians;
+  Series<double> deviations;  ///< of h under the trajectory's own policy
+  Series<double> margins;     ///< by which the objective wants h below zero
+};
+
+/// Steps are vectors y, in which the backward pass's model is a plain distance: see StepMetric.
+class ConstraintPasses {
+ public:
+  ConstraintPasses() = default;
+  ConstraintPasses(const ConstraintPasses&) = delete;
+  ConstraintPasses& operator=(const ConstraintPasses&) = delete;
+  virtual ~ConstraintPasses() = default;
+
+  /// From the workspace's step. Returns the step without constraints.
+  virtual const double* take_metric() = 0;
+  /// Writes the row over y of a function of stage t's z. Returns how many entries that has.
+  virtual int pull_back(int t, const double* gradient, double* row) const = 0;
+  /// The change of z at each stage under the linearised dynamics.
+  virtual const Series<double>& follow(const double* y) = 0;
+  /// The same within the actuators' limits. It becomes `feed_forward`, and `fall` is what the model
+  /// promises for it.
+  virtual const Series<double>& commit(const double* y, Series<double>& feed_forward,
+                                       double& fall) = 0;
+  /// Writes the deviations of the rows that have a quantile, from their Jacobians.
+  virtual void find_deviations(Iterate<double>& path, const Series<double>& quantiles, int rows,
+                               RowValues& along) = 0;
+};
+
+std::unique_ptr<ConstraintPasses> make_constraint_passes(Workspace<double>& workspace);
+
+}  // namespace d3roc::D3ROC_ISA

@@ -1,0 +1,93 @@
+// The standard deviation of each constraint under a trajectory's policy and the reference noise.
+//
+// A margin is for a deviation of several sigma, and the actuators may be unable to answer one that
+// large. So each control's feedback is cut to the share that its limits let through at that size.
+#pragma once
+
+#include "kernels/constraints/constraint_passes.hpp"
+#include "kernels/ddp/stage_views.hpp"
+
+namespace d3roc::D3ROC_ISA {
+
+template <class S>
+class Deviations : StageViews<double, S> {
+  D3ROC_USE_STAGE_VIEWS(double, S);
+
+ public:
+  Deviations(Workspace<double>& w, Iterate<double>& path)
+      : Views(w, local_problem(path, 0.0, 0.0)) {}
+
+  void find(const double* quantiles, int rows, RowValues& along) const {
+    const int n = sizes_.n();
+    const int a = sizes_.a();
+    double widest = 0;
+    for (int row = 0; row < rows; ++row) widest = max(quantiles[row], widest);
+    widest = max(widest, kLeastAmplitude);
+    Arena<double> arena(w_.scratch[0]);
+    auto P = arena.template take<kA, kA>(a, a);
+    auto L = arena.template take<kA, kN>(a, noise_columns());
+    auto gains = arena.template take<kA, kM>(a, sizes_.m());
+    auto slope = arena.template take<kA>(a);
+    P.fill(0.0);
+    for (int t = 0;; ++t) {
+      gains.fill(0.0);
+      if (t < w_.horizon) {
+        load_gains(t, gains);
+        saturate(t, widest, P, arena, gains);
+      }
+      for (int row = 0; row < rows; ++row) {
+        if (quantiles[row] == 0) continue;
+        const double* by_point = along.jacobians[t] + row * sizes_.z();
+        for (int i = 0; i < a; ++i) slope[i] = i < n ? by_point[i] : 0;
+        add_product(slope, gains, View<const double, kM>{by_point + n, sizes_.m()});
+        along.deviations[t][row] = deviation(slope, P, arena);
+      }
+      if (t == w_.horizon) return;
+      carry(t, gains, arena, P);
+      if (is_diagonal()) {
+        for (int j = 0; j < noisy_states(); ++j) P(j, j) += local_.path->noise.variance[t][j];
+      } else {
+        load_noise_factor(t, L);
+        add_symmetric_product(P, L, transposed(L));
+      }
+    }
+  }
+
+ private:
+  // In standard deviations. It is the rare large ones that saturate a loop and keep it off for
+  // long.
+  static constexpr double kLeastAmplitude = 3;
+
+  template <class Slope, class Covariance>
+  D3ROC_INLINE double deviation(const Slope& slope, const Covariance& P,
+                                Arena<double> arena) const {
+    auto weighted = arena.template take<kA>(sizes_.a());
+    set_product(weighted, P, slope);
+    return sqrt(max(dot(slope, weighted), 0.0));
+  }
+
+  template <class Covariance, class Gains>
+  D3ROC_INLINE void saturate(int t, double quantile, const Covariance& P, Arena<double> arena,
+                             Gains& gains) const {
+    const double* u = local_.path->z[t] + sizes_.n();
+    for (int j = 0; j < sizes_.m(); ++j) {
+      View<double, kA> gain{&gains(0, j), sizes_.a()};
+      const auto keep_within = [&](double room) {
+        const double needed = is_finite(room) ? quantile * deviation(gain, P, arena) : 0;
+        if (needed <= max(room, 0.0)) return;
+        for (int i = 0; i < sizes_.a(); ++i) gain[i] *= max(room, 0.0) / needed;
+      };
+      // The widest margins would ask for the whole range, and the plan would chatter to spare it.
+      if (quantile <= detail::kWidestUsefulMargin)
+        keep_within(min(w_.problem.u_max()[j] - u[j], u[j] - w_.problem.u_min()[j]));
+      if (kN != kDynamic || policy().freedom[t][j] == kHeld || !w_.problem.has_rate_limits())
+        continue;
+      // The same for its change from the command before.
+      gain[w_.layout.latest + j] -= 1;
+      keep_within(w_.problem.du_max()[j] - abs(u[j] - u[j - sizes_.m()]));
+      gain[w_.layout.latest + j] += 1;
+    }
+  }
+};
+
+}  // namespace d3roc::D3ROC_ISA

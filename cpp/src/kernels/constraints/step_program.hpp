@@ -1,0 +1,231 @@
+// The step for all stages at once: the quadratic program that the step's metric, the linearised
+// penalty and the actuators' limits make, solved exactly.
+//
+// Multipliers never enter the backward pass, so they cannot raise the risk or cause a breakdown.
+#pragma once
+
+#include "kernels/constraints/penalty.hpp"
+#include "kernels/ddp/iteration_timer.hpp"
+#include "support/interrupt.hpp"
+
+namespace d3roc::D3ROC_ISA {
+
+class StepProgram {
+ public:
+  StepProgram(Workspace<double>& w, ConstraintPasses& passes, const Penalty& penalty, int rows)
+      : w_(w),
+        passes_(passes),
+        penalty_(penalty),
+        rows_(rows),
+        size_(w.n + w.m),
+        kinds_(1, 2 * rows + 4 * w.m),
+        limit_gradients_(4 * w.m, size_),
+        kind_count_(list_kinds()),
+        entries_(w.horizon + 1, kind_count_),
+        step_(Series<double>::unset(1, w.horizon * w.m)),
+        active_(capacity(), w.horizon * w.m) {}
+
+  /// Sets the program up along the nominal trajectory. The rows that were active last, or else
+  /// those that nearly bind, are the likeliest to be so now. `size` is that of the risk.
+  void pose(const RowValues& along, const double* free_step, double size, bool has_history) {
+    along_ = &along;
+    free_step_ = free_step;
+    active_.clear();
+    for (int t = 0; t <= w_.horizon; ++t) {
+      for (int i = 0; i < kind_count_; ++i) {
+        const Kind& kind = kinds_[0][i];
+        Entry& entry = entries_[t][i];
+        const bool was_active = entry.state == kActive;
+        entry = Entry();
+        bool is_near = false;
+        if (kind.row >= 0) {
+          const Penalty::Scale& scale = penalty_.scale(kind.row);
+          entry.value = target_gap(i, along.values[t][kind.row], along.margins[t][kind.row]);
+          if (t < scale.first) entry.state = kImmovable;
+          const bool has_twin = i < rows_ && along.margins[t][i] > 0;
+          is_near = !has_twin &&
+                    (entry.value > 0 || entry.value * entry.value < 1e-5 * scale.compliance * size);
+        } else {
+          entry.value = t < w_.horizon
+                            ? row_times(kind.gradient, w_.nominal->z[t], size_) - kind.bound
+                            : -kInfinity;
+          is_near = entry.value >= -1e-9 * abs(kind.bound);
+        }
+        if (entry.state == kIdle && (has_history ? was_active : is_near)) activate(t, i);
+      }
+    }
+  }
+
+  /// Poses it again for a second-order correction. A step of this `length` along the last solution
+  /// should have changed the rows by `length * changes`, and led to `trial` instead.
+  void correct(const RowValues& trial, const Series<double>& changes, double length) {
+    for (int t = 0; t <= w_.horizon; ++t) {
+      for (int i = 0; i < constraint_kinds_; ++i) {
+        const int row = kinds_[0][i].row;
+        const double before = along_->values[t][row];
+        if (!is_finite(before)) continue;
+        double error = trial.values[t][row] - before - length * changes[t][row];
+        if (i >= rows_) error += trial.margins[t][row] - along_->margins[t][row];
+        entries_[t][i].value = target_gap(i, before, along_->margins[t][row]) + error / length;
+      }
+    }
+    for (int i = 0; i < active_.size(); ++i) write_bound(active_[i]);
+  }
+
+  /// Writes the feed-forward term, and the changes of the rows under it. Returns false if it ran
+  /// out of room, rounds or time.
+  bool solve(const IterationTimer* timer, Series<double>& feed_forward, Series<double>& changes,
+             double& fall) {
+    bool is_solved = false;
+    for (int round = 0; !is_solved && round <= 50 + 4 * active_.size(); ++round) {
+      active_.solve([&](int id) { entries_[0][id].state = kIdle; });
+      for (int i = 0; i < w_.horizon * w_.m; ++i) step_[0][i] = free_step_[i];
+      active_.add_solution(step_[0]);
+      if (active_.is_full() || (timer && timer->has_expired())) break;
+      is_solved = !activate_most_violated(passes_.follow(step_[0]));
+      if (round % 64 == 63) detail::poll_interrupt();
+    }
+    const Series<double>& dz = passes_.commit(step_[0], feed_forward, fall);
+    for (int t = 0; t <= w_.horizon; ++t) {
+      for (int row = 0; row < rows_; ++row)
+        changes[t][row] = row_times(gradient(t, kinds_[0][row]), dz[t], size_);
+    }
+    return is_solved;
+  }
+
+  /// use(stage, row of the constraints or -1, gradient over z, multiplier) for the active rows.
+  template <class Use>
+  void each_active(Use use) const {
+    for (int i = 0; i < active_.size(); ++i) {
+      const int t = active_[i].id / kind_count_;
+      const Kind& kind = kinds_[0][active_[i].id % kind_count_];
+      use(t, kind.row, kind.gradient, active_[i].multiplier / active_[i].norm);
+    }
+  }
+
+ private:
+  static constexpr double kLimitSoftness = 1e-14;
+
+  /// A sort of row, of which each stage has one.
+  struct Kind {
+    int row = -1;                      ///< of the constraints; or -1 for a limit on a control
+    const double* gradient = nullptr;  ///< for a limit, which is gradient' z <= bound
+    double bound = 0;
+  };
+
+  enum State : std::uint8_t { kIdle, kActive, kImmovable };
+
+  struct Entry {
+    State state = kIdle;
+    double value = 0;
+  };
+
+  // Each row of the constraints, those with a margin again, and the actuators' limits.
+  int list_kinds() {
+    Kind* next = kinds_[0];
+    for (int row = 0; row < rows_; ++row) (next++)->row = row;
+    for (int row = 0; row < rows_; ++row) {
+      if (penalty_.quantiles()[0][row] > 0) (next++)->row = row;
+    }
+    constraint_kinds_ = static_cast<int>(next - kinds_[0]);
+    for (int i = 0; i < 4 * w_.m; ++i) {
+      const int j = i / 4;
+      const double side = i % 2 == 0 ? -1 : 1;
+      const bool is_rate = i % 4 >= 2;
+      const double bound = is_rate    ? w_.problem.du_max()[j]
+                           : side < 0 ? -w_.problem.u_min()[j]
+                                      : w_.problem.u_max()[j];
+      if (!is_finite(bound)) continue;
+      limit_gradients_[i][w_.n + j] = side;
+      if (is_rate) limit_gradients_[i][w_.layout.latest + j] = -side;
+      next->gradient = limit_gradients_[i];
+      (next++)->bound = bound;
+    }
+    return static_cast<int>(next - kinds_[0]);
+  }
+
+  int capacity() const {
+    const double all = (w_.horizon + 1.0) * (constraint_kinds_ + 2 * w_.m) + 1;
+    return static_cast<int>(min(all, detail::kMostActiveRows));
+  }
+
+  D3ROC_INLINE const double* gradient(int t, const Kind& kind) const {
+    return kind.row < 0 ? kind.gradient : along_->jacobians[t] + kind.row * size_;
+  }
+
+  // What is within its tolerance may stay where it is.
+  double target_gap(int index, double value, double margin) const {
+    if (index < rows_) margin = 0;
+    const double gap = value + margin;
+    return gap > 0 && gap <= penalty_.tolerance(kinds_[0][index].row, margin) ? 0 : gap;
+  }
+
+  // One of each kind, since a kind's neighbours in time are nearly parallel. Returns whether any.
+  bool activate_most_violated(const Series<double>& dz) {
+    bool has_added = false;
+    for (int i = kind_count_ - 1; i >= 0; --i) {
+      const Kind& kind = kinds_[0][i];
+      // Constraints wait for their margins, which mostly take care of them.
+      if (i == rows_ - 1 && has_added && constraint_kinds_ > rows_) break;
+      for (bool is_done = false; !is_done && !active_.is_full();) {
+        double worst =
+            kind.row >= 0 ? 0.1 * penalty_.scale(kind.row).tolerance : 1e-12 * abs(kind.bound);
+        int stage = -1;
+        for (int t = 0; t <= w_.horizon; ++t) {
+          if (entries_[t][i].state != kIdle) continue;
+          const double predicted =
+              entries_[t][i].value + row_times(gradient(t, kind), dz[t], size_);
+          if (!(predicted > worst)) continue;
+          worst = predicted;
+          stage = t;
+        }
+        if (stage < 0) break;
+        is_done = activate(stage, i);
+        has_added = has_added || is_done;
+      }
+    }
+    return has_added;
+  }
+
+  // False if no control moves the row.
+  bool activate(int t, int index) {
+    if (active_.is_full()) return false;
+    const Kind& kind = kinds_[0][index];
+    ActiveSet::Row& row = active_.vacant();
+    row.length = passes_.pull_back(t, gradient(t, kind), row.entries);
+    const double compliance = ActiveSet::prefix_dot(row.entries, row.entries, row.length);
+    const double usual = kind.row >= 0 ? penalty_.scale(kind.row).compliance : 0;
+    const bool is_movable = compliance > 1e-16 * usual && compliance > 1e-200;
+    entries_[t][index].state = is_movable ? kActive : kImmovable;
+    if (!is_movable) return false;
+    row.norm = sqrt(compliance);
+    for (int i = 0; i < row.length; ++i) row.entries[i] /= row.norm;
+    row.id = t * kind_count_ + index;
+    write_bound(row);
+    const double softness = kind.row < 0 ? 0 : penalty_.softness(kind.row, index >= rows_);
+    active_.add(max(softness / compliance, kLimitSoftness));
+    return true;
+  }
+
+  void write_bound(ActiveSet::Row& row) const {
+    row.bound = -entries_[0][row.id].value / row.norm -
+                ActiveSet::prefix_dot(row.entries, free_step_, row.length);
+  }
+
+  Workspace<double>& w_;
+  ConstraintPasses& passes_;
+  const Penalty& penalty_;
+  int rows_;
+  int size_;
+  Series<Kind> kinds_;
+  Series<double> limit_gradients_;
+  int constraint_kinds_ = 0;
+  int kind_count_;
+  Series<Entry> entries_;
+  Series<double> step_;
+  ActiveSet active_;
+  const RowValues* along_ = nullptr;
+  const double* free_step_ = nullptr;
+};
+
+}  // namespace d3roc::D3ROC_ISA

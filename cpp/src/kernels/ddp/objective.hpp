@@ -1,0 +1,240 @@
+// What a solve lowers and reports: the true cost of a trajectory, plus the premium that the noise
+// adds to it. docs/method.md gives the reasons.
+//
+// The premium is exact at one iterate, the anchor. Away from it, it is the expansion
+//
+//   premium + sum of  slope' dz + dx' (S~ - S) dx / 2 + weight price' (variance - the anchor's)
+//
+// which is smooth, and exact for a linear-quadratic problem. An iterate becomes the anchor whenever
+// its own premium lets the objective fall.
+#pragma once
+
+#include "kernels/ddp/passes.hpp"
+
+namespace d3roc::D3ROC_ISA {
+
+template <class T>
+struct Value {
+  T theta = 0.0;
+  T risk = kInfinity;
+  T objective = kInfinity;  ///< the risk, plus d / theta if theta is free
+  T scale = 0.0;            ///< what tolerances are shares of
+  BackwardResult<T> pass{};
+  MaskOf<T> holds = no_lanes<T>();
+  /// Where theta is free: the one to try next, and what that should gain.
+  T next_theta = 0.0;
+  T theta_gain = 0.0;
+  bool has_slopes = false;  ///< the iterate's are for this value
+
+  void take(const MaskOf<T>& lanes, const Value& other) {
+    for (const auto member : {&Value::theta, &Value::risk, &Value::objective, &Value::scale,
+                              &Value::next_theta, &Value::theta_gain})
+      this->*member = select(lanes, other.*member, this->*member);
+    if (any(lanes)) has_slopes = other.has_slopes;
+    pass.shift_premium = select(lanes, other.pass.shift_premium, pass.shift_premium);
+    pass.promised = select(lanes, other.pass.promised, pass.promised);
+    pass.spread_premium = select(lanes, other.pass.spread_premium, pass.spread_premium);
+  }
+};
+
+/// Where the worst case's covariance makes over a few percent of the noise's price. Its part is
+/// about the sum of x^2 / 4 over the modes x, and `load` that of -log(1 - x) / 2.
+template <class T>
+MaskOf<T> spread_matters(const Value<T>& value) {
+  const T load = value.theta * value.pass.spread_premium;
+  return load > T(0.5) || load * load > 0.025 * (load + value.theta * value.pass.shift_premium);
+}
+
+template <class T>
+class Objective {
+ public:
+  Objective(Workspace<T>& w, Passes<T>& passes)
+      : w_(w),
+        passes_(passes),
+        anchor_{Series<T>(w.horizon + 1, w.n + w.m),
+                Series<T>::unset(w.horizon, (w.n + w.k) * (w.n + w.k)),
+                Series<T>(w.horizon + 1, w.n + w.m), Series<T>(w.horizon, w.layout.c)},
+        gradient_(w.horizon + 1, w.n + w.m) {}
+
+  /// The nominal trajectory becomes the anchor.
+  void reset() {
+    has_left_anchor_ = is_stored_ = is_expanded_ = no_lanes<T>();
+    damping_ = detour_ = 0.0;
+  }
+
+  /// Where the premium does not depend on the trajectory, as in plain iLQG.
+  MaskOf<T> is_cost_alone(const T& theta) const {
+    return w_.noise.has_gradient() ? no_lanes<T>() : theta == T(0.0);
+  }
+  MaskOf<T> has_left_anchor() const { return has_left_anchor_; }
+  /// The least with which the control Hessians have been positive definite.
+  const T& damping() const { return damping_; }
+
+  /// What the plan pays for quiet ground, unless it wants far more than the budget; else zero.
+  const T& detour() const { return detour_; }
+
+  /// As it would be with `path` for the anchor.
+  LocalProblem<T> own_problem(Iterate<T>& path, const T& theta) const {
+    return local_problem(path, theta, damping_);
+  }
+
+  /// Runs the backward pass, with more damping while that is singular in one of `lanes`.
+  BackwardResult<T> backward(LocalProblem<T> local, const MaskOf<T>& lanes,
+                             const Series<T>* tilts = nullptr) {
+    constexpr double kLeast = 1e-9;
+    constexpr double kMost = 1e6;
+    for (;;) {
+      const BackwardResult<T> pass = passes_.backward(local, tilts);
+      const MaskOf<T> damps = lanes && pass.singular && !pass.broke && local.damping < T(kMost);
+      if (!any(damps)) return pass;
+      local.damping = select(damps, max(100.0 * local.damping, T(kLeast)), local.damping);
+      if (!tilts) damping_ = max(local.damping, damping_);
+    }
+  }
+
+  Value<T> evaluate(const LocalProblem<T>& local, const MaskOf<T>& lanes) {
+    const BackwardResult<T> pass = backward(local, lanes);
+    const T premium = pass.shift_premium + pass.spread_premium;
+    const T risk = local.path->cost + premium;
+    return {local.theta, risk,
+            risk,        local.path->magnitude + abs(premium),
+            pass,        !pass.broke && !pass.singular && is_finite(risk + pass.promised),
+            local.theta};
+  }
+
+  /// Before the nominal trajectory's policy changes. `own` is its value as its own anchor.
+  void keep_anchor(const Value<T>& own) {
+    expand(own);
+    store_anchor();
+  }
+
+  /// How much greater the premium is along `path` than along the nominal trajectory.
+  T rise_in_premium(const Iterate<T>& path, const Value<T>& own) {
+    keep_anchor(own);
+    const Iterate<T>& from = *w_.nominal;
+    const int n = w_.n;
+    T* const middle = w_.scratch[0];  // of the step, from the anchor
+    T rise = 0.0;
+    for (int t = 0; t <= w_.horizon; ++t) {
+      for (int i = 0; i < n; ++i) middle[i] = 0.5 * (path.z[t][i] + from.z[t][i]) - anchor_.z[t][i];
+      for (int i = 0; i < n + w_.m; ++i) {
+        T slope = anchor_.slope[t][i];
+        if (t > 0 && i < n) slope += row_times(anchor_.tilt[t - 1] + i * (n + w_.k), middle, n);
+        rise += slope * (path.z[t][i] - from.z[t][i]);
+      }
+      for (int j = 0; j < w_.layout.c && t < w_.horizon && w_.noise.has_gradient(); ++j) {
+        rise +=
+            anchor_.variance_price[t][j] * (path.noise.variance[t][j] - from.noise.variance[t][j]);
+      }
+    }
+    return rise;
+  }
+
+  /// After a line search, in which the lanes that `moved` took their trial.
+  void move_on(const MaskOf<T>& moved, const MaskOf<T>& is_new_anchor) {
+    has_left_anchor_ = (has_left_anchor_ || moved) && !is_new_anchor;
+    is_stored_ = is_stored_ && !is_new_anchor;
+    is_expanded_ = is_expanded_ && !is_new_anchor;
+  }
+
+  /// After `differentiate`: what the objective gains for each channel's variance.
+  const Series<T>& variance_prices() const { return anchor_.variance_price; }
+
+  /// The premium's Hessian by each next state, S~ - S.
+  const Series<T>& tilts() {
+    store_anchor();
+    return anchor_.tilt;
+  }
+
+  /// By each stage's z, along the nominal trajectory.
+  const Series<T>& differentiate(const Value<T>& own) {
+    expand(own);
+    const Iterate<T>& path = *w_.nominal;
+    const int n = w_.n;
+    for (int i = 0; i < (w_.horizon + 1) * (n + w_.m); ++i)
+      gradient_[0][i] = path.gradient[0][i] + anchor_.slope[0][i];
+    for (int t = 0; t < w_.horizon && w_.noise.has_gradient(); ++t)
+      w_.noise.add_variance_slopes(path.noise, t, anchor_.variance_price[t], gradient_[t]);
+    if (!any(has_left_anchor_ && own.theta > T(0.0))) return gradient_;
+
+    store_anchor();
+    T* const offset = w_.scratch[0];
+    for (int t = 1; t <= w_.horizon; ++t) {
+      for (int i = 0; i < n; ++i) offset[i] = path.z[t][i] - anchor_.z[t][i];
+      for (int i = 0; i < n; ++i)
+        gradient_[t][i] += row_times(anchor_.tilt[t - 1] + i * (n + w_.k), offset, n);
+    }
+    return gradient_;
+  }
+
+ private:
+  // What seeking quiet ground may add to a plan's cost: shares of that, and of the noise's own.
+  static constexpr double kShareOfCost = 0.01;
+  static constexpr double kShareOfNoise = 0.06;
+  static constexpr double kFarOverBudget = 4;
+
+  // Finds the anchor's slopes, in the lanes where it is new.
+  void expand(const Value<T>& own) {
+    const MaskOf<T> lanes = !is_expanded_;
+    if (!any(lanes)) return;
+    is_expanded_ = !no_lanes<T>();
+    LocalProblem<T> local = own_problem(*w_.nominal, own.theta);
+    const bool seeks_quiet = w_.noise.has_gradient();
+    if (!own.has_slopes)
+      passes_.adjoint(local, {seeks_quiet ? spread_matters(own) : no_lanes<T>(), true});
+    const Slopes<T>& slopes = w_.nominal->slopes;
+    anchor_.slope.copy_lanes(lanes, slopes.linear);
+    if (!seeks_quiet) return;
+
+    // At a large d the risk alone would rather give the task up than enter noisy ground. The detour
+    // that the noise gradient buys costs its Newton decrement, so that is kept within the budget.
+    const T budget = kShareOfCost * w_.nominal->magnitude + kShareOfNoise * own.pass.spread_premium;
+    const int size = w_.n + w_.m;
+    for (int i = 0; i < (w_.horizon + 1) * size; ++i)
+      gradient_[0][i] = i < w_.horizon * size ? slopes.of_map[0][i] : 0.0;
+    for (int t = 0; t < w_.horizon; ++t)
+      w_.noise.add_variance_slopes(w_.nominal->noise, t, slopes.variance_price[t], gradient_[t]);
+    local.gradient = &gradient_;
+    const T detour = passes_.substitute(local, false).promised;
+    detour_ = select(lanes, select(detour > kFarOverBudget * budget, T(0.0), detour), detour_);
+    const T weight = select(detour > budget, sqrt(budget / detour), T(1.0));
+    for (int i = 0; i < w_.horizon * w_.layout.c; ++i) {
+      T& price = anchor_.variance_price[0][i];
+      price = select(lanes, weight * slopes.variance_price[0][i], price);
+    }
+    for (int i = 0; i < w_.horizon * (w_.n + w_.m) && !w_.noise.is_diagonal(); ++i)
+      anchor_.slope[0][i] += select(lanes, weight * slopes.of_map[0][i], T(0.0));
+  }
+
+  // Most iterates become the anchor, so it is copied only when a trial may leave it.
+  void store_anchor() {
+    const MaskOf<T> lanes = !is_stored_;
+    if (!any(lanes)) return;
+    is_stored_ = !no_lanes<T>();
+    anchor_.z.copy_lanes(lanes, w_.nominal->z);
+    const Policy<T>& policy = w_.nominal->policy;
+    for (int i = 0; i < w_.horizon * (w_.n + w_.k) * (w_.n + w_.k); ++i) {
+      const T tilt = policy.tilted_hessian[0][i] - policy.hessian[0][i];
+      anchor_.tilt[0][i] = kIsPack<T> ? select(lanes, tilt, anchor_.tilt[0][i]) : tilt;
+    }
+  }
+
+  struct Anchor {
+    Series<T> z;
+    Series<T> tilt;
+    Series<T> slope;
+    Series<T> variance_price;
+  };
+
+  Workspace<T>& w_;
+  Passes<T>& passes_;
+  Anchor anchor_;
+  Series<T> gradient_;
+  MaskOf<T> has_left_anchor_ = no_lanes<T>();
+  MaskOf<T> is_stored_ = no_lanes<T>();
+  MaskOf<T> is_expanded_ = no_lanes<T>();
+  T damping_ = 0.0;
+  T detour_ = 0.0;
+};
+
+}  // namespace d3roc::D3ROC_ISA
