@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,6 @@ import d3roc
 import peers
 import quadrotor
 from d3roc.studies import car
-from kernels import iteration_times
 from timing import Array, compare, duration, on_one_thread, show
 
 
@@ -145,46 +144,11 @@ def _recorded_runs(count: int) -> Array:
     return d3roc.evaluate(controllers, car.START, **options)[""].x[:, :-1]
 
 
-def _replay(controller: d3roc.Controller, runs: Array) -> tuple[Array, bool]:
-    times, all_ok = [], True
+def _replay(controller: d3roc.Controller, runs: Array) -> None:
     for run in runs:
         controller.reset()
         for x in list(run):
-            before = time.perf_counter()
-            plan = controller.step(x)
-            times.append(time.perf_counter() - before)
-            all_ok &= plan.ok
-    return np.array(times), all_ok
-
-
-def _wait(seconds: float) -> float:
-    """What it overshoots by is the machine's own doing."""
-    before = time.perf_counter()
-    while (elapsed := time.perf_counter() - before) < seconds:
-        pass
-    return elapsed
-
-
-def deadline() -> None:
-    """A deadline of half the median step"""
-    problem, bound, _ = study()
-    runs = _recorded_runs(400)
-    for search in ("bracket", "cross-entropy"):
-        make = partial(d3roc.Controller, problem, kl_bound=bound, search=search)
-        limit = np.median(_replay(make(), runs)[0]) / 2
-        controller, all_ok = make(deadline=limit), True
-        times, iterations, waits = [], [], []
-        for group in np.split(runs, 40):
-            iterations.extend(iteration_times(problem, runs[0, 3], [0.5] * 8, rounds=1))
-            seconds, is_ok = _replay(controller, group)
-            times.extend(seconds)
-            waits.extend(_wait(limit) for _ in seconds)
-            all_ok &= is_ok
-        allowed = 1.2 * limit + np.median(iterations)
-        for name, values in [(f"{search}, {duration(limit)}", times), ("only waiting", waits)]:
-            share = np.mean(np.array(values) <= allowed)
-            show(name, np.array(values), f"{share:.1%} within {duration(allowed)}")
-        print(f"  every plan ok: {all_ok}")
+            controller.step(x)
 
 
 def memory() -> None:

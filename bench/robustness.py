@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from d3roc.studies import car
 from timing import Array, duration
 
 SEARCHES: list[Any] = ["bracket", "cross-entropy"]
+_ROAD = "{:.1%} converged, within {:.2f} m, {:.2f} of the cost without"
 
 
 def _scan(problem: d3roc.Problem, x: Array, bound: float, plans: list[d3roc.Plan]) -> float:
@@ -53,7 +55,7 @@ def searches() -> None:
             for _ in range(car.STEPS):
                 plans = [controller.step(x) for controller in controllers]
                 least = _scan(problem, x, bound, plans)
-                rows.append([plan.objective / least - 1 for plan in plans])
+                rows.append([(plan.risk + bound / plan.theta) / least - 1 for plan in plans])
                 x = car.MODEL.step(x, plans[0].u[0]) + car.MIXTURES["b"](x, plans[0].u[0], rng)
         report(f"car, d = {bound}", rows)
 
@@ -71,26 +73,24 @@ def cold_starts() -> None:
 
 
 def road() -> None:
-    """The replay task: the greatest distance from the path at d = 1, 5, 20 and the fitted bound"""
+    """The real car's replay at the fitted bound, with the noise gradient and without"""
     if not real_car.DATA.is_dir():
         print("  skipped: the real logs are not in ../shared/data")
         return
-    worst, safeguarded = 0.0, []
-    for held_out, frame, mean in itertools.product(real_car.RUNS, ["body", "world"], [False, True]):
-        problem, fitted, run = real_car.task(held_out, frame, mean=mean)
-        for search in SEARCHES:
-            drives = [
-                real_car.replay(d3roc.Controller(problem, kl_bound=d, search=search), run)
-                for d in (1, 5, 20, fitted)
-            ]
-            errors = [drive.errors.max() for drive in drives]
-            worst = max(worst, *errors)
-            safeguarded += [p.fallback is d3roc.Fallback.SAFEGUARD for d in drives for p in d.plans]
-            case = f"{held_out}, {frame}{', mean' * mean}, {search}"
-            print(f"  {case:<44}", *(f"{error:.2f} m" for error in errors), flush=True)
-    print(f"  at most {worst:.2f} m; the safeguard chose {np.mean(safeguarded):.2%} of the plans")
-    for held_out in real_car.RUNS:
-        problem, _, run = real_car.task(held_out, "body", mean=False)
-        frozen = [d3roc.Controller(problem, kl_bound=d, noise_gradient=False) for d in (0, 5)]
-        neutral, robust = (real_car.replay(c, run, control_reference=True).cost for c in frozen)
-        print(f"  {held_out}, control reference, frozen: iLQG {neutral:.2f}, d = 5 {robust:.2f}")
+    rows, gaps = [], []
+    for held_out, horizon, mean in itertools.product(real_car.RUNS, [7, 10, 20], [False, True]):
+        problem, bound, run = real_car.task(held_out, horizon=horizon, mean=mean)
+        make = partial(d3roc.Controller, problem, kl_bound=bound, search="bracket")
+        for has_controls in (False, True):
+            seeking, frozen = (
+                real_car.replay(make(noise_gradient=on), run, has_controls) for on in (True, False)
+            )
+            converged = np.mean([plan.status is d3roc.Status.CONVERGED for plan in seeking.plans])
+            rows.append([converged, seeking.errors.max(), seeking.cost / frozen.cost])
+            gaps += [(p.risk + bound / p.theta) / p.objective - 1 for p in seeking.plans]
+            case = f"{held_out}, {horizon}{', mean' * mean}{', control reference' * has_controls}"
+            print(f"  {case:<44}", _ROAD.format(*rows[-1]), flush=True)
+    converged, errors, ratios = np.transpose(rows)
+    print(f"  {'the worst':<44}", _ROAD.format(converged.min(), errors.max(), ratios.max()))
+    shares = ", ".join(f"{gap:.1%}" for gap in np.quantile(gaps, [0.5, 0.95, 0.99]))
+    print(f"  risk + d/θ over the objective, at the median, p95 and p99: {shares}")

@@ -7,7 +7,8 @@ from importlib import import_module, metadata
 from pathlib import Path
 
 SECTIONS = {
-    "control": ["steps", "quadrotor_steps", "deadline", "memory"],
+    "control": ["steps", "quadrotor_steps", "memory"],
+    "deadlines": ["constrained_deadlines"],
     "robots": ["arm", "linear_steps", "constrained_car", "real_noise"],
     "bags": ["big_bags"],
     "kernels": ["iterations", "batches", "horizons", "linear_system", "backward_pass"],
