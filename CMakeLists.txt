@@ -51,14 +51,16 @@ function(d3roc_configure target)
 endfunction()
 
 set(sources
-  model/model.cpp model/program.cpp model/tape.cpp
+  support/archive.cpp support/checks.cpp support/interrupt.cpp
+  boundary/engine.cpp boundary/history.cpp boundary/isa.cpp boundary/layout.cpp
+  boundary/program.cpp
+  model/geometry.cpp model/matrices.cpp model/model.cpp model/residual.cpp model/tape.cpp
   noise/noise.cpp noise/noise_file.cpp noise/spline_table.cpp
+  estimation/conditions.cpp estimation/estimator.cpp
   control/analysis.cpp control/chance_margin.cpp control/controller.cpp control/controller_file.cpp
-  control/first_guess.cpp control/given_thetas.cpp control/guessed_path.cpp
-  control/layout.cpp control/observer.cpp control/optimizer.cpp
+  control/first_guess.cpp control/given_thetas.cpp control/guessed_path.cpp control/optimizer.cpp
   control/planner.cpp control/problem.cpp control/solver.cpp control/theta_search.cpp
-  divergence/divergence.cpp divergence/neighbors.cpp divergence/ties.cpp
-  support/archive.cpp support/checks.cpp support/interrupt.cpp support/isa.cpp)
+  divergence/divergence.cpp divergence/neighbors.cpp divergence/ties.cpp)
 list(TRANSFORM sources PREPEND cpp/src/)
 add_library(d3roc STATIC ${sources})
 add_library(d3roc::d3roc ALIAS d3roc)
@@ -68,7 +70,7 @@ target_link_libraries(d3roc PUBLIC Threads::Threads)
 
 function(d3roc_add_kernels isa)
   add_library(d3roc_${isa} OBJECT
-    cpp/src/kernels/ddp/lane_passes.cpp cpp/src/kernels/ddp/single_passes.cpp
+    cpp/src/kernels/passes/lane_passes.cpp cpp/src/kernels/passes/single_passes.cpp
     cpp/src/kernels/constraints/constraint_passes.cpp cpp/src/kernels/entry_points.cpp
     cpp/src/kernels/noise/gaussian_process.cpp)
   d3roc_configure(d3roc_${isa} ${ARGN})

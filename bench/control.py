@@ -118,7 +118,7 @@ def quadrotor_steps() -> None:
     x, u = quadrotor.x, quadrotor.thrusts
     step = d3roc.models.integrate(lambda state: quadrotor.rate(state, u), x, quadrotor.DT, "rk4")
     dynamics = peers.casadi.Function("f", [x, u], [step])
-    compiled = problem._replace(
+    compiled = problem.replace(
         model=d3roc.SymbolicModel(
             dynamics, noise_map=peers.casadi.Function("g", [x, u], [quadrotor.gust]), compile=True
         )

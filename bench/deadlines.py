@@ -21,7 +21,7 @@ def _drive(problem: d3roc.Problem, x0: Any, steps: int, **options: Any) -> tuple
         before = time.perf_counter()
         plan = controller.step(x)
         seconds.append(time.perf_counter() - before)
-        depth = max(depth, problem._excesses(plan.x, plan.u, None).max())
+        depth = max(depth, problem.constraint_values(plan.x, plan.u).max())
         x = plan.x[1]
     return depth, np.array(seconds)
 

@@ -28,7 +28,7 @@ def repeat(
     tolerance: float = 0.0,
 ) -> int:
     settings = _core.SolverSettings(iterations, tolerance, True)
-    return _core.repeat(problem._native, x0, thetas, settings, solves, passes)
+    return _core.repeat(problem.native, x0, thetas, settings, solves, passes)
 
 
 def _iteration_pair(problem: d3roc.Problem, x0: Array, thetas: list[float]) -> dict[str, Any]:

@@ -51,9 +51,9 @@ def linear_steps() -> None:
 def constrained_car() -> None:
     """The car with an obstacle and a speed limit, horizon 20, from a given first plan"""
     task = problems.CONSTRAINED["car"]
-    hard, start = task.problem()._replace(model=d3roc.Car(0.3)), np.array(task.x0, dtype=float)
+    hard, start = task.problem().replace(model=d3roc.Car(0.3)), np.array(task.x0, dtype=float)
     std = np.array([0.01, 0.01, 0.005, 0.02])
-    hard = hard._replace(
+    hard = hard.replace(
         noise=d3roc.StationaryNoise(std**2),
         cost=d3roc.QuadraticCost([1, 1, 0, 0.3], [0.1, 1]),
         constraints=[d3roc.StateLimits(upper={"v": 3}), d3roc.Obstacle([2.6, 2.3], 0.8)],
@@ -65,7 +65,7 @@ def constrained_car() -> None:
         # No control moves the position at stage 1.
         return peers.casadi.vertcat(x[3] - 3, *[depth][: stage - 1])
 
-    chance = hard._replace(probability=0.95)
+    chance = hard.replace(probability=0.95)
     controllers = {
         "bracket, hard": Guessing(hard, first.u, kl_bound=1),
         "bracket, 95%": Guessing(chance, first.u, kl_bound=1),

@@ -28,7 +28,7 @@ def main() -> None:
 
     # Before NumPy is loaded.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
-    sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("examples", "tests")]
+    sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("examples", "scenarios")]
     versions = [
         f"{p} {metadata.version(p)}" for p in ("crocoddyl", "casadi", "scipy", "scikit-learn")
     ]

@@ -17,7 +17,10 @@ def own_cache(tmp_path_factory):
         yield
 
 
-@pytest.fixture(params=d3roc.instruction_sets())
+*OLDER_SETS, BEST_SET = d3roc.instruction_sets()
+
+
+@pytest.fixture(params=[*(pytest.param(n, marks=pytest.mark.slow) for n in OLDER_SETS), BEST_SET])
 def isa(request):
     usual = d3roc.instruction_set()
     d3roc.set_instruction_set(request.param)

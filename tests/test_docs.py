@@ -15,6 +15,7 @@ def code(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page.name for page in sorted((ROOT / "docs").glob("*.md")) if code(page)]
 )

@@ -180,6 +180,7 @@ def test_time_may_be_an_index_of_any_kind_and_columns_may_be_arrow(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_names_stay_text(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     name, log = "cost_$_to_$", "a\x1b[2Jb.csv"

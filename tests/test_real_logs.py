@@ -33,6 +33,7 @@ def test_the_mat_file_and_the_csv_agree(real_logs):
     np.testing.assert_allclose(mat.residuals, text.residuals, atol=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frame", "options", "gain"),
     [
@@ -50,6 +51,7 @@ def test_the_held_out_gain(real_logs, frame, options, gain):
     )
 
 
+@pytest.mark.slow
 def test_the_objective_stays_moderate_under_the_real_cars_large_bound(real_logs):
     data = genesis(real_logs, RUNS, "body")
     car, training, route = data.model, data[data.runs < 2], data[data.runs == 2]
@@ -63,6 +65,7 @@ def test_the_objective_stays_moderate_under_the_real_cars_large_bound(real_logs)
         x = car.step(x, plan.u[0]) + car.noise_map(x, plan.u[0]) @ route.residuals[t]
 
 
+@pytest.mark.slow
 def test_the_small_car_is_learned_with_a_model_of_its_own(real_logs):
     def rate(x, u):
         return [x[3] * np.cos(x[2]), x[3] * np.sin(x[2]), x[3] * np.tan(0.3 * u[1]) / 0.1735, 0]

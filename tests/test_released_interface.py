@@ -1,4 +1,4 @@
-"""What release d8b9d09 offered is still there. cpp/tests/released_interface.cpp does so for C++."""
+"""What each release offered is still there. cpp/tests/release_*.cpp do so for C++."""
 
 import json
 import pickle
@@ -6,19 +6,32 @@ from functools import reduce
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import d3roc
 
 FIXTURES = Path(__file__).with_name("fixtures")
-RELEASED = json.loads((FIXTURES / "released_names.json").read_text())
+RELEASES = {path.stem: json.loads(path.read_text()) for path in FIXTURES.glob("names_*.json")}
 
 
-@pytest.mark.parametrize("path", RELEASED)
-def test_a_released_module_imports_with_all_its_names(path):
-    module = import_module(path)
-    assert reduce(getattr, path.split(".")[1:], d3roc) is module
-    assert [name for name in RELEASED[path] if not hasattr(module, name)] == []
+@pytest.mark.parametrize("release", sorted(RELEASES))
+def test_each_released_module_imports_with_all_its_names(release):
+    missing = []
+    for path, names in RELEASES[release].items():
+        module = import_module(path)
+        assert reduce(getattr, path.split(".")[1:], d3roc) is module
+        missing += [f"{path}.{name}" for name in names if not hasattr(module, name)]
+    assert missing == []
+
+
+def test_a_controller_pickled_in_mid_run_by_dc0ea8f_carries_on():
+    fixture = pickle.loads((FIXTURES / "controller_dc0ea8f.pickle").read_bytes())
+    controller, last = pickle.loads(fixture["saved"])
+    assert last.noise_scale.tolist() == fixture["scale"]
+    plan = controller.step([1.4, 0])
+    assert plan.disturbance == pytest.approx(np.array(fixture["disturbance"]), rel=1e-12)
+    assert plan.u == pytest.approx(np.array(fixture["next_u"]), rel=1e-9)
 
 
 def test_an_old_path_gives_the_same_objects():

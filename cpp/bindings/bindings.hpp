@@ -55,6 +55,28 @@ inline Array to_array(const std::vector<double>& values, py::array::ShapeContain
   return array;
 }
 
+/// Visitors that put the parts of a state into a dict of plain values, and take them out again.
+struct WritePart {
+  template <class T>
+  void operator()(const char* name, const T& part) const {
+    if constexpr (std::is_enum_v<T>) {
+      parts[name] = static_cast<int>(part);
+    } else {
+      parts[name] = part;
+    }
+  }
+  const py::dict& parts;
+};
+
+struct ReadPart {
+  template <class T>
+  void operator()(const char* name, T& part) const {
+    using Plain = std::conditional_t<std::is_enum_v<T>, int, T>;
+    if (parts.contains(name)) part = static_cast<T>(parts[name].template cast<Plain>());
+  }
+  const py::dict& parts;
+};
+
 inline const double* checked(const Array& array, py::ssize_t size, const char* name) {
   if (array.size() != size) {
     throw std::invalid_argument(std::string(name) + " must hold " + std::to_string(size) +

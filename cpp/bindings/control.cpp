@@ -1,4 +1,4 @@
-#include "control/planner.hpp"
+#include "control/snapshot.hpp"
 #include "plans.hpp"
 
 namespace d3roc::bindings {
@@ -43,18 +43,38 @@ void reset(Controller& self, const Optional& u, const Optional& x) {
              rows_of(x, problem.horizon() + 1, problem.states(), "x_init"));
 }
 
-using PackedMemory = std::tuple<std::vector<double>, int, double, int, bool>;
-
-PackedMemory memory_of(Controller& self) {
-  const auto& [commands, stagnation, is_searching] = detail::Planner::of(self).memory();
-  return {commands, static_cast<int>(stagnation.obstruction), stagnation.cost, stagnation.steps,
-          is_searching};
+// Pickles hold these, so a new part goes under a new name.
+template <class Visit>
+void each_part(detail::Snapshot& snapshot, Visit visit) {
+  detail::EstimatorState& estimator = snapshot.estimator;
+  Conditions& conditions = estimator.belief.conditions;
+  detail::Stagnation& stagnation = snapshot.planner.stagnation;
+  visit("known", estimator.known);
+  visit("x", estimator.belief.x);
+  visit("command", estimator.command);
+  visit("disturbance", conditions.disturbance);
+  visit("noise_scale", conditions.noise_scale);
+  visit("commands", conditions.commands);
+  visit("parameters", conditions.parameters);
+  visit("uncertainty", conditions.uncertainty);
+  visit("innovation", conditions.innovation);
+  visit("obstruction", stagnation.obstruction);
+  visit("obstructed_cost", stagnation.cost);
+  visit("obstructed_steps", stagnation.steps);
+  visit("is_searching", snapshot.planner.is_searching);
 }
 
-void recall(Controller& self, const PackedMemory& memory) {
-  const auto& [commands, obstruction, cost, steps, is_searching] = memory;
-  detail::Planner::of(self).recall(
-      {commands, {static_cast<detail::Obstruction>(obstruction), cost, steps}, is_searching});
+py::dict snapshot_of(const Controller& self) {
+  detail::Snapshot snapshot = detail::Snapshot::of(self);
+  py::dict parts;
+  each_part(snapshot, WritePart{parts});
+  return parts;
+}
+
+void recall(Controller& self, const py::dict& parts) {
+  detail::Snapshot snapshot = detail::Snapshot::of(self);
+  each_part(snapshot, ReadPart{parts});
+  snapshot.restore(self);
 }
 
 }  // namespace
@@ -71,7 +91,9 @@ void bind_control(py::module_& module) {
       .def("begin", begin<Optional>)
       .def("evaluate", evaluate_thetas)
       .def("refine", [](Controller& self) { without_gil([&] { self.refine(); }); })
-      .def("memory", memory_of)
+      .def("snapshot", snapshot_of)
+      .def("keep_history", &Controller::keep_history)
+      .def("history", [](const Controller& self) { return to_array(self.history()); })
       .def("recall", recall)
       .def("finish", finish, py::arg("refine") = false)
       .def("reset", reset, py::arg("u_init") = py::none(), py::arg("x_init") = py::none())

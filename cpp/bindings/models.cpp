@@ -3,6 +3,8 @@
 
 #include "bindings.hpp"
 #include "d3roc/model.hpp"
+#include "model/geometry.hpp"
+#include "model/residual.hpp"
 
 namespace d3roc::bindings {
 namespace {
@@ -68,8 +70,8 @@ class PythonModel final : public Model {
   py::object noise_map_;
 };
 
-using Function = void (Model::*)(const double*, const double*, double*) const;
-
+// function(x, u, the row's number, out)
+template <class Function>
 Array for_each_row(const Model& model, Function function, py::ssize_t size, const Array& x,
                    const Array& u) {
   const py::ssize_t n = model.shape().states;
@@ -81,8 +83,51 @@ Array for_each_row(const Model& model, Function function, py::ssize_t size, cons
   double* out = result.mutable_data();
   for (py::ssize_t i = 0; i < rows; ++i) {
     if (i % 1024 == 1023 && PyErr_CheckSignals() != 0) throw py::error_already_set();
-    (model.*function)(states + i * n, controls + i * m, out + i * size);
+    function(states + i * n, controls + i * m, i, out + i * size);
   }
+  return result;
+}
+
+Array steps_of(const Model& model, const Array& x, const Array& u) {
+  const auto step = [&](const double* state, const double* control, py::ssize_t, double* next) {
+    model.step(state, control, next);
+  };
+  return for_each_row(model, step, model.shape().states, x, u);
+}
+
+Array noise_maps_of(const Model& model, const Array& x, const Array& u) {
+  const int size = model.shape().states * model.shape().noise_map_columns;
+  if (size == 0) throw std::invalid_argument("this model has no noise map");
+  const auto map = [&](const double* state, const double* control, py::ssize_t, double* g) {
+    model.noise_map(state, control, g);
+  };
+  return for_each_row(model, map, size, x, u);
+}
+
+Array residuals_of(const Model& model, const Array& x, const Array& u, const Array& x_next) {
+  const double* next = checked(x_next, x.size(), "x_next");
+  detail::Residual residual(model);
+  const auto explain = [&](const double* state, const double* control, py::ssize_t row, double* w) {
+    model.step(state, control, residual.predicted());
+    if (residual.map()) model.noise_map(state, control, residual.map());
+    std::copy_n(residual.explain(next + row * model.shape().states), model.noise_size(), w);
+  };
+  return for_each_row(model, explain, model.noise_size(), x, u);
+}
+
+Array differences(const ModelShape& shape, const Array& x, const Array& anchor) {
+  const py::ssize_t rows = x.size() / shape.states;
+  const double* anchors = checked(anchor, rows * shape.states, "anchor");
+  Array result({rows, py::ssize_t{shape.states}});
+  for (py::ssize_t at = 0; at < result.size(); at += shape.states)
+    detail::difference(shape, x.data() + at, anchors + at, result.mutable_data() + at);
+  return result;
+}
+
+Array continuous(const ModelShape& shape, const Array& x) {
+  const py::ssize_t rows = x.size() / shape.states;
+  Array result({rows, py::ssize_t{shape.states}}, x.data());
+  detail::make_continuous(shape, x.data(), result.mutable_data(), rows);
   return result;
 }
 
@@ -117,18 +162,15 @@ void bind_models(py::module_& module) {
       .def_readonly("values", &Parameters::values);
   module.def("operation_names", operation_names);
   py::class_<ModelShape>(module, "ModelShape")
-      .def(py::init<int, int, int, std::vector<int>, std::vector<std::array<int, 4>>>());
+      .def(py::init<int, int, int, std::vector<int>, std::vector<std::array<int, 4>>>())
+      .def("difference", differences)
+      .def("continuous", continuous);
+  module.def("wrap_angle", py::vectorize(detail::wrapped));
 
   py::class_<Model, std::shared_ptr<Model>>(module, "Model")
-      .def("step",
-           [](const Model& model, const Array& x, const Array& u) {
-             return for_each_row(model, &Model::step, model.shape().states, x, u);
-           })
-      .def("noise_map", [](const Model& model, const Array& x, const Array& u) {
-        const int size = model.shape().states * model.shape().noise_map_columns;
-        if (size == 0) throw std::invalid_argument("this model has no noise map");
-        return for_each_row(model, &Model::noise_map, size, x, u);
-      });
+      .def("step", steps_of)
+      .def("noise_map", noise_maps_of)
+      .def("residual", residuals_of);
   module.def("car", make<Car, double, double, bool>);
   module.def("unicycle", make<Unicycle, double>);
   module.def("linear", [](int n, int m, const Array& a, const Array& b) {

@@ -1,6 +1,6 @@
 #include "bindings.hpp"
+#include "boundary/kernel_table.hpp"
 #include "d3roc/isa.hpp"
-#include "support/kernel_table.hpp"
 
 PYBIND11_MODULE(_core, module) {
   using namespace d3roc::bindings;

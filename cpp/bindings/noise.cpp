@@ -1,6 +1,6 @@
 #include "bindings.hpp"
 #include "d3roc/noise_file.hpp"
-#include "noise/memory_filter.hpp"
+#include "estimation/memory_filter.hpp"
 
 namespace d3roc::bindings {
 namespace {

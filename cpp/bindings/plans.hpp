@@ -11,14 +11,16 @@ namespace d3roc::bindings {
 
 using Optional = std::optional<Array>;
 
-/// What a plan has beyond x, u and K. Python keeps it as one array, and only hands it back.
+/// What a plan's forecast needs beyond x, u and K. Python keeps it as one array, and only hands it
+/// back. In pickles of dc0ea8f that array holds the estimator's state too.
 template <class AnyPlan, class Visit>
-void each_inner_part(AnyPlan& plan, Visit visit) {
+void each_inner_part(AnyPlan& plan, Visit visit, bool has_estimator = false) {
   auto& now = plan.conditions;
-  for (auto* part : {&now.disturbance, &now.noise_scale, &now.uncertainty, &now.innovation,
-                     &now.commands, &now.parameters, &plan.inner_gains}) {
-    visit(*part);
+  for (auto* part : {&now.disturbance, &now.noise_scale}) visit(*part);
+  for (auto* part : {&now.uncertainty, &now.innovation}) {
+    if (has_estimator) visit(*part);
   }
+  for (auto* part : {&now.commands, &now.parameters, &plan.inner_gains}) visit(*part);
 }
 
 inline py::tuple to_tuple(const Problem& problem, const Plan& plan, bool adapts = false) {
@@ -64,13 +66,28 @@ inline Plan from_tuple(const Problem& problem, const py::tuple& raw) {
   py::ssize_t size = 0;
   each_inner_part(plan, [&](const auto& part) { size += static_cast<py::ssize_t>(part.size()); });
   const auto packed = raw[14].cast<Array>();
-  if (packed.size() != size) throw std::invalid_argument("plan was made for another problem");
+  const bool has_estimator = packed.size() == size + 2 * problem.noise().size();
+  if (packed.size() != size && !has_estimator)
+    throw std::invalid_argument("plan was made for another problem");
   const double* next = packed.data();
-  each_inner_part(plan, [&](auto& part) {
-    std::copy_n(next, part.size(), part.begin());
-    next += part.size();
-  });
+  each_inner_part(
+      plan,
+      [&](auto& part) {
+        std::copy_n(next, part.size(), part.begin());
+        next += part.size();
+      },
+      has_estimator);
   return plan;
+}
+
+inline Array to_array(const std::vector<Iteration>& history) {
+  std::vector<double> rows;
+  for (const Iteration& row : history) {
+    rows.insert(rows.end(),
+                {1.0 * row.solve, 1.0 * row.iteration, row.objective, row.theta, row.step_length,
+                 row.regularization, row.violation, 1.0 * static_cast<int>(row.safeguard)});
+  }
+  return to_array(rows, {static_cast<py::ssize_t>(history.size()), py::ssize_t{8}});
 }
 
 inline const double* rows_of(const Optional& array, py::ssize_t rows, int width, const char* name) {

@@ -2,6 +2,7 @@
 
 #include "bindings.hpp"
 #include "control/analysis.hpp"
+#include "estimation/conditions.hpp"
 
 namespace d3roc::bindings {
 namespace {
@@ -36,6 +37,14 @@ Array constraints_of(const Problem& problem, const Array& x, const Array& acting
                       static_cast<int>(steps),
                       checked(parameters, (steps + 1) * problem.parameters().size(), "parameters")),
                   {steps + 1, static_cast<py::ssize_t>(problem.constraints().size())});
+}
+
+Array assumed_commands(const Problem& problem, py::ssize_t count,
+                       const std::optional<Array>& applied) {
+  const py::ssize_t m = problem.controls();
+  std::vector<double> commands(count * m);
+  detail::assume_commands(problem, applied ? checked(*applied, m, "applied") : nullptr, commands);
+  return to_array(commands, {count, m});
 }
 
 }  // namespace
@@ -75,7 +84,7 @@ void bind_problem(py::module_& module) {
                     std::vector<double>, ProblemOptions>())
       .def_property_readonly("parameters", &Problem::parameters)
       .def_property_readonly("commands", &Problem::commands)
-      .def_property_readonly("usual_command", detail::usual_command)
+      .def("assumed_commands", assumed_commands)
       .def("constraint_values", constraints_of)
       .def("stage_costs", costs_of);
 }

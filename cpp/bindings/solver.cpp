@@ -9,10 +9,11 @@ Start to_start(const Problem& problem, const Array& x0, const Optional& referenc
   return {inputs.x, inputs.reference, rows_of(u, problem.horizon(), problem.controls(), "u_init")};
 }
 
-py::list solve_all(const std::shared_ptr<Problem>& problem, const Array& x0,
-                   const Optional& reference, const Optional& u, const std::vector<double>& thetas,
-                   const SolverSettings& settings, int threads, const Optional& u_reference,
-                   const Optional& x_init, const Optional& commands, const Optional& parameters) {
+py::tuple solve_all(const std::shared_ptr<Problem>& problem, const Array& x0,
+                    const Optional& reference, const Optional& u, const std::vector<double>& thetas,
+                    const SolverSettings& settings, int threads, const Optional& u_reference,
+                    const Optional& x_init, const Optional& commands, const Optional& parameters,
+                    std::size_t history_capacity) {
   Start start = to_start(*problem, x0, reference, u);
   start.u_reference = rows_of(u_reference, problem->horizon(), problem->controls(), "u_reference");
   start.x_init = rows_of(x_init, problem->horizon() + 1, problem->states(), "x_init");
@@ -21,11 +22,23 @@ py::list solve_all(const std::shared_ptr<Problem>& problem, const Array& x0,
   if (parameters) conditions.parameters = to_vector(*parameters);
   start.conditions = &conditions;
   py::list results;
-  for (const Plan& plan :
-       without_gil([&] { return solve(problem, start, thetas, settings, threads); })) {
-    results.append(to_tuple(*problem, plan));
+  py::list histories;
+  if (history_capacity == 0) {
+    for (const Plan& plan :
+         without_gil([&] { return solve(problem, start, thetas, settings, threads); }))
+      results.append(to_tuple(*problem, plan));
+    return py::make_tuple(results, histories);
   }
-  return results;
+  // One at a time, so that each plan has a history of its own.
+  Solver solver(problem, settings, false);
+  solver.keep_history(history_capacity);
+  Plan plan = solver.make_plan();
+  for (const double theta : thetas) {
+    without_gil([&] { solver.solve(start, &theta, 1, &plan); });
+    results.append(to_tuple(*problem, plan));
+    histories.append(to_array(solver.history()));
+  }
+  return py::make_tuple(results, histories);
 }
 
 py::dict to_dict(const Problem& problem, const detail::LocalModel& local) {
@@ -43,6 +56,8 @@ py::dict to_dict(const Problem& problem, const detail::LocalModel& local) {
   result["noise_slope"] = to_array(local.noise_slope, {stages, size});
   result["value_weight"] = to_array(local.value_weight, {stages, a, a});
   result["noise_mean"] = to_array(local.noise_mean, {stages, py::ssize_t{layout.c}});
+  result["noise_root"] =
+      to_array(local.noise_root, {stages, py::ssize_t{layout.c}, py::ssize_t{layout.c}});
   return result;
 }
 
@@ -62,8 +77,6 @@ py::dict expand_plan(const Problem& problem, const py::tuple& raw, const Optiona
       problem, detail::local_model(
                    problem, plan, rows_of(reference, stages + 1, problem.states(), "reference"),
                    rows_of(u_reference, stages, problem.controls(), "u_reference")));
-  result["commands"] = to_array(plan.conditions.commands, {problem.commands(), problem.controls()});
-  result["noise_scale"] = to_array(plan.conditions.noise_scale, {problem.noise().size()});
   result["inner_gains"] =
       to_array(plan.inner_gains, {stages, problem.controls(), detail::Layout(problem).inner()});
   return result;

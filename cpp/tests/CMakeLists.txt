@@ -11,6 +11,8 @@ target_compile_definitions(saved_controller_tests PRIVATE FIXTURES="${PROJECT_SO
 target_link_options(saved_controller_tests PRIVATE LINKER:--wrap=malloc)
 add_test(NAME saved_controller COMMAND saved_controller_tests)
 
-add_executable(d3roc_released_interface released_interface.cpp)
-target_link_libraries(d3roc_released_interface PRIVATE d3roc)
-add_test(NAME released_interface COMMAND d3roc_released_interface)
+foreach(release d8b9d09 dc0ea8f)
+  add_executable(release_${release} release_${release}.cpp)
+  target_link_libraries(release_${release} PRIVATE d3roc::d3roc)
+  add_test(NAME release_${release} COMMAND release_${release})
+endforeach()

@@ -10,10 +10,13 @@ from d3roc.control import (
     Controller,
     Cost,
     Fallback,
+    History,
+    Iteration,
     Obstacle,
     Plan,
     Problem,
     QuadraticCost,
+    Safeguard,
     StateLimits,
     Status,
     SymbolicConstraint,
@@ -22,7 +25,7 @@ from d3roc.control import (
     solve,
 )
 from d3roc.control.loading import load_controller
-from d3roc.data import LogWarning, NoiseData, read_log
+from d3roc.data import LogWarning, NoiseData, Recording, read_log
 from d3roc.evaluation import (
     Estimate,
     Evaluation,
@@ -61,6 +64,8 @@ __all__ = [
     "Estimate",
     "Evaluation",
     "Fallback",
+    "History",
+    "Iteration",
     "KLBound",
     "Linear",
     "LogWarning",
@@ -71,7 +76,9 @@ __all__ = [
     "Plan",
     "Problem",
     "QuadraticCost",
+    "Recording",
     "Runs",
+    "Safeguard",
     "StateLimits",
     "StationaryNoise",
     "Status",

@@ -33,7 +33,18 @@ MOVED = {
     "_logs.formats": ["data.formats.detect"],
     "_logs.text": ["data.formats.text"],
     **{f"_gp.{m}": [f"noise.gp.{m}"] for m in ("basis", "layout", "likelihoods", "repeats")},
-    **{f"_logs.{m}": [f"data.{m}"] for m in ("cells", "clock", "resample", "table")},
+    **{f"{old}.table": ["data.formats.table"] for old in ("_logs", "data")},
+    **{
+        f"{old}.{m}": [f"data.signals.{m}"] for old in ("_logs", "data") for m in ("cells", "clock")
+    },
+    **{
+        f"{old}.resample": ["data.signals.resample", "data.faults.transitions"]
+        for old in ("_logs", "data")
+    },
+    "data.names": ["data.formats.names"],
+    "data.run": ["data.signals.run", "data.faults.transitions"],
+    **{f"data.{m}": [f"data.signals.{m}"] for m in ("order", "streams")},
+    **{f"data.{m}": [f"data.faults.{m}"] for m in ("delay", "glitches", "units")},
 }
 
 

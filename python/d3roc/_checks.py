@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Flags = NDArray[np.bool_]
 T = TypeVar("T")
 
 MAX_HORIZON = 100_000
@@ -19,6 +20,23 @@ MAX_BYTES = 4 * 2**30
 
 def real_array(value: Any, name: str, *, finite: bool = True) -> Array:
     """A read-only copy, so that nothing the caller does later can change it."""
+    array = _frozen_copy(value, name)
+    if finite and not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+    if np.isnan(array).any():
+        raise ValueError(f"{name} must not hold NaN")
+    return array
+
+
+def with_holes(value: Any, name: str) -> Array:
+    """The same, with NaN for what is missing."""
+    array = _frozen_copy(value, name)
+    if np.isinf(array).any():
+        raise ValueError(f"{name} holds infinity; what is missing must be NaN")
+    return array
+
+
+def _frozen_copy(value: Any, name: str) -> Array:
     try:
         raw = np.asarray(value)
         if value is None or raw.dtype.kind not in "biufO":
@@ -26,10 +44,6 @@ def real_array(value: Any, name: str, *, finite: bool = True) -> Array:
         array = np.array(raw, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be an array of real numbers, not {value!r:.60}") from None
-    if finite and not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
-    if np.isnan(array).any():
-        raise ValueError(f"{name} must not hold NaN")
     array.flags.writeable = False
     return array
 
@@ -49,6 +63,13 @@ def rows(value: Any, name: str, size: int) -> Array:
     array = np.atleast_1d(real_array(value, name))
     if array.ndim > 2 or array.shape[-1] != size:
         raise ValueError(f"{name} must have shape ({size},) or (k, {size}), not {array.shape}")
+    return array
+
+
+def per_row(value: Any, name: str, count: int) -> NDArray[Any]:
+    array = np.array(value)
+    if array.shape != (count,):
+        raise ValueError(f"{name} must have shape ({count},), not {array.shape}")
     return array
 
 
@@ -140,13 +161,8 @@ def positions(keys: Any, name: str, names: Sequence[str], size: int) -> tuple[in
     return tuple(found)
 
 
-def wrap_angle(angle: Array) -> Array:
-    wrapped: Array = angle - 2 * np.pi * np.round(angle / (2 * np.pi))
-    return wrapped
-
-
 class Frozen:
-    """Base of objects that the core has a copy of, cached as `_native`.
+    """Base of objects that the core has a copy of, cached as `native`.
 
     Assigning to an attribute would not reach that copy, so it is refused. Pickles leave the copy
     out; it is made again on first use.
@@ -166,5 +182,7 @@ class Frozen:
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            name: value for name, value in self.__dict__.items() if not name.startswith("_native")
+            name: value
+            for name, value in self.__dict__.items()
+            if not name.lstrip("_").startswith("native")
         }

@@ -37,6 +37,7 @@ def standardized_mixture(name, s):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "true"), [("a", 0.23), ("b", 1.20), ("c", 0.79)])
 def test_the_bound_brackets_the_studys_true_divergence(study, name, true):
     result = d3roc.kl_bound(*study[name], horizon=10)
@@ -46,6 +47,7 @@ def test_the_bound_brackets_the_studys_true_divergence(study, name, true):
     )
 
 
+@pytest.mark.slow
 def test_on_gaussian_noise_it_is_small_and_the_papers_is_not(study):
     states = study["b"][0].states
     deviation = np.sqrt(car.MIXTURES["b"].total_variance(states))[:, None]
@@ -64,6 +66,7 @@ def test_correlation_in_time_is_counted_within_runs_only():
     assert d3roc.kl_bound(apart, WHITE, horizon=10).correlation == 0
 
 
+@pytest.mark.slow
 def test_bursts_count_as_dependence_though_they_are_uncorrelated():
     rng = np.random.default_rng(0)
     bursts = rng.choice([0.3, 1.38], 400).repeat(50)[:, None] * rng.normal(size=(20_000, 4))
@@ -71,6 +74,7 @@ def test_bursts_count_as_dependence_though_they_are_uncorrelated():
     assert bound(rng.permutation(bursts)).correlation < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -102,6 +106,7 @@ def test_the_worst_region_decides():
     assert result.value == pytest.approx(20 * (3 - np.log(4)), rel=0.1)
 
 
+@pytest.mark.slow
 def test_units_and_threads_do_not_matter():
     data = car.training_data(car.MIXTURES["c"], seed=0, states=6000, repeats=1)
     values = []
@@ -119,6 +124,7 @@ def test_quantised_and_noiseless_components_are_harmless():
     assert d3roc.kl_bound(data, d3roc.fit_noise(data, kind="stationary"), horizon=10).value < 0.8
 
 
+@pytest.mark.slow
 def test_the_papers_method_is_the_worst_window(study):
     data, noise = study["a"][0][:30], study["a"][1]
     references = _draw_references(data.residuals, 4, 100, np.random.default_rng(5))

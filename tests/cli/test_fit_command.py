@@ -36,6 +36,7 @@ def test_it_reports_draws_and_saves(capsys, tmp_path):
     assert (tmp_path / report["figure"]).read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_it_says_what_to_try(capsys):
     frame = drive(400)[0]
     frame.assign(a=frame["a"] + 3).to_csv("biased.csv", index=False)
@@ -46,6 +47,7 @@ def test_it_says_what_to_try(capsys):
     assert "bias in v. Try --mean." in text
 
 
+@pytest.mark.slow
 def test_it_advises_memory_where_residuals_persist_and_then_learns_it(capsys):
     frame = drive(400)[0]
     frame.assign(

@@ -37,7 +37,7 @@ def test_the_closed_loop_reaches_and_holds_the_goal(name):
     }
     for runs in d3roc.evaluate(controllers, task.x0, steps=task.steps, runs=1).values():
         end = runs.x[0, -20:]
-        error = problem.model._difference(
+        error = problem.model.difference(
             end, np.broadcast_to(np.array(task.goal, float), end.shape)
         )
         assert (np.abs(error) < task.reach).all()

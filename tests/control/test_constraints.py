@@ -51,7 +51,7 @@ def test_it_matches_ipopt_whatever_the_constraints_units(name):
         assert plan.cost == pytest.approx(exact, rel=1e-5)
         assert (
             plan.cost
-            > 1.0001 * d3roc.solve(problem._replace(constraints=[], probability=None), task.x0).cost
+            > 1.0001 * d3roc.solve(problem.replace(constraints=[], probability=None), task.x0).cost
         )
         oracles.assert_true_rollout(problem, task.x0, plan)
         runs = calm_run(d3roc.Controller(problem, kl_bound=0), task.x0, task.steps)
@@ -107,9 +107,7 @@ def test_the_margin_is_that_of_the_kl_ball():
 def test_each_stage_is_tightened_by_the_policys_own_covariance(search, memory):
     problem = against_a_limit(2, probability=0.95, delay_steps=1)
     if memory:
-        problem = problem._replace(
-            noise=oracles.noise_with_memory([1e-4] * 2, [0.9] * 2, [0.5] * 2)
-        )
+        problem = problem.replace(noise=oracles.noise_with_memory([1e-4] * 2, [0.9] * 2, [0.5] * 2))
     for margin, z in [(None, chance_margin(0.95, 0.1)), (2.0, 2.0)]:
         controller = d3roc.Controller(
             problem, kl_bound=0.1, search=search, margin=margin, adapt=True
@@ -218,7 +216,7 @@ def test_a_stage_that_no_control_can_move_is_not_held_against_the_plan():
 @searches
 def test_contradictory_constraints_are_broken_least_and_the_controller_carries_on(search):
     sound = against_a_limit()
-    torn = sound._replace(
+    torn = sound.replace(
         constraints=[*sound.constraints, d3roc.StateLimits(lower=[1])], probability=None
     )
     controller = d3roc.Controller(torn, kl_bound=1, search=search)
@@ -232,7 +230,7 @@ def test_contradictory_constraints_are_broken_least_and_the_controller_carries_o
 
 def test_margins_give_way_before_constraints():
     corridor = [d3roc.StateLimits(upper=[0]), d3roc.StateLimits(lower=[-0.01])]
-    problem = against_a_limit()._replace(constraints=corridor, probability=[0.999, None])
+    problem = against_a_limit().replace(constraints=corridor, probability=[0.999, None])
     with pytest.warns(UserWarning, match="too wide"):
         plan = d3roc.Controller(problem, kl_bound=0).step([0])
     assert (plan.status, plan.breach.constraint) == (Status.CONVERGED, 0)
@@ -242,7 +240,7 @@ def test_margins_give_way_before_constraints():
 @pytest.mark.parametrize("start", [[0, 0, 0, 0], [1, 0, 0, 2], [-6, 0, 0, 0]])
 def test_a_hard_obstacle_head_on_is_passed(start):
     cost = d3roc.QuadraticCost([1, 1, 0, 0.3], [0.1, 1], goal=[5, 0, 0, 0])
-    problem = constrained_car([d3roc.Obstacle([2.5, 0], 0.6)])._replace(cost=cost, horizon=10)
+    problem = constrained_car([d3roc.Obstacle([2.5, 0], 0.6)]).replace(cost=cost, horizon=10)
     runs = calm_run(d3roc.Controller(problem, kl_bound=1, search="bracket"), start, 120)
     assert runs.excesses.max() < 1e-3
     assert np.hypot(*(runs.x[0, -1, :2] - [5, 0])) < 0.1

@@ -96,7 +96,7 @@ def test_the_joint_hessian_is_made_convex(isa):
     root = np.random.default_rng(0).normal(size=(4, 4))
     stage = ca.Function("stage", [X, U], [ca.bilin(ca.DM(root + root.T), ca.vertcat(X, U)) / 2])
     problem = d3roc.Problem(POINT, d3roc.SymbolicCost(stage), QUIET, horizon=1)
-    hessian = _core.expand(problem._native, np.ones(2), None, np.zeros((1, 2)), 0.0)["hessian"][0]
+    hessian = _core.expand(problem.native, np.ones(2), None, np.zeros((1, 2)), 0.0)["hessian"][0]
     spectrum, axes = np.linalg.eigh(root + root.T)
     assert spectrum[0] < 0
     np.testing.assert_allclose(hessian, axes * np.maximum(spectrum, 0) @ axes.T, atol=1e-12)

@@ -17,6 +17,7 @@ def named(name):
     return task.problem(), task.x0, task.steps
 
 
+@pytest.mark.slow
 @searches
 @pytest.mark.parametrize("bound", [0, 1])
 @pytest.mark.parametrize("name", ["swerve", "car", "pillars"])
@@ -24,7 +25,7 @@ def test_every_step_iterates_and_keeps_clear_of_obstacles(search, bound, name):
     problem, x0, steps = swerve() if name == "swerve" else named(name)
     x, plans = drive(problem, x0, steps, bound, search, **HURRY)
     u = np.array([plan.u[0] for plan in plans])
-    assert problem._excesses(x, u, None).max() < 1e-5
+    assert problem.constraint_values(x, u).max() < 1e-5
     assert {plan.iterations for plan in plans[:20]} == {1}
     calm, free = drive(problem, x0, steps, bound)
     assert problem.trajectory_cost(x, u) < 1.03 * problem.trajectory_cost(

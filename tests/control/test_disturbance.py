@@ -117,13 +117,13 @@ def drive(controller, steps, size=1.0, glitch_at=None, x=(0, 0, 0, 2.0)):
 
 
 def test_one_wild_measurement_does_not_throw_the_estimate():
-    calm, shaken = (drive(drifting_car(adapt=True), 60, glitch_at=at) for at in (None, 30))
+    calm, glitched = (drive(drifting_car(adapt=True), 60, glitch_at=at) for at in (None, 30))
     errors = [
-        np.abs(a.disturbance[0] - b.disturbance[0])[1] for a, b in zip(calm, shaken, strict=True)
+        np.abs(a.disturbance[0] - b.disturbance[0])[1] for a, b in zip(calm, glitched, strict=True)
     ]
     assert max(errors) < 0.1  # it would be 15 m a step
     assert errors[-1] < 2e-3
-    assert max(plan.noise_scale[1] for plan in shaken) < 3
+    assert max(plan.noise_scale[1] for plan in glitched) < 3
 
 
 def test_a_tripled_noise_shows_in_the_scale_and_in_the_covariance():

@@ -94,7 +94,7 @@ def test_a_robot_that_a_new_constraint_corners_gets_out_at_once():
     problem = task(CAR, QuadraticCost(Q, R), StateLimits({"y": -2}), **LIMITS)
     controller = d3roc.Controller(problem, kl_bound=0)
     controller.step(np.zeros(4))
-    controller.update(problem=problem._replace(constraints=[StateLimits({"y": 0.5})]))
+    controller.update(problem=problem.replace(constraints=[StateLimits({"y": 0.5})]))
     plan = controller.step(np.zeros(4))
     assert plan.fallback is d3roc.Fallback.SAFEGUARD
     assert plan.x[-1, 1] > 0.499

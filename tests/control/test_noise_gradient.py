@@ -41,12 +41,13 @@ def differences(function, z, step=1e-6):
     return np.stack(slopes, axis=-1)
 
 
+@pytest.mark.slow
 def test_the_gradient_term_and_the_jacobians_match_finite_differences(isa, problem):
     model, noise, x0 = problem.model, problem.noise, np.array([1, 1, -2, 1.0])
     plan = d3roc.solve(problem, x0, theta=0.5)
     assert plan.status is d3roc.Status.CONVERGED
     oracles.assert_true_rollout(problem, x0, plan)
-    local = _core.expand(problem._native, x0, None, plan.u, 0.5)
+    local = _core.expand(problem.native, x0, None, plan.u, 0.5)
 
     def covariance(z):
         g = model.noise_map(z[:4], z[4:])

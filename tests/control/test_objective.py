@@ -30,6 +30,7 @@ def family():
     ]
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(
     which=st.integers(0, 5),
@@ -64,7 +65,7 @@ def test_the_risk_is_the_plans_own_whatever_the_objectives_anchor(gradient):
 
 
 def test_the_noise_gradient_is_the_risks_own_near_breakdown(isa):
-    """On a linear model nothing else moves the premium, so BFGS must find nothing to gain."""
+    """On a linear model nothing else moves the noise cost, so BFGS must find nothing to gain."""
     rng = np.random.default_rng(0)
     states, controls = rng.uniform(-2, 2, (3000, 2)), rng.uniform(-2, 2, (3000, 1))
     residuals = 0.05 * np.exp(0.05 * (states + controls)) * rng.normal(size=(3000, 2))
@@ -98,6 +99,7 @@ def slalom(mean, horizon, **options):
     return total, np.hypot(*(x - path[:131])[:, :2].T).max(), plans
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", ["bracket", "cross-entropy"])
 @pytest.mark.parametrize(("mean", "horizon"), [(False, 7), (True, 10), (False, 20)])
 def test_at_a_large_bound_the_task_is_not_put_off_for_quiet_ground(search, mean, horizon):

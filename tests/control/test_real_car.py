@@ -10,6 +10,7 @@ import real_car
 pytestmark = pytest.mark.usefixtures("real_logs")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("held_out", "frame", "mean", "search", "bound"),
     [
@@ -58,6 +59,7 @@ def test_bfgs_gains_little_on_a_converged_plan():
     assert np.median(gains) < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", ["bracket", "cross-entropy"])
 def test_only_a_step_that_used_its_iterations_says_so(search):
     problem, bound, run = real_car.task("rfs_path2", mean=False)
@@ -66,6 +68,7 @@ def test_only_a_step_that_used_its_iterations_says_so(search):
     assert {p.iterations for p in plans if p.status is d3roc.Status.MAX_ITERATIONS} == {6}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deadline", [2e-4, 1e-3])
 def test_under_a_deadline_the_car_stays_on_the_road(deadline):
     problem, bound, run = real_car.task("rfs_path2", "body", mean=False)
@@ -73,6 +76,7 @@ def test_under_a_deadline_the_car_stays_on_the_road(deadline):
     assert real_car.replay(controller, run).errors.max() < 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held_out", ["rfs_path1", "rfs_path2"])
 def test_with_a_control_reference_robustness_pays(held_out):
     problem, _, run = real_car.task(held_out, "body", mean=False)

@@ -98,7 +98,7 @@ def test_the_risk_under_a_delay_is_that_of_the_system_with_the_commands_as_state
         horizon=8,
     )
     for search in ("bracket", "cross-entropy"):
-        plan = d3roc.Controller(plain._replace(delay_steps=2), kl_bound=1, search=search).step(
+        plan = d3roc.Controller(plain.replace(delay_steps=2), kl_bound=1, search=search).step(
             x0, applied=[0.3]
         )
         twin = d3roc.solve(dense, [*x0, 0.3, 0.3], theta=plan.theta)
@@ -108,14 +108,14 @@ def test_the_risk_under_a_delay_is_that_of_the_system_with_the_commands_as_state
 
 def test_an_update_keeps_the_warm_start_and_a_bad_one_changes_nothing():
     task, problem = problems.TASKS["acrobot near the top"], problems.problem("acrobot near the top")
-    heavier = problem._replace(
+    heavier = problem.replace(
         cost=problem.cost + d3roc.QuadraticCost([1, 1, 0, 0], 0.001), u_max=19
     )
     controller, steady, x = *(d3roc.Controller(problem, kl_bound=0) for _ in range(2)), task.x0
     for _ in range(5):
-        controller.update(problem=problem._replace())
+        controller.update(problem=problem.replace())
         with pytest.raises(ValueError, match="same horizon"):
-            controller.update(problem=problem._replace(horizon=5), kl_bound=3)
+            controller.update(problem=problem.replace(horizon=5), kl_bound=3)
         plan = controller.step(x)
         oracles.assert_same_plan(plan, steady.step(x))
         x = plan.x[1]

@@ -59,6 +59,7 @@ def test_a_theta_that_breaks_down_on_the_guess_is_tried_on_ilqgs_plan():
     assert d3roc.solve(problem, np.zeros(4), **options).ok
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too wide")
 def test_the_noise_gradient_rests_while_the_widest_margins_bind():
     (model, noise), cost = loops.steering_noise(), QuadraticCost([0, 10, 5, 1], [0.1, 5])

@@ -108,6 +108,7 @@ def with_delay():
     return d3roc.Controller(task(UNICYCLE, cost, delay_steps=3), kl_bound=0.1), [0, 1, 0.5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [with_traffic, with_delay, lambda: (cart(), [-1, 0])])
 def test_a_loaded_controller_is_evaluated_tuned_and_drawn_as_the_saved_one(make, tmp_path):
     saved, x0 = make()

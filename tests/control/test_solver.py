@@ -143,6 +143,7 @@ def test_overflow_is_a_status(isa):
         assert (plan.status, plan.ok) == (Status.NUMERICAL_ERROR, False)
 
 
+@pytest.mark.slow
 def test_an_ok_plan_is_finite_within_limits_and_a_true_rollout():
     verdicts = []
 

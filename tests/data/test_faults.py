@@ -56,6 +56,7 @@ def assert_as_clean(data, clean_log):
     assert bound_of(data) == pytest.approx(bound_of(clean), abs=1, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fast", [1, 10])
 @pytest.mark.parametrize("fault", ["50 m", "0.4 m", "zeros", "frozen", "frozen pose", "moved"])
 def test_glitches_are_dropped_and_named(fault, fast):
@@ -84,6 +85,7 @@ def mixture(rng, shape):
     return rng.normal(size=shape) * np.where(rng.random(shape) < 0.03, 8, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*glitches")
 @pytest.mark.parametrize("draw", [student, mixture])
 def test_heavy_tails_are_kept(draw):
@@ -91,6 +93,7 @@ def test_heavy_tails_are_kept(draw):
     assert max(lost) <= 0.001 * ROWS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [2, 7, 40])
 @pytest.mark.parametrize("late", [0, 0.001])
 def test_commands_hold_until_the_next(every, late):
@@ -103,6 +106,7 @@ def test_commands_hold_until_the_next(every, late):
     assert_as_clean(d3roc.read_log(sparse, CAR), clean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hold", [0, 1, 10])
 @pytest.mark.parametrize("steps", range(6))
 def test_a_delay_is_found_exactly_and_named(steps, hold):
@@ -150,6 +154,7 @@ DISORDERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fast", [1, 10])
 @pytest.mark.parametrize("disorder", DISORDERS)
 def test_rows_out_of_order_give_the_sorted_logs_bound(disorder, fast):
@@ -182,6 +187,7 @@ OFF_GRID = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", OFF_GRID)
 def test_rows_off_the_models_grid_keep_their_noise(case):
     assert_as_clean(d3roc.read_log(OFF_GRID[case](), CAR), log())
@@ -226,6 +232,7 @@ def test_a_wrong_unit_or_order_is_named(message, hold):
         d3roc.read_log(WRONG[message](log(hold=hold)), CAR)
 
 
+@pytest.mark.slow
 def test_the_command_names_a_doubled_wheelbase_and_gives_no_other_advice(tmp_path, capsys):
     log().to_csv(tmp_path / "log.csv")
     command = ["fit", str(tmp_path / "log.csv"), "--model", "car", "--length", "5.4"]

@@ -7,7 +7,7 @@ import pytest
 from scipy.io import savemat
 
 import d3roc
-from d3roc.data import table
+from d3roc.data.formats import table
 from drives import CAR, drive
 
 FRAME, NOISE = drive()

@@ -10,8 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import d3roc
 from d3roc.cli import main
-from d3roc.data import names
-from d3roc.data.formats import unpack
+from d3roc.data.formats import names, unpack
 from drives import CAR, drive
 from log_formats import CONTROL, ROS_NAMES, STATE, WRITERS, write_bag
 from real_car import DATA
@@ -118,8 +117,8 @@ def test_joints_go_by_name_whatever_their_order(tmp_path):
 def samples(path, keys, **options):
     """Each field's messages as they are, through the command's reader."""
     from d3roc.data.formats import open_log
-    from d3roc.data.streams import parse
-    from d3roc.data.table import Query
+    from d3roc.data.formats.table import Query
+    from d3roc.data.signals.streams import parse
 
     tables = open_log(DATA / path, Query(keys, **options))
     values = {k: v for table in tables for k, v in parse(table, None, None, 1).values.items()}
@@ -163,6 +162,7 @@ def test_real_logs_match_their_reference_values(path, keys, count, reference, op
     np.testing.assert_allclose(values[:, 200], reference, atol=1e-6)
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.filterwarnings("ignore::d3roc.LogWarning")
 def test_one_command_fits_the_turtlebots_bag(tmp_path, capsys):

@@ -22,6 +22,7 @@ def noise_met(runs):
     return runs.x[:, 1:] - steps.reshape(runs.x[:, 1:].shape)
 
 
+@pytest.mark.slow
 def test_serial_multi_core_threaded_and_dask_results_are_identical(controllers):
     def run(**options):
         return d3roc.evaluate(
@@ -66,6 +67,7 @@ def test_replayed_residuals_keep_their_order(controllers):
     np.testing.assert_allclose(np.diff(noise_met(result["iLQG"]), axis=1), 1e-5, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("crashes", [False, True])
 def test_a_failed_run_is_reported_and_loses_no_other(controllers, crashes, tmp_path):
     starts = np.tile(car.START, (10, 1))
@@ -96,6 +98,7 @@ def test_summaries_match_the_normal_distribution():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_worst_case_attains_the_objective_and_ilqg_does_worse(seed):
     problem, x0 = oracles.random_lq(seed, 3, 2)

@@ -27,7 +27,7 @@ def test_it_reports_draws_and_returns_a_controller(tmp_path):
     for t in range(tuning.steps):
         path, usual = held_out.states[t : t + 11], held_out.controls[t : t + 10]
         u = controller.step(x, reference=path, u_reference=usual).u[0]
-        error = CAR._difference(x, path[0])
+        error = CAR.difference(x, path[0])
         total += (
             error @ problem.cost.Q @ error + (u - usual[0]) @ problem.cost.R @ (u - usual[0])
         ) / 2
@@ -35,6 +35,32 @@ def test_it_reports_draws_and_returns_a_controller(tmp_path):
     assert tuning.best.cost.value == pytest.approx(total)
     tuning.plot(tmp_path / "tuning.png")
     assert (tmp_path / "tuning.png").read_bytes().startswith(b"\x89PNG")
+
+
+@slow
+def test_it_chooses_the_bound_that_costs_least_where_too_little_and_too_much_both_lose():
+    """A wind that persists, which white noise leaves out, calls for some more gain."""
+    model, rng, wind = d3roc.Linear([[1]], [[1]]), np.random.default_rng(0), np.zeros((3000, 1))
+    for t in range(1, len(wind)):
+        wind[t] = 0.6 * wind[t - 1] + 0.1 * rng.standard_normal()
+    noise = d3roc.StationaryNoise([wind.var()])
+    problem = d3roc.Problem(model, d3roc.QuadraticCost([1], [20]), noise, horizon=15)
+    held_out = d3roc.NoiseData(np.zeros_like(wind), wind, model=model)
+    tuning = d3roc.tune(problem, held_out, follow=False, kl_bound=300, workers=1)
+
+    def cost(controller):
+        x, total = np.zeros(1), 0.0
+        for w in wind:
+            u = controller.step(x).u[0]
+            total, x = total + (x @ x + 20 * u @ u) / 2, x + u + w
+        return total
+
+    bounds = [each.kl_bound for each in tuning.candidates]
+    costs = [cost(d3roc.Controller(problem, kl_bound=d, search="bracket")) for d in bounds]
+    assert [each.cost.value for each in tuning.candidates] == pytest.approx(costs)
+    least = int(np.argmin(costs))
+    assert 0 < least < len(costs) - 1
+    assert tuning.kl_bound == tuning.controller().kl_bound == bounds[least]
 
 
 def test_it_warns_of_a_harmful_mean():

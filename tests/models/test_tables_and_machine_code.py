@@ -25,7 +25,7 @@ def local_model(model, x):
     problem = d3roc.Problem(
         model, d3roc.QuadraticCost([1, 1], 1), d3roc.StationaryNoise([0, 0]), horizon=1
     )
-    return _core.expand(problem._native, x, None, np.zeros((1, 1)), 0.0)
+    return _core.expand(problem.native, x, None, np.zeros((1, 1)), 0.0)
 
 
 @pytest.mark.parametrize("compile", [False, True])
@@ -71,7 +71,7 @@ def test_tables_work_in_costs_and_constraints():
 def test_compiled_and_interpreted_plans_agree(isa, fresh_cache):
     task = problems.CONSTRAINED["pillars"]
     interpreted = task.problem()
-    compiled = interpreted._replace(
+    compiled = interpreted.replace(
         model=d3roc.SymbolicModel(task.functions()[0], compile=True, **task.options)
     )
     assert len(list(fresh_cache.iterdir())) == 4  # the model, the cost and two constraints
@@ -79,7 +79,7 @@ def test_compiled_and_interpreted_plans_agree(isa, fresh_cache):
     for constraints in (interpreted.constraints, ()):
         plans = [
             d3roc.solve(
-                p._replace(constraints=constraints, probability=None),
+                p.replace(constraints=constraints, probability=None),
                 task.x0,
                 theta=[0, 0.1],
                 x_init=start.x,

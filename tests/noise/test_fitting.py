@@ -111,6 +111,7 @@ def test_far_from_the_data_the_variance_is_at_least_the_pooled_one(fitted):
         fitted.covariance([0, 0])
 
 
+@pytest.mark.slow
 def test_fitting_is_deterministic_and_pools_long_logs():
     data, _, deviation = logged(60_000)
     first, second = (d3roc.fit_noise(data, inputs=[1, 2]) for _ in range(2))

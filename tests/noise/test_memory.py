@@ -23,6 +23,7 @@ def persistent(seed, rows=4000, bias=0.0):
     return d3roc.NoiseData(states, np.transpose(noise) + bias)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", KINDS, ids=str)
 @pytest.mark.parametrize("mean", [False, True])
 def test_rho_and_kappa_are_recovered_and_white_noise_gets_none(options, mean):
@@ -34,6 +35,7 @@ def test_rho_and_kappa_are_recovered_and_white_noise_gets_none(options, mean):
     assert d3roc.kl_bound(persistent(1, bias=0.5 * mean), noise, horizon=10).value < 1.5
 
 
+@pytest.mark.slow
 def test_white_noise_of_any_shape_gets_no_memory():
     for seed in range(10):
         residuals = np.random.default_rng(seed).standard_t(3 + 10 * seed, (500, 3))

@@ -31,7 +31,9 @@ struct StepInputs {
 
 namespace detail {
 class Planner;
-}
+class StateEstimator;
+struct Snapshot;
+}  // namespace detail
 
 /// After construction a step allocates nothing. Separate controllers may run in parallel and share
 /// a problem. A call that overlaps another on the same controller throws std::runtime_error.
@@ -77,12 +79,21 @@ class Controller {
   const Plan& last_plan() const;
   /// Continues from `plan` as if this controller had just returned it.
   void restore(const Plan& plan);
+  /// From now on, keeps up to `capacity` iterations of each step. Zero turns that off. This
+  /// allocates, and the steps still do not.
+  void keep_history(std::size_t capacity);
+  /// Of the last step, one solve after another.
+  const std::vector<Iteration>& history() const;
 
  private:
-  friend class detail::Planner;
+  friend struct detail::Snapshot;
+
+  double estimate_and_begin(const StepInputs& inputs);
+  const Plan& report();
 
   std::shared_ptr<const Problem> problem_;
   std::unique_ptr<detail::Planner> planner_;
+  std::unique_ptr<detail::StateEstimator> estimator_;
   std::atomic<bool> busy_{false};
 };
 

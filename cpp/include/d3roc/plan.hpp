@@ -49,7 +49,7 @@ struct Conditions {
   std::vector<double> noise_scale;  ///< (c): its standard deviations, as multiples of the fitted
   std::vector<double> commands;     ///< (Problem::commands(), m): those sent last, oldest first
   std::vector<double> parameters;   ///< (horizon + 1, Problem::parameters().size())
-  /// (c) each, for the observer: the variance of b's error over that of e, and the last e.
+  /// (c) each, for `Controller::restore`: the variance of b's error over that of e, and the last e.
   std::vector<double> uncertainty;
   std::vector<double> innovation;
 };

@@ -8,6 +8,7 @@
 #include <optional>
 #include <vector>
 
+#include "d3roc/history.hpp"
 #include "d3roc/plan.hpp"
 #include "d3roc/problem.hpp"
 
@@ -91,6 +92,10 @@ class Solver {
   Expansion expand(const Start& start, double theta);
   /// Repeats the backward pass of the last single solve, for benchmarks.
   void repeat_backward_pass(int times);
+  /// From now on, keeps up to `capacity` iterations of each solve. Zero turns that off.
+  void keep_history(std::size_t capacity);
+  /// Of the last call of `solve` or `solve_some`.
+  const std::vector<Iteration>& history() const;
 
  private:
   std::shared_ptr<const Problem> problem_;

@@ -4,7 +4,7 @@
 #include <numeric>
 
 #include "kernels/constraints/constraint_terms.hpp"
-#include "kernels/ddp/cost_terms.hpp"
+#include "kernels/passes/cost_terms.hpp"
 #include "support/checks.hpp"
 
 namespace d3roc {
@@ -37,6 +37,7 @@ detail::LocalModel detail::local_model(Optimizer& optimizer, const Request& requ
   model.noise_slope.resize(stages * size);
   model.value_weight = model.a;
   model.noise_mean.resize(stages * layout.c);
+  model.noise_root.resize(stages * layout.c * layout.c);
   optimizer.single().expand(request, theta, model);
   return model;
 }
@@ -46,9 +47,7 @@ detail::LocalModel detail::local_model(const Problem& problem, const Plan& plan,
   Optimizer optimizer(problem, {}, 0, false);
   Plan whole = make_plan(problem);
   take_over(plan, whole);
-  Request request{{whole.x.data(), reference}};
-  request.u_reference = u_reference;
-  request.conditions = &whole.conditions;
+  const Request request{{whole.x.data(), reference, u_reference, &whole.conditions}};
   return local_model(optimizer, following(request, whole), 0);
 }
 

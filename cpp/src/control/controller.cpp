@@ -37,15 +37,28 @@ std::unique_ptr<detail::Planner> make_planner(const std::shared_ptr<const Proble
 }  // namespace
 
 Controller::Controller(std::shared_ptr<const Problem> problem, const ControllerSettings& settings)
-    : problem_(std::move(problem)), planner_(make_planner(problem_, settings)) {}
+    : problem_(std::move(problem)),
+      planner_(make_planner(problem_, settings)),
+      estimator_(std::make_unique<detail::StateEstimator>(*problem_, settings.adapt)) {}
 
 Controller::~Controller() = default;
 
 const Plan& Controller::step(const StepInputs& inputs) {
   const Exclusive lock(busy_);
-  planner_->begin(inputs);
+  estimate_and_begin(inputs);
   planner_->refine();
-  return planner_->finish();
+  return report();
+}
+
+double Controller::estimate_and_begin(const StepInputs& inputs) {
+  planner_->start_clock();
+  return planner_->begin(estimator_->update(inputs), inputs);
+}
+
+const Plan& Controller::report() {
+  const Plan& plan = planner_->finish();
+  if (plan.ok) estimator_->commit(plan.u.data());
+  return plan;
 }
 
 void Controller::update(std::shared_ptr<const Problem> problem,
@@ -57,14 +70,17 @@ void Controller::update(std::shared_ptr<const Problem> problem,
           problem->noise().size() == problem_->noise().size() &&
           problem->horizon() == problem_->horizon(),
       "problem must have the same state, control and noise sizes, and the same horizon");
-  successor->take_over_from(*planner_);
+  auto estimator = std::make_unique<detail::StateEstimator>(*problem, settings.adapt);
+  estimator->take_over_from(*estimator_);
+  successor->take_over_from(*planner_, estimator->state().belief.conditions);
+  estimator_ = std::move(estimator);
   planner_ = std::move(successor);
   problem_ = std::move(problem);
 }
 
 double Controller::begin(const StepInputs& inputs) {
   const Exclusive lock(busy_);
-  return planner_->begin(inputs);
+  return estimate_and_begin(inputs);
 }
 
 bool Controller::evaluate(const double* thetas, int count, double* objectives) {
@@ -82,12 +98,13 @@ void Controller::refine() {
 const Plan& Controller::finish() {
   const Exclusive lock(busy_);
   detail::require(planner_->is_in_step(), "call begin before finish");
-  return planner_->finish();
+  return report();
 }
 
 void Controller::reset(const double* u_init, const double* x_init) {
   const Exclusive lock(busy_);
   planner_->reset(u_init, x_init);
+  estimator_->reset(u_init != nullptr || x_init != nullptr);
 }
 
 const ControllerSettings& Controller::settings() const { return planner_->settings(); }
@@ -97,6 +114,14 @@ const Plan& Controller::last_plan() const { return planner_->last_plan(); }
 void Controller::restore(const Plan& plan) {
   const Exclusive lock(busy_);
   planner_->restore(plan);
+  estimator_->restore(planner_->last_plan());
 }
+
+void Controller::keep_history(std::size_t capacity) {
+  const Exclusive lock(busy_);
+  planner_->history().reserve(capacity);
+}
+
+const std::vector<Iteration>& Controller::history() const { return planner_->history().rows(); }
 
 }  // namespace d3roc

@@ -49,9 +49,10 @@ void FirstGuess::take_over_from(const FirstGuess& other) {
 
 bool FirstGuess::resume(const Request& request, Solution& best) {
   Request plain = request;
-  plain.u = plain.x = plain.gains = plain.inner_gains = plain.x_init = nullptr;
-  plain.kl_bound = 0;
-  plain.freeze_noise = true;
+  plain.guess = {};
+  plain.guess.origin = Safeguard::kFirstGuess;
+  plain.search.kl_bound = 0;
+  plain.task.freeze_noise = true;
   bool has_replaced = false;
   while (is_pending()) {
     const bool is_over = best.status == Status::kConverged || best.status == Status::kInfeasible;
@@ -60,7 +61,7 @@ bool FirstGuess::resume(const Request& request, Solution& best) {
       cancel();
     if (!is_pending() || !optimizer_.has_time(request)) break;
     const bool is_whole = progress_.halvings == 0;
-    plain.stages = is_whole ? 0 : problem_.horizon() >> progress_.halvings;
+    plain.task.stages = is_whole ? 0 : problem_.horizon() >> progress_.halvings;
     Solution& incumbent = is_whole ? best : longer_;
     const bool is_solved = solve(plain, incumbent);
     const bool has_won = is_solved && compete(incumbent);
@@ -147,9 +148,11 @@ bool FirstGuess::prepare(Request& request, const Solution& incumbent) {
   if (guess >= Guess::kSmallPerturbation) {
     const bool is_large = guess == Guess::kLargePerturbation;
     request = following(request, incumbent);
-    if (guess != Guess::kWithoutDetour)
-      request.perturbation = {is_large ? 1 : kSmallPerturbation, progress_.pattern,
-                              is_large && incumbent.obstruction >= Obstruction::kFlatSpot};
+    if (guess != Guess::kWithoutDetour) {
+      request.guess.origin = Safeguard::kPerturbation;
+      request.guess.perturbation = {is_large ? 1 : kSmallPerturbation, progress_.pattern,
+                                    is_large && incumbent.obstruction >= Obstruction::kFlatSpot};
+    }
     return incumbent.ok && !optimizer_.is_convex();
   }
   guess_.stay_put(request);
@@ -159,18 +162,18 @@ bool FirstGuess::prepare(Request& request, const Solution& incumbent) {
   }
   if (guess == Guess::kHeadForGoal && !guess_.head_for_goal(request)) return false;
   if (guess == Guess::kMidRange && !guess_.take_mid_range(request)) return false;
-  if (guess == Guess::kGrown || guess == Guess::kMidRange) request.u = guess_.controls();
+  if (guess == Guess::kGrown || guess == Guess::kMidRange) request.guess.u = guess_.controls();
   if (!std::isfinite(shoot(request, candidate_))) return false;
   request = following(request, candidate_);
   return true;
 }
 
 Request FirstGuess::follow_hint(const Request& request, Plan& memory) {
-  if (request.x_init) {
+  if (request.guess.x_init) {
     guess_.take_states(request);
     return std::isfinite(shoot(request, memory)) ? following(request, memory) : request;
   }
-  if (request.gains || optimizer_.settings().max_iterations == 0) return request;
+  if (request.guess.gains || optimizer_.settings().max_iterations == 0) return request;
   const double open_loop = optimizer_.single().roll_out(request);
   const bool is_feasible = optimizer_.single().find_breach().violated_stage < 0;
   guess_.stay_put(request);
@@ -185,7 +188,7 @@ Request FirstGuess::follow_hint(const Request& request, Plan& memory) {
 }
 
 double FirstGuess::shoot(Request request, Plan& policy) {
-  request.x_init = guess_.states();
+  request.guess.x_init = guess_.states();
   const double cost = optimizer_.single().shoot(request);
   optimizer_.last().extract(0, policy);
   return cost;

@@ -14,7 +14,7 @@ GivenThetas::GivenThetas(Optimizer& optimizer)
 
 void GivenThetas::solve(const Request& request, const double* thetas, int count, Plan* plans) {
   optimizer_.start_afresh();
-  const bool has_hint = request.u || request.x_init || request.gains;
+  const bool has_hint = request.guess.u || request.guess.x_init || request.guess.gains;
   clear(start_);
   if (!has_hint) {
     first_guess_.begin_search();
@@ -40,7 +40,7 @@ void GivenThetas::solve(const Request& request, const double* thetas, int count,
     done += solved;
   }
   retry_breakdowns(request, has_hint ? &first : nullptr, thetas, count, plans);
-  for (int i = 0; i < count; ++i) plans[i].conditions = *request.conditions;
+  for (int i = 0; i < count; ++i) plans[i].conditions = *request.task.conditions;
 }
 
 void GivenThetas::escape(const Request& request, Solution& plan) {

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
-#include "kernels/ddp/cost_terms.hpp"
-#include "kernels/model/geometry.hpp"
+#include "kernels/passes/cost_terms.hpp"
+#include "model/geometry.hpp"
 
 namespace d3roc::detail {
 namespace {
@@ -21,14 +21,15 @@ GuessedPath::GuessedPath(const Problem& problem)
       states_((problem.horizon() + std::size_t{1}) * problem.states()),
       controls_(std::size_t{1} * problem.horizon() * problem.controls()) {}
 
-void GuessedPath::take_states(const Start& start) {
-  std::copy_n(start.x_init, states_.size(), states_.data());
-  make_continuous(start.x0);
+void GuessedPath::take_states(const Request& request) {
+  std::copy_n(request.guess.x_init, states_.size(), states_.data());
+  make_continuous(request.task.x0);
 }
 
-void GuessedPath::stay_put(const Start& start) {
+void GuessedPath::stay_put(const Request& request) {
   const std::size_t n = problem_.states();
-  for (std::size_t at = 0; at < states_.size(); at += n) std::copy_n(start.x0, n, &states_[at]);
+  for (std::size_t at = 0; at < states_.size(); at += n)
+    std::copy_n(request.task.x0, n, &states_[at]);
 }
 
 void GuessedPath::extend(const Plan& plan, int stages) {
@@ -43,24 +44,24 @@ void GuessedPath::extend(const Plan& plan, int stages) {
 }
 
 // The reference itself, so that the first policy is the LQR that tracks it.
-bool GuessedPath::head_for_goal(const Start& start) {
+bool GuessedPath::head_for_goal(const Request& request) {
   const std::size_t n = problem_.states();
   const double* goal = goal_of(problem_.cost());
-  if (!goal && !start.reference) return false;
+  if (!goal && !request.task.reference) return false;
   for (std::size_t at = 0; at < states_.size(); at += n) {
-    std::copy_n(start.reference ? start.reference + at : goal, n, &states_[at]);
+    std::copy_n(request.task.reference ? request.task.reference + at : goal, n, &states_[at]);
   }
-  make_continuous(start.x0);
+  make_continuous(request.task.x0);
   return true;
 }
 
 // On a limit, as a thrust of zero is, a control gets no feedback and often has no effect.
-bool GuessedPath::take_mid_range(const Start& start) {
+bool GuessedPath::take_mid_range(const Request& request) {
   const std::size_t m = problem_.controls();
   bool differs = false;
   for (std::size_t at = 0; at < controls_.size(); ++at) {
     const std::size_t j = at % m;
-    const double usual = baseline::control_reference(problem_, start.u_reference, at / m, j);
+    const double usual = baseline::control_reference(problem_, request.task.u_reference, at / m, j);
     const double middle = 0.5 * (problem_.u_min()[j] + problem_.u_max()[j]);
     const bool is_inside = usual > problem_.u_min()[j] && usual < problem_.u_max()[j];
     controls_[at] = is_inside || !std::isfinite(middle) ? usual : middle;
@@ -69,12 +70,8 @@ bool GuessedPath::take_mid_range(const Start& start) {
   return differs;
 }
 
-// Takes each angle and quaternion in the form that is nearest to the one before.
 void GuessedPath::make_continuous(const double* x0) {
-  const std::size_t n = problem_.states();
-  for (std::size_t at = 0; at < states_.size(); at += n) {
-    baseline::move_near(problem_.model().shape(), at > 0 ? &states_[at - n] : x0, &states_[at]);
-  }
+  detail::make_continuous(problem_.model().shape(), x0, states_.data(), problem_.horizon() + 1);
 }
 
 }  // namespace d3roc::detail

@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "d3roc/solver.hpp"
+#include "boundary/request.hpp"
 
 namespace d3roc::detail {
 
@@ -16,10 +16,10 @@ class GuessedPath {
 
   // Each writes the states, the controls or both. False means that it does not apply.
 
-  void take_states(const Start& start);
-  void stay_put(const Start& start);
-  bool head_for_goal(const Start& start);
-  bool take_mid_range(const Start& start);
+  void take_states(const Request& request);
+  void stay_put(const Request& request);
+  bool head_for_goal(const Request& request);
+  bool take_mid_range(const Request& request);
   /// Holds the end of a plan of only this many stages.
   void extend(const Plan& plan, int stages);
 

@@ -4,30 +4,8 @@
 #include <cmath>
 
 #include "control/chance_margin.hpp"
-#include "noise/memory_filter.hpp"
+#include "estimation/conditions.hpp"
 #include "support/checks.hpp"
-
-namespace d3roc {
-
-Conditions usual_conditions(const Problem& problem) {
-  Conditions usual;
-  for (const NoiseChannel& channel : problem.noise().channels()) {
-    usual.uncertainty.push_back(detail::MemoryFilter::fresh(channel.memory).uncertainty);
-  }
-  usual.disturbance.resize(usual.uncertainty.size());
-  usual.innovation = usual.disturbance;
-  usual.noise_scale.assign(usual.uncertainty.size(), 1);
-  const std::vector<double> command = detail::usual_command(problem);
-  for (int i = 0; i < problem.commands(); ++i)
-    usual.commands.insert(usual.commands.end(), command.begin(), command.end());
-  const std::vector<double>& values = problem.parameters().values;
-  for (int t = 0; t <= problem.horizon() && !values.empty(); ++t) {
-    usual.parameters.insert(usual.parameters.end(), values.begin(), values.end());
-  }
-  return usual;
-}
-
-}  // namespace d3roc
 
 namespace d3roc::detail {
 namespace {
@@ -82,19 +60,6 @@ double price_of_theta(double theta, double kl_bound) { return kl_bound > 0 ? kl_
 
 }  // namespace
 
-Engine::Engine() = default;
-Engine::~Engine() = default;
-
-std::vector<double> usual_command(const Problem& problem) {
-  const auto& quadratics = problem.cost().quadratics;
-  std::vector<double> command(problem.controls());
-  for (std::size_t j = 0; j < command.size(); ++j) {
-    command[j] = std::clamp(quadratics.empty() ? 0 : quadratics[0].u_ref[j], problem.u_min()[j],
-                            problem.u_max()[j]);
-  }
-  return command;
-}
-
 double workspace_bytes(const Problem& problem) {
   const Layout layout(problem);
   const double n = layout.n + layout.k;
@@ -143,19 +108,7 @@ void take_over(const Plan& plan, Plan& target) {
   for (const auto member : {&Plan::x, &Plan::u, &Plan::gains, &Plan::inner_gains}) {
     if ((plan.*member).size() == (target.*member).size()) target.*member = plan.*member;
   }
-  const Conditions& known = plan.conditions;
-  Conditions& conditions = target.conditions;
-  for (const auto member :
-       {&Conditions::disturbance, &Conditions::noise_scale, &Conditions::parameters,
-        &Conditions::uncertainty, &Conditions::innovation}) {
-    if ((known.*member).size() == (conditions.*member).size()) conditions.*member = known.*member;
-  }
-  take_over_commands(known.commands, conditions.commands);
-}
-
-void take_over_commands(const std::vector<double>& known, std::vector<double>& target) {
-  const auto count = static_cast<std::ptrdiff_t>(std::min(known.size(), target.size()));
-  std::copy(known.end() - count, known.end(), target.end() - count);
+  take_over(plan.conditions, target.conditions);
 }
 
 void shift(const Plan& plan, Plan& target) {
@@ -180,7 +133,8 @@ void clear(Solution& plan) {
 }
 
 double objective_of(const Result& result, double kl_bound) {
-  return result.risk + price_of_theta(result.theta, kl_bound) - result.premium_gap + result.penalty;
+  return result.risk + price_of_theta(result.theta, kl_bound) - result.expansion_error +
+         result.penalty;
 }
 
 bool is_stuck(const Solution& plan) {
@@ -198,10 +152,10 @@ bool is_better(const Solution& a, const Solution& b, double kl_bound) {
 }
 
 Request following(Request request, const Plan& plan) {
-  request.x = plan.x.data();
-  request.u = plan.u.data();
-  request.gains = plan.gains.data();
-  request.inner_gains = plan.inner_gains.empty() ? nullptr : plan.inner_gains.data();
+  request.guess.x = plan.x.data();
+  request.guess.u = plan.u.data();
+  request.guess.gains = plan.gains.data();
+  request.guess.inner_gains = plan.inner_gains.empty() ? nullptr : plan.inner_gains.data();
   return request;
 }
 
@@ -234,19 +188,27 @@ Optimizer::Optimizer(const Problem& problem, const SolverSettings& settings, dou
 }
 
 Request Optimizer::complete(const Start& start) const {
-  Request request{start};
-  if (!request.conditions) request.conditions = &usual_;
-  return request;
+  return {
+      {start.x0, start.reference, start.u_reference, start.conditions ? start.conditions : &usual_},
+      {start.u, start.x, start.gains, nullptr, start.x_init},
+      {start.kl_bound, start.objective_to_beat},
+      {start.deadline}};
+}
+
+void Optimizer::start_afresh() {
+  was_cut_short_ = has_plan_ = false;
+  if (history_.capacity() > 0) history_.clear();
 }
 
 bool Optimizer::has_time(const Request& request) {
   if (!has_plan_) return true;
-  was_cut_short_ = was_cut_short_ || !last_->has_time(request.deadline);
+  was_cut_short_ = was_cut_short_ || !last_->has_time(request.supervision.deadline);
   return !was_cut_short_;
 }
 
 int Optimizer::solve_some(Request request, const double* thetas, int count, Result* results) {
-  request.must_iterate = !has_plan_;
+  request.supervision.must_iterate = !has_plan_;
+  request.supervision.history = history_.capacity() > 0 ? &history_ : nullptr;
   last_ = lanes_ && count > 1 ? lanes_.get() : static_cast<Engine*>(single_.get());
   count = std::min(count, last_->width());
   for (int i = 0; i < count; ++i) {

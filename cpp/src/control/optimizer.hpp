@@ -3,15 +3,13 @@
 
 #include <memory>
 
-#include "support/kernel_table.hpp"
+#include "boundary/history.hpp"
+#include "boundary/kernel_table.hpp"
 
 namespace d3roc::detail {
 
 /// A plan, with what the core alone needs to know of it.
 struct Solution : Plan, Diagnosis {};
-
-/// What is taken to have been sent before a first step.
-std::vector<double> usual_command(const Problem& problem);
 
 /// About what a controller for one theta allocates.
 double workspace_bytes(const Problem& problem);
@@ -24,9 +22,6 @@ void require_fit(const Problem& problem, const Conditions& conditions);
 /// Copies `plan` into `target`, which `make_plan` made for a problem of the same sizes. Where the
 /// two problems differ otherwise, what does not carry over stays as it is.
 void take_over(const Plan& plan, Plan& target);
-
-/// The latest of `known`, as many as fit.
-void take_over_commands(const std::vector<double>& known, std::vector<double>& target);
 
 /// Drops the first stage and repeats the last.
 void shift(const Plan& plan, Plan& target);
@@ -70,7 +65,9 @@ class Optimizer {
   bool was_cut_short() const { return was_cut_short_; }
   /// The next solve does one iteration, whatever the clock says.
   void grant_iteration() { has_plan_ = false; }
-  void start_afresh() { was_cut_short_ = has_plan_ = false; }
+  void start_afresh();
+  History& history() { return history_; }
+  const History& history() const { return history_; }
 
   /// Solves for as many of `thetas` as fit in the lanes, and returns how many that was.
   int solve_some(Request request, const double* thetas, int count, Result* results);
@@ -94,6 +91,7 @@ class Optimizer {
   std::unique_ptr<SingleEngine> single_;
   std::unique_ptr<Engine> lanes_;
   Engine* last_ = nullptr;
+  History history_;
   bool is_convex_ = false;
   bool seeks_quiet_ = false;
   bool was_cut_short_ = false;

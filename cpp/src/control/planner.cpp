@@ -16,32 +16,20 @@ constexpr double kJump = 4;
 // An obstructed plan whose cost has changed by this share is obstructed elsewhere.
 constexpr double kElsewhere = 0.25;
 
-// The caller's array may change before the step ends.
-const double* keep(const double* values, std::vector<double>& copy, const char* name) {
-  if (!values) return nullptr;
-  require_finite(values, copy.size(), name);
-  std::copy_n(values, copy.size(), copy.data());
-  return copy.data();
-}
-
 }  // namespace
 
 Planner::Planner(const Problem& problem, const ControllerSettings& settings)
     : settings_(settings),
       optimizer_(problem, settings.solver, settings.kl_bound, settings.kl_bound > 0),
-      observer_(problem, optimizer_.layout(), settings.adapt),
       first_guess_(optimizer_),
       search_(optimizer_),
       rival_(optimizer_),
       previous_{make_plan(problem), {}},
-      state_(problem.states()),
       reference_(previous_.x),
       u_reference_(previous_.u),
-      conditions_(previous_.conditions),
       shifted_(previous_) {
   u_init_.reserve(previous_.u.size());
   x_init_.reserve(previous_.x.size());
-  memory_.commands.reserve(conditions_.commands.size());
 }
 
 void Planner::reset(const double* u_init, const double* x_init) {
@@ -51,15 +39,6 @@ void Planner::reset(const double* u_init, const double* x_init) {
   require_finite(x_init, states, "x_init");
   u_init_.assign(u_init, u_init + controls);
   x_init_.assign(x_init, x_init + states);
-  // A new guess changes nothing of what the actuators were sent.
-  std::vector<double>& sent = memory_.commands;
-  if (!u_init && !x_init) {
-    sent.clear();
-  } else if (previous_.ok && !previous_.conditions.commands.empty()) {
-    const int m = optimizer_.problem().controls();
-    sent.assign(previous_.conditions.commands.begin() + m, previous_.conditions.commands.end());
-    sent.insert(sent.end(), previous_.u.begin(), previous_.u.begin() + m);
-  }
   memory_.stagnation = {};
   previous_.ok = is_in_step_ = memory_.is_searching = false;
 }
@@ -71,83 +50,40 @@ void Planner::restore(const Plan& plan) {
 }
 
 void Planner::recall(const PlannerMemory& memory) {
-  memory_.commands.clear();
-  if (!memory.commands.empty()) {
-    memory_.commands = optimizer_.usual().commands;
-    take_over_commands(memory.commands, memory_.commands);
-  }
-  memory_.stagnation = memory.stagnation;
-  memory_.is_searching = memory.is_searching;
+  memory_ = memory;
   if (memory.is_searching) first_guess_.begin_search();
 }
 
-void Planner::take_over_from(const Planner& other) {
+void Planner::take_over_from(const Planner& other, const Conditions& conditions) {
   restore(other.previous_);
+  previous_.conditions = conditions;
   recall(other.memory_);
   first_guess_.take_over_from(other.first_guess_);
   u_init_.assign(other.u_init_.begin(), other.u_init_.end());
   x_init_.assign(other.x_init_.begin(), other.x_init_.end());
-  const Problem& problem = optimizer_.problem();
-  Conditions& conditions = previous_.conditions;
-  if (problem.parameters().names != other.optimizer_.problem().parameters().names) {
-    conditions.parameters = optimizer_.usual().parameters;
-  }
-  if (!settings_.adapt) conditions.noise_scale = optimizer_.usual().noise_scale;
-  for (std::size_t j = 0; j < conditions.disturbance.size(); ++j) {
-    const auto remembers = [&](const Problem& each) {
-      return each.noise().channels()[j].memory.kappa != 0;
-    };
-    if (remembers(problem) && remembers(other.optimizer_.problem())) continue;
-    conditions.disturbance[j] = 0;
-    conditions.uncertainty[j] = optimizer_.usual().uncertainty[j];
-  }
   if (settings_.kl_bound == 0) previous_.theta = 0;
+  history().reserve(other.optimizer_.history().capacity());
 }
 
-double Planner::begin(const StepInputs& inputs) {
+void Planner::start_clock() {
+  constexpr double kForever = 1e6;  // seconds
   is_in_step_ = false;
-  accept(inputs);
-  observe(inputs);
+  request_ = {};
+  if (settings_.deadline >= kForever) return;
+  request_.supervision.deadline =
+      Clock::now() + std::chrono::duration_cast<Clock::duration>(
+                         std::chrono::duration<double>(kPlannedShare * settings_.deadline));
+}
+
+double Planner::begin(const Belief& belief, const StepInputs& inputs) {
+  request_.task = {belief.x.data(), copy_finite(inputs.reference, reference_, "reference"),
+                   copy_finite(inputs.u_reference, u_reference_, "u_reference"),
+                   &belief.conditions};
+  request_.search.kl_bound = settings_.kl_bound;
   optimizer_.start_afresh();
   theta_ = previous_.ok ? start_warm() : start_cold();
   is_in_step_ = true;
   return theta_;
-}
-
-void Planner::accept(const StepInputs& inputs) {
-  constexpr double kForever = 1e6;  // seconds
-  request_ = {};
-  if (settings_.deadline < kForever) {
-    request_.deadline =
-        Clock::now() + std::chrono::duration_cast<Clock::duration>(
-                           std::chrono::duration<double>(kPlannedShare * settings_.deadline));
-  }
-  require(inputs.x != nullptr, "x must not be null");
-  request_.x0 = keep(inputs.x, state_, "x");
-  request_.reference = keep(inputs.reference, reference_, "reference");
-  request_.u_reference = keep(inputs.u_reference, u_reference_, "u_reference");
-  request_.kl_bound = settings_.kl_bound;
-}
-
-void Planner::observe(const StepInputs& inputs) {
-  const auto m = static_cast<std::size_t>(optimizer_.problem().controls());
-  if (inputs.applied) require_finite(inputs.applied, m, "applied");
-  conditions_ = previous_.ok ? previous_.conditions : optimizer_.usual();
-  if (!keep(inputs.parameters, conditions_.parameters, "parameters")) {
-    conditions_.parameters = optimizer_.usual().parameters;
-  }
-  if (previous_.ok) {
-    observer_.update(previous_, inputs.applied ? inputs.applied : previous_.u.data(), request_.x0,
-                     conditions_);
-  } else {
-    std::vector<double>& commands = conditions_.commands;
-    const bool are_known = !memory_.commands.empty();
-    if (are_known) commands = memory_.commands;
-    for (std::size_t i = are_known ? commands.size() - m : 0; inputs.applied && i < commands.size();
-         ++i)
-      commands[i] = inputs.applied[i % m];
-  }
-  request_.conditions = &conditions_;
 }
 
 double Planner::start_cold() {
@@ -156,10 +92,10 @@ double Planner::start_cold() {
   Solution& neutral = search_.best();
   if (!u_init_.empty() || !x_init_.empty()) {
     Request hint = request_;
-    hint.u = u_init_.empty() ? nullptr : u_init_.data();
-    hint.x_init = x_init_.empty() ? nullptr : x_init_.data();
-    hint.kl_bound = 0;
-    hint.freeze_noise = true;
+    hint.guess.u = u_init_.empty() ? nullptr : u_init_.data();
+    hint.guess.x_init = x_init_.empty() ? nullptr : x_init_.data();
+    hint.search.kl_bound = 0;
+    hint.task.freeze_noise = true;
     optimizer_.solve(first_guess_.follow_hint(hint, neutral), 0, neutral);
     if (is_stuck(neutral)) first_guess_.begin_escape(neutral.obstruction, 0);
   }
@@ -173,7 +109,7 @@ double Planner::start_warm() {
   request_ = following(request_, shifted_);
   // A margin that wide magnifies each ripple of the variance, and a plan that chased them would
   // chatter.
-  request_.freeze_noise = previous_.margin_is_too_wide;
+  request_.task.freeze_noise = previous_.margin_is_too_wide;
   search_.restart(request_);
   if (!memory_.is_searching) first_guess_.cancel();
 
@@ -208,16 +144,15 @@ const Plan& Planner::finish() {
   } else if (plan.theta == 0 && broke_down) {
     plan.fallback = Fallback::kSmallerTheta;
   }
-  plan.conditions = conditions_;
+  plan.conditions = *request_.task.conditions;
   if (!plan.ok) return plan;
-  memory_.commands.clear();
   memory_.stagnation = stagnation;
   memory_.is_searching = first_guess_.is_pending();
   std::swap(previous_, plan);
   return previous_;
 }
 
-// Begins a search for another start where the warm one is in doubt. A plan may be obstructed for
+// Begins a search for another start where the warm one may be trapped. A plan may be obstructed for
 // good reason, such as a wall before its goal, so the escapes come at doubling intervals.
 Stagnation Planner::look_for_trap(const Solution& plan) {
   Stagnation now = memory_.stagnation;

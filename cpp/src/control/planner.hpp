@@ -1,7 +1,6 @@
-// What a controller does in one step.
+// From a belief to a plan.
 //
-// - begin: observe what the noise did. Start from the last plan, one step on; without one, from a
-//   first guess.
+// - begin: start from the last plan, one step on; without one, from a first guess.
 // - search: find the theta of the least risk + d / theta, by `refine` or in the caller's own way.
 // - finish: if the warm start may have trapped the plan, try other starts. If there is no plan at
 //   all, follow the last.
@@ -10,9 +9,9 @@
 #include <vector>
 
 #include "control/first_guess.hpp"
-#include "control/observer.hpp"
 #include "control/theta_search.hpp"
 #include "d3roc/controller.hpp"
+#include "estimation/estimator.hpp"
 
 namespace d3roc::detail {
 
@@ -25,8 +24,6 @@ struct Stagnation {
 
 /// What a planner carries from step to step, besides its last plan and the user's guess.
 struct PlannerMemory {
-  /// Those sent before a new guess took the last plan's place; else empty.
-  std::vector<double> commands;
   Stagnation stagnation;
   bool is_searching = false;  ///< for a better start
 };
@@ -35,10 +32,10 @@ class Planner {
  public:
   Planner(const Problem& problem, const ControllerSettings& settings);
 
-  /// For copies, which need more than the last plan.
-  static Planner& of(Controller& controller) { return *controller.planner_; }
-
-  double begin(const StepInputs& inputs);
+  /// Drops any step in progress, and starts the clock of the next.
+  void start_clock();
+  /// The belief is borrowed until `finish`.
+  double begin(const Belief& belief, const StepInputs& inputs);
   bool evaluate(const double* thetas, int count, double* objectives) {
     return search_.evaluate(thetas, count, objectives);
   }
@@ -51,12 +48,12 @@ class Planner {
   void restore(const Plan& plan);
   const PlannerMemory& memory() const { return memory_; }
   void recall(const PlannerMemory& memory);
-  void take_over_from(const Planner& other);
+  /// `conditions` are those of its last plan, as this problem has them.
+  void take_over_from(const Planner& other, const Conditions& conditions);
   const ControllerSettings& settings() const { return settings_; }
+  History& history() { return optimizer_.history(); }
 
  private:
-  void accept(const StepInputs& inputs);
-  void observe(const StepInputs& inputs);
   double start_cold();
   double start_warm();
   Stagnation look_for_trap(const Solution& plan);
@@ -65,7 +62,6 @@ class Planner {
 
   ControllerSettings settings_;
   Optimizer optimizer_;
-  Observer observer_;
   FirstGuess first_guess_;
   ThetaSearch search_;
   ThetaSearch rival_;  ///< from another start
@@ -79,10 +75,8 @@ class Planner {
   bool is_in_step_ = false;
   double theta_ = 0;  ///< where the search starts; zero if there is nothing to search
   Request request_;
-  std::vector<double> state_;
   std::vector<double> reference_;
   std::vector<double> u_reference_;
-  Conditions conditions_;
   Plan shifted_;
 };
 

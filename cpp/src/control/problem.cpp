@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "control/optimizer.hpp"
+#include "model/matrices.hpp"
 #include "support/checks.hpp"
 
 namespace d3roc {

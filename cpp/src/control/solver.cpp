@@ -98,6 +98,10 @@ Expansion Solver::expand(const Start& start, double theta) {
 
 void Solver::repeat_backward_pass(int times) { optimizer_->last().repeat_backward_pass(times); }
 
+void Solver::keep_history(std::size_t capacity) { optimizer_->history().reserve(capacity); }
+
+const std::vector<Iteration>& Solver::history() const { return optimizer_->history().rows(); }
+
 std::vector<Plan> solve(const std::shared_ptr<const Problem>& problem, const Start& start,
                         const std::vector<double>& thetas, const SolverSettings& settings,
                         int threads) {

@@ -30,9 +30,9 @@ double ThetaSearch::adopt_neutral() {
     failure_ = Status::kNumericalError;
     return 0;
   }
-  if (request_.kl_bound > 0) {
+  if (request_.search.kl_bound > 0) {
     best_.objective = kInfinity;
-    return theta_scale(request_.kl_bound, best_.risk);
+    return theta_scale(request_.search.kl_bound, best_.risk);
   }
   if (optimizer_.seeks_quiet() && optimizer_.has_time(request_)) {
     const double neutral = 0;
@@ -49,7 +49,7 @@ bool ThetaSearch::evaluate(const double* thetas, int count, double* objectives) 
     Result results[kMaxLanes];
     const int solved = optimizer_.solve_some(from_best(), thetas + done, count - done, results);
     for (int i = 0; i < solved; ++i) {
-      if (results[i].ok) objectives[done + i] = objective_of(results[i], request_.kl_bound);
+      if (results[i].ok) objectives[done + i] = objective_of(results[i], request_.search.kl_bound);
       if (!results[i].ok) failure_ = results[i].status;
     }
     double* const least = std::min_element(objectives + done, objectives + done + solved);
@@ -63,7 +63,7 @@ bool ThetaSearch::evaluate(const double* thetas, int count, double* objectives) 
 void ThetaSearch::find_theta(double theta) {
   const bool is_robust = best_.ok && best_.theta > 0;
   Request request = from_best();
-  request.finds_theta = true;
+  request.search.finds_theta = true;
   Result result;
   optimizer_.solve_some(request, is_robust ? &best_.theta : &theta, 1, &result);
   if (!result.ok) {
@@ -76,14 +76,14 @@ void ThetaSearch::find_theta(double theta) {
 
 Request ThetaSearch::from_best() const {
   Request request = best_.ok ? following(request_, best_) : request_;
-  request.objective_to_beat = best_.objective;
+  request.search.objective_to_beat = best_.objective;
   return request;
 }
 
 // A solve carries on from the best plan, whose iterations went into it too.
 void ThetaSearch::keep(const Result& result, int lane) {
   const int iterations = std::max(result.iterations, best_.iterations);
-  optimizer_.write(result, lane, request_.kl_bound, best_);
+  optimizer_.write(result, lane, request_.search.kl_bound, best_);
   best_.iterations = iterations;
 }
 

@@ -3,6 +3,7 @@
 #include <cmath>
 #include <string>
 
+#include "boundary/kernel_table.hpp"
 #include "divergence/neighbors.hpp"
 #include "divergence/ties.hpp"
 #include "support/parallel.hpp"

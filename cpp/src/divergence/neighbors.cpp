@@ -6,6 +6,7 @@
 #include <nanoflann.hpp>
 #include <numeric>
 
+#include "boundary/kernel_table.hpp"
 #include "support/parallel.hpp"
 
 namespace d3roc::detail {
@@ -87,6 +88,7 @@ class NearestDistances {
 
 template <int Dimension>
 void search_tree(const Cloud& queries, const Cloud& points, int k, int threads, double* out) {
+  // nanoflann 1.5.3 to 1.6.1 reads out of bounds on repeated points, so the tree never has any.
   using Metric = nanoflann::L2_Simple_Adaptor<double, Cloud, double, std::uint32_t>;
   constexpr std::size_t kLeafSize = 32;
   const nanoflann::KDTreeSingleIndexAdaptor<Metric, Cloud, Dimension, std::uint32_t> tree(

@@ -1,7 +1,7 @@
 // What one instruction set offers to the portable code.
 #include "kernels/ddp/lane_engine.hpp"
 #include "kernels/neighbors/brute_force.hpp"
-#include "kernels/policy/single_engine.hpp"
+#include "kernels/single_theta/single_engine.hpp"
 
 #define D3ROC_QUOTE_EXPANDED(name) #name
 #define D3ROC_QUOTE(name) D3ROC_QUOTE_EXPANDED(name)

@@ -4,9 +4,10 @@
 #include <cmath>
 #include <utility>
 
+#include "boundary/kernel_table.hpp"
+#include "model/matrices.hpp"
 #include "noise/spline_table.hpp"
 #include "support/checks.hpp"
-#include "support/kernel_table.hpp"
 
 namespace d3roc {
 namespace {

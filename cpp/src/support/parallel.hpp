@@ -11,7 +11,7 @@
 
 #include "support/checks.hpp"
 #include "support/interrupt.hpp"
-#include "support/kernel_table.hpp"
+#include "support/range.hpp"
 
 namespace d3roc::detail {
 

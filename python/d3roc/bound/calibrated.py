@@ -65,9 +65,7 @@ def calibrated_bound(
         raise ValueError(f"data has too few samples: {count}, where the bound needs {needed}")
     estimator = _Estimator(k, threads, np.random.default_rng(seed))
     white = _standardize(data, noise)
-    regions = _split(
-        data._points(), white, min(int(np.sqrt(count / max(1000, needed))), MAX_REGIONS)
-    )
+    regions = _split(data.points, white, min(int(np.sqrt(count / max(1000, needed))), MAX_REGIONS))
     pool_size = min(min(map(len, regions)) * data.repeats, MAX_POOL)
     baseline, axis_baseline = estimator.gaussian_baselines(pool_size, white.shape[-1])
 
@@ -124,7 +122,15 @@ def calibrated_bound(
 def _standardize(data: NoiseData, noise: NoiseModel) -> Array:
     """(k, repeats, c), without the components that are zero in both the data and the model."""
     flat = data.residuals.reshape(-1, data.residuals.shape[-1])
-    white = noise._whiten(data, _core.spread_ties(flat))[0]
+    white = noise.standardize(
+        NoiseData(
+            data.states,
+            _core.spread_ties(flat).reshape(data.stacked.shape),
+            controls=data.controls,
+            model=data.model,
+            follows=data.follows,
+        )
+    )
     first = data[:1]
     modelled = np.diag(noise.covariance(first.states, first.controls)[0])
     live = flat.any(axis=0) | (modelled > 1e-24)

@@ -46,7 +46,7 @@ def kl_bound(
     count = _checks.thread_count(threads)
     with threadpool_limits(1):
         if method == "paper":
-            if noise._native.has_memory:
+            if noise.has_memory:
                 raise ValueError('method="paper" is for white noise, and this noise has memory')
             draws = _checks.whole(draws, "draws", k, 1_000_000)
             return paper_bound(data, noise, horizon, seed, k, draws, count)

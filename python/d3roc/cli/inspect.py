@@ -25,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from d3roc.data import inspection
-    from d3roc.data.table import Query
+    from d3roc.data.formats.table import Query
 
     if options.plot and options.plot.resolve() == options.log.resolve():
         raise ValueError(f"{options.plot} is the log: choose another --plot")

@@ -60,7 +60,7 @@ def run(options: argparse.Namespace) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Even the best")  # the report says it
         tuning = d3roc.tune(
-            bare._replace(noise=noise, delay_steps=round(data.delay / (model.dt or 1))),
+            bare.replace(noise=noise, delay_steps=round(data.delay / (model.dt or 1))),
             data[is_held],
             follow=options.goal is None,
             kl_bound=bound,

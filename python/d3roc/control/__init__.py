@@ -3,6 +3,7 @@
 from d3roc.control.constraints import Constraint, SymbolicConstraint
 from d3roc.control.controller import Controller
 from d3roc.control.costs import ChangeCost, Cost, QuadraticCost
+from d3roc.control.history import History, Iteration, Safeguard
 from d3roc.control.plan import Breach, Fallback, Plan, Status
 from d3roc.control.plots import plot_plan
 from d3roc.control.problem import Problem
@@ -17,10 +18,13 @@ __all__ = [
     "Controller",
     "Cost",
     "Fallback",
+    "History",
+    "Iteration",
     "Obstacle",
     "Plan",
     "Problem",
     "QuadraticCost",
+    "Safeguard",
     "StateLimits",
     "Status",
     "SymbolicConstraint",

@@ -18,7 +18,7 @@ Term = _core.StateLimit | _core.Obstacle | _core.TapeConstraint
 class Constraint(_checks.Frozen):
     """Base of what `Problem` takes under `constraints=`."""
 
-    def _terms(self, model: Model) -> list[tuple[str, Term]]:
+    def native_terms(self, model: Model) -> list[tuple[str, Term]]:
         """What the core takes, each with a name for plans to use."""
         raise TypeError("Constraint is only a base: use SymbolicConstraint for one of your own")
 
@@ -51,7 +51,7 @@ class SymbolicConstraint(Constraint):
             None if terminal is None else symbolic_function(terminal, "terminal", [1 + more])
         )
 
-    def _terms(self, model: Model) -> list[tuple[str, Term]]:
+    def native_terms(self, model: Model) -> list[tuple[str, Term]]:
         return self._for_model(model, self._record)
 
     def _record(self, model: Model) -> list[tuple[str, Term]]:
@@ -83,7 +83,7 @@ class SymbolicConstraint(Constraint):
                     record(name, [x, u, p, multipliers], [output], tables) for output in outputs
                 ]
                 value, jacobian, curvature = load_tapes(
-                    tapes, self._is_compiled or model._is_compiled
+                    tapes, self._is_compiled or model.is_compiled
                 )
                 term = _core.TapeConstraint(
                     h.numel(),

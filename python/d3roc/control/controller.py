@@ -13,6 +13,7 @@ from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc._files import PathLike
 from d3roc.control.cross_entropy import CrossEntropy
+from d3roc.control.history import CAPACITY, History
 from d3roc.control.plan import Plan, Status, to_plan
 from d3roc.control.problem import ParameterValues, Problem
 from d3roc.control.saving import save_controller
@@ -39,6 +40,8 @@ class Controller:
         adapt: Follow the size of the noise online; see `Plan.noise_scale`.
         margin: Standard deviations by which chance constraints are tightened, in place of the
             margin that holds for the whole KL ball. `tune` finds one.
+        history: Record each step's iterations, in `Plan.history`.
+        warn_of_margin: Warn, once, of a margin that is too wide for the task.
         noise_gradient, max_iterations, tolerance: As in `solve`, for each θ.
     """
 
@@ -46,7 +49,8 @@ class Controller:
     _adapt = False
     _seed = 0
     _margin: float | None = None
-    _has_warned_of_margin = False
+    _warns_of_margin = True
+    _keeps_history = False
     _has_checked_model = False
     _was_cut_short = False
 
@@ -63,12 +67,15 @@ class Controller:
         noise_gradient: bool = True,
         max_iterations: int = 50,
         tolerance: float = 1e-5,
+        history: bool = False,
+        warn_of_margin: bool = True,
     ) -> None:
         self._problem = _checks.instance(problem, "problem", Problem)
         self._bound = bound_for(problem, kl_bound)
         self._deadline = math.inf if deadline is None else _checks.number(deadline, "deadline")
         self._settings = (max_iterations, tolerance, noise_gradient)
         self._adapt, self._margin = bool(adapt), margin
+        self._keeps_history, self._warns_of_margin = bool(history), bool(warn_of_margin)
         is_bracket = _checks.choice(search, "search", ["cross-entropy", "bracket"]) == "bracket"
         self._seed = seed = _checks.seed_value(seed)
         self._search = None if is_bracket else CrossEntropy(seed)
@@ -112,22 +119,26 @@ class Controller:
             problem, native, search = self._problem, self._native, self._search
             inputs = (
                 x,
-                None if reference is None else problem._states(reference, "reference"),
-                None if u_reference is None else problem._controls(u_reference, "u_reference"),
+                None if reference is None else problem.stages.states(reference, "reference"),
+                None
+                if u_reference is None
+                else problem.stages.controls(u_reference, "u_reference"),
                 None if applied is None else _checks.shaped(applied, "applied", (problem.model.m,)),
-                None if parameters is None else problem._parameters(parameters),
+                None if parameters is None else problem.stages.parameters(parameters),
             )
             if search is None or self._bound == 0:
                 raw = native.step(*inputs)
             else:
                 raw = self._sample(search, native.begin(*inputs))
             plan = to_plan(raw, problem)
-            if raw[-1] and not self._has_warned_of_margin:
-                self._has_warned_of_margin = True
+            if self._keeps_history:
+                plan.history = History.from_rows(native.history())
+            if raw[-1] and self._warns_of_margin:
+                self._warns_of_margin = False
                 warnings.warn(_wide_margin(plan, self._bound, self._margin), stacklevel=2)
             if not (self._has_checked_model and plan.ok):
                 self._has_checked_model = True
-                problem.model._check_stiffness(plan.x[:-1], plan.u, stacklevel=3)
+                problem.model.check_stiffness(plan.x[:-1], plan.u, stacklevel=3)
             return plan
         finally:
             self._lock.release()
@@ -150,7 +161,7 @@ class Controller:
         if not self._lock.acquire(False):
             raise RuntimeError(_IN_USE)
         try:
-            self._native.update(new._native, self._native_settings(bound, margin))
+            self._native.update(new.native, self._native_settings(bound, margin))
             self._problem, self._bound, self._margin = new, bound, margin
         finally:
             self._lock.release()
@@ -164,7 +175,10 @@ class Controller:
             x_init: States for it to start near, (horizon + 1, n) or one for all. They need not be a
                 rollout.
         """
-        guess = self._problem._controls(u_init, "u_init"), self._problem._states(x_init, "x_init")
+        guess = (
+            self._problem.stages.controls(u_init, "u_init"),
+            self._problem.stages.states(x_init, "x_init"),
+        )
         if not self._lock.acquire(False):
             raise RuntimeError(_IN_USE)
         try:
@@ -174,6 +188,12 @@ class Controller:
                 self._search.reset()
         finally:
             self._lock.release()
+
+    def restart(self) -> None:
+        """For a new run: forgets all that `reset` does, but keeps the guess that it was given."""
+        u_init, x_init = self._guess
+        self.reset()  # with a guess, it would keep the last run's commands
+        self.reset(u_init=u_init, x_init=x_init)
 
     def save(self, path: PathLike) -> None:
         """Writes the problem and the settings, for `load_controller` in Python or in C++."""
@@ -188,7 +208,7 @@ class Controller:
         # This waits where other calls refuse: `evaluate` copies a controller on many threads.
         with self._lock:
             state = {k: v for k, v in self.__dict__.items() if k not in ("_native", "_lock")}
-            state.update(_search=copy.copy(self._search), _memory=self._native.memory())
+            state.update(_search=copy.copy(self._search), _snapshot=self._native.snapshot())
             return state, self._native.last_plan()
 
     def __setstate__(self, state: tuple[dict[str, Any], "_core.RawPlan | Plan"]) -> None:
@@ -196,9 +216,9 @@ class Controller:
         self.__dict__.update(attributes)
         self._connect()
         self._native.reset(*self._guess)
-        self._native.restore(last._raw() if isinstance(last, Plan) else last)
-        if memory := self.__dict__.pop("_memory", None):
-            self._native.recall(memory)
+        self._native.restore(last.native if isinstance(last, Plan) else last)
+        if snapshot := self.__dict__.pop("_snapshot", None):
+            self._native.recall(snapshot)
 
     def _sample(self, search: CrossEntropy, theta: float) -> "_core.RawPlan":
         native = self._native
@@ -221,8 +241,9 @@ class Controller:
 
     def _connect(self) -> None:
         self._native = _core.Controller(
-            self._problem._native, self._native_settings(self._bound, self._margin)
+            self._problem.native, self._native_settings(self._bound, self._margin)
         )
+        self._native.keep_history(CAPACITY if self._keeps_history else 0)
         self._lock = threading.Lock()
 
 

@@ -10,6 +10,11 @@ from d3roc.models import Model
 class Cost(_checks.Frozen):
     """Base of the cost terms and their sums."""
 
+    @property
+    def terms(self) -> tuple["Cost", ...]:
+        """Those of a sum; else this cost alone."""
+        return self.__dict__.get("terms", (self,))  # type: ignore[no-any-return]
+
     def __add__(self, other: "Cost") -> "Cost":
         return _Sum(self, other) if isinstance(other, Cost) else NotImplemented
 
@@ -17,19 +22,17 @@ class Cost(_checks.Frozen):
         # Lets the built-in `sum` start from zero.
         return self if other == 0 else NotImplemented
 
-    def _add_to(self, native: _core.Cost, model: Model) -> None:
+    def add_to(self, native: _core.Cost, model: Model) -> None:
         raise TypeError("Cost is only a base: use SymbolicCost for a cost of your own")
 
 
 class _Sum(Cost):
     def __init__(self, *costs: Cost) -> None:
-        self.terms: tuple[Cost, ...] = tuple(
-            term for cost in costs for term in (cost.terms if isinstance(cost, _Sum) else [cost])
-        )
+        self.__dict__["terms"] = tuple(term for cost in costs for term in cost.terms)
 
-    def _add_to(self, native: _core.Cost, model: Model) -> None:
+    def add_to(self, native: _core.Cost, model: Model) -> None:
         for term in self.terms:
-            term._add_to(native, model)
+            term.add_to(native, model)
 
 
 class QuadraticCost(Cost):
@@ -61,7 +64,7 @@ class QuadraticCost(Cost):
         sizes = len(self.goal), len(self.u_ref)
         return _core.QuadraticCost(*sizes, self.Q, self.R, self.Qf, self.goal, self.u_ref)
 
-    def _add_to(self, native: _core.Cost, model: Model) -> None:
+    def add_to(self, native: _core.Cost, model: Model) -> None:
         for name, size, wanted in [("Q", len(self.goal), model.n), ("R", len(self.u_ref), model.m)]:
             if size != wanted:
                 raise ValueError(f"{name} is {size}×{size}, but the model needs {wanted}×{wanted}")
@@ -74,6 +77,6 @@ class ChangeCost(Cost):
     def __init__(self, weights: ArrayLike) -> None:
         self.weights = _checks.square(weights, "weights")
 
-    def _add_to(self, native: _core.Cost, model: Model) -> None:
+    def add_to(self, native: _core.Cost, model: Model) -> None:
         weights = _checks.shaped(self.weights, "ChangeCost's weights", (model.m, model.m))
         native.add(_core.ChangeCost(weights.ravel().tolist()))

@@ -35,7 +35,7 @@ class SavedModel(Model):
         self._file = file
 
     @cached_property
-    def _native(self) -> _core.Model:
+    def native(self) -> _core.Model:
         model: _core.Model = self._file.parts["model"]
         return model
 
@@ -48,7 +48,7 @@ class SavedCost(Cost):
     def __init__(self, file: _File) -> None:
         self._file, self._leaves_obstacles = file, True
 
-    def _add_to(self, cost: _core.Cost, model: Model) -> None:
+    def add_to(self, cost: _core.Cost, model: Model) -> None:
         for term in self._file.parts["costs"]:
             if not (self._leaves_obstacles and isinstance(term, _core.Obstacle)):
                 cost.add(term)
@@ -58,7 +58,7 @@ class SavedConstraint(Constraint):
     def __init__(self, file: _File, names: dict[int, str]) -> None:
         self._file, self._names = file, names
 
-    def _terms(self, model: Model) -> list[tuple[str, Any]]:
+    def native_terms(self, model: Model) -> list[tuple[str, Any]]:
         return [(name, self._file.parts["constraints"][i][0]) for i, name in self._names.items()]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from d3roc import _core
 from d3roc._checks import Array
+from d3roc.control.history import History
 from d3roc.control.problem import Problem
 
 
@@ -71,6 +72,7 @@ class Plan:
         breach: Set if a constraint or its probability is not met there, whatever the status.
         probability: The least with which a chance constraint is met there; None without one. It
             holds for the whole KL ball, or with `margin=` for the reference noise.
+        history: The iterations that led here, if `history=True` asked for them.
     """
 
     x: Array = field(repr=False)
@@ -91,6 +93,7 @@ class Plan:
         default=(None, None, None), repr=False
     )
     probability: float | None = None
+    history: History | None = field(default=None, repr=False)
 
     @property
     def disturbance(self) -> Array:
@@ -116,7 +119,7 @@ class Plan:
         if problem is None:
             raise ValueError("this plan was not made by a solve, so it has no forecast")
         if self.ok:
-            forecast = _core.forecast(problem._native, self._raw())
+            forecast = _core.forecast(problem.native, self.native)
         else:
             steps, n = len(self.u), problem.model.n
             forecast = (
@@ -126,7 +129,8 @@ class Plan:
         self._origin = problem, inner, forecast
         return forecast
 
-    def _raw(self) -> "_core.RawPlan":
+    @property
+    def native(self) -> "_core.RawPlan":
         outcome = self.theta, self.risk, self.objective, self.iterations, self.status.value, self.ok
         return (
             self.x,
@@ -181,7 +185,7 @@ def to_plan(raw: "_core.RawPlan", problem: Problem | None = None) -> Plan:
     breach = (
         None
         if stage < 0 or problem is None
-        else Breach(*problem._constraint_names[constraint], stage)
+        else Breach(*problem.constraint_names[constraint], stage)
     )
     return Plan(
         x,

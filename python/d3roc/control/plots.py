@@ -54,9 +54,9 @@ def plot_plan(
         axis.fill(*ellipse.T, color=COLORS[1], alpha=0.2, lw=0, label=label)
     axis.plot(*points.T, ".-", color=COLORS[1], ms=4, label="plan")
     axis.plot(*points[0], "ko", ms=6)
-    for part in [*problem._cost_terms(), *problem.constraints]:
-        if isinstance(part, Obstacle) and set(part._positions(problem.model)) == set(pair):
-            order = [part._positions(problem.model).index(i) for i in pair]
+    for part in problem.obstacles:
+        if set(part.positions(problem.model)) == set(pair):
+            order = [part.positions(problem.model).index(i) for i in pair]
             for center in np.atleast_2d(part.center)[:: max(problem.horizon // 4, 1), order]:
                 axis.plot(*(center + part.radius * circle).T, ":", color=COLORS[0], lw=1)
             axis.set_aspect("equal")
@@ -79,11 +79,11 @@ def _shade_forbidden(axis: "Axes", problem: Problem, plan: Plan, pair: list[int]
     x: Array = np.tile(plan.x[0], (GRID**2 + 1, 1))
     x[:-1, pair] = np.reshape(grid, (2, -1)).T
     now = [
-        part._later(0, stays=True) if isinstance(part, Obstacle) else part
+        part.later(0, stays=True) if isinstance(part, Obstacle) else part
         for part in problem.constraints
     ]
-    excesses = problem._replace(constraints=now)._excesses(
-        x, np.tile(plan.u[0], (GRID**2, 1)), None
+    excesses = problem.replace(constraints=now).constraint_values(
+        x, np.tile(plan.u[0], (GRID**2, 1))
     )
     for excess in excesses[:-1].T:
         # A constraint on other states is the same everywhere in this plane.

@@ -46,13 +46,13 @@ class StateLimits(Cost, Constraint):
             if upper[i] < np.inf or lower[i] > -np.inf
         ]
 
-    def _add_to(self, native: _core.Cost, model: Model) -> None:
+    def add_to(self, native: _core.Cost, model: Model) -> None:
         weight = np.broadcast_to(_checks.shaped(self.weight, "weight", (), (model.n,)), model.n)
         for i, lower, upper in self._for_model(model, self._bounds):
             if weight[i] > 0:
                 native.add(_core.StateLimit(i, lower, upper, weight[i]))
 
-    def _terms(self, model: Model) -> list[tuple[str, Term]]:
+    def native_terms(self, model: Model) -> list[tuple[str, Term]]:
         return [
             (f"the limit on {model.state_names[i]}", _core.StateLimit(i, lower, upper, 1.0))
             for i, lower, upper in self._for_model(model, self._bounds)
@@ -83,18 +83,18 @@ class Obstacle(Cost, Constraint):
         if len(self.states) != self.center.shape[-1]:
             raise ValueError("states must have one entry for each coordinate of center")
 
-    def _positions(self, model: Model) -> tuple[int, ...]:
+    def positions(self, model: Model) -> tuple[int, ...]:
         return _checks.positions(self.states, "states", model.state_names, model.n)
 
     def _term(self, model: Model) -> _core.Obstacle:
         return _core.Obstacle(
-            self._positions(model), self.center.ravel().tolist(), self.radius, self.weight
+            self.positions(model), self.center.ravel().tolist(), self.radius, self.weight
         )
 
-    def _add_to(self, native: _core.Cost, model: Model) -> None:
+    def add_to(self, native: _core.Cost, model: Model) -> None:
         native.add(self._term(model))
 
-    def _terms(self, model: Model) -> list[tuple[str, Term]]:
+    def native_terms(self, model: Model) -> list[tuple[str, Term]]:
         return [("the obstacle", self._term(model))]
 
     def _centers(self, first: int, count: int) -> Array:
@@ -102,7 +102,12 @@ class Obstacle(Cost, Constraint):
         path = np.atleast_2d(self.center)
         return path[np.minimum(first + np.arange(count), len(path) - 1)]
 
-    def _later(self, steps: int, stays: bool = False) -> "Obstacle":
+    @property
+    def moves(self) -> bool:
+        return self.center.ndim == 2
+
+    def later(self, steps: int, *, stays: bool = False) -> "Obstacle":
+        """This far along its path. With `stays`, it stands there."""
         center = self._centers(steps, 1)[0] if stays else self._centers(steps, len(self.center))
         return Obstacle(center, self.radius, weight=self.weight, states=self.states)
 

@@ -29,9 +29,9 @@ def save_controller(
         )
     description = {
         "model": {name: getattr(problem.model, name) for name in MODEL_FIELDS},
-        "constraints": problem._constraint_names,
+        "constraints": problem.constraint_names,
         "search": search,
         "seed": seed,
     }
     text = json.dumps(description, default=list)
-    write_atomically(Path(path), _core.encode_controller(problem._native, settings, text))
+    write_atomically(Path(path), _core.encode_controller(problem.native, settings, text))

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
 from d3roc._checks import Array
+from d3roc.control.history import CAPACITY, History
 from d3roc.control.plan import Plan, to_plan
 from d3roc.control.problem import ParameterValues, Problem
 
@@ -28,6 +29,7 @@ def solve(
     max_iterations: int = ...,
     tolerance: float = ...,
     threads: int | None = ...,
+    history: bool = ...,
 ) -> Plan: ...
 @overload
 def solve(
@@ -46,6 +48,7 @@ def solve(
     max_iterations: int = ...,
     tolerance: float = ...,
     threads: int | None = ...,
+    history: bool = ...,
 ) -> list[Plan]: ...
 def solve(
     problem: Problem,
@@ -63,6 +66,7 @@ def solve(
     max_iterations: int = 500,
     tolerance: float = 1e-10,
     threads: int | None = None,
+    history: bool = False,
 ) -> Plan | list[Plan]:
     """Minimises the entropic risk (1/θ) log E exp(θ J). Numerical failure is a status.
 
@@ -83,6 +87,7 @@ def solve(
             does.
         tolerance: Converged when a full step promises less than this share of the risk.
         threads: For more than 64 values of θ; by default all cores. The plans do not depend on it.
+        history: Record the iterations, in `Plan.history`. Each θ is then solved by itself.
     """
     _checks.instance(problem, "problem", Problem)
     thetas = _checks.real_array(theta, "theta")
@@ -90,22 +95,25 @@ def solve(
         raise ValueError(f"theta must be a number or a sequence, not of shape {thetas.shape}")
     numbers = (problem.horizon + 1) * (problem.model.n + 1) * (problem.model.m + 1)
     _checks.require_memory(thetas.size * (16 * numbers + 1000), f"{thetas.size:,} values of theta")
-    raw = _core.solve(
-        problem._native,
+    raw, histories = _core.solve(
+        problem.native,
         _checks.shaped(x0, "x0", (problem.model.n,)),
-        problem._states(reference, "reference"),
-        problem._controls(u_init, "u_init"),
+        problem.stages.states(reference, "reference"),
+        problem.stages.controls(u_init, "u_init"),
         thetas.ravel().tolist(),
         solver_settings(max_iterations, tolerance, noise_gradient, margin),
         _checks.thread_count(threads),
-        problem._controls(u_reference, "u_reference"),
-        problem._states(x_init, "x_init"),
-        problem._controls(applied, "applied", problem._native.commands),
-        problem._parameters(parameters),
+        problem.stages.controls(u_reference, "u_reference"),
+        problem.stages.states(x_init, "x_init"),
+        problem.stages.controls(applied, "applied", problem.native.commands),
+        problem.stages.parameters(parameters),
+        CAPACITY if history else 0,
     )
     plans = [to_plan(plan, problem) for plan in raw]
+    for plan, rows in zip(plans, histories, strict=False):
+        plan.history = History.from_rows(rows)
     for plan in plans[:1]:
-        problem.model._check_stiffness(plan.x[:-1], plan.u, stacklevel=3)
+        problem.model.check_stiffness(plan.x[:-1], plan.u, stacklevel=3)
     return plans if thetas.ndim else plans[0]
 
 

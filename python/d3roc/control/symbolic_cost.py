@@ -61,7 +61,7 @@ class SymbolicCost(Cost):
         )
         self.goal = None if goal is None else _checks.real_array(goal, "goal")
 
-    def _add_to(self, native: _core.Cost, model: Model) -> None:
+    def add_to(self, native: _core.Cost, model: Model) -> None:
         native.add(self._for_model(model, self._record))
 
     def _record(self, model: Model) -> _core.TapeCost:
@@ -86,5 +86,5 @@ class SymbolicCost(Cost):
         goal = _checks.shaped(
             np.zeros(model.n) if self.goal is None else self.goal, "goal", (model.n,)
         )
-        loaded = load_tapes(tapes, self._is_compiled or model._is_compiled)
+        loaded = load_tapes(tapes, self._is_compiled or model.is_compiled)
         return _core.TapeCost(loaded, goal.tolist(), self._parameters.native())

@@ -10,9 +10,10 @@ import numpy as np
 from d3roc._checks import Array
 from d3roc._figures import COLORS, literal, new_figure, saved
 from d3roc._files import PathLike
-from d3roc.data import cells, clock, formats, streams
-from d3roc.data.names import angles_among, below, missing, normalize, quaternion_behind
-from d3roc.data.table import Query, Table
+from d3roc.data import formats
+from d3roc.data.formats.names import angles_among, below, missing, normalize, quaternion_behind
+from d3roc.data.formats.table import Query, Table
+from d3roc.data.signals import cells, clock, streams
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -2,21 +2,23 @@
 
 import os
 import warnings
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, Union
-
-import numpy as np
 
 from d3roc import _checks
 from d3roc._files import PathLike
-from d3roc.data.noise_data import LogWarning, NoiseData
+from d3roc.data.faults import delay as delays
+from d3roc.data.faults.transitions import Transitions
+from d3roc.data.noise_data import NoiseData
+from d3roc.data.recording import Provenance, Recording, join
+from d3roc.data.warning import LogWarning
 from d3roc.models import Model
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from d3roc.data.run import Run
+    from d3roc.data.signals.run import Run
 
 Log = Union[PathLike, "pd.DataFrame"]
 Time = str | tuple[str, str] | None
@@ -67,8 +69,8 @@ def read_log(
     """
     import pandas as pd
 
-    from d3roc.data.clock import UNITS
     from d3roc.data.reader import Reader
+    from d3roc.data.signals.clock import UNITS
 
     _checks.instance(model, "model", Model)
     if time is not None and model.dt is None:
@@ -78,6 +80,8 @@ def read_log(
     elif delay is not None:
         delay = _checks.number(delay, "delay", zero=True)
     _checks.choice(outliers, "outliers", ["drop", "keep"])
+    if max_standstill is not None:
+        _checks.number(max_standstill, "max_standstill")
     keys = _columns(state, "state", model.state_names)
     keys += _columns(control, "control", model.control_names)
     reader = Reader(
@@ -86,7 +90,6 @@ def read_log(
         keys,
         None if time_unit is None else _checks.choice(time_unit, "time_unit", list(UNITS)),
         None if max_gap is None else _checks.number(max_gap, "max_gap"),
-        None if max_standstill is None else _checks.number(max_standstill, "max_standstill"),
         None if decimal is None else _checks.choice(decimal, "decimal", [".", ","]),
         encoding,
         _checks.choice(clock, "clock", ["auto", "header", "recorder"]),
@@ -96,7 +99,12 @@ def read_log(
     runs = [reader.read(log, number) for number, log in enumerate(logs)]
     if not runs:
         raise ValueError("paths is empty")
-    data = _noise_in(runs, keys, delay, outliers == "keep", reader.notes)
+    recording = _record(
+        runs, model, delay, max_standstill, Provenance(names=keys, notes=reader.notes)
+    )
+    data = NoiseData.from_recording(
+        recording, model, max_standstill=max_standstill, outliers=outliers
+    )
     for message in data.warnings:
         warnings.warn(message, LogWarning, stacklevel=2)
     return data
@@ -111,52 +119,28 @@ def _columns(names: Sequence[str] | None, argument: str, default: Sequence[str])
     return columns
 
 
-def _steps(count: int, dt: float) -> str:
-    return f"{count} step{'s' * (count != 1)} ({count * dt:g} s)"
-
-
-def _noise_in(
+def _record(
     runs: list["Run"],
-    keys: list[str],
+    model: Model,
     delay: float | str | None,
-    keeps_glitches: bool,
-    notes: list[str],
-) -> NoiseData:
-    from d3roc.data import delay as delays
-    from d3roc.data.units import find_unit_fault
-
-    model, dt, doubts = runs[0].model, runs[0].dt, []
-    found = delays.find_delay(runs) if delay in (None, "auto") else delays.Delay()
-    if delay == "auto":
-        delay = found.steps * dt if found.evidence > delays.ENOUGH_TO_USE else 0.0
-        notes.append(f"The commands act {_steps(round(delay / dt), dt)} late")
-        found = delays.Delay()
-    seconds = float(delay or 0)
-
-    parts = []
-    for run in runs:
-        *arrays, doubt = run.noise(seconds, keeps_glitches)
-        parts.append([*arrays, run.follows, run.grid.states[run.points]])
-        doubts += [doubt] if doubt else []
-    states, controls, residuals, changes, follows, unwrapped = (
-        np.concatenate(part) for part in zip(*parts, strict=True)
+    max_standstill: float | None,
+    provenance: Provenance,
+) -> Recording:
+    """With the delay that was given, or else one that is found or suspected."""
+    if not isinstance(delay, str | None):
+        return join([run.record(delay) for run in runs], provenance)
+    recordings, dt = [run.record(0.0) for run in runs], model.dt or 1.0
+    found = delays.find_delay(
+        [
+            (Transitions(model, recording, max_standstill), run.controls)
+            for recording, run in zip(recordings, runs, strict=True)
+        ]
     )
-    if fault := find_unit_fault(model, keys, unwrapped, controls, changes):
-        doubts.append(fault)
-    elif found.evidence > delays.ENOUGH_TO_WARN:  # a wrong unit can pass for a delay
-        doubts.append(
-            f"The commands seem to act with a delay of {_steps(found.steps, dt)}. Read the log "
-            f'with delay="auto", and give the problem delay_steps={found.steps}'
-        )
-    return NoiseData(
-        states,
-        residuals,
-        controls=controls,
-        model=model,
-        runs=np.repeat(np.arange(len(runs)), [len(run.points) for run in runs]),
-        follows=follows,
-        dropped=sum((run.dropped for run in runs), Counter()),
-        delay=seconds,
-        notes=notes,
-        warnings=doubts,
-    )
+    if delay is None:
+        steps = found.steps if found.evidence > delays.ENOUGH_TO_WARN else 0
+        return join(recordings, replace(provenance, suspected_delay=steps))
+    steps = found.steps if found.evidence > delays.ENOUGH_TO_USE else 0
+    notes = [*provenance.notes, f"The commands act {delays.in_words(steps, dt)} late"]
+    if steps:
+        recordings = [run.record(steps * dt) for run in runs]
+    return join(recordings, replace(provenance, notes=notes))

@@ -1,18 +1,20 @@
 """Observed noise: what the model failed to predict, and where."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from d3roc import _checks, _core
+from d3roc import _checks
 from d3roc._checks import Array
+from d3roc.data.faults.delay import in_words
+from d3roc.data.faults.transitions import Transitions
+from d3roc.data.faults.units import find_unit_fault
+from d3roc.data.recording import Recording, choose_rows, label_rows
+from d3roc.data.warning import LogWarning as LogWarning
 from d3roc.models import Model
-
-
-class LogWarning(UserWarning):
-    """Something in a log that makes its noise doubtful: glitches, a delay, a unit or a cut."""
 
 
 class NoiseData(_checks.Frozen):
@@ -71,14 +73,64 @@ class NoiseData(_checks.Frozen):
             if self.controls.shape != (k, m):
                 raise ValueError(f"controls must have shape ({k}, {m}), not {self.controls.shape}")
 
-        self.runs = _per_row(np.zeros(k, dtype=int) if runs is None else runs, "runs", k)
-        continues = np.concatenate([[False], self.runs[1:] == self.runs[:-1]])
-        if follows is not None:
-            continues &= _per_row(follows, "follows", k).astype(bool)
+        self.runs, continues = label_rows(k, runs, follows)
         self.follows: NDArray[np.bool_] = continues & (self.repeats == 1)
         self.dropped = dict(dropped or {})
         self.delay = _checks.number(delay, "delay", zero=True)
         self.notes, self.warnings = tuple(notes), tuple(warnings)
+
+    @classmethod
+    def from_recording(
+        cls,
+        recording: Recording,
+        model: Model,
+        *,
+        max_standstill: float | None = 2.0,
+        outliers: Literal["drop", "keep"] = "drop",
+    ) -> "NoiseData":
+        """What `model` failed to predict, in a recording whose measurements are its states.
+
+        The options are those of `read_log`. What it would warn of is in `warnings`.
+        """
+        _checks.instance(recording, "recording", Recording)
+        _checks.instance(model, "model", Model)
+        keeps_glitches = _checks.choice(outliers, "outliers", ["drop", "keep"]) == "keep"
+        sizes = recording.measurements.shape[1], recording.controls.shape[1]
+        if sizes != (model.n, model.m):
+            raise ValueError(
+                f"recording must measure all {model.n} states of the model and have its "
+                f"{model.m} controls, but has {sizes[0]} measurements and {sizes[1]} controls"
+            )
+        runs = [Transitions(model, run, max_standstill) for run in recording.split()]
+        parts, warnings = [], list(recording.warnings)
+        for each in runs:
+            *arrays, warning = each.noise(keeps_glitches)
+            rows = each.points
+            parts.append([*arrays, each.follows, each.run.measurements[rows], each.run.runs[rows]])
+            warnings += [warning] if warning else []
+        states, controls, residuals, changes, follows, unwrapped, labels = (
+            np.concatenate(part) for part in zip(*parts, strict=True)
+        )
+        names = list(recording.provenance.names or model.state_names + model.control_names)
+        if fault := find_unit_fault(model, names, unwrapped, controls, changes):
+            warnings.append(fault)
+        elif late := recording.provenance.suspected_delay:  # a wrong unit can pass for a delay
+            warnings.append(
+                f"The commands seem to act with a delay of {in_words(late, model.dt or 1.0)}. "
+                f'Read the log with delay="auto", and give the problem delay_steps={late}'
+            )
+        return cls(
+            states,
+            residuals,
+            controls=controls,
+            model=model,
+            runs=labels,
+            follows=follows,
+            dropped=sum((each.dropped for each in runs), Counter()),
+            delay=recording.delay,
+            notes=recording.notes,
+            warnings=warnings,
+        )
 
     @property
     def repeats(self) -> int:
@@ -89,16 +141,14 @@ class NoiseData(_checks.Frozen):
 
     def __getitem__(self, rows: slice | ArrayLike) -> "NoiseData":
         """The rows chosen by a slice, a mask or positions, as in `data[data.runs == 0]`."""
-        chosen = np.atleast_1d(
-            np.arange(len(self))[rows if isinstance(rows, slice) else np.asarray(rows)]
-        )
+        chosen, follows = choose_rows(self.follows, rows)
         return NoiseData(
             self.states[chosen],
             self.residuals[chosen],
             controls=None if self.controls is None else self.controls[chosen],
             model=self.model,
             runs=self.runs[chosen],
-            follows=self.follows[chosen] & (np.diff(chosen, prepend=-2) == 1),
+            follows=follows,
             delay=self.delay,
         )
 
@@ -108,42 +158,12 @@ class NoiseData(_checks.Frozen):
         summary = f"{size} in {len(np.unique(self.runs))} run(s); dropped {dropped or 0}"
         return "<NoiseData: " + ".\n ".join([summary, *self.notes]) + ">"
 
-    def _points(self) -> Array:
+    @property
+    def points(self) -> Array:
         """The joined vectors (x, u)."""
         return self.states if self.controls is None else np.hstack([self.states, self.controls])
 
-    def _with_mirror_images(self) -> "NoiseData":
-        """These rows, and the same again with each quaternion negated: one attitude, one noise."""
-        data, model = self, self.model
-        if model is None:
-            return data
-        for parts in model.quaternions:
-            sign = np.where(np.isin(np.arange(model.n), parts), -1.0, 1.0)
-            residuals = data.residuals * (sign if model.noise_frame == "world" else 1)
-            data = NoiseData(
-                np.vstack([data.states, data.states * sign]),
-                np.concatenate([data.residuals, residuals]),
-                controls=None if data.controls is None else np.tile(data.controls, (2, 1)),
-                model=model,
-                follows=np.tile(data.follows, 2),
-            )
-        return data
-
-    def _stacked(self) -> Array:
+    @property
+    def stacked(self) -> Array:
         """The residuals as (k, repeats, c)."""
         return self.residuals.reshape(len(self), self.repeats, -1)
-
-    def _labels(self) -> _core.NoiseLabels:
-        model = self.model
-        if model is None:
-            m = 0 if self.controls is None else self.controls.shape[1]
-            return _core.NoiseLabels(self.states.shape[1], m, [], "", 0.0)
-        names = model.state_names + model.control_names
-        return _core.NoiseLabels(model.n, model.m, names, model.noise_frame, model.dt or 0.0)
-
-
-def _per_row(value: ArrayLike, name: str, count: int) -> NDArray[Any]:
-    array = np.array(value)
-    if array.shape != (count,):
-        raise ValueError(f"{name} must have shape ({count},), not {array.shape}")
-    return array

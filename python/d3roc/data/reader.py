@@ -1,4 +1,4 @@
-"""From the file or files of one run to its transitions."""
+"""From the file or files of one run to the model's grid."""
 
 import os
 from collections import Counter
@@ -6,16 +6,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from d3roc.data import formats, streams
-from d3roc.data.clock import COARSEST
-from d3roc.data.names import below, missing
-from d3roc.data.resample import Control, resample
-from d3roc.data.run import Run
-from d3roc.data.signals import make_signals
-from d3roc.data.table import Query, Table
+from d3roc.data import formats
+from d3roc.data.formats.names import below, missing
+from d3roc.data.formats.table import Query, Table
+from d3roc.data.signals import streams
+from d3roc.data.signals.clock import COARSEST
+from d3roc.data.signals.resample import Control, resample
+from d3roc.data.signals.run import Run
+from d3roc.data.signals.samples import make_signals
 from d3roc.models import Model
 
 
@@ -26,7 +26,6 @@ class Reader:
     keys: list[str]
     time_unit: str | None
     max_gap: float | None
-    max_standstill: float | None
     decimal: str | None
     encoding: str | None
     clock: str
@@ -46,12 +45,7 @@ class Reader:
         signals = make_signals(parsed, self.keys, model, COARSEST * dt, widest_gap, dropped)
         grid = resample(signals[: model.n], dt, self.max_gap, dropped)
         commands = [Control(signal, dt) for signal in signals[model.n :]]
-        run = Run(
-            grid.anchor.table.name, model, grid, commands, np.flatnonzero(grid.usable), dropped
-        )
-        if self.max_standstill is not None and model.dt is not None:
-            run.drop_standstills(self.max_standstill)
-        return run
+        return Run(grid, commands, dropped)
 
     def _open(self, log: object, keys: list[str], time: object, label: str) -> list[Table]:
         if not isinstance(log, str | os.PathLike | pd.DataFrame):

@@ -83,7 +83,7 @@ def tune(
     varies = any(problem.noise.inputs) or problem.model.noise_frame != "world"
     bounds = np.geomspace(min(0.1, full / 30), full, BOUNDS_TRIED).tolist() if full > 0 else []
     settings = [(d, gradient) for gradient in [False, True][: 1 + varies] for d in [0.0, *bounds]]
-    bare = problem._replace(noise=StationaryNoise(np.zeros(problem.noise.size)))
+    bare = problem.replace(noise=StationaryNoise(np.zeros(problem.noise.size)))
 
     def make(d: float, gradient: bool, margin: float | None) -> Controller:
         return Controller(
@@ -93,6 +93,7 @@ def tune(
             margin=margin,
             adapt=adapt,
             search="bracket",
+            warn_of_margin=False,  # the margins are on trial, and not the user's choice
         )
 
     console = Console(stderr=True)
@@ -108,7 +109,12 @@ def tune(
                 controllers, episodes, workers, executor, lambda done: bar.advance(task, done)
             )
 
-        runs = run([Controller(bare, kl_bound=0), *(make(*each, usual) for each in settings)])
+        runs = run(
+            [
+                Controller(bare, kl_bound=0, warn_of_margin=False),
+                *(make(*each, usual) for each in settings),
+            ]
+        )
         costs = np.array([np.concatenate([run.stage_costs[:-1] for run in own]) for own in runs])
         if np.isnan(costs[1:]).any(axis=1).all():
             raise ValueError(
@@ -155,7 +161,7 @@ def tune(
     ).value > WORTHWHILE * abs(plain.cost.value):
         cause = (
             "The learned mean is the likely cause: fit without it"
-            if problem.noise._native.has_mean
+            if problem.noise.has_mean
             else "Fit the noise on logs like these"
         )
         notes.insert(

@@ -63,18 +63,17 @@ class Task:
     ) -> Run:
         """From the controller's first guess, if any. It is left as `reset` leaves it."""
         run, t, problem, plant = self.blank_run(controller, x0), 0, controller.problem, self.plant
-        has_traffic = bool(problem._moving_obstacles())
-        first = problem._native.usual_command if self.first_command is None else self.first_command
-        sent = np.vstack([np.tile(first, (self.delay_steps, 1)), run.u])
+        has_traffic = any(obstacle.moves for obstacle in problem.obstacles)
+        sent = np.vstack(
+            [problem.native.assumed_commands(self.delay_steps, self.first_command), run.u]
+        )
         try:
-            u_init, x_init = controller._guess
-            controller.reset()  # with a guess, it would keep the last run's commands
-            controller.reset(u_init=u_init, x_init=x_init)
+            controller.restart()
             for t in range(self.steps):
                 if is_abandoned():
                     raise InterruptedError("the study was abandoned")
                 if has_traffic:
-                    controller.update(problem=problem._later(t))
+                    controller.update(problem=problem.later(t))
                 x = run.x[t]
                 reference, u_reference, parameters = self._window(controller, t, problem.horizon)
                 applied = self.first_command if t == 0 else None
@@ -94,10 +93,14 @@ class Task:
                 shock = w if plant.noise_frame == "world" else plant.noise_map(x, u) @ w
                 run.x[t + 1] = plant.step(x, u) + shock
             reference, u_reference, parameters = self._window(controller, 0, self.steps)
-            costs = problem._stage_costs(run.x, run.u, reference, u_reference, parameters)
+            costs = problem.stage_costs(
+                run.x, run.u, reference=reference, u_reference=u_reference, parameters=parameters
+            )
             if not np.isfinite(costs).all():
                 raise ArithmeticError("the cost is not finite")
-            run.excesses = problem._excesses(run.x, sent[: self.steps], parameters)
+            run.excesses = problem.constraint_values(
+                run.x, sent[: self.steps], parameters=parameters
+            )
             run.stage_costs = costs
         except Exception as error:
             run.failure = f"step {t}: {type(error).__name__}: {error}"
@@ -111,7 +114,7 @@ class Task:
         def rows(series: Array, count: int) -> Array:
             return series.take(np.arange(first, first + count), axis=0, mode="clip")
 
-        own = controller.problem._parameter_slots
+        own = controller.problem.stages.places
         return (
             None if self.reference is None else rows(self.reference, steps + 1),
             None if self.u_reference is None else rows(self.u_reference, steps),
@@ -172,7 +175,7 @@ class Scenario:
             own = np.random.default_rng([self.seed, number, t + 1])
             if not isinstance(noise, NoiseModel):
                 return noise(x, u, own)
-            w, disturbance = noise._draw(x, u, own, disturbance)
+            w, disturbance = noise.draw(x, u, own, disturbance)
             return w
 
         return draw
@@ -185,5 +188,5 @@ def _replay(data: NoiseData, steps: int, rng: np.random.Generator) -> Array:
         after = rows[-1] + 1
         continues = after < len(data) and data.follows[after]
         rows.append(after if continues else int(rng.integers(len(data))))
-    sequence: Array = data._stacked()[rows, rng.integers(data.repeats, size=steps)]
+    sequence: Array = data.stacked[rows, rng.integers(data.repeats, size=steps)]
     return sequence

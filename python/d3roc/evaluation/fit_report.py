@@ -157,7 +157,7 @@ def _advise(
     def listed(is_poor: Callable[[Component], bool]) -> str:
         return ", ".join(component.name for component in components if is_poor(component))
 
-    has_mean = noise._native.has_mean
+    has_mean = noise.has_mean
     # A fault in the log would be hidden, not cured, by a richer noise model.
     advice = [f"{warning}." for warning in data.warnings]
     if any("glitch" not in warning for warning in data.warnings):
@@ -181,7 +181,7 @@ def _advise(
         remedy = "It differs between runs: check the calibration." if has_mean else "Try --mean."
         advice.append(f"There is a bias in {names}. {remedy}")
     if names := listed(lambda component: abs(component.autocorrelation) > 0.3):
-        has_memory = noise._native.has_memory
+        has_memory = noise.has_memory
         remedy = (
             "Model the missing lag or state, or lengthen --dt." if has_memory else "Try --memory."
         )

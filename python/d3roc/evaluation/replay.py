@@ -44,7 +44,7 @@ def cut_episodes(problem: Problem, data: NoiseData, follow: bool, max_steps: int
                 data.states[stretch],
             )
         if task.steps >= 2:
-            episodes.append(Episode(task, data.states[stretch[0]], data._stacked()[stretch, 0]))
+            episodes.append(Episode(task, data.states[stretch[0]], data.stacked[stretch, 0]))
     return episodes
 
 
@@ -66,10 +66,8 @@ class _Replays:
         return self.controllers[controller], self.episodes[episode]
 
     def _run(self, controller: Controller, episode: Episode) -> Run:
-        twin = copy.copy(controller)
-        twin._has_warned_of_margin = True  # the margins are on trial, and not the user's choice
         return episode.task.drive(
-            twin,
+            copy.copy(controller),
             episode.x0,
             lambda t, x, u: episode.residuals[t],
             lambda: self.is_abandoned,

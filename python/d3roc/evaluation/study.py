@@ -84,7 +84,7 @@ def evaluate(
         delay,
         _series(reference, "reference", plant.n),
         _series(u_reference, "u_reference", plant.m),
-        max(problems, key=lambda each: len(each._parameter_slots))._parameter_series(
+        max(problems, key=lambda each: len(each.stages.places)).stages.parameter_series(
             parameters or {}
         ),
     )
@@ -128,7 +128,7 @@ def _checked_noise(noise: NoiseSource, plant: Model, steps: int) -> NoiseSource:
         size = plant.noise_size
     elif isinstance(noise, NoiseModel):
         size = noise.size
-        noise._require_fit(plant)
+        noise.check_model(plant)
     elif callable(noise):
         size = plant.noise_size
     else:

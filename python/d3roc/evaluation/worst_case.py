@@ -69,21 +69,16 @@ def worst_case_noise(
     if horizon * noise.size > MAX_NOISE_ENTRIES:
         raise ValueError(f"horizon × noise size must be at most {MAX_NOISE_ENTRIES}")
 
-    target, usual = (
-        problem._states(reference, "reference"),
-        problem._controls(u_reference, "u_reference"),
-    )
-    local = _core.expand_plan(problem._native, plan._raw(), target, usual)
+    target = problem.stages.states(reference, "reference")
+    usual = problem.stages.controls(u_reference, "u_reference")
+    local = _core.expand_plan(problem.native, plan.native, target, usual)
     slope, curvature = _cost_of_shocks(local, plan.K)
     spectrum, axes = np.linalg.eigh(curvature)
     spectrum, gradient = np.maximum(spectrum, 0), slope @ axes
     theta = _find_tilt(spectrum, gradient, bound)
     variance, shift, divergence = _tilt(theta, spectrum, gradient)
 
-    # With a delay, the control that acts, and that the noise depends on, is an earlier command.
-    acting = np.vstack([local["commands"], plan.u])[:horizon] if problem.delay_steps else plan.u
-    scale = noise._moments(noise._join(plan.x[:-1], acting))[1] * local["noise_scale"]
-    bias, to_noise = local["noise_mean"], _noise_of_shocks(noise, scale) @ axes
+    bias, to_noise = local["noise_mean"], _noise_of_shocks(noise, local["noise_root"]) @ axes
     return WorstCase(
         bias + (to_noise @ shift).reshape(bias.shape),
         to_noise * np.sqrt(variance),
@@ -93,15 +88,15 @@ def worst_case_noise(
     )
 
 
-def _noise_of_shocks(noise: NoiseModel, scale: Array) -> Array:
+def _noise_of_shocks(noise: NoiseModel, roots: Array) -> Array:
     """How standard normal shocks make the noise of the whole horizon, one step after another."""
-    steps = np.arange(len(scale))
+    steps = np.arange(len(roots))
     lag = np.subtract.outer(steps, steps)[:, None, :]
     echo = (lag == 0) + (lag > 0) * noise.kappa[:, None] * noise.rho[:, None] ** np.maximum(
         lag - 1, 0
     )
-    response: Array = np.einsum("tjs,sj,jk->tjsk", echo, scale, noise._factor)
-    return response.reshape(scale.size, scale.size)
+    response: Array = np.einsum("tjs,sjk->tjsk", echo, roots)
+    return response.reshape(roots[..., 0].size, -1)
 
 
 def _cost_of_shocks(local: dict[str, Any], gains: Array) -> tuple[Array, Array]:

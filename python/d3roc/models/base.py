@@ -61,7 +61,7 @@ class Model(_checks.Frozen):
     def step(self, x: ArrayLike, u: ArrayLike) -> Array:
         """The next state without noise, for one (x, u) or a stack of them."""
         states, controls = self._points(x, u)
-        return self._native.step(states, controls).reshape(states.shape)
+        return self.native.step(states, controls).reshape(states.shape)
 
     def noise_map(self, x: ArrayLike, u: ArrayLike) -> Array:
         """g(x, u), of shape (n, noise_size), for one (x, u) or a stack of them."""
@@ -69,25 +69,35 @@ class Model(_checks.Frozen):
         shape = (*states.shape, self.noise_size)
         if self.noise_frame == "world":
             return np.broadcast_to(np.eye(self.n), shape).copy()
-        return self._native.noise_map(states, controls).reshape(shape)
+        return self.native.noise_map(states, controls).reshape(shape)
 
     def residual(self, x: ArrayLike, u: ArrayLike, x_next: ArrayLike) -> Array:
         """The noise w that best explains a transition, or each of a stack of them."""
-        predicted = self.step(x, u)
-        error = self._difference(_checks.shaped(x_next, "x_next", predicted.shape), predicted)
-        if self.noise_frame == "world":
-            return error
-        maps = self.noise_map(x, u)
-        inverses = maps.swapaxes(-1, -2) if self.noise_frame == "body" else np.linalg.pinv(maps)
-        noise: Array = np.einsum("...ij,...j->...i", inverses, error)
-        return noise
+        states, controls = self._points(x, u)
+        after = _checks.shaped(x_next, "x_next", states.shape)
+        return self.native.residual(states, controls, after).reshape(
+            *states.shape[:-1], self.noise_size
+        )
+
+    def difference(self, x: ArrayLike, anchor: ArrayLike) -> Array:
+        """x − anchor, with angles and quaternions in their form that is nearest to the anchor."""
+        states, anchors = np.broadcast_arrays(np.asarray(x, float), np.asarray(anchor, float))
+        if states.shape[-1:] != (self.n,):
+            raise ValueError(f"x and anchor must have {self.n} columns, not shape {states.shape}")
+        return self._shape().difference(states, anchors).reshape(states.shape)
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether its functions run as machine code."""
+        return self._is_compiled
 
     def __repr__(self) -> str:
         states, controls = ", ".join(self.state_names), ", ".join(self.control_names)
         return f"<{type(self).__name__}: states {states}; controls {controls}; dt {self.dt}>"
 
     @cached_property
-    def _native(self) -> _core.Model:
+    def native(self) -> _core.Model:
+        """The core's copy. Its type is private, as it is wherever this name appears."""
         return self._compile()
 
     def _compile(self) -> _core.Model:
@@ -97,7 +107,7 @@ class Model(_checks.Frozen):
         """dx/dt at a stack of points, for a model that has a scheme."""
         raise NotImplementedError
 
-    def _check_stiffness(self, x: Array, u: Array, stacklevel: int) -> None:
+    def check_stiffness(self, x: Array, u: Array, stacklevel: int) -> None:
         """Warns if the integrator's step is too long at the start, middle or end of a plan."""
         if self._scheme is None:
             return
@@ -118,15 +128,6 @@ class Model(_checks.Frozen):
     def _shape(self) -> _core.ModelShape:
         columns = 0 if self.noise_frame == "world" else self.noise_size
         return _core.ModelShape(self.n, self.m, columns, self.angles, self.quaternions)
-
-    def _difference(self, x: Array, anchor: Array) -> Array:
-        """x − anchor, with angles and quaternions in their form that is nearest to the anchor."""
-        error = x - anchor
-        error[..., self.angles] = _checks.wrap_angle(error[..., self.angles])
-        for parts in self.quaternions:
-            is_opposite = np.sum(x[..., parts] * anchor[..., parts], axis=-1, keepdims=True) < 0
-            error[..., parts] -= 2 * is_opposite * x[..., parts]
-        return error
 
     def _locate_quaternions(self, quaternions: Quaternions) -> tuple[tuple[int, ...], ...]:
         form = 'quaternions must hold lists of four states, such as [["qw", "qx", "qy", "qz"]]'

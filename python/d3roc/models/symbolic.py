@@ -125,7 +125,7 @@ class SymbolicModel(Model):
                 record("noise_map", [x, *rest], [output], tables) for output in (g, slope)
             ]
         if compile:
-            _ = self._native  # now, and not in the first step
+            _ = self.native  # now, and not in the first step
 
     def _compile(self) -> _core.Model:
         # Jacobians are always taken for several stages or values of θ at once.

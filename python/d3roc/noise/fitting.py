@@ -63,7 +63,7 @@ def fit_noise(
 
     chosen = _choose_inputs(data, inputs)
     if data.model and {i for parts in data.model.quaternions for i in parts} & set().union(*chosen):
-        data = data._with_mirror_images()
+        data = _with_mirror_images(data)
     import scipy.linalg  # noqa: F401  # loaded first, so that its BLAS is limited too
 
     # The matrices are small, so threads only slow them, and would make rounding vary.
@@ -78,7 +78,7 @@ def fit_noise(
 
 
 def _assemble(data: NoiseData, channels: list[_core.NoiseChannel], mixing: Array) -> NoiseModel:
-    return wrap_native(_core.Noise(channels, mixing.ravel().tolist(), data._labels()))
+    return wrap_native(_core.Noise(channels, mixing.ravel().tolist(), _labels(data)))
 
 
 def _fit_stationary(data: NoiseData, mean: bool, correlated: bool, memory: bool) -> NoiseModel:
@@ -105,12 +105,12 @@ def _fit_stationary(data: NoiseData, mean: bool, correlated: bool, memory: bool)
         covariance[j, j] = max(covariance[j, j] * (1 + uncertainty), SMALLEST_VARIANCE)
     offsets = bias.tolist() if mean else []
     return wrap_native(
-        _core.Noise.stationary(len(bias), covariance.ravel().tolist(), offsets, data._labels())
+        _core.Noise.stationary(len(bias), covariance.ravel().tolist(), offsets, _labels(data))
     )
 
 
 def _choose_inputs(data: NoiseData, inputs: Sequence[str | int] | None) -> list[tuple[int, ...]]:
-    labels, size = data._labels(), data.residuals.shape[-1]
+    labels, size = _labels(data), data.residuals.shape[-1]
     if inputs is None:
         if size != labels.states:
             raise ValueError(
@@ -132,12 +132,12 @@ def _fit_channels(
     from d3roc.noise.gp.layout import Layout
     from d3roc.noise.gp.repeats import regress
 
-    points, angles = data._points(), data.model.angles if data.model else ()
+    points, angles = data.points, data.model.angles if data.model else ()
     layouts: dict[tuple[int, ...], Layout] = {}
     channels = []
     for j, inputs in enumerate(chosen):
         periodic = [i in angles for i in inputs]
-        residuals = data._stacked()[:, :, j]
+        residuals = data.stacked[:, :, j]
         squares = np.mean(residuals**2, axis=1)
         floor = max(1e-4 * float(squares.mean()), SMALLEST_VARIANCE)
         if squares.mean() <= SMALLEST_VARIANCE:
@@ -152,3 +152,30 @@ def _fit_channels(
             channel = fit_channel(layouts[inputs], inputs, residuals, data.follows, mean, memory)
         channels.append(channel)
     return channels
+
+
+def _with_mirror_images(data: NoiseData) -> NoiseData:
+    """These rows, and the same again with each quaternion negated: one attitude, one noise."""
+    model = data.model
+    if model is None:
+        return data
+    for parts in model.quaternions:
+        sign = np.where(np.isin(np.arange(model.n), parts), -1.0, 1.0)
+        residuals = data.residuals * (sign if model.noise_frame == "world" else 1)
+        data = NoiseData(
+            np.vstack([data.states, data.states * sign]),
+            np.concatenate([data.residuals, residuals]),
+            controls=None if data.controls is None else np.tile(data.controls, (2, 1)),
+            model=model,
+            follows=np.tile(data.follows, 2),
+        )
+    return data
+
+
+def _labels(data: NoiseData) -> _core.NoiseLabels:
+    model = data.model
+    if model is None:
+        m = 0 if data.controls is None else data.controls.shape[1]
+        return _core.NoiseLabels(data.states.shape[1], m, [], "", 0.0)
+    names = model.state_names + model.control_names
+    return _core.NoiseLabels(model.n, model.m, names, model.noise_frame, model.dt or 0.0)

@@ -28,7 +28,7 @@ class NoiseModel:
     """
 
     def __init__(self, native: _core.Noise) -> None:
-        self._native = _checks.instance(native, "native", _core.Noise)
+        self.native = _checks.instance(native, "native", _core.Noise)
         self._size = native.size
         self._labels = native.labels
         self._mixing: Array = np.reshape(native.mixing, (self._size, self._size))
@@ -45,6 +45,14 @@ class NoiseModel:
     def inputs(self) -> tuple[tuple[int, ...], ...]:
         """For each component, the positions in (x, u) that it depends on."""
         return self._inputs
+
+    @property
+    def has_mean(self) -> bool:
+        return self.native.has_mean
+
+    @property
+    def has_memory(self) -> bool:
+        return self.native.has_memory
 
     @property
     def rho(self) -> Array:
@@ -71,7 +79,7 @@ class NoiseModel:
         rng: np.random.Generator | int | None = None,
     ) -> Array:
         """One draw of w at each point. With memory they are one run, in the order of the points."""
-        return self._draw(x, u, np.random.default_rng(rng), None)[0]
+        return self.draw(x, u, np.random.default_rng(rng), None)[0]
 
     def variance_band(
         self, x: ArrayLike, u: ArrayLike | None = None, *, confidence: float = 0.95
@@ -81,7 +89,7 @@ class NoiseModel:
         points = self._join(x, u)
         variance = self._moments(points)[1] ** 2 * np.diag(self._mixing)
         lower, upper = variance.copy(), variance.copy()
-        for j, channel in enumerate(self._native.channels):
+        for j, channel in enumerate(self.native.channels):
             level, uncertainty = posterior(channel, points)
             reach = width * np.sqrt(uncertainty)
             for limit, shift in [(lower, -reach), (upper, reach)]:
@@ -96,11 +104,11 @@ class NoiseModel:
 
         With memory, each is taken given the earlier ones of its run, as in `log_likelihood`.
         """
-        return self._whiten(data, data.residuals)[0].reshape(data.residuals.shape)
+        return self._whiten(data)[0].reshape(data.residuals.shape)
 
     def log_likelihood(self, data: NoiseData) -> float:
         """The mean over the transitions, in nats."""
-        white, log_scale = self._whiten(_checks.instance(data, "data", NoiseData), data.residuals)
+        white, log_scale = self._whiten(_checks.instance(data, "data", NoiseData))
         return float(-0.5 * self.size * (np.mean(white**2) + np.log(2 * np.pi)) - log_scale)
 
     def save(self, path: PathLike, *, bound: KLBound | None = None) -> None:
@@ -111,18 +119,18 @@ class NoiseModel:
             parts = {field.name: getattr(bound, field.name) for field in fields(bound)}
             head = parts.pop("value"), parts.pop("horizon"), parts.pop("method")
             native = _core.KlBound(*head, {k: v for k, v in parts.items() if v is not None})
-        write_atomically(path, self._native.encode(native))
+        write_atomically(path, self.native.encode(native))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _from_bytes, (self._native.encode(None),)
+        return _from_bytes, (self.native.encode(None),)
 
     def __repr__(self) -> str:
         names = self._labels.names
         used = sorted({i for inputs in self.inputs for i in inputs})
         inputs = ", ".join(names[i] if names else str(i) for i in used)
         kind = f"depends on {inputs}" if used else "stationary"
-        mean = ", with a mean" if self._native.has_mean else ""
-        memory = ", with memory" if self._native.has_memory else ""
+        mean = ", with a mean" if self.has_mean else ""
+        memory = ", with memory" if self.has_memory else ""
         return f"<{type(self).__name__}: {self.size} components, {kind}{mean}{memory}>"
 
     def _join(self, x: ArrayLike | None, u: ArrayLike | None) -> Array:
@@ -142,11 +150,11 @@ class NoiseModel:
 
     def _moments(self, points: Array) -> tuple[Array, Array]:
         """The mean, and the scale that multiplies the mixing matrix on both sides."""
-        mean, variance = self._native.evaluate(points.reshape(-1, points.shape[-1]))
+        mean, variance = self.native.evaluate(points.reshape(-1, points.shape[-1]))
         shape = (*points.shape[:-1], self.size)
         return mean.reshape(shape), np.sqrt(variance).reshape(shape)
 
-    def _draw(
+    def draw(
         self,
         x: ArrayLike | None,
         u: ArrayLike | None,
@@ -156,7 +164,7 @@ class NoiseModel:
         """Draws of w, and the disturbance after them. Without a first one, that is drawn too."""
         mean, scale = self._moments(self._join(x, u))
         innovations = scale * (rng.standard_normal(mean.shape) @ self._factor.T)
-        if not self._native.has_memory:
+        if not self.has_memory:
             return mean + innovations, None
         rho, kappa = self._memory
         steps = innovations.reshape(-1, self.size)
@@ -171,7 +179,7 @@ class NoiseModel:
             noise[t], disturbance = disturbance + innovation, rho * disturbance + kappa * innovation
         return mean + noise.reshape(mean.shape), disturbance
 
-    def _innovations(self, data: NoiseData, residuals: Array) -> tuple[Array, Array, float]:
+    def innovations(self, data: NoiseData) -> tuple[Array, Array, float]:
         """What the model did not foresee, as (k, repeats, c), and its standard deviation (k, c).
 
         Early in a run the disturbance is still uncertain, and the innovations are scaled down for
@@ -179,7 +187,7 @@ class NoiseModel:
         """
         mean, scale = self._moments(self._join(data.states, data.controls))
         scale *= np.sqrt(np.diag(self._mixing))
-        errors, log_spread = residuals.reshape(len(data), -1, self.size) - mean[:, None], 0.0
+        errors, log_spread = data.stacked - mean[:, None], 0.0
         for j in np.flatnonzero(self._memory[1]):
             errors[:, :, j], total = _core.innovations(
                 errors[:, :, j], scale[:, j], data.follows, *self._memory[:, j]
@@ -187,12 +195,12 @@ class NoiseModel:
             log_spread += total / len(data)
         return errors, scale, log_spread
 
-    def _whiten(self, data: NoiseData, residuals: Array) -> tuple[Array, float]:
+    def _whiten(self, data: NoiseData) -> tuple[Array, float]:
         """Residuals as (k, repeats, c), standardised, and the mean log-determinant of that map."""
-        if residuals.shape[-1] != self.size:
-            raise ValueError(f"data has {residuals.shape[-1]} noise components, not {self.size}")
+        if (size := data.residuals.shape[-1]) != self.size:
+            raise ValueError(f"data has {size} noise components, not {self.size}")
         if data.model is not None:
-            self._require_fit(data.model)
+            self.check_model(data.model)
         deviation = np.sqrt(np.diag(self._mixing))
         spectrum, axes = np.zeros(1), np.zeros(1)
         if deviation.all():
@@ -201,13 +209,14 @@ class NoiseModel:
             raise ValueError(
                 "noise has a singular covariance, so it has no density to compare with"
             )
-        errors, scale, log_spread = self._innovations(data, residuals)
+        errors, scale, log_spread = self.innovations(data)
         scaled = errors / scale[:, None]
         log_scale = log_spread + np.log(scale).sum(axis=1).mean() + np.log(spectrum).sum() / 2
         white = scaled.reshape(-1, self.size) @ (axes / np.sqrt(spectrum) @ axes.T)
         return white.reshape(scaled.shape), float(log_scale)
 
-    def _require_fit(self, model: Model) -> None:
+    def check_model(self, model: Model) -> None:
+        """Raises ValueError if this noise was learned in another frame or for another step."""
         labels = self._labels
         if labels.frame and labels.frame != model.noise_frame:
             raise ValueError(

@@ -40,21 +40,20 @@ def plot_noise(noise: NoiseModel, data: NoiseData, path: PathLike | None = None)
     """
     _checks.instance(noise, "noise", NoiseModel)
     data = _checks.instance(data, "data", NoiseData)
-    has_memory = noise._native.has_memory
+    has_memory = noise.has_memory
     # Innovations need the rows before them.
     data = data[
         even_blocks(data.follows, MAX_PLOTTED_ROWS)[0]
         if has_memory
         else slice(None, None, math.ceil(len(data) / MAX_PLOTTED_ROWS))
     ]
-    points, components = data._points(), list(map(literal, component_names(data)))
-    names = list(map(literal, data._labels().names)) or [
-        f"input {i}" for i in range(points.shape[1])
-    ]
+    points, components = data.points, list(map(literal, component_names(data)))
+    known = data.model.state_names + data.model.control_names if data.model else ()
+    names = list(map(literal, known)) or [f"input {i}" for i in range(points.shape[1])]
     mean = noise.mean(data.states, data.controls)
     variance = np.diagonal(noise.covariance(data.states, data.controls), axis1=1, axis2=2)
     lower, upper = noise.variance_band(data.states, data.controls)
-    innovations, deviations, _ = noise._innovations(data, data.residuals)
+    innovations, deviations, _ = noise.innovations(data)
     squares = np.mean(innovations**2, axis=1)
 
     inputs = [own or (min(j, points.shape[1] - 1),) for j, own in enumerate(noise.inputs)]
@@ -83,11 +82,11 @@ def plot_noise(noise: NoiseModel, data: NoiseData, path: PathLike | None = None)
                 axis.set_yscale("log")
             if mean.any():
                 axis = axes[(depth + row) * noise.size + j]
-                _compare(axis, bins, data._stacked()[:, :, j].mean(axis=1), mean[:, j], 5)
+                _compare(axis, bins, data.stacked[:, :, j].mean(axis=1), mean[:, j], 5)
                 axis.set(xlabel=names[position], ylabel=f"mean of {components[j]}")
     for j, axis in enumerate(axes[-noise.size :] if has_memory else []):
         _persistence(
-            axis, data._stacked()[:, 0, j] - mean[:, j], innovations[:, 0, j] / deviations[:, j]
+            axis, data.stacked[:, 0, j] - mean[:, j], innovations[:, 0, j] / deviations[:, j]
         )
         axis.set(xlabel="steps apart", ylabel=f"autocorrelation of {components[j]}")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)

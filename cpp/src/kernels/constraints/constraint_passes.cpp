@@ -10,8 +10,8 @@ class Sized final : public ConstraintPasses {
   explicit Sized(Workspace<double>& w) : w_(w), metric_(w) {}
 
   const double* take_metric() override { return metric_.take(); }
-  int pull_back(int t, const double* gradient, double* row) const override {
-    return metric_.pull_back(t, gradient, row);
+  int condense(int t, const double* gradient, double* row) const override {
+    return metric_.condense(t, gradient, row);
   }
   const Series<double>& follow(const double* y) override {
     return metric_.template follow<false>(y);

@@ -1,7 +1,7 @@
 // The passes over the horizon that constraints need. Like Passes, they are compiled for each size.
 #pragma once
 
-#include "kernels/ddp/passes.hpp"
+#include "kernels/passes/passes.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
@@ -30,7 +30,7 @@ class ConstraintPasses {
   /// From the workspace's step. Returns the step without constraints.
   virtual const double* take_metric() = 0;
   /// Writes the row over y of a function of stage t's z. Returns how many entries that has.
-  virtual int pull_back(int t, const double* gradient, double* row) const = 0;
+  virtual int condense(int t, const double* gradient, double* row) const = 0;
   /// The change of z at each stage under the linearised dynamics.
   virtual const Series<double>& follow(const double* y) = 0;
   /// The same within the actuators' limits. It becomes `feed_forward`, and `fall` is what the model

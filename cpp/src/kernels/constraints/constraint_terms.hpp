@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "control/layout.hpp"
+#include "boundary/layout.hpp"
 #include "kernels/model/interpreter.hpp"
 #include "kernels/model/regions.hpp"
 #include "kernels/simd/convexify.hpp"

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "kernels/constraints/constraint_passes.hpp"
-#include "kernels/ddp/stage_views.hpp"
+#include "kernels/passes/stage_views.hpp"
 
 namespace d3roc::D3ROC_ISA {
 

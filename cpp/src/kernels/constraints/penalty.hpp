@@ -171,7 +171,7 @@ class Penalty {
   }
 
   double compliance_of(int t, const double* gradient, const ConstraintPasses& passes) {
-    const int length = passes.pull_back(t, gradient, row_[0]);
+    const int length = passes.condense(t, gradient, row_[0]);
     return ActiveSet::prefix_dot(row_[0], row_[0], length);
   }
 

@@ -5,7 +5,7 @@
 // y, which one sweep of vectors gives.
 #pragma once
 
-#include "kernels/ddp/stage_views.hpp"
+#include "kernels/passes/stage_views.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
@@ -34,7 +34,7 @@ class StepMetric : StageViews<double, S> {
     return free_step_[0];
   }
 
-  int pull_back(int t, const double* gradient, double* row) const {
+  int condense(int t, const double* gradient, double* row) const {
     const int n = sizes_.n();
     const int m = sizes_.m();
     Arena<double> arena(w_.scratch[0]);

@@ -192,7 +192,7 @@ class StepProgram {
     if (active_.is_full()) return false;
     const Kind& kind = kinds_[0][index];
     ActiveSet::Row& row = active_.vacant();
-    row.length = passes_.pull_back(t, gradient(t, kind), row.entries);
+    row.length = passes_.condense(t, gradient(t, kind), row.entries);
     const double compliance = ActiveSet::prefix_dot(row.entries, row.entries, row.length);
     const double usual = kind.row >= 0 ? penalty_.scale(kind.row).compliance : 0;
     const bool is_movable = compliance > 1e-16 * usual && compliance > 1e-200;

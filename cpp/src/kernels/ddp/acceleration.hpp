@@ -5,7 +5,7 @@
 // taken is the mix of k and those steps that should leave the smallest k behind.
 #pragma once
 
-#include "kernels/ddp/workspace.hpp"
+#include "kernels/passes/workspace.hpp"
 
 namespace d3roc::D3ROC_ISA {
 

@@ -5,6 +5,7 @@
 // yet, and `finish` is the only way out of it.
 #pragma once
 
+#include "boundary/history.hpp"
 #include "kernels/ddp/acceleration.hpp"
 #include "kernels/ddp/iteration_timer.hpp"
 #include "kernels/ddp/newton_step.hpp"
@@ -100,11 +101,13 @@ class Ddp : public Interface {
   }
   /// A line search that fails for a smaller promise than this has converged.
   T resolution() const { return 0.0; }
+  /// Adds what constraints have to say of the nominal trajectory.
+  void describe(Iteration& /*row*/) const {}
 
   Engine& engine() { return static_cast<Engine&>(*this); }
 
   void begin(const Request& request, const double* thetas, int count) {
-    timer_.start(request.deadline);
+    timer_.start(request.supervision.deadline);
     own_ = {};
     T index = 0.0;
     for (int i = 0; i < kWidth<T>; ++i) {
@@ -113,7 +116,7 @@ class Ddp : public Interface {
       statuses_[i] = Status::kNumericalError;
     }
     active_ = index < T(count);
-    w_.assume(request);
+    w_.assume(request.task);
     objective_.reset();
     newton_.reset();
     acceleration_.forget(!no_lanes<T>());
@@ -133,10 +136,13 @@ class Ddp : public Interface {
 
   /// From the first iterate to a status in every lane.
   void iterate(const Request& request) {
+    detail::History* const history = request.supervision.history;
+    if (history) open_history(*history);
     for (int iteration = 0; any(active_); ++iteration) {
       detail::poll_interrupt();
-      is_obliged_ = iteration == 0 && request.must_iterate;
+      is_obliged_ = iteration == 0 && request.supervision.must_iterate;
       const Proposal<T> step = engine().propose();
+      if (history) record(request, active_);
       finish(!is_finite(step.promised), Status::kNumericalError);
       finish(step.is_small && newton_.regularization() == T(0.0), Status::kConverged);
       engine().drop_out(request, step);
@@ -145,8 +151,35 @@ class Ddp : public Interface {
       if (!timer_.lap() && !is_obliged_) finish(active_, Status::kDeadline);
       if (!any(active_)) break;
       iterations_ += select(active_, T(1.0), T(0.0));
+      const MaskOf<T> stepping = active_;
       search_line(step);
       if (timer_.has_expired()) finish(active_, Status::kDeadline);
+      if (history) record(request, stepping && !active_);
+    }
+  }
+
+  void open_history(detail::History& history) {
+    for (int i = 0; i < kWidth<T>; ++i) solves_[i] = history.open_solves(lane(active_, i) ? 1 : 0);
+  }
+
+  __attribute__((noinline, cold)) void record(const Request& request, const MaskOf<T>& lanes) {
+    const detail::ThetaGoal& search = request.search;
+    for (int i = 0; i < kWidth<T>; ++i) {
+      if (!lane(lanes, i)) continue;
+      Iteration row{solves_[i], static_cast<int>(lane(iterations_, i)), lane(objective_now_, i),
+                    lane(own_.theta, i)};
+      if (search.kl_bound > 0 && !search.finds_theta) row.objective += search.kl_bound / row.theta;
+      row.safeguard = request.guess.origin;
+      if (row.iteration > 0) {
+        row.step_length = lane(taken_.length, i);
+        row.regularization = lane(taken_.damping, i);
+        row.safeguard = row.regularization > 0          ? Safeguard::kRegularization
+                        : w_.avoids_kinks               ? Safeguard::kBesideKink
+                        : lane(taken_.has_curvature, i) ? Safeguard::kCurvature
+                                                        : Safeguard::kNone;
+      }
+      engine().describe(row);
+      request.supervision.history->add(row);
     }
   }
 
@@ -196,6 +229,7 @@ class Ddp : public Interface {
       finish(failed && step.is_small, Status::kStalled);
     }
     length = select(moved, length, T(0.0));
+    taken_ = {length, newton_.damping(), newton_.has_curvature()};
     newton_.learn_from(length, active_);
     acceleration_.remember(select(newton_.changes_metric(), T(0.0), length));
     longest_ = select(failed || newton_.changes_metric(), T(1.0), min(4.0 * length, T(1.0)));
@@ -222,7 +256,7 @@ class Ddp : public Interface {
         contends && verdict.own.objective <= select(is_cost_alone, before, ceiling);
 
     if (const MaskOf<T> rest = contends && !verdict.is_new_anchor && !is_cost_alone; any(rest)) {
-      const T more = select(rest, objective_.rise_in_premium(trial, own_), T(0.0));
+      const T more = select(rest, objective_.rise_in_noise_cost(trial, own_), T(0.0));
       rise += more;
       verdict.fall -= more;
     }
@@ -264,7 +298,7 @@ class Ddp : public Interface {
            static_cast<int>(lane(iterations_, i)), statuses_[i], ok, lane(w_.nominal->cost, i)},
           {}};
       if (!ok) continue;
-      results[i].premium_gap = lane(own_.objective - objective_now_, i);
+      results[i].expansion_error = lane(own_.objective - objective_now_, i);
       if (lane(has_detour, i)) results[i].obstruction = detail::Obstruction::kDetour;
       if (is_concave) results[i].obstruction = detail::Obstruction::kSaddle;
       if (lane(is_idle, i)) results[i].obstruction = detail::Obstruction::kFlatSpot;
@@ -277,7 +311,7 @@ class Ddp : public Interface {
     constexpr double kFarMore = 10;
     constexpr double kFlat = 0.05;
     const Iterate<T>& path = *w_.nominal;
-    const MaskOf<T> has_task = path.magnitude > kFarMore * own_.pass.spread_premium;
+    const MaskOf<T> has_task = path.magnitude > kFarMore * own_.pass.log_det_term;
     MaskOf<T> is_flat = w_.horizon * path.variation <= kFlat * path.magnitude;
     for (int j = 0; j < w_.m && any(has_task && !is_flat); ++j) {
       MaskOf<T> is_dead = has_task;
@@ -305,6 +339,14 @@ class Ddp : public Interface {
   T longest_ = 1.0;
   Status statuses_[kWidth<T>] = {};
   bool is_obliged_ = false;  ///< to end this iteration, whatever the clock says
+
+  // For the history.
+  struct TakenStep {
+    T length = 0.0;
+    T damping = 0.0;
+    MaskOf<T> has_curvature = no_lanes<T>();
+  } taken_;
+  int solves_[kWidth<T>] = {};
 };
 
 }  // namespace d3roc::D3ROC_ISA

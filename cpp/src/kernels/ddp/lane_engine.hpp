@@ -22,9 +22,9 @@ class LaneEngine final : public Ddp<Pack, LaneEngine, detail::Engine> {
  private:
   // In a search over theta, a lane need not converge once it is clear that another will win.
   void drop_out(const Request& request, const Proposal<Pack>& step) {
-    if (request.kl_bound == 0) return;
-    const Pack objective = objective_now_ + request.kl_bound / own_.theta;
-    double best = request.objective_to_beat;
+    if (request.search.kl_bound == 0) return;
+    const Pack objective = objective_now_ + request.search.kl_bound / own_.theta;
+    double best = request.search.objective_to_beat;
     for (int i = 0; i < kLanes; ++i) {
       if (lane(active_, i) || statuses_[i] == Status::kConverged)
         best = min(lane(objective, i), best);

@@ -40,6 +40,8 @@ class NewtonStep {
   }
 
   const T& regularization() const { return regularization_; }
+  T damping() const { return max(regularization_, objective_.damping()); }
+  MaskOf<T> has_curvature() const { return has_curvature_; }
   /// Where the next direction will come from other curvature than the last.
   MaskOf<T> changes_metric() const { return wants_curvature_; }
 
@@ -66,9 +68,8 @@ class NewtonStep {
     }
     w_.step.policy = &policy_;
     const auto backward = [&](const Hessians<T>& hessian) {
-      const T damping = max(regularization_, objective_.damping());
       return objective_
-          .backward({w_.nominal, &hessian, &gradient, &policy_, 0.0, damping}, needs_pass,
+          .backward({w_.nominal, &hessian, &gradient, &policy_, 0.0, damping()}, needs_pass,
                     &objective_.tilts())
           .promised;
     };

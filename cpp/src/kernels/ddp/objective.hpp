@@ -1,15 +1,15 @@
-// What a solve lowers and reports: the true cost of a trajectory, plus the premium that the noise
-// adds to it. docs/method.md gives the reasons.
+// What a solve lowers and reports: the true cost of a trajectory, plus the noise cost, which is
+// the rest of the risk. docs/method.md gives the reasons.
 //
-// The premium is exact at one iterate, the anchor. Away from it, it is the expansion
+// The noise cost is exact at one iterate, the anchor. Away from it, it is the expansion
 //
-//   premium + sum of  slope' dz + dx' (S~ - S) dx / 2 + weight price' (variance - the anchor's)
+//   noise cost + sum of  slope' dz + dx' (S~ - S) dx / 2 + weight price' (variance - the anchor's)
 //
 // which is smooth, and exact for a linear-quadratic problem. An iterate becomes the anchor whenever
-// its own premium lets the objective fall.
+// its own noise cost lets the objective fall.
 #pragma once
 
-#include "kernels/ddp/passes.hpp"
+#include "kernels/passes/passes.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
@@ -31,9 +31,9 @@ struct Value {
                               &Value::next_theta, &Value::theta_gain})
       this->*member = select(lanes, other.*member, this->*member);
     if (any(lanes)) has_slopes = other.has_slopes;
-    pass.shift_premium = select(lanes, other.pass.shift_premium, pass.shift_premium);
+    pass.gradient_term = select(lanes, other.pass.gradient_term, pass.gradient_term);
     pass.promised = select(lanes, other.pass.promised, pass.promised);
-    pass.spread_premium = select(lanes, other.pass.spread_premium, pass.spread_premium);
+    pass.log_det_term = select(lanes, other.pass.log_det_term, pass.log_det_term);
   }
 };
 
@@ -41,8 +41,8 @@ struct Value {
 /// about the sum of x^2 / 4 over the modes x, and `load` that of -log(1 - x) / 2.
 template <class T>
 MaskOf<T> spread_matters(const Value<T>& value) {
-  const T load = value.theta * value.pass.spread_premium;
-  return load > T(0.5) || load * load > 0.025 * (load + value.theta * value.pass.shift_premium);
+  const T load = value.theta * value.pass.log_det_term;
+  return load > T(0.5) || load * load > 0.025 * (load + value.theta * value.pass.gradient_term);
 }
 
 template <class T>
@@ -62,7 +62,7 @@ class Objective {
     damping_ = detour_ = 0.0;
   }
 
-  /// Where the premium does not depend on the trajectory, as in plain iLQG.
+  /// Where the noise cost does not depend on the trajectory, as in plain iLQG.
   MaskOf<T> is_cost_alone(const T& theta) const {
     return w_.noise.has_gradient() ? no_lanes<T>() : theta == T(0.0);
   }
@@ -94,10 +94,10 @@ class Objective {
 
   Value<T> evaluate(const LocalProblem<T>& local, const MaskOf<T>& lanes) {
     const BackwardResult<T> pass = backward(local, lanes);
-    const T premium = pass.shift_premium + pass.spread_premium;
-    const T risk = local.path->cost + premium;
+    const T noise_cost = pass.gradient_term + pass.log_det_term;
+    const T risk = local.path->cost + noise_cost;
     return {local.theta, risk,
-            risk,        local.path->magnitude + abs(premium),
+            risk,        local.path->magnitude + abs(noise_cost),
             pass,        !pass.broke && !pass.singular && is_finite(risk + pass.promised),
             local.theta};
   }
@@ -108,8 +108,8 @@ class Objective {
     store_anchor();
   }
 
-  /// How much greater the premium is along `path` than along the nominal trajectory.
-  T rise_in_premium(const Iterate<T>& path, const Value<T>& own) {
+  /// How much greater the noise cost is along `path` than along the nominal trajectory.
+  T rise_in_noise_cost(const Iterate<T>& path, const Value<T>& own) {
     keep_anchor(own);
     const Iterate<T>& from = *w_.nominal;
     const int n = w_.n;
@@ -140,7 +140,7 @@ class Objective {
   /// After `differentiate`: what the objective gains for each channel's variance.
   const Series<T>& variance_prices() const { return anchor_.variance_price; }
 
-  /// The premium's Hessian by each next state, S~ - S.
+  /// The noise cost's Hessian by each next state, S~ - S.
   const Series<T>& tilts() {
     store_anchor();
     return anchor_.tilt;
@@ -188,7 +188,7 @@ class Objective {
 
     // At a large d the risk alone would rather give the task up than enter noisy ground. The detour
     // that the noise gradient buys costs its Newton decrement, so that is kept within the budget.
-    const T budget = kShareOfCost * w_.nominal->magnitude + kShareOfNoise * own.pass.spread_premium;
+    const T budget = kShareOfCost * w_.nominal->magnitude + kShareOfNoise * own.pass.log_det_term;
     const int size = w_.n + w_.m;
     for (int i = 0; i < (w_.horizon + 1) * size; ++i)
       gradient_[0][i] = i < w_.horizon * size ? slopes.of_map[0][i] : 0.0;

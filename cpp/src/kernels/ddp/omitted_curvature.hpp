@@ -4,7 +4,7 @@
 // measured by finite differences.
 #pragma once
 
-#include "kernels/ddp/workspace.hpp"
+#include "kernels/passes/workspace.hpp"
 
 namespace d3roc::D3ROC_ISA {
 

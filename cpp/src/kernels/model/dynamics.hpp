@@ -2,7 +2,7 @@
 // that were sent are a shift register beside the model.
 #pragma once
 
-#include "control/layout.hpp"
+#include "boundary/layout.hpp"
 #include "kernels/model/builtin_models.hpp"
 #include "kernels/model/interpreter.hpp"
 #include "kernels/model/lane_by_lane.hpp"

@@ -1,8 +1,8 @@
 // Runs a tape. On packs, one pass of the interpreter serves every lane.
 #pragma once
 
+#include "boundary/program.hpp"
 #include "kernels/simd/trigonometry.hpp"
-#include "model/program.hpp"
 
 namespace d3roc::D3ROC_ISA {
 

@@ -1,8 +1,8 @@
 // Exhaustive neighbour search with one query in each lane.
 #pragma once
 
+#include "boundary/kernel_table.hpp"
 #include "kernels/simd/storage.hpp"
-#include "support/kernel_table.hpp"
 
 namespace d3roc::D3ROC_ISA {
 

@@ -148,6 +148,12 @@ class NoiseTerms {
     }
   }
 
+  /// An entry of D F, the square root of the covariance of w.
+  T root(const NoisePath<T>& path, int t, int j, int k) const {
+    const double mixing = noise_.is_diagonal() ? j == k : noise_.mixing_factor()[j * c_ + k];
+    return sqrt(path.variance[t][j]) * mixing;
+  }
+
   /// mean + b.
   D3ROC_INLINE T expected(const NoisePath<T>& path, int t, int j) const {
     return path.mean[t][j] + disturbance_[t][j];

@@ -1,4 +1,4 @@
-"""A file for each format of log."""
+"""From bytes to named columns, with a file for each format of log."""
 
 from d3roc.data.formats.detect import open_log
 

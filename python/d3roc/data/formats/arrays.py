@@ -8,9 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from d3roc.data import table as tables
-from d3roc.data.names import ANGLES, count_matches, locate, missing, parts, quaternion_behind
-from d3roc.data.table import Query, Table
+from d3roc.data.formats import table as tables
+from d3roc.data.formats.names import (
+    ANGLES,
+    count_matches,
+    locate,
+    missing,
+    parts,
+    quaternion_behind,
+)
+from d3roc.data.formats.table import Query, Table
 
 # Of a matrix. With more on both sides it is an image or a scan.
 MAX_COLUMNS = 64

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from d3roc.data import table as tables
 from d3roc.data.formats import mcap, messages, ros1, sqlite
+from d3roc.data.formats import table as tables
 from d3roc.data.formats.errors import Refusal, limit, warn_cut_short
+from d3roc.data.formats.names import below, missing, parts, sources_of
+from d3roc.data.formats.table import Query, Table
 from d3roc.data.formats.topics import Chooser, Message, Storage, Topic
 from d3roc.data.formats.unpack import ZSTD_MARK, Unpacker, zstd
-from d3roc.data.names import below, missing, parts, sources_of
-from d3roc.data.table import Query, Table
 
 STORAGES: dict[bytes, Storage] = {
     ros1.MARK: ros1.read_ros1,

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from d3roc.data import table as tables
 from d3roc.data.formats import bags
+from d3roc.data.formats import table as tables
 from d3roc.data.formats.arrays import from_arrays, wanted_arrays
 from d3roc.data.formats.errors import guarded, limit, require_library
 from d3roc.data.formats.hdf5 import read_hdf5
@@ -15,10 +15,10 @@ from d3roc.data.formats.mat import read_mat
 from d3roc.data.formats.npz import read_npz
 from d3roc.data.formats.parquet import read_parquet
 from d3roc.data.formats.sheets import from_sheet
+from d3roc.data.formats.table import Query, Table
 from d3roc.data.formats.text import read_text
 from d3roc.data.formats.ulog import read_ulog
 from d3roc.data.formats.workbook import read_workbook
-from d3roc.data.table import Query, Table
 
 REFUSED = {
     b"\x80\x02": "a pickle, which could run code",

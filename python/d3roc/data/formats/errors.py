@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from d3roc.data import table as tables
-from d3roc.data.names import MissingColumn
-from d3roc.data.noise_data import LogWarning
+from d3roc.data.formats import table as tables
+from d3roc.data.formats.names import MissingColumn
+from d3roc.data.warning import LogWarning
 
 T = TypeVar("T")
 

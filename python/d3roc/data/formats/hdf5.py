@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from d3roc.data import table as tables
+from d3roc.data.formats import table as tables
 from d3roc.data.formats.arrays import from_arrays
 from d3roc.data.formats.errors import Refusal, limit, worded
-from d3roc.data.table import Query, Table
+from d3roc.data.formats.table import Query, Table
 
 
 class _Unread:

@@ -9,10 +9,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from d3roc.data import table as tables
+from d3roc.data.formats import table as tables
 from d3roc.data.formats.arrays import QUATERNION, mentions
 from d3roc.data.formats.errors import Refusal
-from d3roc.data.names import count_matches
+from d3roc.data.formats.names import count_matches
 
 # From "MAT-File Format": the header's length, two types of element, and the classes of array
 # that hold other arrays.

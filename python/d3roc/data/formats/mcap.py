@@ -1,8 +1,4 @@
-"""The messages of an MCAP file (mcap.dev/spec), from front to back.
-
-It needs no index, so a file that was cut short reads too, and it unpacks within limits. The readers
-of `rosbags` do neither.
-"""
+"""The messages of an MCAP file (mcap.dev/spec)."""
 
 import io
 import struct
@@ -11,9 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from d3roc.data.formats.chunked import Walker
 from d3roc.data.formats.errors import Refusal, warn_cut_short
 from d3roc.data.formats.topics import Chooser, Message, Topic
-from d3roc.data.formats.unpack import Unpacker
 
 MARK = b"\x89MCAP0\r\n"
 FOOTER, SCHEMA, CHANNEL, MESSAGE, CHUNK, MESSAGE_INDEX, DATA_END = 2, 3, 4, 5, 6, 7, 15
@@ -22,54 +18,42 @@ MESSAGE_HEAD = struct.Struct("<HIQQ")
 
 
 def read_mcap(path: Path, choose: Chooser) -> Iterator[Message]:
-    with path.open("rb") as file:
-        yield from _Reader(path, file, choose).messages()
+    return _Reader.read(path, choose)
 
 
 def _text(record: BinaryIO) -> str:
     return record.read(int.from_bytes(record.read(4), "little")).decode()
 
 
-def _records(stream: BinaryIO, start: int, end: int) -> Iterator[tuple[int, int, int]]:
-    """The kind, start and size of each, with the stream at that start. The last may be cut."""
-    while start + RECORD.size <= end:
-        stream.seek(start)
-        kind, size = RECORD.unpack(stream.read(RECORD.size))
-        if kind == 0:  # space that was reserved and never written
-            return
-        yield kind, start + RECORD.size, size
-        start += RECORD.size + size
-
-
-class _Reader:
+class _Reader(Walker[int]):
     def __init__(self, path: Path, file: BinaryIO, choose: Chooser) -> None:
-        self.path, self.file, self.choose = path, file, choose
-        self.end = path.stat().st_size
-        self.unpacker = Unpacker(path)
+        super().__init__(path, file, choose)
         self.schemas = {0: ("", "")}
-        self.topics: dict[int, Topic | None] = {}  # None if it is not wanted
         self.skipped: list[tuple[int, int]] = []
 
     def messages(self) -> Iterator[Message]:
-        for kind, start, size in _records(self.file, len(MARK), self.end):
+        for kind, start, size in self.records(self.file, len(MARK), self.end):
             if kind in (DATA_END, FOOTER):
                 return
-            if kind == CHUNK and self._holds_nothing_wanted(start + size):
+            if kind == CHUNK and self.holds_nothing_wanted(start + size):
                 self.skipped.append((start, size))
             elif kind == CHUNK:
                 yield from self._chunk(start, size)
-            elif start + size <= self.end and (message := self._take(self.file, kind, size)):
+            elif start + size <= self.end and (message := self.take(self.file, kind, size)):
                 yield message
         warn_cut_short(self.path)
 
-    def _holds_nothing_wanted(self, after: int) -> bool:
-        """A chunk is followed by an index for each channel in it."""
-        channels: list[int] = []
-        for kind, _, _ in _records(self.file, after, self.end):
-            if kind != MESSAGE_INDEX:
-                return bool(channels) and all(self.topics.get(each, 1) is None for each in channels)
-            channels.append(int.from_bytes(self.file.read(2), "little"))
-        return False
+    def records(self, stream: BinaryIO, start: int, end: int) -> Iterator[tuple[int, int, int]]:
+        while start + RECORD.size <= end:
+            stream.seek(start)
+            kind, size = RECORD.unpack(stream.read(RECORD.size))
+            if kind == 0:  # space that was reserved and never written
+                return
+            yield kind, start + RECORD.size, size
+            start += RECORD.size + size
+
+    def indexed_channel(self, head: int) -> int | None:
+        return int.from_bytes(self.file.read(2), "little") if head == MESSAGE_INDEX else None
 
     def _chunk(self, start: int, size: int) -> Iterator[Message]:
         file, is_whole = self.file, start + size <= self.end
@@ -79,15 +63,12 @@ class _Reader:
         length = min(int.from_bytes(file.read(8), "little"), size, self.end - start)
         content = self.unpacker.unpack(file.read(length), method)
         if is_whole and checksum and zlib.crc32(content) != checksum:
-            if start + size < self.end and any(_records(file, start + size, self.end)):
+            if start + size < self.end and any(self.records(file, start + size, self.end)):
                 raise Refusal(f"{self.path} is damaged: the chunk at byte {start:,} has changed")
             return
-        stream = io.BytesIO(content)
-        for kind, at, length in _records(stream, 0, len(content)):
-            if at + length <= len(content) and (message := self._take(stream, kind, length)):
-                yield message
+        yield from self.messages_in(content)
 
-    def _take(self, stream: BinaryIO, kind: int, size: int) -> Message | None:
+    def take(self, stream: BinaryIO, kind: int, size: int) -> Message | None:
         if kind == MESSAGE:
             channel, _, time, _ = MESSAGE_HEAD.unpack(stream.read(MESSAGE_HEAD.size))
             if channel not in self.topics:
@@ -111,7 +92,7 @@ class _Reader:
             if schema not in self.schemas:
                 self._read_skipped_definitions()
             topic = Topic(_text(record), *self.schemas[schema], _text(record))
-            self.topics[number] = topic if self.choose(topic) else None
+            self.define(number, topic)
 
     def _read_skipped_definitions(self) -> None:
         """A channel may be defined long before its first message."""

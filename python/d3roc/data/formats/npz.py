@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from d3roc.data import table as tables
+from d3roc.data.formats import table as tables
 from d3roc.data.formats.arrays import mentions
 from d3roc.data.formats.errors import Refusal, limit
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from d3roc.data import table as tables
+from d3roc.data.formats import table as tables
 from d3roc.data.formats.errors import limit
-from d3roc.data.names import count_matches
+from d3roc.data.formats.names import count_matches
 
 
 def read_parquet(path: Path, wanted: Sequence[str]) -> pd.DataFrame:

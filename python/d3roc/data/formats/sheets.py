@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from d3roc.data.names import MissingColumn, count_matches, quaternion_behind
-from d3roc.data.table import Query, Table
+from d3roc.data.formats.names import MissingColumn, count_matches, quaternion_behind
+from d3roc.data.formats.table import Query, Table
 
 # The clocks of `rostopic echo -p` and of PlotJuggler, with their units.
 EXPORTED_CLOCKS = {"%time": "ns", "__time": None}

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from d3roc._checks import Indices
-from d3roc.data import table as tables
-from d3roc.data.names import MissingColumn, count_matches, locate
-from d3roc.data.table import Table
+from d3roc.data.formats import table as tables
+from d3roc.data.formats.names import MissingColumn, count_matches, locate
+from d3roc.data.formats.table import Table
 
 BLOCK_BYTES = 2**17  # small enough to stay in the cache
 DELIMITERS = ",;\t| "

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from d3roc.data import table as tables
+from d3roc.data.formats import table as tables
 from d3roc.data.formats.errors import Refusal, limit, warn_cut_short
-from d3roc.data.names import (
+from d3roc.data.formats.names import (
     angles_among,
     missing,
     normalize,
     parts,
     sources_of,
 )
-from d3roc.data.table import Query, Table
+from d3roc.data.formats.table import Query, Table
 
 MESSAGE_TYPES = b"FDIMPQARSOLCB"
 TAIL_BYTES = 2**16

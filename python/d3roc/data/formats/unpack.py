@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from d3roc.data import table as tables
+from d3roc.data.formats import table as tables
 from d3roc.data.formats.errors import Refusal, limit
 
 ZSTD_MARK = b"\x28\xb5\x2f\xfd"

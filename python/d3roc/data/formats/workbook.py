@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from d3roc.data import table as tables
+from d3roc.data.formats import table as tables
 from d3roc.data.formats.errors import Refusal, worded
-from d3roc.data.names import count_matches, locate
-from d3roc.data.table import Table
+from d3roc.data.formats.names import count_matches, locate
+from d3roc.data.formats.table import Table
 
 MAX_SHEET_ROWS = 2**20  # Excel's own
 

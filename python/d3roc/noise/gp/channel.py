@@ -87,7 +87,7 @@ def fit_channel(
         if not is_last:
             variance = predict(spread_fit.process, None)[1]
     assert spread_fit is not None
-    bias = _with_less_doubt(mean_fit.process, passed) if mean_fit else None
+    bias = _with_scaled_variance(mean_fit.process, passed) if mean_fit else None
     channel = _core.NoiseChannel(inputs, periodic, True, tiny + floor, spread_fit.process, bias)
     return channel.with_memory(memory.rho, memory.kappa)
 
@@ -110,7 +110,7 @@ def _is_echo(residuals: Array, errors: Array, follows: Flags) -> bool:
     return bool(rest > 1.01 * bare)
 
 
-def _with_less_doubt(process: _core.GaussianProcess, share: float) -> _core.GaussianProcess:
+def _with_scaled_variance(process: _core.GaussianProcess, share: float) -> _core.GaussianProcess:
     """An error in the mean persists, so the disturbance takes up all but this share of its
     variance.
     """

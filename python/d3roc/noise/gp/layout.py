@@ -4,7 +4,8 @@ from bisect import bisect_left
 
 import numpy as np
 
-from d3roc._checks import Array, Indices, wrap_angle
+from d3roc._checks import Array, Indices
+from d3roc._core import wrap_angle
 from d3roc.noise.gp.basis import Flags, embed
 
 SEARCH_CELLS = 1500

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from d3roc import _core
-from d3roc._checks import Array, wrap_angle
+from d3roc._checks import Array
+from d3roc._core import wrap_angle
 from d3roc.noise.gp.basis import Basis, constant_process
 
 # Length scales, as shares of the range of the inputs.

@@ -1,0 +1,105 @@
+// The solver as portable code sees it, and what it reports.
+#pragma once
+
+#include <cstdint>
+#include <limits>
+
+#include "boundary/layout.hpp"
+#include "boundary/request.hpp"
+
+namespace d3roc::detail {
+
+constexpr int kMaxLanes = 8;
+
+/// In standard deviations. A wider one comes from a large KL bound, and says little of the noise.
+constexpr double kWidestUsefulMargin = 10;
+
+/// Of a cost or an objective. Less than this may be the same minimum, converged further.
+constexpr double kClearFall = 1e-3;
+
+/// The most rows that can bind in one step.
+constexpr double kMostActiveRows = 4000;
+
+/// Why a plan that no small step improves may still be a poor one.
+enum class Obstruction : std::uint8_t {
+  kNone,
+  kDetour,    ///< it goes out of its way for quiet ground, of which there may be better
+  kSaddle,    ///< the problem curves downwards along it, which the backward pass ignores
+  kFlatSpot,  ///< it does nothing about its cost
+  kBreach,    ///< it breaks a constraint later than the noise could have caused
+};
+
+/// How a plan meets its chance constraints.
+struct Margins {
+  /// The least, in standard deviations.
+  double clearance = std::numeric_limits<double>::infinity();
+  bool is_near = false;       ///< one binds, or nearly
+  bool is_never_met = false;  ///< one cannot be met even at the end of the horizon
+};
+
+/// What the core knows of a plan beyond its Outcome.
+struct Diagnosis {
+  bool is_broken = false;     ///< a constraint is, and not merely a margin
+  double squared_breach = 0;  ///< the distances beyond the constraints, over all stages
+  /// By how much the plan's own noise cost exceeds that of the objective, which has another anchor.
+  double expansion_error = 0;
+  double penalty = 0;  ///< the constraints' part of the objective
+  Margins margins = {};
+  Obstruction obstruction = Obstruction::kNone;
+};
+
+struct Result : Outcome, Diagnosis {};
+
+/// The local model along a trajectory, in the solver's own vectors: see Layout. a is n + k.
+struct LocalModel {
+  double cost = 0;
+  std::vector<double> a;             ///< (horizon, a, a)
+  std::vector<double> b;             ///< (horizon, a, m)
+  std::vector<double> gradient;      ///< (horizon + 1, n + m)
+  std::vector<double> hessian;       ///< (horizon + 1, n + m, n + m)
+  std::vector<double> noise_factor;  ///< (horizon, a, c)
+  std::vector<double> noise_slope;   ///< (horizon, n + m)
+  std::vector<double> value_weight;  ///< (horizon, a, a)
+  std::vector<double> noise_mean;    ///< (horizon, c)
+  std::vector<double> noise_root;    ///< (horizon, c, c): of the covariance of w
+};
+
+/// What an engine is made for. It must outlive the engine.
+struct Setup {
+  const Problem& problem;
+  const Layout& layout;
+  const SolverSettings& settings;
+  /// For each constraint, in standard deviations.
+  const double* margins;
+};
+
+class Engine {
+ public:
+  Engine();
+  Engine(const Engine&) = delete;
+  Engine& operator=(const Engine&) = delete;
+  virtual ~Engine();
+
+  virtual int width() const = 0;
+  /// Whether an iteration as long as the last would end by the deadline.
+  virtual bool has_time(Clock::time_point deadline) const = 0;
+  virtual void solve(const Request& request, const double* thetas, int count, Result* results) = 0;
+  /// The trajectory of the last call, with gains if it made any.
+  virtual void extract(int lane, Plan& plan) const = 0;
+  virtual void repeat_backward_pass(int times) = 0;
+};
+
+/// The engine for one theta at a time, which can do more than solve.
+class SingleEngine : public Engine {
+ public:
+  /// Rolls the starting policy out. Returns its cost, which is NaN if that fails.
+  virtual double roll_out(const Request& request) = 0;
+  /// The same for the policy that multiple shooting makes of `x_init` and `u`.
+  virtual double shoot(const Request& request) = 0;
+  /// Only the fields about constraints, for the trajectory of either.
+  virtual Outcome find_breach() = 0;
+  /// `model` comes already sized.
+  virtual void expand(const Request& request, double theta, LocalModel& model) = 0;
+};
+
+}  // namespace d3roc::detail

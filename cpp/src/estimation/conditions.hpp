@@ -1,0 +1,17 @@
+// What a plan assumes before anything is known, and what of it carries over between problems.
+#pragma once
+
+#include <vector>
+
+#include "d3roc/solver.hpp"
+
+namespace d3roc::detail {
+
+/// Fills `commands` (any number of rows, m) with what is taken to have been sent before a first
+/// step: `applied` (m), or if that is null the cost's u_ref, within the limits.
+void assume_commands(const Problem& problem, const double* applied, std::vector<double>& commands);
+
+/// Copies the parts that have the same size in both, and as many of the latest commands as fit.
+void take_over(const Conditions& known, Conditions& target);
+
+}  // namespace d3roc::detail

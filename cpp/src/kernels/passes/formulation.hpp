@@ -1,0 +1,122 @@
+// The problem as the passes evaluate it: its sizes, its terms, and the task of the present solve.
+#pragma once
+
+#include "boundary/engine.hpp"
+#include "kernels/passes/cost_terms.hpp"
+#include "kernels/passes/iterate.hpp"
+
+namespace d3roc::D3ROC_ISA {
+
+template <class T>
+class Formulation {
+ public:
+  explicit Formulation(const detail::Setup& setup)
+      : problem(setup.problem),
+        layout(setup.layout),
+        n(layout.n),
+        m(layout.m),
+        k(layout.k),
+        horizon(problem.horizon()),
+        dynamics(problem.model(), layout),
+        cost(problem, layout),
+        noise(problem, layout, dynamics, setup.settings.noise_gradient),
+        jacobians_are_constant(dynamics.is_linear() && !noise.bias_varies()) {}
+
+  Formulation(const Formulation&) = delete;
+  Formulation& operator=(const Formulation&) = delete;
+  ~Formulation() = default;
+
+  template <class S>
+  S sizes() const {
+    return {n, m, k};
+  }
+
+  D3ROC_INLINE CostPoint<T> cost_point(const Iterate<T>& path, int t) const {
+    return {path.z[t],
+            path.z[0],
+            reference_ ? reference_ + t * layout.states : nullptr,
+            u_reference_ && t < horizon ? u_reference_ + t * m : nullptr,
+            parameters_at(t),
+            t,
+            t == horizon};
+  }
+  D3ROC_INLINE const double* parameters_at(int t) const {
+    return parameters_ ? parameters_ + t * layout.parameters : nullptr;
+  }
+  template <class AnyHessians>
+  D3ROC_INLINE auto* hessian_at(AnyHessians& hessian, int t) const {
+    return t == horizon ? hessian.terminal[0] : hessian.stages[t];
+  }
+  /// The derivative of the next state's `row` by a position in z.
+  const T& jacobian_at(const Linearization<T>& model, int t, int row, int slot) const {
+    return slot < n ? model.a[t][row * n + slot] : model.b[t][row * m + slot - n];
+  }
+
+  /// If so, the backward pass leaves nothing out.
+  bool is_linear_quadratic() const {
+    return jacobians_are_constant && !cost.hessian_depends_on_trajectory() && !noise.varies() &&
+           !layout.is_constrained;
+  }
+
+  Policy<T> make_policy() const { return {horizon, n, m, k}; }
+
+  Iterate<T> make_iterate() {
+    const int size = (n + m) * (n + m);
+    Iterate<T> path{
+        Series<T>(horizon + 1, n + m),
+        Series<T>(horizon + 1, n + m),
+        noise.make_path(),
+        {per_stage(!jacobians_are_constant, n * n),
+         per_stage(!jacobians_are_constant, n * m),
+         {per_stage(cost.hessian_depends_on_stage(), size), Series<T>(1, size)}},
+        Series<T>(horizon, noise.map_slope_size()),
+        make_policy(),
+        {Series<T>(horizon + 1, n + m), Series<T>(horizon, n + m), Series<T>(horizon, layout.c)}};
+    write_constant_matrices(path);
+    return path;
+  }
+
+  const Problem& problem;
+  const Layout& layout;
+  int n;
+  int m;
+  int k;
+  int horizon;  ///< of the solve in progress, which may be shorter than the problem's
+  Dynamics<T> dynamics;
+  CostTerms<T> cost;
+  NoiseTerms<T> noise;
+  bool jacobians_are_constant;
+
+ protected:
+  /// Returns whether noise that does not vary has to be evaluated again.
+  bool take(const detail::Task& task) {
+    horizon = task.stages > 0 ? task.stages : problem.horizon();
+    reference_ = task.reference;
+    u_reference_ = task.u_reference;
+    parameters_ = task.conditions->parameters.data();
+    dynamics.set_parameters(parameters_);
+    noise.freeze(task.freeze_noise);
+    return noise.assume(*task.conditions);
+  }
+
+ private:
+  Series<T> per_stage(bool varies, int size) const {
+    return varies ? Series<T>(horizon, size) : Series<T>::shared(size);
+  }
+
+  void write_constant_matrices(Iterate<T>& path) {
+    Linearization<T>& model = path.model;
+    if (jacobians_are_constant)
+      dynamics.template jacobians<kDynamic>(path.z[0], 0, model.a[0], model.b[0]);
+    if (cost.hessian_depends_on_trajectory()) return;
+    for (int t = model.hessian.stages.is_shared() ? horizon - 1 : 0; t <= horizon; ++t) {
+      cost.expand(cost_point(path, t), path.gradient[t], hessian_at(model.hessian, t));
+    }
+  }
+
+  const double* reference_ = nullptr;
+  const double* u_reference_ = nullptr;
+  const double* parameters_ = nullptr;
+};
+
+}  // namespace d3roc::D3ROC_ISA

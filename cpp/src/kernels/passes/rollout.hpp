@@ -1,0 +1,198 @@
+// The forward passes: rolling a policy out, and expanding the problem along the result.
+#pragma once
+
+#include "kernels/passes/workspace.hpp"
+
+namespace d3roc::D3ROC_ISA {
+
+template <class T, class S>
+class Rollout {
+ public:
+  explicit Rollout(Workspace<T>& workspace)
+      : w_(workspace), sizes_(workspace.template sizes<S>()) {}
+
+  /// Fills the nominal trajectory from the starting policy.
+  void start(const detail::Request& request) {
+    const int m = sizes_.m();
+    const int states = model_states();
+    put_first_state(request);
+    T* error = w_.scratch[0];
+    run(
+        *w_.nominal, [](int /*t*/) {},
+        [&](int t, const T* x, T* u) {
+          for (int j = 0; j < m; ++j) u[j] = first_control(request, t, j);
+          if (!request.guess.gains) return;
+          for (int i = 0; i < states; ++i) error[i] = x[i];
+          move_near(w_.problem.model().shape(), request.guess.x + t * states, error);
+          for (int i = 0; i < states; ++i) error[i] -= request.guess.x[t * states + i];
+          for (int j = 0; j < m; ++j)
+            u[j] += row_times(request.guess.gains + (t * m + j) * states, error, states);
+          for (int i = states; i < sizes_.n() && request.guess.inner_gains; ++i) {
+            const double* gains =
+                request.guess.inner_gains + t * m * w_.layout.inner() + i - states;
+            for (int j = 0; j < m; ++j) {
+              u[j] += gains[j * w_.layout.inner()] * (x[i] - first_command(request, t, i));
+            }
+          }
+        });
+  }
+
+  /// Makes `x_init` the nominal trajectory, and notes the gaps that the dynamics leave in it.
+  void place(const detail::Request& request) {
+    const int states = model_states();
+    Iterate<T>& path = *w_.nominal;
+    put_first_state(request);
+    const auto put_state = [&](int t) {
+      for (int i = 0; i < states; ++i) {
+        w_.gaps.values[t][i] = path.z[t][i] - request.guess.x_init[t * states + i];
+        path.z[t][i] = request.guess.x_init[t * states + i];
+      }
+    };
+    run(path, put_state, [&](int t, const T* /*x*/, T* u) {
+      for (int j = 0; j < sizes_.m(); ++j) u[j] = first_control(request, t, j);
+    });
+  }
+
+  /// Fills the trial trajectory from u = nominal u + length * direction + K (x - nominal x). A lane
+  /// of length zero repeats the nominal trajectory exactly.
+  void trial(const T& length) {
+    const int n = sizes_.n();
+    lanes_agree_ = kWidth<T> == 1;
+    const Series<T>& gains = w_.step.policy->gains;
+    const MaskOf<T> moves = length > T(0.0);
+    for (int i = 0; i < n; ++i) w_.trial->z[0][i] = w_.nominal->z[0][i];
+    const auto leave_gap = [&](int t) {
+      if (kIsPack<T> || !w_.gaps.are_open) return;
+      const T share = t == 0 ? length : length - 1.0;
+      for (int i = 0; i < n; ++i) w_.trial->z[t][i] += share * w_.gaps.values[t][i];
+    };
+    run(*w_.trial, leave_gap, [&](int t, const T* x, T* u) {
+      const T* nominal = w_.nominal->z[t];
+      for (int j = 0; j < sizes_.m(); ++j) {
+        T change = length * w_.step.direction[t][j];
+        for (int i = 0; i < n; ++i) change += gains[t][j * n + i] * (x[i] - nominal[i]);
+        u[j] = select(moves, nominal[n + j] + change, nominal[n + j]);
+      }
+    });
+  }
+
+  void expand(Iterate<T>& path) {
+    Linearization<T>& model = path.model;
+    if (lanes_agree_ && w_.dynamics.is_taped() && !w_.avoids_kinks) {
+      w_.dynamics.jacobians_along(path.z, w_.horizon, model.a, model.b);
+    } else if (!w_.jacobians_are_constant) {
+      for (int t = 0; t < w_.horizon; ++t) {
+        if (w_.noise.bias_varies()) {
+          // The bias is added to entries that a built-in model takes to be zero already.
+          View<T, S::kN, S::kN>{model.a[t], w_.n, w_.n}.fill(0.0);
+          View<T, S::kN, S::kM>{model.b[t], w_.n, w_.m}.fill(0.0);
+        }
+        w_.dynamics.template jacobians<S::kN>(expansion_point(path, t), t, model.a[t], model.b[t]);
+      }
+    }
+    for (int t = 0; t < w_.horizon && w_.noise.needs_expansion(); ++t) {
+      w_.noise.expand(expansion_point(path, t), path.noise, t, path.map_slope[t], model.a[t],
+                      model.b[t]);
+    }
+    w_.cost.take_concavity();
+    if (!w_.cost.hessian_depends_on_trajectory()) return;
+    if (path.is_expanded) score(path);
+    path.is_expanded = true;
+    for (int t = 0; t <= w_.horizon; ++t) {
+      CostPoint<T> point = w_.cost_point(path, t);
+      point.z = expansion_point(path, t);
+      w_.cost.expand(point, path.gradient[t], w_.hessian_at(model.hessian, t));
+    }
+  }
+
+ private:
+  D3ROC_INLINE int model_states() const { return S::kN == kDynamic ? w_.layout.states : S::kN; }
+
+  D3ROC_INLINE void put_first_state(const detail::Request& request) {
+    const int states = model_states();
+    for (int i = 0; i < sizes_.n(); ++i) {
+      w_.nominal->z[0][i] =
+          i < states ? request.task.x0[i] : request.task.conditions->commands[i - states];
+    }
+    lanes_agree_ = true;
+  }
+
+  /// What the starting policy expects among the commands sent, at position `slot` of stage t's z.
+  double first_command(const detail::Request& request, int t, int slot) const {
+    const int ahead = slot + t * w_.m - w_.n;
+    if (ahead < 0) return request.task.conditions->commands[slot + t * w_.m - w_.layout.states];
+    return first_control(request, ahead / w_.m, ahead % w_.m);
+  }
+
+  // Before the plain limits, which win if the last command was outside them.
+  void limit_rates(T* z) const {
+    for (int j = 0; j < w_.m; ++j) {
+      const T latest = z[w_.layout.latest + j];
+      const double most = w_.problem.du_max()[j];
+      z[w_.n + j] = min(latest + most, max(latest - most, z[w_.n + j]));
+    }
+  }
+
+  D3ROC_INLINE double first_control(const detail::Request& request, int t, int j) const {
+    return request.guess.u ? request.guess.u[t * sizes_.m() + j]
+                           : control_reference(w_.problem, request.task.u_reference, t, j);
+  }
+
+  D3ROC_INLINE const T* expansion_point(const Iterate<T>& path, int t) {
+    return w_.avoids_kinks ? point_beside(path.z[t], sizes_.z(), w_.scratch[0]) : path.z[t];
+  }
+
+  // `displace` may move each state from where the dynamics put it.
+  template <class Displace, class Policy>
+  D3ROC_INLINE void run(Iterate<T>& path, Displace displace, Policy policy) {
+    const int n = sizes_.n();
+    const double* lower = w_.problem.u_min().data();
+    const double* upper = w_.problem.u_max().data();
+    for (int t = 0; t < w_.horizon; ++t) {
+      T* z = path.z[t];
+      displace(t);
+      policy(t, z, z + n);
+      if (S::kN == kDynamic && w_.problem.has_rate_limits()) limit_rates(z);
+      for (int j = 0; j < sizes_.m(); ++j) z[n + j] = clamp(z[n + j], lower[j], upper[j]);
+      w_.dynamics.template step<S::kN>(z, t, path.z[t + 1]);
+      if (!w_.noise.has_bias()) continue;
+      if (w_.noise.bias_varies()) w_.noise.evaluate(z, path.noise, t, 1);
+      w_.noise.add_bias(path.noise, t, path.z[t + 1]);
+    }
+    displace(w_.horizon);
+    for (int j = 0; j < sizes_.m(); ++j) path.z[w_.horizon][n + j] = 0.0;
+    // Otherwise the stages do not wait for the noise, and its look-ups can overlap.
+    if (w_.noise.varies() && !w_.noise.bias_varies()) {
+      w_.noise.evaluate(path.z[0], path.noise, 0, w_.horizon);
+    }
+    score(path);
+  }
+
+  __attribute__((noinline)) void score(Iterate<T>& path) {
+    T cost = 0.0;
+    T magnitude = 0.0;
+    T least = kInfinity;
+    T greatest = -kInfinity;
+    for (int t = 0; t <= w_.horizon; ++t) {
+      const T stage = w_.cost.value(sizes_, w_.cost_point(path, t), path.gradient[t]);
+      // Zero times a coordinate is NaN unless that is finite, even if the cost ignores it.
+      T coordinates = 0.0;
+      for (int i = 0; i < sizes_.z(); ++i) coordinates += path.z[t][i];
+      cost += stage + 0.0 * coordinates;
+      magnitude += abs(stage);
+      if (t == w_.horizon) break;
+      least = min(stage, least);
+      greatest = max(stage, greatest);
+    }
+    path.cost = cost;
+    path.magnitude = magnitude;
+    path.variation = greatest - least;
+    path.is_expanded = false;
+  }
+
+  Workspace<T>& w_;
+  S sizes_;
+  bool lanes_agree_ = true;  // until each has taken a step of its own
+};
+
+}  // namespace d3roc::D3ROC_ISA

@@ -1,0 +1,46 @@
+// The passes for each size. This is most of the time to compile, so doubles and packs each have a
+// translation unit of their own.
+#pragma once
+
+#include "kernels/passes/adjoint.hpp"
+#include "kernels/passes/riccati.hpp"
+#include "kernels/passes/rollout.hpp"
+#include "kernels/passes/substitution.hpp"
+
+namespace d3roc::D3ROC_ISA {
+
+template <class T>
+struct PassesOn {
+  template <class S>
+  class Sized final : public Passes<T> {
+   public:
+    explicit Sized(Workspace<T>& w) : w_(w), rollout_(w) {}
+
+    void start(const detail::Request& request) override { rollout_.start(request); }
+    void place(const detail::Request& request) override {
+      if constexpr (!kIsPack<T>) rollout_.place(request);
+    }
+    void trial(const T& length) override { rollout_.trial(length); }
+    void expand(Iterate<T>& path) override { rollout_.expand(path); }
+    BackwardResult<T> backward(const LocalProblem<T>& local, const Series<T>* tilts) override {
+      return Riccati<T, S>(w_, local).backward(tilts);
+    }
+    Moments<T> adjoint(const LocalProblem<T>& local, const AdjointRequest<T>& wanted) override {
+      return Adjoint<T, S>(w_, local).forward(wanted);
+    }
+    Substituted<T> substitute(const LocalProblem<T>& local, bool writes_step) override {
+      return Substitution<T, S>(w_, local).backward(writes_step);
+    }
+
+   private:
+    Workspace<T>& w_;
+    Rollout<T, S> rollout_;
+  };
+};
+
+template <class T>
+std::unique_ptr<Passes<T>> make_passes(Workspace<T>& workspace) {
+  return make_sized<Passes<T>, PassesOn<T>::template Sized>(workspace);
+}
+
+}  // namespace d3roc::D3ROC_ISA

@@ -1,0 +1,55 @@
+// What the passes over the horizon read and write, allocated once.
+#pragma once
+
+#include "kernels/passes/formulation.hpp"
+
+namespace d3roc::D3ROC_ISA {
+
+/// The line search's: a trial takes u = nominal u + length * direction + K (x - nominal x).
+template <class T>
+struct Step {
+  Policy<T>* policy;    ///< has K, and the feed-forward term k that `direction` is made from
+  Series<T> direction;  ///< (horizon, m)
+};
+
+/// Multiple shooting's.
+template <class T>
+struct Gaps {
+  Series<T> values;       ///< where x0 or the dynamics put each state, minus where it is
+  bool are_open = false;  ///< the nominal trajectory is no rollout
+};
+
+template <class T>
+struct Workspace : Formulation<T> {
+  explicit Workspace(const detail::Setup& setup)
+      : Formulation<T>(setup),
+        iterates{this->make_iterate(), this->make_iterate()},
+        step{&nominal->policy, Series<T>(this->horizon, this->m)},
+        gaps{Series<T>(kIsPack<T> ? 0 : this->horizon + 1, this->n)},
+        scratch(1, scratch_size(this->n + this->m + this->k)) {}
+
+  /// Takes what a solve is for.
+  void assume(const detail::Task& task) {
+    if (this->take(task)) {
+      for (Iterate<T>& path : iterates) this->noise.evaluate(path.z[0], path.noise, 0, 1);
+    }
+    avoids_kinks = gaps.are_open = false;
+  }
+
+  void accept_trial() { std::swap(nominal, trial); }
+
+  Iterate<T> iterates[2];
+  Iterate<T>* nominal = &iterates[0];
+  Iterate<T>* trial = &iterates[1];
+  Step<T> step;
+  Gaps<T> gaps;
+  /// Derivatives are taken a hair's breadth beside the trajectory, since on it some were not
+  /// finite.
+  bool avoids_kinks = false;
+  Series<T> scratch;
+
+ private:
+  static int scratch_size(int width) { return 12 * width * width + 48 * width; }
+};
+
+}  // namespace d3roc::D3ROC_ISA

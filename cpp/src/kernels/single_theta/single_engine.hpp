@@ -1,0 +1,195 @@
+// Solves for one theta, which it can also find by itself, and honours constraints.
+#pragma once
+
+#include "kernels/constraints/constrained_step.hpp"
+#include "kernels/single_theta/local_model.hpp"
+#include "kernels/single_theta/multiple_shooting.hpp"
+#include "kernels/single_theta/perturbation.hpp"
+#include "kernels/single_theta/theta_finder.hpp"
+
+namespace d3roc::D3ROC_ISA {
+
+class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine> {
+  friend Ddp;
+
+ public:
+  explicit SingleEngine(const detail::Setup& setup)
+      : Ddp(setup), shooting_(w_, *passes_), finder_(w_, *passes_) {
+    if (w_.layout.is_constrained)
+      constraints_ = std::make_unique<ConstrainedStep>(w_, setup, *passes_);
+  }
+
+  void solve(const Request& request, const double* thetas, int /*count*/, Result* result) override {
+    start(request, thetas[0]);
+    evaluate_start();
+    if (active_ && request.guess.perturbation.size > 0) {
+      write_perturbation(request.guess.perturbation, w_);
+      passes_->trial(1);
+      w_.accept_trial();
+      evaluate_start();
+    }
+    if (active_ && constraints_ && !constraints_->begin()) finish(true, Status::kNumericalError);
+    iterate(request);
+    report(result, 1);
+    if (result->status == Status::kConverged && lacks_its_theta())
+      result->status = timer_.has_expired() ? Status::kDeadline : Status::kStalled;
+    if (constraints_ && result->ok) constraints_->report(*result);
+  }
+
+  double roll_out(const Request& request) override {
+    start(request, 0);
+    return w_.nominal->cost;
+  }
+
+  double shoot(const Request& request) override {
+    const double neutral = 0;
+    begin(request, &neutral, 1);
+    finder_.begin(0);
+    w_.noise.freeze(true);
+    passes_->place(request);
+    // These steps ignore constraints, and would spoil a guess that is a whole plan already.
+    w_.gaps.are_open = !w_.layout.is_constrained || shooting_.has_gaps();
+    double longest = 1;
+    double damping = 0;
+    for (int iteration = 0; w_.gaps.are_open; ++iteration) {
+      detail::poll_interrupt();
+      if (!own_value(*w_.nominal, 0, true).holds) return std::numeric_limits<double>::quiet_NaN();
+      if (damping > 0) objective_.backward(local_problem(*w_.nominal, 0.0, damping), true);
+      const bool may_go_on = timer_.lap() && iteration < kMaxShootingIterations;
+      double length = may_go_on ? shooting_.try_step(longest) : 0;
+      if (length == 0 && may_go_on && damping < 100) {
+        damping = max(10 * damping, 0.1);
+        continue;
+      }
+      if (length == 0) shooting_.step(length = 1);
+      // The guess keeps the gains that it was rolled out with.
+      std::swap(w_.nominal->policy, w_.trial->policy);
+      w_.accept_trial();
+      shooting_.shrink_gaps(length);
+      w_.gaps.are_open = length < 1;
+      damping = damping > 1e-2 ? 0.1 * damping : 0;
+      longest = min(4 * length, 1.0);
+      if (!w_.gaps.are_open) finish(true, Status::kMaxIterations);
+    }
+    return w_.nominal->cost;
+  }
+
+  Outcome find_breach() override { return constraints_ ? constraints_->find_breach() : Outcome(); }
+
+  void expand(const Request& request, double theta, detail::LocalModel& model) override {
+    start(request, theta);
+    evaluate_start();
+    write_local_model(w_, *passes_, objective_.own_problem(*w_.nominal, theta), model);
+  }
+
+ private:
+  static constexpr int kMaxShootingIterations = 100;
+  static constexpr double kLooseTheta = 0.01;
+  static constexpr int kMostRenewalsOfMargins = 3;
+  /// Of the risk: a step that promises less is given up if the margins' own change outweighs it.
+  static constexpr double kMarginResolution = 1e-3;
+
+  void start(const Request& request, double theta) {
+    begin(request, &theta, 1);
+    finder_.begin(request.search.finds_theta ? request.search.kl_bound : 0);
+    // The margins depend on theta.
+    theta_tolerance_ =
+        constraints_ || settings_.max_iterations == 0 ? ThetaFinder::kTolerance : kLooseTheta;
+    passes_->start(request);
+  }
+
+  const IterationTimer* timer() const { return is_obliged_ ? nullptr : &timer_; }
+
+  Value<double> value_of(const LocalProblem<double>& local, bool /*lanes*/) {
+    return finder_.minimize(objective_, local, theta_tolerance_, timer_);
+  }
+
+  bool lacks_its_theta() const { return own_.theta_gain > ThetaFinder::kTolerance * own_.scale; }
+
+  // Theta need not be exact while the plan still moves more, and it moves with the next step.
+  Proposal<double> propose_without_constraints() {
+    Proposal<double> step = Ddp::propose();
+    if (step.is_small && lacks_its_theta()) {
+      objective_.keep_anchor(own_);
+      own_ = finder_.minimize(objective_, objective_.own_problem(*w_.nominal, own_.next_theta),
+                              ThetaFinder::kTolerance, timer_);
+      const bool is_new_anchor = own_.objective <= objective_now_;
+      objective_now_ = min(own_.objective, objective_now_);
+      objective_.move_on(true, is_new_anchor);
+      if (is_new_anchor) step = Ddp::propose();
+    }
+    theta_tolerance_ = clamp(step.promised / own_.scale, ThetaFinder::kTolerance, kLooseTheta);
+    return step;
+  }
+
+  Proposal<double> propose() {
+    if (!constraints_) return propose_without_constraints();
+    newton_.find(own_, true, constraints_.get());
+    const Proposal<double> step = constraints_->propose(own_.scale, timer());
+    promised_ = step.promised;
+    if (!is_obliged_ && !step.is_small && timer_.has_expired()) finish(true, Status::kDeadline);
+    return step;
+  }
+
+  // In a search over theta, a solve need not converge once it is clear that it will lose.
+  void drop_out(const Request& request, const Proposal<double>& step) {
+    if (request.search.kl_bound == 0 || request.search.finds_theta) return;
+    const double penalty = constraints_ ? constraints_->penalty() : 0;
+    finish(objective_now_ + penalty + request.search.kl_bound / own_.theta - 2 * step.promised >
+               request.search.objective_to_beat,
+           Status::kMaxIterations);
+  }
+
+  double resolution() const { return constraints_ ? constraints_->resolution() : 0; }
+
+  void describe(Iteration& row) const {
+    if (!constraints_) return;
+    detail::Result result;
+    constraints_->report(result);
+    row.objective += result.penalty;
+    row.violation = result.violation;
+  }
+
+  Verdict<double> try_step(double length, double least_fall, bool /*lanes*/) {
+    if (!constraints_) return Ddp::try_step(length, least_fall, true);
+    Verdict<double> verdict =
+        judge_constrained(constraints_->roll_out(length, timer()), least_fall);
+    if (!verdict.is_accepted && constraints_->drop_acceleration())
+      verdict = judge_constrained(constraints_->roll_out(length, timer()), least_fall);
+    if (verdict.is_accepted && constraints_->has_margins()) {
+      verdict = follow_margins(verdict, length, least_fall);
+      if (!verdict.is_accepted && !constraints_->is_broken() &&
+          promised_ <= kMarginResolution * own_.scale)
+        finish(true, Status::kConverged);
+    }
+    if (verdict.is_accepted) constraints_->accept_trial();
+    // So stiff a penalty says nothing of how much shorter the step should be.
+    if (!verdict.is_accepted) verdict.fall = max(verdict.fall, -length * promised_);
+    return verdict;
+  }
+
+  Verdict<double> judge_constrained(double penalty_fall, double least_fall) {
+    const Verdict<double> verdict = judge(penalty_fall, least_fall, true);
+    return !verdict.is_accepted || constraints_->linearize_trial() ? verdict
+                                                                   : Verdict<double>{-kInfinity};
+  }
+
+  // A trial has margins of its own, which it is corrected for in turn.
+  Verdict<double> follow_margins(Verdict<double> verdict, double length, double least_fall) {
+    for (int renewals = 1; verdict.is_accepted; ++renewals) {
+      const double fall = objective_now_ - verdict.objective + constraints_->renew_margins();
+      if (fall >= min(least_fall, 0.0)) return verdict;
+      if (renewals == kMostRenewalsOfMargins) break;
+      verdict = judge_constrained(constraints_->correct(length, timer()), least_fall);
+    }
+    return {};
+  }
+
+  MultipleShooting shooting_;
+  ThetaFinder finder_;
+  std::unique_ptr<ConstrainedStep> constraints_;
+  double theta_tolerance_ = 0;
+  double promised_ = 0;  ///< by the constrained step
+};
+
+}  // namespace d3roc::D3ROC_ISA

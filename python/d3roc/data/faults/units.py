@@ -1,0 +1,157 @@
+"""Finds a column in the wrong unit or place, or a wrong scale in the model, and names it."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from d3roc._checks import Array
+from d3roc._core import wrap_angle
+from d3roc.data.faults.transitions import errors_of
+from d3roc.models import Model
+
+MAX_TRANSITIONS = 500
+MIN_TRANSITIONS = 40
+# How many times too large a column in each unit is.
+UNITS = {
+    "miles an hour": 3600 / 1609.344,
+    "km/h": 3.6,
+    "knots": 3600 / 1852,
+    "feet": 1 / 0.3048,
+    "centimetres or percent": 100.0,
+    "millimetres": 1000.0,
+    "degrees": 180 / np.pi,
+    "revolutions a minute": 30 / np.pi,
+    "multiples of g": 1 / 9.81,
+}
+# A state is suspect if it moves this many times faster or slower than the model says.
+SUSPECT = 1.3
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """The size of the errors and of the motion, in the log's own units."""
+
+    errors: Array
+    motion: Array
+
+    def gain(self, other: "_Fit") -> float:
+        return float(np.sum(np.log(other.errors / self.errors)))
+
+    def cures(self, other: "_Fit") -> bool:
+        """Feedback against a steady push also shrinks the motion, but leaves it unexplained."""
+        is_cured = (self.errors < 0.6 * other.errors) & (self.errors < 0.55 * self.motion)
+        return bool(is_cured.any()) and self.gain(other) > 0.4
+
+
+class _Sample:
+    def __init__(self, model: Model, states: Array, controls: Array, changes: Array) -> None:
+        rows = np.linspace(0, len(states) - 1, min(len(states), MAX_TRANSITIONS)).astype(int)
+        self.model, self.changes = model, changes[rows]
+        self.points = np.hstack([states[rows], controls[rows]])
+        self.size = self.points.shape[1]
+
+    def errors(self, order: list[int], factors: Array) -> Array:
+        n = self.model.n
+        points = self.points[:, order] / factors
+        after = points[:, :n] + self.changes[:, order[:n]] / factors[:n]
+        points[:, self.model.angles] = wrap_angle(points[:, self.model.angles])
+        return errors_of(self.model, points[:, :n], points[:, n:], after) * factors[:n]
+
+    def fit(self, swap: tuple[int, ...] = (), scaled: tuple[int, ...] = (), by: float = 1) -> _Fit:
+        order, factors = list(range(self.size)), np.ones(self.size)
+        factors[list(scaled)] = by
+        if swap:
+            order[swap[0]], order[swap[1]] = swap[1], swap[0]
+        back = order[: self.model.n]
+        motion = _size(self.changes)
+        errors = np.nan_to_num(_size(self.errors(order, factors)), nan=np.inf)[back]
+        return _Fit(np.clip(errors, 1e-6 * motion + 1e-300, 1e100), motion)
+
+    def speeds(self) -> Array:
+        """How many times as fast as the model says each state moves; one where it says nothing."""
+        predicted = self.changes - self.errors(list(range(self.size)), np.ones(self.size))
+        energy = np.sum(predicted**2, axis=0)
+        speeds: Array = np.where(
+            energy > 1e-14 * np.sum(self.changes**2, axis=0),
+            np.sum(predicted * self.changes, axis=0) / energy,
+            1,
+        )
+        return speeds
+
+    def best_factor(self, scaled: tuple[int, ...], guesses: list[float]) -> tuple[float, _Fit]:
+        from scipy.optimize import minimize_scalar
+
+        def score(factor: float) -> float:
+            return float(np.sum(np.log(self.fit(scaled=scaled, by=factor).errors)))
+
+        guess = min(guesses, key=score)
+        best = minimize_scalar(
+            lambda x: score(guess * x),
+            bounds=(0.8, 1.25),
+            method="bounded",
+            options={"xatol": 2e-3},
+        )
+        factor = float(guess * best.x)
+        return factor, self.fit(scaled=scaled, by=factor)
+
+
+def _size(values: Array) -> Array:
+    size: Array = np.quantile(np.abs(values), [0.5, 0.7, 0.9], axis=0).mean(axis=0)
+    return size
+
+
+def find_unit_fault(
+    model: Model, keys: list[str], states: Array, controls: Array, changes: Array
+) -> str | None:
+    """One change that would explain much of the error, in words. Angles must not be wrapped."""
+    if len(states) < MIN_TRANSITIONS:
+        return None
+    sample = _Sample(model, states, controls, changes)
+    with np.errstate(all="ignore"):
+        as_given, speeds = sample.fit(), sample.speeds()
+        is_suspect = ~((speeds > 1 / SUSPECT) & (speeds < SUSPECT)) & np.isfinite(speeds)
+        if not is_suspect.any():
+            return None
+        found = [
+            (fit.gain(as_given), words)
+            for fit, words in _explanations(sample, keys, speeds, is_suspect)
+            if fit.cures(as_given)
+        ]
+    return max(found)[1] if found else None
+
+
+def _explanations(
+    sample: _Sample, keys: list[str], speeds: Array, is_suspect: "np.ndarray"
+) -> Iterator[tuple[_Fit, str]]:
+    n, size = sample.model.n, sample.size
+    for group in (range(n), range(n, size)):
+        for i, j in itertools.combinations(group, 2):
+            if j - i <= 3:
+                words = f"{keys[i]!r} and {keys[j]!r} seem to be swapped. Check the columns' order"
+                yield sample.fit(swap=(i, j)), words
+
+    guesses = [-1.0, *UNITS.values(), *(x for s in speeds[is_suspect] if s for x in (s, 1 / s))]
+    suspects = tuple(int(j) for j in np.flatnonzero(is_suspect))
+    for scaled in dict.fromkeys([*((j,) for j in range(size)), suspects, suspects[:2]]):
+        factor, fit = sample.best_factor(scaled, guesses)
+        if 1 / SUSPECT < factor < SUSPECT:
+            continue
+        names = " and ".join(repr(keys[j]) for j in scaled)
+        seem = "seems" if len(scaled) == 1 else "seem"
+        unit = min(UNITS, key=lambda name: abs(np.log(abs(factor) / UNITS[name])))
+        if abs(factor + 1) < 0.15:
+            words = f"{names} {seem} to have the wrong sign (a factor of {factor:.3g})"
+        elif abs(factor / UNITS[unit] - 1) < 0.05:
+            words = f"{names} {seem} to be {factor:.3g} times what the model expects, as in {unit}"
+            words += f" (a factor of {UNITS[unit]:.3g}). If it is, convert it"
+        else:
+            j = int(np.argmax(sample.fit().errors / fit.errors))
+            words = (
+                f"{keys[j]!r} changes {speeds[j]:.2g} times as fast as the model predicts. "
+                "Either a "
+                f"parameter that scales it, such as a wheelbase or a mass, is off by that factor, "
+                f"or {names} {seem} to be {factor:.3g} times what the model expects"
+            )
+        yield fit, words

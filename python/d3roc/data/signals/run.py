@@ -1,0 +1,34 @@
+"""One log on the model's grid, with commands that can still be shifted in time."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from d3roc._checks import Array, Indices
+from d3roc.data.recording import Provenance, Recording, Source
+from d3roc.data.signals.resample import Control, Grid
+
+
+@dataclass
+class Run:
+    grid: Grid
+    commands: list[Control]
+    dropped: Counter[str]
+
+    def controls(self, points: Indices, delay: float) -> Array:
+        return np.column_stack([each.during(self.grid, points, delay) for each in self.commands])
+
+    def record(self, delay: float) -> Recording:
+        grid, table = self.grid, self.grid.anchor.table
+        points = np.flatnonzero(grid.usable)
+        controls = np.full((len(grid.times), len(self.commands)), np.nan)
+        controls[points] = self.controls(points, delay)
+        return Recording(
+            grid.times,
+            grid.states,
+            controls,
+            follows=np.append(False, grid.usable[:-1]),
+            delay=delay,
+            provenance=Provenance({0: Source(table.name, table.unit, self.dropped)}, grid.lines()),
+        )
