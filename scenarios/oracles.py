@@ -162,9 +162,7 @@ def lq_optimum(problem, x0, bound):
 
 
 def noise_with_memory(W, rho, kappa):
-    native = d3roc.StationaryNoise(W).native
-    channels = [c.with_memory(r, k) for c, r, k in zip(native.channels, rho, kappa, strict=True)]
-    return d3roc.NoiseModel(_core.Noise(channels, native.mixing, native.labels))
+    return d3roc.StationaryNoise(W, rho=rho, kappa=kappa)
 
 
 def with_disturbance_as_states(problem):

@@ -22,6 +22,7 @@ using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
 void bind_models(py::module_& module);
 void bind_noise(py::module_& module);
 void bind_problem(py::module_& module);
+void bind_estimation(py::module_& module);
 void bind_solver(py::module_& module);
 void bind_control(py::module_& module);
 void bind_controller_file(py::module_& module);
@@ -54,28 +55,6 @@ inline Array to_array(const std::vector<double>& values, py::array::ShapeContain
   std::copy(values.begin(), values.end(), array.mutable_data());
   return array;
 }
-
-/// Visitors that put the parts of a state into a dict of plain values, and take them out again.
-struct WritePart {
-  template <class T>
-  void operator()(const char* name, const T& part) const {
-    if constexpr (std::is_enum_v<T>) {
-      parts[name] = static_cast<int>(part);
-    } else {
-      parts[name] = part;
-    }
-  }
-  const py::dict& parts;
-};
-
-struct ReadPart {
-  template <class T>
-  void operator()(const char* name, T& part) const {
-    using Plain = std::conditional_t<std::is_enum_v<T>, int, T>;
-    if (parts.contains(name)) part = static_cast<T>(parts[name].template cast<Plain>());
-  }
-  const py::dict& parts;
-};
 
 inline const double* checked(const Array& array, py::ssize_t size, const char* name) {
   if (array.size() != size) {

@@ -1,5 +1,5 @@
-#include "control/snapshot.hpp"
 #include "plans.hpp"
+#include "snapshots.hpp"
 
 namespace d3roc::bindings {
 namespace {
@@ -8,17 +8,31 @@ py::tuple to_python(const Controller& controller, const Plan& plan) {
   return to_tuple(controller.problem(), plan, controller.settings().adapt);
 }
 
-// `Rest` is the optional arrays of StepInputs, in their order.
-template <class... Rest>
-py::tuple step(Controller& self, const Array& x, const Rest&... rest) {
-  const StepInputs inputs = to_inputs(self.problem(), x, rest...);
-  return to_python(self, *without_gil([&] { return &self.step(inputs); }));
+Observation to_observation(const Problem& problem, const Optional& x, const Optional& reference,
+                           const Optional& u_reference, const Optional& applied,
+                           const Optional& parameters, const Optional& measurement,
+                           const Optional& covariance) {
+  const int n = problem.states();
+  return {to_inputs(problem, x, reference, u_reference, applied, parameters),
+          rows_of(measurement, 1, problem.sensors().size(), "measurement"),
+          rows_of(covariance, n, n, "covariance")};
 }
 
-template <class... Rest>
-double begin(Controller& self, const Array& x, const Rest&... rest) {
-  const StepInputs inputs = to_inputs(self.problem(), x, rest...);
-  return without_gil([&] { return self.begin(inputs); });
+template <class... Arrays>
+py::tuple step_from(Controller& self, const Arrays&... arrays) {
+  const Observation observation = to_observation(self.problem(), arrays...);
+  return to_python(self, *without_gil([&] { return &self.step_from(observation); }));
+}
+
+template <class... Arrays>
+double begin_from(Controller& self, const Arrays&... arrays) {
+  const Observation observation = to_observation(self.problem(), arrays...);
+  return without_gil([&] { return self.begin_from(observation); });
+}
+
+void start_at(Controller& self, const Array& state, const Optional& covariance) {
+  const int n = self.problem().states();
+  self.start_at(checked(state, n, "state"), rows_of(covariance, n, n, "covariance"));
 }
 
 std::optional<std::vector<double>> evaluate_thetas(Controller& self,
@@ -43,58 +57,29 @@ void reset(Controller& self, const Optional& u, const Optional& x) {
              rows_of(x, problem.horizon() + 1, problem.states(), "x_init"));
 }
 
-// Pickles hold these, so a new part goes under a new name.
-template <class Visit>
-void each_part(detail::Snapshot& snapshot, Visit visit) {
-  detail::EstimatorState& estimator = snapshot.estimator;
-  Conditions& conditions = estimator.belief.conditions;
-  detail::Stagnation& stagnation = snapshot.planner.stagnation;
-  visit("known", estimator.known);
-  visit("x", estimator.belief.x);
-  visit("command", estimator.command);
-  visit("disturbance", conditions.disturbance);
-  visit("noise_scale", conditions.noise_scale);
-  visit("commands", conditions.commands);
-  visit("parameters", conditions.parameters);
-  visit("uncertainty", conditions.uncertainty);
-  visit("innovation", conditions.innovation);
-  visit("obstruction", stagnation.obstruction);
-  visit("obstructed_cost", stagnation.cost);
-  visit("obstructed_steps", stagnation.steps);
-  visit("is_searching", snapshot.planner.is_searching);
-}
-
-py::dict snapshot_of(const Controller& self) {
-  detail::Snapshot snapshot = detail::Snapshot::of(self);
-  py::dict parts;
-  each_part(snapshot, WritePart{parts});
-  return parts;
-}
-
-void recall(Controller& self, const py::dict& parts) {
-  detail::Snapshot snapshot = detail::Snapshot::of(self);
-  each_part(snapshot, ReadPart{parts});
-  snapshot.restore(self);
-}
-
 }  // namespace
 
 // The Python wrapper holds a lock around each step.
 void bind_control(py::module_& module) {
+  const auto none = [](const char* name) { return py::arg(name) = py::none(); };
   py::class_<ControllerSettings>(module, "ControllerSettings")
       .def(py::init<double, double, SolverSettings, bool>());
   py::class_<Controller>(module, "Controller")
       .def(py::init<std::shared_ptr<Problem>, ControllerSettings>())
-      .def("step", step<Optional, Optional, Optional, Optional>)
-      .def("step", step<Optional>)
-      .def("begin", begin<Optional, Optional, Optional, Optional>)
-      .def("begin", begin<Optional>)
+      .def("step", step_from<Optional, Optional, Optional, Optional, Optional, Optional, Optional>,
+           none("x"), none("reference"), none("u_reference"), none("applied"), none("parameters"),
+           none("measurement"), none("covariance"))
+      .def("begin",
+           begin_from<Optional, Optional, Optional, Optional, Optional, Optional, Optional>,
+           none("x"), none("reference"), none("u_reference"), none("applied"), none("parameters"),
+           none("measurement"), none("covariance"))
       .def("evaluate", evaluate_thetas)
       .def("refine", [](Controller& self) { without_gil([&] { self.refine(); }); })
-      .def("snapshot", snapshot_of)
+      .def("snapshot", snapshot_of<Controller>)
       .def("keep_history", &Controller::keep_history)
       .def("history", [](const Controller& self) { return to_array(self.history()); })
-      .def("recall", recall)
+      .def("recall", recall<Controller>)
+      .def("start_at", start_at)
       .def("finish", finish, py::arg("refine") = false)
       .def("reset", reset, py::arg("u_init") = py::none(), py::arg("x_init") = py::none())
       .def("update", [](Controller& self, const std::shared_ptr<Problem>& problem,

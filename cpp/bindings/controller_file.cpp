@@ -28,8 +28,8 @@ py::dict parts_of(const py::bytes& bytes) {
   return py::dict(
       "model"_a = model, "costs"_a = costs, "constraints"_a = constraints,
       "sizes"_a = py::make_tuple(problem.states(), problem.controls(), model->noise_size()),
-      "noise"_a = py::bytes(encode_noise(problem.noise(), {})),
-      "description"_a = py::bytes(file.description),
+      "noise"_a = py::bytes(encode_noise(problem.noise(), {})), "sensors"_a = problem.sensors(),
+      "actuators"_a = problem.actuators(), "description"_a = py::bytes(file.description),
       "problem"_a = py::dict(
           "horizon"_a = problem.horizon(), "u_min"_a = problem.u_min(), "u_max"_a = problem.u_max(),
           "du_max"_a = problem.has_rate_limits() ? py::cast(problem.du_max()) : py::none(),

@@ -168,6 +168,11 @@ void bind_models(py::module_& module) {
   module.def("wrap_angle", py::vectorize(detail::wrapped));
 
   py::class_<Model, std::shared_ptr<Model>>(module, "Model")
+      .def_property_readonly("parameters",
+                             [](const Model& model) {
+                               const auto* taped = dynamic_cast<const TapeModel*>(&model);
+                               return taped ? taped->tapes().parameters : Parameters();
+                             })
       .def("step", steps_of)
       .def("noise_map", noise_maps_of)
       .def("residual", residuals_of);

@@ -23,6 +23,42 @@ void each_inner_part(AnyPlan& plan, Visit visit, bool has_estimator = false) {
   for (auto* part : {&now.commands, &now.parameters, &plan.inner_gains}) visit(*part);
 }
 
+/// x, its covariance, the hidden states, the disturbance and the readings, with a row for each
+/// belief.
+inline py::tuple to_arrays(const Belief* beliefs, py::ssize_t count) {
+  const auto stack = [&](auto member) {
+    const auto width = static_cast<py::ssize_t>((beliefs[0].*member).size());
+    Array rows({count, width});
+    for (py::ssize_t i = 0; i < count; ++i)
+      std::copy_n((beliefs[i].*member).data(), width, rows.mutable_data() + i * width);
+    return rows;
+  };
+  Array readings({py::ssize_t{6}, count, static_cast<py::ssize_t>(beliefs[0].readings.size())});
+  double* next = readings.mutable_data();
+  for (py::ssize_t i = 0; i < count; ++i) {
+    for (const Reading& own : beliefs[i].readings) {
+      const double parts[] = {own.innovation,    own.whitened,
+                              own.deviation,     own.is_rejected ? 1.0 : 0.0,
+                              1.0 * own.silence, own.scale};
+      for (int j = 0; j < 6; ++j) next[j * readings.size() / 6] = parts[j];
+      ++next;
+    }
+  }
+  return py::make_tuple(stack(&Belief::x), stack(&Belief::covariance), stack(&Belief::hidden),
+                        stack(&Belief::disturbance), readings);
+}
+
+/// The belief and the outlook; None for a plain state.
+inline py::object sensing_of(const Plan& plan, bool adapts) {
+  const auto& [corrections, covariance, is_uncertain] = plan.outlook;
+  if (!is_uncertain && plan.belief.hidden.empty()) return py::none();
+  const auto flat = [](const std::vector<double>& values) {
+    return Array(static_cast<py::ssize_t>(values.size()), values.data());
+  };
+  return py::make_tuple(to_arrays(&plan.belief, 1), flat(corrections), flat(covariance),
+                        is_uncertain, adapts);
+}
+
 inline py::tuple to_tuple(const Problem& problem, const Plan& plan, bool adapts = false) {
   const py::ssize_t stages = problem.horizon();
   const py::ssize_t n = problem.states();
@@ -42,7 +78,7 @@ inline py::tuple to_tuple(const Problem& problem, const Plan& plan, bool adapts 
                         plan.iterations, static_cast<int>(plan.status), plan.ok,
                         static_cast<int>(plan.fallback), plan.cost, plan.violation,
                         plan.violated_constraint, plan.violated_stage, inner, plan.probability,
-                        plan.margin_is_too_wide);
+                        plan.margin_is_too_wide, sensing_of(plan, adapts));
 }
 
 inline Plan from_tuple(const Problem& problem, const py::tuple& raw) {
@@ -61,6 +97,18 @@ inline Plan from_tuple(const Problem& problem, const py::tuple& raw) {
   if (raw.size() > 16) {
     plan.probability = raw[15].cast<std::optional<double>>();
     plan.margin_is_too_wide = raw[16].cast<bool>();
+  }
+  if (raw.size() > 17 && !raw[17].is_none()) {
+    const auto sensing = raw[17].cast<py::tuple>();
+    const auto fill = [](const py::handle& array, std::vector<double>& part) {
+      const auto values = array.cast<Array>();
+      std::copy_n(checked(values, static_cast<py::ssize_t>(part.size()), "plan"), part.size(),
+                  part.begin());
+    };
+    fill(sensing[0].cast<py::tuple>()[2], plan.belief.hidden);
+    fill(sensing[1], plan.outlook.corrections);
+    fill(sensing[2], plan.outlook.covariance);
+    plan.outlook.is_uncertain = sensing[3].cast<bool>();
   }
   if (raw[14].is_none()) return plan;
   py::ssize_t size = 0;
@@ -94,11 +142,11 @@ inline const double* rows_of(const Optional& array, py::ssize_t rows, int width,
   return array ? checked(*array, rows * width, name) : nullptr;
 }
 
-inline StepInputs to_inputs(const Problem& problem, const Array& x, const Optional& reference = {},
-                            const Optional& u_reference = {}, const Optional& applied = {},
-                            const Optional& parameters = {}) {
+inline StepInputs to_inputs(const Problem& problem, const Optional& x,
+                            const Optional& reference = {}, const Optional& u_reference = {},
+                            const Optional& applied = {}, const Optional& parameters = {}) {
   const int stages = problem.horizon();
-  return {checked(x, problem.states(), "x"),
+  return {rows_of(x, 1, problem.states(), "x"),
           rows_of(reference, stages + 1, problem.states(), "reference"),
           rows_of(u_reference, stages, problem.controls(), "u_reference"),
           rows_of(applied, 1, problem.controls(), "applied"),

@@ -84,6 +84,8 @@ void bind_problem(py::module_& module) {
                     std::vector<double>, ProblemOptions>())
       .def_property_readonly("parameters", &Problem::parameters)
       .def_property_readonly("commands", &Problem::commands)
+      .def("with_sensors", &Problem::with_sensors)
+      .def("with_actuators", &Problem::with_actuators)
       .def("assumed_commands", assumed_commands)
       .def("constraint_values", constraints_of)
       .def("stage_costs", costs_of);

@@ -5,8 +5,9 @@ namespace {
 
 Start to_start(const Problem& problem, const Array& x0, const Optional& reference = {},
                const Optional& u = {}) {
-  const StepInputs inputs = to_inputs(problem, x0, reference);
-  return {inputs.x, inputs.reference, rows_of(u, problem.horizon(), problem.controls(), "u_init")};
+  return {checked(x0, problem.states(), "x"),
+          rows_of(reference, problem.horizon() + 1, problem.states(), "reference"),
+          rows_of(u, problem.horizon(), problem.controls(), "u_init")};
 }
 
 py::tuple solve_all(const std::shared_ptr<Problem>& problem, const Array& x0,
@@ -52,7 +53,7 @@ py::dict to_dict(const Problem& problem, const detail::LocalModel& local) {
   result["b"] = to_array(local.b, {stages, a, py::ssize_t{layout.m}});
   result["gradient"] = to_array(local.gradient, {stages + 1, size});
   result["hessian"] = to_array(local.hessian, {stages + 1, size, size});
-  result["noise_factor"] = to_array(local.noise_factor, {stages, a, py::ssize_t{layout.c}});
+  result["noise_factor"] = to_array(local.noise_factor, {stages, a, py::ssize_t{layout.shocks}});
   result["noise_slope"] = to_array(local.noise_slope, {stages, size});
   result["value_weight"] = to_array(local.value_weight, {stages, a, a});
   result["noise_mean"] = to_array(local.noise_mean, {stages, py::ssize_t{layout.c}});

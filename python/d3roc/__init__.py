@@ -25,7 +25,8 @@ from d3roc.control import (
     solve,
 )
 from d3roc.control.loading import load_controller
-from d3roc.data import LogWarning, NoiseData, Recording, read_log
+from d3roc.data import LogWarning, NoiseData, Recording, read_log, read_recording
+from d3roc.estimation import Belief, Estimator
 from d3roc.evaluation import (
     Estimate,
     Evaluation,
@@ -39,7 +40,7 @@ from d3roc.evaluation import (
     tune,
     worst_case_noise,
 )
-from d3roc.models import CallbackModel, Car, Linear, Model, SymbolicModel, Unicycle
+from d3roc.models import CallbackModel, Car, Linear, Model, Sensors, SymbolicModel, Unicycle
 from d3roc.noise import (
     KLBound,
     NoiseModel,
@@ -54,6 +55,7 @@ _aliases.install()
 
 __version__: str = _core.__version__
 __all__ = [
+    "Belief",
     "Breach",
     "CallbackModel",
     "Car",
@@ -62,6 +64,7 @@ __all__ = [
     "Controller",
     "Cost",
     "Estimate",
+    "Estimator",
     "Evaluation",
     "Fallback",
     "History",
@@ -79,6 +82,7 @@ __all__ = [
     "Recording",
     "Runs",
     "Safeguard",
+    "Sensors",
     "StateLimits",
     "StationaryNoise",
     "Status",
@@ -102,6 +106,7 @@ __all__ = [
     "plot_noise",
     "plot_plan",
     "read_log",
+    "read_recording",
     "set_instruction_set",
     "solve",
     "summarize",

@@ -144,6 +144,14 @@ def instance(value: Any, name: str, kind: type[T]) -> T:
     return value
 
 
+def names(given: Sequence[str] | None, argument: str, prefix: str, size: int) -> tuple[str, ...]:
+    if given is None:
+        return tuple(f"{prefix}{i}" for i in range(size))
+    if isinstance(given, str) or len(given) != size or not all(isinstance(n, str) for n in given):
+        raise ValueError(f"{argument} must be a list of {size} names, not {given!r}")
+    return tuple(given)
+
+
 def positions(keys: Any, name: str, names: Sequence[str], size: int) -> tuple[int, ...]:
     """Where names or positions lie in a vector of `size` entries."""
     found = []

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from d3roc._checks import Array
 
 # x, u, K, theta, risk, objective, iterations, status, ok, fallback, cost, violation, constraint,
-# stage, inner, probability, margin_is_too_wide
+# stage, inner, probability, margin_is_too_wide, sensing
 RawPlan: TypeAlias = tuple[
     Array,
     Array,
@@ -25,7 +25,10 @@ RawPlan: TypeAlias = tuple[
     Array | None,
     float | None,
     bool,
+    Any,
 ]
+# x, covariance, hidden, disturbance, readings
+RawBeliefs: TypeAlias = tuple[Array, Array, Array, Array, Array]
 
 __version__: str
 
@@ -69,6 +72,7 @@ class ModelShape:
 def wrap_angle(angle: Array, /) -> Array: ...
 
 class Model:
+    parameters: Parameters
     def residual(self, x: Array, u: Array, x_next: Array, /) -> Array: ...
     def step(self, x: Array, u: Array, /) -> Array: ...
     def noise_map(self, x: Array, u: Array, /) -> Array: ...
@@ -231,6 +235,8 @@ class Problem:
         options: ProblemOptions,
         /,
     ) -> None: ...
+    def with_sensors(self, sensors: Sensors, /) -> Problem: ...
+    def with_actuators(self, actuators: Actuators, /) -> Problem: ...
     def assumed_commands(self, count: int, applied: Array | None, /) -> Array: ...
     def constraint_values(self, x: Array, acting: Array, parameters: Array, /) -> Array: ...
     def stage_costs(
@@ -242,6 +248,57 @@ class Problem:
         parameters: Array | None,
         /,
     ) -> Array: ...
+
+class Sensors:
+    states: list[int]
+    value: Tape
+    jacobian: Tape
+    sigma: list[float]
+    angles: list[int]
+    quaternions: list[list[int]]
+    every: list[int]
+    gate: float
+    def __init__(
+        self,
+        states: Sequence[int],
+        value: Tape,
+        jacobian: Tape,
+        sigma: Sequence[float],
+        angles: Sequence[int],
+        quaternions: Sequence[Sequence[int]],
+        every: Sequence[int],
+        gate: float,
+        /,
+    ) -> None: ...
+    def measure(self, model: Model, points: Array, parameters: ArrayLike, /) -> Array: ...
+
+class Actuators:
+    lags: list[float]
+    drift: list[float]
+    gains: list[float]
+    offsets: list[float]
+    def __init__(
+        self,
+        lags: Sequence[float],
+        drift: Sequence[float],
+        gains: Sequence[float],
+        offsets: Sequence[float],
+        /,
+    ) -> None: ...
+
+def actuate(problem: Problem, hidden: Array, command: Array, /) -> tuple[Array, Array, Array]: ...
+
+class Estimator:
+    def __init__(self, problem: Problem, /) -> None: ...
+    def update(
+        self, measurement: Array, applied: Array | None, parameters: Array | None, /
+    ) -> RawBeliefs: ...
+    def reset(self, state: Array | None, covariance: Array | None, /) -> None: ...
+    def smooth(
+        self, measurements: Array, controls: Array, state: Array | None, covariance: Array | None, /
+    ) -> RawBeliefs: ...
+    def snapshot(self) -> dict[str, Any]: ...
+    def recall(self, snapshot: dict[str, Any], /) -> None: ...
 
 class SolverSettings:
     def __init__(
@@ -293,9 +350,10 @@ class ControllerSettings:
 
 class Controller:
     def __init__(self, problem: Problem, settings: ControllerSettings, /) -> None: ...
-    # After x: reference, u_reference, applied and parameters.
-    def step(self, x: ArrayLike, /, *inputs: ArrayLike | None) -> RawPlan: ...
-    def begin(self, x: ArrayLike, /, *inputs: ArrayLike | None) -> float: ...
+    # x, reference, u_reference, applied, parameters, measurement and covariance.
+    def step(self, *inputs: ArrayLike | None) -> RawPlan: ...
+    def start_at(self, state: Array, covariance: Array | None, /) -> None: ...
+    def begin(self, *inputs: ArrayLike | None) -> float: ...
     def evaluate(self, thetas: list[float], /) -> list[float] | None: ...
     def refine(self) -> None: ...
     def snapshot(self) -> dict[str, Any]: ...

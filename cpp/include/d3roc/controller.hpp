@@ -29,6 +29,12 @@ struct StepInputs {
   const double* parameters = nullptr;   ///< (horizon + 1, Problem::parameters().size())
 };
 
+/// The inputs of a step whose state is not known exactly. It has either `measurement` or `x`.
+struct Observation : StepInputs {
+  const double* measurement = nullptr;  ///< (k); NaN for a sensor with nothing new
+  const double* covariance = nullptr;   ///< (n, n): of the error in `x`; null if there is none
+};
+
 namespace detail {
 class Planner;
 class StateEstimator;
@@ -50,12 +56,18 @@ class Controller {
   const Plan& step(const double* x, const double* reference = nullptr) {
     return step(StepInputs{x, reference});
   }
+  /// The same, from the problem's sensors or from an estimate of the caller's own.
+  const Plan& step_from(const Observation& observation);
+  /// The filter starts again, from this state (n) and covariance (n, n) before its next reading.
+  /// Without a covariance the state is exact. Without this call it finds a start by itself.
+  void start_at(const double* state, const double* covariance = nullptr);
   /// Changes the problem, for one of the same sizes, and the settings. The warm start and what is
   /// known of the noise are kept. This allocates; if it throws, nothing has changed.
   void update(std::shared_ptr<const Problem> problem, const ControllerSettings& settings);
   /// Forgets the warm start and the noise seen so far. The next step starts near the controls
   /// (horizon, m) and the states (horizon + 1, n) that are given here, which need not be a rollout.
-  /// With such a guess, the commands that were sent still count for rate limits and the delay.
+  /// With such a guess, the commands that were sent still count for rate limits and the delay, and
+  /// the filter carries on.
   void reset(const double* u_init = nullptr, const double* x_init = nullptr);
 
   // `step` in parts, for a search of the caller's own.
@@ -65,6 +77,7 @@ class Controller {
   double begin(const double* x, const double* reference = nullptr) {
     return begin(StepInputs{x, reference});
   }
+  double begin_from(const Observation& observation);
   /// Writes risk + d / theta for each theta, infinite where it failed, and keeps the best plan.
   /// Returns false when the deadline leaves no time for another call.
   bool evaluate(const double* thetas, int count, double* objectives);
@@ -88,7 +101,7 @@ class Controller {
  private:
   friend struct detail::Snapshot;
 
-  double estimate_and_begin(const StepInputs& inputs);
+  double estimate_and_begin(const Observation& observation);
   const Plan& report();
 
   std::shared_ptr<const Problem> problem_;

@@ -4,5 +4,6 @@
 #include "d3roc/controller.hpp"
 #include "d3roc/controller_file.hpp"
 #include "d3roc/divergence.hpp"
+#include "d3roc/estimator.hpp"
 #include "d3roc/isa.hpp"
 #include "d3roc/noise_file.hpp"

@@ -6,6 +6,8 @@
 #include <optional>
 #include <vector>
 
+#include "d3roc/belief.hpp"
+
 namespace d3roc {
 
 enum class Status : std::uint8_t {
@@ -63,12 +65,16 @@ struct Plan : Outcome {
   double objective = std::numeric_limits<double>::infinity();
   Fallback fallback = Fallback::kNone;
   Conditions conditions = {};
-  /// (horizon, m, .): the policy's further gains, on the commands sent and on the disturbance.
+  /// (horizon, m, .): the policy's further gains: on the hidden states, the commands sent and the
+  /// disturbance.
   std::vector<double> inner_gains = {};
   /// The least with which a chance constraint is met, at the stages that a control can still move.
   std::optional<double> probability = {};
   /// A margin that the task cannot meet, or one of over ten standard deviations, shapes this plan.
   bool margin_is_too_wide = false;
+  /// What the plan starts from, and how it expects that to develop.
+  Belief belief = {};
+  Outlook outlook = {};
 };
 
 }  // namespace d3roc

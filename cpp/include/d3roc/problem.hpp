@@ -8,6 +8,7 @@
 #include "d3roc/cost.hpp"
 #include "d3roc/model.hpp"
 #include "d3roc/noise.hpp"
+#include "d3roc/sensors.hpp"
 
 namespace d3roc {
 
@@ -27,6 +28,10 @@ class Problem {
           int horizon, std::vector<double> u_min = {}, std::vector<double> u_max = {},
           ProblemOptions options = {});
 
+  /// Copies with these in place of any others. They throw as the constructor does.
+  Problem with_sensors(Sensors sensors) const;
+  Problem with_actuators(Actuators actuators) const;
+
   const Model& model() const { return *model_; }
   const Cost& cost() const { return cost_; }
   const Noise& noise() const { return *noise_; }
@@ -45,6 +50,10 @@ class Problem {
   int commands() const;
   /// Those of the model, of each cost term and of each constraint, one after another.
   const Parameters& parameters() const { return parameters_; }
+  /// Of size zero if there are none.
+  const Sensors& sensors() const { return sensors_; }
+  /// With an entry for each control in each part.
+  const Actuators& actuators() const { return actuators_; }
 
  private:
   std::shared_ptr<const Model> model_;
@@ -55,6 +64,8 @@ class Problem {
   std::vector<double> u_max_;
   ProblemOptions options_;
   Parameters parameters_;
+  Sensors sensors_;
+  Actuators actuators_;
   bool has_limits_ = false;
   bool has_rate_limits_ = false;
 };

@@ -33,6 +33,9 @@ enum class Obstruction : std::uint8_t {
 struct Margins {
   /// The least, in standard deviations.
   double clearance = std::numeric_limits<double>::infinity();
+  /// These two leave out what the plan for an estimate may leave to later stages.
+  double paced_clearance = std::numeric_limits<double>::infinity();
+  bool falls_short = false;   ///< of a margin or of a constraint
   bool is_near = false;       ///< one binds, or nearly
   bool is_never_met = false;  ///< one cannot be met even at the end of the horizon
 };

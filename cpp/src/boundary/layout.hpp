@@ -1,8 +1,12 @@
 // Where things lie in the solver's vectors.
 //
-//   z      = (x, commands, u)      a stage's point. The commands are those sent last, oldest first.
-//   state  = (x, commands)         what controls move, of size n
-//   value  = (x, commands, b)      what the value function depends on, of size n + k
+//   z      = (x, hidden, commands, u)   a stage's point
+//   state  = (x, hidden, commands)      of size n
+//   value  = (x, hidden, commands, b)   what the value function depends on, of size n + k
+//   s      = (x, hidden, b)             what a filter estimates
+//
+// The hidden states are the actuators that lag, and then the offsets that drift. The commands are
+// those sent last, oldest first.
 //
 // b, the persistent part of the noise, is no part of z: no control moves it, so its nominal path is
 // known in advance.
@@ -13,6 +17,28 @@
 #include "d3roc/problem.hpp"
 
 namespace d3roc::detail {
+
+/// How one control's command reaches the model. A slot is a position in z, or -1.
+struct Drive {
+  /// The actuator's output, where it still has this `share` of its state in z.
+  template <class T>
+  __attribute__((always_inline)) T follow(const T* z, const T& command, double share) const {
+    return lag_slot < 0 ? command : command + share * (z[lag_slot] - command);
+  }
+  /// What the model gets of that.
+  template <class T>
+  __attribute__((always_inline)) T effect(const T* z, const T& command, double share) const {
+    const T lagged = follow(z, command, share);
+    return drift_slot < 0 ? gain * lagged + offset : gain * lagged + offset + z[drift_slot];
+  }
+
+  double gain = 1;
+  double offset = 0;
+  int lag_slot = -1;
+  int drift_slot = -1;
+  double decay = 0;       ///< the share of its state that the actuator has left after a step
+  double mean_share = 0;  ///< the same on average over the step, which is what the model gets
+};
 
 struct Layout {
   explicit Layout(const Problem& problem);
@@ -27,12 +53,22 @@ struct Layout {
   /// The gains that a plan has beyond those on x, for each control.
   int inner() const { return n + k - states; }
 
+  /// The size of s, and from a position in it to one in the value's vector.
+  int estimated() const { return first_command + k; }
+  int value_slot(int i) const { return i < first_command ? i : i - first_command + n; }
+
   int states;  ///< of the model
   int m;
+  /// One for each control; none if the model gets the commands as they are.
+  std::vector<Drive> drives;
+  int first_command;  ///< where the hidden states end
   int n;
-  int c;                        ///< components of the noise
-  int acting;                   ///< where the control that acts lies in z
-  int latest;                   ///< where the command before u lies, if one is kept
+  /// How many a filter has; zero if there is none. Drift without sensors has one for each state.
+  int sensors;
+  int c;       ///< components of the noise
+  int shocks;  ///< columns of the noise that a plan allows for: c, or with a filter its sensors
+  int acting;  ///< where the control that acts lies in z
+  int latest;  ///< where the command before u lies, if one is kept
   std::vector<int> remembered;  ///< the components that have a place in b
   int k;
   int parameters;

@@ -15,6 +15,8 @@ struct Task {
   const double* reference = nullptr;    ///< or null for the cost's own goal
   const double* u_reference = nullptr;  ///< or null for the cost's own u_ref
   const Conditions* conditions = nullptr;
+  const Belief* belief = nullptr;  ///< for its hidden states
+  const Outlook* outlook = nullptr;
   /// If positive, the horizon ends early, after this many stages.
   int stages = 0;
   /// Leaves the noise gradient out, whatever the settings say.
@@ -54,6 +56,8 @@ struct Supervision {
   /// One iteration is done whatever the deadline.
   bool must_iterate = false;
   History* history = nullptr;
+  /// Tells the solves of one step from those of the next.
+  unsigned step = 0;
 };
 
 struct Request {

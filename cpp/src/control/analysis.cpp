@@ -4,6 +4,7 @@
 #include <numeric>
 
 #include "kernels/constraints/constraint_terms.hpp"
+#include "kernels/noise/error_growth.hpp"
 #include "kernels/passes/cost_terms.hpp"
 #include "support/checks.hpp"
 
@@ -33,7 +34,7 @@ detail::LocalModel detail::local_model(Optimizer& optimizer, const Request& requ
   model.b.resize(stages * a * layout.m);
   model.gradient.resize((stages + 1) * size);
   model.hessian.resize((stages + 1) * size * size);
-  model.noise_factor.resize(stages * a * layout.c);
+  model.noise_factor.resize(stages * a * layout.shocks);
   model.noise_slope.resize(stages * size);
   model.value_weight = model.a;
   model.noise_mean.resize(stages * layout.c);
@@ -47,7 +48,8 @@ detail::LocalModel detail::local_model(const Problem& problem, const Plan& plan,
   Optimizer optimizer(problem, {}, 0, false);
   Plan whole = make_plan(problem);
   take_over(plan, whole);
-  const Request request{{whole.x.data(), reference, u_reference, &whole.conditions}};
+  const Request request{
+      {whole.x.data(), reference, u_reference, &whole.conditions, &whole.belief, &whole.outlook}};
   return local_model(optimizer, following(request, whole), 0);
 }
 
@@ -59,6 +61,8 @@ Forecast forecast(const Problem& problem, const Plan& plan) {
   const int a = layout.n + layout.k;
   const bool has_inner_gains = plan.inner_gains.size() == plan.u.size() * layout.inner();
   Forecast result{model.noise_mean, Matrix(plan.x.size() * n)};
+  const Matrix& error = plan.outlook.covariance;
+  const bool has_error = plan.outlook.is_uncertain && error.size() >= std::size_t{1} * n * n;
   Matrix covariance(static_cast<std::size_t>(a) * a);
   for (std::size_t t = 0; t < static_cast<std::size_t>(problem.horizon()); ++t) {
     Matrix loop(&model.a[t * a * a], &model.a[t * a * a] + covariance.size());
@@ -73,11 +77,15 @@ Forecast forecast(const Problem& problem, const Plan& plan) {
     add_product_with_transpose(loop.data(), covariance.data(), a, a, a, half);
     std::fill(covariance.begin(), covariance.end(), 0);
     add_product_with_transpose(half.data(), loop.data(), a, a, a, covariance);
-    const double* factor = &model.noise_factor[t * a * layout.c];
-    add_product_with_transpose(factor, factor, a, layout.c, a, covariance);
+    const double* factor = &model.noise_factor[t * a * layout.shocks];
+    add_product_with_transpose(factor, factor, a, layout.shocks, a, covariance);
+    if (has_error && layout.sensors == 0)
+      baseline::add_growth_of_error(&model.a[t * a * a], a, error.data(), n, covariance.data(), a);
     for (int i = 0; i < n; ++i)
       std::copy_n(&covariance[i * a], n, &result.covariance[((t + 1) * n + i) * n]);
   }
+  for (std::size_t i = 0; has_error && i < result.covariance.size(); ++i)
+    result.covariance[i] += error[i % error.size()];
   return result;
 }
 
@@ -91,11 +99,12 @@ std::vector<double> detail::stage_costs(const Problem& problem, const double* x,
   std::vector<double> z(layout.n + m);
   std::vector<double> gradient(z.size());
   const std::vector<double> commands = usual_conditions(problem).commands;
-  std::copy(commands.begin(), commands.end(), z.data() + n + m);
+  double* const sent = z.data() + layout.first_command;
+  std::copy(commands.begin(), commands.end(), sent + m);
   std::vector<double> costs;
   for (int t = 0; t <= steps; ++t) {
     std::copy_n(x + t * n, n, z.data());
-    std::copy(z.data() + n + m, z.data() + z.size(), z.data() + n);
+    std::copy(sent + m, z.data() + z.size(), sent);
     if (t < steps) std::copy_n(u + t * m, m, z.data() + layout.n);
     const baseline::CostPoint<double> point{
         z.data(),

@@ -43,16 +43,18 @@ Controller::Controller(std::shared_ptr<const Problem> problem, const ControllerS
 
 Controller::~Controller() = default;
 
-const Plan& Controller::step(const StepInputs& inputs) {
+const Plan& Controller::step(const StepInputs& inputs) { return step_from({inputs}); }
+
+const Plan& Controller::step_from(const Observation& observation) {
   const Exclusive lock(busy_);
-  estimate_and_begin(inputs);
+  estimate_and_begin(observation);
   planner_->refine();
   return report();
 }
 
-double Controller::estimate_and_begin(const StepInputs& inputs) {
+double Controller::estimate_and_begin(const Observation& observation) {
   planner_->start_clock();
-  return planner_->begin(estimator_->update(inputs), inputs);
+  return planner_->begin(estimator_->update(observation), observation);
 }
 
 const Plan& Controller::report() {
@@ -72,15 +74,22 @@ void Controller::update(std::shared_ptr<const Problem> problem,
       "problem must have the same state, control and noise sizes, and the same horizon");
   auto estimator = std::make_unique<detail::StateEstimator>(*problem, settings.adapt);
   estimator->take_over_from(*estimator_);
-  successor->take_over_from(*planner_, estimator->state().belief.conditions);
+  successor->take_over_from(*planner_, estimator->state().estimate);
   estimator_ = std::move(estimator);
   planner_ = std::move(successor);
   problem_ = std::move(problem);
 }
 
-double Controller::begin(const StepInputs& inputs) {
+void Controller::start_at(const double* state, const double* covariance) {
   const Exclusive lock(busy_);
-  return estimate_and_begin(inputs);
+  estimator_->start_at(state, covariance);
+}
+
+double Controller::begin(const StepInputs& inputs) { return begin_from({inputs}); }
+
+double Controller::begin_from(const Observation& observation) {
+  const Exclusive lock(busy_);
+  return estimate_and_begin(observation);
 }
 
 bool Controller::evaluate(const double* thetas, int count, double* objectives) {

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <stdexcept>
 
+#include "boundary/layout.hpp"
 #include "d3roc/noise_file.hpp"
 #include "support/archive.hpp"
 #include "support/checks.hpp"
@@ -62,11 +63,24 @@ void transfer(Archive& archive, Constraint& constraint) {
   std::visit([&](auto& term) { archive(term); }, constraint.term);
 }
 
+void transfer(Archive& archive, std::array<int, 4>& parts) {
+  archive(parts[0], parts[1], parts[2], parts[3]);
+}
+
+void transfer(Archive& archive, Sensors& own) {
+  archive(own.states, own.value, own.jacobian, own.sigma, own.angles, own.quaternions, own.every,
+          own.gate);
+}
+
+void transfer(Archive& archive, Actuators& own) {
+  archive(own.lags, own.drift, own.gains, own.offsets);
+}
+
 }  // namespace detail
 
 namespace {
 
-constexpr detail::FileKind kControllerFile = {"D3ROCCT\n", 1, "controller"};
+constexpr detail::FileKind kControllerFile = {"D3ROCCT\n", 2, "controller"};
 
 struct SavedModel {
   enum Kind : std::uint8_t { kCar, kUnicycle, kLinear, kTaped };
@@ -131,6 +145,8 @@ struct Contents {
   ProblemOptions options;
   ControllerSettings settings;
   std::string description;
+  Sensors sensors;
+  Actuators actuators;
 
   void transfer(detail::Archive& archive) {
     model.transfer(archive);
@@ -139,6 +155,7 @@ struct Contents {
     SolverSettings& solver = settings.solver;
     archive(settings.kl_bound, settings.deadline, settings.adapt, solver.max_iterations,
             solver.tolerance, solver.noise_gradient, solver.margin, description);
+    if (archive.version() >= 2) archive(sensors, actuators);
   }
 };
 
@@ -147,7 +164,9 @@ struct Contents {
 std::string encode_controller(const ControllerFile& file) {
   detail::require(file.problem != nullptr, "the problem must not be null");
   const Problem& problem = *file.problem;
-  auto archive = detail::Archive::to_write(kControllerFile, 1);
+  // What earlier releases can read is written for them.
+  const bool is_plain = problem.sensors().size() == 0 && detail::Layout(problem).drives.empty();
+  auto archive = detail::Archive::to_write(kControllerFile, is_plain ? 1 : 2);
   Contents{SavedModel(problem.model()),
            problem.cost(),
            encode_noise(problem.noise(), {}),
@@ -156,7 +175,9 @@ std::string encode_controller(const ControllerFile& file) {
            problem.u_max(),
            {problem.constraints(), problem.du_max(), problem.delay_steps()},
            file.settings,
-           file.description}
+           file.description,
+           problem.sensors(),
+           problem.actuators()}
       .transfer(archive);
   return archive.close();
 }
@@ -166,9 +187,11 @@ ControllerFile decode_controller(const std::string& bytes) {
   Contents saved;
   saved.transfer(archive);
   archive.close();
-  return {std::make_shared<Problem>(saved.model.make(), saved.cost, decode_noise(saved.noise).noise,
-                                    saved.horizon, saved.u_min, saved.u_max, saved.options),
-          saved.settings, saved.description};
+  Problem problem = Problem(saved.model.make(), saved.cost, decode_noise(saved.noise).noise,
+                            saved.horizon, saved.u_min, saved.u_max, saved.options)
+                        .with_actuators(saved.actuators);
+  if (saved.sensors.size() > 0) problem = problem.with_sensors(saved.sensors);
+  return {std::make_shared<Problem>(std::move(problem)), saved.settings, saved.description};
 }
 
 Controller load_controller(const std::string& path) {

@@ -19,6 +19,7 @@ void GivenThetas::solve(const Request& request, const double* thetas, int count,
   if (!has_hint) {
     first_guess_.begin_search();
     first_guess_.resume(request, start_);
+    if (start_.ok) optimizer_.foresee(request.task, start_.x.data(), start_.u.data());
   }
   const Request first = has_hint    ? first_guess_.follow_hint(request, start_)
                         : start_.ok ? following(request, start_)
@@ -28,7 +29,8 @@ void GivenThetas::solve(const Request& request, const double* thetas, int count,
     const int solved = optimizer_.solve_some(first, thetas + done, count - done, results);
     for (int i = 0; i < solved; ++i) {
       optimizer_.write(results[i], i, 0, plan_);
-      const bool is_plain = thetas[done + i] == 0 && start_.ok && !optimizer_.seeks_quiet();
+      const bool is_plain = thetas[done + i] == 0 && start_.ok && !optimizer_.seeks_quiet() &&
+                            !optimizer_.has_filter();
       plans[done + i] = is_plain ? start_ : plan_;
     }
     for (int i = 0; i < solved && has_hint; ++i) {
@@ -40,7 +42,7 @@ void GivenThetas::solve(const Request& request, const double* thetas, int count,
     done += solved;
   }
   retry_breakdowns(request, has_hint ? &first : nullptr, thetas, count, plans);
-  for (int i = 0; i < count; ++i) plans[i].conditions = *request.task.conditions;
+  for (int i = 0; i < count; ++i) describe_task(request.task, plans[i]);
 }
 
 void GivenThetas::escape(const Request& request, Solution& plan) {

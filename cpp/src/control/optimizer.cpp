@@ -5,6 +5,7 @@
 
 #include "control/chance_margin.hpp"
 #include "estimation/conditions.hpp"
+#include "estimation/filter.hpp"
 #include "support/checks.hpp"
 
 namespace d3roc::detail {
@@ -47,8 +48,8 @@ bool breaks_less(const Solution& a, const Solution& b) {
   if (!a.ok || !b.ok) return a.ok;
   if (a.is_broken || b.is_broken)
     return !a.is_broken || (b.is_broken && a.squared_breach < kClearlyLess * b.squared_breach);
-  return b.violated_stage >= 0 &&
-         (a.violated_stage < 0 || a.margins.clearance > b.margins.clearance + 0.1);
+  return b.margins.falls_short &&
+         (!a.margins.falls_short || a.margins.paced_clearance > b.margins.paced_clearance + 0.1);
 }
 
 bool wins(const Solution& a, double a_value, const Solution& b, double b_value, double share) {
@@ -67,6 +68,7 @@ double workspace_bytes(const Problem& problem) {
   const bool is_linear = dynamic_cast<const Linear*>(&problem.model()) != nullptr;
   double numbers = (is_linear && !noise_varies(problem) ? 4 * n * n : 10 * (n + m) * (n + m)) +
                    12 * n * m + 50 * (n + m) + 8.0 * layout.parameters;
+  if (layout.sensors > 0) numbers += 10 * n * (n + layout.sensors);
   if (layout.is_constrained)
     numbers += n * n + std::min(kMostActiveRows, 4.0 * problem.horizon() * m) * m;
   for (const Constraint& constraint : problem.constraints()) {
@@ -84,6 +86,8 @@ Plan make_plan(const Problem& problem) {
   plan.gains.resize(plan.u.size() * problem.states());
   plan.inner_gains.resize(plan.u.size() * Layout(problem).inner());
   plan.conditions = usual_conditions(problem);
+  plan.belief = make_belief(problem);
+  plan.outlook = make_outlook(problem);
   return plan;
 }
 
@@ -109,6 +113,16 @@ void take_over(const Plan& plan, Plan& target) {
     if ((plan.*member).size() == (target.*member).size()) target.*member = plan.*member;
   }
   take_over(plan.conditions, target.conditions);
+  take_over(plan.belief, target.belief);
+  if (plan.outlook.corrections.size() == target.outlook.corrections.size() &&
+      plan.outlook.covariance.size() == target.outlook.covariance.size())
+    target.outlook = plan.outlook;
+}
+
+void describe_task(const Task& task, Plan& plan) {
+  plan.conditions = *task.conditions;
+  plan.belief = *task.belief;
+  plan.outlook = *task.outlook;
 }
 
 void shift(const Plan& plan, Plan& target) {
@@ -160,11 +174,14 @@ Request following(Request request, const Plan& plan) {
 }
 
 Optimizer::Optimizer(const Problem& problem, const SolverSettings& settings, double kl_bound,
-                     bool batched)
+                     bool batched, bool adapts)
     : problem_(problem),
       settings_(settings),
       layout_(problem),
       usual_(usual_conditions(problem)),
+      known_(make_belief(problem)),
+      forecaster_(problem, adapts),
+      outlook_(make_outlook(problem)),
       margins_(margins_of(problem, settings, kl_bound)),
       margins_bound_(settings.margin ? 0 : kl_bound) {
   require(settings.max_iterations >= 0, "max_iterations must not be negative");
@@ -187,16 +204,23 @@ Optimizer::Optimizer(const Problem& problem, const SolverSettings& settings, dou
                std::all_of(problem.constraints().begin(), problem.constraints().end(), is_limit);
 }
 
-Request Optimizer::complete(const Start& start) const {
-  return {
-      {start.x0, start.reference, start.u_reference, start.conditions ? start.conditions : &usual_},
+Request Optimizer::complete(const Start& start) {
+  const Conditions& conditions = start.conditions ? *start.conditions : usual_;
+  std::copy_n(start.x0, layout_.states, known_.x.data());
+  known_.disturbance = conditions.disturbance;
+  if (!conditions.commands.empty()) settle_actuators(layout_, conditions.commands.data(), known_);
+  const Request request{
+      {start.x0, start.reference, start.u_reference, &conditions, &known_, &outlook_},
       {start.u, start.x, start.gains, nullptr, start.x_init},
       {start.kl_bound, start.objective_to_beat},
       {start.deadline}};
+  foresee(request.task, start.x_init, start.u);
+  return request;
 }
 
 void Optimizer::start_afresh() {
   was_cut_short_ = has_plan_ = false;
+  ++step_;
   if (history_.capacity() > 0) history_.clear();
 }
 
@@ -208,6 +232,7 @@ bool Optimizer::has_time(const Request& request) {
 
 int Optimizer::solve_some(Request request, const double* thetas, int count, Result* results) {
   request.supervision.must_iterate = !has_plan_;
+  request.supervision.step = step_;
   request.supervision.history = history_.capacity() > 0 ? &history_ : nullptr;
   last_ = lanes_ && count > 1 ? lanes_.get() : static_cast<Engine*>(single_.get());
   count = std::min(count, last_->width());

@@ -5,6 +5,7 @@
 
 #include "boundary/history.hpp"
 #include "boundary/kernel_table.hpp"
+#include "estimation/outlook.hpp"
 
 namespace d3roc::detail {
 
@@ -22,6 +23,9 @@ void require_fit(const Problem& problem, const Conditions& conditions);
 /// Copies `plan` into `target`, which `make_plan` made for a problem of the same sizes. Where the
 /// two problems differ otherwise, what does not carry over stays as it is.
 void take_over(const Plan& plan, Plan& target);
+
+/// Notes in the plan what it assumes.
+void describe_task(const Task& task, Plan& plan);
 
 /// Drops the first stage and repeats the last.
 void shift(const Plan& plan, Plan& target);
@@ -45,14 +49,21 @@ Request following(Request request, const Plan& plan);
 class Optimizer {
  public:
   /// `kl_bound` is for the margins of chance constraints.
-  Optimizer(const Problem& problem, const SolverSettings& settings, double kl_bound, bool batched);
+  Optimizer(const Problem& problem, const SolverSettings& settings, double kl_bound, bool batched,
+            bool adapts = false);
 
   const Problem& problem() const { return problem_; }
   const SolverSettings& settings() const { return settings_; }
   const Layout& layout() const { return layout_; }
   const Conditions& usual() const { return usual_; }
-  /// `start`, with the usual conditions if it has none.
-  Request complete(const Start& start) const;
+  /// `start`, from a state that is known, and with the usual conditions if it has none.
+  Request complete(const Start& start);
+  bool has_filter() const { return layout_.sensors > 0; }
+  const Outlook& outlook() const { return outlook_; }
+  /// Renews it, along a path; see Forecaster.
+  void foresee(const Task& task, const double* x, const double* u) {
+    forecaster_.foresee(*task.belief, *task.conditions, x, u, outlook_);
+  }
   SingleEngine& single() {
     last_ = single_.get();
     return *single_;
@@ -86,6 +97,10 @@ class Optimizer {
   SolverSettings settings_;
   Layout layout_;
   Conditions usual_;
+  Belief known_;  ///< for `complete`
+  Forecaster forecaster_;
+  Outlook outlook_;
+  unsigned step_ = 0;
   std::vector<double> margins_;
   double margins_bound_;  ///< the radius of the KL ball that they hold for
   std::unique_ptr<SingleEngine> single_;

@@ -20,7 +20,8 @@ constexpr double kElsewhere = 0.25;
 
 Planner::Planner(const Problem& problem, const ControllerSettings& settings)
     : settings_(settings),
-      optimizer_(problem, settings.solver, settings.kl_bound, settings.kl_bound > 0),
+      optimizer_(problem, settings.solver, settings.kl_bound, settings.kl_bound > 0,
+                 settings.adapt),
       first_guess_(optimizer_),
       search_(optimizer_),
       rival_(optimizer_),
@@ -54,9 +55,10 @@ void Planner::recall(const PlannerMemory& memory) {
   if (memory.is_searching) first_guess_.begin_search();
 }
 
-void Planner::take_over_from(const Planner& other, const Conditions& conditions) {
+void Planner::take_over_from(const Planner& other, const Estimate& estimate) {
   restore(other.previous_);
-  previous_.conditions = conditions;
+  previous_.conditions = estimate.conditions;
+  previous_.belief = estimate.belief;
   recall(other.memory_);
   first_guess_.take_over_from(other.first_guess_);
   u_init_.assign(other.u_init_.begin(), other.u_init_.end());
@@ -75,10 +77,13 @@ void Planner::start_clock() {
                          std::chrono::duration<double>(kPlannedShare * settings_.deadline));
 }
 
-double Planner::begin(const Belief& belief, const StepInputs& inputs) {
-  request_.task = {belief.x.data(), copy_finite(inputs.reference, reference_, "reference"),
+double Planner::begin(const Estimate& estimate, const StepInputs& inputs) {
+  request_.task = {estimate.belief.x.data(),
+                   copy_finite(inputs.reference, reference_, "reference"),
                    copy_finite(inputs.u_reference, u_reference_, "u_reference"),
-                   &belief.conditions};
+                   &estimate.conditions,
+                   &estimate.belief,
+                   &optimizer_.outlook()};
   request_.search.kl_bound = settings_.kl_bound;
   optimizer_.start_afresh();
   theta_ = previous_.ok ? start_warm() : start_cold();
@@ -88,6 +93,8 @@ double Planner::begin(const Belief& belief, const StepInputs& inputs) {
 
 double Planner::start_cold() {
   search_.restart(request_);
+  optimizer_.foresee(request_.task, x_init_.empty() ? nullptr : x_init_.data(),
+                     u_init_.empty() ? nullptr : u_init_.data());
   first_guess_.cancel();
   Solution& neutral = search_.best();
   if (!u_init_.empty() || !x_init_.empty()) {
@@ -101,11 +108,20 @@ double Planner::start_cold() {
   }
   if (!neutral.ok) first_guess_.begin_search();
   first_guess_.resume(request_, neutral);
+  if (neutral.ok && optimizer_.has_filter() && optimizer_.has_time(request_)) {
+    // Only now is it known where the sensors will be read.
+    optimizer_.foresee(request_.task, neutral.x.data(), neutral.u.data());
+    Request again = following(request_, neutral);
+    again.search = {};
+    again.task.freeze_noise = true;
+    optimizer_.solve(again, 0, neutral);
+  }
   return search_.adopt_neutral();
 }
 
 double Planner::start_warm() {
   shift(previous_, shifted_);
+  optimizer_.foresee(request_.task, shifted_.x.data(), shifted_.u.data());
   request_ = following(request_, shifted_);
   // A margin that wide magnifies each ripple of the variance, and a plan that chased them would
   // chatter.
@@ -144,7 +160,7 @@ const Plan& Planner::finish() {
   } else if (plan.theta == 0 && broke_down) {
     plan.fallback = Fallback::kSmallerTheta;
   }
-  plan.conditions = *request_.task.conditions;
+  describe_task(request_.task, plan);
   if (!plan.ok) return plan;
   memory_.stagnation = stagnation;
   memory_.is_searching = first_guess_.is_pending();

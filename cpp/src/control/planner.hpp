@@ -1,4 +1,4 @@
-// From a belief to a plan.
+// From an estimate to a plan.
 //
 // - begin: start from the last plan, one step on; without one, from a first guess.
 // - search: find the theta of the least risk + d / theta, by `refine` or in the caller's own way.
@@ -34,8 +34,8 @@ class Planner {
 
   /// Drops any step in progress, and starts the clock of the next.
   void start_clock();
-  /// The belief is borrowed until `finish`.
-  double begin(const Belief& belief, const StepInputs& inputs);
+  /// The estimate is borrowed until `finish`.
+  double begin(const Estimate& estimate, const StepInputs& inputs);
   bool evaluate(const double* thetas, int count, double* objectives) {
     return search_.evaluate(thetas, count, objectives);
   }
@@ -48,8 +48,8 @@ class Planner {
   void restore(const Plan& plan);
   const PlannerMemory& memory() const { return memory_; }
   void recall(const PlannerMemory& memory);
-  /// `conditions` are those of its last plan, as this problem has them.
-  void take_over_from(const Planner& other, const Conditions& conditions);
+  /// `estimate` is that of its last plan, as this problem has it.
+  void take_over_from(const Planner& other, const Estimate& estimate);
   const ControllerSettings& settings() const { return settings_; }
   History& history() { return optimizer_.history(); }
 

@@ -8,6 +8,7 @@
 
 #include "control/optimizer.hpp"
 #include "model/matrices.hpp"
+#include "model/sensors.hpp"
 #include "support/checks.hpp"
 
 namespace d3roc {
@@ -119,6 +120,13 @@ void require_fit(const Noise& noise, const Model& model) {
               " frame, which is not the model's; give the model the same noise_frame or noise_map");
 }
 
+void require_room(const Problem& problem) {
+  detail::require_memory(detail::workspace_bytes(problem),
+                         "a horizon of " + std::to_string(problem.horizon()) + " with " +
+                             std::to_string(problem.states()) + " states and " +
+                             std::to_string(problem.controls()) + " controls");
+}
+
 }  // namespace
 
 void QuadraticCost::validate(int states, int controls) const {
@@ -153,6 +161,7 @@ Problem::Problem(std::shared_ptr<const Model> model, Cost cost, std::shared_ptr<
             "probability must be at least 0.5 and below 1");
   }
   parameters_ = collect_parameters(*this);
+  detail::complete(actuators_, controls());
   require_fit(*noise_, *model_);
 
   const auto m = static_cast<std::size_t>(controls());
@@ -171,10 +180,23 @@ Problem::Problem(std::shared_ptr<const Model> model, Cost cost, std::shared_ptr<
     require(limit > 0, "du_max must be positive");
     has_rate_limits_ = has_rate_limits_ || limit < kInfinity;
   }
-  detail::require_memory(detail::workspace_bytes(*this),
-                         "a horizon of " + std::to_string(horizon) + " with " +
-                             std::to_string(states()) + " states and " +
-                             std::to_string(controls()) + " controls");
+  require_room(*this);
+}
+
+Problem Problem::with_sensors(Sensors sensors) const {
+  Problem problem = *this;
+  detail::complete(sensors, *model_);
+  problem.sensors_ = std::move(sensors);
+  require_room(problem);
+  return problem;
+}
+
+Problem Problem::with_actuators(Actuators actuators) const {
+  Problem problem = *this;
+  detail::complete(actuators, controls());
+  problem.actuators_ = std::move(actuators);
+  require_room(problem);
+  return problem;
 }
 
 int Problem::commands() const {

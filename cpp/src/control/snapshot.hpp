@@ -1,7 +1,9 @@
-// What a copy of a controller needs besides its problem, its settings and its last plan.
+// What a copy of a controller or an estimator needs besides its problem, its settings and its last
+// plan.
 #pragma once
 
 #include "control/planner.hpp"
+#include "d3roc/estimator.hpp"
 
 namespace d3roc::detail {
 
@@ -9,6 +11,10 @@ struct Snapshot {
   static Snapshot of(const Controller& controller) {
     return {controller.estimator_->state(), controller.planner_->memory()};
   }
+
+  static Snapshot of(const Estimator& estimator) { return {estimator.estimator_->state(), {}}; }
+
+  void restore(Estimator& target) const { target.estimator_->restore(estimator); }
 
   void restore(Controller& controller) const {
     controller.estimator_->restore(estimator);

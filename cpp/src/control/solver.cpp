@@ -87,7 +87,7 @@ Expansion Solver::expand(const Start& start, double theta) {
                       {},
                       crop(model.gradient, 1, size, 1, n + layout.m),
                       crop(model.hessian, size, size, n + layout.m, n + layout.m),
-                      crop(model.noise_factor, a, layout.c, n, n),
+                      crop(model.noise_factor, a, layout.shocks, n, n),
                       crop(model.noise_slope, 1, size, 1, n + layout.m),
                       crop(model.value_weight, a, a, n, n)};
   for (const double* b = model.b.data(); b != model.b.data() + model.b.size(); b += a * layout.m) {

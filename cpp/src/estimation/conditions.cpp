@@ -16,6 +16,21 @@ void detail::assume_commands(const Problem& problem, const double* applied,
   }
 }
 
+void detail::settle_actuators(const Layout& layout, const double* command, Belief& belief) {
+  for (std::size_t j = 0; j < layout.drives.size(); ++j) {
+    const int slot = layout.drives[j].lag_slot;
+    if (slot >= 0) belief.hidden[slot - layout.states] = command[j];
+  }
+}
+
+void detail::take_over(const Belief& known, Belief& target) {
+  for (const auto member :
+       {&Belief::x, &Belief::covariance, &Belief::hidden, &Belief::disturbance, &Belief::root}) {
+    if ((known.*member).size() == (target.*member).size()) target.*member = known.*member;
+  }
+  if (known.readings.size() == target.readings.size()) target.readings = known.readings;
+}
+
 void detail::take_over(const Conditions& known, Conditions& target) {
   for (const auto member :
        {&Conditions::disturbance, &Conditions::noise_scale, &Conditions::parameters,

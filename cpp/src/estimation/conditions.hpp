@@ -3,6 +3,7 @@
 
 #include <vector>
 
+#include "boundary/layout.hpp"
 #include "d3roc/solver.hpp"
 
 namespace d3roc::detail {
@@ -10,6 +11,12 @@ namespace d3roc::detail {
 /// Fills `commands` (any number of rows, m) with what is taken to have been sent before a first
 /// step: `applied` (m), or if that is null the cost's u_ref, within the limits.
 void assume_commands(const Problem& problem, const double* applied, std::vector<double>& commands);
+
+/// Puts each actuator that lags where `command` (m) leaves it in the end.
+void settle_actuators(const Layout& layout, const double* command, Belief& belief);
+
+/// Copies the parts that have the same size in both.
+void take_over(const Belief& known, Belief& target);
 
 /// Copies the parts that have the same size in both, and as many of the latest commands as fit.
 void take_over(const Conditions& known, Conditions& target);

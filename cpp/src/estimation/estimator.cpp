@@ -1,28 +1,31 @@
 #include "estimation/estimator.hpp"
 
 #include <algorithm>
-#include <cmath>
 
 #include "estimation/conditions.hpp"
-#include "estimation/memory_filter.hpp"
-#include "kernels/model/geometry.hpp"
 #include "support/checks.hpp"
 
 namespace d3roc::detail {
 namespace {
 
-// The noise's size is a running mean of squared innovations, over about the last twenty steps.
-constexpr double kAdaptationRate = 0.05;
-// Of the present variance: the most that one wild measurement counts for.
-constexpr double kLargestSquare = 25;
-// Of the fitted deviation. Without a floor, a quiet stretch would make the next bump a catastrophe.
-constexpr double kSmallestScale = 0.5;
-constexpr double kLargestScale = 1e3;
+using Known = EstimatorState::Known;
 
-double adapted(double scale, double standardized) {
-  const double square = std::min(standardized * standardized, kLargestSquare);
-  return std::clamp(scale * std::sqrt(1 + kAdaptationRate * (square - 1)), kSmallestScale,
-                    kLargestScale);
+// Where the task expects the robot to be, which is the best guess at what no sensor has shown yet.
+const double* hint_of(const Problem& problem, const Observation& observation) {
+  if (observation.reference) return observation.reference;
+  return problem.cost().quadratics.empty() ? nullptr : problem.cost().quadratics[0].goal.data();
+}
+
+void require_covariance(const double* covariance, Gaussian& scratch) {
+  const int n = scratch.size();
+  require_finite(covariance, std::size_t{1} * n * n, "covariance");
+  scratch.clear_columns();
+  require(scratch.add_covariance(covariance, n),
+          "covariance must be symmetric and positive semi-definite");
+}
+
+void copy_or_clear(const double* values, std::vector<double>& target) {
+  for (std::size_t i = 0; i < target.size(); ++i) target[i] = values ? values[i] : 0;
 }
 
 }  // namespace
@@ -32,128 +35,185 @@ StateEstimator::StateEstimator(const Problem& problem, bool adapts)
       layout_(problem),
       adapts_(adapts),
       usual_(usual_conditions(problem)),
-      last_{EstimatorState::Known::kNothing,
-            {std::vector<double>(layout_.states), usual_},
-            std::vector<double>(layout_.m)},
-      now_(last_.belief),
-      dynamics_(problem.model(), layout_),
-      channels_(problem.noise()),
-      residual_(problem.model()),
+      known_state_(problem, layout_, adapts),
+      filter_(layout_.sensors > 0 ? std::make_unique<Filter>(problem) : nullptr),
+      last_{Known::kNothing,
+            {make_belief(problem), usual_},
+            std::vector<double>(layout_.m),
+            filter_ ? filter_->make_state() : FilterState()},
+      now_(last_.estimate),
+      filtered_(last_.filter),
+      given_(layout_.states, layout_.states),
       z_(layout_.n + layout_.m),
-      next_(layout_.n),
-      mean_(layout_.c),
-      variance_(layout_.c),
-      slopes_(channels_.slope_count()) {}
+      acting_(layout_.m) {
+  last_.start = now_.belief.x;
+  last_.start_covariance = now_.belief.covariance;
+  reset(false);
+}
 
-const Belief& StateEstimator::update(const StepInputs& inputs) {
-  using Known = EstimatorState::Known;
-  require(inputs.x != nullptr, "x must not be null");
-  if (inputs.applied) require_finite(inputs.applied, layout_.m, "applied");
-  copy_finite(inputs.x, now_.x, "x");
-  Conditions& conditions = now_.conditions;
-  conditions = last_.known == Known::kAll ? last_.belief.conditions : usual_;
-  if (!copy_finite(inputs.parameters, conditions.parameters, "parameters"))
-    conditions.parameters = usual_.parameters;
-  if (last_.known == Known::kNothing) {
-    assume_commands(problem_, inputs.applied, conditions.commands);
+void StateEstimator::check(const Observation& observation) {
+  if (observation.measurement) {
+    require(problem_.sensors().size() > 0, "a measurement needs a problem with sensors");
+    require(!observation.x && !observation.covariance,
+            "give a measurement, or x with its covariance, but not both");
+    require_readings(observation.measurement, layout_.sensors, "measurement");
   } else {
-    shift_commands(inputs.applied ? inputs.applied : last_.command.data());
+    require(observation.x != nullptr, "x must not be null");
+    require_finite(observation.x, layout_.states, "x");
   }
-  if (last_.known == Known::kAll && (problem_.noise().has_memory() || adapts_)) learn_noise();
+  if (observation.covariance) require_covariance(observation.covariance, given_);
+  if (observation.applied) require_finite(observation.applied, layout_.m, "applied");
+  if (observation.reference) require_finite(observation.reference, layout_.states, "reference");
+}
+
+const Estimate& StateEstimator::update(const Observation& observation) {
+  check(observation);
+  Conditions& conditions = now_.conditions;
+  conditions = last_.known == Known::kAll ? last_.estimate.conditions : usual_;
+  if (!copy_finite(observation.parameters, conditions.parameters, "parameters"))
+    conditions.parameters = usual_.parameters;
+  follow_commands(observation.applied);
+  if (filter_) {
+    filter(observation);
+  } else {
+    follow_known_state(observation);
+  }
   return now_;
 }
 
+// Leaves the last step's point in `z_`, and the command that acted then in `acting_`.
+void StateEstimator::follow_commands(const double* applied) {
+  std::vector<double>& commands = now_.conditions.commands;
+  if (last_.known == Known::kNothing) {
+    assume_commands(problem_, applied, commands);
+    return assume_commands(problem_, applied, acting_);
+  }
+  auto next = z_.begin();
+  for (const auto* part : {&last_.estimate.belief.x, &last_.estimate.belief.hidden,
+                           &last_.estimate.conditions.commands})
+    next = std::copy(part->begin(), part->end(), next);
+  std::copy_n(applied ? applied : last_.command.data(), layout_.m, next);
+  std::copy_n(z_.begin() + layout_.first_command + layout_.m, commands.size(), commands.begin());
+  std::copy_n(z_.begin() + layout_.acting, layout_.m, acting_.begin());
+}
+
+void StateEstimator::follow_known_state(const Observation& observation) {
+  Belief& belief = now_.belief;
+  std::copy_n(observation.x, layout_.states, belief.x.data());
+  copy_or_clear(observation.covariance, belief.covariance);
+  if (last_.known == Known::kAll) {
+    known_state_.update(z_.data(), last_.estimate.conditions.parameters.data(), belief,
+                        now_.conditions);
+  } else {
+    settle_actuators(layout_, acting_.data(), belief);
+  }
+  belief.disturbance = now_.conditions.disturbance;
+}
+
+void StateEstimator::filter(const Observation& observation) {
+  const Excitation given{acting_.data(), now_.conditions.parameters.data()};
+  if (last_.has_start) {
+    filter_->start_at(given, last_.start.data(), last_.start_covariance.data(), filtered_);
+  } else if (last_.known == Known::kAll) {
+    filtered_.assign(last_.filter);
+    filter_->predict({acting_.data(), last_.estimate.conditions.parameters.data()}, filtered_);
+  } else if (observation.x) {
+    filter_->start_at(given, observation.x, nullptr, filtered_);
+  } else {
+    filter_->start_near(given, hint_of(problem_, observation), filtered_);
+  }
+  if (observation.x) {
+    filter_->adopt(observation.x, observation.covariance, filtered_);
+  } else {
+    filter_->correct(given, observation.measurement, filtered_);
+  }
+  filter_->write(filtered_, now_.belief);
+  now_.conditions.disturbance = now_.belief.disturbance;
+}
+
 void StateEstimator::commit(const double* command) {
-  last_.known = EstimatorState::Known::kAll;
-  std::swap(last_.belief, now_);
-  std::copy_n(command, layout_.m, last_.command.data());
+  last_.known = Known::kAll;
+  last_.has_start = false;
+  std::swap(last_.estimate, now_);
+  std::swap(last_.filter, filtered_);
+  for (int j = 0; j < layout_.m; ++j) last_.command[j] = command[j];
 }
 
-void StateEstimator::reset(bool keeps_commands) {
-  using Known = EstimatorState::Known;
-  last_.known = std::min(last_.known, keeps_commands ? Known::kCommands : Known::kNothing);
+void StateEstimator::reset(bool has_guess, bool keeps_start) {
+  if (has_guess) {
+    last_.known = std::min(last_.known, filter_ ? Known::kAll : Known::kCommands);
+    return;
+  }
+  last_.known = Known::kNothing;
+  last_.has_start = last_.has_start && keeps_start;
+  assume_commands(problem_, nullptr, last_.command);
 }
 
-void StateEstimator::restore(const EstimatorState& state) {
-  require_size(state.belief.x, last_.belief.x.size(), "the estimator's x");
-  require_size(state.command, last_.command.size(), "the estimator's command");
-  last_.known = state.known;
-  last_.belief.x = state.belief.x;
-  last_.command = state.command;
-  take_over(state.belief.conditions, last_.belief.conditions);
+void StateEstimator::start_at(const double* x, const double* covariance) {
+  require(problem_.sensors().size() > 0, "a state to start from needs a problem with sensors");
+  require(x != nullptr, "state must not be null");
+  if (covariance) require_covariance(covariance, given_);
+  copy_finite(x, last_.start, "state");
+  copy_or_clear(covariance, last_.start_covariance);
+  last_.has_start = true;
+}
+
+Excitation StateEstimator::last_excitation() const {
+  return {last_.command.data(), last_.estimate.conditions.parameters.data()};
 }
 
 void StateEstimator::restore(const Plan& plan) {
   if (!plan.ok) return reset(false);
-  std::copy_n(plan.x.data(), layout_.states, now_.x.data());
+  take_over(plan.belief, now_.belief);
+  std::copy_n(plan.x.data(), layout_.states, now_.belief.x.data());
   now_.conditions = plan.conditions;
   commit(plan.u.data());
+  if (filter_) filter_->resume(last_excitation(), last_.estimate.belief, true, last_.filter);
+}
+
+bool StateEstimator::has_same_states(const StateEstimator& other) const {
+  const auto slots = [](const Layout& layout) {
+    std::vector<int> all;
+    for (const Drive& drive : layout.drives)
+      all.insert(all.end(), {drive.lag_slot, drive.drift_slot});
+    all.resize(std::size_t{2} * layout.m, -1);
+    return all;
+  };
+  return slots(layout_) == slots(other.layout_) &&
+         (!filter_ || (other.filter_ && layout_.remembered == other.layout_.remembered));
 }
 
 void StateEstimator::take_over_from(const StateEstimator& other) {
-  restore(other.last_);
-  Conditions& conditions = last_.belief.conditions;
+  const EstimatorState& known = other.last_;
+  last_.known = known.known;
+  last_.command = known.command;
+  last_.has_start = known.has_start && filter_;
+  last_.start = known.start;
+  last_.start_covariance = known.start_covariance;
+  Conditions& conditions = last_.estimate.conditions;
+  take_over(known.estimate.conditions, conditions);
+  take_over(known.estimate.belief, last_.estimate.belief);
   if (problem_.parameters().names != other.problem_.parameters().names)
     conditions.parameters = usual_.parameters;
-  if (!adapts_) conditions.noise_scale = usual_.noise_scale;
+  if (!adapts_ || filter_) conditions.noise_scale = usual_.noise_scale;
   for (int j = 0; j < layout_.c; ++j) {
     const auto remembers = [&](const Problem& each) {
       return each.noise().channels()[j].memory.kappa != 0;
     };
     if (remembers(problem_) && remembers(other.problem_)) continue;
-    conditions.disturbance[j] = 0;
+    conditions.disturbance[j] = last_.estimate.belief.disturbance[j] = 0;
     conditions.uncertainty[j] = usual_.uncertainty[j];
   }
-}
 
-void StateEstimator::shift_commands(const double* applied) {
-  const std::vector<double>& sent = last_.belief.conditions.commands;
-  std::copy(last_.belief.x.begin(), last_.belief.x.end(), z_.begin());
-  std::copy(sent.begin(), sent.end(), z_.begin() + layout_.states);
-  std::copy_n(applied, layout_.m, z_.begin() + layout_.n);
-  std::copy_n(z_.begin() + layout_.states + layout_.m, sent.size(),
-              now_.conditions.commands.begin());
-}
-
-void StateEstimator::learn_noise() {
-  const Noise& noise = problem_.noise();
-  Conditions& now = now_.conditions;
-  dynamics_.set_parameters(last_.belief.conditions.parameters.data());
-  const double* const found = find_noise();
-  channels_.evaluate(dynamics_.model_point(z_.data()), 1, 0,
-                     {variance_.data(), slopes_.data(), mean_.data(), slopes_.data()});
-  for (int j = 0; j < layout_.c; ++j) {
-    const double residual = found[j] - mean_[j];
-    const double deviation =
-        now.noise_scale[j] * std::sqrt(variance_[j] * noise.mixing()[j * (layout_.c + 1)]);
-    if (!std::isfinite(residual) || !(deviation > 0)) continue;
-    MemoryFilter filter{now.disturbance[j], now.uncertainty[j], now.innovation[j]};
-    const double innovation = filter.observe(noise.channels()[j].memory, residual, deviation);
-    now.disturbance[j] = noise.channels()[j].memory.kappa != 0 ? filter.estimate : 0;
-    now.uncertainty[j] = filter.uncertainty;
-    now.innovation[j] = filter.innovation;
-    if (adapts_) now.noise_scale[j] = adapted(now.noise_scale[j], innovation / deviation);
+  const bool is_alike = has_same_states(other);
+  if (!is_alike) settle_actuators(layout_, last_.command.data(), last_.estimate.belief);
+  if (!filter_ || last_.known != Known::kAll) return;
+  if (is_alike && layout_.sensors == other.layout_.sensors &&
+      last_.filter.tracks.size() == known.filter.tracks.size()) {
+    last_.filter.assign(known.filter);
+  } else {
+    filter_->resume(last_excitation(), known.estimate.belief, is_alike, last_.filter);
   }
-}
-
-double* StateEstimator::find_noise() {
-  dynamics_.step<baseline::kDynamic>(z_.data(), 0, next_.data());
-  std::copy_n(next_.data(), layout_.states, residual_.predicted());
-  if (residual_.map()) {
-    std::fill_n(residual_.map(), layout_.states * layout_.c, 0.0);
-    dynamics_.noise_map(dynamics_.model_point(z_.data()), 0, residual_.map());
-    return residual_.explain(now_.x.data());
-  }
-  double* const noise = residual_.explain(now_.x.data());
-  // When a quaternion is reported as its negative, so is all noise on it from now on.
-  for (const auto& quaternion : problem_.model().shape().quaternions) {
-    if (baseline::hemisphere(quaternion, now_.x.data(), next_.data()) > 0) continue;
-    for (const int i : quaternion) {
-      noise[i] = -noise[i];
-      now_.conditions.disturbance[i] = -now_.conditions.disturbance[i];
-    }
-  }
-  return noise;
 }
 
 }  // namespace d3roc::detail

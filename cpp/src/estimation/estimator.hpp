@@ -3,18 +3,18 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <vector>
 
 #include "d3roc/controller.hpp"
-#include "kernels/model/dynamics.hpp"
-#include "kernels/noise/noise_channels.hpp"
-#include "model/residual.hpp"
+#include "estimation/filter.hpp"
+#include "estimation/known_state.hpp"
 
 namespace d3roc::detail {
 
 /// All that a planner needs to know of the robot.
-struct Belief {
-  std::vector<double> x;
+struct Estimate {
+  Belief belief;
   Conditions conditions;
 };
 
@@ -23,8 +23,13 @@ struct EstimatorState {
   enum class Known : std::uint8_t { kNothing, kCommands, kAll };
 
   Known known = Known::kNothing;
-  Belief belief;
-  std::vector<double> command;  ///< sent on that belief
+  Estimate estimate;
+  std::vector<double> command;  ///< sent on that estimate
+  FilterState filter;
+  /// Where the filter is to start at the next reading, if `has_start`.
+  bool has_start = false;
+  std::vector<double> start = {};
+  std::vector<double> start_covariance = {};
 };
 
 class StateEstimator {
@@ -32,39 +37,40 @@ class StateEstimator {
   StateEstimator(const Problem& problem, bool adapts);
 
   /// Leaves no trace until `commit`, so a step that fails changes nothing.
-  const Belief& update(const StepInputs& inputs);
-  const Belief& belief() const { return now_; }
+  const Estimate& update(const Observation& observation);
   void commit(const double* command);
-  /// A new guess changes nothing of what the actuators were sent, and keeps the commands.
-  void reset(bool keeps_commands);
+  /// A new guess changes nothing of what the actuators were sent or the sensors read.
+  void reset(bool has_guess, bool keeps_start = false);
+  void start_at(const double* x, const double* covariance);
 
   const EstimatorState& state() const { return last_; }
-  /// The state may be of another problem of the same sizes.
-  void restore(const EstimatorState& state);
+  /// From a state of this same problem.
+  void restore(const EstimatorState& state) { last_ = state; }
   /// From what a plan of this problem assumed.
   void restore(const Plan& plan);
+  /// The other's problem has the same sizes.
   void take_over_from(const StateEstimator& other);
 
  private:
-  void shift_commands(const double* applied);
-  void learn_noise();
-  double* find_noise();
+  void check(const Observation& observation);
+  void follow_commands(const double* applied);
+  void follow_known_state(const Observation& observation);
+  void filter(const Observation& observation);
+  bool has_same_states(const StateEstimator& other) const;
+  Excitation last_excitation() const;
 
   const Problem& problem_;
   Layout layout_;
   bool adapts_;
   Conditions usual_;
+  KnownState known_state_;
+  std::unique_ptr<Filter> filter_;
   EstimatorState last_;
-  Belief now_;
-
-  baseline::Dynamics<double> dynamics_;
-  baseline::NoiseChannels<double> channels_;
-  Residual residual_;
+  Estimate now_;
+  FilterState filtered_;
+  Gaussian given_;         ///< to check a covariance
   std::vector<double> z_;  ///< of the last step
-  std::vector<double> next_;
-  std::vector<double> mean_;
-  std::vector<double> variance_;
-  std::vector<double> slopes_;
+  std::vector<double> acting_;
 };
 
 }  // namespace d3roc::detail

@@ -24,6 +24,13 @@ void require_finite(const double* values, std::size_t count, const char* name) {
   }
 }
 
+void require_readings(const double* values, std::size_t count, const char* name) {
+  if (std::any_of(values, values + count, [](double value) { return std::isinf(value); })) {
+    throw std::invalid_argument(std::string(name) +
+                                " holds infinity; a missing reading must be NaN");
+  }
+}
+
 const double* copy_finite(const double* values, std::vector<double>& copy, const char* name) {
   if (!values) return nullptr;
   require_finite(values, copy.size(), name);

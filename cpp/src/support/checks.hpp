@@ -12,6 +12,8 @@ void require(bool condition, const char* message);
 void require(bool condition, const std::string& message);
 void require_size(const std::vector<double>& values, std::size_t size, const char* name);
 void require_finite(const double* values, std::size_t count, const char* name);
+/// NaN stands for no reading.
+void require_readings(const double* values, std::size_t count, const char* name);
 /// For a caller's array, which may change before a step ends. Returns the copy; null for null.
 const double* copy_finite(const double* values, std::vector<double>& copy, const char* name);
 void require_positive(double value, const char* name);

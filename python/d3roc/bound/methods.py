@@ -5,14 +5,16 @@ from typing import Literal
 from d3roc import _checks
 from d3roc._checks import MAX_HORIZON
 from d3roc.bound.calibrated import calibrated_bound
+from d3roc.bound.innovations import innovation_bound
 from d3roc.bound.paper import paper_bound
-from d3roc.data import NoiseData
+from d3roc.data import NoiseData, Recording
+from d3roc.estimation.belief import Robot
 from d3roc.noise import KLBound, NoiseModel
 
 
 def kl_bound(
-    data: NoiseData,
-    noise: NoiseModel,
+    data: NoiseData | Recording,
+    noise: NoiseModel | Robot,
     *,
     horizon: int,
     method: Literal["calibrated", "paper"] = "calibrated",
@@ -24,7 +26,8 @@ def kl_bound(
 ) -> KLBound:
     """Bounds the KL divergence of the noise in `data` from `noise`, over `horizon` steps.
 
-    Data that the noise was not fitted on gives the more honest bound.
+    Data that the noise was not fitted on gives the more honest bound. Given a `Recording`, and for
+    `noise` a `Problem` with sensors, it bounds the divergence of the filter's whitened innovations.
 
     Args:
         method: "calibrated" removes the estimator's bias, does not depend on units, takes the
@@ -37,14 +40,20 @@ def kl_bound(
     """
     from threadpoolctl import threadpool_limits
 
-    _checks.instance(data, "data", NoiseData)
-    _checks.instance(noise, "noise", NoiseModel)
     _checks.choice(method, "method", ["calibrated", "paper"])
     horizon = _checks.whole(horizon, "horizon", 1, MAX_HORIZON)
     confidence = _checks.probability(confidence, "confidence")
     seed, k = _checks.seed_value(seed), _checks.whole(k, "k", 1, 1000)
     count = _checks.thread_count(threads)
     with threadpool_limits(1):
+        if isinstance(data, Recording):
+            if method == "paper" or isinstance(noise, NoiseModel):
+                raise ValueError(
+                    'a Recording needs a problem with sensors for noise, and method="calibrated"'
+                )
+            return innovation_bound(data, noise, horizon, confidence, seed, k, count)
+        _checks.instance(data, "data", NoiseData)
+        noise = _checks.instance(noise, "noise", NoiseModel)
         if method == "paper":
             if noise.has_memory:
                 raise ValueError('method="paper" is for white noise, and this noise has memory')

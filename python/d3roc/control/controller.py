@@ -18,6 +18,14 @@ from d3roc.control.plan import Plan, Status, to_plan
 from d3roc.control.problem import ParameterValues, Problem
 from d3roc.control.saving import save_controller
 from d3roc.control.solver import solver_settings
+from d3roc.estimation.estimator import (
+    Start,
+    checked_covariance,
+    checked_measurement,
+    checked_start,
+    sensors_of,
+)
+from d3roc.estimation.observability import warn_of_unseen_states
 from d3roc.noise import KLBound
 
 _FLOAT = np.dtype(float)
@@ -46,6 +54,7 @@ class Controller:
     """
 
     _guess: tuple[Array | None, Array | None] = None, None
+    _start: Start = None, None
     _adapt = False
     _seed = 0
     _margin: float | None = None
@@ -81,6 +90,8 @@ class Controller:
         self._search = None if is_bracket else CrossEntropy(seed)
         self._shape = (problem.model.n,)
         self._connect()
+        if problem.sensors is not None:
+            warn_of_unseen_states(problem.sensors, stacklevel=2)
 
     @property
     def problem(self) -> Problem:
@@ -92,18 +103,23 @@ class Controller:
 
     def step(
         self,
-        x: ArrayLike,
+        x: ArrayLike | None = None,
         *,
+        measurement: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
         reference: ArrayLike | None = None,
         u_reference: ArrayLike | None = None,
         applied: ArrayLike | None = None,
         parameters: ParameterValues | None = None,
     ) -> Plan:
-        """Plans from the state `x`. Check `plan.ok`, then apply `plan.u[0]`.
+        """Plans from the state `x`, or from a `measurement`. Check `plan.ok`, then apply `plan.u[0]`.
 
         A step that raises, or whose plan is not ok, leaves no trace.
 
         Args:
+            measurement: (k,), of the problem's sensors, with NaN for one that has nothing new. The
+                estimate is `plan.x[0]`, and `plan.belief` says more.
+            covariance: Of the error in `x`, if that comes from an estimator of your own.
             reference: A goal (n,) or a trajectory (horizon + 1, n), in place of the cost's goal.
             u_reference: A control (m,) or one for each stage, in place of the cost's `u_ref`. Give
                 the controls that the reference needs, or they count as cost.
@@ -111,7 +127,11 @@ class Controller:
                 first step it is by default the cost's `u_ref`.
             parameters: Values by name for this step, each one for all stages or one for each.
         """
-        if type(x) is not np.ndarray or x.shape != self._shape or x.dtype is not _FLOAT:
+        if (x is None) == (measurement is None):
+            raise TypeError("step needs either the state x or a measurement")
+        if measurement is not None:
+            measurement = checked_measurement(measurement, sensors_of(self._problem, "measurement"))
+        elif type(x) is not np.ndarray or x.shape != self._shape or x.dtype is not _FLOAT:
             x = _checks.shaped(x, "x", self._shape)
         if not self._lock.acquire(False):
             raise RuntimeError(_IN_USE)
@@ -125,6 +145,8 @@ class Controller:
                 else problem.stages.controls(u_reference, "u_reference"),
                 None if applied is None else _checks.shaped(applied, "applied", (problem.model.m,)),
                 None if parameters is None else problem.stages.parameters(parameters),
+                measurement,
+                None if covariance is None else checked_covariance(covariance, problem.model.n),
             )
             if search is None or self._bound == 0:
                 raw = native.step(*inputs)
@@ -133,7 +155,7 @@ class Controller:
             plan = to_plan(raw, problem)
             if self._keeps_history:
                 plan.history = History.from_rows(native.history())
-            if raw[-1] and self._warns_of_margin:
+            if raw[16] and self._warns_of_margin:
                 self._warns_of_margin = False
                 warnings.warn(_wide_margin(plan, self._bound, self._margin), stacklevel=2)
             if not (self._has_checked_model and plan.ok):
@@ -166,34 +188,52 @@ class Controller:
         finally:
             self._lock.release()
 
-    def reset(self, *, u_init: ArrayLike | None = None, x_init: ArrayLike | None = None) -> None:
+    def reset(
+        self,
+        *,
+        u_init: ArrayLike | None = None,
+        x_init: ArrayLike | None = None,
+        state: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+    ) -> None:
         """Forgets the warm start and the noise seen. Without a guess, it behaves as when it was
-        made. With one, the commands that were sent still count for `du_max` and the delay.
+        made. With one, the commands that were sent still count for `du_max` and the delay, and
+        the filter carries on.
 
         Args:
             u_init: Controls for the next step to start from, (horizon, m) or one for all stages.
             x_init: States for it to start near, (horizon + 1, n) or one for all. They need not be a
                 rollout.
+            state: Where the filter starts, before the next measurement. Without it, the filter finds
+                a start from the first measurements, and from the reference for what they leave open.
+            covariance: Of the error in `state`, as a matrix or a diagonal. Left out, it is zero.
         """
         guess = (
             self._problem.stages.controls(u_init, "u_init"),
             self._problem.stages.states(x_init, "x_init"),
         )
+        start = checked_start(state, covariance, self._problem.model.n)
         if not self._lock.acquire(False):
             raise RuntimeError(_IN_USE)
         try:
+            if start[0] is not None:
+                self._native.start_at(
+                    start[0], start[1]
+                )  # to refuse it before anything has changed
             self._native.reset(*guess)
-            self._guess = guess
+            if start[0] is not None:
+                self._native.start_at(start[0], start[1])
+            self._guess, self._start = guess, start
             if self._search is not None:
                 self._search.reset()
         finally:
             self._lock.release()
 
     def restart(self) -> None:
-        """For a new run: forgets all that `reset` does, but keeps the guess that it was given."""
-        u_init, x_init = self._guess
+        """For a new run: forgets all that `reset` does, but keeps what that was last given."""
+        (u_init, x_init), (state, covariance) = self._guess, self._start
         self.reset()  # with a guess, it would keep the last run's commands
-        self.reset(u_init=u_init, x_init=x_init)
+        self.reset(u_init=u_init, x_init=x_init, state=state, covariance=covariance)
 
     def save(self, path: PathLike) -> None:
         """Writes the problem and the settings, for `load_controller` in Python or in C++."""

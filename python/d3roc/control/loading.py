@@ -1,19 +1,20 @@
 """Loads a controller that `Controller.save` wrote."""
 
 import json
+import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from d3roc import _core
+from d3roc import _checks, _core
 from d3roc._files import PathLike, read_limited
 from d3roc.control.constraints import Constraint
 from d3roc.control.controller import Controller
 from d3roc.control.costs import Cost, _Sum
 from d3roc.control.problem import Problem
 from d3roc.control.regions import Obstacle
-from d3roc.models import Model
+from d3roc.models import Model, Sensors
 from d3roc.noise.model import _from_bytes
 
 MAX_BYTES = 2**28
@@ -38,6 +39,20 @@ class SavedModel(Model):
     def native(self) -> _core.Model:
         model: _core.Model = self._file.parts["model"]
         return model
+
+
+class SavedSensors(Sensors):
+    def __init__(self, file: _File, model: Model, names: list[str] | None) -> None:
+        own = file.parts["sensors"]
+        self._file, self.model, self.k, self.states = file, model, len(own.sigma), tuple(own.states)
+        self.names = _checks.names(names, "names", "y", self.k)
+        self.angles, self.quaternions = tuple(own.angles), tuple(map(tuple, own.quaternions))
+        self.sigma, self.every = self._sigma(own.sigma), tuple(own.every)
+        self.gate = None if math.isinf(own.gate) else own.gate
+
+    @cached_property
+    def _native_tapes(self) -> list[_core.Tape]:
+        return [self._file.parts["sensors"].value, self._file.parts["sensors"].jacobian]
 
 
 class SavedCost(Cost):
@@ -88,11 +103,28 @@ def _constraint(file: _File, names: dict[int, str]) -> Constraint:
     return _obstacle(first) if is_obstacle else SavedConstraint(file, names)
 
 
+def _actuators(own: _core.Actuators, model: Model) -> dict[str, Any]:
+    lags = np.multiply(own.lags, model.dt or 1.0)
+    parts = {
+        "lags": (lags, 0),
+        "drift": (own.drift, 0),
+        "gains": (own.gains, 1),
+        "offsets": (own.offsets, 0),
+    }
+    return {
+        name: part for name, (part, usual) in parts.items() if np.any(np.not_equal(part, usual))
+    }
+
+
 def _assemble(file: _File) -> Controller:
     parts = file.parts
     n, m, noise_size = parts["sizes"]
     about = json.loads(parts["description"] or "{}")
-    model = SavedModel(file, {**about.get("model", {}), "n": n, "m": m, "noise_size": noise_size})
+    # A file from C++ names no step, and has its lags in steps.
+    step = {"dt": 1.0} if any(parts["actuators"].lags) else {}
+    model = SavedModel(
+        file, {**step, **about.get("model", {}), "n": n, "m": m, "noise_size": noise_size}
+    )
     listed = about.get(
         "constraints", [(i, "a constraint") for i, _ in enumerate(parts["constraints"])]
     )
@@ -107,6 +139,8 @@ def _assemble(file: _File) -> Controller:
         constraints=[_constraint(file, names) for names in groups.values()],
         probability=[parts["constraints"][min(names)][1] or None for names in groups.values()]
         or None,
+        sensors=SavedSensors(file, model, about.get("sensors")) if parts["sensors"].sigma else None,
+        **_actuators(parts["actuators"], model),
         **parts["problem"],
     )
     search, seed = about.get("search", "bracket"), about.get("seed", 0)

@@ -11,6 +11,7 @@ from d3roc import _core
 from d3roc._checks import Array
 from d3roc.control.history import History
 from d3roc.control.problem import Problem
+from d3roc.estimation.belief import Belief, to_beliefs
 
 
 class Status(Enum):
@@ -94,6 +95,17 @@ class Plan:
     )
     probability: float | None = None
     history: History | None = field(default=None, repr=False)
+    # The belief and the outlook as the core gave them, and the belief once it is unpacked.
+    _sensing: Any = field(default=None, repr=False)
+    _belief: Belief | None = field(default=None, repr=False)
+
+    @property
+    def belief(self) -> Belief | None:
+        """What the filter made of this step's measurement; None for a state that was given plainly."""
+        problem = self._origin[0]
+        if self._belief is None and self._sensing is not None and problem is not None:
+            self._belief = to_beliefs(self._sensing[0], problem)[0]
+        return self._belief
 
     @property
     def disturbance(self) -> Array:
@@ -102,13 +114,21 @@ class Plan:
 
     @property
     def covariance(self) -> Array:
-        """(N + 1, n, n): of the state under this policy. It is worked out when first asked for."""
+        """(N + 1, n, n): of the true state under this policy, the estimate's error included.
+
+        It is worked out when first asked for.
+        """
         return self._forecast()[1]
 
     @property
     def noise_scale(self) -> Array:
-        """(c,): the noise's standard deviations as multiples of the fitted; 1 without `adapt`."""
+        """(c,): the noise's standard deviations as multiples of the fitted; 1 without `adapt`.
+
+        With a filter it is (k,), for each sensor's innovations.
+        """
         problem, inner, _ = self._origin
+        if (belief := self.belief) is not None and belief.scale.size:
+            return belief.scale.copy() if self._sensing[4] else np.ones(belief.scale.size)
         size = self.disturbance.shape[1] if problem is None else problem.noise.size
         return np.ones(size) if inner is None else inner[size : 2 * size].copy()
 
@@ -145,13 +165,18 @@ class Plan:
             self._origin[1],
             self.probability,
             False,
+            self._sensing,
         )
 
     def __getstate__(self) -> tuple[None, dict[str, Any]]:
         # The problem stays behind, since it may hold functions that do not pickle.
         state = {each.name: getattr(self, each.name) for each in fields(self)}
         problem, inner, forecast = self._origin
-        return None, {**state, "_origin": (None, inner, self._forecast() if problem else forecast)}
+        return None, {
+            **state,
+            "_belief": self.belief,
+            "_origin": (None, inner, self._forecast() if problem else forecast),
+        }
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         for each in fields(self):
@@ -181,6 +206,7 @@ def to_plan(raw: "_core.RawPlan", problem: Problem | None = None) -> Plan:
         inner,
         probability,
         _,
+        sensing,
     ) = raw
     breach = (
         None
@@ -203,4 +229,6 @@ def to_plan(raw: "_core.RawPlan", problem: Problem | None = None) -> Plan:
         breach,
         (problem, inner, None),
         probability,
+        None,
+        sensing,
     )

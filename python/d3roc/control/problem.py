@@ -13,9 +13,9 @@ from d3roc._checks import MAX_HORIZON, Array
 from d3roc.control.constraints import Constraint
 from d3roc.control.costs import Cost, _Sum
 from d3roc.control.regions import Obstacle
-from d3roc.control.stages import ParameterValues as ParameterValues
-from d3roc.control.stages import Stages
-from d3roc.models import Model
+from d3roc.models import Model, Sensors
+from d3roc.models.stages import ParameterValues as ParameterValues
+from d3roc.models.stages import Stages
 from d3roc.noise import NoiseModel
 
 
@@ -31,12 +31,23 @@ class Problem(_checks.Frozen):
         constraints: `StateLimits`, `Obstacle` and `SymbolicConstraint`, which are hard here.
         probability: With which a constraint must hold at each stage: one number, or one for each
             constraint. Left out, or None for one of them, it binds the path without noise.
+        sensors: For `step(measurement=)`. Plans are then for the filter's estimate.
+        lags: One number, or one for each control: its actuator's first-order lag, in seconds.
+        drift: Likewise: the standard deviation of the change in a step of an offset on the control.
+            The controller estimates that offset, which gives it integral action.
+        gains, offsets: Likewise: the model gets gain × the lagged command + offset. Costs, limits,
+            constraints and the noise read the command itself.
     """
 
     du_max: Array | None = None
     delay_steps = 0
     constraints: tuple[Constraint, ...] = ()
     probability: tuple[float | None, ...] = ()
+    sensors: Sensors | None = None
+    lags: Array | None = None
+    drift: Array | None = None
+    gains: Array | None = None
+    offsets: Array | None = None
 
     def __init__(
         self,
@@ -51,6 +62,11 @@ class Problem(_checks.Frozen):
         delay_steps: int = 0,
         constraints: Sequence[Constraint] = (),
         probability: float | Sequence[float | None] | None = None,
+        sensors: Sensors | None = None,
+        lags: ArrayLike | None = None,
+        drift: ArrayLike | None = None,
+        gains: ArrayLike | None = None,
+        offsets: ArrayLike | None = None,
     ) -> None:
         self.model = _checks.instance(model, "model", Model)
         self.cost = _checks.instance(cost, "cost", Cost)
@@ -62,6 +78,11 @@ class Problem(_checks.Frozen):
         self.delay_steps = _checks.whole(delay_steps, "delay_steps", 0, self.horizon - 1)
         self.constraints = _constraint_list(constraints)
         self.probability = _probabilities(probability, len(self.constraints))
+        self.sensors = None if sensors is None else _sensors_for(model, sensors)
+        self.lags, self.drift = self._each(lags, "lags"), self._each(drift, "drift")
+        self.gains, self.offsets = self._each(gains, "gains"), self._each(offsets, "offsets")
+        if self.lags is not None and self.lags.any() and model.dt is None:
+            raise ValueError("lags are in seconds, so the model needs a dt")
         for obstacle in (each for each in self.obstacles if each.moves):
             _checks.shaped(obstacle.center, "center", (self.horizon + 1, len(obstacle.states)))
         noise.check_model(model)
@@ -145,7 +166,8 @@ class Problem(_checks.Frozen):
 
     def __repr__(self) -> str:
         count = f", {len(self.constraints)} constraint(s)" if self.constraints else ""
-        return f"<Problem: horizon {self.horizon}{count}, {self.model!r}, {self.noise!r}>"
+        sensors = f", {self.sensors!r}" if self.sensors else ""
+        return f"<Problem: horizon {self.horizon}{count}, {self.model!r}, {self.noise!r}{sensors}>"
 
     @cached_property
     def native(self) -> _core.Problem:
@@ -159,9 +181,17 @@ class Problem(_checks.Frozen):
         rates = [] if self.du_max is None else self.du_max.tolist()
         options = _core.ProblemOptions(constraints, rates, self.delay_steps)
         limits = self.u_min.tolist(), self.u_max.tolist()
-        return _core.Problem(
+        native = _core.Problem(
             self.model.native, cost, self.noise.native, self.horizon, *limits, options
         )
+        lags = None if self.lags is None else self.lags / (self.model.dt or 1.0)
+        parts: list[list[float]] = [
+            [] if part is None else part.tolist()
+            for part in (lags, self.drift, self.gains, self.offsets)
+        ]
+        if any(parts):
+            native = native.with_actuators(_core.Actuators(*parts))
+        return native if self.sensors is None else native.with_sensors(self.sensors.native)
 
     @cached_property
     def constraint_names(self) -> list[tuple[int, str]]:
@@ -176,6 +206,11 @@ class Problem(_checks.Frozen):
     def stages(self) -> Stages:
         return Stages(self.model.n, self.model.m, self.horizon, self.native.parameters)
 
+    def _each(self, value: ArrayLike | None, name: str) -> Array | None:
+        if value is None:
+            return None
+        return np.broadcast_to(_checks.shaped(value, name, (self.model.m,), ()), self.model.m)
+
     def _path(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
         controls = np.atleast_2d(_checks.rows(u, "u", self.model.m))
         return _checks.shaped(x, "x", (len(controls) + 1, self.model.n)), controls
@@ -186,6 +221,13 @@ class Problem(_checks.Frozen):
 
 
 _ARGUMENTS = tuple(inspect.signature(Problem).parameters)
+
+
+def _sensors_for(model: Model, sensors: Sensors) -> Sensors:
+    own = _checks.instance(sensors, "sensors", Sensors).model
+    if (own.n, own.m) != (model.n, model.m):
+        raise ValueError("sensors were made for a model with other state or control sizes")
+    return sensors if own is model else sensors.replace(model=model)
 
 
 def _constraint_list(constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:

@@ -33,5 +33,7 @@ def save_controller(
         "search": search,
         "seed": seed,
     }
+    if problem.sensors is not None:
+        description["sensors"] = problem.sensors.names
     text = json.dumps(description, default=list)
     write_atomically(Path(path), _core.encode_controller(problem.native, settings, text))

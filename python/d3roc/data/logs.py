@@ -1,23 +1,25 @@
-"""From a robot's logs to the noise in them."""
+"""From a robot's logs to recordings, and to the noise in them."""
 
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal, Union
+from typing import TYPE_CHECKING, Any, Literal, Union
 
 from d3roc import _checks
 from d3roc._files import PathLike
 from d3roc.data.faults import delay as delays
+from d3roc.data.faults.spikes import cleaned
 from d3roc.data.faults.transitions import Transitions
 from d3roc.data.noise_data import NoiseData
 from d3roc.data.recording import Provenance, Recording, join
 from d3roc.data.warning import LogWarning
-from d3roc.models import Model
+from d3roc.models import Model, Sensors
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from d3roc.data.reader import Reader
     from d3roc.data.signals.run import Run
 
 Log = Union[PathLike, "pd.DataFrame"]
@@ -67,38 +69,12 @@ def read_log(
         outliers: "keep" keeps even the transitions that no motion could explain.
         clock: Which of a bag's two clocks to use.
     """
-    import pandas as pd
-
-    from d3roc.data.reader import Reader
-    from d3roc.data.signals.clock import UNITS
-
     _checks.instance(model, "model", Model)
-    if time is not None and model.dt is None:
-        raise ValueError("the model has no dt to resample to: give it dt=, or pass time=None")
-    if isinstance(delay, str):
-        _checks.choice(delay, "delay", ["auto"])
-    elif delay is not None:
-        delay = _checks.number(delay, "delay", zero=True)
-    _checks.choice(outliers, "outliers", ["drop", "keep"])
-    if max_standstill is not None:
-        _checks.number(max_standstill, "max_standstill")
+    delay = _check_faults(delay, outliers, max_standstill)
     keys = _columns(state, "state", model.state_names)
     keys += _columns(control, "control", model.control_names)
-    reader = Reader(
-        model,
-        time,
-        keys,
-        None if time_unit is None else _checks.choice(time_unit, "time_unit", list(UNITS)),
-        None if max_gap is None else _checks.number(max_gap, "max_gap"),
-        None if decimal is None else _checks.choice(decimal, "decimal", [".", ","]),
-        encoding,
-        _checks.choice(clock, "clock", ["auto", "header", "recorder"]),
-    )
-    is_single = isinstance(paths, str | os.PathLike | pd.DataFrame | Mapping)
-    logs = paths if isinstance(paths, Iterable) and not is_single else [paths]
-    runs = [reader.read(log, number) for number, log in enumerate(logs)]
-    if not runs:
-        raise ValueError("paths is empty")
+    reader = _reader(model, time, keys, time_unit, max_gap, decimal, encoding, clock)
+    runs = [reader.read(log, number) for number, log in enumerate(_listed(paths))]
     recording = _record(
         runs, model, delay, max_standstill, Provenance(names=keys, notes=reader.notes)
     )
@@ -108,6 +84,108 @@ def read_log(
     for message in data.warnings:
         warnings.warn(message, LogWarning, stacklevel=2)
     return data
+
+
+def read_recording(
+    paths: Log | Mapping[str, Log] | Iterable[Log | Mapping[str, Log]],
+    sensors: Sensors,
+    *,
+    time: Time | Mapping[str, Time] = "t",
+    measurement: Sequence[str] | None = None,
+    control: Sequence[str] | None = None,
+    time_unit: Literal["s", "ms", "us", "ns"] | None = None,
+    max_gap: float | None = None,
+    max_standstill: float | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    delay: float | Literal["auto"] | None = None,
+    outliers: Literal["drop", "keep"] = "drop",
+    clock: Literal["auto", "header", "recorder"] = "auto",
+) -> Recording:
+    """Reads what sensors measured, with a row for each step of their model.
+
+    A row has each sensor's nearest reading, or NaN: none is interpolated or used twice. Angles and
+    quaternions are made continuous. The sources and the other options are those of `read_log`.
+
+    Args:
+        measurement: Columns or paths, in the sensors' order and units; by default their names.
+        max_gap: Seconds without a reading that keep their rows; by default ten. A longer gap, or
+            one in the commands, is a break.
+        max_standstill: By default none is left out, since it shows the sensors' own noise.
+        delay: Seconds by which to shift the commands. Left out, they are as they were sent, and
+            `identify` finds a delay. "auto" is for sensors of all the states.
+        outliers: "keep" keeps even a reading that leaps far out and straight back.
+    """
+    model = _checks.instance(sensors, "sensors", Sensors).model
+    delay, dt = _check_faults(delay, outliers, max_standstill), model.dt or 1.0
+    if delay == "auto" and sensors.states != tuple(range(model.n)):
+        raise ValueError('delay="auto" needs sensors of all the states: leave it to `identify`')
+    keys = _columns(measurement, "measurement", sensors.names)
+    keys += _columns(control, "control", model.control_names)
+    reader = _reader(model, time, keys, time_unit, max_gap, decimal, encoding, clock)
+    runs = [reader.read_sensors(log, number, sensors) for number, log in enumerate(_listed(paths))]
+    known = Provenance(names=keys, notes=reader.notes)
+    if isinstance(delay, str):
+        found = _record(runs, model, delay, max_standstill, known)
+        delay, known = found.delay, replace(known, notes=found.notes)
+    still_steps = None if max_standstill is None else max(round(max_standstill / dt), 1)
+    parts = [
+        cleaned(run.record(delay or 0.0, to_the_end=True), keys, outliers == "drop", still_steps)
+        for run in runs
+    ]
+    recording = join(
+        parts, replace(known, warnings=[each for part in parts for each in part.warnings])
+    )
+    for message in recording.warnings:
+        warnings.warn(message, LogWarning, stacklevel=2)
+    return recording
+
+
+def _check_faults(delay: Any, outliers: str, max_standstill: float | None) -> Any:
+    """Returns the delay."""
+    _checks.choice(outliers, "outliers", ["drop", "keep"])
+    if max_standstill is not None:
+        _checks.number(max_standstill, "max_standstill")
+    if isinstance(delay, str):
+        return _checks.choice(delay, "delay", ["auto"])
+    return None if delay is None else _checks.number(delay, "delay", zero=True)
+
+
+def _reader(
+    model: Model,
+    time: object,
+    keys: list[str],
+    time_unit: str | None,
+    max_gap: float | None,
+    decimal: str | None,
+    encoding: str | None,
+    clock: str,
+) -> "Reader":
+    from d3roc.data.reader import Reader
+    from d3roc.data.signals.clock import UNITS
+
+    if time is not None and model.dt is None:
+        raise ValueError("the model has no dt to resample to: give it dt=, or pass time=None")
+    return Reader(
+        model,
+        time,
+        keys,
+        None if time_unit is None else _checks.choice(time_unit, "time_unit", list(UNITS)),
+        None if max_gap is None else _checks.number(max_gap, "max_gap"),
+        None if decimal is None else _checks.choice(decimal, "decimal", [".", ","]),
+        encoding,
+        _checks.choice(clock, "clock", ["auto", "header", "recorder"]),
+    )
+
+
+def _listed(paths: object) -> list[object]:
+    import pandas as pd
+
+    is_single = isinstance(paths, str | os.PathLike | pd.DataFrame | Mapping)
+    logs = list(paths) if isinstance(paths, Iterable) and not is_single else [paths]
+    if not logs:
+        raise ValueError("paths is empty")
+    return logs
 
 
 def _columns(names: Sequence[str] | None, argument: str, default: Sequence[str]) -> list[str]:

@@ -13,10 +13,14 @@ from d3roc.data.formats.names import below, missing
 from d3roc.data.formats.table import Query, Table
 from d3roc.data.signals import streams
 from d3roc.data.signals.clock import COARSEST
+from d3roc.data.signals.placement import place
 from d3roc.data.signals.resample import Control, resample
 from d3roc.data.signals.run import Run
 from d3roc.data.signals.samples import make_signals
-from d3roc.models import Model
+from d3roc.models import Model, Sensors
+
+# Seconds without a reading, up to which a filter is left to bridge the gap.
+LONGEST_OUTAGE = 10.0
 
 
 @dataclass(frozen=True)
@@ -32,12 +36,9 @@ class Reader:
     notes: list[str] = field(default_factory=list)
 
     def read(self, log: object, number: int) -> Run:
-        model, dt, keys = self.model, self.model.dt or 1.0, list(dict.fromkeys(self.keys))
-        if isinstance(log, Mapping):
-            tables = self._open_several(log, keys, number)
-        else:
-            tables = self._open(log, keys, self.time, f"DataFrame {number}")
-        parsed = [streams.parse(table, self.time_unit, self.decimal, dt) for table in tables]
+        """Of the states, which are interpolated."""
+        model, dt = self.model, self.model.dt or 1.0
+        parsed = self._parse(log, number)
         self.notes.extend(streams.synchronize(parsed, self.keys[: model.n], dt, self.clock))
 
         dropped: Counter[str] = Counter()
@@ -46,6 +47,32 @@ class Reader:
         grid = resample(signals[: model.n], dt, self.max_gap, dropped)
         commands = [Control(signal, dt) for signal in signals[model.n :]]
         return Run(grid, commands, dropped)
+
+    def read_sensors(self, log: object, number: int, sensors: Sensors) -> Run:
+        dt, keys, parsed = self.model.dt or 1.0, self.keys[: sensors.k], self._parse(log, number)
+        # A slow sensor's stream says little of its time's unit, so the quickest one decides it.
+        quickest = max((s for s in parsed if set(keys) & set(s.values)), key=lambda s: len(s.ticks))
+        paced = [key for key in keys if key in quickest.values]
+        coarsest = dt if quickest.unit is None else max(dt, LONGEST_OUTAGE)
+        self.notes.extend(streams.synchronize(parsed, paced, coarsest, self.clock))
+
+        dropped: Counter[str] = Counter()
+        bridge = max(LONGEST_OUTAGE, 2 * dt) if self.max_gap is None else self.max_gap
+        signals = make_signals(
+            parsed, self.keys, sensors, COARSEST * dt, 10 * bridge + 10 * dt, dropped
+        )
+        del dropped["missing cells"]  # they are kept, as NaN
+        grid, notes = place(dict(zip(sensors.names, signals, strict=False)), dt, bridge, dropped)
+        self.notes.extend(notes)
+        return Run(grid, [Control(signal, dt) for signal in signals[sensors.k :]], dropped)
+
+    def _parse(self, log: object, number: int) -> list[streams.Stream]:
+        dt, keys = self.model.dt or 1.0, list(dict.fromkeys(self.keys))
+        if isinstance(log, Mapping):
+            tables = self._open_several(log, keys, number)
+        else:
+            tables = self._open(log, keys, self.time, f"DataFrame {number}")
+        return [streams.parse(table, self.time_unit, self.decimal, dt) for table in tables]
 
     def _open(self, log: object, keys: list[str], time: object, label: str) -> list[Table]:
         if not isinstance(log, str | os.PathLike | pd.DataFrame):

@@ -1,7 +1,7 @@
 """One closed loop. A run depends on its number alone, never on where it is computed."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 from d3roc import _checks
 from d3roc._checks import Array
 from d3roc.control.controller import Controller
+from d3roc.control.problem import Problem
 from d3roc.data import NoiseData
+from d3roc.evaluation.hardware import Hardware
 from d3roc.evaluation.worst_case import WorstCase
-from d3roc.models import Model
+from d3roc.models import Model, Sensors
 from d3roc.noise import NoiseModel
 
 NoiseFunction = Callable[[Array, Array, np.random.Generator], ArrayLike]
@@ -48,6 +50,8 @@ class Task:
     u_reference: Array | None = None
     parameters: dict[str, Array] = field(default_factory=dict)
     first_command: Array | None = None  # what was sent before the first step
+    actuators: Problem | None = None  # has the true ones
+    sensors: Sensors | None = None  # the true ones, if not each controller's own
 
     def blank_run(self, controller: Controller, x0: Array, failure: str | None = None) -> Run:
         x = np.full((self.steps + 1, self.plant.n), np.nan)
@@ -59,13 +63,22 @@ class Task:
         )
 
     def drive(
-        self, controller: Controller, x0: Array, draw: Draw, is_abandoned: Callable[[], bool]
+        self,
+        controller: Controller,
+        x0: Array,
+        draw: Draw,
+        is_abandoned: Callable[[], bool],
+        seed: Sequence[int] = (0,),
     ) -> Run:
         """From the controller's first guess, if any. It is left as `reset` leaves it."""
         run, t, problem, plant = self.blank_run(controller, x0), 0, controller.problem, self.plant
         has_traffic = any(obstacle.moves for obstacle in problem.obstacles)
         sent = np.vstack(
             [problem.native.assumed_commands(self.delay_steps, self.first_command), run.u]
+        )
+        sensors = problem.sensors and (self.sensors or problem.sensors)
+        hardware = Hardware(
+            self.actuators, sensors, problem.native.assumed_commands(1, self.first_command)[0], seed
         )
         try:
             controller.restart()
@@ -77,8 +90,10 @@ class Task:
                 x = run.x[t]
                 reference, u_reference, parameters = self._window(controller, t, problem.horizon)
                 applied = self.first_command if t == 0 else None
+                measurement = hardware.measure(t, x)
                 plan = controller.step(
-                    x,
+                    x if measurement is None else None,
+                    measurement=measurement,
                     reference=reference,
                     u_reference=u_reference,
                     parameters=parameters,
@@ -91,7 +106,7 @@ class Task:
                 u = sent[t]
                 w = _checks.shaped(draw(t, x.copy(), u.copy()), "the noise", (plant.noise_size,))
                 shock = w if plant.noise_frame == "world" else plant.noise_map(x, u) @ w
-                run.x[t + 1] = plant.step(x, u) + shock
+                run.x[t + 1] = plant.step(x, hardware.actuate(u)) + shock
             reference, u_reference, parameters = self._window(controller, 0, self.steps)
             costs = problem.stage_costs(
                 run.x, run.u, reference=reference, u_reference=u_reference, parameters=parameters
@@ -145,6 +160,7 @@ class Scenario:
                     self.starts[number],
                     self._noise_of_run(number),
                     lambda: self.is_abandoned,
+                    (self.seed, number),
                 )
                 for name, controller in controllers.items()
             }

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from d3roc import _checks
 from d3roc._checks import Array
 from d3roc.control.controller import Controller
+from d3roc.control.problem import Problem
 from d3roc.data import NoiseData
 from d3roc.evaluation.closed_loop import NoiseSource, Run, Scenario, Task
 from d3roc.evaluation.results import Evaluation, Runs
@@ -35,6 +36,7 @@ def evaluate(
     u_reference: ArrayLike | None = None,
     parameters: Mapping[str, ArrayLike] | None = None,
     delay_steps: int | None = None,
+    hardware: Problem | None = None,
     seed: int = 0,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -44,7 +46,8 @@ def evaluate(
 
     The results do not depend on `workers` or `executor`, unless a controller has a deadline. A run
     that fails is reported in the result's `failures`, and costs no other run. A first guess that
-    was given to `reset` starts every run. Obstacles move on along their paths.
+    was given to `reset` starts every run. Obstacles move on along their paths. A controller with
+    sensors gets only their simulated readings, and is scored on the true state.
 
     Args:
         x0: (n,), or (runs, n).
@@ -56,6 +59,8 @@ def evaluate(
         u_reference: Likewise for the controls.
         parameters: Likewise, by name. The controllers are told them; the plant keeps its own.
         delay_steps: The plant's; by default that of the first controller's problem.
+        hardware: A problem whose lags, drift, gains, offsets and sensors are the true ones. By
+            default the actuators are the first controller's, and each has its own sensors.
         workers: Local processes; by default one for each core. With 1, no process is started.
         executor: Runs the loops instead, as Dask's `Client.get_executor()` does.
         progress: Called with the number of runs that have just finished.
@@ -88,6 +93,14 @@ def evaluate(
             parameters or {}
         ),
     )
+    task.actuators = (
+        problems[0] if hardware is None else _checks.instance(hardware, "hardware", Problem)
+    )
+    task.sensors = None if hardware is None else hardware.sensors
+    if (task.actuators.model.n, task.actuators.model.m) != (plant.n, plant.m):
+        raise ValueError("hardware must be for a model of the plant's state and control sizes")
+    if task.sensors and any(each.sensors and each.sensors.k != task.sensors.k for each in problems):
+        raise ValueError(f"hardware has {task.sensors.k} sensors, and so must the controllers")
     scenario = Scenario(
         {str(name): controller for name, controller in controllers.items()},
         task,
@@ -120,6 +133,10 @@ def require_same_noise(data: NoiseData, plant: Model, name: str) -> None:
 
 def _checked_noise(noise: NoiseSource, plant: Model, steps: int) -> NoiseSource:
     if isinstance(noise, WorstCase):
+        if noise.is_of_innovations:
+            raise ValueError(
+                "noise is the worst case of a filter's innovations, which no plant takes"
+            )
         horizon, size = noise.mean.shape
         if steps > horizon:
             raise ValueError(f"steps must be at most {horizon}, the horizon of the worst case")

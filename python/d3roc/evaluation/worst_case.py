@@ -27,6 +27,8 @@ class WorstCase:
         kl_divergence: From the reference. Below the bound only if no noise can raise the cost.
         expected_cost: Of the plan's policy under this noise.
         theta: The tilt: this density is the reference's times exp(θ J), normalised.
+        is_of_innovations: For a plan from a filter. The noise is then its whitened innovations,
+            with a column for each sensor.
     """
 
     mean: Array = field(repr=False)
@@ -34,6 +36,7 @@ class WorstCase:
     kl_divergence: float
     expected_cost: float
     theta: float
+    is_of_innovations: bool = False
 
     @property
     def covariance(self) -> Array:
@@ -78,13 +81,18 @@ def worst_case_noise(
     theta = _find_tilt(spectrum, gradient, bound)
     variance, shift, divergence = _tilt(theta, spectrum, gradient)
 
-    bias, to_noise = local["noise_mean"], _noise_of_shocks(noise, local["noise_root"]) @ axes
+    has_filter = plan.belief is not None and plan.belief.scale.size > 0
+    if has_filter:
+        bias, to_noise = np.zeros((horizon, len(axes) // horizon)), axes
+    else:
+        bias, to_noise = local["noise_mean"], _noise_of_shocks(noise, local["noise_root"]) @ axes
     return WorstCase(
         bias + (to_noise @ shift).reshape(bias.shape),
         to_noise * np.sqrt(variance),
         divergence,
         float(local["cost"] + gradient @ shift + spectrum @ (variance + shift**2) / 2),
         theta,
+        has_filter,
     )
 
 

@@ -4,6 +4,7 @@ from d3roc.models.base import Model
 from d3roc.models.builtin import Car, Linear, Unicycle
 from d3roc.models.callback import CallbackModel, ModelFunction
 from d3roc.models.integration import Integrator, State, check_integrator, integrate
+from d3roc.models.sensors import Sensors
 from d3roc.models.symbolic import SymbolicModel
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "Linear",
     "Model",
     "ModelFunction",
+    "Sensors",
     "State",
     "SymbolicModel",
     "Unicycle",

@@ -47,12 +47,12 @@ class Model(_checks.Frozen):
         self.n = _checks.whole(n, "n", 1, 1000)
         self.m = _checks.whole(m, "m", 1, 1000)
         self.dt = None if dt is None else _checks.number(dt, "dt")
-        self.state_names = _names(state_names, "state_names", "x", self.n)
-        self.control_names = _names(control_names, "control_names", "u", self.m)
+        self.state_names = _checks.names(state_names, "state_names", "x", self.n)
+        self.control_names = _checks.names(control_names, "control_names", "u", self.m)
         if len({*self.state_names, *self.control_names}) < self.n + self.m:
             raise ValueError("state_names and control_names must all differ")
         self.angles = _checks.positions(angles, "angles", self.state_names, self.n)
-        self.quaternions = self._locate_quaternions(quaternions)
+        self.quaternions = locate_quaternions(quaternions, self.state_names, self.angles)
         self.noise_frame = noise_frame
         self.noise_size = (
             self.n if noise_size is None else _checks.whole(noise_size, "noise_size", 1, self.n)
@@ -129,20 +129,6 @@ class Model(_checks.Frozen):
         columns = 0 if self.noise_frame == "world" else self.noise_size
         return _core.ModelShape(self.n, self.m, columns, self.angles, self.quaternions)
 
-    def _locate_quaternions(self, quaternions: Quaternions) -> tuple[tuple[int, ...], ...]:
-        form = 'quaternions must hold lists of four states, such as [["qw", "qx", "qy", "qz"]]'
-        try:
-            groups = [list(group) for group in quaternions if not isinstance(group, str)]
-        except TypeError:
-            raise ValueError(form) from None
-        if len(groups) != len(quaternions) or any(len(group) != 4 for group in groups):
-            raise ValueError(form)
-        keys = [key for group in groups for key in group]
-        found = _checks.positions(keys, "quaternions", self.state_names, self.n)
-        if set(found) & set(self.angles):
-            raise ValueError("quaternions and angles must not share a state")
-        return tuple(found[first : first + 4] for first in range(0, len(found), 4))
-
     def _points(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
         states, controls = _checks.rows(x, "x", self.n), _checks.rows(u, "u", self.m)
         if states.shape[:-1] != controls.shape[:-1]:
@@ -150,9 +136,18 @@ class Model(_checks.Frozen):
         return states, controls
 
 
-def _names(names: Sequence[str] | None, argument: str, prefix: str, size: int) -> tuple[str, ...]:
-    if names is None:
-        return tuple(f"{prefix}{i}" for i in range(size))
-    if isinstance(names, str) or len(names) != size or not all(isinstance(n, str) for n in names):
-        raise ValueError(f"{argument} must be a list of {size} names, not {names!r}")
-    return tuple(names)
+def locate_quaternions(
+    quaternions: Quaternions, names: Sequence[str], angles: Sequence[int]
+) -> tuple[tuple[int, ...], ...]:
+    form = 'quaternions must hold lists of four states, such as [["qw", "qx", "qy", "qz"]]'
+    try:
+        groups = [list(group) for group in quaternions if not isinstance(group, str)]
+    except TypeError:
+        raise ValueError(form) from None
+    if len(groups) != len(quaternions) or any(len(group) != 4 for group in groups):
+        raise ValueError(form)
+    keys = [key for group in groups for key in group]
+    found = _checks.positions(keys, "quaternions", names, len(names))
+    if set(found) & set(angles):
+        raise ValueError("quaternions and angles must not share a state")
+    return tuple(found[first : first + 4] for first in range(0, len(found), 4))

@@ -231,13 +231,34 @@ class NoiseModel:
 
 
 class StationaryNoise(NoiseModel):
-    """Noise of a given covariance `W`, a diagonal or a matrix, which may be singular."""
+    """Noise of a given covariance `W`, a diagonal or a matrix, which may be singular.
 
-    def __init__(self, W: ArrayLike, *, mean: ArrayLike | None = None) -> None:
+    `rho` and `kappa` give it memory, as `NoiseModel` describes. Each is one number, or one for each
+    component.
+    """
+
+    def __init__(
+        self,
+        W: ArrayLike,
+        *,
+        mean: ArrayLike | None = None,
+        rho: ArrayLike = 0.0,
+        kappa: ArrayLike = 0.0,
+    ) -> None:
         matrix = _checks.square(W, "W")
-        bias = [] if mean is None else _checks.shaped(mean, "mean", (len(matrix),)).tolist()
-        labels = _core.NoiseLabels(0, 0, [], "", 0.0)
-        super().__init__(_core.Noise.stationary(len(matrix), matrix.ravel().tolist(), bias, labels))
+        size, labels = len(matrix), _core.NoiseLabels(0, 0, [], "", 0.0)
+        bias = [] if mean is None else _checks.shaped(mean, "mean", (size,)).tolist()
+        native = _core.Noise.stationary(size, matrix.ravel().tolist(), bias, labels)
+        rho, kappa = (
+            np.broadcast_to(_checks.shaped(value, name, (size,), ()), size)
+            for name, value in [("rho", rho), ("kappa", kappa)]
+        )
+        if rho.any() or kappa.any():
+            channels = [
+                each.with_memory(rho[j], kappa[j]) for j, each in enumerate(native.channels)
+            ]
+            native = _core.Noise(channels, native.mixing, labels)
+        super().__init__(native)
 
 
 def wrap_native(native: _core.Noise) -> NoiseModel:

@@ -2,6 +2,7 @@
 // corrections that bring a trial back onto them.
 #pragma once
 
+#include "kernels/constraints/allowance.hpp"
 #include "kernels/constraints/step_program.hpp"
 #include "kernels/ddp/ddp.hpp"
 
@@ -17,6 +18,7 @@ class ConstrainedStep final : public LagrangianTerms<double> {
         terms_(w.problem, w.layout),
         rows_(terms_.rows()),
         penalty_(w, setup, terms_),
+        allowance_(w, rows_),
         program_(w, *passes_, penalty_, rows_),
         nominal_(w.horizon, rows_, w.n + w.m),
         trial_(w.horizon, rows_, w.n + w.m),
@@ -34,7 +36,10 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   bool is_broken() const { return is_broken_; }
 
   /// For the first iterate. Returns whether the constraints are finite there.
-  bool begin() {
+  bool begin(const detail::Request& request) {
+    allowance_.begin(request.supervision.step);
+    // The spread of a guess says nothing of which way is safe, and would only send the robot off.
+    penalty_.waive_margins(request.task.belief->is_guess);
     terms_.assume(w_.horizon, w_.parameters_at(0));
     programs_ = 0;
     value_ = 0;
@@ -48,6 +53,10 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   /// the time that it needs.
   Proposal<double> propose(double size, const IterationTimer* timer) {
     const double* free_step = passes_->take_metric();
+    if (allowance_.is_due()) {
+      allowance_.set(nominal_, *passes_);
+      allowance_.add_to(nominal_.values, -1);
+    }
     penalty_.rescale(nominal_, *passes_, size, programs_ == 0);
     const double value = penalty_.of(nominal_.values, nominal_.margins);
     value_ = programs_ == 0 ? value : min(value, value_);
@@ -132,7 +141,7 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     is_hopeless_ = false;
   }
 
-  void report(detail::Result& result) const {
+  void report(detail::Result& result) {
     result.penalty = value_;
     const bool is_over = result.status == Status::kConverged || result.status == Status::kStalled;
     penalty_.report(nominal_, result);
@@ -140,6 +149,7 @@ class ConstrainedStep final : public LagrangianTerms<double> {
 
     if (result.is_broken && is_over)
       result.status = is_hopeless_ ? Status::kInfeasible : Status::kStalled;
+    if (allowance_.is_set()) report_true_breach(result);
     bool may_be_saddle = is_concave_;
     program_.each_active([&](int t, int row, const double* /*gradient*/, double /*multiplier*/) {
       may_be_saddle = may_be_saddle ||
@@ -208,6 +218,19 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     Series<double> changes;  ///< of the rows, linearised
   };
 
+  // The status is that of the solve, but the user is told of all that the allowance lets through.
+  void report_true_breach(detail::Result& result) {
+    trial_.values.copy_lanes(true, nominal_.values);
+    trial_.deviations.copy_lanes(true, nominal_.deviations);
+    allowance_.add_to(trial_.values, 1);
+    detail::Result truth;
+    penalty_.report(trial_, truth, true);
+    result.violation = truth.violation;
+    result.violated_constraint = truth.violated_constraint;
+    result.violated_stage = truth.violated_stage;
+    result.margins.clearance = truth.margins.clearance;
+  }
+
   // The penalty of a conflict is vast, and its rounding errors must not hide the cost.
   double penalty_fall() const {
     const double fall = value_ - trial_value_;
@@ -226,6 +249,7 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     rollouts_.trial(length);
     for (int t = 0; t <= w_.horizon && rows_ > 0; ++t)
       terms_.evaluate(w_.trial->z[t], t, trial_.values[t], nullptr);
+    allowance_.add_to(trial_.values, -1);
     return penalty_.of(trial_.values, trial_.margins);
   }
 
@@ -240,7 +264,9 @@ class ConstrainedStep final : public LagrangianTerms<double> {
         total += max(-1.0, along.values[t][row]) + row_times(slope, slope, size);
       }
     }
-    if (has_margins()) passes_->find_deviations(path, penalty_.quantiles(), rows_, along);
+    allowance_.add_to(along.values, -1);
+    if (has_margins() || allowance_.is_due())
+      passes_->find_deviations(path, penalty_.quantiles(), rows_, along);
     return is_finite(total);
   }
 
@@ -264,6 +290,7 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   ConstraintTerms terms_;
   int rows_;
   Penalty penalty_;
+  Allowance allowance_;
   StepProgram program_;
 
   RowValues nominal_;

@@ -2,9 +2,12 @@
 //
 // A margin is for a deviation of several sigma, and the actuators may be unable to answer one that
 // large. So each control's feedback is cut to the share that its limits let through at that size.
+//
+// P is the covariance of the estimate. The state itself also has the estimate's error.
 #pragma once
 
 #include "kernels/constraints/constraint_passes.hpp"
+#include "kernels/noise/error_growth.hpp"
 #include "kernels/passes/stage_views.hpp"
 
 namespace d3roc::D3ROC_ISA {
@@ -28,6 +31,7 @@ class Deviations : StageViews<double, S> {
     auto L = arena.template take<kA, kN>(a, noise_columns());
     auto gains = arena.template take<kA, kM>(a, sizes_.m());
     auto slope = arena.template take<kA>(a);
+    const bool is_uncertain = w_.noise.is_uncertain();
     P.fill(0.0);
     for (int t = 0;; ++t) {
       gains.fill(0.0);
@@ -36,14 +40,20 @@ class Deviations : StageViews<double, S> {
         saturate(t, widest, P, arena, gains);
       }
       for (int row = 0; row < rows; ++row) {
-        if (quantiles[row] == 0) continue;
+        if (quantiles[row] == 0 && !is_uncertain) continue;
         const double* by_point = along.jacobians[t] + row * sizes_.z();
         for (int i = 0; i < a; ++i) slope[i] = i < n ? by_point[i] : 0;
         add_product(slope, gains, View<const double, kM>{by_point + n, sizes_.m()});
         along.deviations[t][row] = deviation(slope, P, arena);
+        if (is_uncertain)
+          along.deviations[t][row] = with_error(t, by_point, along.deviations[t][row]);
       }
       if (t == w_.horizon) return;
       carry(t, gains, arena, P);
+      if (is_uncertain && !w_.noise.has_filter()) {
+        add_growth_of_error(local_.path->model.a[t], n, w_.noise.error_covariance(t),
+                            w_.layout.states, &P[0], a);
+      }
       if (is_diagonal()) {
         for (int j = 0; j < noisy_states(); ++j) P(j, j) += local_.path->noise.variance[t][j];
       } else {
@@ -57,6 +67,14 @@ class Deviations : StageViews<double, S> {
   // In standard deviations. It is the rare large ones that saturate a loop and keep it off for
   // long.
   static constexpr double kLeastAmplitude = 3;
+
+  double with_error(int t, const double* slope, double deviation) const {
+    const int states = w_.layout.states;
+    double variance = deviation * deviation;
+    for (int i = 0; i < states; ++i)
+      variance += slope[i] * row_times(w_.noise.error_covariance(t) + i * states, slope, states);
+    return sqrt(max(variance, 0.0));
+  }
 
   template <class Slope, class Covariance>
   D3ROC_INLINE double deviation(const Slope& slope, const Covariance& P,

@@ -42,12 +42,14 @@ class Penalty {
   bool has_margins() const { return has_margins_; }
   const Scale& scale(int row) const { return scales_[0][row]; }
 
+  void waive_margins(bool are_waived) { waives_margins_ = are_waived; }
+
   /// A little wider than asked for, so that what the tolerance lets through is still enough.
   void take_margins_from_deviations(RowValues& along) const {
     for (int t = 0; t <= w_.horizon; ++t) {
       for (int row = 0; row < rows_; ++row) {
         along.margins[t][row] =
-            (1 + 3 * kMarginTolerance) * quantiles_[0][row] * along.deviations[t][row];
+            waives_margins_ ? 0 : (1 + 3 * kMarginTolerance) * quantiles_[0][row] * along.deviations[t][row];
       }
     }
   }
@@ -92,7 +94,7 @@ class Penalty {
   }
 
   /// Fills in how the constraints are met.
-  void report(const RowValues& along, detail::Result& result) const {
+  void report(const RowValues& along, detail::Result& result, bool counts_waived = false) const {
     double worst = 0;
     double worst_shortfall = 0;
     double breach = 0;  // these two in units of the step
@@ -118,7 +120,7 @@ class Penalty {
           blame();
         }
         const double quantile = quantiles_[0][row];
-        if (quantile == 0) continue;
+        if (quantile == 0 || (waives_margins_ && !counts_waived)) continue;
         const double deviation = along.deviations[t][row];
         const double clearance = -excess / max(deviation, 1e-300);
         const double missing = quantile - clearance;
@@ -134,6 +136,8 @@ class Penalty {
         }
       }
     }
+    result.margins.falls_short = result.violated_stage >= 0;
+    result.margins.paced_clearance = result.margins.clearance;
     // A margin that cannot be met presses the constraints that it conflicts with a little over.
     result.is_broken = breach > 100 * softness(false) / softness(true) * shortfall;
   }
@@ -222,6 +226,7 @@ class Penalty {
   int rows_;
   double accuracy_;
   bool has_margins_ = false;
+  bool waives_margins_ = false;
   double firmness_ = 1;
   Series<double> quantiles_;
   Series<Scale> scales_;

@@ -299,7 +299,10 @@ class Ddp : public Interface {
           {}};
       if (!ok) continue;
       results[i].expansion_error = lane(own_.objective - objective_now_, i);
-      if (lane(has_detour, i)) results[i].obstruction = detail::Obstruction::kDetour;
+      // The risk of an estimate does not show what a detour gains, so no other start can be
+      // compared.
+      if (lane(has_detour, i) && !w_.noise.has_filter())
+        results[i].obstruction = detail::Obstruction::kDetour;
       if (is_concave) results[i].obstruction = detail::Obstruction::kSaddle;
       if (lane(is_idle, i)) results[i].obstruction = detail::Obstruction::kFlatSpot;
     }

@@ -13,7 +13,7 @@ class OmittedCurvature {
  public:
   explicit OmittedCurvature(Workspace<T>& w)
       : w_(w),
-        slots_(1, w.layout.states + w.m),
+        slots_(1, w.n + w.m),
         count_(list_slots()),
         noise_(w.noise.make_path()),
         blocks_(Series<T>::unset(w.horizon, count_ * count_)),
@@ -102,6 +102,9 @@ class OmittedCurvature {
                       w_.dynamics.jacobians_read(input) || (is_read && w_.noise.bias_varies()),
                       is_read};
       if (slot.moves_jacobians || slot.moves_variances) slots_[0][count++] = slot;
+      if (input < w_.layout.states || w_.layout.drives.empty()) continue;
+      const int lag_slot = w_.layout.drives[input - w_.layout.states].lag_slot;
+      if (lag_slot >= 0 && w_.dynamics.jacobians_read(input)) slots_[0][count++] = {lag_slot, true};
     }
     return count;
   }

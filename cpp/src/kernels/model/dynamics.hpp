@@ -1,5 +1,5 @@
-// Evaluates any model on doubles or packs, at a stage's point z as Layout has it. The commands
-// that were sent are a shift register beside the model.
+// Evaluates any model on doubles or packs, at a stage's point z as Layout has it. The actuators,
+// and a shift register of the commands that were sent, lie beside the model.
 #pragma once
 
 #include "boundary/layout.hpp"
@@ -9,6 +9,7 @@
 
 namespace d3roc::D3ROC_ISA {
 
+using detail::Drive;
 using detail::Layout;
 
 template <class T>
@@ -18,12 +19,14 @@ class Dynamics {
       : layout_(layout),
         n_(layout.states),
         m_(layout.m),
-        has_commands_(layout.n > layout.states),
+        is_augmented_(layout.n > layout.states || !layout.drives.empty()),
+        has_drives_(!layout.drives.empty()),
+        drives_(layout.drives.data()),
         car_(dynamic_cast<const Car*>(&model)),
         unicycle_(dynamic_cast<const Unicycle*>(&model)),
         linear_(dynamic_cast<const Linear*>(&model)),
-        point_(1, has_commands_ ? n_ + m_ : 0),
-        slopes_(1, has_commands_ ? n_ * (n_ + m_) : 0),
+        point_(1, is_augmented_ ? n_ + m_ : 0),
+        slopes_(1, is_augmented_ ? n_ * (n_ + m_) : 0),
         lane_by_lane_(model) {
     if (const auto* taped = dynamic_cast<const TapeModel*>(&model)) {
       tapes_ = &taped->tapes();
@@ -57,7 +60,7 @@ class Dynamics {
 
   /// The model's own (x, u), with the control that acts. Valid until the next call.
   D3ROC_INLINE const T* model_point(const T* z) {
-    if (!has_commands_) return z;
+    if (!is_augmented_) return z;
     for (int i = 0; i < n_ + m_; ++i) point_[0][i] = z[layout_.acting_slot(i)];
     return point_[0];
   }
@@ -90,17 +93,17 @@ class Dynamics {
     for (int first = 0; first < horizon; first += kLanes) {
       const int stages = horizon - first < kLanes ? horizon - first : kLanes;
       for (int t = 0; t < stages; ++t) {
-        const T* own = model_point(z[first + t]);
+        const T* own = driven_point(z[first + t]);
         for (int i = 0; i < n_ + m_; ++i) set_lane(point[i], t, lane(own[i], 0));
         for (int i = 0; i < count; ++i) set_lane(point[n_ + m_ + i], t, parameter(first + t, i));
       }
       run_tape(tapes_->jacobians, inputs, outputs, slopes + n_ * (n_ + m_));
       for (int t = 0; t < stages; ++t) {
-        T* const by_state = has_commands_ ? slopes_[0] : a[first + t];
-        T* const by_control = has_commands_ ? by_state + n_ * n_ : b[first + t];
+        T* const by_state = is_augmented_ ? slopes_[0] : a[first + t];
+        T* const by_control = is_augmented_ ? by_state + n_ * n_ : b[first + t];
         for (int i = 0; i < n_ * n_; ++i) by_state[i] = lane(outputs[0][i], t);
         for (int i = 0; i < n_ * m_; ++i) by_control[i] = lane(outputs[1][i], t);
-        if (has_commands_) add_shift_register(a[first + t], b[first + t]);
+        if (is_augmented_) augment(a[first + t], b[first + t]);
       }
     }
   }
@@ -119,11 +122,30 @@ class Dynamics {
   }
 
  private:
+  template <class Body>
+  D3ROC_INLINE void each_drive(Body body) const {
+    for (int j = 0; j < m_ && has_drives_; ++j) body(j, drives_[j]);
+  }
+
+  /// The same as `model_point`, with what the actuators make of the control. Only f gets that.
+  D3ROC_INLINE const T* driven_point(const T* z) {
+    const T* point = model_point(z);
+    each_drive([&](int j, const Drive& drive) {
+      point_[0][n_ + j] = drive.effect(z, z[layout_.acting + j], drive.mean_share);
+    });
+    return point;
+  }
+
   double parameter(int t, int i) const { return parameters_[t * layout_.parameters + i]; }
 
   __attribute__((noinline)) void general_step(const T* z, int t, T* next) {
-    for (int i = n_; i < layout_.n; ++i) next[i] = z[i + m_];
-    z = model_point(z);
+    for (int i = layout_.first_command; i < layout_.n; ++i) next[i] = z[i + m_];
+    each_drive([&](int j, const Drive& drive) {
+      const T command = z[layout_.acting + j];
+      if (drive.lag_slot >= 0) next[drive.lag_slot] = drive.follow(z, command, drive.decay);
+      if (drive.drift_slot >= 0) next[drive.drift_slot] = z[drive.drift_slot];
+    });
+    z = driven_point(z);
     if (tapes_) return run(tapes_->step, z, t, next);
     if (linear_) return linear_step(*linear_, z, z + n_, next);
     if (car_) return car_step(*car_, z, z + 4, next);
@@ -132,9 +154,9 @@ class Dynamics {
   }
 
   __attribute__((noinline)) void general_jacobians(const T* z, int t, T* a, T* b) {
-    if (!has_commands_) return model_jacobians(z, t, a, b);
-    model_jacobians(model_point(z), t, slopes_[0], slopes_[0] + n_ * n_);
-    add_shift_register(a, b);
+    if (!is_augmented_) return model_jacobians(z, t, a, b);
+    model_jacobians(driven_point(z), t, slopes_[0], slopes_[0] + n_ * n_);
+    augment(a, b);
   }
 
   __attribute__((noinline)) void model_jacobians(const T* z, int t, T* a, T* b) {
@@ -147,7 +169,7 @@ class Dynamics {
   }
 
   // From the model's own Jacobians, in `slopes_`, to the solver's.
-  __attribute__((noinline)) void add_shift_register(T* a, T* b) {
+  __attribute__((noinline)) void augment(T* a, T* b) {
     const int n = layout_.n;
     const auto entry = [&](int row, int slot) -> T& {
       return slot < n ? a[row * n + slot] : b[row * m_ + slot - n];
@@ -156,7 +178,20 @@ class Dynamics {
       for (int j = 0; j < n_; ++j) entry(i, j) = slopes_[0][i * n_ + j];
       for (int j = 0; j < m_; ++j) entry(i, layout_.acting + j) = slopes_[0][n_ * n_ + i * m_ + j];
     }
-    for (int i = n_; i < n; ++i) entry(i, i + m_) = 1.0;
+    each_drive([&](int j, const Drive& drive) {
+      const int command = layout_.acting + j;
+      for (int i = 0; i < n_; ++i) {
+        const T slope = entry(i, command);
+        entry(i, command) = drive.gain * (1 - drive.mean_share) * slope;
+        if (drive.lag_slot >= 0) entry(i, drive.lag_slot) = drive.gain * drive.mean_share * slope;
+        if (drive.drift_slot >= 0) entry(i, drive.drift_slot) = slope;
+      }
+      if (drive.drift_slot >= 0) entry(drive.drift_slot, drive.drift_slot) = 1.0;
+      if (drive.lag_slot < 0) return;
+      entry(drive.lag_slot, drive.lag_slot) = drive.decay;
+      entry(drive.lag_slot, command) = 1 - drive.decay;
+    });
+    for (int i = layout_.first_command; i < n; ++i) entry(i, i + m_) = 1.0;
   }
 
   void run(const Tape& tape, const T* point, int t, T* first, T* second = nullptr) {
@@ -171,7 +206,9 @@ class Dynamics {
   const Layout& layout_;
   int n_;  ///< of the model
   int m_;
-  bool has_commands_;
+  bool is_augmented_;  ///< anything lies beside the model
+  bool has_drives_;
+  const Drive* drives_;
   const Car* car_;
   const Unicycle* unicycle_;
   const Linear* linear_;

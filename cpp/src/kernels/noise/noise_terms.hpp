@@ -1,5 +1,8 @@
 // The noise as the solver sees it: a bias g (mean + b) of the state, and a covariance W = L L' of
 // the state and the disturbance together, with L = J D F and J = (g; 0; kappa).
+//
+// A plan for an estimate has the filter's corrections for its noise, in place of L. They are those
+// of the outlook, and do not change within a step.
 #pragma once
 
 #include <utility>
@@ -31,7 +34,7 @@ struct NoisePath {
 template <class T>
 class NoiseTerms {
  public:
-  NoiseTerms(const Problem& problem, const Layout& layout, Dynamics<T>& dynamics,
+  NoiseTerms(const Problem& problem, const Layout& layout, Dynamics<T>& dynamics, int horizon,
              bool wants_gradient)
       : noise_(problem.noise()),
         layout_(layout),
@@ -40,10 +43,11 @@ class NoiseTerms {
         states_(layout.states),
         c_(layout.c),
         a_(layout.n + layout.k),
-        horizon_(problem.horizon()),
+        horizon_(horizon),
         has_map_(problem.model().shape().noise_map_columns > 0),
         has_bias_(noise_.has_mean() || noise_.has_memory()),
-        is_diagonal_(noise_.is_diagonal() && !has_map_ && !noise_.has_memory()),
+        is_diagonal_(noise_.is_diagonal() && !has_map_ && !noise_.has_memory() &&
+                     layout.sensors == 0),
         map_varies_(has_map_ && !dynamics.noise_map_is_constant()),
         varies_(map_varies_ || channels_.slope_count() > 0),
         wants_gradient_(wants_gradient && varies_),
@@ -54,6 +58,7 @@ class NoiseTerms {
         memory_(2, layout.k),
         disturbance_(noise_.has_memory() ? Series<double>(horizon_, c_)
                                          : Series<double>::shared(c_)),
+        corrections_(horizon_, layout.sensors * a_),
         scratch_(2, is_diagonal_ ? 0 : a_ * c_) {
     int slot = 0;
     for (int j = 0; j < c_; ++j) {
@@ -125,6 +130,27 @@ class NoiseTerms {
       multiples_[0][j] = multiple;
     }
     return !varies_ && (!std::exchange(has_conditions_, true) || has_changed);
+  }
+
+  /// It is borrowed.
+  void take_outlook(const Outlook& outlook) {
+    outlook_ = &outlook;
+    const double* next = outlook.corrections.data();
+    for (int column = 0; column < horizon_ * layout_.sensors; ++column) {
+      for (int i = 0; i < layout_.estimated(); ++i)
+        corrections_[0][column * a_ + layout_.value_slot(i)] = *next++;
+    }
+  }
+
+  bool has_filter() const { return layout_.sensors > 0; }
+  bool is_uncertain() const { return outlook_->is_uncertain; }
+  /// Of the error in the estimate of x.
+  const double* error_covariance(int t) const {
+    return outlook_->covariance.data() + (has_filter() ? t * states_ * states_ : 0);
+  }
+  /// The noise that a plan allows for, column after column; only when W is not diagonal.
+  D3ROC_INLINE const T* shocks(const NoisePath<T>& path, int t) const {
+    return has_filter() ? corrections_[t] : path.factor[t];
   }
 
   /// Fills `count` stages from `first` on; `z` is that of the first.
@@ -309,6 +335,8 @@ class NoiseTerms {
   Series<double> multiples_;  ///< of the channels' variances
   Series<double> memory_;     ///< rho, and kappa
   Series<double> disturbance_;
+  Series<T> corrections_;
+  const Outlook* outlook_ = nullptr;
   Series<T> scratch_;
 };
 

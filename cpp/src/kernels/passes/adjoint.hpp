@@ -186,13 +186,18 @@ class Adjoint : StageViews<T, S> {
       }
       return;
     }
-    auto sum = arena.template take<kA, kN>(a, noise_columns());
-    auto ML = arena.template take<kA, kN>(a, noise_columns());
-    load_noise_factor(t, sum);
-    for (int i = 0; PY && i < sum.size(); ++i) sum[i] += PY[i];
+    // With a filter, the process noise reaches the plan through later corrections. It is priced as
+    // if it did so at once.
+    const int c = w_.layout.c;
+    auto sum = arena.template take<kA, kN>(a, c);
+    auto ML = arena.template take<kA, kN>(a, c);
+    const auto column = [&](int j) { return View<const T, kA>{noise.factor[t] + j * a, a}; };
+    sum.fill(0.0);
+    for (int j = 0; j < c; ++j) column(j).store(&sum(0, j));
+    for (int i = 0; PY && !w_.noise.has_filter() && i < sum.size(); ++i) sum[i] += PY[i];
     set_product(ML, hessian, sum);
-    for (int j = 0; j < w_.layout.c; ++j) {
-      const T along = local_.theta * dot(noise_column(t, j), costate);
+    for (int j = 0; j < c; ++j) {
+      const T along = local_.theta * dot(column(j), costate);
       for (int i = 0; i < a; ++i) ML(i, j) += along * costate[i];
     }
     View<T, S::kZ>{slopes().of_map[t], sizes_.z()}.fill(0.0);
@@ -225,7 +230,7 @@ class Adjoint : StageViews<T, S> {
         product[i] = local_.path->noise.variance[t][i] * vector[i];
       return;
     }
-    for (int j = 0; j < w_.layout.c; ++j) {
+    for (int j = 0; j < w_.layout.shocks; ++j) {
       const auto column = noise_column(t, j);
       const T along = dot(column, vector);
       for (int i = 0; i < sizes_.a(); ++i) product[i] += column[i] * along;

@@ -19,7 +19,7 @@ class Formulation {
         horizon(problem.horizon()),
         dynamics(problem.model(), layout),
         cost(problem, layout),
-        noise(problem, layout, dynamics, setup.settings.noise_gradient),
+        noise(problem, layout, dynamics, horizon, setup.settings.noise_gradient),
         jacobians_are_constant(dynamics.is_linear() && !noise.bias_varies()) {}
 
   Formulation(const Formulation&) = delete;
@@ -96,6 +96,7 @@ class Formulation {
     parameters_ = task.conditions->parameters.data();
     dynamics.set_parameters(parameters_);
     noise.freeze(task.freeze_noise);
+    noise.take_outlook(*task.outlook);
     return noise.assume(*task.conditions);
   }
 

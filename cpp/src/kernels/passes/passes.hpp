@@ -59,7 +59,8 @@ class Passes {
 /// and the cart-pole, and else the general one.
 template <class Base, template <class> class Sized, class T, class... Arguments>
 std::unique_ptr<Base> make_sized(Workspace<T>& w, const Arguments&... arguments) {
-  const bool is_plain = w.n == w.layout.states && w.problem.model().shape().quaternions.empty();
+  const bool is_plain = w.n == w.layout.states && w.layout.drives.empty() &&
+                        w.layout.shocks <= w.n && w.problem.model().shape().quaternions.empty();
   const auto is = [&](int n, int m, int k) { return is_plain && w.n == n && w.m == m && w.k == k; };
   if (is(4, 2, 0)) return std::make_unique<Sized<Sizes<4, 2>>>(w, arguments...);
   if (is(4, 2, 4)) return std::make_unique<Sized<Sizes<4, 2, 4>>>(w, arguments...);

@@ -120,7 +120,7 @@ class Riccati : StageViews<T, S> {
         absorb(variance * Sl[j], theta * variance, T(gradient[j]));
       }
     } else {
-      for (int j = 0; j < w_.layout.c; ++j) {
+      for (int j = 0; j < w_.layout.shocks; ++j) {
         const auto l = noise_column(t, j);
         set_product(Sl, hessian, l);
         add_deferred([&](const T* earlier) { return dot(l, earlier); });

@@ -16,24 +16,21 @@ class Rollout {
     const int m = sizes_.m();
     const int states = model_states();
     put_first_state(request);
-    T* error = w_.scratch[0];
+    // Past x it holds the hidden states that the starting policy's own controls lead to.
+    T* const error = w_.scratch[0];
+    for (int i = states; i < w_.layout.first_command; ++i) error[i] = w_.nominal->z[0][i];
+    const detail::InitialGuess& guess = request.guess;
     run(
         *w_.nominal, [](int /*t*/) {},
         [&](int t, const T* x, T* u) {
           for (int j = 0; j < m; ++j) u[j] = first_control(request, t, j);
-          if (!request.guess.gains) return;
+          if (!guess.gains) return;
           for (int i = 0; i < states; ++i) error[i] = x[i];
-          move_near(w_.problem.model().shape(), request.guess.x + t * states, error);
-          for (int i = 0; i < states; ++i) error[i] -= request.guess.x[t * states + i];
+          move_near(w_.problem.model().shape(), guess.x + t * states, error);
+          for (int i = 0; i < states; ++i) error[i] -= guess.x[t * states + i];
           for (int j = 0; j < m; ++j)
-            u[j] += row_times(request.guess.gains + (t * m + j) * states, error, states);
-          for (int i = states; i < sizes_.n() && request.guess.inner_gains; ++i) {
-            const double* gains =
-                request.guess.inner_gains + t * m * w_.layout.inner() + i - states;
-            for (int j = 0; j < m; ++j) {
-              u[j] += gains[j * w_.layout.inner()] * (x[i] - first_command(request, t, i));
-            }
-          }
+            u[j] += row_times(guess.gains + (t * m + j) * states, error, states);
+          if (states < sizes_.n() && guess.inner_gains) add_inner_feedback(request, t, x, error, u);
         });
   }
 
@@ -111,8 +108,10 @@ class Rollout {
   D3ROC_INLINE void put_first_state(const detail::Request& request) {
     const int states = model_states();
     for (int i = 0; i < sizes_.n(); ++i) {
-      w_.nominal->z[0][i] =
-          i < states ? request.task.x0[i] : request.task.conditions->commands[i - states];
+      w_.nominal->z[0][i] = i < states ? request.task.x0[i]
+                            : i < w_.layout.first_command
+                                ? request.task.belief->hidden[i - states]
+                                : request.task.conditions->commands[i - w_.layout.first_command];
     }
     lanes_agree_ = true;
   }
@@ -120,8 +119,25 @@ class Rollout {
   /// What the starting policy expects among the commands sent, at position `slot` of stage t's z.
   double first_command(const detail::Request& request, int t, int slot) const {
     const int ahead = slot + t * w_.m - w_.n;
-    if (ahead < 0) return request.task.conditions->commands[slot + t * w_.m - w_.layout.states];
+    if (ahead < 0)
+      return request.task.conditions->commands[slot + t * w_.m - w_.layout.first_command];
     return first_control(request, ahead / w_.m, ahead % w_.m);
+  }
+
+  void add_inner_feedback(const detail::Request& request, int t, const T* x, T* hidden,
+                          T* u) const {
+    const Layout& layout = w_.layout;
+    const double* gains = request.guess.inner_gains + t * w_.m * layout.inner();
+    for (int i = layout.states; i < w_.n; ++i, ++gains) {
+      const T expected = i < layout.first_command ? hidden[i] : T(first_command(request, t, i));
+      for (int j = 0; j < w_.m; ++j) u[j] += gains[j * layout.inner()] * (x[i] - expected);
+    }
+    for (int j = 0; j < w_.m && !layout.drives.empty(); ++j) {
+      const Drive& drive = layout.drives[j];
+      if (drive.lag_slot < 0) continue;
+      const T command = first_command(request, t, layout.acting + j);
+      hidden[drive.lag_slot] = drive.follow(hidden, command, drive.decay);
+    }
   }
 
   // Before the plain limits, which win if the last command was outside them.

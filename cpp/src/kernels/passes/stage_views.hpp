@@ -40,13 +40,13 @@ class StageViews {
   }
   /// Column j of L, when W is not diagonal.
   D3ROC_INLINE View<const T, kA> noise_column(int t, int j) const {
-    return {local_.path->noise.factor[t] + j * sizes_.a(), sizes_.a()};
+    return {w_.noise.shocks(local_.path->noise, t) + j * sizes_.a(), sizes_.a()};
   }
   /// The states that a diagonal W covers.
   D3ROC_INLINE int noisy_states() const { return kN == kDynamic ? w_.layout.states : kN; }
   D3ROC_INLINE bool is_diagonal() const { return kK <= 0 && w_.noise.is_diagonal(); }
   /// Of L. A kernel of fixed size pads it.
-  D3ROC_INLINE int noise_columns() const { return kN == kDynamic ? w_.layout.c : kN; }
+  D3ROC_INLINE int noise_columns() const { return kN == kDynamic ? w_.layout.shocks : kN; }
 
   template <class Factor>
   D3ROC_INLINE void load_noise_factor(int t, Factor& L) const {
@@ -54,7 +54,7 @@ class StageViews {
     if (is_diagonal()) {
       for (int j = 0; j < noisy_states(); ++j) L(j, j) = sqrt(local_.path->noise.variance[t][j]);
     } else {
-      for (int j = 0; j < w_.layout.c; ++j) noise_column(t, j).store(&L(0, j));
+      for (int j = 0; j < w_.layout.shocks; ++j) noise_column(t, j).store(&L(0, j));
     }
   }
 

@@ -26,7 +26,7 @@ struct Workspace : Formulation<T> {
         iterates{this->make_iterate(), this->make_iterate()},
         step{&nominal->policy, Series<T>(this->horizon, this->m)},
         gaps{Series<T>(kIsPack<T> ? 0 : this->horizon + 1, this->n)},
-        scratch(1, scratch_size(this->n + this->m + this->k)) {}
+        scratch(1, scratch_size(this->n + this->m + this->k + this->layout.sensors)) {}
 
   /// Takes what a solve is for.
   void assume(const detail::Task& task) {

@@ -41,10 +41,11 @@ inline void write_local_model(Workspace<double>& w, Passes<double>& passes,
       if (i < n) copy(path.model.a[t] + i * n, n, model.a, row * a);
       if (i >= n) model.a[row * a + i] = w.noise.rho()[i - n];
       for (int j = 0; i < n && j < w.k; ++j) model.a[row * a + n + j] = coupling(i, j);
-      for (int j = 0; j < c; ++j) {
-        const double on_axis = i == j ? sqrt(noise.variance[t][j]) : 0;
-        model.noise_factor[row * c + j] =
-            w.noise.is_diagonal() ? on_axis : noise.factor[t][j * a + i];
+      for (int j = 0; j < w.layout.shocks; ++j) {
+        model.noise_factor[row * w.layout.shocks + j] = !w.noise.is_diagonal()
+                                                            ? w.noise.shocks(noise, t)[j * a + i]
+                                                        : i == j ? sqrt(noise.variance[t][j])
+                                                                 : 0;
       }
     }
   }

@@ -28,7 +28,8 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
       w_.accept_trial();
       evaluate_start();
     }
-    if (active_ && constraints_ && !constraints_->begin()) finish(true, Status::kNumericalError);
+    if (active_ && constraints_ && !constraints_->begin(request))
+      finish(true, Status::kNumericalError);
     iterate(request);
     report(result, 1);
     if (result->status == Status::kConverged && lacks_its_theta())

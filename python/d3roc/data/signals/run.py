@@ -19,9 +19,10 @@ class Run:
     def controls(self, points: Indices, delay: float) -> Array:
         return np.column_stack([each.during(self.grid, points, delay) for each in self.commands])
 
-    def record(self, delay: float) -> Recording:
+    def record(self, delay: float, *, to_the_end: bool = False) -> Recording:
+        """With `to_the_end`, the last row of each stretch has its command too."""
         grid, table = self.grid, self.grid.anchor.table
-        points = np.flatnonzero(grid.usable)
+        points = np.arange(len(grid.times) - 1) if to_the_end else np.flatnonzero(grid.usable)
         controls = np.full((len(grid.times), len(self.commands)), np.nan)
         controls[points] = self.controls(points, delay)
         return Recording(

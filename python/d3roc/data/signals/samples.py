@@ -11,7 +11,7 @@ from d3roc.data.formats.table import Table
 from d3roc.data.signals import order
 from d3roc.data.signals.clock import typical_step
 from d3roc.data.signals.streams import Stream
-from d3roc.models import Model
+from d3roc.models import Model, Sensors
 
 # A column with cells in this share of the rows is meant to have one in each.
 DENSE = 0.8
@@ -32,12 +32,13 @@ class Signal:
 def make_signals(
     streams: list[Stream],
     keys: list[str],
-    model: Model,
+    model: Model | Sensors,
     gap: float,
     widest_gap: float,
     dropped: Counter[str],
 ) -> list[Signal]:
     """A jump back by over `gap` may be a reset. The times then go on after over `widest_gap`."""
+    count = model.n if isinstance(model, Model) else model.k
     timed = [_timed_rows(stream, dropped) for stream in streams]
     starts = [order.resets(s.ticks[rows], gap) for s, rows in zip(streams, timed, strict=True)]
     if len({len(each) for each in starts}) > 1:
@@ -58,12 +59,12 @@ def make_signals(
         if (np.diff(times) < 0).any():
             ranks = np.argsort(times, kind="stable")
             times, rows = times[ranks], rows[ranks]
-        signals.update(_split(stream, times, rows, keys[: model.n], dropped))
+        signals.update(_split(stream, times, rows, keys[:count], dropped))
     found = [replace(signals[key]) for key in keys]
     for j, signal in enumerate(found):
         if j in model.angles:
             signal.values = _unwrapped(signal, keys[j])
-    for parts in model.quaternions or _unit_quadruples(found[: model.n]):
+    for parts in model.quaternions or _unit_quadruples(found[:count]):
         _align_signs([found[j] for j in parts])
     return found
 

@@ -1,0 +1,106 @@
+#include "model/sensors.hpp"
+#include "plans.hpp"
+#include "snapshots.hpp"
+
+namespace d3roc::bindings {
+namespace {
+
+Array readings_of(Sensors sensors, const Model& model, const Array& points,
+                  const Array& parameters) {
+  detail::complete(sensors, model);
+  const py::ssize_t width = model.shape().states + model.shape().controls;
+  const py::ssize_t rows = points.size() / width;
+  const py::ssize_t k = sensors.size();
+  if (!sensors.value.empty()) checked(parameters, sensors.value.input_sizes()[2], "parameters");
+  detail::SensorFunction function(std::move(sensors), model.shape());
+  Array values({rows, k});
+  for (py::ssize_t i = 0; i < rows; ++i)
+    function.evaluate(points.data() + i * width, parameters.data(), values.mutable_data() + i * k,
+                      nullptr);
+  return values;
+}
+
+// The controls that the model gets over the step and at its end, and the hidden states after it.
+py::tuple actuate(const Problem& problem, const Array& hidden, const Array& command) {
+  const detail::Layout layout(problem);
+  std::vector<double> z(layout.first_command);
+  std::copy_n(checked(hidden, layout.first_command - layout.states, "hidden"), hidden.size(),
+              z.begin() + layout.states);
+  const double* sent = checked(command, layout.m, "command");
+  std::vector<double> during(sent, sent + layout.m);
+  std::vector<double> after = during;
+  for (std::size_t j = 0; j < layout.drives.size(); ++j) {
+    const detail::Drive& drive = layout.drives[j];
+    during[j] = drive.effect(z.data(), sent[j], drive.mean_share);
+    after[j] = drive.effect(z.data(), sent[j], drive.decay);
+    if (drive.lag_slot >= 0) z[drive.lag_slot] = drive.follow(z.data(), sent[j], drive.decay);
+  }
+  return py::make_tuple(to_array(during, {layout.m}), to_array(after, {layout.m}),
+                        Array(hidden.size(), z.data() + layout.states));
+}
+
+py::tuple update(Estimator& self, const Array& measurement, const Optional& applied,
+                 const Optional& parameters) {
+  const Problem& problem = self.problem();
+  return to_arrays(&self.update(checked(measurement, problem.sensors().size(), "measurement"),
+                                rows_of(applied, 1, problem.controls(), "applied"),
+                                rows_of(parameters, 1, problem.parameters().size(), "parameters")),
+                   1);
+}
+
+void restart(Estimator& self, const Optional& state, const Optional& covariance) {
+  const int n = self.problem().states();
+  self.reset(rows_of(state, 1, n, "state"), rows_of(covariance, n, n, "covariance"));
+}
+
+Stretch to_stretch(const Problem& problem, const Array& measurements, const Array& controls,
+                   const Optional& state = {}, const Optional& covariance = {}) {
+  const py::ssize_t rows = controls.size() / problem.controls();
+  const int n = problem.states();
+  if (rows == 0) throw std::invalid_argument("a stretch needs a row");
+  return {static_cast<std::size_t>(rows),
+          checked(measurements, rows * problem.sensors().size(), "measurements"), controls.data(),
+          rows_of(state, 1, n, "state"), rows_of(covariance, n, n, "covariance")};
+}
+
+py::tuple smooth(const Estimator& self, const Array& measurements, const Array& controls,
+                 const Optional& state, const Optional& covariance) {
+  const Stretch stretch = to_stretch(self.problem(), measurements, controls, state, covariance);
+  const std::vector<Belief> beliefs = without_gil([&] { return self.smooth(stretch); });
+  return to_arrays(beliefs.data(), static_cast<py::ssize_t>(beliefs.size()));
+}
+
+}  // namespace
+
+void bind_estimation(py::module_& module) {
+  using Positions = std::vector<int>;
+  using Values = std::vector<double>;
+  py::class_<Sensors>(module, "Sensors")
+      .def(py::init<Positions, Tape, Tape, Values, Positions, std::vector<std::array<int, 4>>,
+                    Positions, double>())
+      .def_readonly("states", &Sensors::states)
+      .def_readonly("value", &Sensors::value)
+      .def_readonly("jacobian", &Sensors::jacobian)
+      .def_readonly("sigma", &Sensors::sigma)
+      .def_readonly("angles", &Sensors::angles)
+      .def_readonly("quaternions", &Sensors::quaternions)
+      .def_readonly("every", &Sensors::every)
+      .def_readonly("gate", &Sensors::gate)
+      .def("measure", readings_of);
+  py::class_<Actuators>(module, "Actuators")
+      .def(py::init<Values, Values, Values, Values>())
+      .def_readonly("lags", &Actuators::lags)
+      .def_readonly("drift", &Actuators::drift)
+      .def_readonly("gains", &Actuators::gains)
+      .def_readonly("offsets", &Actuators::offsets);
+  module.def("actuate", actuate);
+  py::class_<Estimator>(module, "Estimator")
+      .def(py::init<std::shared_ptr<Problem>>())
+      .def("update", update)
+      .def("reset", restart)
+      .def("smooth", smooth)
+      .def("snapshot", snapshot_of<Estimator>)
+      .def("recall", recall<Estimator>);
+}
+
+}  // namespace d3roc::bindings

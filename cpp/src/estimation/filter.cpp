@@ -1,0 +1,208 @@
+#include "estimation/filter.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+
+#include "estimation/conditions.hpp"
+#include "model/geometry.hpp"
+#include "support/checks.hpp"
+
+namespace d3roc::detail {
+namespace {
+
+// In nats: what the guess at the hint is given for nothing, and how far behind one is dropped.
+constexpr double kTrustInHint = 3;
+constexpr double kHopeless = 20;
+constexpr int kLongest = 1 << 30;
+constexpr const char* kNoCovariance = "covariance must be symmetric and positive semi-definite";
+
+double score(const Track& track) {
+  return track.log_likelihood + (track.guess == 0 ? kTrustInHint : 0);
+}
+
+void note(const Reading& reading, Rhythm& rhythm) {
+  if (std::isnan(reading.innovation)) return;
+  if (rhythm.has_read) rhythm.gaps[1] = std::exchange(rhythm.gaps[0], rhythm.waited);
+  rhythm.has_read = true;
+  rhythm.waited = 0;
+  if (!reading.is_rejected) rhythm.silence = 0;
+}
+
+// One long gap is an outage, and no new rhythm. A sensor that has missed two readings is given up.
+int period_of(const Rhythm& rhythm, int usual, int horizon) {
+  const auto& [last, before] = rhythm.gaps;
+  if (last == 0)
+    return rhythm.waited > std::max(usual, horizon) ? 0 : std::max(usual, rhythm.waited + 1);
+  const int period = before > 0 ? std::min(last, before) : last;
+  return rhythm.waited / 2 > period ? 0 : period;
+}
+
+}  // namespace
+
+void FilterState::assign(const FilterState& other) {
+  alive = other.alive;
+  guessing = other.guessing;
+  rhythms = other.rhythms;
+  std::copy_n(other.tracks.begin(), alive, tracks.begin());
+}
+
+Filter::Filter(const Problem& problem)
+    : plant_(problem),
+      kalman_(plant_),
+      hint_(problem.states()),
+      gap_(plant_.layout().estimated()) {}
+
+FilterState Filter::make_state() const {
+  return {std::vector<Track>(kalman_.guesses(), kalman_.make_track()), 0,
+          std::vector<Rhythm>(plant_.sensors().size())};
+}
+
+void Filter::start_at(const Excitation& given, const double* x, const double* covariance,
+                      FilterState& state) {
+  require(kalman_.start_at(given, x, covariance, state.tracks[0]), kNoCovariance);
+  state.alive = 1;
+  state.guessing = 0;
+  std::fill(state.rhythms.begin(), state.rhythms.end(), Rhythm());
+}
+
+void Filter::start_near(const Excitation& given, const double* hint, FilterState& state) {
+  state.alive = kalman_.guesses();
+  state.guessing = plant_.problem().horizon();
+  for (int i = 0; i < state.alive; ++i) kalman_.start_from_guess(given, hint, i, state.tracks[i]);
+  std::fill(state.rhythms.begin(), state.rhythms.end(), Rhythm());
+}
+
+void Filter::resume(const Excitation& given, const Belief& belief, bool has_same_states,
+                    FilterState& state) {
+  start_at(given, belief.x.data(), belief.covariance.data(), state);
+  Track& track = state.tracks[0];
+  if (has_same_states) {
+    const int size = track.belief.size();
+    read_mean(plant_.layout(), belief, track.belief.mean());
+    track.belief.clear_columns();
+    for (int j = 0; j < size; ++j)
+      std::copy_n(&belief.root[j * size], size, track.belief.add_column());
+  }
+  track.belief.compress();
+  for (std::size_t i = 0;
+       i < state.rhythms.size() && belief.readings.size() == state.rhythms.size(); ++i) {
+    const Reading& reading = belief.readings[i];
+    track.sensors[i].gate.scale = reading.scale;
+    state.rhythms[i] = {reading.silence, reading.silence, {reading.period, reading.period}, true};
+  }
+}
+
+void Filter::predict(const Excitation& given, FilterState& state) {
+  std::copy_n(state.tracks[0].belief.mean(), hint_.size(), hint_.data());
+  for (int i = state.alive - 1; i >= 0; --i) {
+    plant_.predict(given, state.tracks[i].belief);
+    if (!state.tracks[i].belief.is_finite())
+      std::swap(state.tracks[i], state.tracks[--state.alive]);
+  }
+  state.guessing = std::max(state.guessing - 1, 0);
+  for (Rhythm& rhythm : state.rhythms) {
+    rhythm.waited = std::min(rhythm.waited + 1, kLongest);
+    rhythm.silence = std::min(rhythm.silence + 1, kLongest);
+  }
+  // The model has overflowed at the estimate, and only the sensors can lead out of that.
+  if (state.alive == 0) start_near(given, hint_.data(), state);
+}
+
+void Filter::correct(const Excitation& given, const double* measurement, FilterState& state) {
+  for (int i = 0; i < state.alive; ++i) kalman_.correct(given, measurement, state.tracks[i]);
+  if (state.alive > 1) prune(state);
+  if (state.guessing > 0 && state.alive == 1 && kalman_.has_left_guess(state.tracks[0])) state.guessing = 0;
+  for (std::size_t i = 0; i < state.rhythms.size(); ++i)
+    note(state.tracks[0].sensors[i].reading, state.rhythms[i]);
+}
+
+void Filter::adopt(const double* x, const double* covariance, FilterState& state) {
+  state.alive = 1;
+  state.guessing = 0;
+  require(kalman_.adopt(x, covariance, state.tracks[0]), kNoCovariance);
+  std::fill(state.rhythms.begin(), state.rhythms.end(), Rhythm());
+}
+
+void Filter::prune(FilterState& state) {
+  std::vector<Track>& tracks = state.tracks;
+  for (int i = 1; i < state.alive; ++i) {
+    if (score(tracks[i]) > score(tracks[0]) || !tracks[0].belief.is_finite())
+      std::swap(tracks[i], tracks[0]);
+  }
+  for (int i = state.alive - 1; i > 0; --i) {
+    if (!(score(tracks[i]) > score(tracks[0]) - kHopeless) || agree(tracks[0], tracks[i]))
+      std::swap(tracks[i], tracks[--state.alive]);
+  }
+}
+
+bool Filter::agree(const Track& a, const Track& b) {
+  difference(plant_.problem().model().shape(), b.belief.mean(), a.belief.mean(), gap_.data());
+  for (int i = 0; i < plant_.layout().states; ++i) {
+    const double rounding = 1e-6 * (1 + std::abs(a.belief.mean()[i]));
+    if (std::abs(gap_[i]) > std::sqrt(a.belief.variance(i)) + rounding) return false;
+  }
+  return true;
+}
+
+void Filter::write(const FilterState& state, Belief& belief) {
+  const Track& best = state.tracks[0];
+  const int n = plant_.layout().states;
+  write_belief(plant_.layout(), best.belief, belief);
+  belief.is_guess = state.guessing > 0;
+  // While other guesses are alive, the covariance says how far off they lie.
+  double total = 1;
+  for (int i = 1; i < state.alive; ++i)
+    total += std::exp(state.tracks[i].log_likelihood - best.log_likelihood);
+  for (int i = 1; i < state.alive; ++i) {
+    const double weight = std::exp(state.tracks[i].log_likelihood - best.log_likelihood) / total;
+    difference(plant_.problem().model().shape(), state.tracks[i].belief.mean(), belief.x.data(),
+               gap_.data());
+    for (int at = 0; at < n * n; ++at)
+      belief.covariance[at] += weight * gap_[at / n] * gap_[at % n];
+  }
+  for (std::size_t i = 0; i < belief.readings.size(); ++i) {
+    Reading& reading = belief.readings[i] = best.sensors[i].reading;
+    reading.silence = state.rhythms[i].silence;
+    reading.period =
+        period_of(state.rhythms[i], plant_.sensors().every[i], plant_.problem().horizon());
+  }
+}
+
+Belief make_belief(const Problem& problem) {
+  const Layout layout(problem);
+  const auto n = static_cast<std::size_t>(layout.states);
+  const std::size_t size = layout.sensors > 0 ? layout.estimated() : 0;
+  Belief belief{std::vector<double>(n),
+                std::vector<double>(n * n),
+                std::vector<double>(layout.first_command - n),
+                std::vector<double>(layout.c),
+                std::vector<double>(size * size),
+                std::vector<Reading>(layout.sensors)};
+  for (int i = 0; i < problem.sensors().size(); ++i)
+    belief.readings[i].period = problem.sensors().every[i];
+  std::vector<double> command(layout.m);
+  assume_commands(problem, nullptr, command);
+  settle_actuators(layout, command.data(), belief);
+  return belief;
+}
+
+void write_belief(const Layout& layout, const Gaussian& gaussian, Belief& belief) {
+  const double* s = gaussian.mean();
+  const int size = gaussian.size();
+  std::copy_n(s, layout.states, belief.x.data());
+  std::copy(s + layout.states, s + layout.first_command, belief.hidden.data());
+  for (int i = 0; i < layout.k; ++i)
+    belief.disturbance[layout.remembered[i]] = s[layout.first_command + i];
+  gaussian.write_covariance(layout.states, belief.covariance.data());
+  for (int j = 0; j < size; ++j) std::copy_n(gaussian.column(j), size, &belief.root[j * size]);
+}
+
+void read_mean(const Layout& layout, const Belief& belief, double* s) {
+  std::copy(belief.x.begin(), belief.x.end(), s);
+  std::copy(belief.hidden.begin(), belief.hidden.end(), s + layout.states);
+  for (int i = 0; i < layout.k; ++i)
+    s[layout.first_command + i] = belief.disturbance[layout.remembered[i]];
+}
+
+}  // namespace d3roc::detail

@@ -1,0 +1,57 @@
+// A Gaussian as mean + R xi, with xi standard normal. Its covariance R R' cannot lose its sign.
+#pragma once
+
+#include <vector>
+
+namespace d3roc::detail {
+
+/// R is kept column after column. It gains columns up to a capacity, until `compress`.
+///
+/// Past the `size` states there may be passengers: variables that no step moves and no sensor
+/// reads, but that learn from the states. A smoother lets the last step's xi ride along.
+class Gaussian {
+ public:
+  Gaussian(int size, int capacity, int passengers = 0);
+
+  int size() const { return size_; }
+  int columns() const { return columns_; }
+  double* mean() { return mean_.data(); }
+  const double* mean() const { return mean_.data(); }
+  double* column(int j) { return &root_[static_cast<std::size_t>(j) * rows_]; }
+  const double* column(int j) const { return &root_[static_cast<std::size_t>(j) * rows_]; }
+
+  void clear_columns() { columns_ = 0; }
+  /// Independent noise, which the caller fills in. It starts as zeros.
+  double* add_column();
+  /// Adds noise of this (count, count) covariance to the first states. False if it is none.
+  bool add_covariance(const double* covariance, int count);
+  /// R becomes A R, for A column after column.
+  void transform(const double* matrix);
+
+  /// Of slope' s. It prepares `condition`.
+  double variance_along(const double* slope);
+  /// Takes a reading of that, with noise of deviation `sigma`, and a total variance that is not
+  /// zero. Returns the covariance of each variable with the reading.
+  const double* condition(double innovation, double sigma, double variance);
+
+  /// Leaves `size` columns. What the passengers have beyond them stays in the columns that follow.
+  void compress();
+  /// Makes the passengers equal to the present xi. There must be as many as states.
+  void board_passengers();
+
+  double variance(int i) const;
+  /// Of the first `count` states, as (count, count).
+  void write_covariance(int count, double* covariance) const;
+  bool is_finite() const;
+
+ private:
+  int size_;
+  int rows_;
+  int columns_ = 0;
+  std::vector<double> mean_;
+  std::vector<double> root_;
+  std::vector<double> along_;  ///< R' slope
+  std::vector<double> sum_;
+};
+
+}  // namespace d3roc::detail

@@ -1,0 +1,72 @@
+#include "estimation/known_state.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "estimation/gate.hpp"
+#include "estimation/memory_filter.hpp"
+#include "kernels/model/geometry.hpp"
+
+namespace d3roc::detail {
+
+KnownState::KnownState(const Problem& problem, const Layout& layout, bool adapts)
+    : problem_(problem),
+      layout_(layout),
+      adapts_(adapts),
+      dynamics_(problem.model(), layout),
+      channels_(problem.noise()),
+      residual_(problem.model()),
+      next_(layout.n),
+      mean_(layout.c),
+      variance_(layout.c),
+      slopes_(channels_.slope_count()) {}
+
+void KnownState::update(const double* z, const double* parameters, Belief& belief,
+                        Conditions& now) {
+  const bool learns = problem_.noise().has_memory() || adapts_;
+  if (!learns && belief.hidden.empty()) return;
+  dynamics_.set_parameters(parameters);
+  dynamics_.step<baseline::kDynamic>(z, 0, next_.data());
+  std::copy_n(next_.begin() + layout_.states, belief.hidden.size(), belief.hidden.begin());
+  if (learns) learn_noise(z, belief.x.data(), now);
+}
+
+void KnownState::learn_noise(const double* z, const double* x, Conditions& now) {
+  const Noise& noise = problem_.noise();
+  const double* const found = find_noise(z, x, now);
+  channels_.evaluate(dynamics_.model_point(z), 1, 0,
+                     {variance_.data(), slopes_.data(), mean_.data(), slopes_.data()});
+  for (int j = 0; j < layout_.c; ++j) {
+    const double residual = found[j] - mean_[j];
+    const double deviation =
+        now.noise_scale[j] * std::sqrt(variance_[j] * noise.mixing()[j * (layout_.c + 1)]);
+    if (!std::isfinite(residual) || !(deviation > 0)) continue;
+    MemoryFilter filter{now.disturbance[j], now.uncertainty[j], now.innovation[j]};
+    const double innovation = filter.observe(noise.channels()[j].memory, residual, deviation);
+    now.disturbance[j] = noise.channels()[j].memory.kappa != 0 ? filter.estimate : 0;
+    now.uncertainty[j] = filter.uncertainty;
+    now.innovation[j] = filter.innovation;
+    if (adapts_) now.noise_scale[j] = adapted(now.noise_scale[j], innovation / deviation);
+  }
+}
+
+double* KnownState::find_noise(const double* z, const double* x, Conditions& now) {
+  std::copy_n(next_.data(), layout_.states, residual_.predicted());
+  if (residual_.map()) {
+    std::fill_n(residual_.map(), layout_.states * layout_.c, 0.0);
+    dynamics_.noise_map(dynamics_.model_point(z), 0, residual_.map());
+    return residual_.explain(x);
+  }
+  double* const noise = residual_.explain(x);
+  // When a quaternion is reported as its negative, so is all noise on it from now on.
+  for (const auto& quaternion : problem_.model().shape().quaternions) {
+    if (baseline::hemisphere(quaternion, x, next_.data()) > 0) continue;
+    for (const int i : quaternion) {
+      noise[i] = -noise[i];
+      now.disturbance[i] = -now.disturbance[i];
+    }
+  }
+  return noise;
+}
+
+}  // namespace d3roc::detail

@@ -1,0 +1,38 @@
+// The filter's closed form where every state is given exactly and nothing drifts. The noise is then
+// seen whole, and each of its components has a filter of one number.
+#pragma once
+
+#include <vector>
+
+#include "d3roc/plan.hpp"
+#include "kernels/model/dynamics.hpp"
+#include "kernels/noise/noise_channels.hpp"
+#include "model/residual.hpp"
+
+namespace d3roc::detail {
+
+class KnownState {
+ public:
+  KnownState(const Problem& problem, const Layout& layout, bool adapts);
+
+  /// `z` and `parameters` are of the last step. `belief` has the new x, and `now` the last
+  /// conditions.
+  void update(const double* z, const double* parameters, Belief& belief, Conditions& now);
+
+ private:
+  void learn_noise(const double* z, const double* x, Conditions& now);
+  double* find_noise(const double* z, const double* x, Conditions& now);
+
+  const Problem& problem_;
+  const Layout& layout_;
+  bool adapts_;
+  baseline::Dynamics<double> dynamics_;
+  baseline::NoiseChannels<double> channels_;
+  Residual residual_;
+  std::vector<double> next_;
+  std::vector<double> mean_;
+  std::vector<double> variance_;
+  std::vector<double> slopes_;
+};
+
+}  // namespace d3roc::detail

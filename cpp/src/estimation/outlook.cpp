@@ -1,0 +1,92 @@
+#include "estimation/outlook.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "estimation/conditions.hpp"
+#include "estimation/filter.hpp"
+
+namespace d3roc::detail {
+namespace {
+
+// A reading that is late is expected at once.
+bool is_due(const Reading& reading, int ahead) {
+  if (reading.period == 0) return false;
+  const int first = std::max(reading.period - reading.silence, 1);
+  return ahead >= first && (ahead - first) % reading.period == 0;
+}
+
+}  // namespace
+
+Outlook make_outlook(const Problem& problem) {
+  const Layout layout(problem);
+  const std::size_t stages = layout.sensors > 0 ? problem.horizon() : 0;
+  return {std::vector<double>(stages * layout.sensors * layout.estimated()),
+          std::vector<double>((stages + 1) * layout.states * layout.states)};
+}
+
+Forecaster::Forecaster(const Problem& problem, bool adapts) : adapts_(adapts) {
+  if (Layout(problem).sensors == 0) return;
+  gaussian_ = plant_.emplace(problem).make_gaussian();
+  usual_.resize(problem.controls());
+  assume_commands(problem, nullptr, usual_);
+}
+
+void Forecaster::foresee(const Belief& belief, const Conditions& conditions, const double* x,
+                         const double* u, Outlook& outlook) {
+  const auto is_not_zero = [](double value) { return value != 0; };
+  std::copy(belief.covariance.begin(), belief.covariance.end(), outlook.covariance.begin());
+  outlook.is_uncertain =
+      std::any_of(belief.covariance.begin(), belief.covariance.end(), is_not_zero);
+  if (!plant_ || !gaussian_) return;
+
+  Plant& plant = *plant_;
+  Gaussian& gaussian = *gaussian_;
+  const Layout& layout = plant.layout();
+  const int horizon = plant.problem().horizon();
+  const int delay = plant.problem().delay_steps();
+  const int size = gaussian.size();
+  const int area = layout.states * layout.states;
+  outlook.is_uncertain = outlook.is_uncertain || plant.problem().sensors().size() > 0;
+  read_mean(layout, belief, gaussian.mean());
+  gaussian.clear_columns();
+  for (int j = 0; j < size; ++j) std::copy_n(&belief.root[j * size], size, gaussian.add_column());
+  double mean_square = 0;
+  for (const Reading& reading : belief.readings)
+    mean_square += reading.scale * reading.scale / layout.sensors;
+
+  std::fill(outlook.corrections.begin(), outlook.corrections.end(), 0);
+  bool is_finite = true;
+  for (int t = 0; t < horizon; ++t) {
+    const double* acting = t < delay ? &conditions.commands[t * layout.m]
+                           : u       ? u + (t - delay) * layout.m
+                                     : usual_.data();
+    const Excitation given{acting, conditions.parameters.data() + t * layout.parameters};
+    if (is_finite)
+      plant.predict(given, gaussian, x ? x + (t + 1) * layout.states : belief.x.data());
+    is_finite = is_finite && gaussian.is_finite();
+    double* const covariance = &outlook.covariance[(t + 1) * area];
+    if (!is_finite) {  // the solve will leave this path, or fail by itself
+      std::copy_n(covariance - area, area, covariance);
+      continue;
+    }
+    plant.allow_for_curvature(gaussian);
+    plant.measure(given, gaussian.mean());
+    for (int i = 0; i < layout.sensors; ++i) {
+      if (!is_due(belief.readings[i], t + 1)) continue;
+      const double sigma = plant.sensors().sigma[i];
+      const double variance = gaussian.variance_along(plant.slope(i)) + sigma * sigma;
+      if (!(variance > 1e-280) || std::isinf(variance)) continue;
+      const double* shared = gaussian.condition(0, sigma, variance);
+      const double factor = (adapts_ ? belief.readings[i].scale : 1) / std::sqrt(variance);
+      for (int j = 0; j < size; ++j)
+        outlook.corrections[(t * layout.sensors + i) * size + j] = factor * shared[j];
+    }
+    plant.normalize(gaussian.mean(), gaussian);
+    gaussian.compress();
+    gaussian.write_covariance(layout.states, covariance);
+    for (int i = 0; i < area && adapts_; ++i) covariance[i] *= mean_square;
+  }
+}
+
+}  // namespace d3roc::detail

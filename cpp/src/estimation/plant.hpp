@@ -1,0 +1,72 @@
+// The robot as a filter sees it: a step and a measurement of s, each linearised. Layout explains s.
+//
+// A quaternion keeps its four numbers, but its error has only three directions: those of the
+// sphere's tangent space, which is carried along with each change of the mean.
+#pragma once
+
+#include <vector>
+
+#include "estimation/gaussian.hpp"
+#include "kernels/noise/noise_terms.hpp"
+#include "model/sensors.hpp"
+
+namespace d3roc::detail {
+
+/// What is given in one step. `acting` (m) is the command that reaches the actuators.
+struct Excitation {
+  const double* acting;
+  const double* parameters;
+};
+
+class Plant {
+ public:
+  explicit Plant(const Problem& problem);
+
+  const Problem& problem() const { return problem_; }
+  const Layout& layout() const { return layout_; }
+  const Sensors& sensors() const { return function_.sensors(); }
+  const ModelShape& shape_of_readings() const { return function_.shape(); }
+  Gaussian make_gaussian(bool has_passengers = false) const;
+
+  /// What is known of the hidden states and of the disturbance before any reading. x stays.
+  void assume_hidden(const Excitation& given, Gaussian& belief);
+  /// Moves the mean a step on, and nothing else.
+  void step(const Excitation& given, double* s);
+  /// Moves it a step on. With `next_x` (n), that takes the place of the model's own.
+  void predict(const Excitation& given, Gaussian& belief, const double* next_x = nullptr);
+
+  /// Linearises the sensors at s, after a step under `given`.
+  void measure(const Excitation& given, const double* s, bool wants_slopes = true);
+  const double* expected() const { return expected_.data(); }
+  const double* slope(int sensor) const { return &slopes_[sensor * layout_.estimated()]; }
+
+  /// Before readings. A linearised one misses the sphere's curve, which then counts as noise.
+  void allow_for_curvature(Gaussian& belief) const;
+  /// Brings the quaternions back onto the sphere. The errors are of the tangent space at `before`.
+  void normalize(const double* before, Gaussian& belief) const;
+
+ private:
+  void load(const Excitation& given, const double* s);
+  void move(double* s);
+  bool linearize(const double* z);
+
+  const Problem& problem_;
+  Layout layout_;
+  baseline::Dynamics<double> dynamics_;
+  baseline::NoiseTerms<double> noise_;
+  SensorFunction function_;
+  baseline::NoisePath<double> path_;
+  Conditions conditions_;
+  std::vector<double> z_;
+  std::vector<double> next_;
+  std::vector<double> a_;
+  std::vector<double> b_;
+  std::vector<double> map_slope_;
+  std::vector<double> transition_;
+  std::vector<double> point_;
+  std::vector<double> expected_;
+  std::vector<double> by_point_;
+  std::vector<double> slopes_;
+};
+
+}  // namespace d3roc::detail

@@ -1,0 +1,146 @@
+#include "estimation/replay.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <string>
+
+#include "estimation/filter.hpp"
+#include "support/checks.hpp"
+#include "support/interrupt.hpp"
+
+namespace d3roc::detail {
+namespace {
+
+// The guesses at a start are told apart within this many rows, or else it hardly matters.
+constexpr std::size_t kRowsForStart = 300;
+
+// The xi of one row is offset + link * (the next row's xi) + rest * (a standard normal).
+struct Link {
+  std::vector<double> offset;
+  std::vector<double> columns;  ///< those of `link`, and then those of `rest`
+};
+
+Link link_of(const Gaussian& belief, Gaussian& rest) {
+  const int size = belief.size();
+  Link link{{belief.mean() + size, belief.mean() + 2 * size}, {}};
+  const auto append = [&](const double* column) {
+    link.columns.insert(link.columns.end(), column, column + size);
+  };
+  rest.clear_columns();
+  for (int j = size; j < belief.columns(); ++j)
+    std::copy_n(belief.column(j) + size, size, rest.add_column());
+  rest.compress();
+  link.columns.reserve(std::size_t{2} * size * size);
+  for (int j = 0; j < size; ++j) append(belief.column(j) + size);
+  for (int j = 0; j < size; ++j) append(rest.column(j));
+  return link;
+}
+
+// gaussian becomes offset + matrix * gaussian.
+void map(const double* offset, const double* matrix, Gaussian& gaussian) {
+  const int size = gaussian.size();
+  std::vector<double> mean(offset, offset + size);
+  for (int at = 0; at < size * size; ++at)
+    mean[at % size] += matrix[at] * gaussian.mean()[at / size];
+  std::copy(mean.begin(), mean.end(), gaussian.mean());
+  gaussian.transform(matrix);
+}
+
+}  // namespace
+
+Replay::Replay(const Problem& problem) : plant_(problem), kalman_(plant_) {
+  require(plant_.layout().sensors > 0, "the problem has no sensors");
+}
+
+Excitation Replay::before(const Stretch& stretch, std::size_t row) const {
+  return {stretch.controls + (row > 0 ? row - 1 : 0) * plant_.layout().m,
+          plant_.problem().parameters().values.data()};
+}
+
+Track Replay::start(Kalman& kalman, const Stretch& stretch, const double* center) {
+  Track track = kalman.make_track();
+  if (stretch.rows == 0) return track;
+  if (stretch.start) {
+    require(kalman.start_at(before(stretch, 0), stretch.start, stretch.start_covariance, track),
+            "covariance must be symmetric and positive semi-definite");
+  } else {
+    kalman.start_from_guess(before(stretch, 0), center ? center : find_start(stretch).data(), 0,
+                            track);
+  }
+  return track;
+}
+
+void Replay::advance(Kalman& kalman, const Stretch& stretch, std::size_t row, Track& track) {
+  if (row % 256 == 255) poll_interrupt();
+  if (row > 0) plant_.predict(before(stretch, row), track.belief);
+  kalman.correct(before(stretch, row), stretch.measurements + row * plant_.sensors().size(), track);
+}
+
+std::vector<double> Replay::find_start(const Stretch& whole) {
+  Stretch stretch = whole;
+  stretch.rows = std::min(whole.rows, kRowsForStart);
+  std::vector<double> best(plant_.layout().states);
+  double best_score = -std::numeric_limits<double>::infinity();
+  Track track = kalman_.make_track();
+  for (int guess = 0; guess < kalman_.guesses(); ++guess) {
+    kalman_.start_from_guess(before(stretch, 0), nullptr, guess, track);
+    std::vector<double> first;
+    for (std::size_t row = 0; row < stretch.rows; ++row) {
+      advance(kalman_, stretch, row, track);
+      if (row == 0) first.assign(track.belief.mean(), track.belief.mean() + best.size());
+    }
+    // Only a clear gain beats an earlier guess, so that rounding does not choose between equals.
+    if (!track.belief.is_finite() || !(track.log_likelihood > best_score + 1)) continue;
+    best_score = track.log_likelihood;
+    best = first;
+  }
+  const std::vector<double> smoothed = smooth(stretch, best.data())[0].x;
+  const auto is_finite = [](double value) { return std::isfinite(value); };
+  return std::all_of(smoothed.begin(), smoothed.end(), is_finite) ? smoothed : best;
+}
+
+// Backwards in the filter's own standard normal variables, so that no covariance is inverted and
+// exact sensors need no special care.
+std::vector<Belief> Replay::smooth(const Stretch& stretch, const double* center) {
+  const Layout& layout = plant_.layout();
+  const int size = layout.estimated();
+  require_memory(static_cast<double>(stretch.rows) * (32.0 * size * size + 1000),
+                 "smoothing " + std::to_string(stretch.rows) + " rows");
+  Kalman kalman(plant_, true);
+  Track track = start(kalman, stretch, center);
+  Gaussian xi(size, 2 * size);
+  Gaussian scratch = plant_.make_gaussian();
+  std::vector<Belief> beliefs(stretch.rows, make_belief(plant_.problem()));
+  std::vector<Link> links(stretch.rows);
+  for (std::size_t row = 0; row < stretch.rows; ++row) {
+    advance(kalman, stretch, row, track);
+    if (row > 0) links[row - 1] = link_of(track.belief, scratch);
+    track.belief.board_passengers();
+    write_belief(layout, track.belief, beliefs[row]);
+    for (int i = 0; i < layout.sensors; ++i) {
+      Reading& reading = beliefs[row].readings[i] = track.sensors[i].reading;
+      const bool is_used = !std::isnan(reading.innovation) && !reading.is_rejected;
+      reading.silence = is_used || row == 0 ? 0 : beliefs[row - 1].readings[i].silence + 1;
+    }
+  }
+
+  for (int i = 0; i < size; ++i) xi.add_column()[i] = 1;
+  std::vector<double> filtered(size);
+  for (std::size_t row = stretch.rows; row-- > 0;) {
+    if (row % 256 == 255) poll_interrupt();
+    if (const Link& link = links[row]; !link.offset.empty()) {
+      map(link.offset.data(), link.columns.data(), xi);
+      for (int j = size; j < 2 * size; ++j)
+        std::copy_n(&link.columns[j * size], size, xi.add_column());
+      xi.compress();
+    }
+    Gaussian smoothed = xi;
+    read_mean(layout, beliefs[row], filtered.data());
+    map(filtered.data(), beliefs[row].root.data(), smoothed);
+    plant_.normalize(filtered.data(), smoothed);
+    write_belief(layout, smoothed, beliefs[row]);
+  }
+  return beliefs;
+}
+
+}  // namespace d3roc::detail

@@ -1,0 +1,42 @@
+// The filter over a whole stretch of a log.
+#pragma once
+
+#include <vector>
+
+#include "d3roc/estimator.hpp"
+#include "estimation/kalman.hpp"
+
+namespace d3roc::detail {
+
+class Replay {
+ public:
+  explicit Replay(const Problem& problem);
+
+  /// use(row, track), after each row's readings. Where the start is not given, the filter starts
+  /// with next to no knowledge around `center` (n), or else around `find_start`.
+  template <class Use>
+  void filter(const Stretch& stretch, const double* center, Use use) {
+    Track track = start(kalman_, stretch, center);
+    for (std::size_t row = 0; row < stretch.rows; ++row) {
+      advance(kalman_, stretch, row, track);
+      use(row, track);
+    }
+  }
+
+  std::vector<Belief> smooth(const Stretch& stretch, const double* center = nullptr);
+  /// The state at the first row, by the best of the guesses and then by the smoother.
+  std::vector<double> find_start(const Stretch& stretch);
+
+  Plant& plant() { return plant_; }
+  /// What acts on the way to this row.
+  Excitation before(const Stretch& stretch, std::size_t row) const;
+
+ private:
+  Track start(Kalman& kalman, const Stretch& stretch, const double* center);
+  void advance(Kalman& kalman, const Stretch& stretch, std::size_t row, Track& track);
+
+  Plant plant_;
+  Kalman kalman_;
+};
+
+}  // namespace d3roc::detail

@@ -1,0 +1,84 @@
+"""What is known of a robot from its sensors."""
+
+from dataclasses import dataclass, field, fields
+from typing import Protocol
+
+import numpy as np
+
+from d3roc import _core
+from d3roc._checks import Array, Flags, Indices
+from d3roc.models import Model, Sensors
+
+
+class Robot(Protocol):
+    """The parts of a `Problem` that estimation needs."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def sensors(self) -> Sensors | None: ...
+    @property
+    def lags(self) -> Array | None: ...
+    @property
+    def drift(self) -> Array | None: ...
+    @property
+    def delay_steps(self) -> int: ...
+    @property
+    def native(self) -> _core.Problem: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """An estimate. From `Estimator.smooth`, each array has a further first axis for the rows.
+
+    Attributes:
+        x, covariance: The state (n,), and the covariance of its error (n, n).
+        disturbance: (c,): the persistent part of the noise.
+        actuators: (m,): how far each has followed its commands; NaN for one without a lag.
+        offsets: (m,): how far each control's offset has drifted.
+        innovation: (k,): each reading less its prediction; NaN where there was none.
+        whitened: (k,): the same, made standard normal and independent if the filter is right. NaN
+            also for a wild reading, and for a first one from an unknown start.
+        rejected: (k,): whether the reading was wild, and was left out.
+        silence: (k,): steps since a reading of each sensor was last used.
+        scale: (k,): the size of its recent innovations, as a multiple of the predicted.
+    """
+
+    x: Array
+    covariance: Array = field(repr=False)
+    disturbance: Array = field(repr=False)
+    actuators: Array = field(repr=False)
+    offsets: Array = field(repr=False)
+    innovation: Array
+    whitened: Array = field(repr=False)
+    rejected: Flags
+    silence: Indices
+    scale: Array = field(repr=False)
+
+    def __getitem__(self, rows: int | slice | Indices | Flags) -> "Belief":
+        if self.x.ndim == 1:
+            raise TypeError("this belief is of one step, and has no rows")
+        return Belief(*(getattr(self, each.name)[rows] for each in fields(self)))
+
+
+def to_beliefs(raw: "_core.RawBeliefs", robot: Robot) -> Belief:
+    x, covariance, hidden, disturbance, (innovation, whitened, _, rejected, silence, scale) = raw
+    (rows, n), m = x.shape, robot.model.m
+    actuators, offsets = np.full((rows, m), np.nan), np.zeros((rows, m))
+    lagging = 0 if robot.lags is None else np.count_nonzero(robot.lags)
+    if robot.lags is not None:
+        actuators[:, robot.lags > 0] = hidden[:, :lagging]
+    if robot.drift is not None:
+        offsets[:, robot.drift > 0] = hidden[:, lagging:]
+    return Belief(
+        x,
+        covariance.reshape(rows, n, n),
+        disturbance,
+        actuators,
+        offsets,
+        innovation,
+        whitened,
+        rejected > 0,
+        silence.astype(np.intp),
+        scale,
+    )

@@ -1,0 +1,56 @@
+"""The simulated actuators and sensors of one run."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from d3roc import _core
+from d3roc._checks import Array
+from d3roc.control import Problem
+from d3roc.models import Sensors
+
+
+class Hardware:
+    """`actuators` is a problem that has the true ones. Each part has random numbers of its own."""
+
+    def __init__(
+        self,
+        actuators: Problem | None,
+        sensors: Sensors | None,
+        command: Array,
+        seed: Sequence[int],
+    ) -> None:
+        self._sensors, self._driving = sensors, command
+        self._drift_rng, self._sensor_rng = map(
+            np.random.default_rng, np.random.SeedSequence(seed).spawn(2)
+        )
+        parts = ("lags", "drift", "gains", "offsets")
+        is_direct = actuators is None or all(getattr(actuators, part) is None for part in parts)
+        self._actuators = None if is_direct else actuators
+        if self._actuators is None:
+            return
+        lags, drift = (
+            np.zeros(len(command)) if part is None else part
+            for part in (self._actuators.lags, self._actuators.drift)
+        )
+        self._drift = np.concatenate([0 * lags[lags > 0], drift[drift > 0]])
+        self._hidden = np.concatenate([command[lags > 0], 0 * drift[drift > 0]])
+        self._driving = _core.actuate(self._actuators.native, self._hidden, command)[1]
+
+    def actuate(self, command: Array) -> Array:
+        """Moves a step on, and returns what the model gets during it."""
+        if self._actuators is None:
+            self._driving = command
+            return command
+        during, self._driving, hidden = _core.actuate(self._actuators.native, self._hidden, command)
+        self._hidden = hidden + self._drift * self._drift_rng.standard_normal(len(hidden))
+        return during
+
+    def measure(self, step: int, x: Array) -> Array | None:
+        """None without sensors."""
+        if (sensors := self._sensors) is None:
+            return None
+        noise = sensors.sigma * self._sensor_rng.standard_normal(sensors.k)
+        return np.where(
+            step % np.array(sensors.every) == 0, sensors.measure(x, self._driving) + noise, np.nan
+        )

@@ -1,0 +1,182 @@
+"""What a robot's sensors read."""
+
+import copy
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d3roc import _checks, _core
+from d3roc._checks import Array
+from d3roc.models.base import Model, Quaternions, locate_quaternions
+from d3roc.models.tables import Tables
+from d3roc.models.tape import Tape, call, import_casadi, load_tapes, record, symbolic_function
+
+
+class Sensors(_checks.Frozen):
+    """k readings of a model's robot, each with white Gaussian noise.
+
+    Args:
+        h: The names or positions of the states that are read; or a CasADi function of (x, u), and of
+            p too if the model has parameters. A reading is taken before the step's command is sent,
+            so u is the last command, as far as the actuators have followed it.
+        names: Of a function's readings. Logs are read by them.
+        angles, quaternions: Which of a function's readings are such, as for a model's states.
+        sigma: Standard deviations: one number, or one for each reading. Zero is an exact sensor.
+            None, for all or for one, leaves it to `identify`.
+        every: Steps between readings, likewise. `evaluate` simulates this, and a plan assumes it
+            until the readings show their own rhythm.
+        gate: Standard deviations beyond which a reading is wild, and is rejected. None keeps all.
+
+    Attributes:
+        k: The number of readings.
+        states: The positions of the states that are read; empty for a function.
+        sigma: (k,), NaN where it is not known.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        h: Sequence[str | int] | Any,
+        *,
+        names: Sequence[str] | None = None,
+        angles: Sequence[str | int] = (),
+        quaternions: Quaternions = (),
+        sigma: ArrayLike | Sequence[float | None] | None = None,
+        every: int | Sequence[int] = 1,
+        gate: float | None = 5.0,
+    ) -> None:
+        self.model = _checks.instance(model, "model", Model)
+        if callable(h):
+            self.states: tuple[int, ...] = ()
+            self._tapes = _record(model, h)
+            self.k = self._tapes[0].output_sizes[0]
+        elif isinstance(h, str | Sequence | np.ndarray):
+            keys = [h] if isinstance(h, str) else h
+            # One state may have several sensors.
+            self.states = tuple(
+                _checks.positions([key], "h", model.state_names, model.n)[0] for key in keys
+            )
+            self._tapes, self.k = [Tape(), Tape()], len(self.states)
+            if len(angles) or len(quaternions):
+                raise ValueError("angles and quaternions are for a function: states have their own")
+            names = [model.state_names[i] for i in self.states] if names is None else names
+            angles = [j for j, i in enumerate(self.states) if i in model.angles]
+            quaternions = [
+                [self.states.index(i) for i in parts]
+                for parts in model.quaternions
+                if set(parts) <= set(self.states)
+            ]
+        else:
+            raise TypeError(
+                f"h must be a list of states or a casadi.Function, not {type(h).__name__}"
+            )
+        if self.k == 0:
+            raise ValueError("h must give at least one reading")
+        self.names = _checks.names(names, "names", "y", self.k)
+        if len(set(self.names)) < self.k:
+            raise ValueError("names must all differ; give them for a state that is read twice")
+        self.angles = _checks.positions(angles, "angles", self.names, self.k)
+        self.quaternions = locate_quaternions(quaternions, self.names, self.angles)
+        self.sigma, self.every, self.gate = self._sigma(sigma), self._every(every), _gate(gate)
+
+    def measure(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
+        """The readings without noise, for one (x, u) or a stack of them. u is zero by default."""
+        states = _checks.rows(x, "x", self.model.n)
+        shape = (*states.shape[:-1], self.model.m)
+        controls = np.zeros(shape) if u is None else _checks.shaped(u, "u", shape)
+        points, model = np.concatenate([states, controls], axis=-1), self.model.native
+        values = self._native_exact.measure(model, points, model.parameters.values)
+        return values.reshape(*shape[:-1], self.k)
+
+    def difference(self, y: ArrayLike, anchor: ArrayLike) -> Array:
+        """y − anchor, as `Model.difference` has it for states."""
+        first, second = np.broadcast_arrays(np.asarray(y, float), np.asarray(anchor, float))
+        shape = _core.ModelShape(self.k, 0, 0, self.angles, self.quaternions)
+        return shape.difference(first, second).reshape(first.shape)
+
+    def replace(self, **changes: Any) -> "Sensors":
+        """With another `sigma`, `every` or `gate`; or for a `model` with other parameter values."""
+        checks: dict[str, Any] = {
+            "sigma": self._sigma,
+            "every": self._every,
+            "gate": _gate,
+            "model": lambda model: _checks.instance(model, "model", Model),
+        }
+        if unknown := changes.keys() - checks.keys():
+            raise TypeError(f"sensors cannot change their {', '.join(sorted(unknown))}")
+        twin = copy.copy(self)
+        vars(twin).update(
+            {name: checks[name](value) for name, value in changes.items()},
+            _native_tapes=self._native_tapes,
+        )
+        return twin
+
+    def __repr__(self) -> str:
+        sigmas = ["?" if math.isnan(each) else f"{each:.3g}" for each in self.sigma]
+        return f"<Sensors: {', '.join(f'{name} ± {each}' for name, each in zip(self.names, sigmas, strict=True))}>"
+
+    @cached_property
+    def native(self) -> _core.Sensors:
+        if unknown := [
+            name for name, each in zip(self.names, self.sigma, strict=True) if math.isnan(each)
+        ]:
+            raise ValueError(
+                f"sensors has no sigma for {', '.join(unknown)}: give it, or let `identify` fit it"
+            )
+        return self._make(self.sigma)
+
+    @cached_property
+    def _native_exact(self) -> _core.Sensors:
+        return self._make(np.zeros(self.k))
+
+    @cached_property
+    def _native_tapes(self) -> list[_core.Tape]:
+        return load_tapes(self._tapes, False)
+
+    def _make(self, sigma: Array) -> _core.Sensors:
+        value, jacobian = self._native_tapes
+        gate = math.inf if self.gate is None else self.gate
+        return _core.Sensors(
+            self.states,
+            value,
+            jacobian,
+            sigma.tolist(),
+            self.angles,
+            self.quaternions,
+            self.every,
+            gate,
+        )
+
+    def _sigma(self, sigma: Any) -> Array:
+        given = _checks.with_holes([np.nan] * self.k if sigma is None else sigma, "sigma")
+        if given.shape not in [(), (self.k,)]:
+            raise ValueError(f"sigma must have shape () or ({self.k},), not {given.shape}")
+        if (given < 0).any():
+            raise ValueError(f"sigma must not be negative, but is {given}")
+        return np.broadcast_to(given, self.k)
+
+    def _every(self, every: Any) -> tuple[int, ...]:
+        listed = [every] * self.k if np.ndim(every) == 0 else every
+        if len(listed) != self.k:
+            raise ValueError(f"every must be one number of steps, or {self.k}, not {len(listed)}")
+        return tuple(_checks.whole(each, "every", 1, 10**6) for each in listed)
+
+
+def _gate(gate: float | None) -> float | None:
+    if gate is not None and _checks.number(gate, "gate") < 1:
+        raise ValueError(f"gate must be at least 1, not {gate}")
+    return gate
+
+
+def _record(model: Model, h: Any) -> list[Tape]:
+    casadi, tables = import_casadi(), Tables()
+    count = len(model.native.parameters.values)
+    function = symbolic_function(h, "h", [1, 2, 3][: 2 + (count > 0)])
+    inputs = [casadi.SX.sym("argument", size) for size in (model.n, model.m, count)]
+    value = casadi.vec(call(function, "h", inputs[: function.n_in()], tables))
+    slope = casadi.jacobian(value, casadi.vertcat(*inputs[:2]))
+    return [record("h", inputs, [output], tables) for output in (value, slope)]
