@@ -4,6 +4,7 @@ nav:
   - index.md
   - From a bag to a controller: ros.md
   - Logs: logs.md
+  - Sensors: sensors.md
   - Noise: noise.md
   - KL bound: kl-bound.md
   - Choosing the robustness: tuning.md

@@ -14,6 +14,7 @@ SECTIONS = {
     "kernels": ["iterations", "batches", "horizons", "linear_system", "backward_pass"],
     "learning": ["divergence", "algorithm_2", "gaussian_process", "long_logs"],
     "robustness": ["searches", "cold_starts", "road"],
+    "sensing": ["hand_set", "wall", "faults"],
     "studies": ["demo"],
 }
 

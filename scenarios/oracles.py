@@ -7,7 +7,6 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 import d3roc
-from d3roc import _core
 from d3roc.studies import car
 
 

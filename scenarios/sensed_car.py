@@ -22,6 +22,7 @@ BELIEVED = 1.15 * WHEELBASE
 Q, R, CHANGE = np.array([1, 1, 10, 1.0]), np.array([0.1, 20]), np.array([1, 300.0])
 LIMITS = {"u_min": [-4, -0.5], "u_max": [3, 0.5]}
 COST = d3roc.QuadraticCost(Q, R) + d3roc.ChangeCost(CHANGE)
+FAULT, RECOVERED = 150, 0.4  # a step, and metres: four of the fixes' sigmas
 READINGS = ["x", "y", "yaw", "v", "yaw_rate"]
 # Exact sensors; noisy ones; and a position at 2 Hz with a gyro in place of the heading.
 SIGMA = {
@@ -263,3 +264,44 @@ def beside_wall(seed, k):
     levels = (left * goal[:, :2]).sum(axis=1) + 0.5 + max(0, 1 - k / 30)
     goal[:, :2] += left * min(1, k / 40)
     return {**task, "reference": goal, "parameters": {"wall": np.c_[left, levels]}}
+
+
+def along_wall(setting, seed):
+    problem = by_hand(setting, constraints=[wall()], probability=0.95)
+    controller = d3roc.Controller(problem, kl_bound=0, warn_of_margin=False)
+    return episode(sensing(controller, seed, setting, beside_wall), seed, setting)
+
+
+def with_fault(setting, seed, fault):
+    """A run, and the estimate's distance from the truth at each step."""
+    rng, plans, shift = np.random.default_rng([seed, 3]), [], np.zeros((300, 2))
+    if fault == "jump":  # the map is moved under the car, and its task with it
+        shift[FAULT:, 1] = 2
+
+    def task(seed, k):
+        given = window(seed, k)
+        return {**given, "reference": given["reference"] + [*shift[k], 0, 0]}
+
+    controller = d3roc.Controller(by_hand(setting), kl_bound=0)
+    # As the expert is, it is told the start: else nothing could show a first fix to be wild.
+    controller.reset(state=reference(seed)[0][0], covariance=np.square([0.3, 0.3, 0.05, 0.3]))
+    act = sensing(controller, seed, setting, task, plans)
+
+    def spoiled(k, readings):
+        readings[:2] += shift[k]
+        if fault == "wild" and rng.random() < 0.01:
+            angle = rng.uniform(0, 2 * np.pi)
+            readings[:2] += 5 * np.cos(angle), 5 * np.sin(angle)
+        if fault == "outage" and FAULT - 30 <= k < FAULT:
+            readings[:2] = np.nan
+        return act(k, readings)
+
+    run = episode(spoiled, seed, setting)
+    errors = [plan.x[0, :2] for plan in plans] - shift[: len(plans)] - run.true[:, :2]
+    return run, np.hypot(*errors.T)
+
+
+def recovery(errors):
+    """Seconds from the fault until the estimate is right, and stays so for two more."""
+    is_right = errors[FAULT:] < RECOVERED
+    return DT * next((k for k in range(100) if is_right[k : k + 20].sum() == 20), np.inf)

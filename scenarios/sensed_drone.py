@@ -75,7 +75,7 @@ def by_hand(**options):
 
 
 def episode(act, seed, dither=0.0):
-    """Drives by act(readings, reference). The log, and the true state's mean cost: infinite if lost."""
+    """Drives by act(readings, reference). The log, and the true cost: infinite if lost."""
     from rotorpy.vehicles import crazyflie_params, multirotor
 
     drone = multirotor.Multirotor(

@@ -1,7 +1,10 @@
-// A saved controller with memory, chance constraints, a rate limit and a delay.
+// Saved controllers with memory, chance constraints, a rate limit and a delay. That of version 2
+// has a sensor, a lag and a drift too.
+#include <cmath>
 #include <cstdio>
 #include <d3roc/d3roc.hpp>
 #include <fstream>
+#include <optional>
 #include <random>
 #include <sstream>
 #include <stdexcept>
@@ -10,17 +13,29 @@
 
 namespace {
 
-constexpr const char* kFixture = FIXTURES "/controller_v1.controller";
+// Its sensor, if it has one, reads the first state.
+d3roc::Observation observe(const d3roc::Problem& problem, const double* x) {
+  d3roc::Observation observation;
+  (problem.sensors().size() > 0 ? observation.measurement : observation.x) = x;
+  return observation;
+}
 
-bool steps_without_allocating() {
-  d3roc::Controller controller = d3roc::load_controller(kFixture);
+bool steps_without_allocating(const char* fixture) {
+  d3roc::Controller controller = d3roc::load_controller(fixture);
+  const bool has_sensor = controller.problem().sensors().size() > 0;
+  std::optional<d3roc::Estimator> estimator;
+  if (has_sensor) estimator.emplace(controller.shared_problem());
   std::vector<double> x = {-1, 0};
   std::mt19937 random(0);
   bool is_ok = true;
   const long before = allocation_count();
   for (int t = 0; t < 200; ++t) {
-    const d3roc::Plan& plan = controller.step(x.data());
+    if (has_sensor && t % 2 == 1) x[0] = std::nan("");
+    if (has_sensor && t == 100) x[0] += 50;
+    const d3roc::Plan& plan = controller.step_from(observe(controller.problem(), x.data()));
     is_ok = is_ok && plan.ok;
+    if (has_sensor) estimator->update(x.data(), plan.u.data());
+    if (has_sensor && t == 100) is_ok = is_ok && plan.belief.readings[0].is_rejected;
     for (int i = 0; i < 2; ++i) x[i] = plan.x[2 + i] + std::normal_distribution(0.0, 0.01)(random);
   }
   std::printf("%ld allocations in 200 steps\n", allocation_count() - before);
@@ -38,9 +53,9 @@ void seal(std::string& bytes) {
 }
 
 // The sanitizers are the judges. Both outcomes must occur, or the test reaches nothing.
-bool survives_mutations() {
+bool survives_mutations(const char* fixture) {
   std::stringstream file;
-  file << std::ifstream(kFixture, std::ios::binary).rdbuf();
+  file << std::ifstream(fixture, std::ios::binary).rdbuf();
   std::mt19937 random(0);
   int stepped = 0;
   int refused = 0;
@@ -55,8 +70,8 @@ bool survives_mutations() {
       d3roc::ControllerFile saved = d3roc::decode_controller(bytes);
       if (saved.problem->horizon() > 300) continue;  // valid, but slow
       saved.settings.solver.max_iterations = 1;
-      const std::vector<double> x(saved.problem->states(), -0.5);
-      d3roc::Controller(saved.problem, saved.settings).step(x.data());
+      const std::vector<double> x(saved.problem->states() + saved.problem->sensors().size(), -0.5);
+      d3roc::Controller(saved.problem, saved.settings).step_from(observe(*saved.problem, x.data()));
       ++stepped;
     } catch (const std::invalid_argument&) {
       ++refused;
@@ -68,4 +83,9 @@ bool survives_mutations() {
 
 }  // namespace
 
-int main() { return steps_without_allocating() && survives_mutations() ? 0 : 1; }
+int main() {
+  for (const char* fixture :
+       {FIXTURES "/controller_v1.controller", FIXTURES "/controller_v2.controller"}) {
+    if (!steps_without_allocating(fixture) || !survives_mutations(fixture)) return 1;
+  }
+}

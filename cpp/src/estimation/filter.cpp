@@ -112,7 +112,8 @@ void Filter::predict(const Excitation& given, FilterState& state) {
 void Filter::correct(const Excitation& given, const double* measurement, FilterState& state) {
   for (int i = 0; i < state.alive; ++i) kalman_.correct(given, measurement, state.tracks[i]);
   if (state.alive > 1) prune(state);
-  if (state.guessing > 0 && state.alive == 1 && kalman_.has_left_guess(state.tracks[0])) state.guessing = 0;
+  if (state.guessing > 0 && state.alive == 1 && kalman_.has_left_guess(state.tracks[0]))
+    state.guessing = 0;
   for (std::size_t i = 0; i < state.rhythms.size(); ++i)
     note(state.tracks[0].sensors[i].reading, state.rhythms[i]);
 }

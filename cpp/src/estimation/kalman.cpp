@@ -56,7 +56,8 @@ bool Kalman::has_left_guess(const Track& track) const {
   constexpr double kSurer = 0.1;
   const auto& angles = plant_.problem().model().shape().angles;
   for (int i = 0; i < layout_.states; ++i) {
-    const double unknown = std::count(angles.begin(), angles.end(), i) > 0 ? kUnknownAngle : kUnknown;
+    const double unknown =
+        std::count(angles.begin(), angles.end(), i) > 0 ? kUnknownAngle : kUnknown;
     if (track.belief.variance(i) > kSurer * unknown * unknown) return false;
   }
   return true;

@@ -112,7 +112,7 @@ class Controller:
         applied: ArrayLike | None = None,
         parameters: ParameterValues | None = None,
     ) -> Plan:
-        """Plans from the state `x`, or from a `measurement`. Check `plan.ok`, then apply `plan.u[0]`.
+        """Plans from a state or a measurement. Check `plan.ok`, then apply `plan.u[0]`.
 
         A step that raises, or whose plan is not ok, leaves no trace.
 
@@ -204,8 +204,9 @@ class Controller:
             u_init: Controls for the next step to start from, (horizon, m) or one for all stages.
             x_init: States for it to start near, (horizon + 1, n) or one for all. They need not be a
                 rollout.
-            state: Where the filter starts, before the next measurement. Without it, the filter finds
-                a start from the first measurements, and from the reference for what they leave open.
+            state: Where the filter starts, before the next measurement. Without it, the filter
+                finds a start from the first measurements, and from the reference for what they
+                leave open.
             covariance: Of the error in `state`, as a matrix or a diagonal. Left out, it is zero.
         """
         guess = (
@@ -217,9 +218,8 @@ class Controller:
             raise RuntimeError(_IN_USE)
         try:
             if start[0] is not None:
-                self._native.start_at(
-                    start[0], start[1]
-                )  # to refuse it before anything has changed
+                # A bad start is refused before anything has changed.
+                self._native.start_at(start[0], start[1])
             self._native.reset(*guess)
             if start[0] is not None:
                 self._native.start_at(start[0], start[1])

@@ -19,9 +19,10 @@ Start = tuple[Array | None, Array | None]
 
 
 class Estimator:
-    """The filter of a `Problem` that has sensors. A copy or a pickle carries on from the same belief.
+    """The filter of a `Problem` with sensors. A copy or a pickle carries on from its belief.
 
-    It uses the problem's model, noise, sensors, actuators and delay. One thread at a time may use it.
+    It uses the problem's model, noise, sensors, actuators and delay. One thread at a time may use
+    it.
     """
 
     def __init__(self, problem: Robot) -> None:
@@ -122,7 +123,8 @@ def checked_measurement(measurement: ArrayLike, sensors: Sensors) -> Array:
     values = np.atleast_1d(_checks.with_holes(measurement, "measurement"))
     if values.shape != (sensors.k,):
         raise ValueError(
-            f"measurement must have shape ({sensors.k},), for {', '.join(sensors.names)}, not {values.shape}"
+            f"measurement must have shape ({sensors.k},), for {', '.join(sensors.names)}, not "
+            f"{values.shape}"
         )
     return values
 

@@ -20,9 +20,9 @@ class Sensors(_checks.Frozen):
     """k readings of a model's robot, each with white Gaussian noise.
 
     Args:
-        h: The names or positions of the states that are read; or a CasADi function of (x, u), and of
-            p too if the model has parameters. A reading is taken before the step's command is sent,
-            so u is the last command, as far as the actuators have followed it.
+        h: The names or positions of the states that are read; or a CasADi function of (x, u), and
+            of p too if the model has parameters. A reading is taken before the step's command is
+            sent, so u is the last command, as far as the actuators have followed it.
         names: Of a function's readings. Logs are read by them.
         angles, quaternions: Which of a function's readings are such, as for a model's states.
         sigma: Standard deviations: one number, or one for each reading. Zero is an exact sensor.
@@ -117,7 +117,8 @@ class Sensors(_checks.Frozen):
 
     def __repr__(self) -> str:
         sigmas = ["?" if math.isnan(each) else f"{each:.3g}" for each in self.sigma]
-        return f"<Sensors: {', '.join(f'{name} ± {each}' for name, each in zip(self.names, sigmas, strict=True))}>"
+        listed = [f"{name} ± {each}" for name, each in zip(self.names, sigmas, strict=True)]
+        return f"<Sensors: {', '.join(listed)}>"
 
     @cached_property
     def native(self) -> _core.Sensors:

@@ -48,8 +48,9 @@ class Penalty {
   void take_margins_from_deviations(RowValues& along) const {
     for (int t = 0; t <= w_.horizon; ++t) {
       for (int row = 0; row < rows_; ++row) {
-        along.margins[t][row] =
-            waives_margins_ ? 0 : (1 + 3 * kMarginTolerance) * quantiles_[0][row] * along.deviations[t][row];
+        along.margins[t][row] = waives_margins_ ? 0
+                                                : (1 + 3 * kMarginTolerance) * quantiles_[0][row] *
+                                                      along.deviations[t][row];
       }
     }
   }

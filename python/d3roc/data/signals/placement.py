@@ -18,7 +18,7 @@ NEAR = 0.2
 def place(
     sensors: dict[str, Signal], dt: float, bridge: float, dropped: Counter[str]
 ) -> tuple[Grid, list[str]]:
-    """Each row gets each sensor's nearest reading, or NaN. Gaps up to `bridge` seconds keep their rows.
+    """Each sensor's nearest reading in each row, or NaN. Gaps up to `bridge` seconds keep rows.
 
     The grid has a last point more than it has rows, at which the last command ends.
     """
@@ -34,7 +34,8 @@ def place(
         values[rows[chosen], j] = signal.values[chosen]
         if len(chosen) and (usual := np.quantile(distances[chosen], 0.75)) > NEAR * dt:
             notes.append(
-                f"{signal.table.name}: {name!r} is read between the model's steps, often {usual:.2g} s "
+                f"{signal.table.name}: {name!r} is read between the model's steps, often "
+                f"{usual:.2g} s "
                 "from the row that it is given to. A shorter dt makes that smaller"
             )
     times = np.append(grid.times, grid.times[-1] + dt)
@@ -47,7 +48,7 @@ def _nearest(grid: Array, times: Array) -> tuple["np.ndarray", Array]:
 
 
 def _anchor(sensors: list[Signal], dt: float) -> Signal:
-    """The clock of the rows. It is the slowest that keeps up with the model, or else the slowest of all."""
+    """The rows' clock: the slowest that keeps up with the model, or else the slowest of all."""
     steps = {id(each): typical_step(each.row_times) for each in sensors}
     slowest = max(sensors, key=lambda each: steps[id(each)])
     quick = [each for each in sensors if 0 < steps[id(each)] <= COARSEST * dt]
