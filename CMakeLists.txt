@@ -59,7 +59,7 @@ set(sources
   noise/noise.cpp noise/noise_file.cpp noise/spline_table.cpp
   estimation/conditions.cpp estimation/estimator.cpp estimation/filter.cpp estimation/gaussian.cpp
   estimation/kalman.cpp estimation/known_state.cpp estimation/outlook.cpp estimation/plant.cpp
-  estimation/replay.cpp estimation/standalone.cpp
+  estimation/prediction.cpp estimation/replay.cpp estimation/standalone.cpp
   control/analysis.cpp control/chance_margin.cpp control/controller.cpp control/controller_file.cpp
   control/first_guess.cpp control/given_thetas.cpp control/guessed_path.cpp control/optimizer.cpp
   control/planner.cpp control/problem.cpp control/solver.cpp control/theta_search.cpp

@@ -63,7 +63,9 @@ def simulate(problem, x0, commands, seed=0):
         w, disturbance = problem.noise.draw(x, u, rng, disturbance)
         x = model.step(x, u) + model.noise_map(x, u) @ w
     measurements, controls, states = map(np.array, zip(*rows, strict=True))
-    return d3roc.Recording(np.arange(count) * (model.dt or 1), measurements, controls), states
+    return d3roc.Recording(
+        np.arange(count) * (model.dt or 1), measurements, controls, sensors=sensors
+    ), states
 
 
 def filtered(estimator, recording):

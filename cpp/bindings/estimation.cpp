@@ -1,6 +1,8 @@
+#include "estimation/prediction.hpp"
 #include "model/sensors.hpp"
 #include "plans.hpp"
 #include "snapshots.hpp"
+#include "support/parallel.hpp"
 
 namespace d3roc::bindings {
 namespace {
@@ -70,6 +72,48 @@ py::tuple smooth(const Estimator& self, const Array& measurements, const Array& 
   return to_arrays(beliefs.data(), static_cast<py::ssize_t>(beliefs.size()));
 }
 
+using Problems = std::vector<std::shared_ptr<Problem>>;
+using Stretches = std::vector<std::tuple<Array, Array, Optional, Optional>>;
+
+// For each problem the values, and then the deviations, over the stretches one after another.
+// Without a lead they are innovations.
+Array foretell(const Problems& problems, const Stretches& given,
+               const std::optional<std::pair<std::size_t, std::size_t>>& lead, bool has_deviations,
+               int threads) {
+  detail::require(!problems.empty() && (!lead || (lead->first > 0 && lead->second > 0)),
+                  "there must be a problem, and a lead must be positive");
+  const Problem& first = *problems[0];
+  const std::size_t k = first.sensors().size();
+  for (const auto& problem : problems) {
+    detail::require(problem->sensors().sigma.size() == k && problem->states() == first.states() &&
+                        problem->controls() == first.controls(),
+                    "the problems must have the same sizes");
+  }
+  std::vector<Stretch> stretches;
+  std::vector<std::size_t> starts = {0};
+  for (const auto& [measurements, controls, state, covariance] : given) {
+    stretches.push_back(to_stretch(first, measurements, controls, state, covariance));
+    starts.push_back(starts.back() + stretches.back().rows * k);
+  }
+  const std::size_t size = starts.back();
+  const std::size_t parts = has_deviations ? 2 : 1;
+  Array result({problems.size(), parts, size / std::max<std::size_t>(k, 1), k});
+  double* const out = result.mutable_data();
+  const WithoutGil release;
+  detail::parallel_for(problems.size() * stretches.size(), 1, threads, [&](detail::Range task) {
+    const std::size_t i = task.begin / stretches.size();
+    const std::size_t j = task.begin % stretches.size();
+    double* const values = out + i * parts * size + starts[j];
+    const detail::Predictions own{values, has_deviations ? values + size : nullptr};
+    if (lead) {
+      detail::write_forecasts(*problems[i], stretches[j], {lead->first, lead->second}, own);
+    } else {
+      detail::write_innovations(*problems[i], stretches[j], own);
+    }
+  });
+  return result;
+}
+
 }  // namespace
 
 void bind_estimation(py::module_& module) {
@@ -94,6 +138,7 @@ void bind_estimation(py::module_& module) {
       .def_readonly("gains", &Actuators::gains)
       .def_readonly("offsets", &Actuators::offsets);
   module.def("actuate", actuate);
+  module.def("foretell", foretell);
   py::class_<Estimator>(module, "Estimator")
       .def(py::init<std::shared_ptr<Problem>>())
       .def("update", update)

@@ -143,6 +143,45 @@ Tape make_tape(const std::vector<std::tuple<int, int, int, int, double>>& rows, 
           std::move(table)};
 }
 
+// The numbers in a model's equations that may be fitted.
+Parameters constants_of(const Model& model) {
+  if (const auto* taped = dynamic_cast<const TapeModel*>(&model)) return taped->tapes().parameters;
+  if (const auto* car = dynamic_cast<const Car*>(&model)) return {{"length"}, {car->length()}};
+  Parameters constants;
+  const auto append = [&](const std::string& name, const std::vector<double>& matrix) {
+    const std::size_t width = matrix.size() / model.shape().states;
+    for (std::size_t i = 0; i < matrix.size(); ++i) {
+      constants.names.push_back(name + "[" + std::to_string(i / width) + "," +
+                                std::to_string(i % width) + "]");
+      constants.values.push_back(matrix[i]);
+    }
+  };
+  if (const auto* linear = dynamic_cast<const Linear*>(&model)) {
+    append("A", linear->a());
+    append("B", linear->b());
+  }
+  return constants;
+}
+
+std::shared_ptr<Model> with_constants(const std::shared_ptr<Model>& model, const Array& given) {
+  const double* values =
+      checked(given, static_cast<py::ssize_t>(constants_of(*model).size()), "values");
+  const ModelShape& shape = model->shape();
+  if (const auto* taped = dynamic_cast<const TapeModel*>(model.get())) {
+    TapeModel::Tapes tapes = taped->tapes();
+    tapes.parameters.values = to_vector(given);
+    return std::make_shared<TapeModel>(shape, std::move(tapes));
+  }
+  if (const auto* car = dynamic_cast<const Car*>(model.get()))
+    return std::make_shared<Car>(values[0], car->dt(), shape.noise_map_columns > 0);
+  if (const auto* linear = dynamic_cast<const Linear*>(model.get())) {
+    const double* b = values + linear->a().size();
+    return std::make_shared<Linear>(shape.states, shape.controls, std::vector(values, b),
+                                    std::vector(b, values + given.size()));
+  }
+  return model;
+}
+
 template <class Derived, class... Arguments>
 std::shared_ptr<Model> make(Arguments... arguments) {
   return std::make_shared<Derived>(std::move(arguments)...);
@@ -173,6 +212,8 @@ void bind_models(py::module_& module) {
                                const auto* taped = dynamic_cast<const TapeModel*>(&model);
                                return taped ? taped->tapes().parameters : Parameters();
                              })
+      .def_property_readonly("constants", constants_of)
+      .def("with_constants", with_constants)
       .def("step", steps_of)
       .def("noise_map", noise_maps_of)
       .def("residual", residuals_of);

@@ -40,6 +40,7 @@ from d3roc.evaluation import (
     tune,
     worst_case_noise,
 )
+from d3roc.identification import Identification, Validation, identify, load_identification
 from d3roc.models import CallbackModel, Car, Linear, Model, Sensors, SymbolicModel, Unicycle
 from d3roc.noise import (
     KLBound,
@@ -68,6 +69,7 @@ __all__ = [
     "Evaluation",
     "Fallback",
     "History",
+    "Identification",
     "Iteration",
     "KLBound",
     "Linear",
@@ -92,9 +94,11 @@ __all__ = [
     "SymbolicModel",
     "Tuning",
     "Unicycle",
+    "Validation",
     "WorstCase",
     "evaluate",
     "fit_noise",
+    "identify",
     "instruction_set",
     "instruction_sets",
     "kl_bound",
@@ -102,6 +106,7 @@ __all__ = [
     "load_bound",
     "load_controller",
     "load_evaluation",
+    "load_identification",
     "load_noise",
     "plot_noise",
     "plot_plan",

@@ -25,6 +25,7 @@ class _File:
 
     def __init__(self, content: bytes) -> None:
         self.content, self.parts = content, _core.decode_controller(content)
+        self.about = json.loads(self.parts["description"] or "{}")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _File, (self.content,)
@@ -35,8 +36,7 @@ class SavedModel(Model):
         super().__init__(**fields)
         self._file = file
 
-    @cached_property
-    def native(self) -> _core.Model:
+    def _compile(self) -> _core.Model:
         model: _core.Model = self._file.parts["model"]
         return model
 
@@ -84,9 +84,15 @@ def load_controller(path: PathLike) -> Controller:
     """
     content = read_limited(path, MAX_BYTES, b"D3ROCCT\n", "controller")
     try:
-        return _assemble(_File(content))
+        file = _File(content)
+        search, seed = file.about.get("search", "bracket"), file.about.get("seed", 0)
+        return Controller(_assemble(file), search=search, seed=seed, **file.parts["settings"])
     except (ValueError, TypeError, LookupError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def decode_problem(content: bytes) -> Problem:
+    return _assemble(_File(content))
 
 
 def _obstacle(term: _core.Obstacle) -> Obstacle:
@@ -116,10 +122,9 @@ def _actuators(own: _core.Actuators, model: Model) -> dict[str, Any]:
     }
 
 
-def _assemble(file: _File) -> Controller:
-    parts = file.parts
+def _assemble(file: _File) -> Problem:
+    parts, about = file.parts, file.about
     n, m, noise_size = parts["sizes"]
-    about = json.loads(parts["description"] or "{}")
     # A file from C++ names no step, and has its lags in steps.
     step = {"dt": 1.0} if any(parts["actuators"].lags) else {}
     model = SavedModel(
@@ -132,7 +137,7 @@ def _assemble(file: _File) -> Controller:
     for i, ((owner, name), _) in enumerate(zip(listed, parts["constraints"], strict=True)):
         groups.setdefault(owner, {})[i] = str(name)
     obstacles = [_obstacle(term) for term in parts["costs"] if isinstance(term, _core.Obstacle)]
-    problem = Problem(
+    return Problem(
         model,
         _Sum(SavedCost(file), *obstacles) if obstacles else SavedCost(file),
         _from_bytes(parts["noise"]),
@@ -143,5 +148,3 @@ def _assemble(file: _File) -> Controller:
         **_actuators(parts["actuators"], model),
         **parts["problem"],
     )
-    search, seed = about.get("search", "bracket"), about.get("seed", 0)
-    return Controller(problem, search=search, seed=seed, **parts["settings"])

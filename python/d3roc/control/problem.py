@@ -14,6 +14,7 @@ from d3roc.control.constraints import Constraint
 from d3roc.control.costs import Cost, _Sum
 from d3roc.control.regions import Obstacle
 from d3roc.models import Model, Sensors
+from d3roc.models.doubt import Doubt
 from d3roc.models.stages import ParameterValues as ParameterValues
 from d3roc.models.stages import Stages
 from d3roc.noise import NoiseModel
@@ -37,6 +38,7 @@ class Problem(_checks.Frozen):
             The controller estimates that offset, which gives it integral action.
         gains, offsets: Likewise: the model gets gain × the lagged command + offset. Costs, limits,
             constraints and the noise read the command itself.
+        doubt: From `Identification.problem`: how far the model may be off, for `tune`.
     """
 
     du_max: Array | None = None
@@ -48,6 +50,7 @@ class Problem(_checks.Frozen):
     drift: Array | None = None
     gains: Array | None = None
     offsets: Array | None = None
+    doubt: Doubt | None = None
 
     def __init__(
         self,
@@ -67,6 +70,7 @@ class Problem(_checks.Frozen):
         drift: ArrayLike | None = None,
         gains: ArrayLike | None = None,
         offsets: ArrayLike | None = None,
+        doubt: Doubt | None = None,
     ) -> None:
         self.model = _checks.instance(model, "model", Model)
         self.cost = _checks.instance(cost, "cost", Cost)
@@ -81,6 +85,7 @@ class Problem(_checks.Frozen):
         self.sensors = None if sensors is None else _sensors_for(model, sensors)
         self.lags, self.drift = self._each(lags, "lags"), self._each(drift, "drift")
         self.gains, self.offsets = self._each(gains, "gains"), self._each(offsets, "offsets")
+        self.doubt = None if doubt is None else _checks.instance(doubt, "doubt", Doubt)
         if self.lags is not None and self.lags.any() and model.dt is None:
             raise ValueError("lags are in seconds, so the model needs a dt")
         for obstacle in (each for each in self.obstacles if each.moves):

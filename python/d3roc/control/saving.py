@@ -1,11 +1,13 @@
 """Writes a whole controller to one file, which C++ reads too."""
 
 import json
+import math
 from pathlib import Path
 
 from d3roc import _core
 from d3roc._files import PathLike, write_atomically
 from d3roc.control.problem import Problem
+from d3roc.control.solver import solver_settings
 from d3roc.models import CallbackModel
 
 MODEL_FIELDS = (
@@ -23,6 +25,16 @@ MODEL_FIELDS = (
 def save_controller(
     path: PathLike, problem: Problem, settings: _core.ControllerSettings, search: str, seed: int
 ) -> None:
+    write_atomically(Path(path), _encode(problem, settings, search, seed))
+
+
+def encode_problem(problem: Problem) -> bytes:
+    """As the file of a plain controller."""
+    settings = _core.ControllerSettings(0.0, math.inf, solver_settings(50, 1e-5, True, None), False)
+    return _encode(problem, settings, "bracket", 0)
+
+
+def _encode(problem: Problem, settings: _core.ControllerSettings, search: str, seed: int) -> bytes:
     if isinstance(problem.model, CallbackModel):
         raise ValueError(
             "a CallbackModel is Python code, and cannot be saved: write it as a SymbolicModel"
@@ -36,4 +48,4 @@ def save_controller(
     if problem.sensors is not None:
         description["sensors"] = problem.sensors.names
     text = json.dumps(description, default=list)
-    write_atomically(Path(path), _core.encode_controller(problem.native, settings, text))
+    return _core.encode_controller(problem.native, settings, text)

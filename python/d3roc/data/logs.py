@@ -134,7 +134,7 @@ def read_recording(
         for run in runs
     ]
     recording = join(
-        parts, replace(known, warnings=[each for part in parts for each in part.warnings])
+        parts, replace(known, warnings=[each for part in parts for each in part.warnings]), sensors
     )
     for message in recording.warnings:
         warnings.warn(message, LogWarning, stacklevel=2)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from d3roc import _checks
 from d3roc._checks import Array, Flags
+from d3roc.models import Sensors
 
 # Of a step. Clocks that count from 1970 round to a few tenths of a microsecond.
 SLACK = 1e-4
@@ -49,6 +50,7 @@ class Recording(_checks.Frozen):
         follows: Whether each row is the step right after the one before it. By default every row
             is, except the first of a run.
         delay: Seconds by which `controls` were shifted, so that each is the one that acted.
+        sensors: Whose readings these are, for `identify`.
         provenance: From the readers.
     """
 
@@ -61,6 +63,7 @@ class Recording(_checks.Frozen):
         runs: ArrayLike | None = None,
         follows: ArrayLike | None = None,
         delay: float = 0.0,
+        sensors: Sensors | None = None,
         provenance: Provenance | None = None,
     ) -> None:
         self.times = _checks.real_array(times, "times")
@@ -71,6 +74,7 @@ class Recording(_checks.Frozen):
         self.controls = _with_holes(controls, "controls", rows)
         self.runs, self.follows = label_rows(rows, runs, follows)
         self.delay = _checks.number(delay, "delay", zero=True)
+        self.sensors = None if sensors is None else _checks.instance(sensors, "sensors", Sensors)
         self.provenance = provenance or Provenance()
 
     @property
@@ -124,6 +128,7 @@ class Recording(_checks.Frozen):
             runs=runs,
             follows=follows,
             delay=self.delay,
+            sensors=self.sensors,
             provenance=replace(
                 known,
                 sources={run: each for run, each in known.sources.items() if run in runs},
@@ -139,7 +144,9 @@ class Recording(_checks.Frozen):
         )
 
 
-def join(recordings: Sequence[Recording], provenance: Provenance) -> Recording:
+def join(
+    recordings: Sequence[Recording], provenance: Provenance, sensors: Sensors | None = None
+) -> Recording:
     """Numbers the runs of several logs, each as it was read."""
     return Recording(
         *(
@@ -149,6 +156,7 @@ def join(recordings: Sequence[Recording], provenance: Provenance) -> Recording:
         runs=np.repeat(np.arange(len(recordings)), [len(each) for each in recordings]),
         follows=np.concatenate([each.follows for each in recordings]),
         delay=recordings[0].delay,
+        sensors=sensors,
         provenance=replace(
             provenance,
             sources={number: each.source for number, each in enumerate(recordings)},

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from d3roc._checks import MAX_BYTES, Array, printable
 from d3roc._figures import saved
 from d3roc._files import PathLike, read_limited, write_json
+from d3roc._tables import format_table
 from d3roc.control.plan import Status
 from d3roc.evaluation.plots import plot_evaluation
 from d3roc.evaluation.statistics import (
@@ -132,11 +133,6 @@ class Evaluation(Mapping[str, Runs]):
                 )
         header = {"format": FORMAT, "version": version, "seed": self.seed}
         write_json(path, {**header, "state_names": self.state_names, "controllers": controllers})
-
-
-def format_table(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def load_evaluation(path: PathLike) -> Evaluation:

@@ -7,8 +7,8 @@ import numpy as np
 
 from d3roc._figures import COLORS, new_figure, saved
 from d3roc._files import PathLike
+from d3roc._tables import format_table
 from d3roc.control import Controller, Problem
-from d3roc.evaluation.results import format_table
 from d3roc.evaluation.statistics import Estimate
 
 if TYPE_CHECKING:

@@ -1,8 +1,10 @@
 """What every model offers."""
 
+import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +14,7 @@ from d3roc._checks import Array
 from d3roc.models.integration import Scheme
 
 Quaternions = Sequence[Sequence[str | int]]
+SomeModel = TypeVar("SomeModel", bound="Model")
 
 
 class Model(_checks.Frozen):
@@ -30,6 +33,7 @@ class Model(_checks.Frozen):
     quaternions: tuple[tuple[int, ...], ...] = ()
     _is_compiled = False
     _scheme: Scheme | None = None
+    _constants: Array | None = None  # in place of those that it was made with
 
     def __init__(
         self,
@@ -86,6 +90,25 @@ class Model(_checks.Frozen):
             raise ValueError(f"x and anchor must have {self.n} columns, not shape {states.shape}")
         return self._shape().difference(states, anchors).reshape(states.shape)
 
+    def parameter_values(self) -> dict[str, float]:
+        """By name, with an entry for each number: "mass", "wind[2]", or a `Linear`'s "A[0,1]"."""
+        own = self.native.constants
+        return dict(zip(own.names, own.values, strict=True))
+
+    def with_parameters(self: SomeModel, values: Mapping[str, ArrayLike]) -> SomeModel:
+        """A copy with other values. A name is that of one number, or of a vector or a matrix."""
+        known = self.parameter_values()
+        for name, value in values.items():
+            names, label = entries_named(name, known), f"the parameter {name!r}"
+            if (given := _checks.real_array(value, label).ravel()).size != len(names):
+                raise ValueError(f"{label} has {len(names)} number(s), not {given.size}")
+            known.update(zip(names, given.tolist(), strict=True))
+        twin, constants = copy.copy(self), np.array(list(known.values()))
+        constants.flags.writeable = False
+        native = self.native.with_constants(constants)
+        vars(twin).update(self._attributes_for(constants), _constants=constants, native=native)
+        return twin
+
     @property
     def is_compiled(self) -> bool:
         """Whether its functions run as machine code."""
@@ -98,7 +121,12 @@ class Model(_checks.Frozen):
     @cached_property
     def native(self) -> _core.Model:
         """The core's copy. Its type is private, as it is wherever this name appears."""
-        return self._compile()
+        made = self._compile()
+        return made if self._constants is None else made.with_constants(self._constants)
+
+    def _attributes_for(self, constants: Array) -> dict[str, Any]:
+        """Those that show the parameters."""
+        return {}
 
     def _compile(self) -> _core.Model:
         raise TypeError("Model is only a base: use SymbolicModel or CallbackModel for your own")
@@ -108,12 +136,16 @@ class Model(_checks.Frozen):
         raise NotImplementedError
 
     def check_stiffness(self, x: Array, u: Array, stacklevel: int) -> None:
-        """Warns if the integrator's step is too long at the start, middle or end of a plan."""
+        if problem := self.stiffness(x, u):
+            warnings.warn(problem, stacklevel=stacklevel)
+
+    def stiffness(self, x: Array, u: Array) -> str | None:
+        """What to do if the integrator's step is too long at the start, middle or end of a path."""
         if self._scheme is None:
-            return
+            return None
         stages = [t for t in {0, len(u) // 2, len(u) - 1} if np.isfinite([*x[t], *u[t]]).all()]
         if not stages:
-            return
+            return None
         points, steps = x[stages, None], 1e-6 * (1 + np.abs(x[stages, :, None]))
         probes = np.stack([points + side * steps * np.eye(self.n) for side in (1, -1)])
         controls = np.broadcast_to(u[stages, None], (*probes.shape[:-1], self.m))
@@ -121,9 +153,7 @@ class Model(_checks.Frozen):
             probes.reshape(-1, self.n), controls.reshape(-1, self.m)
         ).reshape(probes.shape)
         with np.errstate(all="ignore"):
-            problem = self._scheme.stiffness((above - below) / (2 * steps))
-        if problem:
-            warnings.warn(problem, stacklevel=stacklevel)
+            return self._scheme.stiffness((above - below) / (2 * steps))
 
     def _shape(self) -> _core.ModelShape:
         columns = 0 if self.noise_frame == "world" else self.noise_size
@@ -134,6 +164,18 @@ class Model(_checks.Frozen):
         if states.shape[:-1] != controls.shape[:-1]:
             raise ValueError(f"x and u must have as many rows: {states.shape}, {controls.shape}")
         return states, controls
+
+
+def entries_named(name: str, known: Iterable[str]) -> list[str]:
+    """The one number of that name, or all those of a vector or a matrix."""
+    entries, wanted = list(known), {name, str(name).replace(", ", ",")}
+    if found := [each for each in entries if {each, each.rpartition("[")[0] or each} & wanted]:
+        return found
+    listed = ", ".join(dict.fromkeys(each.rpartition("[")[0] or each for each in entries))
+    raise ValueError(
+        f"the model has no parameter {name!r}. "
+        + (f"It has {listed}" if listed else "Declare some, with SymbolicModel(parameters=)")
+    )
 
 
 def locate_quaternions(

@@ -1,11 +1,13 @@
 """The models whose equations are in the core."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
+from d3roc._checks import Array
 from d3roc.models.base import Model
 
 
@@ -35,6 +37,9 @@ class Car(Model):
 
     def _compile(self) -> _core.Model:
         return _core.car(self.length, self.dt, self.noise_frame == "body")
+
+    def _attributes_for(self, constants: Array) -> dict[str, Any]:
+        return {"length": float(constants[0])}
 
 
 class Unicycle(Model):
@@ -77,3 +82,7 @@ class Linear(Model):
 
     def _compile(self) -> _core.Model:
         return _core.linear(self.n, self.m, self.A, self.B)
+
+    def _attributes_for(self, constants: Array) -> dict[str, Any]:
+        a, b = np.split(constants, [self.A.size])
+        return {"A": a.reshape(self.A.shape), "B": b.reshape(self.B.shape)}

@@ -128,19 +128,18 @@ class Sensors(_checks.Frozen):
             raise ValueError(
                 f"sensors has no sigma for {', '.join(unknown)}: give it, or let `identify` fit it"
             )
-        return self._make(self.sigma)
+        return self.native_with(self.sigma, math.inf if self.gate is None else self.gate)
 
     @cached_property
     def _native_exact(self) -> _core.Sensors:
-        return self._make(np.zeros(self.k))
+        return self.native_with(np.zeros(self.k), math.inf)
 
     @cached_property
     def _native_tapes(self) -> list[_core.Tape]:
         return load_tapes(self._tapes, False)
 
-    def _make(self, sigma: Array) -> _core.Sensors:
+    def native_with(self, sigma: Array, gate: float) -> _core.Sensors:
         value, jacobian = self._native_tapes
-        gate = math.inf if self.gate is None else self.gate
         return _core.Sensors(
             self.states,
             value,

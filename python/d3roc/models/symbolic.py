@@ -139,7 +139,7 @@ class SymbolicModel(Model):
         """A model whose step is dx/dt."""
         rate, jacobians, none = load_tapes([self._rate_tape, self._tapes[1], Tape()], False)
         shape = _core.ModelShape(self.n, self.m, 0, (), ())
-        return _core.tape_model(shape, rate, jacobians, none, none, self._parameters.native())
+        return _core.tape_model(shape, rate, jacobians, none, none, self.native.parameters)
 
     def _rates(self, x: Array, u: Array) -> Array:
         return self._native_rate.step(x, u)

@@ -1,0 +1,6 @@
+"""Plain-text tables, for the reports that objects print."""
+
+
+def format_table(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

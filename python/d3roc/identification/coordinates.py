@@ -1,0 +1,148 @@
+"""The numbers that are fitted, as one vector.
+
+Each value is knee × sinh(its coordinate). So it moves by factors while it is large, and can still
+reach zero, or cross it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from d3roc._checks import Array, Flags
+from d3roc.identification.hypothesis import Basis, Hypothesis
+from d3roc.identification.scales import Scales
+from d3roc.identification.unknowns import Unknown
+
+# Of a scale: below this a noise is as good as none, and it is never quite that.
+SMALL_NOISE, LEAST_NOISE = 0.03, 1e-4
+
+
+class Kind(IntEnum):
+    CONSTANT = 0
+    SENSOR = 1  # a variance
+    PROCESS = 2  # likewise
+    LAG = 3
+    GAIN = 4
+    OFFSET = 5
+    MEMORY = 6  # κ, as a share of the most that ρ allows
+    PERSISTENCE = 7  # ρ / (1 − ρ)
+    CORRELATION = 8  # an entry of a triangular factor with a unit diagonal
+    BUMP = 9
+    DRIFT = 10
+
+
+DYNAMICS = (Kind.CONSTANT, Kind.LAG, Kind.GAIN, Kind.OFFSET)
+
+
+class Entry(NamedTuple):
+    """`usual` is the middle of a weak prior, and the value of an entry that is not fitted."""
+
+    kind: Kind
+    place: int
+    knee: float
+    usual: float
+    width: float  # of the prior, in the coordinate
+    low: float = -np.inf
+    high: float = np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    t: Array
+    is_free: Flags
+
+
+class Coordinates:
+    def __init__(
+        self, first: Hypothesis, scales: Scales, unknowns: Sequence[Unknown], basis: Basis | None
+    ) -> None:
+        self.unknowns = unknowns
+        self.first, self.scales = replace(first, basis=basis), scales
+        c, bumps = len(first.variances), 0 if basis is None else len(basis.centers)
+        entries = [
+            Entry(Kind.CONSTANT, i, unit, first.constants[i], 3, *bounds)
+            for i, unit, bounds, _ in unknowns
+        ]
+        for kind, sizes, places in [
+            (Kind.SENSOR, scales.readings, np.flatnonzero(np.isnan(first.sensors.sigma))),
+            (Kind.PROCESS, scales.noise, np.arange(c)),
+        ]:
+            entries += [
+                Entry(
+                    kind,
+                    i,
+                    (SMALL_NOISE * sizes[i]) ** 2,
+                    0.25 * sizes[i] ** 2 * (kind is Kind.SENSOR or not scales.is_quiet[i]),
+                    10,
+                    0,
+                )
+                for i in places
+            ]
+        for j, size in enumerate(scales.controls):
+            entries += [
+                Entry(Kind.LAG, j, 1, 0, 3, 0, 1e4),
+                Entry(Kind.GAIN, j, 0.1, 1, 1),
+                Entry(Kind.OFFSET, j, size, 0, 2),
+                Entry(Kind.DRIFT, j, 1e-4 * size, 0, 10, 0),
+            ]
+        for j in range(c):
+            entries += [
+                Entry(Kind.MEMORY, j, 0.03, 0, 4, 0, 1),
+                Entry(Kind.PERSISTENCE, j, 1, 9, 2, 0.05, 1000),
+            ]
+        entries += [
+            Entry(Kind.CORRELATION, i * c + j, 1, 0, 1.5, -20, 20)
+            for i in range(c)
+            for j in range(i)
+        ]
+        entries += [Entry(Kind.BUMP, i, 4, 0, 0.4, -10, 10) for i in range(c * bumps)]
+        kinds, places, self.knees, usual, self.widths, low, high = map(
+            np.array, zip(*entries, strict=True)
+        )
+        self.kinds, self.places = kinds.astype(int), places.astype(int)
+        self.usual, self.low, self.high = (self.of(each) for each in (usual, low, high))
+
+    def of(self, values: Array | float) -> Array:
+        return np.arcsinh(values / self.knees)
+
+    def values(self, t: Array) -> Array:
+        values: Array = self.knees * np.sinh(t)
+        return values
+
+    def where(self, *kinds: Kind) -> Flags:
+        return np.isin(self.kinds, kinds)
+
+    def prior(self, t: Array) -> float:
+        return float(np.sum(((t - self.usual) / self.widths) ** 2) / 2)
+
+    def hypothesis(self, t: Array) -> Hypothesis:
+        values, first, c = self.values(t), self.first, len(self.first.variances)
+
+        def filled(kind: Kind, usual: Array) -> Array:
+            result, is_own = usual.copy(), self.kinds == kind
+            result.flat[self.places[is_own]] = values[is_own]
+            return result
+
+        def own(kind: Kind) -> Array:
+            return values[self.kinds == kind]
+
+        factor, rho = filled(Kind.CORRELATION, np.eye(c)), 1 - 1 / (1 + own(Kind.PERSISTENCE))
+        factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+        least = (LEAST_NOISE * self.scales.readings) ** 2 * np.isnan(first.sensors.sigma)
+        return replace(
+            first,
+            constants=filled(Kind.CONSTANT, first.constants),
+            sigma=np.sqrt(filled(Kind.SENSOR, first.sigma**2) + least),
+            variances=own(Kind.PROCESS) + (LEAST_NOISE * self.scales.noise) ** 2,
+            correlation=factor @ factor.T,
+            rho=rho,
+            kappa=own(Kind.MEMORY) * (rho + 0.95),
+            lags=own(Kind.LAG),
+            gains=own(Kind.GAIN),
+            offsets=own(Kind.OFFSET),
+            drift=own(Kind.DRIFT),
+            weights=own(Kind.BUMP).reshape(c, -1),
+        )

@@ -1,0 +1,124 @@
+"""What the innovations and the information say against a fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from d3roc._checks import Array, Flags
+from d3roc.models import Model, Sensors
+
+PAST_STEPS = 8
+# A correlation that matters, and how many standard errors make it sure.
+NOTABLE, SURE = 0.25, 5.0
+# Of a parameter's variance, over what it would be if the others were known.
+INFLATED = 1000.0
+# Of the rows, beyond a range by this share of its width.
+OUTSIDE = 0.1
+
+
+@dataclass(frozen=True)
+class Echo:
+    """The strongest correlation of a sensor's innovations with a past command, or its change."""
+
+    size: float
+    errors: float  # standard errors
+    sensor: str
+    control: str
+    steps: int
+
+    @property
+    def matters(self) -> bool:
+        return bool(self.size > NOTABLE and self.errors > SURE)
+
+    def __str__(self) -> str:
+        return (
+            f"The innovations of {self.sensor} correlate with the command {self.control} of "
+            f"{self.steps} "
+            f"step(s) before, by {self.size:.2f}. So the model misses some of what commands do, "
+            f"such as a lag or a "
+            "delay, and a filter that takes that for a disturbance can destabilise the loop."
+        )
+
+
+def find_echo(whitened: Array, controls: Array, follows: Flags, sensors: Sensors) -> Echo:
+    stretch, m = np.cumsum(~follows), controls.shape[1]
+    signals = np.hstack(
+        [controls, np.diff(controls, axis=0, prepend=controls[:1]) * follows[:, None]]
+    )
+    best = Echo(0, 0, "", "", 0)
+    for name, column in zip(sensors.names, whitened.T, strict=True):
+        for steps in range(1, PAST_STEPS + 1):
+            rows = np.flatnonzero(
+                np.isfinite(column[steps:]) & (stretch[steps:] == stretch[:-steps])
+            )
+            if len(rows) < 10:
+                continue
+            now, past = column[rows + steps].clip(-4, 4), signals[rows] - signals[rows].mean(axis=0)
+            now -= now.mean()
+            sizes = np.abs(now @ past) / np.maximum(
+                np.linalg.norm(now) * np.linalg.norm(past, axis=0), 1e-150
+            )
+            j = int(np.argmax(sizes))
+            if (errors := sizes[j] * np.sqrt(len(rows))) > best.errors:
+                best = Echo(
+                    float(sizes[j]), errors, name, sensors.model.control_names[j % m], steps
+                )
+    return best
+
+
+def confounded(names: list[str], information: Array, precisions: Array) -> list[str]:
+    """Of the dynamics' numbers; `information` is without the prior, whose precisions are given."""
+    is_idle = np.diag(information) < precisions
+    notes = [
+        f"The logs say nothing of {name}, so it stays near its guess."
+        for name in np.array(names)[is_idle]
+    ]
+    own = information[~is_idle][:, ~is_idle]
+    units = np.diag(own) ** -0.5
+    spectrum, axes = np.linalg.eigh(own * np.outer(units, units))
+    blur = (axes**2 / np.maximum(spectrum, 1e-12)).sum(axis=1)
+    if len(mixed := np.array(names)[~is_idle][blur > INFLATED]) > 1:
+        notes.append(
+            f"The logs can hardly tell {', '.join(mixed)} apart. Predictions like the logs' hold, "
+            f"but each value "
+            "alone may not: fix one, or log other motions."
+        )
+    return notes
+
+
+def conditions_of(model: Model, states: Array, controls: Array) -> dict[str, tuple[float, float]]:
+    """The range of each control, and of each state that the motion depends on."""
+    rows = np.linspace(0, len(states) - 1, 20, dtype=int)
+    x, u = states[rows], controls[rows]
+    turning = {*model.angles, *(i for parts in model.quaternions for i in parts)}
+    ranges = {}
+    for i, (name, column) in enumerate(
+        zip(model.state_names + model.control_names, np.c_[states, controls].T, strict=True)
+    ):
+        low, high = np.quantile(column, [0.002, 0.998])
+        if i < model.n:
+            shift = 0.01 * (high - low) * np.eye(model.n)[i]
+            change = model.step(x + shift, u) - model.step(x, u) - shift
+            if i in turning or not np.abs(change).max() > 1e-7 * shift[i]:
+                continue
+        ranges[name] = float(low), float(high)
+    return ranges
+
+
+def departures(
+    ranges: dict[str, tuple[float, float]], model: Model, states: Array, controls: Array
+) -> str | None:
+    columns, found = (
+        dict(zip(model.state_names + model.control_names, np.c_[states, controls].T, strict=True)),
+        [],
+    )
+    for name, (low, high) in ranges.items():
+        column, slack = columns[name], OUTSIDE * (high - low) + 1e-9 * abs(high)
+        if (share := np.mean((column < low - slack) | (column > high + slack))) > OUTSIDE:
+            found.append(f"{name} is outside {low:.3g} to {high:.3g} in {share:.0%} of the rows")
+    if not found:
+        return None
+    return (
+        f"This log has left the fit's conditions: {'; '.join(found)}. The predictions and their "
+        f"bands may not hold there."
+    )

@@ -1,0 +1,62 @@
+"""A saved fit: a controller file for the robot, and JSON for the rest."""
+
+import base64
+import json
+import zlib
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from d3roc._files import PathLike, read_limited, write_atomically
+from d3roc.control import Problem
+from d3roc.control.loading import MAX_BYTES, decode_problem
+from d3roc.control.saving import encode_problem
+from d3roc.identification.validation import Validation
+from d3roc.models.doubt import Doubt
+
+MAGIC, VERSION = b"D3ROCID\n", 1
+IN_ROBOT = ("model", "noise", "sensors")
+
+
+def write_fit(path: PathLike, robot: Problem, fields: dict[str, Any]) -> None:
+    rest = {name: value for name, value in fields.items() if name not in IN_ROBOT}
+    rest.update(held_out=asdict(rest["held_out"]), doubt=asdict(rest["doubt"]))
+    saved = {"version": VERSION, "robot": base64.b64encode(encode_problem(robot)).decode(), **rest}
+    content = MAGIC + json.dumps(saved, default=lambda array: array.tolist()).encode()
+    write_atomically(path, content + zlib.crc32(content).to_bytes(4, "little"))
+
+
+def read_fit(path: PathLike) -> dict[str, Any]:
+    content = read_limited(path, MAX_BYTES, MAGIC, "identification")
+    if zlib.crc32(content[:-4]).to_bytes(4, "little") != content[-4:]:
+        raise ValueError(f"{path} is damaged: its checksum does not match")
+    try:
+        saved = json.loads(content[len(MAGIC) : -4])
+        if saved["version"] <= VERSION:
+            return _fields(saved)
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged: {error!r}") from None
+    raise ValueError(
+        f"{path} is of version {saved['version']}, from a newer d3roc: upgrade to open it"
+    )
+
+
+def _fields(saved: dict[str, Any]) -> dict[str, Any]:
+    def arrays(entries: dict[str, Any], *names: str) -> dict[str, Any]:
+        return {name: np.array(entries[name], dtype=float)[()] for name in names or entries}
+
+    robot, held_out = decode_problem(base64.b64decode(saved["robot"])), saved["held_out"]
+    series = arrays(held_out, "times", "measured", "predicted", "deviations")
+    return {
+        **{name: getattr(robot, name) for name in IN_ROBOT},
+        **arrays(saved, "lags", "drift", "gains", "offsets"),
+        **{name: arrays(saved[name]) for name in ("parameters", "errors", "actuator_errors")},
+        **{name: saved[name] for name in ("delay_steps", "ahead")},
+        **{name: tuple(saved[name]) for name in ("warnings", "notes")},
+        "held_out": Validation(
+            tuple(held_out["names"]), held_out["ahead"], **series, notes=tuple(held_out["notes"])
+        ),
+        "conditions": {name: tuple(ends) for name, ends in saved["conditions"].items()},
+        "doubt": Doubt(dict(saved["doubt"]["guesses"]), **arrays(saved["doubt"], "draws")),
+    }

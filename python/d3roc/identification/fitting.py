@@ -1,0 +1,150 @@
+"""`identify`: its arguments, and the order of its stages."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from d3roc import _checks
+from d3roc._progress import progress_bar
+from d3roc.data import Recording
+from d3roc.data.series import even_blocks
+from d3roc.estimation.observability import warn_of_unseen_states
+from d3roc.estimation.stretches import require_fit
+from d3roc.identification.coordinates import Coordinates
+from d3roc.identification.evidence import Evidence
+from d3roc.identification.hypothesis import Basis
+from d3roc.identification.result import Identification
+from d3roc.identification.scales import measure
+from d3roc.identification.search import Search
+from d3roc.identification.summary import summarize
+from d3roc.identification.unknowns import describe, parse
+from d3roc.models import Model, Sensors
+from d3roc.noise.gp.layout import Layout
+
+MIN_ROWS, MIN_READINGS, MAX_ROWS = 50, 10, 50_000
+MAX_INPUTS = 4
+
+
+def identify(
+    recording: Recording,
+    unknown: Sequence[str] | Mapping[str, tuple[float | None, float | None] | None] = (),
+    *,
+    sensors: Sensors | None = None,
+    actuators: bool = True,
+    ahead: int | Literal["auto"] | None = "auto",
+    inputs: Sequence[str | int] | None = None,
+    threads: int | None = None,
+    progress: bool = True,
+) -> Identification:
+    """Fits a model's parameters, its actuators and its filter to logs, by prediction error.
+
+    It is deterministic. What speaks against the result is warned of, and kept in its `warnings`.
+
+    Args:
+        unknown: The parameters to fit, whose values in the model are the guesses. A mapping gives
+            each one (low, high), where either may be None.
+        sensors: With their model; by default those that the recording was read for. A `sigma` that
+            they have is kept.
+        actuators: Try a lag, a gain and an offset on each control, and a delay, and keep those
+            that pay on held-out rows.
+        ahead: Steps ahead at which the dynamics are judged, or None for free runs. Only one step
+            is free of bias on logs from a closed loop; "auto" leaves it only for a clear gain.
+        inputs: The states and controls that the size of the process noise depends on.
+        threads: By default all cores. The result does not depend on it.
+        progress: Show the stage, on a terminal.
+    """
+    from threadpoolctl import threadpool_limits
+
+    sensors = _sensors_for(_checks.instance(recording, "recording", Recording), sensors)
+    groups, bounds = parse(unknown, sensors.model)
+    if ahead is not None and ahead != "auto":
+        ahead = _checks.whole(ahead, "ahead", 1)
+    chosen = None if inputs is None else _inputs(inputs, sensors.model)
+    if len(recording) > MAX_ROWS:
+        recording = recording[even_blocks(recording.follows, MAX_ROWS)[0]]
+    evidence = Evidence(recording, sensors.model, threads=_checks.thread_count(threads))
+    _require_enough(evidence, sensors, len(bounds), ahead)
+    warn_of_unseen_states(sensors, stacklevel=2)
+
+    import scipy.optimize  # noqa: F401  # loaded first, so that its BLAS is limited too
+
+    with threadpool_limits(1), progress_bar("measuring", None, progress) as update:
+        scales, evidence, first = measure(evidence, sensors)
+        unknowns = [describe(evidence, first, *each) for each in bounds.items()]
+        coordinates = Coordinates(
+            first, scales, unknowns, _basis(evidence, chosen) if chosen else None
+        )
+        search = Search(
+            coordinates, evidence, bool(actuators), lambda stage: update(description=stage)
+        )
+        search.start()
+        if actuators and not recording.delay:
+            search.find_delay()
+        search.clean()
+        search.choose_terms()
+        if chosen:
+            search.shape_noise()
+        if ahead == "auto":
+            search.choose_ahead()
+        elif ahead != 1:
+            search.point, search.ahead = search.judged_ahead(ahead)[0], ahead
+        search.pool_runs()
+        update(description="checking on held-out rows")
+        fit = summarize(search, groups)
+    for message in fit.warnings:
+        warnings.warn(message, stacklevel=2)
+    return fit
+
+
+def _sensors_for(recording: Recording, sensors: Sensors | None) -> Sensors:
+    if (sensors := recording.sensors if sensors is None else sensors) is None:
+        raise ValueError("this recording is not from read_recording, so give sensors=")
+    require_fit(recording, _checks.instance(sensors, "sensors", Sensors))
+    return sensors
+
+
+def _require_enough(evidence: Evidence, sensors: Sensors, unknowns: int, ahead: Any) -> None:
+    needed, rows = MIN_ROWS + 5 * unknowns, int(evidence.counts.any(axis=1).sum())
+    readings = evidence.recording.measurements
+    if rows < needed:
+        raise ValueError(
+            f"recording has too few rows: {rows} after the filter's start, where this fit needs "
+            f"{needed}"
+        )
+    for name, column, counts, sigma in zip(
+        sensors.names, readings.T, evidence.counts.T, sensors.sigma, strict=True
+    ):
+        if counts.sum() < MIN_READINGS:
+            raise ValueError(
+                f"the sensor {name} is dead, or nearly: it has {np.isfinite(column).sum()} "
+                f"reading(s). Leave it out of the sensors"
+            )
+        if np.ptp(column[counts]) == 0 and np.isnan(sigma):
+            raise ValueError(
+                f"the sensor {name} seems dead: it always reads {column[counts][0]:g}. Leave it "
+                f"out of the sensors, or give its sigma"
+            )
+    longest = max(len(each.controls) for each in evidence.stretches)
+    if isinstance(ahead, int) and ahead > 1 and 2 * ahead > longest:
+        raise ValueError(
+            f"ahead must be at most half of the longest unbroken stretch, which has {longest} rows"
+        )
+
+
+def _inputs(inputs: Sequence[str | int], model: Model) -> tuple[int, ...]:
+    chosen = _checks.positions(
+        inputs, "inputs", model.state_names + model.control_names, model.n + model.m
+    )
+    if not 1 <= len(chosen) <= MAX_INPUTS:
+        raise ValueError(f"inputs must have 1 to {MAX_INPUTS} entries, not {len(chosen)}")
+    return chosen
+
+
+def _basis(evidence: Evidence, inputs: tuple[int, ...]) -> Basis:
+    periodic = [i in evidence.model.angles for i in inputs]
+    layout = Layout(np.c_[evidence.states, evidence.controls][:, inputs], np.array(periodic))
+    return Basis(
+        inputs, periodic, layout.scale * np.sqrt(len(inputs)), layout.centers[: 3 + 3 * len(inputs)]
+    )

@@ -1,0 +1,81 @@
+"""One guess at all that a filter needs, as plain numbers from which the core's is quickly made."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from d3roc import _core
+from d3roc._checks import Array
+from d3roc.control import QuadraticCost
+from d3roc.models import Linear, Sensors
+from d3roc.noise.gp.basis import constant_process
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Bumps over some states and controls, whose weights add to a log variance."""
+
+    inputs: tuple[int, ...]
+    periodic: list[bool]
+    lengths: Array
+    centers: Array  # (count, inputs)
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    sensors: Sensors  # with the model; their sigma is not used
+    constants: Array
+    sigma: Array
+    variances: Array
+    correlation: Array
+    rho: Array
+    kappa: Array
+    lags: Array  # in steps
+    gains: Array
+    offsets: Array
+    drift: Array
+    basis: Basis | None = None
+    weights: Array | None = None  # (components, bumps)
+
+    def model(self) -> _core.Model:
+        return self.sensors.model.native.with_constants(self.constants)
+
+    def noise(self, labels: _core.NoiseLabels | None = None) -> _core.Noise:
+        channels = [
+            self._channel(j).with_memory(rho if kappa else 0.0, kappa)
+            for j, (rho, kappa) in enumerate(zip(self.rho, self.kappa, strict=True))
+        ]
+        mixing = self.correlation * np.sqrt(np.outer(self.variances, self.variances))
+        return _core.Noise(
+            channels, mixing.ravel().tolist(), labels or _core.NoiseLabels(0, 0, [], "", 0.0)
+        )
+
+    def native(self, gate: float = math.inf) -> _core.Problem:
+        model, options = self.sensors.model, _core.ProblemOptions([], [], 0)
+        problem = _core.Problem(
+            self.model(), _any_cost(model.n, model.m), self.noise(), 1, [], [], options
+        )
+        actuators = _core.Actuators(
+            *(part.tolist() for part in (self.lags, self.drift, self.gains, self.offsets))
+        )
+        return problem.with_actuators(actuators).with_sensors(
+            self.sensors.native_with(self.sigma, gate)
+        )
+
+    def _channel(self, j: int) -> _core.NoiseChannel:
+        if self.basis is None or self.weights is None or not self.weights[j].any():
+            return _core.NoiseChannel([], [], False, 0.0, constant_process(1.0), None)
+        basis = self.basis
+        spread = _core.GaussianProcess(
+            0.0, 0.0, basis.lengths, basis.centers.T, self.weights[j], np.empty(0)
+        )
+        return _core.NoiseChannel(basis.inputs, basis.periodic, True, 0.0, spread, None)
+
+
+@cache
+def _any_cost(n: int, m: int) -> _core.Cost:
+    cost = _core.Cost()
+    QuadraticCost(np.zeros(n), np.ones(m)).add_to(cost, Linear(np.eye(n), np.zeros((n, m))))
+    return cost

@@ -1,0 +1,123 @@
+"""The prediction error of a log, and its expansion, block by block."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from d3roc._checks import Array, Flags, Indices
+from d3roc.identification.coordinates import Coordinates
+from d3roc.identification.evidence import BLOCKS, Evidence, lead_for
+
+STEP = 1e-5
+BATCH = 16
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Of each block's loss about `t`, in the coordinates `which`. The prior is not in it."""
+
+    t: Array
+    which: Indices
+    losses: Array  # (blocks,)
+    gradients: Array  # (blocks, p)
+    informations: Array  # (blocks, p, p): Fisher's
+
+    def restricted(self, is_kept: Flags) -> "Expansion":
+        informations = self.informations[:, is_kept][:, :, is_kept]
+        return Expansion(
+            self.t, self.which[is_kept], self.losses, self.gradients[:, is_kept], informations
+        )
+
+
+class Likelihood:
+    """Minus the log-likelihood of the filter's innovations."""
+
+    def __init__(self, coordinates: Coordinates, evidence: Evidence) -> None:
+        self.coordinates, self.evidence, self.counts = coordinates, evidence, evidence.counts
+
+    @property
+    def size(self) -> int:
+        return int(self.counts.sum())
+
+    def block_losses(self, points: Sequence[Array]) -> Array:
+        """(points, blocks); infinite where the filter fails."""
+        with np.errstate(all="ignore"):
+            errors, deviations = self._errors(points).swapaxes(0, 1)
+            losses = np.add.reduceat(
+                (errors / deviations) ** 2 / 2 + np.log(deviations), self._edges()[:-1], axis=1
+            )
+        return np.where(np.isfinite(losses), losses, np.inf)
+
+    def losses(self, points: Sequence[Array]) -> Array:
+        """With the prior."""
+        totals: Array = self.block_losses(points).sum(axis=1) + [
+            self.coordinates.prior(t) for t in points
+        ]
+        return totals
+
+    def expand(self, t: Array, is_wanted: Flags) -> Expansion:
+        which = np.flatnonzero(is_wanted)
+        steps = np.where(t[which] + STEP > self.coordinates.high[which], -STEP, STEP)
+        points = np.tile(t, (len(which) + 1, 1))
+        points[np.arange(len(which)) + 1, which] += steps
+        with np.errstate(all="ignore"):
+            slopes = np.concatenate(
+                [self._errors(list(points[i : i + BATCH])) for i in range(0, len(points), BATCH)]
+            )
+            (errors, deviations), slopes = slopes[0], slopes[1:]
+            slopes -= [errors, deviations]
+            slopes *= [1 / deviations, np.sqrt(2) / deviations]
+            slopes /= steps[:, None, None]
+            slopes[~np.isfinite(slopes).all(axis=(1, 2))] = 0
+        # With these, the gradient and the information are those of a sum of squares.
+        white = errors / deviations
+        residuals, edges = np.array([white, (1 - white**2) / np.sqrt(2)]), self._edges()
+        gradients, informations = [], []
+        for block in map(slice, edges[:-1], edges[1:]):
+            own = slopes[:, :, block].reshape(len(which), 2 * (block.stop - block.start))
+            gradients.append(own @ residuals[:, block].ravel())
+            informations.append(own @ own.T)
+        losses = np.add.reduceat(white**2 / 2 + np.log(deviations), edges[:-1])
+        return Expansion(t, which, losses, np.array(gradients), np.array(informations))
+
+    def _edges(self) -> Indices:
+        return np.linspace(0, self.size, min(BLOCKS, self.size) + 1, dtype=np.intp)
+
+    def _errors(self, points: Sequence[Array]) -> Array:
+        """(points, 2, readings): the errors, and their deviations."""
+        problems = [self.coordinates.hypothesis(t).native() for t in points]
+        both = self.evidence.foretell(problems).reshape(len(points), 2, -1)
+        return both.compress(self.counts.ravel(), axis=2)
+
+
+class ForecastError(Likelihood):
+    """The squared errors of forecasts, with each sensor weighted by its own at `t`."""
+
+    def __init__(
+        self, coordinates: Coordinates, evidence: Evidence, ahead: int | None, t: Array
+    ) -> None:
+        super().__init__(coordinates, evidence)
+        self._lead = lead_for(ahead, len(evidence), is_exact=False)
+        ages = np.concatenate([np.arange(len(each.controls)) for each in evidence.stretches])
+        self.counts = self.counts & (ages >= (ahead or 0))[:, None]
+        errors = np.where(self.counts, self._gaps([t])[0], 0)
+        with np.errstate(all="ignore"):
+            self.sizes: Array = np.sqrt(
+                np.sum(errors**2, axis=0) / np.maximum(self.counts.sum(axis=0), 1)
+            )
+        # Forecasts that overlap repeat one another.
+        self.overlap = ahead or len(evidence) / len(evidence.stretches)
+        weighted = (self.sizes + 1e-3 * coordinates.scales.readings) * np.sqrt(self.overlap)
+        self._deviations = np.broadcast_to(weighted, self.counts.shape)[self.counts]
+
+    def _gaps(self, points: Sequence[Array]) -> Array:
+        problems = [self.coordinates.hypothesis(t).native() for t in points]
+        expected = self.evidence.foretell(problems, self._lead, has_deviations=False)[:, 0]
+        return self.coordinates.first.sensors.difference(
+            self.evidence.recording.measurements, expected
+        )
+
+    def _errors(self, points: Sequence[Array]) -> Array:
+        errors = self._gaps(points)[:, self.counts]
+        return np.stack([errors, np.broadcast_to(self._deviations, errors.shape)], axis=1)

@@ -1,0 +1,200 @@
+"""From a finished search to its `Identification`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from d3roc import _core
+from d3roc._checks import Array
+from d3roc.identification.coordinates import DYNAMICS, Kind
+from d3roc.identification.diagnosis import conditions_of, confounded, find_echo
+from d3roc.identification.hypothesis import Hypothesis
+from d3roc.identification.result import Identification
+from d3roc.identification.scoring import minimize
+from d3roc.identification.search import ROUGH, Search
+from d3roc.identification.selection import Folds
+from d3roc.identification.validation import Validation, validate
+from d3roc.models import Model, Sensors
+from d3roc.models.doubt import Doubt
+from d3roc.noise.model import wrap_native
+
+DRAWS = 16
+SHOWN_AHEAD = 10
+
+
+def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
+    """`groups` has the numbers that each of the user's names stands for."""
+    coordinates, point, evidence = search.coordinates, search.point, search.evidence
+    first, is_dynamic = coordinates.first, point.is_free & coordinates.where(*DYNAMICS)
+    ahead, judge = search.ahead, search.judge(evidence)
+    folds = Folds(judge.expand(point.t, point.is_free if ahead == 1 else is_dynamic), coordinates)
+    covariance = np.zeros((len(point.t),) * 2)
+    if len(which := folds.expansion.which):
+        covariance[np.ix_(which, which)] = folds.covariance()
+    if search.pooled:
+        covariance += np.diag(np.maximum(search.pooled.variances - np.diag(covariance), 0))
+    errors = np.sqrt(np.diag(covariance)) * coordinates.knees * np.cosh(point.t)
+
+    drift = np.maximum(coordinates.hypothesis(point.t).drift, search.least_drift)
+    fitted = replace(coordinates.hypothesis(point.t), drift=drift)
+    names = list(first.sensors.model.parameter_values())
+    model = first.sensors.model.with_parameters(dict(zip(names, fitted.constants, strict=True)))
+    states, whitened, _ = evidence.smooth(fitted.native())
+    is_constant, dt = coordinates.where(Kind.CONSTANT), model.dt or 1.0
+    unknown = [names[i] for i in coordinates.places[is_constant]]
+    guesses = dict(
+        zip(unknown, first.constants[coordinates.places[is_constant]].tolist(), strict=True)
+    )
+    echo = find_echo(
+        np.where(evidence.counts, whitened, np.nan),
+        evidence.controls,
+        evidence.recording.follows,
+        first.sensors,
+    )
+    delay_steps = evidence.delay_steps + round(evidence.recording.delay / dt)
+    labels = _core.NoiseLabels(
+        model.n,
+        model.m,
+        model.state_names + model.control_names,
+        model.noise_frame,
+        model.dt or 0.0,
+    )
+    return Identification(
+        parameters=_grouped(
+            groups, model, dict(zip(names, fitted.constants.tolist(), strict=True))
+        ),
+        errors=_grouped(
+            groups, model, dict(zip(unknown, errors[is_constant].tolist(), strict=True))
+        ),
+        model=model,
+        noise=wrap_native(fitted.noise(labels)),
+        sensors=_sensors(search, fitted, model, whitened),
+        lags=fitted.lags * dt,
+        drift=drift,
+        gains=fitted.gains,
+        offsets=fitted.offsets,
+        delay_steps=delay_steps,
+        actuator_errors={
+            name: unit * errors[coordinates.where(kind)]
+            for name, kind, unit in [
+                ("lags", Kind.LAG, dt),
+                ("gains", Kind.GAIN, 1),
+                ("offsets", Kind.OFFSET, 1),
+            ]
+        },
+        ahead=ahead,
+        held_out=_held_out(search, drift),
+        conditions=conditions_of(model, states, evidence.controls),
+        doubt=Doubt(guesses, _draws(search, covariance)),
+        warnings=(*_doubts(search, folds, names), *search.lost, *[str(echo)] * echo.matters),
+        notes=(
+            f"{len(evidence):,} rows were fitted, "
+            + ("as free runs." if ahead is None else f"judged {ahead} step(s) ahead."),
+            f"{search.agreeing} of {search.starts} starts reached the best optimum.",
+            *[f"Commands act {delay_steps} step(s) after they are sent."] * (delay_steps > 0),
+            *[f"{search.wild} wild reading(s) or jump(s) were left out."] * (search.wild > 0),
+            f"The innovations correlate with past commands by at most {echo.size:.2f}.",
+        ),
+    )
+
+
+def _grouped(
+    groups: dict[str, list[str]], model: Model, numbers: dict[str, float]
+) -> dict[str, Any]:
+    def joined(name: str, entries: list[str]) -> Any:
+        values = np.array([numbers[each] for each in entries])
+        if "[" in name or "[" not in entries[0]:
+            return values.item()
+        return values.reshape(model.n, -1) if "," in entries[0] else values
+
+    return {name: joined(name, entries) for name, entries in groups.items()}
+
+
+def _sensors(search: Search, fitted: Hypothesis, model: Model, whitened: Array) -> Sensors:
+    """With the logs' own rhythm, and a gate wide enough for their tails."""
+    coordinates, given = search.coordinates, fitted.sensors
+    sigma, is_sensor = fitted.sigma.copy(), coordinates.where(Kind.SENSOR)
+    sigma[coordinates.places[is_sensor & (search.point.t <= 0)]] = 0
+    every = [int(np.median(np.diff(np.flatnonzero(column)))) for column in search.evidence.counts.T]
+    tail = float(np.nanquantile(np.abs(whitened[search.evidence.counts]), 0.999))
+    gate = None if given.gate is None else max(given.gate, 1.25 * tail)
+    return given.replace(model=model, sigma=sigma, every=every, gate=gate)
+
+
+def _held_out(search: Search, drift: Array) -> Validation:
+    coordinates, evidence, point = search.coordinates, search.evidence, search.point
+    split = len(evidence) * 4 // 5
+    judge = search.judge(evidence.part(slice(split)))
+    if search.ahead != 1:
+        point = replace(point, is_free=point.is_free & coordinates.where(*DYNAMICS))
+    t = minimize(judge, point, ROUGH * judge.size).point.t
+    problem = replace(coordinates.hypothesis(t), drift=drift).native()
+    whole = validate(evidence, problem, coordinates.first.sensors, SHOWN_AHEAD)
+    series = {
+        name: getattr(whole, name)[split:]
+        for name in ("times", "measured", "predicted", "deviations")
+    }
+    return replace(whole, **series)  # type: ignore[arg-type]
+
+
+def _draws(search: Search, covariance: Array) -> Array:
+    """Of the unknown numbers, in opposite pairs."""
+    coordinates = search.coordinates
+    own = np.flatnonzero(coordinates.where(Kind.CONSTANT))
+    spectrum, axes = np.linalg.eigh(covariance[np.ix_(own, own)])
+    steps = (
+        np.random.default_rng(0).standard_normal((DRAWS // 2, len(own)))
+        @ (axes * np.sqrt(spectrum.clip(0))).T
+    )
+    t = search.point.t[own] + np.stack([steps, -steps], axis=1).reshape(DRAWS, len(own))
+    draws: Array = coordinates.knees[own] * np.sinh(
+        t.clip(coordinates.low[own], coordinates.high[own])
+    )
+    return draws
+
+
+def _doubts(search: Search, folds: Folds, constants: list[str]) -> list[str]:
+    coordinates, t, which = search.coordinates, search.point.t, folds.expansion.which
+    controls = coordinates.first.sensors.model.control_names
+
+    def name_of(i: int) -> str:
+        kind, place = Kind(coordinates.kinds[i]), coordinates.places[i]
+        return (
+            constants[place]
+            if kind is Kind.CONSTANT
+            else f"the {kind.name.lower()} of {controls[place]}"
+        )
+
+    own = coordinates.where(*DYNAMICS)[which]
+    information = folds.expansion.informations.sum(axis=0)[own][:, own]
+    doubts = confounded(
+        [name_of(i) for i in which[own]], information, coordinates.widths[which[own]] ** -2.0
+    )
+    is_at_bound = np.minimum(t - coordinates.low, coordinates.high - t) < 1e-6
+    for i, unknown in enumerate(coordinates.unknowns):
+        side = int(t[i] > coordinates.high[i] - 1e-6)
+        cause = " That is all that the integrator can follow: give the model more substeps." * (
+            unknown.bounds[side] != unknown.given[side]
+        )
+        if is_at_bound[i]:
+            doubts.append(
+                f"{name_of(i)} ended at its bound, {unknown.bounds[side]:.4g}, so its error means "
+                f"little.{cause}"
+            )
+    for i, (low, high) in search.pooled.ranges.items() if search.pooled else ():
+        doubts.append(
+            f"The runs disagree about {name_of(i)}, from {low:.3g} to {high:.3g}. So each run "
+            f"counts about alike for it."
+        )
+    if search.agreeing < 2:
+        doubts.append(
+            f"The starts disagree: only one of {search.starts} reached this optimum, so there may "
+            f"be a better one. "
+            "Give closer guesses, or bounds."
+        )
+    if not search.has_converged:
+        doubts.append(
+            "The fit was still improving when it stopped. Give closer guesses, or fewer unknowns."
+        )
+    return doubts

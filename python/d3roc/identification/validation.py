@@ -1,0 +1,114 @@
+"""Forecasts beside the measurements that they did not use."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from d3roc import _core
+from d3roc._checks import Array
+from d3roc._figures import COLORS, literal, new_figure, saved
+from d3roc._files import PathLike
+from d3roc._tables import format_table
+from d3roc.identification.evidence import Evidence, lead_for
+from d3roc.models import Sensors
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BAND = 1.96
+PLOTTED_ROWS = 600
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """How well a fit foretells a log. Print it, or plot it.
+
+    Attributes:
+        names: Of the sensors.
+        ahead: Steps; None for free runs.
+        times: (rows,), in seconds from the first.
+        measured, predicted, deviations: (rows, k). NaN where there is none.
+        notes: What speaks against the fit here.
+    """
+
+    names: tuple[str, ...]
+    ahead: int | None
+    times: Array = field(repr=False)
+    measured: Array = field(repr=False)
+    predicted: Array = field(repr=False)
+    deviations: Array = field(repr=False)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def errors(self) -> Array:
+        """(k,): the root mean square."""
+        return np.sqrt(self._mean((self.measured - self.predicted) ** 2))
+
+    @property
+    def coverage(self) -> Array:
+        """(k,): the share of the readings within the 95% band."""
+        return self._mean(np.abs(self.measured - self.predicted) <= BAND * self.deviations)
+
+    def __str__(self) -> str:
+        rows = [
+            [name, f"{error:.3g}", f"{share:.0%}"] if np.isfinite(error) else [name, "none", ""]
+            for name, error, share in zip(self.names, self.errors, self.coverage, strict=True)
+        ]
+        table = format_table(
+            [["reading", f"RMS error, {self._lead()}", "within the 95% band"], *rows]
+        )
+        return "\n".join([*table, *(f"- {note}" for note in self.notes)])
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Each reading beside its forecast, and the error in its band. Saved if `path` is given."""
+        figure, axes = new_figure(len(self.names), 2, (5.5, 1.5))
+        times, measured, predicted, deviations = (
+            each[-PLOTTED_ROWS:]
+            for each in (self.times, self.measured, self.predicted, self.deviations)
+        )
+        for j, (name, whole, close) in enumerate(
+            zip(self.names, axes[::2], axes[1::2], strict=True)
+        ):
+            error, band = measured[:, j] - predicted[:, j], BAND * deviations[:, j]
+            whole.plot(times, measured[:, j], ".", color=COLORS[0], ms=3, label="measured")
+            whole.plot(
+                times, predicted[:, j], color=COLORS[1], lw=1, label=f"foretold {self._lead()}"
+            )
+            close.fill_between(
+                times, -band, band, color=COLORS[1], alpha=0.25, lw=0, label="95% band"
+            )
+            close.plot(times, error, ".", color=COLORS[0], ms=3)
+            if (sizes := np.fmax(np.abs(error), band)[np.isfinite(error)]).any():
+                close.set_ylim(
+                    *(1.3 * np.quantile(sizes, 0.97) * np.array([-1, 1])).clip(-1e30, 1e30)
+                )
+            whole.set_ylabel(literal(name))
+            close.set_ylabel("error")
+        for axis in axes:
+            axis.set(xlim=(times[0], times[-1] + 1e-9), xlabel="seconds" * (axis in axes[-2:]))
+        figure.legend(
+            handles=[*axes[0].lines, *axes[1].collections], loc="outside upper center", ncols=3
+        )
+        return saved(figure, path)
+
+    def _lead(self) -> str:
+        return "from each run's start" if self.ahead is None else f"{self.ahead} step(s) ahead"
+
+    def _mean(self, values: "np.ndarray") -> Array:
+        counts = np.isfinite(self.measured) & ~np.isnan(self.predicted)
+        with np.errstate(invalid="ignore"):
+            means: Array = np.where(counts, values, 0).sum(axis=0) / counts.sum(axis=0)
+        return means
+
+
+def validate(
+    evidence: Evidence, problem: _core.Problem, sensors: Sensors, ahead: int | None
+) -> Validation:
+    recording = evidence.recording
+    predicted, deviations = evidence.foretell([problem], lead_for(ahead, len(evidence)))[0]
+    # An angle is foretold in the form that was measured.
+    nearest = recording.measurements + sensors.difference(predicted, recording.measurements)
+    predicted = np.where(np.isfinite(nearest), nearest, predicted)
+    times = np.arange(len(evidence)) * (sensors.model.dt or 1.0)
+    return Validation(sensors.names, ahead, times, recording.measurements, predicted, deviations)
