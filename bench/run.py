@@ -15,6 +15,13 @@ SECTIONS = {
     "learning": ["divergence", "algorithm_2", "gaussian_process", "long_logs"],
     "robustness": ["searches", "cold_starts", "road"],
     "sensing": ["hand_set", "wall", "faults"],
+    "identification": [
+        "fitted_cars",
+        "fitted_drone",
+        "real_forecasts",
+        "intervals",
+        "long_recordings",
+    ],
     "studies": ["demo"],
 }
 

@@ -74,6 +74,12 @@ def by_hand(**options):
     )
 
 
+def draw_goals(rng):
+    goals = np.zeros((STEPS + HORIZON, 13))
+    goals[:, 3], goals[:, :3] = 1, rng.uniform(-0.3, 0.3, (3, 3)).repeat(100, 0)[: len(goals)]
+    return goals
+
+
 def episode(act, seed, dither=0.0):
     """Drives by act(readings, reference). The log, and the true cost: infinite if lost."""
     from rotorpy.vehicles import crazyflie_params, multirotor
@@ -82,8 +88,7 @@ def episode(act, seed, dither=0.0):
         crazyflie_params.quad_params, control_abstraction="cmd_motor_thrusts"
     )
     rng, dithering = np.random.default_rng(seed), np.random.default_rng([seed, 1])
-    goals, rows, cost = np.zeros((STEPS + HORIZON, 13)), [], 0.0
-    goals[:, 3], goals[:, :3] = 1, rng.uniform(-0.3, 0.3, (3, 3)).repeat(100, 0)[: len(goals)]
+    goals, rows, cost = draw_goals(rng), [], 0.0
     s = dict(drone.initial_state, x=goals[0, :3].copy(), wind=rng.standard_normal(3))
     for k in range(STEPS):
         x = np.r_[s["x"], np.roll(s["q"], 1), s["v"], s["w"]]

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import d3roc
 from d3roc._checks import printable
-from d3roc.cli import demo, fit, inspect, tune
+from d3roc.cli import demo, fit, identify, inspect, tune
 from d3roc.cli.options import with_flags
 
 
@@ -18,7 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="d3roc", description=d3roc.__doc__)
     parser.add_argument("--version", action="version", version=d3roc.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, inspect, fit, tune):
+    for command in (demo, inspect, identify, fit, tune):
         name, summary = command.__name__.rpartition(".")[2], command.__doc__
         command.configure(commands.add_parser(name, help=summary, description=summary))
     cmake = commands.add_parser("cmake-dir", help="Print d3roc_DIR, for find_package(d3roc).")

@@ -1,4 +1,4 @@
-"""What `fit` and `tune` share: a model, logs, the kind of fit, and where the results go."""
+"""What the commands share: a model, logs, the kind of fit, and where the results go."""
 
 import argparse
 import re
@@ -6,11 +6,15 @@ import runpy
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any, TypeVar
 
 import d3roc
 
+T = TypeVar("T")
 
-def add_options(parser: argparse.ArgumentParser, *, memory: bool) -> None:
+
+def add_model_and_logs(parser: argparse.ArgumentParser, gap: str) -> "argparse._ArgumentGroup":
+    """Returns the group of the columns' options."""
     add = parser.add_argument
     add("logs", nargs="+", metavar="LOG", help="a run each; NAME=FILE,NAME=FILE joins files")
 
@@ -23,13 +27,18 @@ def add_options(parser: argparse.ArgumentParser, *, memory: bool) -> None:
     columns = parser.add_argument_group("columns", "Lists are separated by commas.")
     add_text_options(columns)
     add = columns.add_argument
-    add("--state", type=names, help="in the model's order (default: its own names)")
-    add("--control", type=names, help="likewise")
-    add("--max-gap", type=float, help="seconds that are not bridged (default 1.5 steps)")
-    add("--keep-standstills", action="store_true", help="keep stops of 2 s and more")
+    add("--control", type=names, help="in the model's order (default: its own names)")
+    add("--max-gap", type=float, help=f"seconds that are not bridged (default {gap})")
     add("--delay", type=_delay, help="seconds after which a command acts, or auto")
     add("--outliers", choices=["drop", "keep"], default="drop", help="glitches (default drop)")
     add("--clock", choices=["auto", "header", "recorder"], default="auto", help="of a bag")
+    return columns
+
+
+def add_options(parser: argparse.ArgumentParser, *, memory: bool) -> None:
+    add = add_model_and_logs(parser, "1.5 steps").add_argument
+    add("--state", type=names, help="in the model's order (default: its own names)")
+    add("--keep-standstills", action="store_true", help="keep stops of 2 s and more")
 
     add = parser.add_argument_group("fit").add_argument
     add("--kind", choices=["gp", "stationary"], default="gp")
@@ -45,14 +54,17 @@ def add_options(parser: argparse.ArgumentParser, *, memory: bool) -> None:
     add("--horizon", type=int, default=10, help="steps that the bound covers (default 10)")
     add("--confidence", type=float, default=0.95, help="of the bound (default 0.95)")
     add("--seed", type=int, default=0, help="of the bound")
+    add_output(parser, "noise.d3roc")
 
+
+def add_output(parser: argparse.ArgumentParser, default: str) -> None:
     add = parser.add_argument_group("output").add_argument
     add(
         "-o",
         "--output",
         type=Path,
-        default=Path("noise.d3roc"),
-        help="default noise.d3roc; the figure goes beside it",
+        default=Path(default),
+        help=f"default {default}; the figure goes beside it",
     )
     add("--force", action="store_true", help="replace an existing model and figure")
 
@@ -85,7 +97,7 @@ def _run_files(log: str) -> str | dict[str, str]:
 
 
 def output_paths(options: argparse.Namespace) -> tuple[Path, Path]:
-    """Of the noise model and of the figure. They are checked before any work is done."""
+    """Of the result and of the figure. They are checked before any work is done."""
     output: Path = options.output
     figure = output.with_name(f"{output.name}.png")
     runs = [_run_files(log) for log in options.logs]
@@ -108,21 +120,26 @@ def fitter(options: argparse.Namespace) -> Callable[[d3roc.NoiseData], d3roc.Noi
 
 
 def read_logs(options: argparse.Namespace, model: d3roc.Model) -> d3roc.NoiseData:
+    kept: dict[str, Any] = {"max_standstill": None} if options.keep_standstills else {}
+    return read_with(partial(d3roc.read_log, model=model, state=options.state, **kept), options)
+
+
+def read_with(read: Callable[..., T], options: argparse.Namespace) -> T:
+    shared = (
+        "control",
+        "time_unit",
+        "max_gap",
+        "decimal",
+        "encoding",
+        "delay",
+        "outliers",
+        "clock",
+    )
     try:
-        return d3roc.read_log(
+        return read(
             [_run_files(log) for log in options.logs],
-            model,
-            time=time_columns(options) or None,  # type: ignore[arg-type]
-            state=options.state,
-            control=options.control,
-            time_unit=options.time_unit,
-            max_gap=options.max_gap,
-            decimal=options.decimal,
-            encoding=options.encoding,
-            delay=options.delay,
-            outliers=options.outliers,
-            clock=options.clock,
-            **({"max_standstill": None} if options.keep_standstills else {}),
+            time=time_columns(options) or None,
+            **{name: getattr(options, name) for name in shared},
         )
     except ValueError as error:
         raise ValueError(with_flags(str(error))) from None
@@ -134,13 +151,19 @@ def names(text: str) -> list[str]:
 
 def with_flags(message: str) -> str:
     """Speaks of `--time-unit` where the library's message says `time_unit=`."""
-    pattern = r"\b(time|state|control|time_unit|decimal|encoding|delay|outliers|clock)=(?=(\S?))"
+    flags = "time|state|measurement|control|time_unit|decimal|encoding|delay|outliers|clock"
+    pattern = rf"\b({flags})=(?=(\S?))"
     return re.sub(
         pattern, lambda m: f"--{m[1].replace('_', '-')}{' ' * (m[2] == chr(34))}", message
     )
 
 
 def make_model(options: argparse.Namespace) -> d3roc.Model:
+    made = make_model_or_sensors(options)
+    return made.model if isinstance(made, d3roc.Sensors) else made
+
+
+def make_model_or_sensors(options: argparse.Namespace) -> d3roc.Model | d3roc.Sensors:
     usable = {"car": ["length", "dt", "noise_frame"], "unicycle": ["dt"]}.get(options.model, [])
     given = {name: getattr(options, name) for name in ("length", "dt", "noise_frame")}
     given = {name: value for name, value in given.items() if value is not None}
@@ -158,6 +181,6 @@ def make_model(options: argparse.Namespace) -> d3roc.Model:
     if not file.endswith(".py"):
         raise ValueError(f"--model must be car, unicycle or FILE.py:NAME, not {options.model!r}")
     model = runpy.run_path(file).get(name)
-    if not isinstance(model, d3roc.Model):
+    if not isinstance(model, d3roc.Model | d3roc.Sensors):
         raise ValueError(f"--model: {file} defines no d3roc model called {name!r}")
     return model

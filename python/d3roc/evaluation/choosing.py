@@ -1,38 +1,44 @@
 """Choosing the robustness by replaying held-out logs."""
 
-import math
 import warnings
-from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from d3roc import _checks, _core, bound
-from d3roc._checks import Array
-from d3roc.control import Controller, Problem
+from d3roc import _checks, bound
+from d3roc._progress import progress_bar
+from d3roc.control import Problem
 from d3roc.control.controller import bound_for
-from d3roc.data import NoiseData
-from d3roc.data.series import correlation_time
-from d3roc.evaluation.closed_loop import Run
-from d3roc.evaluation.replay import cut_episodes, replay
-from d3roc.evaluation.statistics import RESAMPLES, Estimate, breaches, clustered_share
+from d3roc.data import NoiseData, Recording
+from d3roc.evaluation.contest import PLAIN_REPLAY, Contest, Setting
+from d3roc.evaluation.contest import WORTHWHILE as WORTHWHILE
+from d3roc.evaluation.margins import MARGINS_TRIED as MARGINS_TRIED
+from d3roc.evaluation.margins import calibrate
+from d3roc.evaluation.replay import Episode, cut_episodes
+from d3roc.evaluation.rivals import plain_problem, without_feed_forward
+from d3roc.evaluation.sensed_replay import WITHIN_ERRORS, cut_sensed_episodes, stresses
+from d3roc.evaluation.statistics import Estimate
 from d3roc.evaluation.study import require_same_noise
-from d3roc.evaluation.tuning import Candidate, Tuning
-from d3roc.noise import KLBound, StationaryNoise
+from d3roc.evaluation.totals import MIN_BLOCK as MIN_BLOCK
+from d3roc.evaluation.totals import MIN_BLOCKS as MIN_BLOCKS
+from d3roc.evaluation.tuning import Tuning
+from d3roc.noise import KLBound
+from d3roc.noise.symptoms import symptoms
 
 BOUNDS_TRIED = 6
-MARGINS_TRIED = 10
-# Of the cost. A smaller difference on one log says little about the next.
-WORTHWHILE = 0.02
 MIN_STEPS = 50
-MIN_BLOCK, MIN_BLOCKS = 10, 10
+# Of the share of plain iLQG's cost: its growth within the parameters' errors, and its least.
+UNSURE, TOO_GOOD = 1.5, 0.1
 
 
 def tune(
     problem: Problem,
-    held_out: NoiseData,
+    held_out: NoiseData | Recording,
     *,
     follow: bool = True,
+    reference: ArrayLike | None = None,
+    u_reference: ArrayLike | None = None,
     kl_bound: KLBound | float | None = None,
     adapt: bool = False,
     max_steps: int = 5000,
@@ -40,114 +46,181 @@ def tune(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Tuning:
-    """Replays residuals under each d from zero to the bound, and returns the settings that cost
-    least.
+    """Replays a log's noise under each d from zero to the bound, and returns what costs least.
 
     d leaves zero only for a gain beyond its interval, and of 2% or more. For chance constraints it
-    also finds the least margin that keeps their probability. It warns if even the best is worse
-    than plain iLQG.
+    also finds the least margin that keeps their probability. If even the best is worse than plain
+    iLQG, it warns and returns that.
+
+    A `Recording`, for a problem with sensors, is also replayed on plants that differ from the
+    model. Settings that survive those are preferred.
 
     Args:
-        held_out: Runs that the noise was not fitted on.
-        follow: Track each run's own states and controls. With False, go to the cost's goal from
-            each run's first state.
+        held_out: Runs that were not fitted.
+        follow: Track each run's own states and controls; for a `Recording`, their smooth part. With
+            False, go to the cost's goal from each run's first state.
+        reference, u_reference: The task that was logged, in place of that: a row for each of
+            `held_out`. Only then does the replay hold what the task itself costs.
         kl_bound: The largest d to try; by default the bound on `held_out`.
         adapt: As in `Controller`.
         max_steps: Longer logs are thinned to about this many steps, in blocks.
         workers, executor: As in `evaluate`.
         progress: Show a bar, on a terminal.
     """
-    from rich.console import Console
-    from rich.progress import Progress
-
     _checks.instance(problem, "problem", Problem)
-    require_same_noise(_checks.instance(held_out, "held_out", NoiseData), problem.model, "held_out")
-    if held_out.states.shape[1] != problem.model.n or not held_out.follows.any():
-        raise ValueError("held_out must hold this model's states, in the order of time")
-    episodes = cut_episodes(
-        problem, held_out, follow, _checks.whole(max_steps, "max_steps", MIN_STEPS)
+    max_steps = _checks.whole(max_steps, "max_steps", MIN_STEPS)
+    episodes, doubts = _episodes(problem, held_out, follow or reference is not None, max_steps)
+    _set_task(episodes, len(held_out), reference, u_reference)
+    is_sensed = isinstance(held_out, Recording)
+    if kl_bound is None:
+        kl_bound = bound.kl_bound(
+            held_out, problem if is_sensed else problem.noise, horizon=problem.horizon
+        )
+    full = bound_for(problem, kl_bound)
+    varies = any(problem.noise.inputs) or (problem.model.noise_frame != "world" and not is_sensed)
+    bounds = np.geomspace(min(0.1, full / 30), full, BOUNDS_TRIED).tolist() if full > 0 else []
+    settings = [
+        Setting(problem, d, on) for on in [False, True][: 1 + varies] for d in [0.0, *bounds]
+    ]
+    has_chances = any(each is not None for each in problem.probability)
+
+    stressed = {}
+    if isinstance(held_out, Recording):
+        stressed = stresses(problem, episodes, np.nanmean(held_out.controls, axis=0))
+    with progress_bar("replaying", None, progress) as update:
+        contest = Contest(
+            episodes,
+            stressed,
+            adapt,
+            workers,
+            executor,
+            update,
+        )
+        plain = Setting(plain_problem(problem, is_sensed), 0.0, False)
+        best = contest.choose(plain, settings)
+        # Margins cost something by design, so plain iLQG is no measure for chance constraints.
+        if not has_chances and contest.is_worse(best, plain):
+            loser, calm = best, Setting(without_feed_forward(problem), 0.0, False)
+            best = calm if is_sensed and not contest.is_worse(calm, plain) else plain
+            doubts.insert(
+                0, _beaten(problem, contest.total(loser), contest.total(plain), best is plain)
+            )
+        margin, margins, notes = None, dict[float, Estimate](), list[str]()
+        if has_chances:
+            margin, margins, notes = calibrate(
+                problem, full, lambda zs: contest.with_margins(best, zs)
+            )
+        shares, lost = contest.shares(best, plain), contest.lost_in(best, plain)
+        rows = contest.candidates([plain, *settings, best], settings[0])
+
+    doubts += _fragility(shares, lost)
+    if is_sensed and follow and reference is None and shares[PLAIN_REPLAY] < TOO_GOOD:
+        doubts.append(
+            "The replay follows the path that the robot took, so the task itself costs nothing "
+            "there, and this "
+            "gain of over tenfold will shrink on one that does. Give reference= to replay the "
+            "logged task."
+        )
+    for message in doubts:
+        warnings.warn(message, stacklevel=2)
+    return Tuning(
+        best.problem,
+        best.kl_bound,
+        best.noise_gradient,
+        margin,
+        adapt,
+        full,
+        contest.steps,
+        rows[best],
+        [rows[each] for each in settings],
+        rows[plain],
+        margins,
+        [*doubts, *notes, *_limits(problem, best.kl_bound, full)],
+        shares,
     )
-    steps = sum(episode.task.steps for episode in episodes)
-    if steps < MIN_STEPS:
+
+
+def _episodes(
+    problem: Problem, held_out: NoiseData | Recording, follow: bool, max_steps: int
+) -> tuple[list[Episode], list[str]]:
+    """Also what the log says against a replay on this model."""
+    if isinstance(held_out, Recording):
+        episodes, doubts = cut_sensed_episodes(problem, held_out, follow, max_steps)
+    else:
+        require_same_noise(
+            _checks.instance(held_out, "held_out", NoiseData), problem.model, "held_out"
+        )
+        if held_out.states.shape[1] != problem.model.n or not held_out.follows.any():
+            raise ValueError("held_out must hold this model's states, in the order of time")
+        episodes, doubts = cut_episodes(problem, held_out, follow, max_steps), symptoms(held_out)
+    if (steps := sum(episode.task.steps for episode in episodes)) < MIN_STEPS:
         raise ValueError(
             f"held_out gives {steps} steps to replay at this horizon, and {MIN_STEPS} are needed"
         )
-    if kl_bound is None:
-        kl_bound = bound.kl_bound(held_out, problem.noise, horizon=problem.horizon)
-    full = bound_for(problem, kl_bound)
+    return episodes, [
+        f"{each} A replay cannot see that, so its gains may not hold." for each in doubts
+    ]
 
-    chances = [p for p in problem.probability if p is not None]
-    # While d is chosen the margin is the Gaussian one, or the costs would only show it growing with
-    # d.
-    usual = _core.chance_margin(max(chances), 0) if chances else None
-    varies = any(problem.noise.inputs) or problem.model.noise_frame != "world"
-    bounds = np.geomspace(min(0.1, full / 30), full, BOUNDS_TRIED).tolist() if full > 0 else []
-    settings = [(d, gradient) for gradient in [False, True][: 1 + varies] for d in [0.0, *bounds]]
-    bare = problem.replace(noise=StationaryNoise(np.zeros(problem.noise.size)))
 
-    def make(d: float, gradient: bool, margin: float | None) -> Controller:
-        return Controller(
-            problem,
-            kl_bound=d,
-            noise_gradient=gradient,
-            margin=margin,
-            adapt=adapt,
-            search="bracket",
-            warn_of_margin=False,  # the margins are on trial, and not the user's choice
-        )
-
-    console = Console(stderr=True)
-    with Progress(
-        console=console, transient=True, disable=not (progress and console.is_terminal)
-    ) as bar:
-        task = bar.add_task(
-            "replaying", total=steps * (1 + len(settings) + bool(chances) * (MARGINS_TRIED + 1))
-        )
-
-        def run(controllers: Sequence[Controller]) -> list[list[Run]]:
-            return replay(
-                controllers, episodes, workers, executor, lambda done: bar.advance(task, done)
-            )
-
-        runs = run(
-            [
-                Controller(bare, kl_bound=0, warn_of_margin=False),
-                *(make(*each, usual) for each in settings),
-            ]
-        )
-        costs = np.array([np.concatenate([run.stage_costs[:-1] for run in own]) for own in runs])
-        if np.isnan(costs[1:]).any(axis=1).all():
-            raise ValueError(
-                f"every setting failed on replay: {next(r.failure for r in runs[1] if r.failure)}"
-            )
-        totals = _resampled_totals(costs)
-        plain, *candidates = (
-            Candidate(d, gradient, _estimate(own), _estimate(own - totals[1]))
-            for (d, gradient), own in zip([(0.0, False), *settings], totals, strict=True)
-        )
-        neutral = candidates[0].cost.value
-        sure = [
-            each
-            for each in candidates
-            if not math.isfinite(neutral)
-            or (each.change.high < 0 and each.change.value < -WORTHWHILE * abs(neutral))
+def _set_task(
+    episodes: list[Episode], rows: int, reference: ArrayLike | None, u_reference: ArrayLike | None
+) -> None:
+    model = episodes[0].task.plant
+    states, controls = (
+        None if given is None else _checks.shaped(given, name, (rows, size))
+        for given, name, size in [
+            (reference, "reference", model.n),
+            (u_reference, "u_reference", model.m),
         ]
-        best = min(sure or candidates[:1], key=lambda each: each.cost.value)
-        margin: float | None = None
-        margins: dict[float, Estimate] = {}
-        notes: list[str] = []
-        if chances:
-            margin, margins, notes = _calibrate(
-                problem,
-                full,
-                lambda zs: run([make(best.kl_bound, best.noise_gradient, z) for z in zs]),
-            )
+    )
+    for episode in episodes:
+        if states is not None:
+            episode.task.reference, episode.task.u_reference = states[episode.rows], None
+        if controls is not None:
+            episode.task.u_reference = controls[episode.rows]
 
-    if best.kl_bound < full:
+
+def _beaten(problem: Problem, cost: float, plain: float, is_plain: bool) -> str:
+    cause = (
+        "The learned mean is the likely cause: fit without it"
+        if problem.noise.has_mean
+        else "Fit on logs like these"
+    )
+    chosen = "plain iLQG" if is_plain else "the problem without its drift and its noise's memory"
+    return (
+        f"Even the best setting costs more than plain iLQG: {cost:.4g} against {plain:.4g}. So "
+        f"{chosen} is chosen. {cause}."
+    )
+
+
+def _fragility(shares: dict[str, float], lost: list[str]) -> list[str]:
+    if lost:
+        return [
+            f"The loop is lost if the robot has {'; or '.join(lost)}. Weigh the controls, or "
+            f"their changes, more."
+        ]
+    usual = shares[PLAIN_REPLAY]
+    unsure = {
+        name: share
+        for name, share in shares.items()
+        if share > UNSURE * usual > 0 and (share > 1 or WITHIN_ERRORS in name)
+    }
+    if not unsure:
+        return []
+    worst = max(unsure, key=unsure.__getitem__)
+    return [
+        f"The gain is not sure: the cost is {usual:.2g} of plain iLQG's on replay, but "
+        f"{shares[worst]:.2g} if the robot has {worst}."
+    ]
+
+
+def _limits(problem: Problem, chosen: float, full: float) -> list[str]:
+    notes = []
+    if chosen < full:
         notes.append(
-            f"The held-out noise needs d = {full:.3g}. With d = {best.kl_bound:.3g} the "
-            "guarantee holds for "
-            "that smaller ball only, which does not contain this noise."
+            f"The held-out noise needs d = {full:.3g}. With d = {chosen:.3g} the guarantee holds "
+            f"for that "
+            "smaller ball only, which does not contain this noise."
         )
     if any(problem.noise.inputs):
         notes.append(
@@ -155,107 +228,4 @@ def tune(
             "noisy ground. "
             "For that, use d3roc.evaluate with the noise model."
         )
-    # Margins cost something by design, so a chance-constrained problem cannot be judged by this.
-    if not chances and _estimate(
-        totals[1 + candidates.index(best)] - totals[0]
-    ).value > WORTHWHILE * abs(plain.cost.value):
-        cause = (
-            "The learned mean is the likely cause: fit without it"
-            if problem.noise.has_mean
-            else "Fit the noise on logs like these"
-        )
-        notes.insert(
-            0,
-            f"Even the best setting costs more than plain iLQG: {best.cost.value:.4g} against "
-            f"{plain.cost.value:.4g}. {cause}.",
-        )
-        warnings.warn(notes[0], stacklevel=2)
-    return Tuning(
-        problem,
-        best.kl_bound,
-        best.noise_gradient,
-        margin,
-        adapt,
-        full,
-        steps,
-        best,
-        candidates,
-        plain,
-        margins,
-        notes,
-    )
-
-
-def _block_length(series: Array) -> int:
-    length = 2 * correlation_time(series, np.ones(1, dtype=bool))
-    return int(min(max(length, MIN_BLOCK), len(series) / MIN_BLOCKS))
-
-
-def _resampled_totals(costs: Array) -> Array:
-    """For each row of stage costs its sum, and then its sums over the same resamples of blocks."""
-    has_failed = np.isnan(costs).any(axis=1)
-    whole = costs[~has_failed]
-    length = max(_block_length(series) for series in [whole[0], *(whole - whole[0])])
-    blocks = np.add.reduceat(costs, np.arange(0, costs.shape[1], length), axis=1)
-    count = blocks.shape[1]
-    draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), RESAMPLES)
-    totals: Array = blocks @ np.vstack([np.ones(count), draws]).T
-    return totals
-
-
-def _estimate(totals: Array) -> Estimate:
-    if np.isnan(totals[0]):
-        return Estimate(math.inf, math.inf, math.inf)
-    low, high = np.quantile(totals[1:], [0.025, 0.975])
-    return Estimate(float(totals[0]), float(low), float(high))
-
-
-def _calibrate(
-    problem: Problem, full_bound: float, run: Callable[[list[float]], list[list[Run]]]
-) -> tuple[float | None, dict[float, Estimate], list[str]]:
-    """The least margin at which every chance constraint is shown to keep its probability."""
-    chances = {i: p for i, p in enumerate(problem.probability) if p is not None}
-    gaussian = max(_core.chance_margin(max(chances.values()), 0), 0.5)
-    largest = min(
-        max(_core.chance_margin(max(chances.values()), full_bound), gaussian), 6 * gaussian
-    )
-    margins = [0.0, *np.geomspace(0.8 * gaussian, largest, MARGINS_TRIED).tolist()]
-    # A run that failed counts as outside throughout.
-    outside = [
-        np.vstack([(breaches(each.excesses) | np.isnan(each.excesses))[1:] for each in own])
-        for own in run(margins)
-    ]
-    rates: dict[int, list[Estimate]] = {}
-    for i in chances:
-        # Without a margin, about every second step against a constraint breaks it. Steps far from
-        # it say nothing about its probability.
-        pressed = min(2 * outside[0][:, i].mean(), 1.0)
-        if pressed > 0:
-            edges = np.arange(0, len(outside[0]), _block_length(outside[0][:, i].astype(float)))
-            sizes = pressed * np.diff(edges, append=len(outside[0]))
-            counts = [np.add.reduceat(each[:, i].astype(float), edges) for each in outside]
-            rates[i] = [
-                clustered_share(each * min(1, sizes.sum() / max(each.sum(), 1)), sizes)
-                for each in counts
-            ]
-    if not rates:
-        return (
-            None,
-            {},
-            [
-                "The replay never reaches a constraint, so it says nothing about the margin. "
-                "The default one stays."
-            ],
-        )
-    table = {z: max((own[k] for own in rates.values()), key=float) for k, z in enumerate(margins)}
-    for k, z in enumerate(margins[1:], 1):
-        if all(each.high <= 1 - chances[i] for i, own in rates.items() for each in own[k:]):
-            return z, table, []
-    if all(own[-1].value <= 1 - chances[i] for i, own in rates.items()):
-        cause = (
-            "The runs are too short, or too seldom near a constraint, to show a "
-            f"probability of {max(chances.values()):g}"
-        )
-    else:
-        cause = f"No margin up to {largest:.3g} keeps the probability on replay"
-    return None, table, [f"{cause}. The default margin stays."]
+    return notes

@@ -12,7 +12,7 @@ from d3roc._checks import Array
 from d3roc.control.controller import Controller
 from d3roc.control.problem import Problem
 from d3roc.data import NoiseData
-from d3roc.evaluation.hardware import Hardware
+from d3roc.evaluation.hardware import Hardware, Logged, ReplayedHardware
 from d3roc.evaluation.worst_case import WorstCase
 from d3roc.models import Model, Sensors
 from d3roc.noise import NoiseModel
@@ -52,6 +52,7 @@ class Task:
     first_command: Array | None = None  # what was sent before the first step
     actuators: Problem | None = None  # has the true ones
     sensors: Sensors | None = None  # the true ones, if not each controller's own
+    logged: Logged | None = None
 
     def blank_run(self, controller: Controller, x0: Array, failure: str | None = None) -> Run:
         x = np.full((self.steps + 1, self.plant.n), np.nan)
@@ -77,9 +78,8 @@ class Task:
             [problem.native.assumed_commands(self.delay_steps, self.first_command), run.u]
         )
         sensors = problem.sensors and (self.sensors or problem.sensors)
-        hardware = Hardware(
-            self.actuators, sensors, problem.native.assumed_commands(1, self.first_command)[0], seed
-        )
+        parts = self.actuators, sensors, problem.native.assumed_commands(1, self.first_command)[0]
+        hardware = ReplayedHardware(*parts, self.logged) if self.logged else Hardware(*parts, seed)
         try:
             controller.restart()
             for t in range(self.steps):
@@ -107,6 +107,8 @@ class Task:
                 w = _checks.shaped(draw(t, x.copy(), u.copy()), "the noise", (plant.noise_size,))
                 shock = w if plant.noise_frame == "world" else plant.noise_map(x, u) @ w
                 run.x[t + 1] = plant.step(x, hardware.actuate(u)) + shock
+            if self.logged:
+                run.x += self.logged.blur[: self.steps + 1]
             reference, u_reference, parameters = self._window(controller, 0, self.steps)
             costs = problem.stage_costs(
                 run.x, run.u, reference=reference, u_reference=u_reference, parameters=parameters

@@ -1,6 +1,7 @@
 """The simulated actuators and sensors of one run."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,6 +9,15 @@ from d3roc import _core
 from d3roc._checks import Array
 from d3roc.control import Problem
 from d3roc.models import Sensors
+
+
+@dataclass(frozen=True)
+class Logged:
+    """What a log had at each step, in place of random numbers."""
+
+    errors: Array  # of the readings; NaN where there was none
+    offsets: Array  # of the controls
+    blur: Array  # a draw of how far the true state was from the smoothed one
 
 
 class Hardware:
@@ -20,7 +30,7 @@ class Hardware:
         command: Array,
         seed: Sequence[int],
     ) -> None:
-        self._sensors, self._driving = sensors, command
+        self._sensors, self.driving = sensors, command
         self._drift_rng, self._sensor_rng = map(
             np.random.default_rng, np.random.SeedSequence(seed).spawn(2)
         )
@@ -35,14 +45,14 @@ class Hardware:
         )
         self._drift = np.concatenate([0 * lags[lags > 0], drift[drift > 0]])
         self._hidden = np.concatenate([command[lags > 0], 0 * drift[drift > 0]])
-        self._driving = _core.actuate(self._actuators.native, self._hidden, command)[1]
+        self.driving = _core.actuate(self._actuators.native, self._hidden, command)[1]
 
     def actuate(self, command: Array) -> Array:
         """Moves a step on, and returns what the model gets during it."""
         if self._actuators is None:
-            self._driving = command
+            self.driving = command
             return command
-        during, self._driving, hidden = _core.actuate(self._actuators.native, self._hidden, command)
+        during, self.driving, hidden = _core.actuate(self._actuators.native, self._hidden, command)
         self._hidden = hidden + self._drift * self._drift_rng.standard_normal(len(hidden))
         return during
 
@@ -52,5 +62,27 @@ class Hardware:
             return None
         noise = sensors.sigma * self._sensor_rng.standard_normal(sensors.k)
         return np.where(
-            step % np.array(sensors.every) == 0, sensors.measure(x, self._driving) + noise, np.nan
+            step % np.array(sensors.every) == 0, sensors.measure(x, self.driving) + noise, np.nan
         )
+
+
+class ReplayedHardware(Hardware):
+    def __init__(
+        self, actuators: Problem | None, sensors: Sensors | None, command: Array, logged: Logged
+    ) -> None:
+        super().__init__(actuators, sensors, command, [0])
+        self._logged, self._step = logged, 0
+
+    def actuate(self, command: Array) -> Array:
+        self._step += 1
+        during: Array = super().actuate(command) + self._logged.offsets[self._step - 1]
+        return during
+
+    def measure(self, step: int, x: Array) -> Array | None:
+        if self._sensors is None:
+            return None
+        readings: Array = (
+            self._sensors.measure(x, self.driving + self._logged.offsets[step])
+            + self._logged.errors[step]
+        )
+        return readings

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from d3roc._checks import Array
+from d3roc._checks import Array, Indices
 from d3roc.control import Controller, Problem
 from d3roc.data import NoiseData
 from d3roc.data.series import even_blocks
@@ -21,6 +21,8 @@ class Episode:
     task: Task
     x0: Array
     residuals: Array
+    covariance: Array | None = None  # of x0, for a filter
+    rows: Indices | None = None  # of the log
 
 
 def cut_episodes(problem: Problem, data: NoiseData, follow: bool, max_steps: int) -> list[Episode]:
@@ -44,7 +46,9 @@ def cut_episodes(problem: Problem, data: NoiseData, follow: bool, max_steps: int
                 data.states[stretch],
             )
         if task.steps >= 2:
-            episodes.append(Episode(task, data.states[stretch[0]], data.stacked[stretch, 0]))
+            episodes.append(
+                Episode(task, data.states[stretch[0]], data.stacked[stretch, 0], rows=stretch)
+            )
     return episodes
 
 
@@ -66,8 +70,11 @@ class _Replays:
         return self.controllers[controller], self.episodes[episode]
 
     def _run(self, controller: Controller, episode: Episode) -> Run:
+        controller = copy.copy(controller)
+        if episode.covariance is not None:
+            controller.reset(state=episode.x0, covariance=episode.covariance)
         return episode.task.drive(
-            copy.copy(controller),
+            controller,
             episode.x0,
             lambda t, x, u: episode.residuals[t],
             lambda: self.is_abandoned,

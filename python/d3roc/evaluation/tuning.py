@@ -1,5 +1,6 @@
 """What `tune` returns: the settings, the evidence for them, and its figure."""
 
+import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -40,9 +41,11 @@ class Tuning:
             default.
         full_bound: The d that covers the held-out noise, and that the guarantee needs.
         best, candidates: What each setting cost.
-        plain: iLQG on the bare model, which knows nothing of the noise.
+        plain: iLQG on the bare model, which knows nothing of the noise. For a `Recording` it has
+            the model from before the fit, and the raw readings.
         margins: The share of the steps against a constraint that broke it, for each margin tried.
         notes: What the figures do not say by themselves.
+        shares: The cost as a share of plain iLQG's on each replay, by what its plant has.
     """
 
     problem: Problem = field(repr=False)
@@ -57,6 +60,14 @@ class Tuning:
     plain: Candidate
     margins: dict[float, Estimate]
     notes: list[str]
+    shares: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def share(self) -> Estimate:
+        """The cost as a share of plain iLQG's, with its range over the stressed replays."""
+        usual = self.best.cost.value / (self.plain.cost.value or math.nan)
+        known = [each for each in self.shares.values() if not math.isnan(each)]
+        return Estimate(usual, min(known, default=usual), max(known, default=usual))
 
     def controller(self, **options: Any) -> Controller:
         """One with these settings and the bracket search. `options` go to `Controller`, and win."""
@@ -95,6 +106,12 @@ class Tuning:
                 *format_table(
                     [["margin", "breaches, of the steps against a constraint", ""], *rows]
                 ),
+            ]
+        if len(self.shares) > 1:
+            rows = [[name, f"{share:.2g}"] for name, share in self.shares.items()]
+            lines += [
+                "",
+                *format_table([["if the robot has", "share of plain iLQG's cost"], *rows]),
             ]
         margin = "" if self.margin is None else f", margin={self.margin:.3g}"
         lines += [

@@ -79,7 +79,7 @@ class Coordinates:
                     10,
                     0,
                 )
-                for i in places
+                for i in places.tolist()
             ]
         for j, size in enumerate(scales.controls):
             entries += [
@@ -106,7 +106,8 @@ class Coordinates:
         self.usual, self.low, self.high = (self.of(each) for each in (usual, low, high))
 
     def of(self, values: Array | float) -> Array:
-        return np.arcsinh(values / self.knees)
+        t: Array = np.arcsinh(values / self.knees)
+        return t
 
     def values(self, t: Array) -> Array:
         values: Array = self.knees * np.sinh(t)
@@ -127,7 +128,7 @@ class Coordinates:
             return result
 
         def own(kind: Kind) -> Array:
-            return values[self.kinds == kind]
+            return np.compress(self.kinds == kind, values)
 
         factor, rho = filled(Kind.CORRELATION, np.eye(c)), 1 - 1 / (1 + own(Kind.PERSISTENCE))
         factor /= np.linalg.norm(factor, axis=1, keepdims=True)

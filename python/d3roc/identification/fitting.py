@@ -18,6 +18,10 @@ from d3roc.identification.hypothesis import Basis
 from d3roc.identification.result import Identification
 from d3roc.identification.scales import measure
 from d3roc.identification.search import Search
+from d3roc.identification.stages.ahead import choose_ahead, judged_ahead
+from d3roc.identification.stages.delay import confirm_delay, find_delay
+from d3roc.identification.stages.starts import try_starts
+from d3roc.identification.stages.terms import choose_terms, shape_noise
 from d3roc.identification.summary import summarize
 from d3roc.identification.unknowns import describe, parse
 from d3roc.models import Model, Sensors
@@ -79,17 +83,18 @@ def identify(
         search = Search(
             coordinates, evidence, bool(actuators), lambda stage: update(description=stage)
         )
-        search.start()
+        try_starts(search)
         if actuators and not recording.delay:
-            search.find_delay()
+            find_delay(search)
         search.clean()
-        search.choose_terms()
+        choose_terms(search)
+        confirm_delay(search)
         if chosen:
-            search.shape_noise()
+            shape_noise(search)
         if ahead == "auto":
-            search.choose_ahead()
+            choose_ahead(search)
         elif ahead != 1:
-            search.point, search.ahead = search.judged_ahead(ahead)[0], ahead
+            search.point, search.ahead = judged_ahead(search, ahead)[0], ahead
         search.pool_runs()
         update(description="checking on held-out rows")
         fit = summarize(search, groups)

@@ -17,7 +17,6 @@ from d3roc.identification.selection import Folds
 
 # The chance that runs which agree are taken not to.
 FALSE_ALARM = 1e-3
-FARTHEST = 0.5  # of a step in a coordinate that has a bound
 
 
 @dataclass(frozen=True)
@@ -31,15 +30,15 @@ class Pooled:
 
 def pool(runs: Sequence[Likelihood], point: Point) -> Pooled | None:
     """None if the runs agree, or if their expansions cannot be trusted that far."""
-    from scipy.stats import chi2
+    from scipy.special import chdtri
 
     coordinates, moves = runs[0].coordinates, point.is_free.copy()
-    # Numbers with bounds, such as lags, act too far from linearly for a long step.
+    # Near its bound a number, such as a lag, acts too far from linearly.
     expansions = [run.expand(point.t, moves) for run in runs]
     folds = [Folds(each, coordinates) for each in expansions]
     own = np.array([fold.steps(moves[moves]).mean(axis=0) for fold in folds])
     room = np.minimum(point.t - coordinates.low, coordinates.high - point.t)[moves]
-    is_near = (np.abs(own).max(axis=0) < np.minimum(room, FARTHEST)) | np.isinf(room)
+    is_near = np.abs(own).max(axis=0) < room / 2
     which = np.flatnonzero(moves)[is_near]
     if not len(which):
         return None
@@ -52,7 +51,7 @@ def pool(runs: Sequence[Likelihood], point: Point) -> Pooled | None:
     total = weights.sum(axis=0)
     scatter = np.sum(weights * (steps - np.sum(weights * steps, axis=0) / total) ** 2, axis=0)
     differs = coordinates.where(Kind.CONSTANT)[which] & (
-        scatter > chi2.isf(FALSE_ALARM, len(runs) - 1)
+        scatter > chdtri(len(runs) - 1, FALSE_ALARM)
     )
     if not differs.any():
         return None

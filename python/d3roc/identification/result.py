@@ -94,7 +94,7 @@ class Identification:
         echo = find_echo(whitened, evidence.controls, recording.follows, self.sensors)
         notes = [
             departures(self.conditions, self.model, states, evidence.controls),
-            echo.matters and str(echo),
+            str(echo) * echo.matters,
         ]
         found = validate(evidence, self._acting.native, self.sensors, ahead)
         return replace(found, notes=tuple(filter(None, notes)))

@@ -136,7 +136,7 @@ def _quiet_components(evidence: Evidence, sensors: Sensors) -> Flags:
     is_servo = (
         ~is_read & (np.diag(slopes) < QUICK) & ((slopes > 0).sum(axis=1) <= (np.diag(slopes) > 0))
     )
-    is_quiet = ~model.noise_map(x, u)[:, ~is_servo].any(axis=(0, 1))
+    is_quiet = np.asarray(~model.noise_map(x, u)[:, ~is_servo].any(axis=(0, 1)))
     return is_quiet & ~is_quiet.all()
 
 

@@ -17,6 +17,7 @@ class Optimum:
     point: Point
     loss: float
     has_converged: bool
+    gain: float  # of the last iteration
 
 
 def totals(expansion: Expansion, coordinates: Coordinates) -> tuple[Array, Array]:
@@ -29,11 +30,13 @@ def totals(expansion: Expansion, coordinates: Coordinates) -> tuple[Array, Array
     )
 
 
-def minimize(likelihood: Likelihood, start: Point, tolerance: float) -> Optimum:
+def minimize(
+    likelihood: Likelihood, start: Point, tolerance: float, iterations: int = MAX_ITERATIONS
+) -> Optimum:
     """`tolerance` is the gain, in nats, for which no iteration is worth its time."""
     coordinates, t, radius = likelihood.coordinates, start.t, 1.0
-    loss = float(likelihood.losses([t])[0])
-    for _ in range(MAX_ITERATIONS if np.isfinite(loss) and start.is_free.any() else 0):
+    loss, gain = float(likelihood.losses([t])[0]), 0.0
+    for _ in range(iterations if np.isfinite(loss) and start.is_free.any() else 0):
         gradient, information = totals(likelihood.expand(t, start.is_free), coordinates)
         room = (coordinates.low - t)[start.is_free], (coordinates.high - t)[start.is_free]
         while True:
@@ -62,9 +65,9 @@ def minimize(likelihood: Likelihood, start: Point, tolerance: float) -> Optimum:
             t, loss = trials[best], float(losses[best])
         is_hemmed_in = best != 1 and np.abs(step).max() > 0.99 * radius
         if gain <= 0 or (gain < tolerance and not (is_hemmed_in and radius < 0.3)):
-            return Optimum(Point(t, start.is_free), loss, True)
+            return Optimum(Point(t, start.is_free), loss, True, gain)
         radius = 1.3 * length if best == 1 else min(max(2 * length, radius), LONGEST_STEP)
-    return Optimum(Point(t, start.is_free), loss, not start.is_free.any())
+    return Optimum(Point(t, start.is_free), loss, not start.is_free.any(), gain)
 
 
 def _is_chaotic(likelihood: Likelihood, t: Array, loss: float) -> bool:

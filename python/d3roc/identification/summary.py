@@ -135,7 +135,7 @@ def _held_out(search: Search, drift: Array) -> Validation:
         name: getattr(whole, name)[split:]
         for name in ("times", "measured", "predicted", "deviations")
     }
-    return replace(whole, **series)  # type: ignore[arg-type]
+    return replace(whole, **series)
 
 
 def _draws(search: Search, covariance: Array) -> Array:

@@ -110,5 +110,5 @@ def validate(
     # An angle is foretold in the form that was measured.
     nearest = recording.measurements + sensors.difference(predicted, recording.measurements)
     predicted = np.where(np.isfinite(nearest), nearest, predicted)
-    times = np.arange(len(evidence)) * (sensors.model.dt or 1.0)
+    times = np.arange(len(evidence), dtype=np.float64) * (sensors.model.dt or 1.0)
     return Validation(sensors.names, ahead, times, recording.measurements, predicted, deviations)

@@ -1,5 +1,6 @@
 """Learning the reference noise from data."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Literal
 
@@ -12,6 +13,7 @@ from d3roc.data.series import correlation_time
 from d3roc.noise.gp.basis import SMALLEST_VARIANCE, constant_process
 from d3roc.noise.gp.memory import fit_constant_channel
 from d3roc.noise.model import NoiseModel, wrap_native
+from d3roc.noise.symptoms import symptoms
 
 MIN_GP_RESIDUALS = 20
 MAX_INPUTS = 16
@@ -40,6 +42,7 @@ def fit_noise(
             noise has one and GP noise has none.
         memory: Also learn how the noise persists from step to step. A controller then estimates
             that part as it goes, and plans against it. The residuals must be in the order of time.
+            It warns of sensor noise and of a missing lag, with which that can do harm.
     """
     from threadpoolctl import threadpool_limits
 
@@ -58,6 +61,8 @@ def fit_noise(
             "the one before: "
             + ("they are repeats" if data.repeats > 1 else "do not shuffle or thin the rows")
         )
+    for message in symptoms(data) if memory else ():
+        warnings.warn(message, stacklevel=2)
     if not is_gp:
         return _fit_stationary(data, mean, correlated is None or correlated, memory)
 

@@ -1,0 +1,87 @@
+"""Fit a model's parameters, its actuators and its filter to noisy logs."""
+
+import argparse
+import re
+import warnings
+from functools import partial
+
+import d3roc
+from d3roc.cli.options import (
+    add_model_and_logs,
+    add_output,
+    make_model_or_sensors,
+    names,
+    output_paths,
+    read_with,
+)
+from d3roc.cli.output import say
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(run=run)
+    add = add_model_and_logs(parser, "10 s").add_argument
+    add(
+        "--sensors",
+        type=names,
+        help="the states that are read (default all); or let --model name a Sensors",
+    )
+    add("--measurement", type=names, help="their columns (default: the same names)")
+    add = parser.add_argument_group("fit").add_argument
+    add("--unknown", type=_unknown, default={}, help="parameters, each NAME or NAME=LOW:HIGH")
+    add(
+        "--actuators",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="try lags, gains, offsets and a delay",
+    )
+    add("--ahead", type=_ahead, default="auto", help="steps at which to judge, free, or auto")
+    add("--inputs", type=names, help="the model's states and controls that the noise depends on")
+    add_output(parser, "robot.fit")
+
+
+def run(options: argparse.Namespace) -> None:
+    output, figure = output_paths(options)
+    sensors = make_model_or_sensors(options)
+    if isinstance(sensors, d3roc.Model):
+        sensors = d3roc.Sensors(sensors, options.sensors or sensors.state_names)
+    elif options.sensors:
+        raise ValueError(f"--sensors does not apply: {options.model} has its own")
+    recording = read_with(
+        partial(d3roc.read_recording, sensors=sensors, measurement=options.measurement), options
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        fit = d3roc.identify(
+            recording,
+            options.unknown,
+            actuators=options.actuators,
+            ahead=options.ahead,
+            inputs=options.inputs,
+        )
+    for each in caught:
+        if str(each.message) not in fit.warnings:  # the report says those
+            warnings.warn(each.message, stacklevel=1)
+    say(*(f"{note}." for note in recording.notes), fit)
+    fit.plot(figure)
+    fit.save(output)
+    say(f"\nSaved the fit to {output}, and the figure to {figure}.")
+
+
+def _unknown(text: str) -> dict[str, tuple[float | None, ...]]:
+    bounds = {}
+    for entry in re.split(r",(?![^\[]*\])", text):  # but for the comma in A[0,1]
+        name, _, ends = entry.partition("=")
+        try:
+            low, high = (float(end) if end else None for end in (ends or ":").split(":"))
+        except ValueError:
+            raise argparse.ArgumentTypeError(
+                f"{entry!r} is neither NAME nor NAME=LOW:HIGH"
+            ) from None
+        bounds[name.strip()] = low, high
+    return dict(bounds)
+
+
+def _ahead(text: str) -> int | str | None:
+    if not text.isdecimal() and text not in ("auto", "free"):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither steps, free nor auto")
+    return int(text) if text.isdecimal() else None if text == "free" else text

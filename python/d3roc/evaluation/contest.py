@@ -1,0 +1,159 @@
+"""Settings side by side on the same replays. Each is replayed only when it is asked about."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+
+from d3roc import _core
+from d3roc._checks import Array
+from d3roc._progress import Update
+from d3roc.control import Controller, Problem
+from d3roc.evaluation.closed_loop import Run
+from d3roc.evaluation.replay import Episode, replay
+from d3roc.evaluation.totals import resampled_totals, total_with_interval
+from d3roc.evaluation.tuning import Candidate
+
+# Of the cost. A smaller difference on one log says little about the next.
+WORTHWHILE = 0.02
+SAME = 1e-4
+# A loop is lost if a stress makes it cost this many times its own usual cost, and plain iLQG's.
+LOST = 10.0
+PLAIN_REPLAY = "the model's own dynamics"
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    problem: Problem
+    kl_bound: float
+    noise_gradient: bool
+
+
+class Contest:
+    def __init__(
+        self,
+        episodes: list[Episode],
+        stresses: dict[str, list[Episode]],
+        adapt: bool,
+        workers: int | None,
+        executor: Executor | None,
+        update: Update,
+    ) -> None:
+        self._replays, self._stresses = {PLAIN_REPLAY: episodes, **stresses}, list(stresses)
+        self._adapt, self._workers, self._executor, self._update = adapt, workers, executor, update
+        self._costs: dict[tuple[Setting, str], Array] = {}
+        self._failure, self._asked = "", 0
+        self.steps = sum(episode.task.steps for episode in episodes)
+
+    def choose(self, plain: Setting, settings: list[Setting]) -> Setting:
+        """The first setting, unless another surely costs less, or survives where it does not."""
+        self._play([plain, *settings], [PLAIN_REPLAY])
+        if not (finished := [each for each in settings if math.isfinite(self.total(each))]):
+            raise ValueError(f"every setting failed on replay: {self._failure}")
+        rows, neutral = self.candidates([*settings, plain], settings[0]), self.total(settings[0])
+        sure = [
+            each
+            for each in finished
+            if not math.isfinite(neutral)
+            or (rows[each].change.high < 0 and rows[each].change.value < -WORTHWHILE * abs(neutral))
+        ]
+        best = min(sure or settings[:1], key=self.total)
+        self._play([plain, best], self._stresses)
+        if self.lost_in(best, plain):
+            self._play(finished, self._stresses)
+            best = min([best, *finished], key=lambda each: len(self.lost_in(each, plain)))
+        return best
+
+    def total(self, setting: Setting, replay: str = PLAIN_REPLAY) -> float:
+        self._play([setting], [replay])
+        return float(np.nan_to_num(self._costs[setting, replay].sum(), nan=np.inf, posinf=np.inf))
+
+    def is_worse(self, setting: Setting, rival: Setting) -> bool:
+        return self.total(setting) > self.total(rival) + SAME * abs(self.total(rival))
+
+    def lost_in(self, setting: Setting, plain: Setting) -> list[str]:
+        usual = max(self.total(setting), min(self.total(plain), LOST * self.total(setting)))
+        return [
+            each for each in self._stresses if not self.total(setting, each) <= LOST * abs(usual)
+        ]
+
+    def shares(self, setting: Setting, plain: Setting) -> dict[str, float]:
+        self._play([setting, plain], list(self._replays))
+        with np.errstate(all="ignore"):
+            return {
+                name: float(np.divide(self.total(setting, name), self.total(plain, name)))
+                for name in self._replays
+            }
+
+    def candidates(self, settings: Sequence[Setting], neutral: Setting) -> dict[Setting, Candidate]:
+        totals = dict(
+            zip(
+                settings,
+                resampled_totals(np.array([self._costs[each, PLAIN_REPLAY] for each in settings])),
+                strict=True,
+            )
+        )
+        return {
+            each: Candidate(
+                each.kl_bound,
+                each.noise_gradient,
+                total_with_interval(own),
+                total_with_interval(own - totals[neutral]),
+            )
+            for each, own in totals.items()
+        }
+
+    def with_margins(self, setting: Setting, margins: list[float]) -> list[list[Run]]:
+        return self._run(
+            [self._controller(setting, each) for each in margins], self._replays[PLAIN_REPLAY]
+        )
+
+    def _play(self, settings: list[Setting], names: list[str]) -> None:
+        new = [
+            each
+            for each in dict.fromkeys(settings)
+            if any((each, name) not in self._costs for name in names)
+        ]
+        if not new:
+            return
+        episodes = [(name, episode) for name in names for episode in self._replays[name]]
+        results = self._run(
+            [self._controller(each, None) for each in new], [episode for _, episode in episodes]
+        )
+        for setting, runs in zip(new, results, strict=True):
+            self._failure = next((run.failure for run in runs if run.failure), self._failure)
+            for name in names:
+                own = [
+                    run.stage_costs[:-1]
+                    for run, (owner, _) in zip(runs, episodes, strict=True)
+                    if owner == name
+                ]
+                self._costs[setting, name] = np.concatenate(own)
+
+    def _run(self, controllers: list[Controller], episodes: list[Episode]) -> list[list[Run]]:
+        self._asked += len(controllers) * sum(episode.task.steps for episode in episodes)
+        self._update(total=self._asked)
+        return replay(
+            controllers,
+            episodes,
+            self._workers,
+            self._executor,
+            lambda done: self._update(advance=done),
+        )
+
+    def _controller(self, setting: Setting, margin: float | None) -> Controller:
+        chances = [each for each in setting.problem.probability if each is not None]
+        # While d is chosen the margin is the Gaussian one, or the costs would only show it grow.
+        if margin is None and chances:
+            margin = _core.chance_margin(max(chances), 0)
+        return Controller(
+            setting.problem,
+            kl_bound=setting.kl_bound,
+            noise_gradient=setting.noise_gradient,
+            margin=margin,
+            adapt=self._adapt,
+            search="bracket",
+            warn_of_margin=False,  # the margins are on trial, and not the user's choice
+        )

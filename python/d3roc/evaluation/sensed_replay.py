@@ -1,0 +1,138 @@
+"""Replays of a `Recording`: the smoother splits its errors between the plant and the sensors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from d3roc._checks import Array
+from d3roc.control import Problem
+from d3roc.data import Recording
+from d3roc.data.series import even_blocks
+from d3roc.estimation import Belief, Estimator
+from d3roc.estimation.estimator import sensors_of
+from d3roc.estimation.stretches import require_fit, stretches_of
+from d3roc.evaluation.closed_loop import Task
+from d3roc.evaluation.hardware import Hardware, Logged
+from d3roc.evaluation.replay import Episode
+from d3roc.identification.diagnosis import find_echo
+
+MORE_LAG = 0.3  # of the lag and one step
+MORE_GAIN = 0.15
+WITHIN_ERRORS = "other parameters within their errors"
+
+
+def cut_sensed_episodes(
+    problem: Problem, recording: Recording, follow: bool, max_steps: int
+) -> tuple[list[Episode], list[str]]:
+    """One for each unbroken stretch; and what the innovations say against the model."""
+    sensors = sensors_of(problem, "a Recording")
+    require_fit(recording, sensors, "held_out")
+    kept = even_blocks(recording.follows, max_steps)[0]
+    recording = recording[kept]
+    beliefs, stretches = (
+        Estimator(problem).smooth(recording),
+        stretches_of(recording, problem.delay_steps),
+    )
+    if not np.isfinite(beliefs.x).all():
+        raise ValueError("the problem's filter is not finite along held_out")
+    echo = find_echo(
+        beliefs.whitened,
+        np.concatenate([each.controls for each in stretches]),
+        recording.follows,
+        sensors,
+    )
+    unused = problem.horizon + problem.delay_steps if follow else 1
+    episodes = [
+        replace(
+            _episode(problem, beliefs[rows], readings, controls, follow, len(controls) - unused),
+            rows=kept[rows],
+        )
+        for rows, readings, controls in stretches
+        if len(controls) - unused >= 2
+    ]
+    return episodes, [str(echo)] * echo.matters
+
+
+def _episode(
+    problem: Problem, beliefs: Belief, readings: Array, controls: Array, follow: bool, steps: int
+) -> Episode:
+    model, sensors, x = problem.model, sensors_of(problem, "a Recording"), beliefs.x
+    # The offset in row t acts during step t, and a reading sees it at the end of the step before.
+    hardware = Hardware(problem.replace(drift=None), None, controls[0], [0])
+    seen, acting = np.empty_like(controls), np.empty_like(controls)
+    for t, command in enumerate(controls):
+        seen[t], acting[t] = hardware.driving, hardware.actuate(command)
+    errors = sensors.difference(readings, sensors.measure(x, seen + beliefs.offsets))
+    spectrum, axes = np.linalg.eigh(beliefs.covariance)
+    draws = np.sqrt(spectrum.clip(0)) * np.random.default_rng(0).standard_normal(x.shape)
+    task = Task(
+        model, steps, problem.delay_steps, actuators=problem.replace(drift=None), sensors=sensors
+    )
+    task.first_command, task.logged = (
+        controls[0],
+        Logged(errors, beliefs.offsets, np.einsum("tij,tj->ti", axes, draws)),
+    )
+    if follow:
+        task.reference = _smooth_part(x, problem.horizon)
+        for parts in map(list, model.quaternions):
+            task.reference[:, parts] /= np.linalg.norm(
+                task.reference[:, parts], axis=1, keepdims=True
+            )
+        task.u_reference = _smooth_part(controls, problem.horizon)[problem.delay_steps :]
+    residuals = model.residual(x[:-1], (acting + beliefs.offsets)[:-1], x[1:])
+    return Episode(task, x[0], residuals, beliefs.covariance[0])
+
+
+def _smooth_part(series: Array, horizon: int) -> Array:
+    """Without the logged controller's own corrections, which no task would ask for."""
+    from scipy.signal import savgol_filter
+
+    window = min(2 * horizon + 1, len(series) - 1) | 1
+    smooth: Array = savgol_filter(series, window, min(3, window - 1), axis=0)
+    return smooth
+
+
+def stresses(problem: Problem, episodes: list[Episode], usual: Array) -> dict[str, list[Episode]]:
+    """The same noise on plants that the fit may have missed. Gains turn about `usual`."""
+    model, doubt, m = problem.model, problem.doubt, problem.model.m
+    lags = np.zeros(m) if problem.lags is None else problem.lags
+    gains = np.ones(m) if problem.gains is None else problem.gains
+    offsets = np.zeros(m) if problem.offsets is None else problem.offsets
+    changes = {
+        f"{MORE_GAIN:.0%} {word} gain": {
+            "gains": gains * (1 + change),
+            "offsets": offsets - change * gains * usual,
+        }
+        for word, change in [("more", MORE_GAIN), ("less", -MORE_GAIN)]
+    }
+    if model.dt:
+        changes["more lag"] = {"lags": lags + MORE_LAG * (lags + model.dt)}
+    plants = {
+        name: (model, problem.replace(drift=None, **change)) for name, change in changes.items()
+    }
+    if doubt and doubt.guesses and doubt.guesses.keys() <= model.parameter_values().keys():
+        # The pair that lies farthest out.
+        spread = np.sum(
+            ((doubt.draws - doubt.draws.mean(axis=0)) / (doubt.draws.std(axis=0) + 1e-100)) ** 2,
+            axis=1,
+        )
+        first = int(np.argmax(spread)) // 2 * 2
+        for i, draw in enumerate(doubt.draws[first : first + 2], 1):
+            plant = model.with_parameters(dict(zip(doubt.guesses, draw, strict=True)))
+            plants[f"{WITHIN_ERRORS} ({i})"] = plant, problem.replace(drift=None)
+    sensors = sensors_of(problem, "a Recording")
+    return {
+        name: [
+            replace(
+                each,
+                task=replace(
+                    each.task,
+                    plant=plant,
+                    actuators=actuators,
+                    sensors=sensors.replace(model=plant),
+                ),
+            )
+            for each in episodes
+        ]
+        for name, (plant, actuators) in plants.items()
+    }

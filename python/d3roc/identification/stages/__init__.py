@@ -1,0 +1,1 @@
+"""The stages of a fit. Each starts from the last one's optimum."""

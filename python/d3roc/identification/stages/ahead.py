@@ -1,0 +1,60 @@
+"""How many steps ahead the dynamics are judged."""
+
+import numpy as np
+
+from d3roc.identification.coordinates import DYNAMICS, Point
+from d3roc.identification.evidence import BLOCKS
+from d3roc.identification.likelihood import ForecastError
+from d3roc.identification.scoring import minimize
+from d3roc.identification.search import ROUGH, Search
+from d3roc.identification.selection import Folds, pays
+
+# A longer forecast must gain this much a reading. The likelihood may lose this share of the gain.
+LONG_GAIN, SHORT_LOSS = 0.15, 0.25
+
+
+def judged_ahead(search: Search, ahead: int | None) -> tuple[Point, ForecastError]:
+    """The dynamics by their forecasts, and then the noise by the likelihood."""
+    search.report("judging forecasts")
+    point, is_dynamic = search.point, search.coordinates.where(*DYNAMICS)
+    error = ForecastError(search.coordinates, search.evidence, ahead, point.t)
+    t = minimize(error, Point(point.t, point.is_free & is_dynamic), 0.01).point.t
+    t = search.optimum_of_all(Point(t, point.is_free & ~is_dynamic), ROUGH).point.t
+    point = Point(t, point.is_free)
+    return point, ForecastError(search.coordinates, search.evidence, ahead, point.t)
+
+
+def choose_ahead(search: Search) -> None:
+    """One step, unless a long forecast settles what that can hardly tell apart.
+
+    In a closed loop the later commands answer the noise, which biases a long forecast's fit.
+    So the innovations must show that the model is wrong, and the likelihood must not lose much.
+    """
+    likelihood, is_free = (
+        search.likelihood,
+        search.point.is_free & search.coordinates.where(*DYNAMICS),
+    )
+    if not search.has_echo():
+        return
+    longest = max(len(each.controls) for each in search.evidence.stretches)
+    for ahead in (
+        each
+        for each in (10, 100)
+        if 4 * each <= longest and BLOCKS * each <= len(search.evidence) and is_free.any()
+    ):
+        error = ForecastError(search.coordinates, search.evidence, ahead, search.point.t)
+        if not np.isfinite(error.losses([search.point.t])[0]):
+            break
+        folds = Folds(error.expand(search.point.t, is_free), search.coordinates)
+        gains = -folds.held_out_losses(folds.steps(is_free[is_free])) * ahead
+        if not pays(gains, LONG_GAIN * error.size):
+            continue
+        point, better = judged_ahead(search, ahead)
+        gain = (
+            error.counts.sum(axis=0)
+            @ np.log((error.sizes + 1e-100) / (better.sizes + 1e-100))
+            / error.size
+        )
+        before, after = likelihood.losses([search.point.t, point.t]) / likelihood.size
+        if after - before < SHORT_LOSS * gain:
+            search.point, search.ahead = point, ahead

@@ -1,0 +1,106 @@
+"""Which terms of the actuators and of the noise pay."""
+
+import numpy as np
+
+from d3roc._checks import Flags
+from d3roc.identification.coordinates import Kind, Point
+from d3roc.identification.likelihood import Likelihood
+from d3roc.identification.search import FINE, ROUGH, Search
+from d3roc.identification.selection import WORTHWHILE, Folds, pays
+from d3roc.identification.stages.drift import add_drift
+
+# In nats a reading. Less is not worth a term, however sure it is.
+SLIGHT = 3e-4
+
+
+def choose_terms(search: Search) -> None:
+    """The actuators' terms, and the noise's memory and correlation."""
+    search.refit(ROUGH)
+    _step_through_terms(search)
+    if _retry_lags(search):
+        _step_through_terms(search)
+    if add_drift(search):
+        _step_through_terms(search)
+    search.refit(FINE)
+
+
+def _retry_lags(search: Search) -> bool:
+    """No lag can be a local optimum, with a gain or a parameter in its place."""
+    coordinates, point = search.coordinates, search.point
+    is_absent = search.is_actuator & coordinates.where(Kind.LAG) & ~point.is_free
+    if not is_absent.any() or not search.has_echo():
+        return False
+    start = Point(np.where(is_absent, coordinates.of(2.0), point.t), point.is_free | is_absent)
+    found = search.optimum(Likelihood(coordinates, search.sample()), start, 3 * ROUGH).point
+    before, after = search.likelihood.block_losses([point.t, found.t])
+    if is_better := bool(np.isfinite(after).all() and pays(before - after)):
+        search.point = found
+        search.refit(ROUGH)
+    return is_better
+
+
+def _step_through_terms(search: Search) -> None:
+    coordinates = search.coordinates
+    for _ in range(4):
+        search.report("choosing the actuators and the noise")
+        likelihood, point = search.likelihood, search.point
+        is_optional = search.is_actuator | (
+            _has_noise(search) & coordinates.where(Kind.MEMORY, Kind.CORRELATION)
+        )
+        folds = Folds(likelihood.expand(point.t, point.is_free | is_optional), coordinates)
+        is_free = folds.choose(
+            point, is_optional, least := max(WORTHWHILE, SLIGHT * likelihood.size)
+        )
+        # Far from the expansion's point, dropping a term may cost more than it seemed to.
+        loss = likelihood.losses([point.t])[0]
+        for i in np.flatnonzero(point.is_free & ~is_free & is_optional).tolist():
+            if _loss_without(search, i, folds) > loss + 5 * least:
+                is_free[i] = True
+        is_free[coordinates.where(Kind.PERSISTENCE)] = is_free[coordinates.where(Kind.MEMORY)]
+        if (is_free == point.is_free).all():
+            break
+        search.point = Point(
+            np.where(point.is_free & ~is_free, coordinates.usual, point.t), is_free
+        )
+        search.refit(ROUGH)
+        search.restart()
+
+
+def _loss_without(search: Search, i: int, folds: Folds) -> float:
+    """With the others as they are, or moved to make up for it."""
+    coordinates, which = search.coordinates, folds.expansion.which
+    alone, helped = search.point.t.copy(), search.point.t.copy()
+    alone[i] = coordinates.usual[i]
+    helped[which] += (
+        folds.steps(search.point.is_free[which] & (which != i)).mean(axis=0)
+        * search.point.is_free[which]
+    )
+    return float(
+        search.likelihood.losses([alone, helped.clip(coordinates.low, coordinates.high)]).min()
+    )
+
+
+def _has_noise(search: Search) -> Flags:
+    """For memory and correlation: whether the components that they belong to are not zero."""
+    coordinates, c = search.coordinates, len(search.coordinates.first.variances)
+    is_noisy = search.point.t[coordinates.where(Kind.PROCESS)] > 0
+    places = np.where(coordinates.where(Kind.MEMORY, Kind.CORRELATION), coordinates.places, 0)
+    has_noise: Flags = is_noisy[places % c] & (
+        is_noisy[places // c] | coordinates.where(Kind.MEMORY)
+    )
+    return has_noise | search.point.is_free
+
+
+def shape_noise(search: Search) -> None:
+    """Lets the variances depend on the inputs, for each component where that pays."""
+    search.report("fitting the noise's shape")
+    coordinates, point = search.coordinates, search.point
+    is_bump = coordinates.where(Kind.BUMP)
+    folds = Folds(search.likelihood.expand(point.t, point.is_free | is_bump), coordinates)
+    which, is_free = folds.expansion.which, point.is_free.copy()
+    plain = folds.held_out_losses(folds.steps(point.is_free[which]))
+    for own in np.flatnonzero(is_bump).reshape(len(coordinates.first.variances), -1):
+        steps = folds.steps(point.is_free[which] | np.isin(which, own))
+        is_free[own] = pays(plain - folds.held_out_losses(steps))
+    search.point = Point(point.t, is_free)
+    search.refit(ROUGH)
