@@ -5,6 +5,7 @@ nav:
   - From a bag to a controller: ros.md
   - Logs: logs.md
   - Sensors: sensors.md
+  - Identification: identification.md
   - Noise: noise.md
   - KL bound: kl-bound.md
   - Choosing the robustness: tuning.md

@@ -11,6 +11,7 @@ from d3roc.identification.selection import Folds, pays
 
 # A longer forecast must gain this much a reading. The likelihood may lose this share of the gain.
 LONG_GAIN, SHORT_LOSS = 0.15, 0.25
+LONG, SHORT = 100, 10  # steps
 
 
 def judged_ahead(search: Search, ahead: int | None) -> tuple[Point, ForecastError]:
@@ -30,21 +31,16 @@ def choose_ahead(search: Search) -> None:
     In a closed loop the later commands answer the noise, which biases a long forecast's fit.
     So the innovations must show that the model is wrong, and the likelihood must not lose much.
     """
-    likelihood, is_free = (
-        search.likelihood,
-        search.point.is_free & search.coordinates.where(*DYNAMICS),
-    )
-    if not search.has_echo():
+    likelihood, evidence = search.likelihood, search.evidence
+    is_free = search.point.is_free & search.coordinates.where(*DYNAMICS)
+    if not is_free.any() or not search.has_echo():
         return
-    longest = max(len(each.controls) for each in search.evidence.stretches)
-    for ahead in (
-        each
-        for each in (10, 100)
-        if 4 * each <= longest and BLOCKS * each <= len(search.evidence) and is_free.any()
-    ):
+    # A block that is held out must be as long as a forecast.
+    most = min(max(len(each.controls) for each in evidence.stretches) // 4, len(evidence) // BLOCKS)
+    for ahead in [min(LONG, most)] * (2 * most >= LONG) + [SHORT] * (most >= SHORT):
         error = ForecastError(search.coordinates, search.evidence, ahead, search.point.t)
         if not np.isfinite(error.losses([search.point.t])[0]):
-            break
+            continue
         folds = Folds(error.expand(search.point.t, is_free), search.coordinates)
         gains = -folds.held_out_losses(folds.steps(is_free[is_free])) * ahead
         if not pays(gains, LONG_GAIN * error.size):
@@ -58,3 +54,4 @@ def choose_ahead(search: Search) -> None:
         before, after = likelihood.losses([search.point.t, point.t]) / likelihood.size
         if after - before < SHORT_LOSS * gain:
             search.point, search.ahead = point, ahead
+            return
