@@ -1,4 +1,4 @@
-"""acados on the constrained car. docs/benchmarks.md says how to install it."""
+"""acados as a peer. docs/benchmarks.md says how to install it."""
 
 import contextlib
 import io
@@ -10,6 +10,7 @@ from typing import Any
 
 import casadi
 import numpy as np
+from scipy.linalg import block_diag
 
 import d3roc
 from peers import BUILD, Array, symbolic_car
@@ -17,17 +18,33 @@ from peers import BUILD, Array, symbolic_car
 Limited = Callable[[casadi.SX, int], casadi.SX]
 
 
-def solvers(problem: d3roc.Problem, first: d3roc.Plan, limited: Limited) -> dict[str, Any]:
+def is_there() -> bool:
     folder = Path(os.environ.get("ACADOS_WHEEL", BUILD / "acados")) / "acados"
     if not folder.exists():
         print(f"  acados is left out: it is not in {folder.parent}")
-        return {}
+        return False
     os.environ["ACADOS_SOURCE_DIR"] = str(folder / "install")
     os.environ["ACADOS_PYTHON_INTERFACE_PATH"] = str(folder / "acados_template")
     os.environ["TERA_PATH"] = str(folder / "install" / "bin" / "t_renderer")
     sys.path.append(str(folder))
+    return True
+
+
+def solvers(problem: d3roc.Problem, first: d3roc.Plan, limited: Limited) -> dict[str, Any]:
+    if not is_there():
+        return {}
     with contextlib.redirect_stdout(io.StringIO()):
         return {f"acados {k}": Acados(problem, first, limited, k) for k in ("SQP", "SQP_RTI")}
+
+
+def tuned(problem: d3roc.Problem, step: casadi.Function, first: d3roc.Plan) -> dict[str, Any]:
+    """With both of its usual condensing settings."""
+    if not is_there():
+        return {}
+    with contextlib.redirect_stdout(io.StringIO()):
+        return {
+            f"acados, {n} blocks": Tracking(problem, step, first, n) for n in (5, problem.horizon)
+        }
 
 
 class Acados:
@@ -77,3 +94,45 @@ class Acados:
         for name, guess in (("x", self._x), ("u", self._u)):
             guess[:] = [solver.get(min(t + 1, len(guess) - 1), name) for t in range(len(guess))]
         return np.array(solver.get(0, "u"))
+
+
+class Tracking(Acados):
+    """As its users tune it for a tracking cost: real-time iterations, Gauss-Newton, HPIPM at speed."""
+
+    def __init__(
+        self, problem: d3roc.Problem, step: casadi.Function, first: d3roc.Plan, blocks: int
+    ) -> None:
+        from acados_template import AcadosOcp, AcadosOcpSolver
+
+        n, m, own = problem.model.n, problem.model.m, problem.cost
+        ocp, x, u = AcadosOcp(), casadi.SX.sym("x", n), casadi.SX.sym("u", m)
+        model, cost, bounds, options = ocp.model, ocp.cost, ocp.constraints, ocp.solver_options
+        model.name, model.x, model.u, model.disc_dyn_expr = (
+            f"tracking_{n}_{m}_{blocks}",
+            x,
+            u,
+            step(x, u),
+        )
+        cost.cost_type = cost.cost_type_e = "LINEAR_LS"
+        cost.Vx, cost.Vu, cost.Vx_e = np.eye(n + m, n), np.eye(n + m, m, -n), np.eye(n)
+        cost.W, cost.W_e = block_diag(own.Q, own.R), np.array(own.Qf)
+        cost.yref_e = np.zeros(n) if own.goal is None else np.array(own.goal)
+        cost.yref = np.r_[cost.yref_e, np.zeros(m) if own.u_ref is None else own.u_ref]
+        bounds.lbu, bounds.ubu, bounds.idxbu = (
+            np.array(problem.u_min),
+            np.array(problem.u_max),
+            np.arange(m),
+        )
+        bounds.x0 = first.x[0]
+        ocp.dims.N, options.tf = problem.horizon, float(problem.horizon)
+        options.integrator_type, options.nlp_solver_type = "DISCRETE", "SQP_RTI"
+        options.hessian_approx, options.hpipm_mode = "GAUSS_NEWTON", "SPEED"
+        options.qp_solver, options.qp_solver_cond_N = "PARTIAL_CONDENSING_HPIPM", blocks
+        options.qp_solver_warm_start, options.ext_fun_compile_flags = 1, "-O2 -march=native"
+        ocp.code_export_directory = str(BUILD / model.name)
+        self._solver = AcadosOcpSolver(ocp, json_file=str(BUILD / f"{model.name}.json"))
+        self._first, self.seconds = first, 0.0
+
+    def reset(self) -> None:
+        self._solver.reset()
+        self._x, self._u = list(self._first.x), list(self._first.u)

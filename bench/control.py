@@ -90,9 +90,9 @@ def steps() -> None:
         "fatrop": peers.Fatrop(problem),
         "iLQG": d3roc.Controller(problem, kl_bound=0, noise_gradient=False),
         "bracket": d3roc.Controller(problem, kl_bound=bound, search="bracket"),
-        "cross-entropy": d3roc.Controller(problem, kl_bound=bound),
+        "cross-entropy": d3roc.Controller(problem, kl_bound=bound, seed=0),
         "bracket, symbolic car": d3roc.Controller(taped, kl_bound=bound, search="bracket"),
-        "cross-entropy, symbolic car": d3roc.Controller(taped, kl_bound=bound),
+        "cross-entropy, symbolic car": d3roc.Controller(taped, kl_bound=bound, seed=0),
         "bracket, the paper's d": d3roc.Controller(problem, kl_bound=paper_bound, search="bracket"),
         "bracket, no noise gradient": d3roc.Controller(
             problem, kl_bound=bound, search="bracket", noise_gradient=False

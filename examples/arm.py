@@ -72,7 +72,7 @@ def shocks(_x: np.ndarray, _u: np.ndarray, rng: np.random.Generator) -> np.ndarr
 
 if __name__ == "__main__":
     problem = make_problem(*dynamics())
-    controller = d3roc.Controller(problem, kl_bound=2.0, search="bracket")
+    controller = d3roc.Controller(problem, kl_bound=2.0)
     x, rng, seconds = START, np.random.default_rng(0), []
     for _ in range(100):
         before = time.perf_counter()

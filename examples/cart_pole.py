@@ -38,7 +38,7 @@ problem = d3roc.Problem(
 )
 
 if __name__ == "__main__":
-    controller = d3roc.Controller(problem, kl_bound=1.0, search="bracket")
+    controller = d3roc.Controller(problem, kl_bound=1.0)
     rng = np.random.default_rng(0)
     # Hanging exactly straight, pushing left and pushing right would be equally good.
     state, largest_force = HANGING + np.array([0, 0.05, 0, 0]), 0.0

@@ -39,7 +39,7 @@ def problem_at(step: int) -> d3roc.Problem:
 
 
 def drive() -> list[tuple[d3roc.Problem, d3roc.Plan]]:
-    controller = d3roc.Controller(problem_at(0), kl_bound=0.05, search="bracket")
+    controller = d3roc.Controller(problem_at(0), kl_bound=0.05)
     rng, x, history = np.random.default_rng(0), START, []
     for step in range(STEPS):
         controller.update(problem=problem_at(step))

@@ -50,7 +50,7 @@ def gusts(state: np.ndarray, control: np.ndarray, rng: np.random.Generator) -> n
 if __name__ == "__main__":
     controllers = {
         "iLQG": d3roc.Controller(problem, kl_bound=0),
-        "robust": d3roc.Controller(problem, kl_bound=2.0, search="bracket"),
+        "robust": d3roc.Controller(problem, kl_bound=2.0),
     }
     evaluation = d3roc.evaluate(controllers, START, steps=80, runs=16, noise=gusts)
     print(evaluation)

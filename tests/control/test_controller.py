@@ -244,3 +244,14 @@ def test_tracking_through_a_yaw_of_pi_does_not_turn_round(wraps):
         plan = controller.step(measured, reference=logged[t : t + 11])
         x = car.MODEL.step(x, plan.u[0])
         np.testing.assert_allclose(x, path[t + 1], atol=0.03)
+
+
+def test_the_bracket_is_the_default_unless_a_seed_is_given(car_problem, tmp_path):
+    def first_plan(**options):
+        d3roc.Controller(car_problem, kl_bound=2, **options).save(tmp_path / "saved")
+        return d3roc.load_controller(tmp_path / "saved").step([-5, 1, 0, 2])
+
+    assert first_plan().theta == first_plan(search="bracket", seed=3).theta
+    assert (
+        first_plan(seed=0).theta == first_plan(search="cross-entropy").theta != first_plan().theta
+    )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import d3roc
+import real_cars
 import sensed_car as car
 import sensed_drone as drone
 
@@ -43,3 +44,39 @@ def test_the_car_bears_faults_of_its_fixes():
     assert wild[0].cost < 1.1 * clean[0].cost
     assert car.recovery(outage[1]) <= 2
     assert 0 < car.recovery(jump[1]) <= 2
+
+
+def test_from_a_rough_car_to_less_than_half_of_a_hand_tuned_filters_cost():
+    logs = d3roc.read_recording(car.logs("b", (100, 101, 102, 103)), car.user_model("b")[1])
+    fit = d3roc.identify(logs[logs.runs < 3], ["length"])
+    problem = fit.problem(car.COST, horizon=car.HORIZON, **car.LIMITS)
+    tuning = d3roc.tune(problem, logs[logs.runs == 3], kl_bound=0.1, workers=1)
+    assert fit.parameters["length"] == pytest.approx(car.WHEELBASE, rel=0.02)
+    assert fit.lags == pytest.approx([0, car.SERVO], rel=0.3)
+    for offset, share in [(car.OFFSET, 0.4), (car.OFFSET + 0.015, 0.5)]:
+        own = [
+            car.episode(car.sensing(tuning.controller(), s, "b"), s, "b", offset=offset)
+            for s in range(200, 208)
+        ]
+        expert = [car.episode(car.expert(s, "b"), s, "b", offset=offset) for s in range(200, 208)]
+        assert sum(run.cost for run in own) < share * sum(run.cost for run in expert)
+
+
+def test_a_drone_fitted_without_its_motors_is_warned_of():
+    pytest.importorskip("rotorpy")
+    logs = d3roc.read_recording(drone.logs()[:3], drone.user_model()[1])
+    with pytest.warns(UserWarning, match="correlate with the command"):
+        fit = d3roc.identify(logs[logs.runs < 2], list(drone.GUESS), actuators=False, ahead=1)
+    problem = fit.problem(drone.COST, horizon=drone.HORIZON, **drone.LIMITS)
+    with pytest.warns(UserWarning, match="A replay cannot see that"):
+        d3roc.tune(problem, logs[logs.runs == 2], kl_bound=0, workers=1)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("case", "most"), [(real_cars.dart, 0.3), (real_cars.f1tenth, 0.125)])
+def test_a_real_car_is_foretold_a_second_ahead(real_logs, case, most):
+    found = real_cars.fit_and_validate(case)[1]
+    assert np.hypot(*found.errors[:2]) < most
+    assert any("left the fit's conditions" in each for each in found.notes) == (
+        case is real_cars.dart
+    )

@@ -64,5 +64,5 @@ def test_noise_is_no_glitch_but_a_leap_is():
 
 
 def test_a_missing_column_is_named():
-    with pytest.raises(ValueError, match="'v'"):
+    with pytest.raises(ValueError, match=r"'v'.*measurement="):
         d3roc.read_recording(FRAME.drop(columns="v"), SENSORS)

@@ -134,6 +134,15 @@ def test_a_dry_friction_of_another_shape_is_found(ahead):
     assert found.parameters["dry"] == pytest.approx(3, rel=0.08)
 
 
+def test_a_log_without_noise_gives_the_exact_value_and_no_warning():
+    commands, quiet = np.random.default_rng(0).normal(size=(400, 1)), d3roc.StationaryNoise([0, 0])
+    sensors = d3roc.Sensors(CART.with_parameters({"B[1,0]": 0.2}), [0])
+    found = d3roc.identify(
+        simulate(cart(0, noise=quiet), [0, 0], commands)[0], ["B[1,0]"], sensors=sensors
+    )
+    assert found.parameters["B[1,0]"] == pytest.approx(0.1, rel=1e-5)
+
+
 def test_units_and_threads_do_not_matter():
     recording = PLANT.log(0, 600)
     assert fit(recording, threads=1).parameters == usual().parameters

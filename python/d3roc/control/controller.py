@@ -40,8 +40,8 @@ class Controller:
 
     Args:
         kl_bound: d, from `d3roc.kl_bound` or as a number. Zero gives iLQG.
-        search: Over θ. "cross-entropy" is the paper's. "bracket" is deterministic, wholly in C++
-            and several times faster.
+        search: Over θ. "bracket" is deterministic, wholly in C++ and several times faster than
+            "cross-entropy", the paper's. It is the default, unless a seed is given.
         seed: Of the cross-entropy search.
         deadline: Seconds that a step may take. It does one iteration whatever that takes, and the
             next step carries on with what is left.
@@ -68,8 +68,8 @@ class Controller:
         problem: Problem,
         *,
         kl_bound: KLBound | float,
-        search: Literal["cross-entropy", "bracket"] = "cross-entropy",
-        seed: int = 0,
+        search: Literal["cross-entropy", "bracket"] | None = None,
+        seed: int | None = None,
         deadline: float | None = None,
         adapt: bool = False,
         margin: float | None = None,
@@ -85,8 +85,10 @@ class Controller:
         self._settings = (max_iterations, tolerance, noise_gradient)
         self._adapt, self._margin = bool(adapt), margin
         self._keeps_history, self._warns_of_margin = bool(history), bool(warn_of_margin)
+        if search is None:
+            search = "bracket" if seed is None else "cross-entropy"
         is_bracket = _checks.choice(search, "search", ["cross-entropy", "bracket"]) == "bracket"
-        self._seed = seed = _checks.seed_value(seed)
+        self._seed = seed = _checks.seed_value(0 if seed is None else seed)
         self._search = None if is_bracket else CrossEntropy(seed)
         self._shape = (problem.model.n,)
         self._connect()

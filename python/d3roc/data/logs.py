@@ -116,6 +116,8 @@ def read_recording(
             `identify` finds a delay. "auto" is for sensors of all the states.
         outliers: "keep" keeps even a reading that leaps far out and straight back.
     """
+    from d3roc.data.formats.names import MissingColumn
+
     model = _checks.instance(sensors, "sensors", Sensors).model
     delay, dt = _check_faults(delay, outliers, max_standstill), model.dt or 1.0
     if delay == "auto" and sensors.states != tuple(range(model.n)):
@@ -123,7 +125,12 @@ def read_recording(
     keys = _columns(measurement, "measurement", sensors.names)
     keys += _columns(control, "control", model.control_names)
     reader = _reader(model, time, keys, time_unit, max_gap, decimal, encoding, clock)
-    runs = [reader.read_sensors(log, number, sensors) for number, log in enumerate(_listed(paths))]
+    try:
+        runs = [reader.read_sensors(log, i, sensors) for i, log in enumerate(_listed(paths))]
+    except MissingColumn as error:
+        raise MissingColumn(
+            str(error).replace(", state= ", ", measurement= "), error.names
+        ) from None
     known = Provenance(names=keys, notes=reader.notes)
     if isinstance(delay, str):
         found = _record(runs, model, delay, max_standstill, known)

@@ -16,7 +16,7 @@ from d3roc.evaluation.contest import WORTHWHILE as WORTHWHILE
 from d3roc.evaluation.margins import MARGINS_TRIED as MARGINS_TRIED
 from d3roc.evaluation.margins import calibrate
 from d3roc.evaluation.replay import Episode, cut_episodes
-from d3roc.evaluation.rivals import plain_problem, without_feed_forward
+from d3roc.evaluation.rivals import plain_problem, without_feed_forward, without_memory
 from d3roc.evaluation.sensed_replay import WITHIN_ERRORS, cut_sensed_episodes, stresses
 from d3roc.evaluation.statistics import Estimate
 from d3roc.evaluation.study import require_same_noise
@@ -28,6 +28,7 @@ from d3roc.noise.symptoms import symptoms
 
 BOUNDS_TRIED = 6
 MIN_STEPS = 50
+CLEARLY = 0.8  # of the cost: what a simpler problem must reach to replace the user's
 # Of the share of plain iLQG's cost: its growth within the parameters' errors, and its least.
 UNSURE, TOO_GOOD = 1.5, 0.1
 
@@ -98,6 +99,18 @@ def tune(
         )
         plain = Setting(plain_problem(problem, is_sensed), 0.0, False)
         best = contest.choose(plain, settings)
+        decided = []
+        if is_sensed and problem.noise.has_memory and not has_chances:
+            white = Setting(without_memory(problem), 0.0, False)
+            if contest.total(white) < CLEARLY * contest.total(best) and not contest.lost_in(
+                white, plain
+            ):
+                decided.append(
+                    f"Planning against the noise's memory costs {contest.total(best):.4g}, and "
+                    f"leaving it out {contest.total(white):.4g}. So the chosen problem has white "
+                    f"noise."
+                )
+                best = white
         # Margins cost something by design, so plain iLQG is no measure for chance constraints.
         if not has_chances and contest.is_worse(best, plain):
             loser, calm = best, Setting(without_feed_forward(problem), 0.0, False)
@@ -135,7 +148,7 @@ def tune(
         [rows[each] for each in settings],
         rows[plain],
         margins,
-        [*doubts, *notes, *_limits(problem, best.kl_bound, full)],
+        [*doubts, *decided, *notes, *_limits(problem, best.kl_bound, full)],
         shares,
     )
 

@@ -19,8 +19,9 @@ from d3roc.evaluation.tuning import Candidate
 # Of the cost. A smaller difference on one log says little about the next.
 WORTHWHILE = 0.02
 SAME = 1e-4
-# A loop is lost if a stress makes it cost this many times its own usual cost, and plain iLQG's.
-LOST = 10.0
+# Of its usual cost. A loop is lost beyond the first if plain iLQG does far better, and else beyond
+# the second.
+LOST, DIVERGED = 10.0, 1e4
 PLAIN_REPLAY = "the model's own dynamics"
 
 
@@ -74,9 +75,13 @@ class Contest:
         return self.total(setting) > self.total(rival) + SAME * abs(self.total(rival))
 
     def lost_in(self, setting: Setting, plain: Setting) -> list[str]:
-        usual = max(self.total(setting), min(self.total(plain), LOST * self.total(setting)))
+        usual = abs(max(self.total(setting), min(self.total(plain), LOST * self.total(setting))))
+        # A precise robot's cost grows manyfold under any stress, and then so does plain iLQG's.
         return [
-            each for each in self._stresses if not self.total(setting, each) <= LOST * abs(usual)
+            each
+            for each in self._stresses
+            if not self.total(setting, each)
+            <= np.clip(2 * self.total(plain, each), LOST * usual, DIVERGED * usual)
         ]
 
     def shares(self, setting: Setting, plain: Setting) -> dict[str, float]:

@@ -29,9 +29,13 @@ def plain_problem(problem: Problem, is_sensed: bool) -> Problem:
     )
 
 
+def without_memory(problem: Problem) -> Problem:
+    return problem.replace(noise=_white(problem.noise))
+
+
 def without_feed_forward(problem: Problem) -> Problem:
     """It estimates no disturbance, and so cannot take a wrong model for one."""
-    return problem.replace(noise=_white(problem.noise), drift=None)
+    return without_memory(problem).replace(drift=None)
 
 
 def _white(noise: NoiseModel) -> NoiseModel:

@@ -70,7 +70,7 @@ class Tuning:
         return Estimate(usual, min(known, default=usual), max(known, default=usual))
 
     def controller(self, **options: Any) -> Controller:
-        """One with these settings and the bracket search. `options` go to `Controller`, and win."""
+        """One with these settings. `options` go to `Controller`, and win."""
         chosen = {
             name: getattr(self, name) for name in ("kl_bound", "noise_gradient", "margin", "adapt")
         }

@@ -10,6 +10,7 @@ from d3roc.models import Model, Sensors
 PAST_STEPS = 8
 # A correlation that matters, and how many standard errors make it sure.
 NOTABLE, SURE = 0.25, 5.0
+NEGLIGIBLE = 0.05  # of the predicted size: all that a log without noise leaves
 # Of a parameter's variance, over what it would be if the others were known.
 INFLATED = 1000.0
 # Of the rows, beyond a range by this share of its width.
@@ -51,7 +52,7 @@ def find_echo(whitened: Array, controls: Array, follows: Flags, sensors: Sensors
             rows = np.flatnonzero(
                 np.isfinite(column[steps:]) & (stretch[steps:] == stretch[:-steps])
             )
-            if len(rows) < 10:
+            if len(rows) < 10 or column[rows + steps].std() < NEGLIGIBLE:
                 continue
             now, past = column[rows + steps].clip(-4, 4), signals[rows] - signals[rows].mean(axis=0)
             now -= now.mean()

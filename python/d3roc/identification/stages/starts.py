@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from d3roc.identification.coordinates import Kind, Point
+from d3roc.identification.coordinates import DYNAMICS, Kind, Point
 from d3roc.identification.likelihood import Likelihood
 from d3roc.identification.scoring import Optimum
 from d3roc.identification.search import ROUGH, Search
@@ -21,7 +21,7 @@ def try_starts(search: Search) -> None:
         search.report(f"fitting from start {len(found) + 1}")
         found.append(search.optimum(sample, _guess(search, sample, len(found), rng), ROUGH))
         best = min(found, key=lambda each: each.loss)
-        search.agreeing = sum(each.loss < best.loss + 2 + 0.01 * sample.size for each in found)
+        search.agreeing = sum(_agree(each, best, sample) for each in found)
     if not np.isfinite(best.loss):
         raise ValueError(
             "the filter is not finite along these logs, from any start: check the guesses, "
@@ -46,3 +46,12 @@ def _guess(search: Search, sample: Likelihood, number: int, rng: np.random.Gener
         for factor in 10.0 ** np.arange(-2, 7)
     ]
     return Point(points[np.argmin(sample.losses(points))], is_free)
+
+
+def _agree(one: Optimum, best: Optimum, sample: Likelihood) -> bool:
+    """In the loss; or in the dynamics, since without noise the least change moves the loss far."""
+    gaps = np.abs(one.point.t - best.point.t)[sample.coordinates.where(*DYNAMICS)]
+    return bool(
+        one.loss < best.loss + 2 + 0.01 * sample.size
+        or (np.isfinite(one.loss) and gaps.max() < 0.01)
+    )
