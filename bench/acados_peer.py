@@ -71,7 +71,9 @@ class Acados:
         options.hessian_approx, options.regularize_method = "EXACT", "MIRROR"
         options.tol, options.nlp_solver_max_iter = 1e-4, 50
         ocp.code_export_directory = str(BUILD / model.name)
-        self._solver = AcadosOcpSolver(ocp, json_file=str(BUILD / f"{model.name}.json"))
+        self._solver = AcadosOcpSolver(
+            ocp, json_file=str(BUILD / f"{model.name}.json"), verbose=False
+        )
         self._first, self.seconds = first, 0.0
 
     def reset(self) -> None:
@@ -97,7 +99,7 @@ class Acados:
 
 
 class Tracking(Acados):
-    """As its users tune it for a tracking cost: real-time iterations, Gauss-Newton, HPIPM at speed."""
+    """As its users tune it for a tracking cost."""
 
     def __init__(
         self, problem: d3roc.Problem, step: casadi.Function, first: d3roc.Plan, blocks: int
@@ -130,7 +132,9 @@ class Tracking(Acados):
         options.qp_solver, options.qp_solver_cond_N = "PARTIAL_CONDENSING_HPIPM", blocks
         options.qp_solver_warm_start, options.ext_fun_compile_flags = 1, "-O2 -march=native"
         ocp.code_export_directory = str(BUILD / model.name)
-        self._solver = AcadosOcpSolver(ocp, json_file=str(BUILD / f"{model.name}.json"))
+        self._solver = AcadosOcpSolver(
+            ocp, json_file=str(BUILD / f"{model.name}.json"), verbose=False
+        )
         self._first, self.seconds = first, 0.0
 
     def reset(self) -> None:

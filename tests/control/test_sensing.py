@@ -234,6 +234,7 @@ def test_the_bound_surrounds_the_innovations():
     assert exact < d3roc.kl_bound(recording, too_sure, horizon=15).value < 2 * exact
 
 
+@pytest.mark.slow
 def test_evaluate_simulates_the_sensors_and_scores_the_true_state(tmp_path):
     controllers = {str(sigma): d3roc.Controller(cart(sigma), kl_bound=0) for sigma in (0.01, 0.3)}
     study = d3roc.evaluate(controllers, [0, 0], steps=100, runs=40, workers=1)

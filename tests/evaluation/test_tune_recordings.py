@@ -37,6 +37,7 @@ def test_the_foretold_share_is_the_delivered_one():
     assert tuning.controller().step(measurement=[0.1]).ok
 
 
+@pytest.mark.slow
 def test_replaying_the_logged_controller_gives_its_true_cost():
     problem = cart(every=3, lags=0.2, delay_steps=1)
     goals = np.c_[np.sin(np.arange(1000) / 20), np.zeros(1000)]

@@ -61,6 +61,7 @@ def test_it_finds_the_parameters_and_the_noise_and_invents_nothing():
 
 
 @pytest.mark.parametrize("plant", [cart_pole, heater])
+@pytest.mark.slow
 def test_the_fitted_controller_is_as_good_as_the_true_one(plant):
     plant = plant()
     found = fit(plant.log(2, 600), plant, (1 / 3, 3, 3))
@@ -69,11 +70,13 @@ def test_the_fitted_controller_is_as_good_as_the_true_one(plant):
     assert plant.drive(own, 9)[1] < 1.05 * plant.drive(plant.problem(), 9)[1]
 
 
+@pytest.mark.slow
 def test_it_finds_correlated_noise():
     noise = fit(cart_pole().log(0, 1500), cart_pole()).noise.covariance()
     assert noise[2, 3] / np.sqrt(noise[2, 2] * noise[3, 3]) < -0.8
 
 
+@pytest.mark.slow
 def test_it_finds_memory():
     noise = d3roc.StationaryNoise([0, 1e-4], rho=0.95, kappa=[0, 0.6])
     found = fit(PLANT.log(0, 2000, noise))
@@ -91,6 +94,7 @@ def test_it_finds_memory():
         {"offsets": 0.5},
     ],
 )
+@pytest.mark.slow
 def test_it_finds_what_the_user_left_out(hardware):
     found = fit(cart_pole().log(0, 1000, **hardware), cart_pole())
     for name in ("lags", "delay_steps", "offsets"):
@@ -115,6 +119,7 @@ def test_an_offset_that_comes_after_the_logs_is_still_removed():
     assert costs[0] - costs[2] < 0.25 * (costs[1] - costs[2])
 
 
+@pytest.mark.slow
 def test_noise_that_depends_on_the_state():
     def noise(x, u, rng):
         return [0, 0.03 * np.exp(1.5 * x[0]) * rng.standard_normal()]
@@ -143,6 +148,7 @@ def test_a_log_without_noise_gives_the_exact_value_and_no_warning():
     assert found.parameters["B[1,0]"] == pytest.approx(0.1, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_units_and_threads_do_not_matter():
     recording = PLANT.log(0, 600)
     assert fit(recording, threads=1).parameters == usual().parameters
@@ -189,6 +195,7 @@ def test_the_likelihood_and_the_forecasts_are_a_kalman_filters():
     )
 
 
+@pytest.mark.slow
 def test_wild_readings_and_a_jump_do_not_spoil_the_fit():
     recording = cart_pole().log(0, 1000)
     readings = recording.measurements.copy()
@@ -210,6 +217,7 @@ def test_a_lost_run_is_named_and_its_end_left_out():
     assert found.sensors.sigma[0] == pytest.approx(0.005, rel=0.15)
 
 
+@pytest.mark.slow
 def test_runs_that_disagree_are_named_and_count_alike():
     def run(drag, rows):
         model = PLANT.sensors.model.with_parameters({"drag": drag})

@@ -16,6 +16,7 @@ from sensed_plants import simulate
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "identification_v1.fit"
 
 
+@pytest.mark.slow
 def test_a_saved_fit_is_whole(tmp_path):
     plant, options = pendulum(), {"lags": 0.1, "offsets": 0.5}
     fit = d3roc.identify(
@@ -103,6 +104,7 @@ def test_the_command_fits_a_built_in_model(log, capsys):
     assert "--force" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_command_takes_the_users_own_sensors(log, capsys):
     Path("own.py").write_text(
         "import d3roc\nsensors = d3roc.Sensors(d3roc.Car(2), ['x', 'y', 'v'])"
