@@ -89,14 +89,7 @@ def tune(
     if isinstance(held_out, Recording):
         stressed = stresses(problem, episodes, np.nanmean(held_out.controls, axis=0))
     with progress_bar("replaying", None, progress) as update:
-        contest = Contest(
-            episodes,
-            stressed,
-            adapt,
-            workers,
-            executor,
-            update,
-        )
+        contest = Contest(episodes, stressed, adapt, workers, executor, update)
         plain = Setting(plain_problem(problem, is_sensed), 0.0, False)
         best = contest.choose(plain, settings)
         decided = []
@@ -130,9 +123,8 @@ def tune(
     if is_sensed and follow and reference is None and shares[PLAIN_REPLAY] < TOO_GOOD:
         doubts.append(
             "The replay follows the path that the robot took, so the task itself costs nothing "
-            "there, and this "
-            "gain of over tenfold will shrink on one that does. Give reference= to replay the "
-            "logged task."
+            "there, and this gain of over tenfold will shrink on one that does. Give reference= "
+            "to replay the logged task."
         )
     for message in doubts:
         warnings.warn(message, stacklevel=2)
@@ -232,13 +224,11 @@ def _limits(problem: Problem, chosen: float, full: float) -> list[str]:
     if chosen < full:
         notes.append(
             f"The held-out noise needs d = {full:.3g}. With d = {chosen:.3g} the guarantee holds "
-            f"for that "
-            "smaller ball only, which does not contain this noise."
+            "for that smaller ball only, which does not contain this noise."
         )
     if any(problem.noise.inputs):
         notes.append(
             "Replayed noise is the same wherever the robot goes, so it cannot reward avoiding "
-            "noisy ground. "
-            "For that, use d3roc.evaluate with the noise model."
+            "noisy ground. For that, use d3roc.evaluate with the noise model."
         )
     return notes

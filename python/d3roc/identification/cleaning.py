@@ -65,8 +65,7 @@ def _before_losses(recording: Recording, white: Array) -> tuple[Flags, list[str]
         own = recording[recording.runs == run]
         lost.append(
             f"{own.source.name} seems to have been lost from "
-            f"{recording.times[first] - own.times[0]:.3g} s on: "
-            f"its errors end {levels[0]:.0f} times the usual. Those {is_lost.sum()} rows were "
-            f"left out."
+            f"{recording.times[first] - own.times[0]:.3g} s on: its errors end {levels[0]:.0f} "
+            f"times the usual. Those {is_lost.sum()} rows were left out."
         )
     return is_kept, lost

@@ -34,10 +34,9 @@ class Echo:
     def __str__(self) -> str:
         return (
             f"The innovations of {self.sensor} correlate with the command {self.control} of "
-            f"{self.steps} "
-            f"step(s) before, by {self.size:.2f}. So the model misses some of what commands do, "
-            f"such as a lag or a "
-            "delay, and a filter that takes that for a disturbance can destabilise the loop."
+            f"{self.steps} step(s) before, by {self.size:.2f}. So the model misses some of what "
+            "commands do, such as a lag or a delay, and a filter that takes that for a "
+            "disturbance can destabilise the loop."
         )
 
 
@@ -81,8 +80,7 @@ def confounded(names: list[str], information: Array, precisions: Array) -> list[
     if len(mixed := np.array(names)[~is_idle][blur > INFLATED]) > 1:
         notes.append(
             f"The logs can hardly tell {', '.join(mixed)} apart. Predictions like the logs' hold, "
-            f"but each value "
-            "alone may not: fix one, or log other motions."
+            "but each value alone may not: fix one, or log other motions."
         )
     return notes
 

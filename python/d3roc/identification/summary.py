@@ -190,8 +190,7 @@ def _doubts(search: Search, folds: Folds, constants: list[str]) -> list[str]:
     if search.agreeing < 2:
         doubts.append(
             f"The starts disagree: only one of {search.starts} reached this optimum, so there may "
-            f"be a better one. "
-            "Give closer guesses, or bounds."
+            "be a better one. Give closer guesses, or bounds."
         )
     if not search.has_converged:
         doubts.append(

@@ -177,6 +177,6 @@ class SymbolicModel(Model):
                 names = self.state_names + self.control_names
                 raise ValueError(
                     f"jacobians does not match f: at x = {x} and u = {u}, the derivative of "
-                    f"{names[row]} by "
-                    f"{names[column]} is {right[row, column]:.6g}, not {given[row, column]:.6g}"
+                    f"{names[row]} by {names[column]} is {right[row, column]:.6g}, not "
+                    f"{given[row, column]:.6g}"
                 )

@@ -56,9 +56,8 @@ def fit_noise(
         raise ValueError(f"data has too few samples: {count}, where this fit needs {needed}")
     if memory and data.follows.sum() < MIN_GP_RESIDUALS:
         raise ValueError(
-            f"memory needs residuals in the order of time, but only {data.follows.sum()} of "
-            "these follow "
-            "the one before: "
+            f"memory needs residuals in the order of time, but only {data.follows.sum()} of these "
+            "follow the one before: "
             + ("they are repeats" if data.repeats > 1 else "do not shuffle or thin the rows")
         )
     for message in symptoms(data) if memory else ():

@@ -149,9 +149,8 @@ def _explanations(
         else:
             j = int(np.argmax(sample.fit().errors / fit.errors))
             words = (
-                f"{keys[j]!r} changes {speeds[j]:.2g} times as fast as the model predicts. "
-                "Either a "
-                f"parameter that scales it, such as a wheelbase or a mass, is off by that factor, "
-                f"or {names} {seem} to be {factor:.3g} times what the model expects"
+                f"{keys[j]!r} changes {speeds[j]:.2g} times as fast as the model predicts. Either "
+                "a parameter that scales it, such as a wheelbase or a mass, is off by that "
+                f"factor, or {names} {seem} to be {factor:.3g} times what the model expects"
             )
         yield fit, words

@@ -35,8 +35,7 @@ def place(
         if len(chosen) and (usual := np.quantile(distances[chosen], 0.75)) > NEAR * dt:
             notes.append(
                 f"{signal.table.name}: {name!r} is read between the model's steps, often "
-                f"{usual:.2g} s "
-                "from the row that it is given to. A shorter dt makes that smaller"
+                f"{usual:.2g} s from the row that it is given to. A shorter dt makes that smaller"
             )
     times = np.append(grid.times, grid.times[-1] + dt)
     return Grid(times, values, np.append(grid.usable, False), anchor, COARSEST * dt), notes

@@ -16,10 +16,7 @@ HARMLESS = 0.02  # of the error of forecasts
 def add_drift(search: Search) -> bool:
     """Sets its floor, and fits it where the logs ask for more. Returns whether any do."""
     coordinates, likelihood, t = search.coordinates, search.likelihood, search.point.t
-    is_offset, own = (
-        coordinates.where(Kind.OFFSET),
-        np.flatnonzero(coordinates.where(Kind.DRIFT)),
-    )
+    is_offset, own = (coordinates.where(Kind.OFFSET), np.flatnonzero(coordinates.where(Kind.DRIFT)))
     # A random walk of deviation q, of which a row has the information I, is learned in 1 / q√I.
     # I is taken without the memory, which learns an offset by itself where it is strong.
     white = np.where(coordinates.where(Kind.MEMORY), 0, t)
