@@ -102,7 +102,7 @@ def test_summaries_match_the_normal_distribution():
 @pytest.mark.parametrize("seed", range(3))
 def test_the_worst_case_attains_the_objective_and_ilqg_does_worse(seed):
     problem, x0 = oracles.random_lq(seed, 3, 2)
-    plan = d3roc.Controller(problem, kl_bound=2.0).step(x0)
+    plan = d3roc.Controller(problem, kl_bound=2.0, search="cross-entropy").step(x0)
     worst = d3roc.worst_case_noise(problem, plan, kl_bound=2.0)
 
     reference = np.kron(np.eye(problem.horizon), problem.noise.covariance())
