@@ -34,7 +34,9 @@ def solvers(problem: d3roc.Problem, first: d3roc.Plan, limited: Limited) -> dict
     if not is_there():
         return {}
     with contextlib.redirect_stdout(io.StringIO()):
-        return {f"acados {k}": Acados(problem, first, limited, k) for k in ("SQP", "SQP_RTI")}
+        return {
+            f"acados {k}": ConstrainedCar(problem, first, limited, k) for k in ("SQP", "SQP_RTI")
+        }
 
 
 def tuned(problem: d3roc.Problem, step: casadi.Function, first: d3roc.Plan) -> dict[str, Any]:
@@ -48,40 +50,17 @@ def tuned(problem: d3roc.Problem, step: casadi.Function, first: d3roc.Plan) -> d
 
 
 class Acados:
-    """With the exact Hessian, mirrored: on this car its Gauss-Newton steps diverge."""
+    def __init__(self, ocp: Any, first: d3roc.Plan) -> None:
+        from acados_template import AcadosOcpSolver
 
-    def __init__(
-        self, problem: d3roc.Problem, first: d3roc.Plan, limited: Limited, kind: str
-    ) -> None:
-        from acados_template import AcadosOcp, AcadosOcpSolver
-
-        ocp, x, u = AcadosOcp(), casadi.SX.sym("x", 4), casadi.SX.sym("u", 2)
-        model, bounds, options = ocp.model, ocp.constraints, ocp.solver_options
-        model.name, model.x, model.u = f"car_{kind.lower()}", x, u
-        model.disc_dyn_expr = symbolic_car(problem.model)(x, u)
-        ocp.cost.cost_type = ocp.cost.cost_type_e = "EXTERNAL"
-        model.cost_expr_ext_cost_e = casadi.bilin(problem.cost.Q, x) / 2
-        model.cost_expr_ext_cost = model.cost_expr_ext_cost_e + casadi.bilin(problem.cost.R, u) / 2
-        model.con_h_expr = model.con_h_expr_e = limited(x, 2)
-        bounds.lh, bounds.lh_e, bounds.uh, bounds.uh_e = *np.full((2, 2), -1e3), *np.zeros((2, 2))
-        bounds.lbu, bounds.ubu, bounds.idxbu = problem.u_min, problem.u_max, np.arange(2)
-        bounds.x0 = first.x[0]
-        ocp.dims.N, options.tf = problem.horizon, float(problem.horizon)
-        options.integrator_type, options.nlp_solver_type = "DISCRETE", kind
-        options.hessian_approx, options.regularize_method = "EXACT", "MIRROR"
-        options.tol, options.nlp_solver_max_iter = 1e-4, 50
-        ocp.code_export_directory = str(BUILD / model.name)
-        self._solver = AcadosOcpSolver(
-            ocp, json_file=str(BUILD / f"{model.name}.json"), verbose=False
-        )
+        name = ocp.model.name
+        ocp.code_export_directory = str(BUILD / name)
+        self._solver = AcadosOcpSolver(ocp, json_file=str(BUILD / f"{name}.json"), verbose=False)
         self._first, self.seconds = first, 0.0
 
     def reset(self) -> None:
         self._solver.reset()
         self._x, self._u = list(self._first.x), list(self._first.u)
-        # No control moves the position at stage 1, or anything at stage 0.
-        self._solver.constraints_set(0, "uh", np.array([1e3, 1e3]))
-        self._solver.constraints_set(1, "uh", np.array([0, 1e3]))
 
     def step(self, x: Array) -> Array:
         """`seconds` is the solver's own time, since its Python wrapper is slow."""
@@ -98,13 +77,45 @@ class Acados:
         return np.array(solver.get(0, "u"))
 
 
+class ConstrainedCar(Acados):
+    """With the exact Hessian, mirrored: on this car its Gauss-Newton steps diverge."""
+
+    def __init__(
+        self, problem: d3roc.Problem, first: d3roc.Plan, limited: Limited, kind: str
+    ) -> None:
+        from acados_template import AcadosOcp
+
+        ocp, x, u = AcadosOcp(), casadi.SX.sym("x", 4), casadi.SX.sym("u", 2)
+        model, bounds, options = ocp.model, ocp.constraints, ocp.solver_options
+        model.name, model.x, model.u = f"car_{kind.lower()}", x, u
+        model.disc_dyn_expr = symbolic_car(problem.model)(x, u)
+        ocp.cost.cost_type = ocp.cost.cost_type_e = "EXTERNAL"
+        model.cost_expr_ext_cost_e = casadi.bilin(problem.cost.Q, x) / 2
+        model.cost_expr_ext_cost = model.cost_expr_ext_cost_e + casadi.bilin(problem.cost.R, u) / 2
+        model.con_h_expr = model.con_h_expr_e = limited(x, 2)
+        bounds.lh, bounds.lh_e, bounds.uh, bounds.uh_e = *np.full((2, 2), -1e3), *np.zeros((2, 2))
+        bounds.lbu, bounds.ubu, bounds.idxbu = problem.u_min, problem.u_max, np.arange(2)
+        bounds.x0 = first.x[0]
+        ocp.dims.N, options.tf = problem.horizon, float(problem.horizon)
+        options.integrator_type, options.nlp_solver_type = "DISCRETE", kind
+        options.hessian_approx, options.regularize_method = "EXACT", "MIRROR"
+        options.tol, options.nlp_solver_max_iter = 1e-4, 50
+        super().__init__(ocp, first)
+
+    def reset(self) -> None:
+        super().reset()
+        # No control moves the position at stage 1, or anything at stage 0.
+        self._solver.constraints_set(0, "uh", np.array([1e3, 1e3]))
+        self._solver.constraints_set(1, "uh", np.array([0, 1e3]))
+
+
 class Tracking(Acados):
     """As its users tune it for a tracking cost."""
 
     def __init__(
         self, problem: d3roc.Problem, step: casadi.Function, first: d3roc.Plan, blocks: int
     ) -> None:
-        from acados_template import AcadosOcp, AcadosOcpSolver
+        from acados_template import AcadosOcp
 
         n, m, own = problem.model.n, problem.model.m, problem.cost
         ocp, x, u = AcadosOcp(), casadi.SX.sym("x", n), casadi.SX.sym("u", m)
@@ -131,12 +142,4 @@ class Tracking(Acados):
         options.hessian_approx, options.hpipm_mode = "GAUSS_NEWTON", "SPEED"
         options.qp_solver, options.qp_solver_cond_N = "PARTIAL_CONDENSING_HPIPM", blocks
         options.qp_solver_warm_start, options.ext_fun_compile_flags = 1, "-O2 -march=native"
-        ocp.code_export_directory = str(BUILD / model.name)
-        self._solver = AcadosOcpSolver(
-            ocp, json_file=str(BUILD / f"{model.name}.json"), verbose=False
-        )
-        self._first, self.seconds = first, 0.0
-
-    def reset(self) -> None:
-        self._solver.reset()
-        self._x, self._u = list(self._first.x), list(self._first.u)
+        super().__init__(ocp, first)

@@ -9,6 +9,7 @@ from d3roc.data import Recording
 from d3roc.identification.evidence import Evidence
 from d3roc.identification.hypothesis import Hypothesis
 from d3roc.identification.scales import usual_size
+from d3roc.noise.gp.memory import MEDIAN_DEVIATIONS
 
 # Of the usual size of the innovations: over a run's last rows, and for one reading.
 LOST, WILD = 4.0, 8.0
@@ -17,8 +18,7 @@ WINDOW = 10
 
 def cleaned(evidence: Evidence, hypothesis: Hypothesis) -> tuple[Evidence, list[str], int]:
     """The evidence without them, what to say of lost runs, and the count of the rest."""
-    errors, deviations = evidence.foretell([hypothesis.native()])[0]
-    white = np.where(evidence.counts, errors / deviations, np.nan)
+    white = evidence.whitened(hypothesis.native())
     sizes = np.array([usual_size(column[np.isfinite(column)]) for column in white.T])
     is_kept, lost = _before_losses(evidence.recording, white)
     if lost:
@@ -27,7 +27,7 @@ def cleaned(evidence: Evidence, hypothesis: Hypothesis) -> tuple[Evidence, list[
     # Wild readings inflate the fitted noise, so the gate follows the size of the others.
     gate = float(np.clip(WILD * sizes.min(), WILD / 2, WILD))
     gated = replace(hypothesis, sigma=np.maximum(hypothesis.sigma, 1e-100)).native(gate)
-    _, whitened, is_rejected = evidence.smooth(gated)
+    states, whitened, is_rejected = evidence.smooth(gated)
     is_rejected &= evidence.counts
     has_jumped = (evidence.counts & np.isnan(whitened) & ~is_rejected).any(axis=1)
     if not (count := int(is_rejected.sum() + has_jumped.sum())):
@@ -42,12 +42,12 @@ def cleaned(evidence: Evidence, hypothesis: Hypothesis) -> tuple[Evidence, list[
         delay=old.delay,
         provenance=old.provenance,
     )
-    return replace(evidence, recording=recording, states=evidence.smooth(gated)[0]), [], count
+    return replace(evidence, recording=recording, states=states), [], count
 
 
 def _before_losses(recording: Recording, white: Array) -> tuple[Flags, list[str]]:
     """A run was lost if it ends with errors far larger than the logs' usual ones."""
-    typical = np.nanmedian(np.abs(white), axis=0) / 0.6745
+    typical = np.nanmedian(np.abs(white), axis=0) / MEDIAN_DEVIATIONS
     surprise = np.fmax.reduce(np.abs(white) / np.maximum(typical, 0.1), axis=1)
     is_kept, lost = np.ones(len(recording), dtype=bool), []
     for run in np.unique(recording.runs):

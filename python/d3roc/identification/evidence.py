@@ -59,6 +59,11 @@ class Evidence:
         threads = 1 if isinstance(self.model, CallbackModel) else self.threads
         return _core.foretell(problems, self._given, lead, has_deviations, threads)
 
+    def whitened(self, problem: _core.Problem) -> Array:
+        """(rows, k): the innovations over their deviations; NaN where they do not count."""
+        errors, deviations = self.foretell([problem])[0]
+        return np.where(self.counts, errors / deviations, np.nan)
+
     def smooth(self, problem: _core.Problem) -> tuple[Array, Array, Flags]:
         """The states, the whitened innovations and which readings were rejected."""
         estimator = _core.Estimator(problem)

@@ -19,15 +19,12 @@ class Expansion:
 
     t: Array
     which: Indices
-    losses: Array  # (blocks,)
     gradients: Array  # (blocks, p)
     informations: Array  # (blocks, p, p): Fisher's
 
     def restricted(self, is_kept: Flags) -> "Expansion":
         informations = self.informations[:, is_kept][:, :, is_kept]
-        return Expansion(
-            self.t, self.which[is_kept], self.losses, self.gradients[:, is_kept], informations
-        )
+        return Expansion(self.t, self.which[is_kept], self.gradients[:, is_kept], informations)
 
 
 class Likelihood:
@@ -78,8 +75,7 @@ class Likelihood:
             own = slopes[:, :, block].reshape(len(which), 2 * (block.stop - block.start))
             gradients.append(own @ residuals[:, block].ravel())
             informations.append(own @ own.T)
-        losses = np.add.reduceat(white**2 / 2 + np.log(deviations), edges[:-1])
-        return Expansion(t, which, losses, np.array(gradients), np.array(informations))
+        return Expansion(t, which, np.array(gradients), np.array(informations))
 
     def _edges(self) -> Indices:
         return np.linspace(0, self.size, min(BLOCKS, self.size) + 1, dtype=np.intp)
@@ -107,8 +103,8 @@ class ForecastError(Likelihood):
                 np.sum(errors**2, axis=0) / np.maximum(self.counts.sum(axis=0), 1)
             )
         # Forecasts that overlap repeat one another.
-        self.overlap = ahead or len(evidence) / len(evidence.stretches)
-        weighted = (self.sizes + 1e-3 * coordinates.scales.readings) * np.sqrt(self.overlap)
+        overlap = ahead or len(evidence) / len(evidence.stretches)
+        weighted = (self.sizes + 1e-3 * coordinates.scales.readings) * np.sqrt(overlap)
         self._deviations = np.broadcast_to(weighted, self.counts.shape)[self.counts]
 
     def _gaps(self, points: Sequence[Array]) -> Array:

@@ -66,14 +66,8 @@ class Search:
 
     def has_echo(self) -> bool:
         evidence, hypothesis = self.evidence, self.coordinates.hypothesis(self.point.t)
-        errors, deviations = evidence.foretell([hypothesis.native()])[0]
-        whitened = np.where(evidence.counts, errors / deviations, np.nan)
-        return (
-            find_echo(
-                whitened, evidence.controls, evidence.recording.follows, hypothesis.sensors
-            ).errors
-            > SURE
-        )
+        whitened, follows = evidence.whitened(hypothesis.native()), evidence.recording.follows
+        return find_echo(whitened, evidence.controls, follows, hypothesis.sensors).errors > SURE
 
     def pool_runs(self) -> None:
         coordinates, point, runs = self.coordinates, self.point, self.evidence.recording.runs

@@ -35,7 +35,7 @@ class Folds:
     def steps(self, is_in: Flags) -> Array:
         """(blocks, p): to the optimum without each block. The rest go to their usual values."""
         expansion, moves = self.expansion, is_in & ~self.is_at_bound
-        steps = np.tile(np.where(is_in, 0, self._to_usual), (len(expansion.losses), 1))
+        steps = np.tile(np.where(is_in, 0, self._to_usual), (len(expansion.gradients), 1))
         informations = self._information - expansion.informations
         gradients = self._gradient - expansion.gradients + informations @ steps[0]
         own = informations[:, moves][:, :, moves]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from d3roc import _core
 from d3roc._checks import Array
 from d3roc.identification.coordinates import DYNAMICS, Kind
 from d3roc.identification.diagnosis import conditions_of, confounded, find_echo
@@ -17,7 +16,7 @@ from d3roc.identification.selection import Folds
 from d3roc.identification.validation import Validation, validate
 from d3roc.models import Model, Sensors
 from d3roc.models.doubt import Doubt
-from d3roc.noise.model import wrap_native
+from d3roc.noise.model import labels_for, wrap_native
 
 DRAWS = 16
 SHOWN_AHEAD = 10
@@ -53,13 +52,6 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
         first.sensors,
     )
     delay_steps = evidence.delay_steps + round(evidence.recording.delay / dt)
-    labels = _core.NoiseLabels(
-        model.n,
-        model.m,
-        model.state_names + model.control_names,
-        model.noise_frame,
-        model.dt or 0.0,
-    )
     return Identification(
         parameters=_grouped(
             groups, model, dict(zip(names, fitted.constants.tolist(), strict=True))
@@ -68,7 +60,7 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
             groups, model, dict(zip(unknown, errors[is_constant].tolist(), strict=True))
         ),
         model=model,
-        noise=wrap_native(fitted.noise(labels)),
+        noise=wrap_native(fitted.noise(labels_for(model))),
         sensors=_sensors(search, fitted, model, whitened),
         lags=fitted.lags * dt,
         drift=drift,

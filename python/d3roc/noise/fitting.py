@@ -12,7 +12,7 @@ from d3roc.data import NoiseData
 from d3roc.data.series import correlation_time
 from d3roc.noise.gp.basis import SMALLEST_VARIANCE, constant_process
 from d3roc.noise.gp.memory import fit_constant_channel
-from d3roc.noise.model import NoiseModel, wrap_native
+from d3roc.noise.model import NoiseModel, labels_for, wrap_native
 from d3roc.noise.symptoms import symptoms
 
 MIN_GP_RESIDUALS = 20
@@ -181,5 +181,4 @@ def _labels(data: NoiseData) -> _core.NoiseLabels:
     if model is None:
         m = 0 if data.controls is None else data.controls.shape[1]
         return _core.NoiseLabels(data.states.shape[1], m, [], "", 0.0)
-    names = model.state_names + model.control_names
-    return _core.NoiseLabels(model.n, model.m, names, model.noise_frame, model.dt or 0.0)
+    return labels_for(model)

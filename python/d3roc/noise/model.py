@@ -261,6 +261,11 @@ class StationaryNoise(NoiseModel):
         super().__init__(native)
 
 
+def labels_for(model: Model) -> _core.NoiseLabels:
+    names = model.state_names + model.control_names
+    return _core.NoiseLabels(model.n, model.m, names, model.noise_frame, model.dt or 0.0)
+
+
 def wrap_native(native: _core.Noise) -> NoiseModel:
     noise = NoiseModel(native)
     if not any(noise.inputs):
