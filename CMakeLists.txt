@@ -75,9 +75,11 @@ function(d3roc_add_kernels isa)
   add_library(d3roc_${isa} OBJECT
     cpp/src/kernels/passes/lane_passes.cpp cpp/src/kernels/passes/single_passes.cpp
     cpp/src/kernels/constraints/constraint_passes.cpp cpp/src/kernels/entry_points.cpp
-    cpp/src/kernels/noise/gaussian_process.cpp)
+    cpp/src/kernels/noise/gaussian_process.cpp cpp/src/kernels/simd/tiles.cpp)
   d3roc_configure(d3roc_${isa} ${ARGN})
   target_compile_definitions(d3roc_${isa} PRIVATE D3ROC_ISA=${isa})
+  # The kernels say where they want vectors. On their short loops, GCC's own cost more than they save.
+  target_compile_options(d3roc_${isa} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fvect-cost-model=very-cheap>)
   target_sources(d3roc PRIVATE $<TARGET_OBJECTS:d3roc_${isa}>)
 endfunction()
 

@@ -33,7 +33,7 @@ Plant::Plant(const Problem& problem)
       a_(std::size_t{1} * layout_.n * layout_.n),
       b_(std::size_t{1} * layout_.n * layout_.m),
       map_slope_(noise_.map_slope_size()),
-      transition_(std::size_t{1} * layout_.estimated() * layout_.estimated()),
+      transition_(layout_.estimated(), layout_.estimated()),
       point_(layout_.states + layout_.m),
       expected_(sensors().size()),
       by_point_(expected_.size() * point_.size()),
@@ -113,15 +113,15 @@ void Plant::predict(const Excitation& given, Gaussian& belief, const double* nex
   if (next_x) std::copy_n(next_x, layout_.states, belief.mean());
 
   for (int j = 0; j < moved; ++j) {
-    for (int i = 0; i < moved; ++i) transition_[j * size + i] = a_[i * layout_.n + j];
+    for (int i = 0; i < moved; ++i) transition_[j][i] = a_[i * layout_.n + j];
   }
   if (layout_.k > 0) {
-    baseline::View<double, baseline::kDynamic, baseline::kDynamic> coupling{
-        &transition_[moved * size], size, layout_.k};
+    baseline::View<double, baseline::kDynamic, baseline::kDynamic> coupling{transition_[moved],
+                                                                            size, layout_.k};
     noise_.write_coupling(path_, 0, coupling);
     for (int i = 0; i < layout_.k; ++i) coupling(moved + i, i) = noise_.rho()[i];
   }
-  belief.transform(transition_.data());
+  belief.transform(transition_[0]);
 
   for (int j = 0; j < layout_.c; ++j) {
     const double* shock = path_.factor[0] + j * (layout_.n + layout_.k);

@@ -62,7 +62,7 @@ class Plant {
   std::vector<double> a_;
   std::vector<double> b_;
   std::vector<double> map_slope_;
-  std::vector<double> transition_;
+  baseline::Series<double> transition_;
   std::vector<double> point_;
   std::vector<double> expected_;
   std::vector<double> by_point_;

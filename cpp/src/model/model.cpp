@@ -81,7 +81,10 @@ Linear::Linear(int states, int controls, std::vector<double> a, std::vector<doub
 }
 
 void Linear::step(const double* x, const double* u, double* next) const {
-  baseline::linear_step(*this, x, u, next);
+  const int n = shape().states;
+  const int m = shape().controls;
+  for (int i = 0; i < n; ++i)
+    next[i] = baseline::row_times(&a()[i * n], x, n) + baseline::row_times(&b()[i * m], u, m);
 }
 
 TapeModel::TapeModel(ModelShape shape, Tapes tapes)

@@ -12,6 +12,8 @@ import numpy as np
 SAMPLES = 10
 ELITES = 3
 ROUNDS = 5
+# Of the objective. Elites this close lie around the minimum, and more rounds cannot gain as much.
+AGREEMENT = 1e-4
 MAX_RETRIES = 12
 FIRST_SPREAD = 1.0
 MIN_FIRST_SPREAD = 0.2
@@ -60,7 +62,7 @@ class CrossEntropy:
                 mean = min(best + spread, 600) if upwards else max(lowest - spread, -600)
                 continue
             rounds += 1
-            if rounds == ROUNDS:
+            if rounds == ROUNDS or elites[-1][0] - elites[0][0] <= AGREEMENT * abs(elites[0][0]):
                 return
             mean = sum([value for _, value in elites]) / ELITES
             scatter = sum([(value - mean) ** 2 for _, value in elites]) / (ELITES - 1)

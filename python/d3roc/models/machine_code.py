@@ -36,7 +36,7 @@ ISA_FLAGS = {
     "avx2": ["-mavx2", "-mfma"],
     "avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq", "-mavx512vl"],
 }
-# Everything else calls back into the core, and so rounds exactly as the interpreter does.
+# Other than these and TURNS, everything calls back into the core.
 ARITHMETIC = {
     "add": "{a} + {b}",
     "sub": "{a} - {b}",
@@ -47,11 +47,22 @@ ARITHMETIC = {
     "twice": "{a} + {a}",
     "inv": "1.0 / {a}",
 }
+TURNS = {"sin": "{0}.sin", "cos": "{0}.cos", "tan": "{0}.sin / {0}.cos"}
+# `turn` has the steps of the core's `sin_cos`, to which it leaves large angles.
 PRELUDE = """
 typedef double T1;
 typedef double TN __attribute__((vector_size(8 * LANES)));
 typedef void (*Apply)(int, const void*, const void*, void*);
-#define HELPERS(T, lanes) \\
+typedef long long Bits __attribute__((vector_size(8 * LANES)));
+#if LANES == 4
+#define ANY(mask) __builtin_ia32_movmskpd256((TN)(mask))
+#else
+#define ANY(mask) ({ const Bits b = (Bits)(mask); long long any = 0; \\
+  for (int i = 0; i < LANES; ++i) any |= b[i]; any; })
+#endif
+#define MAGNITUDE(x) (TN)((Bits)(x) & 0x7fffffffffffffffLL)
+#define WHOLE(x) (((x) + 0x1.8p52) - 0x1.8p52)
+#define HELPERS(T, lanes, any, magnitude) \\
   static inline T call_##T(Apply apply, int code, T a, T b) { \\
     T r; apply(code, &a, &b, &r); return r; } \\
   static T look_##T(const double* table, T at, double last) { \\
@@ -59,9 +70,21 @@ typedef void (*Apply)(int, const void*, const void*, void*);
     for (int i = 0; i < lanes; ++i) \\
       each[i] = table[(long)(each[i] > 0 ? (each[i] < last ? each[i] : last) : 0)]; \\
     return at; \\
+  } \\
+  typedef struct { T sin, cos; } Turn##T; \\
+  static inline __attribute__((always_inline)) Turn##T turn_##T(Apply apply, T angle) { \\
+    if (__builtin_expect(any(angle * angle > 1e10), 0)) \\
+      return (Turn##T){call_##T(apply, SIN, angle, angle), call_##T(apply, COS, angle, angle)}; \\
+    const T quarters = WHOLE(angle * 0x1.45f306dc9c883p-1); \\
+    const T rest = (angle - quarters * 0x1.921fb544p+0) - quarters * 0x1.0b4611a626331p-34; \\
+    const T s = rest * rest, s2 = s * s, s4 = s2 * s2; \\
+    const T sine = rest * SINE_SERIES, cosine = 1.0 - s * COSINE_SERIES; \\
+    const T turn = quarters - 4.0 * WHOLE(quarters * 0.25); \\
+    const T along = 1.0 - magnitude(turn), across = turn * (1.0 + along); \\
+    return (Turn##T){sine * along + cosine * across, cosine * along - sine * across}; \\
   }
-HELPERS(T1, 1)
-HELPERS(TN, LANES)
+HELPERS(T1, 1, , __builtin_fabs)
+HELPERS(TN, LANES, ANY, MAGNITUDE)
 """
 DIGEST_BYTES = 32
 
@@ -86,7 +109,7 @@ def attach_machine_code(
     ]
     functions = [_function(f"tape_{i}_{width}", *programs[i], width) for i, width in wanted]
     try:
-        library = _load("\n".join([f"#define LANES {lanes}", PRELUDE, *functions]))
+        library = _load("\n".join([*_definitions(lanes), PRELUDE, *functions]))
     except (OSError, ValueError, subprocess.SubprocessError) as error:
         warnings.warn(
             f"compile=True is ignored, and the functions are interpreted: {error}", stacklevel=2
@@ -97,17 +120,36 @@ def attach_machine_code(
         tapes[i].attach(width, address or 0)
 
 
+def _definitions(lanes: int) -> list[str]:
+    def series(first: int) -> str:
+        c = [_literal(1 / math.factorial(first + 2 * i)) for i in range(8)]
+        pairs = [f"({c[i]} - {c[i + 1]} * s)" for i in range(0, 8, 2)]
+        return "(({} + s2 * {}) + s4 * ({} + s2 * {}))".format(*pairs)
+
+    values = {
+        "LANES": lanes,
+        "SIN": OPERATION_CODES["sin"],
+        "COS": OPERATION_CODES["cos"],
+        "SINE_SERIES": series(1),
+        "COSINE_SERIES": series(2),
+    }
+    return [f"#define {name} {value}" for name, value in values.items()]
+
+
 def _function(name: str, instructions: Instructions, table_size: int, width: int) -> str:
     kind = "T1" if width == 1 else "TN"
     lines = [
         f"void {name}(const {kind}* const* in, {kind}* const* out, "
         "const double* table, Apply apply) {"
     ]
+    outputs = sorted({row[1] for row in instructions if row[0] == "output"})
+    lines += [f"{kind}* const out{i:d} = out[{i:d}];" for i in outputs]
     held: dict[int, str] = {}  # the variable that each register holds
+    angles = set()
     for number, (operation, target, first, second, constant) in enumerate(instructions):
         a, b = held.get(first), held.get(second)
         if operation == "output":
-            lines.append(f"out[{target:d}][{second:d}] = {a};")
+            lines.append(f"out{target:d}[{second:d}] = {a};")
             continue
         if operation == "input":
             value = f"in[{first:d}][{second:d}]"
@@ -117,6 +159,11 @@ def _function(name: str, instructions: Instructions, table_size: int, width: int
             value = f"look_{kind}(table, {a} + {_literal(constant)}, {table_size - 1:d})"
         elif operation in ARITHMETIC:
             value = ARITHMETIC[operation].format(a=a, b=b)
+        elif operation in TURNS:
+            if a not in angles:
+                angles.add(a)
+                lines.append(f"const Turn{kind} turn_{a} = turn_{kind}(apply, {a});")
+            value = TURNS[operation].format(f"turn_{a}")
         else:
             value = f"call_{kind}(apply, {OPERATION_CODES[operation]}, {a}, {b})"
         held[target] = f"v{number}"
@@ -131,7 +178,8 @@ def _literal(number: float) -> str:
 
 
 def _load(source: str) -> ctypes.CDLL:
-    flags = FLAGS + ISA_FLAGS[_core.instruction_set()]
+    # By the lanes, since a core built with -march=native has wide ones in its baseline.
+    flags = FLAGS + ISA_FLAGS[{4: "avx2", 8: "avx512"}.get(_core.lanes(), "baseline")]
     key = hashlib.sha256(
         repr((source, flags, platform.machine(), platform.system())).encode()
     ).hexdigest()

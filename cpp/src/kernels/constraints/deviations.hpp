@@ -32,9 +32,9 @@ class Deviations : StageViews<double, S> {
     auto gains = arena.template take<kA, kM>(a, sizes_.m());
     auto slope = arena.template take<kA>(a);
     const bool is_uncertain = w_.noise.is_uncertain();
-    P.fill(0.0);
+    clear(P);
     for (int t = 0;; ++t) {
-      gains.fill(0.0);
+      clear(gains);
       if (t < w_.horizon) {
         load_gains(t, gains);
         saturate(t, widest, P, arena, gains);
@@ -42,8 +42,9 @@ class Deviations : StageViews<double, S> {
       for (int row = 0; row < rows; ++row) {
         if (quantiles[row] == 0 && !is_uncertain) continue;
         const double* by_point = along.jacobians[t] + row * sizes_.z();
-        for (int i = 0; i < a; ++i) slope[i] = i < n ? by_point[i] : 0;
-        add_product(slope, gains, View<const double, kM>{by_point + n, sizes_.m()});
+        clear(slope);
+        load(part<kN>(slope, 0, 0, n), by_point);
+        add_vector_product(slope, gains, by_point + n);
         along.deviations[t][row] = deviation(slope, P, arena);
         if (is_uncertain)
           along.deviations[t][row] = with_error(t, by_point, along.deviations[t][row]);
@@ -52,14 +53,15 @@ class Deviations : StageViews<double, S> {
       carry(t, gains, arena, P);
       if (is_uncertain && !w_.noise.has_filter()) {
         add_growth_of_error(local_.path->model.a[t], n, w_.noise.error_covariance(t),
-                            w_.layout.states, &P[0], a);
+                            w_.layout.states, &P[0], P.stride());
       }
-      if (is_diagonal()) {
-        for (int j = 0; j < noisy_states(); ++j) P(j, j) += local_.path->noise.variance[t][j];
-      } else {
+      if (!is_diagonal()) {
         load_noise_factor(t, L);
-        add_symmetric_product(P, L, transposed(L));
+        add_product<Fill::kLower>(P, L, transposed(L));
       }
+      symmetrize(P);
+      for (int j = 0; is_diagonal() && j < noisy_states(); ++j)
+        P(j, j) += local_.path->noise.variance[t][j];
     }
   }
 
@@ -80,7 +82,7 @@ class Deviations : StageViews<double, S> {
   D3ROC_INLINE double deviation(const Slope& slope, const Covariance& P,
                                 Arena<double> arena) const {
     auto weighted = arena.template take<kA>(sizes_.a());
-    set_product(weighted, P, slope);
+    set_vector_product(weighted, P, slope);
     return sqrt(max(dot(slope, weighted), 0.0));
   }
 
@@ -89,7 +91,7 @@ class Deviations : StageViews<double, S> {
                              Gains& gains) const {
     const double* u = local_.path->z[t] + sizes_.n();
     for (int j = 0; j < sizes_.m(); ++j) {
-      View<double, kA> gain{&gains(0, j), sizes_.a()};
+      auto gain = column(gains, j);
       const auto keep_within = [&](double room) {
         const double needed = is_finite(room) ? quantile * deviation(gain, P, arena) : 0;
         if (needed <= max(room, 0.0)) return;

@@ -26,9 +26,9 @@ class StepMetric : StageViews<double, S> {
     local_ = local_problem(*w_.nominal, 0.0, 0.0);
     local_.policy = w_.step.policy;
     for (int t = 0; t < w_.horizon; ++t) {
-      View<double, kN, kN> loop{closed_loop_[t], sizes_.n(), sizes_.n()};
-      loop.load(&At(t)[0]);
-      add_product(loop, Kt(t), Bt(t));
+      auto loop = Arena<double>(w_.scratch[0]).template take<kN, kN>(sizes_.n(), sizes_.n());
+      set_sum(loop, At(t), Kt(t), Bt(t));
+      store(loop, closed_loop_[t]);
       whiten(t, policy().control_hessian[t], policy().control_gradient[t]);
     }
     return free_step_[0];
@@ -43,19 +43,19 @@ class StepMetric : StageViews<double, S> {
     auto by_control = arena.template take<kM>(m);
     const auto write = [&](int stage) {
       View<double, kM> entries{row + stage * m, m};
-      set_product(entries, whitening(stage), by_control);
+      set_vector_product(entries, whitening(stage), by_control);
     };
-    costate.load(gradient);
+    load(costate, gradient);
     if (t < w_.horizon) {
-      by_control.load(gradient + n);
-      add_product(costate, Kt(t), by_control);
+      load(by_control, gradient + n);
+      add_vector_product(costate, Kt(t), by_control);
       write(t);
     }
     for (int stage = t - 1; stage >= 0; --stage) {
-      set_product(by_control, Bt(stage), costate);
+      set_vector_product(by_control, Bt(stage), costate);
       write(stage);
-      set_product(earlier, closed_loop(stage), costate);
-      costate.load(&earlier[0]);
+      set_vector_product(earlier, closed_loop(stage), costate);
+      copy(costate, earlier);
     }
     return (t < w_.horizon ? t + 1 : t) * m;
   }
@@ -65,19 +65,24 @@ class StepMetric : StageViews<double, S> {
   const Series<double>& follow(const double* y) {
     const int n = sizes_.n();
     const int m = sizes_.m();
+    Arena<double> arena(w_.scratch[0]);
+    auto dx = arena.template take<kN>(n);
+    auto du = arena.template take<kM>(m);
+    auto next = arena.template take<kN>(n);
+    clear(dx);
     for (int t = 0; t < w_.horizon; ++t) {
-      const View<const double, kN> dx{steps_[t], n};
-      View<double, kM> du{steps_[t] + n, m};
-      View<double, kN> next{steps_[t + 1], n};
-      du.fill(0.0);
-      next.fill(0.0);
+      clear(du);
+      clear(next);
       add_transposed_product(du, whitening(t), View<const double, kM>{y + t * m, m});
       add_transposed_product(du, Kt(t), dx);
-      if constexpr (KeepsLimits) limit(w_.nominal->z[t], steps_[t]);
+      if constexpr (KeepsLimits) limit(w_.nominal->z[t] + n, &dx[0] + n, &du[0]);
       add_transposed_product(next, At(t), dx);
       add_transposed_product(next, Bt(t), du);
+      copy(dx, next);
+      store(du, steps_[t] + n);
+      store(dx, steps_[t + 1]);
     }
-    View<double, kM>{steps_[w_.horizon] + n, m}.fill(0.0);
+    clear(View<double, kM>{steps_[w_.horizon] + n, m});
     return steps_;
   }
 
@@ -102,15 +107,16 @@ class StepMetric : StageViews<double, S> {
 
  private:
   // The program lets the actuators' rows give way by a hair, which the rollout will not.
-  D3ROC_INLINE void limit(const double* z, double* dz) const {
-    for (int j = 0, at = sizes_.n(); j < sizes_.m(); ++j, ++at) {
-      double u = z[at] + dz[at];
+  // The latest commands lie just before `u`, and their changes before `dx_end`.
+  D3ROC_INLINE void limit(const double* u, const double* dx_end, double* du) const {
+    for (int j = 0; j < sizes_.m(); ++j) {
+      double next = u[j] + du[j];
       if (kN == kDynamic && w_.problem.has_rate_limits()) {
-        const double latest = z[at - w_.m] + dz[at - w_.m];
-        u = clamp(u, latest - w_.problem.du_max()[j], latest + w_.problem.du_max()[j]);
+        const double latest = u[j - w_.m] + dx_end[j - w_.m];
+        next = clamp(next, latest - w_.problem.du_max()[j], latest + w_.problem.du_max()[j]);
       }
-      u = clamp(u, w_.problem.u_min()[j], w_.problem.u_max()[j]);
-      if (u != z[at] + dz[at]) dz[at] = u - z[at];
+      next = clamp(next, w_.problem.u_min()[j], w_.problem.u_max()[j]);
+      if (next != u[j] + du[j]) du[j] = next - u[j];
     }
   }
 

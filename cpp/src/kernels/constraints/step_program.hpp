@@ -46,9 +46,8 @@ class StepProgram {
           is_near = !has_twin &&
                     (entry.value > 0 || entry.value * entry.value < 1e-5 * scale.compliance * size);
         } else {
-          entry.value = t < w_.horizon
-                            ? row_times(kind.gradient, w_.nominal->z[t], size_) - kind.bound
-                            : -kInfinity;
+          entry.value =
+              t < w_.horizon ? change(t, kind, w_.nominal->z[t]) - kind.bound : -kInfinity;
           is_near = entry.value >= -1e-9 * abs(kind.bound);
         }
         if (entry.state == kIdle && (has_history ? was_active : is_near)) activate(t, i);
@@ -87,8 +86,7 @@ class StepProgram {
     }
     const Series<double>& dz = passes_.commit(step_[0], feed_forward, fall);
     for (int t = 0; t <= w_.horizon; ++t) {
-      for (int row = 0; row < rows_; ++row)
-        changes[t][row] = row_times(gradient(t, kinds_[0][row]), dz[t], size_);
+      for (int row = 0; row < rows_; ++row) changes[t][row] = change(t, kinds_[0][row], dz[t]);
     }
     return is_solved;
   }
@@ -111,6 +109,9 @@ class StepProgram {
     int row = -1;                      ///< of the constraints; or -1 for a limit on a control
     const double* gradient = nullptr;  ///< for a limit, which is gradient' z <= bound
     double bound = 0;
+    int slot = 0;  ///< the limit's control, in z
+    double side = 0;
+    bool is_rate = false;
   };
 
   enum State : std::uint8_t { kIdle, kActive, kImmovable };
@@ -138,8 +139,7 @@ class StepProgram {
       if (!is_finite(bound)) continue;
       limit_gradients_[i][w_.n + j] = side;
       if (is_rate) limit_gradients_[i][w_.layout.latest + j] = -side;
-      next->gradient = limit_gradients_[i];
-      (next++)->bound = bound;
+      *next++ = {-1, limit_gradients_[i], bound, w_.n + j, side, is_rate};
     }
     return static_cast<int>(next - kinds_[0]);
   }
@@ -151,6 +151,14 @@ class StepProgram {
 
   D3ROC_INLINE const double* gradient(int t, const Kind& kind) const {
     return kind.row < 0 ? kind.gradient : along_->jacobians[t] + kind.row * size_;
+  }
+
+  /// The gradient times dz.
+  D3ROC_INLINE double change(int t, const Kind& kind, const double* dz) const {
+    if (kind.row < 0)
+      return kind.side * (dz[kind.slot] - (kind.is_rate ? dz[kind.slot - w_.m] : 0));
+    using Vector = View<const double, kDynamic>;
+    return dot(Vector{gradient(t, kind), size_}, Vector{dz, size_});
   }
 
   // What is within its tolerance may stay where it is.
@@ -173,8 +181,7 @@ class StepProgram {
         int stage = -1;
         for (int t = 0; t <= w_.horizon; ++t) {
           if (entries_[t][i].state != kIdle) continue;
-          const double predicted =
-              entries_[t][i].value + row_times(gradient(t, kind), dz[t], size_);
+          const double predicted = entries_[t][i].value + change(t, kind, dz[t]);
           if (!(predicted > worst)) continue;
           worst = predicted;
           stage = t;

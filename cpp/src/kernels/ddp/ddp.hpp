@@ -45,23 +45,26 @@ class Ddp : public Interface {
     const int m = w_.m;
     const int states = w_.layout.states;
     const int inner = w_.layout.inner();
-    const bool has_gains = is_ok(index);
     const Policy<T>& policy = w_.nominal->policy;
-    const auto gain = [&](const T& value) { return has_gains ? lane(value, index) : 0.0; };
-    for (int t = 0; t <= w_.horizon; ++t) {
-      const T* z = w_.nominal->z[t];
-      for (int i = 0; i < states; ++i) plan.x[t * states + i] = lane(z[i], index);
-      for (int j = 0; j < m && t < w_.horizon; ++j) {
-        const int row = t * m + j;
-        plan.u[row] = lane(z[n + j], index);
-        for (int i = 0; i < states; ++i)
-          plan.gains[row * states + i] = gain(policy.gains[t][j * n + i]);
-        for (int i = states; i < n + w_.k && !plan.inner_gains.empty(); ++i) {
-          plan.inner_gains[row * inner + i - states] = gain(
-              i < n ? policy.gains[t][j * n + i] : policy.disturbance_gains[t][j * w_.k + i - n]);
-        }
+    const auto write = [&](const T* values, int count, double* target) {
+      for (int i = 0; i < count; ++i) target[i] = lane(values[i], index);
+    };
+    for (int t = 0; t <= w_.horizon; ++t) write(w_.nominal->z[t], states, &plan.x[t * states]);
+    for (int t = 0; t < w_.horizon; ++t) {
+      write(w_.nominal->z[t] + n, m, &plan.u[t * m]);
+      for (int j = 0, row = t * m; j < m; ++j, ++row) {
+        const T* gains = policy.gains[t] + j * n;
+        write(gains, states, &plan.gains[row * states]);
+        if (plan.inner_gains.empty()) continue;
+        double* const inner_gains = &plan.inner_gains[row * inner];
+        write(gains + states, n - states, inner_gains);
+        write(policy.disturbance_gains[t] + j * w_.k, w_.k, inner_gains + n - states);
       }
     }
+    if (is_ok(index)) return;
+    for (int i = 0; i < w_.horizon * m * states; ++i) plan.gains[i] = 0;
+    for (int i = 0; i < w_.horizon * m * inner && !plan.inner_gains.empty(); ++i)
+      plan.inner_gains[i] = 0;
   }
 
   void repeat_backward_pass(int times) override {

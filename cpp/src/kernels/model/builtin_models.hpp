@@ -5,6 +5,7 @@
 #include "d3roc/model.hpp"
 #include "kernels/simd/storage.hpp"
 #include "kernels/simd/trigonometry.hpp"
+#include "kernels/simd/vector_products.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
@@ -76,13 +77,30 @@ D3ROC_INLINE void unicycle_jacobians(const Unicycle& unicycle, const T* x, const
 }
 
 template <class T>
-void linear_step(const Linear& linear, const T* x, const T* u, T* next) {
-  const int n = linear.shape().states;
-  const int m = linear.shape().controls;
-  for (int i = 0; i < n; ++i) {
-    next[i] =
-        row_times(linear.a().data() + i * n, x, n) + row_times(linear.b().data() + i * m, u, m);
+class LinearStep {
+ public:
+  explicit LinearStep(const Linear& linear)
+      : n_(linear.shape().states),
+        size_(n_ + linear.shape().controls),
+        columns_(size_, padded(n_)),
+        next_(1, padded(n_)) {
+    for (int i = 0; i < n_; ++i) {
+      for (int j = 0; j < size_; ++j)
+        columns_[j][i] = j < n_ ? linear.a()[i * n_ + j] : linear.b()[i * (size_ - n_) + j - n_];
+    }
   }
-}
+
+  void operator()(const T* z, T* next) {
+    const View<const double, kDynamic, kDynamic> both{columns_[0], n_, size_, padded(n_)};
+    set_vector_product(Arena<T>(next_[0]).template take<kDynamic>(n_), both, z);
+    for (int i = 0; i < n_; ++i) next[i] = next_[0][i];
+  }
+
+ private:
+  int n_;
+  int size_;
+  Series<double> columns_;  ///< of (A B)
+  Series<T> next_;
+};
 
 }  // namespace d3roc::D3ROC_ISA

@@ -2,6 +2,8 @@
 // and a shift register of the commands that were sent, lie beside the model.
 #pragma once
 
+#include <optional>
+
 #include "boundary/layout.hpp"
 #include "kernels/model/builtin_models.hpp"
 #include "kernels/model/interpreter.hpp"
@@ -26,8 +28,9 @@ class Dynamics {
         unicycle_(dynamic_cast<const Unicycle*>(&model)),
         linear_(dynamic_cast<const Linear*>(&model)),
         point_(1, is_augmented_ ? n_ + m_ : 0),
-        slopes_(1, is_augmented_ ? n_ * (n_ + m_) : 0),
+        slopes_(kLanes, is_augmented_ ? n_ * (n_ + m_) : 0),
         lane_by_lane_(model) {
+    if (linear_) linear_step_.emplace(*linear_);
     if (const auto* taped = dynamic_cast<const TapeModel*>(&model)) {
       tapes_ = &taped->tapes();
       const int count = layout.cost_parameters;
@@ -98,12 +101,12 @@ class Dynamics {
         for (int i = 0; i < count; ++i) set_lane(point[n_ + m_ + i], t, parameter(first + t, i));
       }
       run_tape(tapes_->jacobians, inputs, outputs, slopes + n_ * (n_ + m_));
-      for (int t = 0; t < stages; ++t) {
-        T* const by_state = is_augmented_ ? slopes_[0] : a[first + t];
-        T* const by_control = is_augmented_ ? by_state + n_ * n_ : b[first + t];
-        for (int i = 0; i < n_ * n_; ++i) by_state[i] = lane(outputs[0][i], t);
-        for (int i = 0; i < n_ * m_; ++i) by_control[i] = lane(outputs[1][i], t);
-        if (is_augmented_) augment(a[first + t], b[first + t]);
+      if (is_augmented_) {
+        unpack(slopes, n_ * (n_ + m_), stages, slopes_[0]);
+        for (int t = 0; t < stages; ++t) augment(slopes_[t], a[first + t], b[first + t]);
+      } else {
+        unpack(outputs[0], n_ * n_, stages, a[first]);
+        unpack(outputs[1], n_ * m_, stages, b[first]);
       }
     }
   }
@@ -147,7 +150,7 @@ class Dynamics {
     });
     z = driven_point(z);
     if (tapes_) return run(tapes_->step, z, t, next);
-    if (linear_) return linear_step(*linear_, z, z + n_, next);
+    if (linear_step_) return (*linear_step_)(z, next);
     if (car_) return car_step(*car_, z, z + 4, next);
     if (unicycle_) return unicycle_step(*unicycle_, z, z + 3, next);
     lane_by_lane_.step(z, next);
@@ -156,7 +159,7 @@ class Dynamics {
   __attribute__((noinline)) void general_jacobians(const T* z, int t, T* a, T* b) {
     if (!is_augmented_) return model_jacobians(z, t, a, b);
     model_jacobians(driven_point(z), t, slopes_[0], slopes_[0] + n_ * n_);
-    augment(a, b);
+    augment(slopes_[0], a, b);
   }
 
   __attribute__((noinline)) void model_jacobians(const T* z, int t, T* a, T* b) {
@@ -168,15 +171,28 @@ class Dynamics {
     for (const double entry : linear_->b()) *b++ = entry;
   }
 
-  // From the model's own Jacobians, in `slopes_`, to the solver's.
-  __attribute__((noinline)) void augment(T* a, T* b) {
+  /// The first lanes of `count` packs become a column each.
+  static void unpack(const Pack* packs, int count, int lanes, T* columns) {
+    if constexpr (kIsPack<T>) {
+      for (int t = 0; t < lanes; ++t) {
+        for (int i = 0; i < count; ++i) columns[t * count + i] = lane(packs[i], t);
+      }
+    } else {
+      const auto* entries = reinterpret_cast<const double*>(packs);
+      set_transpose(View<T, kDynamic, kDynamic>{columns, count, lanes},
+                    View<const T, kLanes, kDynamic>{entries, kLanes, count});
+    }
+  }
+
+  // From the model's own Jacobians to the solver's.
+  __attribute__((noinline)) void augment(const T* own, T* a, T* b) {
     const int n = layout_.n;
     const auto entry = [&](int row, int slot) -> T& {
       return slot < n ? a[row * n + slot] : b[row * m_ + slot - n];
     };
     for (int i = 0; i < n_; ++i) {
-      for (int j = 0; j < n_; ++j) entry(i, j) = slopes_[0][i * n_ + j];
-      for (int j = 0; j < m_; ++j) entry(i, layout_.acting + j) = slopes_[0][n_ * n_ + i * m_ + j];
+      for (int j = 0; j < n_; ++j) entry(i, j) = own[i * n_ + j];
+      for (int j = 0; j < m_; ++j) entry(i, layout_.acting + j) = own[n_ * n_ + i * m_ + j];
     }
     each_drive([&](int j, const Drive& drive) {
       const int command = layout_.acting + j;
@@ -219,6 +235,7 @@ class Dynamics {
   Series<T> registers_;
   Series<Pack> stages_;
   LaneByLane<T> lane_by_lane_;
+  std::optional<LinearStep<T>> linear_step_;
 };
 
 }  // namespace d3roc::D3ROC_ISA

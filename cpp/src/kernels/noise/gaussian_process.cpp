@@ -1,9 +1,75 @@
 #include "kernels/noise/gaussian_process.hpp"
 
-#include "kernels/simd/eigen.hpp"
-#include "kernels/simd/trigonometry.hpp"
+#include "kernels/simd/exponential.hpp"
 
 namespace d3roc::D3ROC_ISA {
+namespace {
+
+/// Reads and writes a pack of entries, or one, from `index` on.
+template <class T>
+struct At {
+  D3ROC_INLINE T operator()(const double* values) const {
+    T value;
+    std::memcpy(static_cast<void*>(&value), values + index, sizeof value);
+    return value;
+  }
+  D3ROC_INLINE void set(double* values, const T& value) const {
+    if constexpr (kIsPack<T>) {
+      typedef Doubles Unaligned __attribute__((aligned(8)));
+      *reinterpret_cast<Unaligned*>(values + index) = value.values;
+    } else {
+      values[index] = value;
+    }
+  }
+  std::ptrdiff_t index;
+};
+
+template <class Body>
+D3ROC_INLINE void each_center(std::ptrdiff_t count, Body body) {
+  std::ptrdiff_t index = 0;
+#pragma GCC unroll 2
+  for (; index + kLanes <= count; index += kLanes) body(At<Pack>{index});
+  for (; index < count; ++index) body(At<double>{index});
+}
+
+/// Over the centres.
+struct Sum {
+  D3ROC_INLINE void operator+=(const Pack& term) { lanes += term; }
+  D3ROC_INLINE void operator+=(double term) { rest += term; }
+  D3ROC_INLINE double value() const {
+    const double* entries = reinterpret_cast<const double*>(&lanes.values);
+    Piece sum = load_piece(entries);
+    if constexpr (kLanes > kPiece) sum += load_piece(entries + kPiece);
+    return total(sum) + rest;
+  }
+  Pack lanes = -0.0;
+  double rest = -0.0;
+};
+
+/// Adds rows' rows kernel to `back_projected`, and returns the square of rows kernel. Several rows
+/// share each load of the kernel and each store, and are still in the cache for their second use.
+template <int Rows>
+D3ROC_INLINE double project(const double* rows, std::ptrdiff_t count, const double* kernel,
+                            double* back_projected) {
+  Sum sums[Rows];
+  each_center(count, [&](auto at) D3ROC_INLINED {
+    for (int i = 0; i < Rows; ++i) sums[i] += at(rows + i * count) * at(kernel);
+  });
+  double projected[Rows];
+  double square = 0;
+  for (int i = 0; i < Rows; ++i) {
+    projected[i] = sums[i].value();
+    square += projected[i] * projected[i];
+  }
+  each_center(count, [&](auto at) D3ROC_INLINED {
+    auto sum = at(back_projected);
+    for (int i = 0; i < Rows; ++i) sum += projected[i] * at(rows + i * count);
+    at.set(back_projected, sum);
+  });
+  return square;
+}
+
+}  // namespace
 
 DirectChannel::DirectChannel(const NoiseChannel* channels, int count) {
   std::size_t centers = 0;
@@ -14,7 +80,7 @@ DirectChannel::DirectChannel(const NoiseChannel* channels, int count) {
     if (mean && mean->weights.size() > centers) centers = mean->weights.size();
     if (channel->inputs.size() > inputs) inputs = channel->inputs.size();
   }
-  columns_ = Series<double>(static_cast<int>(inputs) + 3, static_cast<int>(centers));
+  columns_ = Series<double>(static_cast<int>(inputs) + 2, padded(static_cast<int>(centers)));
   slopes_ = Series<double>(2, static_cast<int>(inputs));
 }
 
@@ -57,70 +123,64 @@ DirectChannel::Posterior DirectChannel::posterior(const NoiseChannel& channel,
   for (int i = 0; i < inputs; ++i) slopes_[0][i] = slopes_[1][i] = 0;
   if (count == 0) return {process.offset, process.prior_variance};
 
-  using Column = Eigen::Map<Eigen::ArrayXd>;
-  using ConstColumn = Eigen::Map<const Eigen::ArrayXd>;
-  Column kernel(columns_[0], count);
-  Column back_projected(columns_[1], count);
-  Column weighted(columns_[2], count);
-  kernel.setZero();
+  double* const kernel = columns_[0];  // at first its logarithm
+  double* const back_projected = columns_[1];
   for (int i = 0; i < inputs; ++i) {
     const double* centers = process.centers.data() + i * count;
     const double rate = 1 / (process.length_scales[i] * process.length_scales[i]);
-    Column log_slope(columns_[3 + i], count);
+    const double own = point[i];
+    const double* before = i == 0 ? nullptr : kernel;
+    double* const log_slope = columns_[2 + i];
+    const auto add = [&](auto at, auto exponent, auto slope) D3ROC_INLINED {
+      at.set(kernel, before ? at(before) + exponent : exponent);
+      at.set(log_slope, slope);
+    };
     if (channel.periodic[i] != 0) {
       // Angles are compared by the chord between them.
-      for (int j = 0; j < count; ++j) {
-        const SinCos<double> gap = sin_cos(centers[j] - point[i]);
-        kernel[j] += rate * (gap.cos - 1);
-        log_slope[j] = rate * gap.sin;
-      }
+      each_center(count, [&](auto at) D3ROC_INLINED {
+        const auto gap = sin_cos(at(centers) - own);
+        add(at, rate * (gap.cos - 1.0), rate * gap.sin);
+      });
     } else {
-      log_slope = rate * (ConstColumn(centers, count) - point[i]);
-      kernel -= (0.5 / rate) * log_slope.square();
+      each_center(count, [&](auto at) D3ROC_INLINED {
+        const auto gap = at(centers) - own;
+        add(at, (rate * gap) * (-0.5 * gap), rate * gap);
+      });
     }
   }
-  // The floor keeps products of far-away terms from becoming slow subnormal numbers.
-  kernel = kernel.max(-200.0).exp();
+  const double* weights = process.weights.data();
+  Sum level;
+  each_center(count, [&](auto at) D3ROC_INLINED {
+    // The floor keeps products of far-away terms from becoming slow subnormal numbers.
+    const auto similarity = bounded_exp(max(-200.0, inputs > 0 ? at(kernel) : 0.0));
+    at.set(kernel, similarity);
+    at.set(back_projected, 0.0);
+    level += similarity * at(weights);
+  });
 
   double explained = 0;
-  back_projected.setZero();
-  const int rank = with_variance ? static_cast<int>(process.projection.size()) / count : 0;
-  // Four rows at a time, so that the kernel is loaded and the sum is stored a quarter as often.
   const double* rows = process.projection.data();
-  int r = 0;
-  for (; r + 4 <= rank; r += 4, rows += 4 * count) {
-    using Piece = Eigen::Array<double, 2 * kLanes, 1>;
-    const auto piece = [&](int row, int at) {
-      return Eigen::Map<const Piece>(rows + row * count + at);
-    };
-    Piece sums[4] = {Piece::Zero(), Piece::Zero(), Piece::Zero(), Piece::Zero()};
-    int at = 0;
-    for (; at + 2 * kLanes <= count; at += 2 * kLanes) {
-      const Piece near = kernel.segment<2 * kLanes>(at);
-      for (int i = 0; i < 4; ++i) sums[i] += piece(i, at) * near;
-    }
-    double projected[4];
-    for (int i = 0; i < 4; ++i) {
-      projected[i] = sums[i].sum();
-      for (int j = at; j < count; ++j) projected[i] += rows[i * count + j] * kernel[j];
-      explained += projected[i] * projected[i];
-    }
-    const auto row = [&](int i) { return projected[i] * ConstColumn(rows + i * count, count); };
-    back_projected += row(0) + row(1) + row(2) + row(3);
-  }
-  for (; r < rank; ++r, rows += count) {
-    const double projected = (ConstColumn(rows, count) * kernel).sum();
-    explained += projected * projected;
-    back_projected += projected * ConstColumn(rows, count);
-  }
-  weighted = kernel * ConstColumn(process.weights.data(), count);
-  back_projected *= kernel;
+  int left = with_variance ? static_cast<int>(process.projection.size()) / count : 0;
+  for (; left >= 8; left -= 8, rows += 8 * count)
+    explained += project<8>(rows, count, kernel, back_projected);
+  for (; left >= 3; left -= 3, rows += 3 * count)
+    explained += project<3>(rows, count, kernel, back_projected);
+  for (; left > 0; --left, rows += count)
+    explained += project<1>(rows, count, kernel, back_projected);
+
   for (int i = 0; i < inputs; ++i) {
-    const Column log_slope(columns_[3 + i], count);
-    slopes_[0][i] = (weighted * log_slope).sum();
-    slopes_[1][i] = -2 * (back_projected * log_slope).sum();
+    const double* log_slope = columns_[2 + i];
+    Sum of_level;
+    Sum of_explained;
+    each_center(count, [&](auto at) D3ROC_INLINED {
+      const auto slope = at(kernel) * at(log_slope);
+      of_level += slope * at(weights);
+      of_explained += slope * at(back_projected);
+    });
+    slopes_[0][i] = of_level.value();
+    slopes_[1][i] = -2 * of_explained.value();
   }
-  return {process.offset + weighted.sum(), max(0.0, process.prior_variance - explained)};
+  return {process.offset + level.value(), max(0.0, process.prior_variance - explained)};
 }
 
 }  // namespace d3roc::D3ROC_ISA

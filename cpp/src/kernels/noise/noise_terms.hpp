@@ -196,7 +196,7 @@ class NoiseTerms {
   /// G, how b moves the next state: the remembered columns of g.
   template <class Matrix>
   D3ROC_INLINE void write_coupling(const NoisePath<T>& path, int t, Matrix& coupling) const {
-    coupling.fill(0.0);
+    clear(coupling);
     for (int column = 0; column < coupling.cols(); ++column) {
       const int j = layout_.remembered[column];
       if (!has_map_) coupling(j, column) = 1.0;
@@ -240,17 +240,17 @@ class NoiseTerms {
   /// which it adds to `slope`. With P = by_factor (D F)', a change is
   /// <P, dJ> + sum_j (J' P)_jj dD_j / D_j.
   __attribute__((noinline)) void price_factor(const NoisePath<T>& path, int t, const T* map_slopes,
-                                              const T* by_factor, T* by_variance, T* slope) {
+                                              View<const T, kDynamic, kDynamic> by_factor,
+                                              T* by_variance, T* slope) {
     T* const by_map = scratch_[0];  // P, column after column
     for (int j = 0; j < c_; ++j) {
       const T deviation = sqrt(path.variance[t][j]);
       T* const column = by_map + j * a_;
       for (int i = 0; i < a_; ++i) {
-        T sum = by_factor[j * a_ + i];
+        T sum = by_factor(i, j);
         if (!noise_.is_diagonal()) {
           sum = 0.0;
-          for (int k = 0; k < c_; ++k)
-            sum += by_factor[k * a_ + i] * noise_.mixing_factor()[j * c_ + k];
+          for (int k = 0; k < c_; ++k) sum += by_factor(i, k) * noise_.mixing_factor()[j * c_ + k];
         }
         column[i] = deviation * sum;
       }

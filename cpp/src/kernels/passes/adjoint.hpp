@@ -18,7 +18,7 @@ class Adjoint : StageViews<T, S> {
  public:
   Adjoint(Workspace<T>& workspace, const LocalProblem<T>& local) : Views(workspace, local) {}
 
-  Moments<T> forward(const AdjointRequest<T>& wanted) {
+  __attribute__((noinline)) Moments<T> forward(const AdjointRequest<T>& wanted) {
     const int n = sizes_.n();
     const int a = sizes_.a();
     const T theta = local_.theta;
@@ -28,69 +28,77 @@ class Adjoint : StageViews<T, S> {
     auto deviation = arena.template take<kA>(a);  // the mean of d
     auto costate = arena.template take<kA>(a);
     auto shift = arena.template take<kA>(a);
-    auto dz = arena.template take<S::kZ>(sizes_.z());
+    auto du = arena.template take<kM>(sizes_.m());
     auto P = arena.template take<kA, kA>(a, a);
-    deviation.fill(0.0);
-    if (spreads) P.fill(0.0);
+    clear(deviation);
+    if (spreads) clear(P);
     Moments<T> moments{0.0, 0.0};
     for (int t = 0;; ++t) {
-      dz.fill(0.0);
-      for (int i = 0; i < n; ++i) dz[i] = deviation[i];
-      if (t < w_.horizon) advance(t, arena, dz, deviation);
-      if (wanted.slopes) write_slope(t, dz);
+      const auto dx = part<kN>(deviation, 0, 0, n);
+      clear(du);
+      if (t < w_.horizon) answer(t, deviation, du);
+      if (wanted.slopes) write_slope(t, dx, du, arena);
       if (t == w_.horizon) return moments;
+      advance(t, arena, du, deviation);
 
-      costate.load(policy().tilted_gradient[t]);
-      add_product(costate, tilted_hessian(t), deviation);
+      set_vector_sum(costate, tilted_gradient(t), tilted_hessian(t), deviation);
       if (spreads) {
         if (t > 0) carry_spread(t, deviation, arena, P);
         for (int i = 0; kIsPack<T> && i < a * a; ++i) P[i] = select(wanted.spread, P[i], T(0.0));
         if (wanted.value_weights)
           write_value_weight(t, costate, P, arena, (*wanted.value_weights)[t]);
-        moments.spread += add_noise(t, costate, prices_noise, arena, P);
+        moments.spread += is_diagonal() ? add_diagonal_noise(t, costate, prices_noise, arena, P)
+                                        : add_noise(t, costate, prices_noise, arena, P);
       } else if (prices_noise) {
-        price_noise(t, costate, nullptr, arena);
+        price_noise(t, costate, static_cast<const Temporary<T, kA, kC>*>(nullptr), arena);
       }
       times_covariance(t, costate, shift);
       moments.shift += theta * theta * dot(costate, shift);
-      for (int i = 0; i < a; ++i) deviation[i] += theta * shift[i];
+      add_multiple(deviation, shift, theta);
     }
   }
 
  private:
   D3ROC_INLINE Slopes<T>& slopes() const { return local_.path->slopes; }
 
-  // Fills in du, and takes the deviation to the next stage.
-  template <class Point, class Deviation>
-  D3ROC_INLINE void advance(int t, Arena<T> arena, Point& dz, Deviation& deviation) const {
+  // Adds the policy's answer to the deviation.
+  template <class Deviation, class Control>
+  D3ROC_INLINE void answer(int t, const Deviation& deviation, Control& du) const {
+    add_transposed_product(du, Kt(t), part<kN>(deviation, 0, 0, sizes_.n()));
+    if constexpr (kK != 0) {
+      if (sizes_.k() > 0)
+        add_transposed_product(du, Kbt(t), part<kK>(deviation, sizes_.n(), 0, sizes_.k()));
+    }
+  }
+
+  // Takes the deviation to the next stage.
+  template <class Control, class Deviation>
+  D3ROC_INLINE void advance(int t, Arena<T> arena, const Control& du, Deviation& deviation) const {
     const int n = sizes_.n();
-    const View<const T, kN> dx{&dz[0], n};
-    View<T, kM> du{&dz[n], sizes_.m()};
+    auto dx = part<kN>(deviation, 0, 0, n);
     auto next = arena.template take<kN>(n);
-    next.fill(0.0);
-    add_transposed_product(du, Kt(t), dx);
+    clear(next);
     add_transposed_product(next, At(t), dx);
     if constexpr (kK != 0) {
       if (sizes_.k() > 0) {
-        const View<const T, kK> db{&deviation[n], sizes_.k()};
         auto G = arena.template take<kN, kK>(n, sizes_.k());
         w_.noise.write_coupling(local_.path->noise, t, G);
-        add_transposed_product(du, Kbt(t), db);
-        add_product(next, G, db);
+        add_vector_product(next, G, &deviation[n]);
       }
       for (int i = 0; i < sizes_.k(); ++i) deviation[n + i] *= w_.noise.rho()[i];
     }
     add_transposed_product(next, Bt(t), du);
-    next.store(&deviation[0]);
+    copy(dx, next);
   }
 
   // What the cost's gradient gains where the worst case expects the state and the control to be.
-  template <class Point>
-  D3ROC_INLINE void write_slope(int t, const Point& dz) {
-    const int size = sizes_.z();
-    View<T, S::kZ> slope{slopes().linear[t], size};
-    set_product(slope, View<const T, S::kZ, S::kZ>{w_.hessian_at(*local_.hessian, t), size, size},
-                dz);
+  template <class State, class Control>
+  D3ROC_INLINE void write_slope(int t, const State& dx, const Control& du, Arena<T> arena) {
+    const int z = sizes_.z();
+    auto slope = arena.template take<S::kZ>(z);
+    set_vector_product(slope, part<S::kZ, kN>(cost_hessian(t), 0, 0, z, sizes_.n()), dx);
+    add_vector_product(slope, part<S::kZ, kM>(cost_hessian(t), 0, sizes_.n(), z, sizes_.m()), du);
+    store(slope, slopes().linear[t]);
   }
 
   // K is optimal for S, but not for the risk while Qu is not zero. What K's own change then adds
@@ -99,109 +107,115 @@ class Adjoint : StageViews<T, S> {
   D3ROC_INLINE void carry_spread(int t, const Deviation& deviation, Arena<T> arena,
                                  Covariance& P) const {
     auto gains = arena.template take<kA, kM>(sizes_.a(), sizes_.m());
+    auto push = arena.template take<kA>(sizes_.a());
+    auto k = arena.template take<kM>(sizes_.m());
+    free_step(control_factor(t), policy().control_gradient[t], k);
     load_gains(t, gains);
     carry(t, gains, arena, P);
-    auto push = arena.template take<kA>(sizes_.a());
-    View<T, kN> on_state{&push[0], sizes_.n()};
-    push.fill(0.0);
-    const int m = sizes_.m();
-    auto Qu = arena.template take<kM>(m);
-    auto k = arena.template take<kM>(m);
-    BoxQp<T, kM> qp(arena, m);
-    Qu.load(policy().control_gradient[t]);
-    qp.hold(View<const T, kM, kM>{policy().control_hessian[t], m, m}, policy().freedom[t]);
-    qp.free_step(Qu, k);
-    add_transposed_product(on_state, Bt(t), k);
-    for (int j = 0; j < sizes_.a(); ++j) {
-      for (int i = 0; i < sizes_.a(); ++i)
-        P(i, j) += push[i] * deviation[j] + deviation[i] * push[j];
-    }
+    clear(push);
+    add_transposed_product(part<kN>(push, 0, 0, sizes_.n()), Bt(t), k);
+    symmetrize(P);
+    assign(P, [&](auto at, int j) D3ROC_INLINED {
+      return at(P, j) + at(push) * deviation[j] + at(deviation) * push[j];
+    });
   }
 
-  // Takes P past the stage's noise. Returns the trace of xi's covariance, less the identity's.
+  // These two take P past the stage's noise: it gains L (P Y)' + P Y L' + L E[xi xi'] L'. They
+  // return the trace of xi's covariance, less the identity's.
   template <class Costate, class Covariance>
   D3ROC_INLINE T add_noise(int t, const Costate& costate, bool prices_noise, Arena<T> arena,
                            Covariance& P) {
     const int a = sizes_.a();
     const int c = noise_columns();
-    auto L = arena.template take<kA, kN>(a, c);
-    auto Y = arena.template take<kA, kN>(a, c);
-    auto Yt = arena.template take<kN, kA>(c, a);
-    auto PY = arena.template take<kA, kN>(a, c);
-    auto sum = arena.template take<kA, kN>(a, c);
-    auto moment = arena.template take<kN, kN>(c, c);
+    auto L = arena.template take<kA, kC>(a, c);
+    auto Y = arena.template take<kA, kC>(a, c);
+    auto Yt = arena.template take<kC, kA>(c, a);
+    auto PY = arena.template take<kA, kC>(a, c);
+    auto sum = arena.template take<kA, kC>(a, c);
+    auto moment = arena.template take<kC, kC>(c, c);
     load_noise_factor(t, L);
-    moment.fill(0.0);
-    if (!is_diagonal()) set_product(Y, tilted_hessian(t), L);
-    for (int j = 0; j < c; ++j) {
-      for (int i = 0; i < a; ++i) {
-        const T SL = is_diagonal() ? tilted_hessian(t)(i, j) * L(j, j) : Y(i, j);
-        Yt(j, i) = Y(i, j) = local_.theta * SL;
-      }
-    }
+    set_product(Y, tilted_hessian(t), L);
+    assign(Y, [&](auto at, int j) D3ROC_INLINED { return local_.theta * at(Y, j); });
+    set_transpose(Yt, Y);
     set_product(PY, P, Y);
-    for (int i = 0; i < a * c; ++i) sum[i] = PY[i] + L[i];
-    add_symmetric_product(moment, Yt, sum);
-    if (prices_noise) price_noise(t, costate, &PY[0], arena);
+    assign(sum, [&](auto at, int j) D3ROC_INLINED { return at(PY, j) + at(L, j); });
+    set_product<Fill::kLower>(moment, Yt, sum);
+    symmetrize(moment);
+    if (prices_noise) price_noise(t, costate, &PY, arena);
     T excess = 0.0;
-    for (int j = 0; j < c; ++j) {
-      excess += moment(j, j);
-      moment(j, j) += 1.0;
-    }
-    // P gains L (P Y)' + P Y L' + L E[xi xi'] L'.
-    if (is_diagonal()) {
-      for (int j = 0; j < c; ++j) {
-        for (int i = 0; i < c; ++i) PY(i, j) += 0.5 * L(i, i) * moment(i, j);
-        for (int i = 0; i < a; ++i) PY(i, j) *= L(j, j);
-      }
-      for (int j = 0; j < c; ++j) {
-        for (int i = 0; i < a; ++i) P(i, j) += PY(i, j);
-      }
-      for (int i = 0; i < a; ++i) {
-        for (int j = 0; j < c; ++j) P(j, i) += PY(i, j);
-      }
-      return excess;
-    }
-    sum.load(&PY[0]);
+    for (int j = 0; j < c; ++j) excess += moment(j, j);
     add_product(sum, L, moment);
-    add_product(P, sum, transposed(L));
-    add_product(P, L, transposed(PY));
+    add_product<Fill::kLower>(P, sum, transposed(L));
+    add_product<Fill::kLower>(P, L, transposed(PY));
+    symmetrize(P);
     return excess;
   }
 
-  // The risk's derivative by W is M / 2, for M = S~ + theta E[costate costate']. Without `PY` the
-  // costate is taken at its mean.
-  template <class Costate>
-  D3ROC_INLINE void price_noise(int t, const Costate& costate, const T* PY, Arena<T> arena) {
+  // With X = theta S~ W, that is (I + X)' P (I + X) + W + W X.
+  template <class Costate, class Covariance>
+  D3ROC_INLINE T add_diagonal_noise(int t, const Costate& costate, bool prices_noise,
+                                    Arena<T> arena, Covariance& P) {
+    const int a = sizes_.a();
+    const int c = noisy_states();
+    const auto hessian = tilted_hessian(t);
+    const T* variances = local_.path->noise.variance[t];
+    auto weights = arena.template take<kA>(a);  // theta W
+    auto PS = arena.template take<kA, kC>(a, c);
+    auto sum = arena.template take<kA, kA>(a, a);
+    auto Xt = arena.template take<kA, kA>(a, a);
+    clear(weights);
+    add_multiple(part<kC>(weights, 0, 0, c), View<const T, kC>{variances, c}, local_.theta);
+    set_product(PS, P, part<kA, kC>(hessian, 0, 0, a, c));
+    if (prices_noise) price_noise(t, costate, &PS, arena);
+    T excess = 0.0;
+    for (int j = 0; j < c; ++j) {
+      excess +=
+          weights[j] * (hessian(j, j) + local_.theta * dot(column(hessian, j), column(PS, j)));
+    }
+    assign(sum, [&](auto at, int j)
+                    D3ROC_INLINED { return j < c ? at(P, j) + weights[j] * at(PS, j) : at(P, j); });
+    assign(Xt, [&](auto at, int j) D3ROC_INLINED { return at(weights) * at(hessian, j); });
+    assign(P, [&](auto at, int j) D3ROC_INLINED {
+      return j < c ? at(sum, j) + variances[j] * at(Xt, j) : at(sum, j);
+    });
+    add_product<Fill::kLower>(P, Xt, sum);
+    symmetrize(P);
+    for (int j = 0; j < c; ++j) P(j, j) += variances[j];
+    return excess;
+  }
+
+  // The risk's derivative by W is M / 2, for M = S~ + theta E[costate costate']. `spread` is P Y,
+  // or P S~ for a diagonal W. Without it the costate is taken at its mean.
+  template <class Costate, class Spread>
+  D3ROC_INLINE void price_noise(int t, const Costate& costate, const Spread* spread,
+                                Arena<T> arena) {
     const int a = sizes_.a();
     const NoisePath<T>& noise = local_.path->noise;
     const auto hessian = tilted_hessian(t);
     T* const prices = slopes().variance_price[t];
     if (is_diagonal()) {
       for (int j = 0; j < noisy_states(); ++j) {
-        T weight = hessian(j, j) + local_.theta * costate[j] * costate[j];
-        if (PY)
-          weight += row_times(&hessian(0, j), PY + j * a, a) / sqrt(noise.variance[t][j] + 1e-300);
-        prices[j] = 0.5 * weight;
+        T square = costate[j] * costate[j];
+        if (spread) square += dot(column(hessian, j), column(*spread, j));
+        prices[j] = 0.5 * (hessian(j, j) + local_.theta * square);
       }
       return;
     }
     // With a filter, the process noise reaches the plan through later corrections. It is priced as
     // if it did so at once.
     const int c = w_.layout.c;
-    auto sum = arena.template take<kA, kN>(a, c);
-    auto ML = arena.template take<kA, kN>(a, c);
-    const auto column = [&](int j) { return View<const T, kA>{noise.factor[t] + j * a, a}; };
-    sum.fill(0.0);
-    for (int j = 0; j < c; ++j) column(j).store(&sum(0, j));
-    for (int i = 0; PY && !w_.noise.has_filter() && i < sum.size(); ++i) sum[i] += PY[i];
-    set_product(ML, hessian, sum);
+    const View<const T, kA, kDynamic> L{noise.factor[t], a, c};
+    auto sum = arena.template take<kA>(a);
+    auto ML = arena.template take<kA, kC>(a, c);
     for (int j = 0; j < c; ++j) {
-      const T along = local_.theta * dot(column(j), costate);
-      for (int i = 0; i < a; ++i) ML(i, j) += along * costate[i];
+      copy(sum, column(L, j));
+      if (spread && !w_.noise.has_filter()) add_multiple(sum, column(*spread, j), 1.0);
+      set_vector_product(column(ML, j), hessian, sum);
+      add_multiple(column(ML, j), costate, local_.theta * dot(column(L, j), costate));
     }
-    View<T, S::kZ>{slopes().of_map[t], sizes_.z()}.fill(0.0);
-    w_.noise.price_factor(noise, t, local_.path->map_slope[t], &ML[0], prices, slopes().of_map[t]);
+    clear(View<T, S::kZ>{slopes().of_map[t], sizes_.z()});
+    w_.noise.price_factor(noise, t, local_.path->map_slope[t], {&ML[0], a, c, ML.stride()}, prices,
+                          slopes().of_map[t]);
   }
 
   // M itself, which only an analysis asks for.
@@ -211,30 +225,27 @@ class Adjoint : StageViews<T, S> {
     if constexpr (!kIsPack<T>) {
       const int a = sizes_.a();
       auto PS = arena.template take<kA, kA>(a, a);
-      View<T, kA, kA> M{weight, a, a};
+      auto SPS = arena.template take<kA, kA>(a, a);
       set_product(PS, P, tilted_hessian(t));
-      set_product(M, tilted_hessian(t), PS);
-      for (int j = 0; j < a; ++j) {
-        for (int i = 0; i < a; ++i)
-          M(i, j) = tilted_hessian(t)(i, j) + local_.theta * (M(i, j) + costate[i] * costate[j]);
-      }
+      set_product(SPS, tilted_hessian(t), PS);
+      assign(View<T, kA, kA>{weight, a, a}, [&](auto at, int j) D3ROC_INLINED {
+        return at(tilted_hessian(t), j) + local_.theta * (at(SPS, j) + at(costate) * costate[j]);
+      });
     }
   }
 
   /// product = W vector.
   template <class Vector>
   D3ROC_INLINE void times_covariance(int t, const Vector& vector, Vector& product) const {
-    product.fill(0.0);
+    clear(product);
     if (is_diagonal()) {
-      for (int i = 0; i < noisy_states(); ++i)
-        product[i] = local_.path->noise.variance[t][i] * vector[i];
+      const View<const T, kC> variances{local_.path->noise.variance[t], noisy_states()};
+      assign(part<kC>(product, 0, 0, variances.rows()),
+             [&](auto at, int) D3ROC_INLINED { return at(variances) * at(vector); });
       return;
     }
-    for (int j = 0; j < w_.layout.shocks; ++j) {
-      const auto column = noise_column(t, j);
-      const T along = dot(column, vector);
-      for (int i = 0; i < sizes_.a(); ++i) product[i] += column[i] * along;
-    }
+    for (int j = 0; j < w_.layout.shocks; ++j)
+      add_multiple(product, noise_column(t, j), dot(noise_column(t, j), vector));
   }
 };
 

@@ -30,7 +30,9 @@ class CostTerms {
         has_general_terms_(!cost_.limits.empty() || !cost_.obstacles.empty() ||
                            !cost_.tapes.empty()),
         is_angle_(1, states_),
-        scratch_(1, 2 * (n_ + m_)) {
+        signs_(1, states_),
+        scratch_(1, 2 * padded(n_ + m_)) {
+    for (int i = 0; i < states_; ++i) signs_[0][i] = 1.0;
     for (const int angle : shape_.angles) is_angle_[0][angle] = 1;
     int parameter = layout.cost_parameters;
     for (const TapeCost& term : cost_.tapes) {
@@ -63,46 +65,51 @@ class CostTerms {
   /// The value. Also writes the quadratic terms' gradient, which comes for free.
   template <class S>
   D3ROC_INLINE T value(const S& sizes, const CostPoint<T>& point, T* gradient) {
-    constexpr bool kIsDynamic = S::kN == kDynamic;
+    constexpr bool kIsDynamic = !S::kIsFixed;
     const int n = sizes.n();
     const int m = sizes.m();
     const int states = kIsDynamic ? states_ : n;
     Arena<T> arena(scratch_[0]);
     auto error = arena.template take<S::kZ>(sizes.z());
     auto slope = arena.template take<S::kZ>(sizes.z());
-    slope.fill(0.0);
+    clear(slope);
     T twice = 0.0;
-    const auto add_block = [&](const double* weights, int first,
-                               int size) __attribute__((always_inline)) {
-      for (int i = 0; i < size; ++i) {
-        const T weighted = is_diagonal_ ? weights[i * (size + 1)] * error[first + i]
-                                        : row_times(weights + i * size, &error[first], size);
+    const auto add_block = [&](const double* weights, int first, int size,
+                               auto error_of) D3ROC_INLINED {
+      const auto add = [&](int i, const T& own, const T& weighted) D3ROC_INLINED {
         slope[first + i] += weighted;
-        twice += weighted * error[first + i];
+        twice += weighted * own;
+      };
+      if (is_diagonal_) {
+        for (int i = 0; i < size; ++i) {
+          const T own = error_of(i);
+          add(i, own, weights[i * (size + 1)] * own);
+        }
+        return;
       }
+      for (int i = 0; i < size; ++i) error[i] = error_of(i);
+      for (int i = 0; i < size; ++i)
+        add(i, error[i], row_times(weights + i * size, &error[0], size));
     };
+    const T* u = point.z + n;
     for (std::size_t j = 0; kIsDynamic && j < cost_.changes.size() && !point.terminal; ++j) {
-      for (int i = 0; i < m; ++i) error[n + i] = point.z[n + i] - point.z[n - m + i];
-      add_block(cost_.changes[j].weights.data(), n, m);
+      add_block(cost_.changes[j].weights.data(), n, m, [&](int i) { return u[i] - u[i - m]; });
       for (int i = 0; i < m; ++i) slope[n - m + i] = -slope[n + i];
     }
     for (const QuadraticCost& term : cost_.quadratics) {
       const double* goal = point.reference ? point.reference : term.goal.data();
-      for (int i = 0; i < states; ++i) {
-        error[i] = point.z[i] - goal[i];
-        if (is_angle_[0][i] != 0) error[i] = wrap_angle(error[i]);
+      T* const signs = signs_[0];
+      for (std::size_t j = 0; kIsDynamic && j < shape_.quaternions.size(); ++j) {
+        const T sign = hemisphere(shape_.quaternions[j], point.z, goal);
+        for (const int i : shape_.quaternions[j]) signs[i] = sign;
       }
-      if constexpr (kIsDynamic) {
-        for (const Quaternion& quaternion : shape_.quaternions) {
-          const T sign = hemisphere(quaternion, point.z, goal);
-          for (const int i : quaternion) error[i] = point.z[i] - sign * goal[i];
-        }
-      }
-      add_block(state_weights(term, point), 0, states);
+      add_block(state_weights(term, point), 0, states, [&](int i) D3ROC_INLINED {
+        const T own = kIsDynamic ? point.z[i] - signs[i] * goal[i] : point.z[i] - goal[i];
+        return is_angle_[0][i] != 0 ? wrap_angle(own) : own;
+      });
       if (point.terminal) continue;
       const double* u_ref = point.u_reference ? point.u_reference : term.u_ref.data();
-      for (int i = 0; i < m; ++i) error[n + i] = point.z[n + i] - u_ref[i];
-      add_block(at_stage(term.r, m_, point.stage), n, m);
+      add_block(at_stage(term.r, m_, point.stage), n, m, [&](int i) { return u[i] - u_ref[i]; });
     }
     for (int i = 0; i < n + m; ++i) gradient[i] = slope[i];
     return has_general_terms_ ? 0.5 * twice + general_terms(point, nullptr, nullptr) : 0.5 * twice;
@@ -203,6 +210,7 @@ class CostTerms {
   bool has_general_terms_;
   bool is_diagonal_ = true;  ///< all the quadratic terms' weights
   Series<int> is_angle_;
+  Series<T> signs_;  ///< of the goal's entries, which a quaternion's hemisphere may turn
   Series<T> scratch_;
   std::vector<TapedCost<T>> taped_[2];  ///< of the stages, and of the end
   bool is_concave_ = false;

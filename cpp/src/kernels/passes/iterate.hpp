@@ -41,15 +41,17 @@ struct Policy {
         tilted_gradient(horizon, n + k),
         control_gradient(horizon, m),
         control_hessian(horizon, m * m),
+        control_factor(horizon, m * m),
         freedom(horizon, m),
         feed_forward(horizon, m),
         gains(horizon, m * n),
         disturbance_gains(horizon, m * k) {}
 
   void copy_lanes(const MaskOf<T>& mask, const Policy& source) {
-    for (const auto member : {&Policy::tilted_hessian, &Policy::tilted_gradient, &Policy::hessian,
-                              &Policy::control_gradient, &Policy::control_hessian, &Policy::freedom,
-                              &Policy::feed_forward, &Policy::gains, &Policy::disturbance_gains}) {
+    for (const auto member :
+         {&Policy::tilted_hessian, &Policy::tilted_gradient, &Policy::hessian,
+          &Policy::control_gradient, &Policy::control_hessian, &Policy::control_factor,
+          &Policy::freedom, &Policy::feed_forward, &Policy::gains, &Policy::disturbance_gains}) {
       (this->*member).copy_lanes(mask, source.*member);
     }
   }
@@ -59,6 +61,7 @@ struct Policy {
   Series<T> tilted_gradient;    ///< s~ of the next stage
   Series<T> control_gradient;   ///< Qu
   Series<T> control_hessian;    ///< Quu, damped
+  Series<T> control_factor;     ///< BoxQp's, of that
   Series<T> freedom;            ///< kFree, kHeld or kRamping
   Series<T> feed_forward;       ///< k
   Series<T> gains;              ///< K

@@ -81,8 +81,8 @@ class Rollout {
       for (int t = 0; t < w_.horizon; ++t) {
         if (w_.noise.bias_varies()) {
           // The bias is added to entries that a built-in model takes to be zero already.
-          View<T, S::kN, S::kN>{model.a[t], w_.n, w_.n}.fill(0.0);
-          View<T, S::kN, S::kM>{model.b[t], w_.n, w_.m}.fill(0.0);
+          clear(View<T, S::kN, S::kN>{model.a[t], w_.n, w_.n});
+          clear(View<T, S::kN, S::kM>{model.b[t], w_.n, w_.m});
         }
         w_.dynamics.template jacobians<S::kN>(expansion_point(path, t), t, model.a[t], model.b[t]);
       }

@@ -23,16 +23,33 @@ struct PassesOn {
     void trial(const T& length) override { rollout_.trial(length); }
     void expand(Iterate<T>& path) override { rollout_.expand(path); }
     BackwardResult<T> backward(const LocalProblem<T>& local, const Series<T>* tilts) override {
-      return Riccati<T, S>(w_, local).backward(tilts);
+      return with_sizes(
+          [&](auto sizes) { return Riccati<T, decltype(sizes)>(w_, local).backward(tilts); });
     }
     Moments<T> adjoint(const LocalProblem<T>& local, const AdjointRequest<T>& wanted) override {
-      return Adjoint<T, S>(w_, local).forward(wanted);
+      return with_sizes(
+          [&](auto sizes) { return Adjoint<T, decltype(sizes)>(w_, local).forward(wanted); });
     }
     Substituted<T> substitute(const LocalProblem<T>& local, bool writes_step) override {
       return Substitution<T, S>(w_, local).backward(writes_step);
     }
 
    private:
+    // The passes that are all matrix algebra are also compiled for each height of a few registers.
+    template <class Pass>
+    auto with_sizes(Pass pass) const {
+      if constexpr (!S::kIsFixed && !kIsPack<T>) {
+        switch (w_.k > 0 ? 0 : padded(w_.n) / kPiece) {
+          case 1: return pass(SizesInPieces<1>{});
+          case 2: return pass(SizesInPieces<2>{});
+          case 3: return pass(SizesInPieces<3>{});
+          case kMostPieces: return pass(SizesInPieces<kMostPieces>{});
+          default: break;
+        }
+      }
+      return pass(S{});
+    }
+
     Workspace<T>& w_;
     Rollout<T, S> rollout_;
   };

@@ -14,6 +14,7 @@ class StageViews {
   static constexpr int kM = S::kM;
   static constexpr int kK = S::kK;
   static constexpr int kA = S::kA;
+  static constexpr int kC = S::kC;
 
   StageViews(Workspace<T>& workspace, const LocalProblem<T>& local)
       : w_(workspace), local_(local), sizes_(workspace.template sizes<S>()) {}
@@ -31,6 +32,12 @@ class StageViews {
   D3ROC_INLINE View<const T, kK, kM> Kbt(int t) const {
     return {policy().disturbance_gains[t], sizes_.k(), sizes_.m()};
   }
+  D3ROC_INLINE View<const T, kM, kM> control_factor(int t) const {
+    return {policy().control_factor[t], sizes_.m(), sizes_.m()};
+  }
+  D3ROC_INLINE View<const T, S::kZ, S::kZ> cost_hessian(int t) const {
+    return {w_.hessian_at(*local_.hessian, t), sizes_.z(), sizes_.z()};
+  }
   /// S~ and s~, of the stage after t.
   D3ROC_INLINE View<const T, kA, kA> tilted_hessian(int t) const {
     return {policy().tilted_hessian[t], sizes_.a(), sizes_.a()};
@@ -43,54 +50,57 @@ class StageViews {
     return {w_.noise.shocks(local_.path->noise, t) + j * sizes_.a(), sizes_.a()};
   }
   /// The states that a diagonal W covers.
-  D3ROC_INLINE int noisy_states() const { return kN == kDynamic ? w_.layout.states : kN; }
+  D3ROC_INLINE int noisy_states() const { return S::kIsFixed ? kN : w_.layout.states; }
   D3ROC_INLINE bool is_diagonal() const { return kK <= 0 && w_.noise.is_diagonal(); }
-  /// Of L. A kernel of fixed size pads it.
-  D3ROC_INLINE int noise_columns() const { return kN == kDynamic ? w_.layout.shocks : kN; }
+  /// Of L.
+  D3ROC_INLINE int noise_columns() const { return S::kIsFixed ? kN : w_.layout.shocks; }
 
+  /// When W is not diagonal.
   template <class Factor>
   D3ROC_INLINE void load_noise_factor(int t, Factor& L) const {
-    L.fill(0.0);
-    if (is_diagonal()) {
-      for (int j = 0; j < noisy_states(); ++j) L(j, j) = sqrt(local_.path->noise.variance[t][j]);
-    } else {
-      for (int j = 0; j < w_.layout.shocks; ++j) noise_column(t, j).store(&L(0, j));
-    }
+    if (S::kIsFixed) clear(L);
+    for (int j = 0; j < w_.layout.shocks; ++j) copy(column(L, j), noise_column(t, j));
   }
 
   /// (K Kb)', the gains on (state, b).
   template <class Gains>
   D3ROC_INLINE void load_gains(int t, Gains& gains) const {
-    Kt(t).store(&gains[0], sizes_.a());
+    const int n = sizes_.n();
+    copy(part<kN, kM>(gains, 0, 0, n, sizes_.m()), Kt(t));
     if constexpr (kK != 0) {
-      if (sizes_.k() > 0) Kbt(t).store(&gains[sizes_.n()], sizes_.a());
+      if (sizes_.k() > 0) copy(part<kK, kM>(gains, n, 0, sizes_.k(), sizes_.m()), Kbt(t));
     }
   }
 
-  /// P becomes F P F', for the closed loop F = (A G; 0 rho) + (B; 0) gains'.
+  /// The lower triangle of P becomes that of F P F', for the closed loop
+  /// F = (A G; 0 rho) + (B; 0) gains'.
   template <class Gains, class Covariance>
   D3ROC_INLINE void carry(int t, const Gains& gains, Arena<T> arena, Covariance& P) const {
     const int n = sizes_.n();
+    const int k = sizes_.k();
     const int a = sizes_.a();
-    auto feedback = arena.template take<kA, kN>(a, n);
+    auto Ft = arena.template take<kA, kA>(a, a);
     auto F = arena.template take<kA, kA>(a, a);
-    auto FP = arena.template take<kA, kA>(a, a);
-    set_product(feedback, gains, Bt(t));
-    if (sizes_.k() > 0) F.fill(0.0);
-    for (int j = 0; j < n; ++j) {
-      for (int i = 0; i < n; ++i) F(i, j) = At(t)(j, i) + feedback(j, i);
-    }
+    auto PFt = arena.template take<kA, kA>(a, a);
     if constexpr (kK != 0) {
-      auto G = arena.template take<kN, kK>(n, sizes_.k());
-      w_.noise.write_coupling(local_.path->noise, t, G);
-      for (int j = 0; j < sizes_.k(); ++j) {
-        for (int i = 0; i < n; ++i) F(i, n + j) = G(i, j) + feedback(n + j, i);
-        F(n + j, n + j) = w_.noise.rho()[j];
+      if (k > 0) {
+        auto G = arena.template take<kN, kK>(n, k);
+        auto top = arena.template take<kA, kN>(a, n);
+        w_.noise.write_coupling(local_.path->noise, t, G);
+        copy(part<kN, kN>(top, 0, 0, n, n), At(t));
+        set_transpose(part<kK, kN>(top, n, 0, k, n), G);
+        add_product(top, gains, Bt(t));
+        clear(Ft);
+        copy(part<kA, kN>(Ft, 0, 0, a, n), top);
+        for (int j = 0; j < k; ++j) Ft(n + j, n + j) = w_.noise.rho()[j];
       }
     }
-    set_product(FP, F, P);
-    P.fill(0.0);
-    add_symmetric_product(P, FP, transposed(F));
+    if constexpr (kK <= 0) {
+      if (k == 0) set_sum(Ft, At(t), gains, Bt(t));
+    }
+    set_transpose(F, Ft);
+    set_product(PFt, P, Ft);
+    set_product<Fill::kLower>(P, F, PFt);
   }
 
   Workspace<T>& w_;
@@ -99,11 +109,12 @@ class StageViews {
 };
 
 /// What a class that derives from StageViews<T, S> needs to name its members without `this`.
-#define D3ROC_USE_STAGE_VIEWS(T, S)                                                              \
-  using Views = StageViews<T, S>;                                                                \
-  using Views::At, Views::Bt, Views::Kt, Views::Kbt, Views::kN, Views::kM, Views::kK, Views::kA, \
-      Views::tilted_hessian, Views::tilted_gradient, Views::noise_column, Views::noisy_states,   \
-      Views::is_diagonal, Views::noise_columns, Views::load_noise_factor, Views::load_gains,     \
-      Views::carry, Views::policy, Views::w_, Views::local_, Views::sizes_
+#define D3ROC_USE_STAGE_VIEWS(T, S)                                                               \
+  using Views = StageViews<T, S>;                                                                 \
+  using Views::At, Views::Bt, Views::Kt, Views::Kbt, Views::kN, Views::kM, Views::kK, Views::kA,  \
+      Views::kC, Views::tilted_hessian, Views::tilted_gradient, Views::noise_column,              \
+      Views::noisy_states, Views::is_diagonal, Views::noise_columns, Views::load_noise_factor,    \
+      Views::load_gains, Views::carry, Views::control_factor, Views::cost_hessian, Views::policy, \
+      Views::w_, Views::local_, Views::sizes_
 
 }  // namespace d3roc::D3ROC_ISA

@@ -25,24 +25,20 @@ class Substitution : StageViews<T, S> {
     auto Qx = arena.template take<kN>(n);
     auto Qu = arena.template take<kM>(m);
     auto k = arena.template take<kM>(m);
-    BoxQp<T, kM> qp(arena, m);
-    Vx.load(gradient[w_.horizon]);
+    load(Vx, gradient[w_.horizon]);
     Substituted<T> result{0.0, !no_lanes<T>()};
     for (int t = w_.horizon - 1; t >= 0; --t) {
-      Qx.load(gradient[t]);
-      Qu.load(gradient[t] + n);
-      add_product(Qx, At(t), Vx);
-      add_product(Qu, Bt(t), Vx);
-      add_product(Qx, Kt(t), Qu);
-      Vx.load(&Qx[0]);
-      qp.hold(View<const T, kM, kM>{policy().control_hessian[t], m, m}, policy().freedom[t]);
-      qp.free_step(Qu, k);
-      result.promised -= 0.5 * dot(k, Qu);
+      set_vector_sum(Qx, View<const T, kN>{gradient[t], n}, At(t), Vx);
+      set_vector_sum(Qu, View<const T, kM>{gradient[t] + n, m}, Bt(t), Vx);
+      set_vector_sum(Vx, Qx, Kt(t), Qu);
+      free_step(control_factor(t), Qu, k);
+      for (int j = 0; j < m; ++j) result.promised -= 0.5 * k[j] * Qu[j];
       if (!writes_step) continue;
-      Qu.store(policy().control_gradient[t]);
-      k.store(policy().feed_forward[t]);
-      for (int j = 0; j < m; ++j)
+      for (int j = 0; j < m; ++j) {
+        policy().control_gradient[t][j] = Qu[j];
+        policy().feed_forward[t][j] = k[j];
         result.keeps_limits = result.keeps_limits && fits(t, j, Qu[j], k[j]);
+      }
     }
     return result;
   }

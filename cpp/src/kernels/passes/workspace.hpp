@@ -26,7 +26,8 @@ struct Workspace : Formulation<T> {
         iterates{this->make_iterate(), this->make_iterate()},
         step{&nominal->policy, Series<T>(this->horizon, this->m)},
         gaps{Series<T>(kIsPack<T> ? 0 : this->horizon + 1, this->n)},
-        scratch(1, scratch_size(this->n + this->m + this->k + this->layout.sensors)) {}
+        scratch(
+            1, scratch_size(this->n + this->m + this->k + this->layout.sensors + this->layout.c)) {}
 
   /// Takes what a solve is for.
   void assume(const detail::Task& task) {
@@ -35,6 +36,9 @@ struct Workspace : Formulation<T> {
     }
     avoids_kinks = gaps.are_open = false;
   }
+
+  /// Whether a backward pass leaves the step to the constraints' program.
+  bool finds_gains_alone() const { return this->layout.is_constrained && !gaps.are_open; }
 
   void accept_trial() { std::swap(nominal, trial); }
 
@@ -49,7 +53,7 @@ struct Workspace : Formulation<T> {
   Series<T> scratch;
 
  private:
-  static int scratch_size(int width) { return 12 * width * width + 48 * width; }
+  static int scratch_size(int width) { return 12 * padded(width) * (width + 4); }
 };
 
 }  // namespace d3roc::D3ROC_ISA

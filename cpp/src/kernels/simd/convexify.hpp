@@ -53,8 +53,9 @@ bool rotate_away(Square<T>& a, Square<T>& vectors, int p, int q, double accuracy
 template <class T>
 void diagonalize(Square<T>& a, Square<T>& vectors, double accuracy = 1e-14) {
   constexpr int kMaxSweeps = 30;
-  vectors.fill(0.0);
-  for (int i = 0; i < a.rows(); ++i) vectors(i, i) = 1.0;
+  for (int j = 0; j < a.rows(); ++j) {
+    for (int i = 0; i < a.rows(); ++i) vectors(i, j) = i == j ? 1.0 : 0.0;
+  }
   bool rotated = true;
   for (int sweep = 0; rotated && sweep < kMaxSweeps; ++sweep) {
     rotated = false;
@@ -72,9 +73,12 @@ bool convexify(T* matrix, int size, T* scratch, double accuracy = 1e-14) {
   Square<T> target{matrix, size, size};
   Square<T> a{scratch, size, size};
   Square<T> vectors{scratch + size * size, size, size};
-  a.load(matrix);
+  const auto start_over = [&] {
+    for (int i = 0; i < size * size; ++i) scratch[i] = matrix[i];
+  };
+  start_over();
   if (!is_indefinite(a)) return false;
-  a.load(matrix);
+  start_over();
   diagonalize(a, vectors, accuracy);
   for (int k = 0; k < size; ++k) {
     const T negative = min(T(0.0), a(k, k));

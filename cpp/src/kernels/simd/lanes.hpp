@@ -18,7 +18,8 @@
 #include <immintrin.h>
 #endif
 
-#define D3ROC_INLINE inline __attribute__((always_inline))
+#define D3ROC_INLINED __attribute__((always_inline))
+#define D3ROC_INLINE inline D3ROC_INLINED
 
 namespace d3roc::D3ROC_ISA {
 

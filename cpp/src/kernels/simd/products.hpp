@@ -1,21 +1,20 @@
-// Matrix products that never allocate. On doubles they are Eigen's, vectorised within the matrix.
-// Plain loops are faster on packs, which fill a register by themselves, and on columns too short
-// to fill one; they can also skip half of a symmetric result. Dynamic sizes go tile by tile:
-// Eigen's general product spends longer packing such small matrices than multiplying them.
+// Matrix products that never allocate. Doubles of fixed size are Eigen's, and those of dynamic size
+// go tile by tile. Plain loops are faster on packs, which fill a register by themselves, and on
+// columns too short to fill one.
 #pragma once
 
 #include "kernels/simd/eigen.hpp"
 #include "kernels/simd/storage.hpp"
+#include "kernels/simd/tiles.hpp"
+#include "kernels/simd/vector_products.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
-static_assert(kDynamic == Eigen::Dynamic);
-
+/// Only the second factor of a product may be one.
 template <class Source>
 struct Transposed {
-  D3ROC_INLINE int cols() const { return source.rows(); }
   D3ROC_INLINE const auto& operator()(int i, int j) const { return source(j, i); }
-  std::conditional_t<Source::kRows == kDynamic, Source, const Source&> source;  // a view is copied
+  std::conditional_t<(Source::kRows < 0), Source, const Source&> source;  // a view is copied
 };
 
 template <class Source>
@@ -23,169 +22,127 @@ D3ROC_INLINE Transposed<Source> transposed(const Source& source) {
   return {source};
 }
 
-template <class Storage, int Rows, int Columns>
-D3ROC_INLINE auto as_eigen(const Block<Storage, Rows, Columns>& block) {
-  return Eigen::Map<const Eigen::Matrix<double, Rows, Columns>>(&block[0], block.rows(),
-                                                                block.cols());
+/// The base of a product that is added to nothing.
+struct Zero {};
+
+/// Of a result that is known to be symmetric, the lower triangle is enough.
+enum class Fill : std::uint8_t { kWhole, kLower };
+
+template <class Source>
+D3ROC_INLINE auto as_eigen(const Source& block) {
+  constexpr int kOrder =
+      Source::kRows == 1 && Source::kColumns != 1 ? Eigen::RowMajor : Eigen::ColMajor;
+  using Matrix = Eigen::Matrix<double, Source::kRows, Source::kColumns, kOrder>;
+  return Eigen::Map<const Matrix, 0, Eigen::OuterStride<Source::kStride>>(&block[0]);
 }
 template <class Source>
 D3ROC_INLINE auto as_eigen(const Transposed<Source>& matrix) {
-  const auto& source = matrix.source;
   constexpr int kOrder =
       Source::kRows == 1 && Source::kColumns != 1 ? Eigen::ColMajor : Eigen::RowMajor;
-  return Eigen::Map<const Eigen::Matrix<double, Source::kColumns, Source::kRows, kOrder>>(
-      &source[0], source.cols(), source.rows());
+  using Matrix = Eigen::Matrix<double, Source::kColumns, Source::kRows, kOrder>;
+  static_assert(Source::kStride == Source::kRows);
+  return Eigen::Map<const Matrix>(&matrix.source[0]);
 }
 
-/// Rounding leaves a skew part, which unstable dynamics would amplify at every stage.
-template <class Square>
-D3ROC_INLINE void symmetrize(Square& matrix) {
-  if constexpr (Square::kRows == 4 && !kIsPack<typename Square::Number>) {
-    // A column at a time, so that the loads that follow do not stall.
-    const auto lower = [copy = matrix](int i, int j) { return i < j ? copy(j, i) : copy(i, j); };
-    for (int j = 0; j < 4; ++j)
-      *reinterpret_cast<FourDoubles*>(&matrix(0, j)) =
-          FourDoubles{lower(0, j), lower(1, j), lower(2, j), lower(3, j)};
-    return;
-  }
-  for (int j = 0; j < matrix.cols(); ++j) {
-    for (int i = 0; i < j; ++i) matrix(i, j) = matrix(j, i);
+template <class T, class Base>
+D3ROC_INLINE T entry_of(const Base& base, int i, int j) {
+  if constexpr (std::is_same_v<Base, Zero>) {
+    return -0.0;  // unlike +0, adding it changes nothing, so the compiler leaves it out
+  } else {
+    return base(i, j);
   }
 }
-
-enum class Write : std::uint8_t { kSet, kAdd, kAddSymmetric };
 
 /// The Rows × Columns entries from (top, left) on. Their sums stay in registers, and share loads.
-template <int Rows, int Columns, Write How, class Target, class A, class B>
-D3ROC_INLINE void product_tile(Target& target, const A& a, const B& b, int top, int left) {
+template <int Rows, int Columns, class Target, class Base, class A, class B>
+D3ROC_INLINE void multiply_entries(Target& target, const Base& base, const A& a, const B& b,
+                                   int top, int left) {
   using T = typename Target::Number;
-  if constexpr (kIsPack<T> || Rows == 1) {
-    T sums[Columns][Rows];
+  T sums[Columns][Rows];
+  for (int j = 0; j < Columns; ++j) {
+    for (int i = 0; i < Rows; ++i) sums[j][i] = entry_of<T>(base, top + i, left + j);
+  }
+  for (int k = 0; k < a.cols(); ++k) {
     for (int j = 0; j < Columns; ++j) {
-      for (int i = 0; i < Rows; ++i)
-        sums[j][i] = How == Write::kSet ? 0.0 : target(top + i, left + j);
+      for (int i = 0; i < Rows; ++i) sums[j][i] += a(top + i, k) * b(k, left + j);
     }
-    for (int k = 0; k < a.cols(); ++k) {
-      for (int j = 0; j < Columns; ++j) {
-        for (int i = 0; i < Rows; ++i) sums[j][i] += a(top + i, k) * b(k, left + j);
-      }
-    }
-    for (int j = 0; j < Columns; ++j) {
-      for (int i = 0; i < Rows; ++i) target(top + i, left + j) = sums[j][i];
-    }
-  } else {
-    using Piece = Eigen::Array<double, Rows, 1>;
-    const auto piece = [&](int j) { return Eigen::Map<Piece>(&target(top, left + j)); };
-    Piece sums[Columns];
-    for (int j = 0; j < Columns; ++j)
-      sums[j] = How == Write::kSet ? Piece(Piece::Zero()) : Piece(piece(j));
-    for (int k = 0; k < a.cols(); ++k) {
-      const Piece factor = as_eigen(a).template block<Rows, 1>(top, k);
-      for (int j = 0; j < Columns; ++j) sums[j] += factor * b(k, left + j);
-    }
-    for (int j = 0; j < Columns; ++j) piece(j) = sums[j];
+  }
+  for (int j = 0; j < Columns; ++j) {
+    for (int i = 0; i < Rows; ++i) target(top + i, left + j) = sums[j][i];
   }
 }
 
-template <int Columns, Write How, class Target, class A, class B>
-D3ROC_INLINE void product_panel(Target& target, const A& a, const B& b, int left) {
-  constexpr int kTall = kLanes == 4 ? 12 : 8;  // as many sums as the registers hold
-  const int rows = target.rows();
-  int top = How == Write::kAddSymmetric ? left - left % 4 : 0;
-  if constexpr (!kIsPack<typename Target::Number>) {
-    for (; top + kTall <= rows; top += kTall)
-      product_tile<kTall, Columns, How>(target, a, b, top, left);
-    for (; kTall > 8 && top + 8 <= rows; top += 8)
-      product_tile<8, Columns, How>(target, a, b, top, left);
-  }
-  for (; top + 4 <= rows; top += 4) product_tile<4, Columns, How>(target, a, b, top, left);
-  for (; top + 2 <= rows; top += 2) product_tile<2, Columns, How>(target, a, b, top, left);
-  for (; top < rows; ++top) product_tile<1, Columns, How>(target, a, b, top, left);
-}
-
-template <Write How, class Target, class A, class B>
-__attribute__((noinline, flatten)) void tiled_product(Target target, A a, B b) {
-  // A tile of packs needs four times the registers, of which AVX-512 has twice as many.
-  constexpr int kColumns =
-      kLanes == 8 || (kLanes == 4 && !kIsPack<typename Target::Number>) ? 4 : 2;
+template <Fill How, class Target, class Base, class A, class B>
+__attribute__((noinline)) void multiply_packs(Target target, Base base, A a, B b) {
+  const auto panel = [&](auto columns, int left) D3ROC_INLINED {
+    int top = How == Fill::kLower ? left : 0;
+    for (; top + 4 <= target.rows(); top += 4)
+      multiply_entries<4, columns>(target, base, a, b, top, left);
+    for (; top + 2 <= target.rows(); top += 2)
+      multiply_entries<2, columns>(target, base, a, b, top, left);
+    for (; top < target.rows(); ++top) multiply_entries<1, columns>(target, base, a, b, top, left);
+  };
+  constexpr int kColumns = kLanes == 8 ? 4 : 2;  // AVX-512 has twice the registers
   int left = 0;
-  for (; left + kColumns <= target.cols(); left += kColumns) {
-    product_panel<kColumns, How>(target, a, b, left);
-  }
-  for (; left < target.cols(); ++left) product_panel<1, How>(target, a, b, left);
-  if constexpr (How == Write::kAddSymmetric) symmetrize(target);
+  for (; left + kColumns <= target.cols(); left += kColumns)
+    panel(std::integral_constant<int, kColumns>{}, left);
+  for (; left < target.cols(); ++left) panel(std::integral_constant<int, 1>{}, left);
 }
 
-template <Write How, class Target, class A, class B>
-D3ROC_INLINE void product(Target& target, const A& a, const B& b) {
-  using T = typename Target::Number;
-  if constexpr (Target::kRows == kDynamic) {
-    tiled_product<How>(target, a, b);
-  } else if constexpr (kIsPack<T> || Target::kRows % 4 != 0) {
+/// target = base + a b. The base may be the target.
+template <Fill How = Fill::kWhole, class Target, class Base, class A, class B>
+D3ROC_INLINE void set_sum(Target& target, const Base& base, const A& a, const B& b) {
+  constexpr bool kHasBase = !std::is_same_v<Base, Zero>;
+  if constexpr (Target::kRows < 0 && Target::kHasPieces) {
+    static_assert(Target::kStride == kPadded);
+    const double* start = nullptr;
+    int stride = 0;
+    if constexpr (kHasBase) start = &base[0], stride = base.stride();
+    multiply_tiles<Target::kPieces>({&target[0], start, &a[0], &b(0, 0), stride, a.stride(),
+                                     &b(0, 1) - &b(0, 0), &b(1, 0) - &b(0, 0), target.rows(),
+                                     target.cols(), a.cols(), How == Fill::kLower});
+  } else if constexpr (Target::kRows == kDynamic) {
+    multiply_packs<How>(target, base, a, b);
+  } else if constexpr (Target::kHasPieces && Target::kRows % 4 == 0) {
+    Eigen::Map<Eigen::Matrix<double, Target::kRows, Target::kColumns>> result(&target[0]);
+    if constexpr (kHasBase) result = as_eigen(base) + as_eigen(a).lazyProduct(as_eigen(b));
+    if constexpr (!kHasBase) result = as_eigen(a).lazyProduct(as_eigen(b));
+  } else {
     for (int j = 0; j < target.cols(); ++j) {
       for (int i = 0; i < target.rows(); ++i) {
-        if (How == Write::kAddSymmetric && i < j) continue;
-        T sum = How == Write::kSet ? a(i, 0) * b(0, j) : target(i, j) + a(i, 0) * b(0, j);
-        for (int k = 1; k < a.cols(); ++k) sum += a(i, k) * b(k, j);
-        target(i, j) = sum;
-        if constexpr (How == Write::kAddSymmetric) target(j, i) = sum;
+        if (How == Fill::kWhole || i >= j) multiply_entries<1, 1>(target, base, a, b, i, j);
       }
     }
-  } else {
-    Eigen::Map<Eigen::Matrix<double, Target::kRows, Target::kColumns>> result(
-        &target[0], target.rows(), target.cols());
-    if constexpr (How == Write::kSet) result = as_eigen(a).lazyProduct(as_eigen(b));
-    if constexpr (How != Write::kSet) result += as_eigen(a).lazyProduct(as_eigen(b));
   }
 }
 
-template <class Target, class A, class B>
+template <Fill How = Fill::kWhole, class Target, class A, class B>
 D3ROC_INLINE void set_product(Target& target, const A& a, const B& b) {
-  product<Write::kSet>(target, a, b);
+  set_sum<How>(target, Zero{}, a, b);
 }
-template <class Target, class A, class B>
+template <Fill How = Fill::kWhole, class Target, class A, class B>
 D3ROC_INLINE void add_product(Target& target, const A& a, const B& b) {
-  product<Write::kAdd>(target, a, b);
-}
-/// For a sum that is known to be symmetric.
-template <class Target, class A, class B>
-D3ROC_INLINE void add_symmetric_product(Target& target, const A& a, const B& b) {
-  product<Write::kAddSymmetric>(target, a, b);
+  set_sum<How>(target, target, a, b);
 }
 
-/// target = factor source, or with kAdd that is added. Written entry by entry, a vector of doubles
-/// would stall the whole-register loads that follow.
-template <Write How, class Target, class Source, class T>
-D3ROC_INLINE void scale_into(Target& target, const Source& source, const T& factor) {
-  if constexpr (kIsPack<T> || Target::kRows % 4 != 0) {
-    for (int i = 0; i < target.size(); ++i)
-      target[i] = How == Write::kSet ? factor * source[i] : target[i] + factor * source[i];
+/// square += first_gain first first' + second_gain second second'.
+template <class Square, class Vector, class T>
+D3ROC_INLINE void add_squares(Square& square, const Vector& first, const T& first_gain,
+                              const Vector& second, const T& second_gain) {
+  if constexpr (Square::kStride == kPadded) {
+    add_two_squares<Square::kPieces>(&square[0], square.rows(), &first[0], first_gain, &second[0],
+                                     second_gain);
   } else {
-    Eigen::Map<Eigen::Matrix<double, Target::kRows, Target::kColumns>> result(&target[0]);
-    if constexpr (How == Write::kSet) result = factor * as_eigen(source);
-    if constexpr (How != Write::kSet) result += factor * as_eigen(source);
-  }
-}
-
-template <class A, class B>
-D3ROC_INLINE auto dot(const A& a, const B& b) {
-  auto sum = a[0] * b[0];
-  for (int i = 1; i < a.size(); ++i) sum += a[i] * b[i];
-  return sum;
-}
-
-/// target += matrix' vector, by columns, which is how the matrix lies in memory.
-template <class Target, class Matrix, class Vector>
-D3ROC_INLINE void add_transposed_product(Target& target, const Matrix& matrix,
-                                         const Vector& vector) {
-  for (int j = 0; j < matrix.cols(); ++j) {
-    using T = typename Target::Number;
-    const View<const T, Matrix::kRows> column{&matrix(0, j), matrix.rows()};
-    if constexpr (kIsPack<T>) {
-      target[j] += dot(column, vector);
-    } else {
-      target[j] += as_eigen(column).dot(as_eigen(vector));
-    }
+    down(square, [&](auto at) D3ROC_INLINED {
+      const auto one = first_gain * at(first);
+      const auto other = second_gain * at(second);
+      for (int j = 0; j < square.cols(); ++j) {
+        if (!Square::kHasPieces && j > at.row) continue;
+        const auto sum = at(square, j) + one * first[j] + other * second[j];
+        at.set(square, j, sum);
+        if constexpr (!Square::kHasPieces) square(j, at.row) = sum;
+      }
+    });
   }
 }
 

@@ -1,0 +1,99 @@
+#include "kernels/simd/tiles.hpp"
+
+namespace d3roc::D3ROC_ISA {
+namespace {
+
+template <int Count>
+using Height = std::integral_constant<int, Count>;
+
+/// For padded `rows`, calls body(Height<1, 2 or 3>, top) down the rows from `top` on. Three pieces
+/// of four columns are as many sums as the registers hold, and one alone is too few to keep the
+/// processor busy.
+template <class Body>
+D3ROC_INLINE void each_band(int top, int rows, Body body) {
+  int left = rows - top;
+  for (; left > 4 * kPiece || left == 3 * kPiece; left -= 3 * kPiece, top += 3 * kPiece)
+    body(Height<3>{}, top);
+  for (; left >= 2 * kPiece; left -= 2 * kPiece, top += 2 * kPiece) body(Height<2>{}, top);
+  if (left > 0) body(Height<1>{}, top);
+}
+
+template <int Pieces, int Columns>
+D3ROC_INLINE void multiply_tile(const TiledProduct& p, int target_stride, int top, int left) {
+  Piece sums[Columns][Pieces] = {};
+  if (p.base) {
+    const double* base = p.base + left * p.base_stride + top;
+    for (int j = 0; j < Columns; ++j, base += p.base_stride) {
+      for (int i = 0; i < Pieces; ++i) sums[j][i] = load_piece(base + i * kPiece);
+    }
+  }
+  const double* a = p.a + top;
+  const double* b = p.b + left * p.b_stride;
+  int depth = p.depth;
+  do {
+    Piece factors[Pieces];
+    for (int i = 0; i < Pieces; ++i) factors[i] = load_piece(a + i * kPiece);
+    for (int j = 0; j < Columns; ++j) {
+      for (int i = 0; i < Pieces; ++i) sums[j][i] += factors[i] * b[j * p.b_stride];
+    }
+    a += p.a_stride;
+    b += p.b_step;
+  } while (--depth > 0);
+  double* target = p.target + left * target_stride + top;
+  for (int j = 0; j < Columns; ++j, target += target_stride) {
+    for (int i = 0; i < Pieces; ++i) store_piece(target + i * kPiece, sums[j][i]);
+  }
+}
+
+template <int Pieces, int Columns>
+D3ROC_INLINE void multiply_panel(const TiledProduct& p, int left) {
+  const int rows = Pieces > 0 ? Pieces * kPiece : padded(p.rows);
+  const bool skips = (Pieces == 0 || Pieces > 2) && p.is_lower;
+  each_band(skips ? left : 0, rows, [&](auto height, int top) D3ROC_INLINED {
+    multiply_tile<height, Columns>(p, rows, top, left);
+  });
+}
+
+}  // namespace
+
+template <int Pieces>
+void multiply_tiles(const TiledProduct& product) {
+  int left = 0;
+  for (; left + 4 <= product.columns; left += 4) multiply_panel<Pieces, 4>(product, left);
+  if (left + 3 == product.columns) return multiply_panel<Pieces, 3>(product, left);
+  if (left + 2 == product.columns) return multiply_panel<Pieces, 2>(product, left);
+  if (left + 1 == product.columns) return multiply_panel<Pieces, 1>(product, left);
+}
+
+template <int Pieces>
+void add_two_squares(double* square, int size, const double* first, double first_gain,
+                     const double* second, double second_gain) {
+  const int stride = Pieces > 0 ? Pieces * kPiece : padded(size);
+  each_band(0, stride, [&](auto height, int top) D3ROC_INLINED {
+    Piece scaled[2][height];
+    for (int i = 0; i < height; ++i) {
+      scaled[0][i] = first_gain * load_piece(first + top + i * kPiece);
+      scaled[1][i] = second_gain * load_piece(second + top + i * kPiece);
+    }
+    double* column = square + top;
+    for (int j = 0; j < size; ++j, column += stride) {
+      const double factors[] = {first[j], second[j]};
+      for (int i = 0; i < height; ++i) {
+        double* const piece = column + i * kPiece;
+        store_piece(piece,
+                    load_piece(piece) + scaled[0][i] * factors[0] + scaled[1][i] * factors[1]);
+      }
+    }
+  });
+}
+
+#define D3ROC_INSTANTIATE(pieces)                            \
+  template void multiply_tiles<pieces>(const TiledProduct&); \
+  template void add_two_squares<pieces>(double*, int, const double*, double, const double*, double);
+D3ROC_INSTANTIATE(0)
+D3ROC_INSTANTIATE(1)
+D3ROC_INSTANTIATE(2)
+D3ROC_INSTANTIATE(3)
+D3ROC_INSTANTIATE(kMostPieces)
+
+}  // namespace d3roc::D3ROC_ISA
