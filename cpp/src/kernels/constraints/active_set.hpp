@@ -5,7 +5,7 @@
 // dependent rows do no harm, and where rows conflict the softer one yields.
 #pragma once
 
-#include "kernels/simd/products.hpp"
+#include "kernels/simd/storage.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
@@ -57,10 +57,12 @@ class ActiveSet {
     double* const target = target_[0];
     for (;;) {
       for (int i = 0; i < size_; ++i) {
-        target[i] = (-rows_[0][i].bound - prefix_dot(factor_[i], target, i)) / factor_[i][i];
+        // Entry by entry, since the last was written just now; and no division waits for them.
+        const double known = i > 0 ? row_times(factor_[i], target, i) : 0;
+        target[i] = (-rows_[0][i].bound - known) * (1 / factor_[i][i]);
       }
       for (int i = size_ - 1; i >= 0; --i) {
-        target[i] /= factor_[i][i];
+        target[i] *= 1 / factor_[i][i];
         for (int j = 0; j < i; ++j) target[j] -= factor_[i][j] * target[i];
       }
       int blocking = -1;
@@ -87,17 +89,18 @@ class ActiveSet {
   void add_solution(double* point) const {
     for (int i = 0; i < size_; ++i) {
       const Row& row = rows_[0][i];
-      Eigen::Map<Eigen::VectorXd>(point, row.length) -=
-          row.multiplier * Eigen::Map<const Eigen::VectorXd>(row.entries, row.length);
+      add_multiple(View<double, kDynamic>{point, row.length}, Vector{row.entries, row.length},
+                   -row.multiplier);
     }
   }
 
   static double prefix_dot(const double* a, const double* b, int count) {
-    using Vector = Eigen::Map<const Eigen::VectorXd>;
-    return Vector(a, count).dot(Vector(b, count));
+    return count > 0 ? dot(Vector{a, count}, Vector{b, count}) : 0;
   }
 
  private:
+  using Vector = View<const double, kDynamic>;
+
   static double overlap(const Row& a, const Row& b) {
     return prefix_dot(a.entries, b.entries, a.length < b.length ? a.length : b.length);
   }

@@ -54,7 +54,8 @@ class Objective {
         anchor_{Series<T>(w.horizon + 1, w.n + w.m),
                 Series<T>::unset(w.horizon, (w.n + w.k) * (w.n + w.k)),
                 Series<T>(w.horizon + 1, w.n + w.m), Series<T>(w.horizon, w.layout.c)},
-        gradient_(w.horizon + 1, w.n + w.m) {}
+        gradient_(w.horizon + 1, w.n + w.m),
+        step_(w.horizon + 1, w.n + w.m) {}
 
   /// The nominal trajectory becomes the anchor.
   void reset() {
@@ -112,15 +113,21 @@ class Objective {
   T rise_in_noise_cost(const Iterate<T>& path, const Value<T>& own) {
     keep_anchor(own);
     const Iterate<T>& from = *w_.nominal;
-    const int n = w_.n;
-    T* const middle = w_.scratch[0];  // of the step, from the anchor
-    T rise = 0.0;
+    const int stages = w_.horizon + 1;
+    auto step = step_.flat(stages);
+    assign(step, [&](auto at, int) { return at(path.z.flat(stages)) - at(from.z.flat(stages)); });
+    Arena<T> arena(w_.scratch[0]);
+    auto middle = arena.template take<kDynamic>(w_.n);  // of the step, from the anchor
+    auto slope = arena.template take<kDynamic>(w_.n);
+    T rise = dot(anchor_.slope.flat(stages), step);
     for (int t = 0; t <= w_.horizon; ++t) {
-      for (int i = 0; i < n; ++i) middle[i] = 0.5 * (path.z[t][i] + from.z[t][i]) - anchor_.z[t][i];
-      for (int i = 0; i < n + w_.m; ++i) {
-        T slope = anchor_.slope[t][i];
-        if (t > 0 && i < n) slope += row_times(anchor_.tilt[t - 1] + i * (n + w_.k), middle, n);
-        rise += slope * (path.z[t][i] - from.z[t][i]);
+      const auto state = [&](const Series<T>& z) { return View<const T, kDynamic>{z[t], w_.n}; };
+      if (t > 0) {
+        assign(middle, [&](auto at, int) {
+          return 0.5 * (at(state(path.z)) + at(state(from.z))) - at(state(anchor_.z));
+        });
+        set_vector_product(slope, tilt_of_state(t), middle);
+        rise += dot(slope, state(step_));
       }
       for (int j = 0; j < w_.layout.c && t < w_.horizon && w_.noise.has_gradient(); ++j) {
         rise +=
@@ -151,8 +158,10 @@ class Objective {
     expand(own);
     const Iterate<T>& path = *w_.nominal;
     const int n = w_.n;
-    for (int i = 0; i < (w_.horizon + 1) * (n + w_.m); ++i)
-      gradient_[0][i] = path.gradient[0][i] + anchor_.slope[0][i];
+    const int stages = w_.horizon + 1;
+    assign(gradient_.flat(stages), [&](auto at, int) {
+      return at(path.gradient.flat(stages)) + at(anchor_.slope.flat(stages));
+    });
     for (int t = 0; t < w_.horizon && w_.noise.has_gradient(); ++t)
       w_.noise.add_variance_slopes(path.noise, t, anchor_.variance_price[t], gradient_[t]);
     if (!any(has_left_anchor_ && own.theta > T(0.0))) return gradient_;
@@ -161,8 +170,7 @@ class Objective {
     T* const offset = w_.scratch[0];
     for (int t = 1; t <= w_.horizon; ++t) {
       for (int i = 0; i < n; ++i) offset[i] = path.z[t][i] - anchor_.z[t][i];
-      for (int i = 0; i < n; ++i)
-        gradient_[t][i] += row_times(anchor_.tilt[t - 1] + i * (n + w_.k), offset, n);
+      add_vector_product(View<T, kDynamic>{gradient_[t], n}, tilt_of_state(t), offset);
     }
     return gradient_;
   }
@@ -189,9 +197,8 @@ class Objective {
     // At a large d the risk alone would rather give the task up than enter noisy ground. The detour
     // that the noise gradient buys costs its Newton decrement, so that is kept within the budget.
     const T budget = kShareOfCost * w_.nominal->magnitude + kShareOfNoise * own.pass.log_det_term;
-    const int size = w_.n + w_.m;
-    for (int i = 0; i < (w_.horizon + 1) * size; ++i)
-      gradient_[0][i] = i < w_.horizon * size ? slopes.of_map[0][i] : 0.0;
+    clear(View<T, kDynamic>{gradient_[w_.horizon], w_.n + w_.m});
+    copy(gradient_.flat(w_.horizon), slopes.of_map.flat(w_.horizon));
     for (int t = 0; t < w_.horizon; ++t)
       w_.noise.add_variance_slopes(w_.nominal->noise, t, slopes.variance_price[t], gradient_[t]);
     local.gradient = &gradient_;
@@ -213,10 +220,16 @@ class Objective {
     is_stored_ = !no_lanes<T>();
     anchor_.z.copy_lanes(lanes, w_.nominal->z);
     const Policy<T>& policy = w_.nominal->policy;
-    for (int i = 0; i < w_.horizon * (w_.n + w_.k) * (w_.n + w_.k); ++i) {
-      const T tilt = policy.tilted_hessian[0][i] - policy.hessian[0][i];
-      anchor_.tilt[0][i] = kIsPack<T> ? select(lanes, tilt, anchor_.tilt[0][i]) : tilt;
-    }
+    auto tilts = anchor_.tilt.flat(w_.horizon);
+    assign(tilts, [&](auto at, int) {
+      auto tilt = at(policy.tilted_hessian.flat(w_.horizon)) - at(policy.hessian.flat(w_.horizon));
+      if constexpr (kIsPack<T>) tilt = select(lanes, tilt, at(tilts));
+      return tilt;
+    });
+  }
+
+  View<const T, kDynamic, kDynamic> tilt_of_state(int t) const {
+    return {anchor_.tilt[t - 1], w_.n, w_.n, w_.n + w_.k};
   }
 
   struct Anchor {
@@ -230,6 +243,7 @@ class Objective {
   Passes<T>& passes_;
   Anchor anchor_;
   Series<T> gradient_;
+  Series<T> step_;
   MaskOf<T> has_left_anchor_ = no_lanes<T>();
   MaskOf<T> is_stored_ = no_lanes<T>();
   MaskOf<T> is_expanded_ = no_lanes<T>();

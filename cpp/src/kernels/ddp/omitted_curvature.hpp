@@ -20,7 +20,8 @@ class OmittedCurvature {
         vectors_(5, w.n + w.m),
         jacobians_(1, w.n * (w.n + w.m)),
         map_slope_(1, w.noise.map_slope_size()),
-        squares_(Series<T>::unset(3, count_ * count_)) {}
+        block_(Series<T>::unset(1, count_ * count_)),
+        squares_(Series<Pack>::unset(3, count_ * count_)) {}
 
   /// How many coordinates it differentiates by, each at about the cost of an expansion.
   int size() const { return count_; }
@@ -33,7 +34,7 @@ class OmittedCurvature {
     T* const base = vectors_[1];
     T* const base_of_noise = vectors_[2];
     T* const slope = vectors_[3];
-    T* const block = squares_[0];
+    T* const block = block_[0];
     T* const a = jacobians_[0];
     T* const b = a + w_.n * w_.n;
     for (int t = 0; t < w_.horizon; ++t) {
@@ -69,8 +70,7 @@ class OmittedCurvature {
               select(is_usable, 0.5 * (block[j * count_ + i] + block[i * count_ + j]), T(0.0));
         }
       }
-      convexify(block, count_, squares_[1], kRoughly);
-      store_lanes(lanes, block, count_ * count_, blocks_[t]);
+      keep_convex_part(t, lanes);
     }
   }
 
@@ -92,6 +92,25 @@ class OmittedCurvature {
     bool moves_jacobians = false;
     bool moves_variances = false;
   };
+
+  // Of the block. A single theta's wait until they fill the lanes, a stage in each.
+  void keep_convex_part(int t, const MaskOf<T>& lanes) {
+    const int area = count_ * count_;
+    const int index = kIsPack<T> ? 0 : t % kLanes;
+    for (int i = 0; i < area; ++i) {
+      if (index == 0) squares_[0][i] = block_[0][i];
+      if (index > 0) set_lane(squares_[0][i], index, lane(block_[0][i], 0));
+    }
+    if (!kIsPack<T> && index + 1 < kLanes && t + 1 < w_.horizon) return;
+    convexify(squares_[0], count_, squares_[1], kRoughly);
+    if constexpr (kIsPack<T>) {
+      store_lanes(lanes, squares_[0], area, blocks_[t]);
+    } else {
+      for (int own = 0; own <= index; ++own) {
+        for (int i = 0; i < area; ++i) blocks_[t - index + own][i] = lane(squares_[0][i], own);
+      }
+    }
+  }
 
   int list_slots() {
     int count = 0;
@@ -143,7 +162,8 @@ class OmittedCurvature {
   Series<T> vectors_;
   Series<T> jacobians_;
   Series<T> map_slope_;
-  Series<T> squares_;
+  Series<T> block_;
+  Series<Pack> squares_;
 };
 
 }  // namespace d3roc::D3ROC_ISA

@@ -191,7 +191,7 @@ class Dynamics {
       return slot < n ? a[row * n + slot] : b[row * m_ + slot - n];
     };
     for (int i = 0; i < n_; ++i) {
-      for (int j = 0; j < n_; ++j) entry(i, j) = own[i * n_ + j];
+      for (int j = 0; j < n_; ++j) a[i * n + j] = own[i * n_ + j];
       for (int j = 0; j < m_; ++j) entry(i, layout_.acting + j) = own[n_ * n_ + i * m_ + j];
     }
     each_drive([&](int j, const Drive& drive) {

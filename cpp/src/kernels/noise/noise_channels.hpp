@@ -70,7 +70,9 @@ class NoiseChannels {
     };
     const SplineTable* table = noise_.tables().data();
     for (const NoiseChannel& channel : noise_.channels()) {
-      if (table->axes.size() == 1) {
+      if (table->axes.size() == 1 && !kIsPack<T> && count > 1) {
+        along_curve_in_lanes(channel, *table, points, count, stride, out);
+      } else if (table->axes.size() == 1) {
         each_point([&](const T* z, const auto& to) { along_curve(channel, *table, z, to); });
       } else if (table->axes.size() == 2) {
         each_point([&](const T* z, const auto& to) { on_surface(channel, *table, z, to); });
@@ -105,6 +107,28 @@ class NoiseChannels {
     };
     read(table.variance.data(), out.variance, out.variance_slope);
     if (channel.mean) read(table.mean.data(), out.mean, out.mean_slope);
+  }
+
+  // A point in each lane.
+  void along_curve_in_lanes(const NoiseChannel& channel, const SplineTable& table, const T* points,
+                            int count, int stride, const ChannelOutput<T>& out) const {
+    const int size = noise_.size();
+    for (int start = 0; start < count; start += kLanes) {
+      const auto point = [&](int i) { return start + i < count ? start + i : count - 1; };
+      Doubles coordinates{};
+      for (int i = 0; i < kLanes; ++i)
+        coordinates[i] = lane(points[point(i) * stride + channel.inputs[0]], 0);
+      const SplineSpan<Pack> knots(table.axes[0], channel.periodic[0] != 0, Pack(coordinates));
+      const auto read = [&](const double* coefficients, T* values, T* slopes) D3ROC_INLINED {
+        const auto result = knots.blend(coefficients, knots.first);
+        for (int i = 0; i < kLanes; ++i) {
+          values[point(i) * size] = lane(result.value, i);
+          slopes[point(i) * slope_count_] = lane(result.slope, i);
+        }
+      };
+      read(table.variance.data(), out.variance, out.variance_slope);
+      if (channel.mean) read(table.mean.data(), out.mean, out.mean_slope);
+    }
   }
 
   __attribute__((noinline)) static void on_surface(const NoiseChannel& channel,

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "kernels/model/regions.hpp"
+#include "kernels/passes/quadratic_terms.hpp"
 #include "kernels/passes/taped_cost.hpp"
 
 namespace d3roc::D3ROC_ISA {
@@ -23,29 +24,19 @@ class CostTerms {
   CostTerms(const Problem& problem, const detail::Layout& layout)
       : cost_(problem.cost()),
         shape_(problem.model().shape()),
-        states_(layout.states),
         n_(layout.n),
         m_(layout.m),
-        last_stage_(problem.horizon() - 1),
         has_general_terms_(!cost_.limits.empty() || !cost_.obstacles.empty() ||
                            !cost_.tapes.empty()),
-        is_angle_(1, states_),
-        signs_(1, states_),
-        scratch_(1, 2 * padded(n_ + m_)) {
-    for (int i = 0; i < states_; ++i) signs_[0][i] = 1.0;
-    for (const int angle : shape_.angles) is_angle_[0][angle] = 1;
+        scratch_(1, padded(n_ + m_)) {
     int parameter = layout.cost_parameters;
     for (const TapeCost& term : cost_.tapes) {
       if (!term.stage.empty()) taped_[0].emplace_back(shape_, layout, term, false, parameter);
       if (!term.terminal.empty()) taped_[1].emplace_back(shape_, layout, term, true, parameter);
       parameter += term.parameters.size();
     }
-    for (const QuadraticCost& term : cost_.quadratics) {
-      is_diagonal_ = is_diagonal_ && is_diagonal(term.q, states_) &&
-                     is_diagonal(term.qf, states_) && is_diagonal(term.r, m_);
-    }
-    for (const ChangeCost& term : cost_.changes)
-      is_diagonal_ = is_diagonal_ && is_diagonal(term.weights, m_);
+    for (const QuadraticCost& term : cost_.quadratics)
+      quadratics_.emplace_back(term, problem, layout);
   }
 
   /// Whether an expansion may have been taken on a saddle, in any lane, since the last call.
@@ -55,63 +46,28 @@ class CostTerms {
 
   bool hessian_depends_on_stage() const {
     bool varies = has_general_terms_;
-    for (const QuadraticCost& term : cost_.quadratics) {
-      varies =
-          varies || static_cast<int>(term.q.size() + term.r.size()) > states_ * states_ + m_ * m_;
-    }
+    for (const QuadraticTerm<T>& term : quadratics_) varies = varies || term.varies();
     return varies;
+  }
+
+  /// For the solve that follows.
+  void aim(const detail::Task& task, int horizon) {
+    for (QuadraticTerm<T>& term : quadratics_) term.aim(task, horizon);
   }
 
   /// The value. Also writes the quadratic terms' gradient, which comes for free.
   template <class S>
   D3ROC_INLINE T value(const S& sizes, const CostPoint<T>& point, T* gradient) {
-    constexpr bool kIsDynamic = !S::kIsFixed;
-    const int n = sizes.n();
-    const int m = sizes.m();
-    const int states = kIsDynamic ? states_ : n;
-    Arena<T> arena(scratch_[0]);
-    auto error = arena.template take<S::kZ>(sizes.z());
-    auto slope = arena.template take<S::kZ>(sizes.z());
+    // Doubles go in pieces, whatever their number.
+    constexpr int kRows = kIsPack<T> || !S::kIsFixed ? S::kZ : in_pieces(padded(S::kZ) / kPiece);
+    auto slope = Arena<T>(scratch_[0]).template take<kRows>(sizes.z());
     clear(slope);
     T twice = 0.0;
-    const auto add_block = [&](const double* weights, int first, int size,
-                               auto error_of) D3ROC_INLINED {
-      const auto add = [&](int i, const T& own, const T& weighted) D3ROC_INLINED {
-        slope[first + i] += weighted;
-        twice += weighted * own;
-      };
-      if (is_diagonal_) {
-        for (int i = 0; i < size; ++i) {
-          const T own = error_of(i);
-          add(i, own, weights[i * (size + 1)] * own);
-        }
-        return;
-      }
-      for (int i = 0; i < size; ++i) error[i] = error_of(i);
-      for (int i = 0; i < size; ++i)
-        add(i, error[i], row_times(weights + i * size, &error[0], size));
-    };
-    const T* u = point.z + n;
-    for (std::size_t j = 0; kIsDynamic && j < cost_.changes.size() && !point.terminal; ++j) {
-      add_block(cost_.changes[j].weights.data(), n, m, [&](int i) { return u[i] - u[i - m]; });
-      for (int i = 0; i < m; ++i) slope[n - m + i] = -slope[n + i];
-    }
-    for (const QuadraticCost& term : cost_.quadratics) {
-      const double* goal = point.reference ? point.reference : term.goal.data();
-      T* const signs = signs_[0];
-      for (std::size_t j = 0; kIsDynamic && j < shape_.quaternions.size(); ++j) {
-        const T sign = hemisphere(shape_.quaternions[j], point.z, goal);
-        for (const int i : shape_.quaternions[j]) signs[i] = sign;
-      }
-      add_block(state_weights(term, point), 0, states, [&](int i) D3ROC_INLINED {
-        const T own = kIsDynamic ? point.z[i] - signs[i] * goal[i] : point.z[i] - goal[i];
-        return is_angle_[0][i] != 0 ? wrap_angle(own) : own;
-      });
-      if (point.terminal) continue;
-      const double* u_ref = point.u_reference ? point.u_reference : term.u_ref.data();
-      add_block(at_stage(term.r, m_, point.stage), n, m, [&](int i) { return u[i] - u_ref[i]; });
-    }
-    for (int i = 0; i < n + m; ++i) gradient[i] = slope[i];
+    for (QuadraticTerm<T>& term : quadratics_)
+      twice += term.add_gradient(point.z, point.stage, point.terminal, slope);
+    store(slope, gradient);
+    for (std::size_t j = 0; !S::kIsFixed && j < cost_.changes.size() && !point.terminal; ++j)
+      twice += add_change(cost_.changes[j], point.z + n_, gradient + n_);
     return has_general_terms_ ? 0.5 * twice + general_terms(point, nullptr, nullptr) : 0.5 * twice;
   }
 
@@ -119,19 +75,14 @@ class CostTerms {
   __attribute__((noinline)) void expand(const CostPoint<T>& point, T* gradient, T* hessian) {
     const int size = n_ + m_;
     for (int i = 0; i < size * size; ++i) hessian[i] = 0.0;
-    const auto add_block = [&](const double* weights, int top, int left, int count, double sign) {
-      for (int i = top; i < top + count; ++i) {
-        for (int j = left; j < left + count; ++j) hessian[i * size + j] += sign * *weights++;
-      }
-    };
-    for (const QuadraticCost& term : cost_.quadratics) {
-      add_block(state_weights(term, point), 0, 0, states_, 1);
-      if (!point.terminal) add_block(at_stage(term.r, m_, point.stage), n_, n_, m_, 1);
-    }
+    for (const QuadraticTerm<T>& term : quadratics_)
+      term.add_hessian(point.stage, point.terminal, hessian);
     for (std::size_t j = 0; j < cost_.changes.size() && !point.terminal; ++j) {
-      for (const int top : {n_ - m_, n_}) {
-        for (const int left : {n_ - m_, n_}) {
-          add_block(cost_.changes[j].weights.data(), top, left, m_, top == left ? 1 : -1);
+      for (int row = 0; row < 2 * m_; ++row) {
+        for (int column = 0; column < 2 * m_; ++column) {
+          const double weight = cost_.changes[j].weights[row % m_ * m_ + column % m_];
+          hessian[(n_ - m_ + row) * size + n_ - m_ + column] +=
+              (row < m_) == (column < m_) ? weight : -weight;
         }
       }
     }
@@ -139,22 +90,17 @@ class CostTerms {
   }
 
  private:
-  static bool is_diagonal(const std::vector<double>& matrices, std::size_t size) {
-    for (std::size_t i = 0; i < matrices.size(); ++i) {
-      if (matrices[i] != 0 && i % size != i / size % size) return false;
+  /// Returns twice its value. The latest commands lie just before the controls.
+  T add_change(const ChangeCost& term, const T* u, T* by_control) const {
+    T twice = 0.0;
+    for (int i = 0; i < m_; ++i) {
+      T weighted = 0.0;
+      for (int j = 0; j < m_; ++j) weighted += term.weights[i * m_ + j] * (u[j] - u[j - m_]);
+      by_control[i] += weighted;
+      by_control[i - m_] -= weighted;
+      twice += weighted * (u[i] - u[i - m_]);
     }
-    return true;
-  }
-
-  D3ROC_INLINE const double* at_stage(const std::vector<double>& weights, int size,
-                                      int stage) const {
-    if (static_cast<int>(weights.size()) == size * size) return weights.data();
-    return weights.data() + (stage < last_stage_ ? stage : last_stage_) * size * size;
-  }
-
-  D3ROC_INLINE const double* state_weights(const QuadraticCost& term,
-                                           const CostPoint<T>& point) const {
-    return point.terminal ? term.qf.data() : at_stage(term.q, states_, point.stage);
+    return twice;
   }
 
   /// Their value if `gradient` is null; else adds their derivatives.
@@ -203,14 +149,10 @@ class CostTerms {
 
   const Cost& cost_;
   const ModelShape& shape_;
-  int states_;  ///< of the model
   int n_;
   int m_;
-  int last_stage_;
   bool has_general_terms_;
-  bool is_diagonal_ = true;  ///< all the quadratic terms' weights
-  Series<int> is_angle_;
-  Series<T> signs_;  ///< of the goal's entries, which a quaternion's hemisphere may turn
+  std::vector<QuadraticTerm<T>> quadratics_;
   Series<T> scratch_;
   std::vector<TapedCost<T>> taped_[2];  ///< of the stages, and of the end
   bool is_concave_ = false;

@@ -55,17 +55,20 @@ class Passes {
   virtual Substituted<T> substitute(const LocalProblem<T>& local, bool writes_step) = 0;
 };
 
+template <class T>
+bool has_fixed_sizes(const Workspace<T>& w, int n, int m, int k = 0) {
+  return w.n == n && w.m == m && w.k == k && n == w.layout.states && w.layout.drives.empty() &&
+         w.layout.shocks <= n && w.problem.model().shape().quaternions.empty();
+}
+
 /// Makes the `Sized` whose sizes fit: unrolled for the car, with and without memory, the unicycle
 /// and the cart-pole, and else the general one.
 template <class Base, template <class> class Sized, class T, class... Arguments>
 std::unique_ptr<Base> make_sized(Workspace<T>& w, const Arguments&... arguments) {
-  const bool is_plain = w.n == w.layout.states && w.layout.drives.empty() &&
-                        w.layout.shocks <= w.n && w.problem.model().shape().quaternions.empty();
-  const auto is = [&](int n, int m, int k) { return is_plain && w.n == n && w.m == m && w.k == k; };
-  if (is(4, 2, 0)) return std::make_unique<Sized<Sizes<4, 2>>>(w, arguments...);
-  if (is(4, 2, 4)) return std::make_unique<Sized<Sizes<4, 2, 4>>>(w, arguments...);
-  if (is(3, 2, 0)) return std::make_unique<Sized<Sizes<3, 2>>>(w, arguments...);
-  if (is(4, 1, 0)) return std::make_unique<Sized<Sizes<4, 1>>>(w, arguments...);
+  if (has_fixed_sizes(w, 4, 2)) return std::make_unique<Sized<Sizes<4, 2>>>(w, arguments...);
+  if (has_fixed_sizes(w, 4, 2, 4)) return std::make_unique<Sized<Sizes<4, 2, 4>>>(w, arguments...);
+  if (has_fixed_sizes(w, 3, 2)) return std::make_unique<Sized<Sizes<3, 2>>>(w, arguments...);
+  if (has_fixed_sizes(w, 4, 1)) return std::make_unique<Sized<Sizes<4, 1>>>(w, arguments...);
   return std::make_unique<Sized<AnySizes>>(w, arguments...);
 }
 

@@ -67,8 +67,9 @@ class Riccati : StageViews<T, S> {
                          LogDeterminant<T>& determinant, BackwardResult<T>& result) const {
     const T theta = local_.theta;
     const bool is_neutral = !any(theta > T(0.0));
-    auto first = arena.template take<kA>(sizes_.a());  // S l
-    auto second = arena.template take<kA>(sizes_.a());
+    auto both = arena.template take<kA, 2>(sizes_.a(), 2);  // S l
+    auto first = column(both, 0);
+    auto second = column(both, 1);
     const auto absorb = [&](const Shock& one, const Shock& other, const T& overlap) D3ROC_INLINED {
       const T weights[] = {theta * one.variance, theta * other.variance};
       const T pivot = determinant.add(one.variance * one.exposure);
@@ -108,8 +109,13 @@ class Riccati : StageViews<T, S> {
         const bool is_pair = i + 1 < w_.layout.shocks;
         const auto l = noise_column(t, i);
         const auto next = noise_column(t, is_pair ? i + 1 : i);
-        set_vector_product(first, hessian, l);
-        set_vector_product(second, hessian, next);
+        if constexpr (kA == kDynamic) {
+          set_product(both, hessian,
+                      View<const T, kA, 2>{&l[0], l.rows(), 2, is_pair ? l.rows() : 0});
+        } else {
+          set_vector_product(first, hessian, l);
+          set_vector_product(second, hessian, next);
+        }
         absorb({1.0, dot(l, first), dot(l, gradient)},
                {is_pair ? 1.0 : 0.0, dot(next, second), dot(next, gradient)}, dot(next, first));
       }

@@ -191,16 +191,14 @@ class Rollout {
     T greatest = -kInfinity;
     for (int t = 0; t <= w_.horizon; ++t) {
       const T stage = w_.cost.value(sizes_, w_.cost_point(path, t), path.gradient[t]);
-      // Zero times a coordinate is NaN unless that is finite, even if the cost ignores it.
-      T coordinates = 0.0;
-      for (int i = 0; i < sizes_.z(); ++i) coordinates += path.z[t][i];
-      cost += stage + 0.0 * coordinates;
+      cost += stage;
       magnitude += abs(stage);
       if (t == w_.horizon) break;
       least = min(stage, least);
       greatest = max(stage, greatest);
     }
-    path.cost = cost;
+    // Zero times a coordinate is NaN unless that is finite, even if the cost ignores it.
+    path.cost = cost + 0.0 * sum_of(path.z.flat(w_.horizon + 1));
     path.magnitude = magnitude;
     path.variation = greatest - least;
     path.is_expanded = false;

@@ -57,6 +57,16 @@ struct PassesOn {
 
 template <class T>
 std::unique_ptr<Passes<T>> make_passes(Workspace<T>& workspace) {
+  if constexpr (!kIsPack<T>) {
+    // Padded, the smallest would take longer than those.
+    using On = PassesOn<T>;
+    if (has_fixed_sizes(workspace, 2, 1))
+      return std::make_unique<typename On::template Sized<Sizes<2, 1>>>(workspace);
+    if (has_fixed_sizes(workspace, 2, 2))
+      return std::make_unique<typename On::template Sized<Sizes<2, 2>>>(workspace);
+    if (has_fixed_sizes(workspace, 3, 1))
+      return std::make_unique<typename On::template Sized<Sizes<3, 1>>>(workspace);
+  }
   return make_sized<Passes<T>, PassesOn<T>::template Sized>(workspace);
 }
 

@@ -179,6 +179,20 @@ D3ROC_INLINE auto dot(const A& a, const B& b) {
   }
 }
 
+template <class Vector>
+D3ROC_INLINE auto sum_of(const Vector& vector) {
+  if constexpr (Vector::kHasPieces) {
+    const AtPiece last{vector.padded_rows() - kPiece};
+    Piece sum = splice(last(vector), vector.rows() - last.row, Piece{});
+    for (AtPiece at{0}; at.row < last.row; at.row += kPiece) sum += at(vector);
+    return total(sum);
+  } else {
+    auto sum = vector[0];
+    for (int i = 1; i < vector.rows(); ++i) sum += vector[i];
+    return sum;
+  }
+}
+
 /// Whether there is a column `left + i`, for a `left` at which a square of pieces starts.
 template <class Matrix>
 D3ROC_INLINE bool has_column(const Matrix& matrix, int left, int i) {

@@ -157,6 +157,16 @@ D3ROC_INLINE Four<Pack> load_four(const double* table, Pack index) {
           Pack(_mm512_shuffle_f64x2(odd[0], odd[1], 0x88)),
           Pack(_mm512_shuffle_f64x2(even[0], even[1], 0xDD)),
           Pack(_mm512_shuffle_f64x2(odd[0], odd[1], 0xDD))};
+#elif defined(__AVX2__)
+  const auto two_halves = [&](int low, int high, int offset) {
+    return _mm256_loadu2_m128d(table + whole[high] + offset, table + whole[low] + offset);
+  };
+  const __m256d halves[] = {two_halves(0, 2, 0), two_halves(1, 3, 0), two_halves(0, 2, 2),
+                            two_halves(1, 3, 2)};
+  return {Pack(_mm256_unpacklo_pd(halves[0], halves[1])),
+          Pack(_mm256_unpackhi_pd(halves[0], halves[1])),
+          Pack(_mm256_unpacklo_pd(halves[2], halves[3])),
+          Pack(_mm256_unpackhi_pd(halves[2], halves[3]))};
 #else
   const auto column = [&](int offset) {
     Doubles values{};

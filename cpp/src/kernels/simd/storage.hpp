@@ -74,6 +74,10 @@ class Series {
   D3ROC_INLINE const T* operator[](std::ptrdiff_t stage) const {
     return values_.get() + stage * stride_;
   }
+  /// The first stages as one vector.
+  D3ROC_INLINE View<T, kDynamic> flat(int stages) const {
+    return {values_.get(), static_cast<int>(stages * stride_)};
+  }
   bool is_shared() const { return stride_ == 0; }
 
   void copy_lanes(const MaskOf<T>& mask, const Series& source) {

@@ -58,6 +58,9 @@ D3ROC_INLINE void multiply_panel(const TiledProduct& p, int left) {
 
 template <int Pieces>
 void multiply_tiles(const TiledProduct& product) {
+  // Short columns leave registers for wider tiles, which spare a narrow one.
+  if (Pieces == 2 && product.columns == 5) return multiply_panel<Pieces, 5>(product, 0);
+  if (Pieces == 2 && product.columns == 6) return multiply_panel<Pieces, 6>(product, 0);
   int left = 0;
   for (; left + 4 <= product.columns; left += 4) multiply_panel<Pieces, 4>(product, left);
   if (left + 3 == product.columns) return multiply_panel<Pieces, 3>(product, left);
