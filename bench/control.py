@@ -104,6 +104,7 @@ def steps() -> None:
         ("bracket", "fatrop"),
         ("cross-entropy", "fatrop"),
         ("cross-entropy", "Crocoddyl BoxFDDP"),
+        ("bracket", "cross-entropy"),
         ("bracket", "bracket, symbolic car"),
     ]:
         compare(f"{ours} / {theirs}", times[ours], times[theirs])

@@ -10,7 +10,7 @@ SECTIONS = {
     "control": ["steps", "quadrotor_steps", "memory"],
     "deadlines": ["constrained_deadlines"],
     "robots": ["arm", "linear_steps", "constrained_car", "real_noise"],
-    "sizes": ["tuned_acados", "sweep"],
+    "sizes": ["tuned_acados", "sweep", "measured_steps"],
     "bags": ["big_bags"],
     "kernels": ["iterations", "batches", "horizons", "linear_system", "backward_pass"],
     "learning": ["divergence", "algorithm_2", "gaussian_process", "long_logs"],

@@ -1,17 +1,24 @@
 """Steps across sizes, and beside acados as its users tune it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
+from matplotlib.figure import Figure
 
 import acados_peer
 import d3roc
 import quadrotor
+import sensed_car as car
+import sensed_drone as drone
 from control import Guessing, closed_loops
-from timing import Array, compare, interleave
+from peers import BUILD
+from timing import Array, compare, interleave, show
 
 Case = tuple[str, d3roc.Problem, ca.Function, Array]
+SWEEP_STEPS = 200
 
 
 def pendulums(count: int, driven: int) -> Case:
@@ -68,26 +75,79 @@ def tuned_acados() -> None:
             compare(f"{name} / {best}", times[name], times[best])
 
 
-def sweep() -> None:
-    """Warm robust steps of linear systems with two controls, horizon 25"""
-    steps = {}
-    for n in (2, 3, 4, 5, 6, 7, 8, 10, 12, 13, 16, 20, 24, 32):
-        rng = np.random.default_rng(n)
-        model = d3roc.Linear(
-            0.98 * np.linalg.qr(rng.normal(size=(n, n)))[0], 0.1 * rng.normal(size=(n, 2))
-        )
-        cost, noise = (
-            d3roc.QuadraticCost(np.ones(n), np.ones(2)),
-            d3roc.StationaryNoise(np.full(n, 1e-4)),
-        )
-        controller = d3roc.Controller(d3roc.Problem(model, cost, noise, horizon=25), kl_bound=2)
-        states, x = [], np.ones(n)
-        for _ in range(300):
-            states.append(x)
-            x = controller.step(x).x[1] + noise.sample(rng=rng)
-        controller.reset()
-        steps[str(n)] = lambda own=controller, rest=iter(states): own.step(next(rest))  # noqa: B008
-    print(
-        "  µs:",
-        ", ".join(f"{n}: {np.median(t) * 1e6:.0f}" for n, t in interleave(steps, 300).items()),
+def _linear_steps(n: int, seed: int) -> Callable[[], object]:
+    """Each call takes the next step of a closed loop that was driven before."""
+    rng = np.random.default_rng(seed)
+    model = d3roc.Linear(
+        0.98 * np.linalg.qr(rng.normal(size=(n, n)))[0], 0.1 * rng.normal(size=(n, 2))
     )
+    cost, noise = d3roc.QuadraticCost(np.ones(n), np.ones(2)), d3roc.StationaryNoise([1e-4] * n)
+    controller = d3roc.Controller(d3roc.Problem(model, cost, noise, horizon=25), kl_bound=2)
+    states, x = [], np.ones(n)
+    for _ in range(SWEEP_STEPS):
+        states.append(x)
+        x = controller.step(x).x[1] + noise.sample(rng=rng)
+    controller.reset()
+    rest = iter(states)
+    return lambda: controller.step(next(rest))
+
+
+def sweep() -> None:
+    """Robust steps of linear systems with two controls, horizon 25"""
+    sizes, seeds = np.arange(2, 33), range(8)
+    # Systems differ in how many iterations they need, so each size has several.
+    times = [
+        interleave({str(n): _linear_steps(n, seed) for n in sizes}, SWEEP_STEPS, in_a_row=20)
+        for seed in seeds
+    ]
+    medians = np.array([np.median([each[str(n)] for each in times]) for n in sizes]) * 1e6
+    print("  µs:", ", ".join(f"{n}: {t:.0f}" for n, t in zip(sizes, medians, strict=True)))
+    excess = medians / np.minimum.accumulate(medians[::-1])[::-1] - 1
+    print(
+        f"  5 states take {medians[3] / medians[2]:.2f} times what 4 do; the most that a size "
+        f"exceeds a larger one by is {excess.max():.0%}, at {sizes[excess.argmax()]}"
+    )
+    figure = Figure(figsize=(6, 3.2), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(sizes, medians, "o-", markersize=4)
+    axes.set(xlabel="states", ylabel="median step, µs", ylim=0, xticks=range(4, 33, 4))
+    axes.set_title("A robust linear step: two controls, horizon 25")
+    axes.grid(alpha=0.3)
+    BUILD.mkdir(parents=True, exist_ok=True)
+    figure.savefig(BUILD / "sizes.png", dpi=110)
+    print(f"  drawn in {BUILD / 'sizes.png'}")
+
+
+def measured_steps() -> None:
+    """Steps from measurements at d = 2, and the filter alone on the same measurements"""
+    for name, problem, drive in [
+        ("car", car.by_hand("b"), lambda each: car.episode(car.sensing(each, 200, "b"), 200, "b")),
+        ("drone", drone.by_hand(), lambda each: drone.episode(drone.sensing(each), 200)),
+    ]:
+        listener = _Listening(problem, kl_bound=2)
+        drive(listener)
+        controller, estimator = d3roc.Controller(problem, kl_bound=2), d3roc.Estimator(problem)
+        steps = (controller.step(**given) for given in listener.heard)
+        updates = (
+            estimator.update(given["measurement"], applied=applied)
+            for given, applied in zip(listener.heard, [None, *listener.sent], strict=False)
+        )
+        times = interleave(
+            {"step": partial(next, steps), "filter": partial(next, updates)}, len(listener.heard)
+        )
+        share = np.median(times["filter"]) / np.median(times["step"])
+        show(f"{name}: step", times["step"])
+        show(f"{name}: filter", times["filter"], f"{share:.0%} of the step")
+
+
+class _Listening(d3roc.Controller):
+    def __init__(self, problem: d3roc.Problem, kl_bound: float) -> None:
+        super().__init__(problem, kl_bound=kl_bound)
+        self.heard: list[dict[str, Any]] = []
+        self.sent: list[Array] = []
+
+    def step(self, **given: Any) -> d3roc.Plan:
+        plan = super().step(**given)
+        self.heard.append(given)
+        self.sent.append(plan.u[0])
+        return plan

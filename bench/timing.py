@@ -10,14 +10,20 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 
-def interleave(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, Array]:
-    """Seconds for each call. Taking turns spreads the machine's own drift evenly."""
+def interleave(
+    contenders: Mapping[str, Callable[[], object]], rounds: int, in_a_row: int = 1
+) -> dict[str, Array]:
+    """Seconds for each call. Taking turns spreads the machine's own drift evenly.
+
+    Many contenders would push each other out of the cache, unless each has some calls in a row.
+    """
     times: dict[str, list[float]] = {name: [] for name in contenders}
-    for _ in range(rounds):
+    for _ in range(rounds // in_a_row):
         for name, work in contenders.items():
-            start = time.perf_counter()
-            work()
-            times[name].append(time.perf_counter() - start)
+            for _ in range(in_a_row):
+                start = time.perf_counter()
+                work()
+                times[name].append(time.perf_counter() - start)
     return {name: np.array(values) for name, values in times.items()}
 
 

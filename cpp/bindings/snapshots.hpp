@@ -83,6 +83,9 @@ void each_part(detail::Snapshot& snapshot, Visit visit) {
   visit("obstructed_cost", stagnation.cost);
   visit("obstructed_steps", stagnation.steps);
   visit("is_searching", snapshot.planner.is_searching);
+  visit("known_load", snapshot.planner.known.load);
+  visit("known_spread", snapshot.planner.known.spread);
+  visit("age_of_spread", snapshot.planner.known.age);
   belief.disturbance = conditions.disturbance;
 
   detail::FilterState& filter = state.filter;

@@ -92,6 +92,15 @@ def test_compiled_and_interpreted_plans_agree(isa, fresh_cache):
             np.testing.assert_allclose(plan.u, twin.u, atol=1e-9)
 
 
+@pytest.mark.parametrize("function", ["sin", "cos", "tan"])
+def test_compiled_angles_are_numpy_s_at_any_size(isa, function):
+    turn = getattr(ca, function)(X[0])
+    model = d3roc.SymbolicModel(ca.Function("f", [X, U], [ca.vertcat(turn, U)]), compile=True)
+    angles = np.r_[np.linspace(-7, 7, 101), 1e-200, -9.9e4, 1.1e5, -1e9, 1e300]
+    found = [model.step([angle, 0], [0])[0] for angle in angles]
+    np.testing.assert_allclose(found, getattr(np, function)(angles), rtol=1e-14)
+
+
 def pendulum(**options):
     rate = ca.Function("rate", [X, U], [ca.vertcat(X[1], 9.81 * ca.sin(X[0]) + U)])
     return d3roc.SymbolicModel(rate, dt=0.05, integrator="rk4", **options)

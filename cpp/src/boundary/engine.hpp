@@ -49,6 +49,7 @@ struct Diagnosis {
   double penalty = 0;  ///< the constraints' part of the objective
   Margins margins = {};
   Obstruction obstruction = Obstruction::kNone;
+  KnownSpread known = {};
 };
 
 struct Result : Outcome, Diagnosis {};

@@ -42,12 +42,21 @@ struct InitialGuess {
   Safeguard origin = Safeguard::kNone;  ///< for the history
 };
 
+/// The part of the worst case's divergence that its covariance made, where that was last measured.
+/// ThetaFinder explains it.
+struct KnownSpread {
+  double load = 0;
+  double spread = 0;
+  int age = 0;  ///< in steps
+};
+
 /// The part of the search over theta; see Start.
 struct ThetaGoal {
   double kl_bound = 0;
   double objective_to_beat = std::numeric_limits<double>::infinity();
   /// Moves theta to where risk + kl_bound / theta is least. Only for a single theta.
   bool finds_theta = false;
+  KnownSpread known = {};
 };
 
 /// The optimizer's part.

@@ -96,25 +96,25 @@ std::vector<double> detail::stage_costs(const Problem& problem, const double* x,
   const std::size_t n = layout.states;
   const std::size_t m = layout.m;
   baseline::CostTerms<double> terms(problem, layout);
-  std::vector<double> z(layout.n + m);
-  std::vector<double> gradient(z.size());
+  baseline::Series<double> vectors(2, layout.n + layout.m);
+  double* const z = vectors[0];
   const std::vector<double> commands = usual_conditions(problem).commands;
-  double* const sent = z.data() + layout.first_command;
+  double* const sent = z + layout.first_command;
   std::copy(commands.begin(), commands.end(), sent + m);
   std::vector<double> costs;
   for (int t = 0; t <= steps; ++t) {
-    std::copy_n(x + t * n, n, z.data());
-    std::copy(sent + m, z.data() + z.size(), sent);
-    if (t < steps) std::copy_n(u + t * m, m, z.data() + layout.n);
+    std::copy_n(x + t * n, n, z);
+    std::copy(sent + m, z + layout.n + m, sent);
+    if (t < steps) std::copy_n(u + t * m, m, z + layout.n);
     const baseline::CostPoint<double> point{
-        z.data(),
+        z,
         x,
         reference ? reference + t * n : nullptr,
         u_reference && t < steps ? u_reference + t * m : nullptr,
         parameters ? parameters + t * layout.parameters : problem.parameters().values.data(),
         t,
         t == steps};
-    costs.push_back(terms.value(baseline::AnySizes{layout.n, layout.m, 0}, point, gradient.data()));
+    costs.push_back(terms.value(baseline::AnySizes{layout.n, layout.m, 0}, point, vectors[1]));
   }
   return costs;
 }

@@ -15,6 +15,8 @@ constexpr double kPlannedShare = 0.9;
 constexpr double kJump = 4;
 // An obstructed plan whose cost has changed by this share is obstructed elsewhere.
 constexpr double kElsewhere = 0.25;
+// Steps for which one measurement of the worst case's spread serves, unless its load moves.
+constexpr int kLifeOfSpread = 4;
 
 }  // namespace
 
@@ -126,6 +128,8 @@ double Planner::start_warm() {
   // A margin that wide magnifies each ripple of the variance, and a plan that chased them would
   // chatter.
   request_.task.freeze_noise = previous_.margin_is_too_wide;
+  request_.search.known = memory_.known;
+  if (++request_.search.known.age >= kLifeOfSpread) request_.search.known = {};
   search_.restart(request_);
   if (!memory_.is_searching) first_guess_.cancel();
 
@@ -163,6 +167,7 @@ const Plan& Planner::finish() {
   describe_task(request_.task, plan);
   if (!plan.ok) return plan;
   memory_.stagnation = stagnation;
+  memory_.known = plan.known;
   memory_.is_searching = first_guess_.is_pending();
   std::swap(previous_, plan);
   return previous_;
@@ -193,6 +198,7 @@ void Planner::try_other_starts(Solution& plan) {
   // A plan that needed no iteration leaves the step's one to this search.
   if (plan.iterations == 0) optimizer_.grant_iteration();
   if (!optimizer_.has_time(request_)) return;
+  request_.search.known = {};
   rival_.restart(request_);
   Solution& other = rival_.best();
   if (plan.ok) other = plan;

@@ -26,6 +26,7 @@ struct Stagnation {
 struct PlannerMemory {
   Stagnation stagnation;
   bool is_searching = false;  ///< for a better start
+  KnownSpread known;
 };
 
 class Planner {

@@ -12,8 +12,8 @@ import numpy as np
 SAMPLES = 10
 ELITES = 3
 ROUNDS = 5
-# Of the objective. Elites this close lie around the minimum, and more rounds cannot gain as much.
-AGREEMENT = 1e-4
+# Of the objective. Around a minimum, the best of elites this close is within a solve's tolerance.
+AGREEMENT = 4e-4
 MAX_RETRIES = 12
 FIRST_SPREAD = 1.0
 MIN_FIRST_SPREAD = 0.2

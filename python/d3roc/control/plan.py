@@ -104,7 +104,7 @@ class Plan:
         """What the filter made of this step's measurement; None for a plain state."""
         problem = self._origin[0]
         if self._belief is None and self._sensing is not None and problem is not None:
-            self._belief = to_beliefs(self._sensing[0], problem)[0]
+            self._belief = to_beliefs(self._sensing[0], problem, 0)
         return self._belief
 
     @property

@@ -61,24 +61,26 @@ class Belief:
         return Belief(*(getattr(self, each.name)[rows] for each in fields(self)))
 
 
-def to_beliefs(raw: "_core.RawBeliefs", robot: Robot) -> Belief:
-    x, covariance, hidden, disturbance, (innovation, whitened, _, rejected, silence, scale) = raw
-    (rows, n), m = x.shape, robot.model.m
-    actuators, offsets = np.full((rows, m), np.nan), np.zeros((rows, m))
-    lagging = 0 if robot.lags is None else np.count_nonzero(robot.lags)
-    if robot.lags is not None:
-        actuators[:, robot.lags > 0] = hidden[:, :lagging]
-    if robot.drift is not None:
-        offsets[:, robot.drift > 0] = hidden[:, lagging:]
+def to_beliefs(raw: "_core.RawBeliefs", robot: Robot, rows: int | slice = slice(None)) -> Belief:
+    x, covariance, hidden, disturbance = (each[rows] for each in raw[:4])
+    readings, n = raw[4][:, rows], x.shape[-1]
+    actuators, offsets = parts = np.zeros((2, *x.shape[:-1], robot.model.m))
+    actuators.fill(np.nan)
+    slot = 0
+    for part, sizes in zip(parts, (robot.lags, robot.drift), strict=True):
+        for control, size in enumerate([] if sizes is None else sizes.tolist()):
+            if size > 0:
+                part[..., control] = hidden[..., slot]
+                slot += 1
     return Belief(
         x,
-        covariance.reshape(rows, n, n),
+        covariance.reshape(*x.shape, n),
         disturbance,
         actuators,
         offsets,
-        innovation,
-        whitened,
-        rejected > 0,
-        silence.astype(np.intp),
-        scale,
+        readings[0],
+        readings[1],
+        readings[3] > 0,
+        readings[4].astype(np.intp),
+        readings[5],
     )

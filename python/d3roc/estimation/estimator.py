@@ -61,7 +61,7 @@ class Estimator:
             else _checks.shaped(applied, "applied", (self._sensors.model.m,)),
             self._stages.parameters(parameters, 0),
         )
-        return to_beliefs(raw, self._problem)[0]
+        return to_beliefs(raw, self._problem, 0)
 
     def reset(self, *, state: ArrayLike | None = None, covariance: ArrayLike | None = None) -> None:
         """Starts again: from what is known before the next measurement, or else from that alone.

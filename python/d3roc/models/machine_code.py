@@ -26,6 +26,7 @@ FLAGS = [
     "-O1",
     "-fexpensive-optimizations",
     "-ffp-contract=fast",
+    "-freciprocal-math",
     "-fno-math-errno",
     "-w",
     "-shared",

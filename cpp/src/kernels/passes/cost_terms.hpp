@@ -50,12 +50,8 @@ class CostTerms {
     return varies;
   }
 
-  /// For the solve that follows.
-  void aim(const detail::Task& task, int horizon) {
-    for (QuadraticTerm<T>& term : quadratics_) term.aim(task, horizon);
-  }
-
-  /// The value. Also writes the quadratic terms' gradient, which comes for free.
+  /// The value. Also writes the quadratic terms' gradient, which comes for free. Both that
+  /// and z must lie in a Series.
   template <class S>
   D3ROC_INLINE T value(const S& sizes, const CostPoint<T>& point, T* gradient) {
     // Doubles go in pieces, whatever their number.
@@ -63,8 +59,7 @@ class CostTerms {
     auto slope = Arena<T>(scratch_[0]).template take<kRows>(sizes.z());
     clear(slope);
     T twice = 0.0;
-    for (QuadraticTerm<T>& term : quadratics_)
-      twice += term.add_gradient(point.z, point.stage, point.terminal, slope);
+    for (QuadraticTerm<T>& term : quadratics_) twice += term.add_gradient(point, slope);
     store(slope, gradient);
     for (std::size_t j = 0; !S::kIsFixed && j < cost_.changes.size() && !point.terminal; ++j)
       twice += add_change(cost_.changes[j], point.z + n_, gradient + n_);
@@ -75,8 +70,7 @@ class CostTerms {
   __attribute__((noinline)) void expand(const CostPoint<T>& point, T* gradient, T* hessian) {
     const int size = n_ + m_;
     for (int i = 0; i < size * size; ++i) hessian[i] = 0.0;
-    for (const QuadraticTerm<T>& term : quadratics_)
-      term.add_hessian(point.stage, point.terminal, hessian);
+    for (const QuadraticTerm<T>& term : quadratics_) term.add_hessian(point, hessian);
     for (std::size_t j = 0; j < cost_.changes.size() && !point.terminal; ++j) {
       for (int row = 0; row < 2 * m_; ++row) {
         for (int column = 0; column < 2 * m_; ++column) {

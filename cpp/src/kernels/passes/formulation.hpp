@@ -94,7 +94,6 @@ class Formulation {
     reference_ = task.reference;
     u_reference_ = task.u_reference;
     parameters_ = task.conditions->parameters.data();
-    cost.aim(task, horizon);
     dynamics.set_parameters(parameters_);
     noise.freeze(task.freeze_noise);
     noise.take_outlook(*task.outlook);

@@ -1,11 +1,10 @@
 // The quadratic costs of the state and the control, which take a stage's z in one sweep.
 #pragma once
 
-#include <utility>
 #include <vector>
 
-#include "boundary/engine.hpp"
 #include "kernels/model/geometry.hpp"
+#include "kernels/passes/taped_cost.hpp"
 #include "kernels/simd/storage.hpp"
 #include "kernels/simd/trigonometry.hpp"
 #include "kernels/simd/vector_products.hpp"
@@ -32,11 +31,12 @@ class QuadraticTerm {
                 layout.states * layout.states + layout.m * layout.m),
         is_diagonal_(is_diagonal(term.q, layout.states) && is_diagonal(term.qf, layout.states) &&
                      is_diagonal(term.r, layout.m)),
-        targets_(problem.horizon() + 1, size_),
+        targets_(2, size_),
         weights_(varies_ ? problem.horizon() + 1 : 2, is_diagonal_ ? size_ : size_ * size_),
         is_angle_(1, size_),
         scratch_(2, padded(size_)) {
     for (const int angle : shape_.angles) is_angle_[0][angle] = 1;
+    write_target(nullptr, nullptr, targets_[0]);
     write_weights(weights_[0], term.qf, nullptr, 0);
     for (int t = 0; t <= (varies_ ? last_stage_ : 0); ++t)
       write_weights(weights_[t + 1], term.q, &term.r, t);
@@ -44,29 +44,15 @@ class QuadraticTerm {
 
   bool varies() const { return varies_; }
 
-  /// For the solve that follows.
-  void aim(const detail::Task& task, int horizon) {
-    const bool is_usual = !task.reference && !task.u_reference;
-    if (std::exchange(is_usual_, is_usual && horizon > last_stage_) && is_usual) return;
-    const int states = layout_.states;
-    for (int t = 0; t <= horizon; ++t) {
-      const double* goal = task.reference ? task.reference + t * states : term_.goal.data();
-      const double* u =
-          task.u_reference && t < horizon ? task.u_reference + t * layout_.m : term_.u_ref.data();
-      for (int i = 0; i < states; ++i) targets_[t][i] = goal[i];
-      for (int j = 0; j < layout_.m; ++j) targets_[t][layout_.n + j] = u[j];
-    }
-  }
-
   /// Adds its gradient to `slope`, and returns twice its value.
   template <class Slope>
-  D3ROC_INLINE T add_gradient(const T* point, int t, bool is_terminal, Slope& slope) {
+  D3ROC_INLINE T add_gradient(const CostPoint<T>& point, Slope& slope) {
     using Constants = View<const double, Slope::kRows>;
     const int size = slope.rows();
-    const View<const T, Slope::kRows> z{point, size};
-    const Constants target{targets_[t], size};
+    const View<const T, Slope::kRows> z{point.z, size};
+    const Constants target{aim(point), size};
     const Constants is_angle{is_angle_[0], size};
-    const double* weights = weights_at(t, is_terminal);
+    const double* weights = weights_at(point);
     Arena<T> arena(scratch_[0]);
     auto error = arena.template take<Slope::kRows>(size);
     auto own = arena.template take<Slope::kRows>(size);
@@ -79,7 +65,7 @@ class QuadraticTerm {
       take(at, gap - (2 * kPi) * round_to_whole(gap * (at(is_angle) * (0.5 / kPi))));
     });
     for (const Quaternion& quaternion : shape_.quaternions) {
-      const T sign = hemisphere(quaternion, point, targets_[t]);
+      const T sign = hemisphere(quaternion, point.z, &target[0]);
       for (const int i : quaternion) take(AtEntry{i}, z[i] - sign * target[i]);
     }
     if (!is_diagonal_)
@@ -89,15 +75,27 @@ class QuadraticTerm {
     return dot(own, error);
   }
 
-  void add_hessian(int t, bool is_terminal, T* hessian) const {
-    const double* weights = weights_at(t, is_terminal);
+  void add_hessian(const CostPoint<T>& point, T* hessian) const {
+    const double* weights = weights_at(point);
     const int step = is_diagonal_ ? size_ + 1 : 1;
     for (int i = 0; i < size_ * size_; i += step) hessian[i] += *weights++;
   }
 
  private:
-  D3ROC_INLINE const double* weights_at(int t, bool is_terminal) const {
-    return weights_[is_terminal ? 0 : varies_ ? t + 1 : 1];
+  D3ROC_INLINE const double* weights_at(const CostPoint<T>& point) const {
+    const int stage = point.stage < last_stage_ ? point.stage : last_stage_;
+    return weights_[point.terminal ? 0 : varies_ ? stage + 1 : 1];
+  }
+
+  D3ROC_INLINE const double* aim(const CostPoint<T>& point) {
+    if (!point.reference && !point.u_reference) return targets_[0];
+    write_target(point.reference, point.u_reference, targets_[1]);
+    return targets_[1];
+  }
+
+  void write_target(const double* goal, const double* u, double* target) const {
+    for (int i = 0; i < layout_.states; ++i) target[i] = goal ? goal[i] : term_.goal[i];
+    for (int j = 0; j < layout_.m; ++j) target[layout_.n + j] = u ? u[j] : term_.u_ref[j];
   }
 
   void write_weights(double* weights, const std::vector<double>& q, const std::vector<double>* r,
@@ -122,8 +120,7 @@ class QuadraticTerm {
   int last_stage_;
   bool varies_;  ///< with the stage
   bool is_diagonal_;
-  bool is_usual_ = false;  ///< the targets are the term's own
-  Series<double> targets_;
+  Series<double> targets_;  ///< over z: the term's own, and a point's
   Series<double> weights_;  ///< over z: the end's, and then the stages'
   Series<double> is_angle_;
   Series<T> scratch_;

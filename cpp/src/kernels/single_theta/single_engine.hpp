@@ -32,6 +32,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
       finish(true, Status::kNumericalError);
     iterate(request);
     report(result, 1);
+    result->known = finder_.known();
     if (result->status == Status::kConverged && lacks_its_theta())
       result->status = timer_.has_expired() ? Status::kDeadline : Status::kStalled;
     if (constraints_ && result->ok) constraints_->report(*result);
@@ -92,7 +93,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
 
   void start(const Request& request, double theta) {
     begin(request, &theta, 1);
-    finder_.begin(request.search.finds_theta ? request.search.kl_bound : 0);
+    finder_.begin(request.search.finds_theta ? request.search.kl_bound : 0, request.search.known);
     // The margins depend on theta.
     theta_tolerance_ =
         constraints_ || settings_.max_iterations == 0 ? ThetaFinder::kTolerance : kLooseTheta;

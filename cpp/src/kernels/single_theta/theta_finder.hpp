@@ -16,10 +16,11 @@ class ThetaFinder {
   ThetaFinder(const Workspace<double>& w, Passes<double>& passes) : w_(w), passes_(passes) {}
 
   /// With a bound of zero, theta stays as it is given.
-  void begin(double kl_bound) {
+  void begin(double kl_bound, const detail::KnownSpread& known = {}) {
     bound_ = kl_bound;
-    known_load_ = known_spread_ = 0;
+    known_ = known;
   }
+  const detail::KnownSpread& known() const { return known_; }
 
   /// Of the objective: what a better theta may still promise when a solve ends.
   static constexpr double kTolerance = 1e-4;
@@ -120,24 +121,22 @@ class ThetaFinder {
       return 0.5 * passes_.adjoint(local, {false, value.has_slopes}).shift;
     };
     if (!is_needed && load < 0.5 && 2 * load * load < allowed) return {shift(), 0.5 * load * load};
-    if (!is_needed && known_spread_ > 0 && known_spread_ < kMildSpread) {
-      const double change = (load - known_load_) / (known_load_ + known_spread_);
-      const double growth = spread_power(known_spread_, known_load_) * change;
-      if (abs(growth) < 0.5 && abs(growth) * known_spread_ < 4 * allowed)
-        return {shift(), known_spread_ * std::exp(growth)};
+    if (!is_needed && known_.spread > 0 && known_.spread < kMildSpread) {
+      const double change = (load - known_.load) / (known_.load + known_.spread);
+      const double growth = spread_power(known_.spread, known_.load) * change;
+      if (abs(growth) < 0.5 && abs(growth) * known_.spread < 4 * allowed)
+        return {shift(), known_.spread * std::exp(growth)};
     }
     const Moments<double> moments = passes_.adjoint(local, {true, value.has_slopes});
     const double spread = 0.5 * moments.spread - load;
-    known_load_ = load;
-    known_spread_ = max(spread, 0.0);
-    return {max(0.5 * moments.shift + min(spread, 0.0), 0.05 * moments.shift), known_spread_};
+    known_ = {load, max(spread, 0.0)};
+    return {max(0.5 * moments.shift + min(spread, 0.0), 0.05 * moments.shift), known_.spread};
   }
 
   const Workspace<double>& w_;
   Passes<double>& passes_;
   double bound_ = 0;
-  double known_load_ = 0;
-  double known_spread_ = 0;
+  detail::KnownSpread known_;
   // On the present trajectory.
   double last_theta_ = 0;
   double last_height_ = 0;
