@@ -44,9 +44,10 @@ def test_the_objective_never_rises_within_a_solve(which, seed, theta, gradient):
     options = {"theta": theta, "u_init": guess, "noise_gradient": gradient, "tolerance": 1e-7}
     objectives = []
     for count in range(1, 15):
-        plan = d3roc.solve(problem, x0, max_iterations=count, **options)
-        # Fewer iterations mean that the solve is over, or that another start has taken its place.
-        if plan.iterations < count or not plan.ok:
+        plan = d3roc.solve(problem, x0, max_iterations=count, history=True, **options)
+        own = next(iter(plan.history.solves()), [None])[-1]
+        # The solve may be over, or another start may have taken its place.
+        if plan.iterations < count or not plan.ok or plan.objective != pytest.approx(own.objective):
             break
         objectives.append(plan.objective)
     assert (np.diff(objectives) <= 1e-12 * np.abs(objectives[1:])).all()
