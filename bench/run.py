@@ -11,7 +11,7 @@ SECTIONS = {
     "deadlines": ["constrained_deadlines"],
     "robots": ["arm", "linear_steps", "constrained_car", "real_noise"],
     "sizes": ["tuned_acados", "sweep", "measured_steps"],
-    "bags": ["big_bags"],
+    "bags": ["big_bags", "other_formats"],
     "kernels": ["iterations", "batches", "horizons", "linear_system", "backward_pass"],
     "learning": ["divergence", "algorithm_2", "gaussian_process", "long_logs"],
     "robustness": ["searches", "cold_starts", "road"],

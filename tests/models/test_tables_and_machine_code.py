@@ -1,3 +1,4 @@
+import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -146,6 +147,21 @@ def test_a_cache_that_others_may_write_to_is_not_used(fresh_cache):
     fresh_cache.chmod(0o777)
     pendulum(compile=True)
     assert list(fresh_cache.iterdir()) == []
+
+
+def test_a_library_from_a_cxx_compiler_serves_and_one_that_others_may_write_to_does_not(
+    fresh_cache, monkeypatch
+):
+    monkeypatch.setenv("CC", "c++")
+    expected = pendulum(compile=True).step([1, 2], [3])
+    (library,) = fresh_cache.iterdir()
+    library.chmod(0o775)
+    with library.open() as doubtful:
+        monkeypatch.setenv("CC", "cc")
+        monkeypatch.setattr(machine_code, "_libraries", {})
+        np.testing.assert_array_equal(pendulum(compile=True).step([1, 2], [3]), expected)
+        assert library.stat().st_ino != os.fstat(doubtful.fileno()).st_ino
+    assert library.stat().st_mode & 0o077 == 0
 
 
 def test_given_jacobians_are_used_and_checked():

@@ -12,11 +12,16 @@ from d3roc.cli.output import print_table, say
 if TYPE_CHECKING:
     from d3roc.data.inspection import Group
 
+FORMATS = (
+    "a ROS 1 or ROS 2 bag, MCAP (CDR, protobuf or JSON), ULog, ArduPilot .bin, MAVLink .tlog, MDF, "
+    "HDF5, .mat, .npz, Parquet, Feather, JSON Lines, xlsx, CSV"
+)
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run)
     add = parser.add_argument
-    add("log", type=Path, metavar="LOG", help="a bag, a ULog or any other log that `fit` reads")
+    add("log", type=Path, metavar="LOG", help=f"one of: {FORMATS}")
     add("fields", nargs="*", metavar="PATH", help="only these topics or fields")
     add("--plot", type=Path, metavar="FILE", help="draw the fields that vary")
     add("--force", action="store_true", help="replace an existing figure")
@@ -31,7 +36,7 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"{options.plot} is the log: choose another --plot")
     if options.plot and options.plot.exists() and not options.force:
         raise FileExistsError(f"{options.plot} exists: choose another --plot, or add --force")
-    query = Query(None, time_columns(options), options.encoding)
+    query = Query(None, time_columns(options), options.encoding, tuple(options.definitions))
     try:
         groups = inspection.inspect_log(options.log, query, options.time_unit, options.decimal)
     except ValueError as error:
@@ -61,6 +66,8 @@ def _print(group: "Group", lists_all: bool) -> None:
         print_table(_title(group), ["field", "values", "least", "greatest"], rows)
     else:
         say(f"\n{_title(group)}; no numbers")
+    if group.remark:
+        say(with_flags(f"It {group.remark}"))
     if constant:
         say(f"and {constant} constant elements of arrays")
 

@@ -75,6 +75,14 @@ def add_text_options(parser: "argparse._ActionsContainer") -> None:
     add("--time-unit", choices=["s", "ms", "us", "ns"], help="where the numbers do not tell")
     add("--decimal", choices=[".", ","], metavar="MARK", help="where the numbers do not tell")
     add("--encoding", help="the code page, where the names are not found in UTF-8 or cp1252")
+    add(
+        "--definitions",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="PATH",
+        help="a .msg, .idl or .dbc file, or a folder of .msg files, for types that the log lacks",
+    )
 
 
 def time_columns(options: argparse.Namespace) -> tuple[str, ...]:
@@ -134,6 +142,7 @@ def read_with(read: Callable[..., T], options: argparse.Namespace) -> T:
         "delay",
         "outliers",
         "clock",
+        "definitions",
     )
     try:
         return read(
@@ -151,7 +160,9 @@ def names(text: str) -> list[str]:
 
 def with_flags(message: str) -> str:
     """Speaks of `--time-unit` where the library's message says `time_unit=`."""
-    flags = "time|state|measurement|control|time_unit|decimal|encoding|delay|outliers|clock"
+    flags = (
+        "time|state|measurement|control|time_unit|decimal|encoding|delay|outliers|clock|definitions"
+    )
     pattern = rf"\b({flags})=(?=(\S?))"
     return re.sub(
         pattern, lambda m: f"--{m[1].replace('_', '-')}{' ' * (m[2] == chr(34))}", message

@@ -1,7 +1,7 @@
 """What a log holds: its topics and fields, with their rates, ranges and gaps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -32,6 +32,7 @@ class Group:
     times: Array
     fields: dict[str, Array]
     stamp_lead: float | None
+    remark: str = ""
 
     @property
     def step(self) -> float:
@@ -58,7 +59,9 @@ def inspect_log(path: Path, query: Query, unit: str | None, decimal: str | None)
         lead = None if stream.stamps is None else np.nanmedian(stream.stamps - stream.ticks) * size
         name = stream.table.name.removeprefix(str(path)).lstrip(", ") or path.name
         times = stream.ticks[rows] * size + shift
-        groups.append(Group(name, " + ".join(stream.table.time), times, fields, lead))
+        groups.append(
+            Group(name, " + ".join(stream.table.time), times, fields, lead, stream.table.remark)
+        )
     return sorted(groups, key=lambda group: group.name)
 
 
@@ -77,7 +80,10 @@ def _parse(table: Table, unit: str | None, decimal: str | None) -> streams.Strea
 
 
 def _likely_unit(stream: streams.Stream) -> str:
-    return next((u for u, size in clock.UNITS.items() if 3e8 < stream.origin * size < 5e9), "s")
+    return next(
+        (u for u, size in clock.UNITS.items() if clock.EARLIEST_DATE < stream.origin * size < 5e9),
+        "s",
+    )
 
 
 def select(groups: list[Group], wanted: Sequence[str], path: Path) -> list[Group]:
@@ -96,7 +102,7 @@ def select(groups: list[Group], wanted: Sequence[str], path: Path) -> list[Group
     for group in groups:
         fields = {n: v for n, v in group.fields.items() if any(matches(n, key) for key in wanted)}
         if fields:
-            chosen.append(Group(group.name, group.clock, group.times, fields, group.stamp_lead))
+            chosen.append(replace(group, fields=fields))
     return chosen
 
 

@@ -4,11 +4,13 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Union
 
 from d3roc import _checks
 from d3roc._files import PathLike
 from d3roc.data.faults import delay as delays
+from d3roc.data.faults.dead import dead_sensors
 from d3roc.data.faults.spikes import cleaned
 from d3roc.data.faults.transitions import Transitions
 from d3roc.data.noise_data import NoiseData
@@ -41,6 +43,7 @@ def read_log(
     delay: float | Literal["auto"] | None = None,
     outliers: Literal["drop", "keep"] = "drop",
     clock: Literal["auto", "header", "recorder"] = "auto",
+    definitions: PathLike | Iterable[PathLike] = (),
 ) -> NoiseData:
     """Resamples logs to the model's step, and takes what the model failed to predict as noise.
 
@@ -49,12 +52,12 @@ def read_log(
     What cannot be read for certain raises ValueError, with the file, the place and the cause.
 
     Args:
-        paths: ROS bags, ULog, HDF5, CSV, xlsx, Parquet, .mat or .npz files, or DataFrames. A dict
-            of them is one run, whose columns start with its keys.
+        paths: Files in any format of docs/logs.md, or DataFrames. A dict of them is one
+            run, whose columns start with its keys.
         model: What the residuals are taken from.
         time: The column of numbers or ISO dates, or those of the seconds and their fraction. None
             if each row is one step of the model. For a run of several files it may be a dict too.
-            Bags and ULogs have their own.
+            Logs of messages have their own, unless this names a field that each topic has.
         state: Columns or paths, in the model's order and units; by default the model's own names.
             Letter case and spacing do not matter. A quaternion offers `roll`, `pitch` and `yaw`.
         control: Likewise. A command holds until the next one.
@@ -68,15 +71,21 @@ def read_log(
             it is zero, with a warning if the log says otherwise. `data.delay` holds it.
         outliers: "keep" keeps even the transitions that no motion could explain.
         clock: Which of a bag's two clocks to use.
+        definitions: Files or folders that say what a log does not: .msg or .idl for a bag's own
+            types, and .dbc for CAN frames in MDF.
     """
     _checks.instance(model, "model", Model)
     delay = _check_faults(delay, outliers, max_standstill)
     keys = _columns(state, "state", model.state_names)
     keys += _columns(control, "control", model.control_names)
-    reader = _reader(model, time, keys, time_unit, max_gap, decimal, encoding, clock)
+    reader = _reader(model, time, keys, time_unit, max_gap, decimal, encoding, clock, definitions)
     runs = [reader.read(log, number) for number, log in enumerate(_listed(paths))]
     recording = _record(
-        runs, model, delay, max_standstill, Provenance(names=keys, notes=reader.notes)
+        runs,
+        model,
+        delay,
+        max_standstill,
+        Provenance(names=keys, notes=reader.notes, warnings=reader.warnings),
     )
     data = NoiseData.from_recording(
         recording, model, max_standstill=max_standstill, outliers=outliers
@@ -101,6 +110,7 @@ def read_recording(
     delay: float | Literal["auto"] | None = None,
     outliers: Literal["drop", "keep"] = "drop",
     clock: Literal["auto", "header", "recorder"] = "auto",
+    definitions: PathLike | Iterable[PathLike] = (),
 ) -> Recording:
     """Reads what sensors measured, with a row for each step of their model.
 
@@ -124,14 +134,14 @@ def read_recording(
         raise ValueError('delay="auto" needs sensors of all the states: leave it to `identify`')
     keys = _columns(measurement, "measurement", sensors.names)
     keys += _columns(control, "control", model.control_names)
-    reader = _reader(model, time, keys, time_unit, max_gap, decimal, encoding, clock)
+    reader = _reader(model, time, keys, time_unit, max_gap, decimal, encoding, clock, definitions)
     try:
         runs = [reader.read_sensors(log, i, sensors) for i, log in enumerate(_listed(paths))]
     except MissingColumn as error:
         raise MissingColumn(
             str(error).replace(", state= ", ", measurement= "), error.names
         ) from None
-    known = Provenance(names=keys, notes=reader.notes)
+    known = Provenance(names=keys, notes=reader.notes, warnings=reader.warnings)
     if isinstance(delay, str):
         found = _record(runs, model, delay, max_standstill, known)
         delay, known = found.delay, replace(known, notes=found.notes)
@@ -140,9 +150,8 @@ def read_recording(
         cleaned(run.record(delay or 0.0, to_the_end=True), keys, outliers == "drop", still_steps)
         for run in runs
     ]
-    recording = join(
-        parts, replace(known, warnings=[each for part in parts for each in part.warnings]), sensors
-    )
+    doubts = [*known.warnings, *(each for part in parts for each in part.warnings)]
+    recording = join(parts, replace(known, warnings=doubts + dead_sensors(parts, keys)), sensors)
     for message in recording.warnings:
         warnings.warn(message, LogWarning, stacklevel=2)
     return recording
@@ -167,12 +176,19 @@ def _reader(
     decimal: str | None,
     encoding: str | None,
     clock: str,
+    definitions: PathLike | Iterable[PathLike],
 ) -> "Reader":
     from d3roc.data.reader import Reader
     from d3roc.data.signals.clock import UNITS
 
     if time is not None and model.dt is None:
         raise ValueError("the model has no dt to resample to: give it dt=, or pass time=None")
+    places = tuple(
+        map(Path, [definitions] if isinstance(definitions, str | os.PathLike) else definitions)
+    )
+    for place in places:
+        if not place.exists():
+            raise FileNotFoundError(f"definitions: {place} does not exist")
     return Reader(
         model,
         time,
@@ -182,6 +198,7 @@ def _reader(
         None if decimal is None else _checks.choice(decimal, "decimal", [".", ","]),
         encoding,
         _checks.choice(clock, "clock", ["auto", "header", "recorder"]),
+        definitions=places,
     )
 
 
@@ -201,6 +218,14 @@ def _columns(names: Sequence[str] | None, argument: str, default: Sequence[str])
         raise ValueError(
             f"{argument} must name {len(default)} columns, for {', '.join(default)}, not {columns}"
         )
+    given: list[object] = list(columns)
+    if None in given and argument == "state":
+        raise ValueError(
+            f"state has no column for {default[given.index(None)]}. If the log lacks a state, "
+            "give what it does measure to `read_recording`, and fit with `identify`"
+        )
+    if None in given:
+        raise ValueError(f"{argument} needs a column for {default[given.index(None)]}")
     return columns
 
 
@@ -222,10 +247,16 @@ def _record(
         ]
     )
     if delay is None:
-        steps = found.steps if found.evidence > delays.ENOUGH_TO_WARN else 0
-        return join(recordings, replace(provenance, suspected_delay=steps))
+        if found.evidence <= delays.ENOUGH_TO_WARN:
+            return join(recordings, provenance)
+        suspected = found.steps_before_lag if found.lag else found.steps
+        return join(
+            recordings, replace(provenance, suspected_delay=suspected, suspected_lag=found.lag * dt)
+        )
     steps = found.steps if found.evidence > delays.ENOUGH_TO_USE else 0
     notes = [*provenance.notes, f"The commands act {delays.in_words(steps, dt)} late"]
+    if steps and found.lag:
+        notes[-1] += f", though a first-order lag of about {found.lag * dt:.2g} s fits them better"
     if steps:
         recordings = [run.record(steps * dt) for run in runs]
     return join(recordings, replace(provenance, notes=notes))

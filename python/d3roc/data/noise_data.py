@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from d3roc import _checks
 from d3roc._checks import Array
+from d3roc.data.faults.dead import dead_columns
 from d3roc.data.faults.delay import in_words
 from d3roc.data.faults.transitions import Transitions
 from d3roc.data.faults.units import find_unit_fault
@@ -112,8 +113,17 @@ class NoiseData(_checks.Frozen):
             np.concatenate(part) for part in zip(*parts, strict=True)
         )
         names = list(recording.provenance.names or model.state_names + model.control_names)
-        if fault := find_unit_fault(model, names, unwrapped, controls, changes):
+        if dead := dead_columns(model, names, states, controls, changes, follows):
+            warnings += dead
+        elif fault := find_unit_fault(model, names, unwrapped, controls, changes):
             warnings.append(fault)
+        elif lag := recording.provenance.suspected_lag:
+            late = recording.provenance.suspected_delay
+            after = f", after a delay of {in_words(late, model.dt or 1.0)}" * (late > 0)
+            warnings.append(
+                f"The commands seem to act with a first-order lag of about {lag:.2g} s{after}. Use "
+                "`read_recording` and `identify`, which fit it"
+            )
         elif late := recording.provenance.suspected_delay:  # a wrong unit can pass for a delay
             warnings.append(
                 f"The commands seem to act with a delay of {in_words(late, model.dt or 1.0)}. "

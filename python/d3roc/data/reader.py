@@ -2,21 +2,23 @@
 
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from d3roc.data import formats
+from d3roc.data.formats.fields import RADIANS
 from d3roc.data.formats.names import below, missing
 from d3roc.data.formats.table import Query, Table
 from d3roc.data.signals import streams
-from d3roc.data.signals.clock import COARSEST
+from d3roc.data.signals.clock import COARSEST, typical_step
 from d3roc.data.signals.placement import place
-from d3roc.data.signals.resample import Control, resample
+from d3roc.data.signals.resample import SPARSE, Control, resample
 from d3roc.data.signals.run import Run
-from d3roc.data.signals.samples import make_signals
+from d3roc.data.signals.samples import Signal, make_signals
 from d3roc.models import Model, Sensors
 
 # Seconds without a reading, up to which a filter is left to bridge the gap.
@@ -34,22 +36,28 @@ class Reader:
     encoding: str | None
     clock: str
     notes: list[str] = field(default_factory=list)
+    definitions: tuple[Path, ...] = ()
+    warnings: list[str] = field(default_factory=list)
 
     def read(self, log: object, number: int) -> Run:
         """Of the states, which are interpolated."""
         model, dt = self.model, self.model.dt or 1.0
-        parsed = self._parse(log, number)
+        parsed = self._parse(log, number, model.angles)
         self.notes.extend(streams.synchronize(parsed, self.keys[: model.n], dt, self.clock))
 
         dropped: Counter[str] = Counter()
         widest_gap = max(COARSEST**2 * dt, self.max_gap or 0)
         signals = make_signals(parsed, self.keys, model, COARSEST * dt, widest_gap, dropped)
+        self._tell_of_repeats(signals[: model.n], dt)
+        for key, signal in zip(self.keys[: model.n], signals, strict=False):
+            self._require_dense(key, signal, dt)
         grid = resample(signals[: model.n], dt, self.max_gap, dropped)
         commands = [Control(signal, dt) for signal in signals[model.n :]]
         return Run(grid, commands, dropped)
 
     def read_sensors(self, log: object, number: int, sensors: Sensors) -> Run:
-        dt, keys, parsed = self.model.dt or 1.0, self.keys[: sensors.k], self._parse(log, number)
+        dt, keys = self.model.dt or 1.0, self.keys[: sensors.k]
+        parsed = self._parse(log, number, sensors.angles)
         # A slow sensor's stream says little of its time's unit, so the quickest one decides it.
         quickest = max((s for s in parsed if set(keys) & set(s.values)), key=lambda s: len(s.ticks))
         paced = [key for key in keys if key in quickest.values]
@@ -61,18 +69,61 @@ class Reader:
         signals = make_signals(
             parsed, self.keys, sensors, COARSEST * dt, 10 * bridge + 10 * dt, dropped
         )
+        self._tell_of_repeats(signals[: sensors.k], dt)
         del dropped["missing cells"]  # they are kept, as NaN
         grid, notes = place(dict(zip(sensors.names, signals, strict=False)), dt, bridge, dropped)
         self.notes.extend(notes)
         return Run(grid, [Control(signal, dt) for signal in signals[sensors.k :]], dropped)
 
-    def _parse(self, log: object, number: int) -> list[streams.Stream]:
+    def _tell_of_repeats(self, signals: list[Signal], dt: float) -> None:
+        for key, signal in zip(self.keys, signals, strict=False):
+            start = f"{signal.table.name}: {key!r}"
+            if signal.is_held:
+                self.notes.append(
+                    f"{start} is new every {typical_step(signal.times):.2g} s, and its repeats in "
+                    "between were left out"
+                )
+            elif signal.seems_held:
+                period = typical_step(signal.times[1:][np.diff(signal.values) != 0])
+                if period > SPARSE * dt:
+                    self.warnings.append(
+                        f"{start} is repeated, and changes only every {period:.2g} s, with a "
+                        f"command. "
+                        "If it is a slow sensor's, empty the repeated cells or use a longer dt"
+                    )
+
+    def _require_dense(self, key: str, signal: Signal, dt: float) -> None:
+        steps = np.diff(signal.row_times)
+        if len(steps) and np.quantile(steps, 0.1) > 1.01 * max(COARSEST * dt, self.max_gap or 0):
+            raise ValueError(
+                f"{signal.table.name}: {key!r} is measured every {np.median(steps):.2g} s, and "
+                f"{'repeated' if signal.is_held else 'missing'} in between. That is too sparse for "
+                f"the model's dt of {dt:g} s: use a longer dt, or `read_recording`"
+            )
+
+    def _mind_degrees(self, stream: streams.Stream, angles: Sequence[int]) -> None:
+        table = stream.table
+        for key in stream.values:
+            if table.sources[key][0] not in table.in_degrees:
+                continue
+            if self.keys.index(key) in angles:
+                stream.values[key] = np.radians(stream.values[key])
+                self.notes.append(f"{table.name}: {key!r} was converted from degrees")
+            else:
+                self.warnings.append(
+                    f"{table.name}: {key!r} is in degrees. For radians, ask for '{key}/{RADIANS}'"
+                )
+
+    def _parse(self, log: object, number: int, angles: Sequence[int]) -> list[streams.Stream]:
         dt, keys = self.model.dt or 1.0, list(dict.fromkeys(self.keys))
         if isinstance(log, Mapping):
             tables = self._open_several(log, keys, number)
         else:
             tables = self._open(log, keys, self.time, f"DataFrame {number}")
-        return [streams.parse(table, self.time_unit, self.decimal, dt) for table in tables]
+        parsed = [streams.parse(table, self.time_unit, self.decimal, dt) for table in tables]
+        for stream in parsed:
+            self._mind_degrees(stream, angles)
+        return parsed
 
     def _open(self, log: object, keys: list[str], time: object, label: str) -> list[Table]:
         if not isinstance(log, str | os.PathLike | pd.DataFrame):
@@ -82,7 +133,7 @@ class Reader:
             raise ValueError(
                 f"time must be one column, or two for seconds and their fraction: {time}"
             )
-        query = Query(keys, tuple(columns), self.encoding)
+        query = Query(keys, tuple(columns), self.encoding, self.definitions)
         return formats.open_log(log if isinstance(log, pd.DataFrame) else Path(log), query, label)
 
     def _open_several(

@@ -35,6 +35,7 @@ class Provenance:
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     suspected_delay: int = 0  # in steps
+    suspected_lag: float = 0.0  # in seconds, after that delay
 
 
 class Recording(_checks.Frozen):

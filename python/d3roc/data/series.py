@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from d3roc._checks import Array
 
 MAX_ROWS = 2**17
+ROUGH_WINDOW = 7
 
 
 def correlation_time(values: Array, follows: NDArray[np.bool_]) -> float:
@@ -41,3 +42,18 @@ def even_blocks(
     stride, rows = -(-len(follows) // most), np.arange(len(follows))
     rows = rows[rows // min(1000, max(most // 10, 1)) % stride == 0]
     return rows, follows[rows] & (np.diff(rows, prepend=-2) == 1)
+
+
+def rough_size(errors: Array, usual: float) -> Array:
+    """How large errors are around each: `usual`, which is about their 95th percentile, or more on
+    rough ground. The errors within two of each do not count, since a bad reading makes those.
+    """
+    reach, sizes = ROUGH_WINDOW + 2, np.abs(errors)
+    size = np.full(len(errors), usual)
+    # Only large errors are ever judged, and a median for all would take long.
+    rows = np.flatnonzero(sizes > 2 * usual)
+    padded, offsets = np.pad(sizes, reach), np.arange(3, reach + 1)
+    sides = [np.median(padded[rows[:, None] + reach + way * offsets], axis=1) for way in (-1, 1)]
+    local = 3 * np.maximum(*sides)
+    size[rows] = np.where(local > 2.5 * usual, local, usual)
+    return size

@@ -10,6 +10,7 @@ import os
 import platform
 import shlex
 import shutil
+import stat
 import subprocess
 import tempfile
 import warnings
@@ -17,12 +18,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from d3roc import _core
-from d3roc._files import write_atomically
 
 Instructions = Sequence[tuple[str, int, int, int, float]]
 
 OPERATION_CODES = {name: code for code, name in enumerate([*_core.operation_names(), "look_up"])}
 FLAGS = [
+    "-xc",  # a C++ compiler would mangle the names
     "-O1",
     "-fexpensive-optimizations",
     "-ffp-contract=fast",
@@ -188,10 +189,15 @@ def _load(source: str) -> ctypes.CDLL:
         return _libraries[key]
     with tempfile.TemporaryDirectory() as scratch:
         path = (_cache_folder() or Path(scratch)) / f"{key}.so"
-        if not _is_whole(path):
+        if not (_is_private(path) and _is_whole(path)):
             code = _compile(source, flags, Path(scratch))
             # Renamed into place, so that others see all of it or none. Loaders ignore the digest.
-            write_atomically(path, code + hashlib.sha256(code).digest())
+            handle, draft = tempfile.mkstemp(
+                dir=path.parent
+            )  # for this user alone, whatever the umask
+            with os.fdopen(handle, "wb") as file:
+                file.write(code + hashlib.sha256(code).digest())
+            os.replace(draft, path)
         return _libraries.setdefault(key, ctypes.CDLL(str(path)))
 
 
@@ -223,8 +229,21 @@ def _cache_folder() -> Path | None:
         base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
         folder = Path(os.environ.get("D3ROC_CACHE") or Path(base) / "d3roc").absolute()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-        is_private = status.st_uid == os.getuid() and not status.st_mode & 0o022
-        return folder if is_private and os.access(folder, os.W_OK) else None
-    except (OSError, RuntimeError, AttributeError):
+        folder = folder.resolve()
+        is_safe = _is_private(folder) and not any(map(_lets_anyone_rename, folder.parents))
+        return folder if is_safe and os.access(folder, os.W_OK) else None
+    except (OSError, RuntimeError):
         return None
+
+
+def _is_private(path: Path) -> bool:
+    """A link is not, since its mode lets all write."""
+    try:
+        status = path.lstat()
+        return status.st_uid == os.getuid() and not status.st_mode & 0o022
+    except (OSError, AttributeError):
+        return False
+
+
+def _lets_anyone_rename(folder: Path) -> bool:
+    return folder.stat().st_mode & (stat.S_IWOTH | stat.S_ISVTX) == stat.S_IWOTH

@@ -1,7 +1,7 @@
 """How many steps late the commands act: the lag at which the model's errors are likeliest."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ MAX_TRANSITIONS = 4000
 MIN_TRANSITIONS = 40
 # In nats of log-likelihood over no delay.
 ENOUGH_TO_USE, ENOUGH_TO_WARN = 4.0, 12.0
+LAGS = (1, 1.5, 2, 3, 4, 6, 9)  # in steps
 
 # (a run's rows, seconds) -> the controls that acted in them under that delay
 ShiftedControls = Callable[[Indices, float], Array]
@@ -24,6 +25,9 @@ ShiftedControls = Callable[[Indices, float], Array]
 class Delay:
     steps: int = 0
     evidence: float = 0.0
+    # If a first-order lag fits clearly better: its time constant in steps, and the delay before it.
+    lag: float = 0.0
+    steps_before_lag: int = 0
 
 
 def find_delay(runs: Sequence[tuple[Transitions, ShiftedControls]]) -> Delay:
@@ -34,15 +38,44 @@ def find_delay(runs: Sequence[tuple[Transitions, ShiftedControls]]) -> Delay:
         return Delay()
     # The cap keeps a few wild values from deciding.
     errors -= np.median(errors, axis=1, keepdims=True)
-    squares = np.minimum(errors**2, 4 * np.quantile(errors**2, 0.995, axis=1).max(axis=0))
-    variances = squares.mean(axis=1) + 1e-12 * squares.mean(axis=(0, 1)) + 1e-300
+    cap = 4 * np.quantile(errors**2, 0.995, axis=1).max(axis=0)
+    squares = np.minimum(errors**2, cap)
+    floor = 1e-12 * squares.mean(axis=(0, 1)) + 1e-300
+    variances = squares.mean(axis=1) + floor
     scores = np.log(variances).sum(axis=1)
     best = int(scores.argmin())
     # Errors that persist carry less evidence than as many independent ones.
     channel = int(np.argmax(variances[0] / variances[best]))
     follows = np.ones(errors.shape[1], dtype=bool)
     count = errors.shape[1] / correlation_time(errors[best, :, channel], follows)
-    return Delay(best, float(count * (scores[0] - scores[best]) / 2))
+    found_delay = Delay(best, float(count * (scores[0] - scores[best]) / 2))
+    if best == 0:
+        return found_delay
+
+    # The errors under a blend of earlier commands are about that blend of the errors.
+    def score(weights: Array) -> float:
+        blend = np.tensordot(weights, errors, 1)
+        return float(np.log(np.minimum(blend**2, cap).mean(axis=0) + floor).sum())
+
+    # A delay need not be whole steps.
+    steps = np.arange(MAX_STEPS + 1)
+    shifts = np.clip(best + np.linspace(-0.75, 0.75, 7), 0, MAX_STEPS)
+    of_delay = min(score(np.maximum(1 - np.abs(steps - shift), 0)) for shift in shifts)
+    of_lag, lag, before = min(
+        (score(_lag_weights(lag, before)), lag, before)
+        for lag in LAGS
+        for before in range(best + 1)
+    )
+    is_lag = count * (of_delay - of_lag) / 2 > ENOUGH_TO_USE
+    return replace(found_delay, lag=lag, steps_before_lag=before) if is_lag else found_delay
+
+
+def _lag_weights(lag: float, before: int) -> Array:
+    """The share of each earlier command in what acts, on average over a step."""
+    ends = np.maximum(np.arange(MAX_STEPS + 1) - before + 1, 0)
+    reached = np.diff(ends + lag * np.expm1(-ends / lag), prepend=0)
+    weights: Array = np.diff(np.append(reached[:-1], 1), prepend=0)
+    return weights
 
 
 def _errors_by_lag(run: Transitions, shifted: ShiftedControls, most: int) -> Array:

@@ -1,7 +1,7 @@
 """Transitions that no motion could explain. Heavy tails are the bound's business, and stay.
 
 Sizes are multiples of each state's 95th percentile of error, which for Gaussian noise is two
-standard deviations.
+standard deviations. On rough ground they are multiples of the errors nearby.
 """
 
 from itertools import pairwise
@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from d3roc._checks import Array, Flags
+from d3roc.data.series import ROUGH_WINDOW, rough_size
 
 # Student's t with 3 degrees of freedom passes this once in 200,000 draws.
 IMPOSSIBLE = 25
@@ -34,7 +35,7 @@ def find_glitches(errors: Array, changes: Array, follows: Flags) -> Flags:
         quartile, tail = np.quantile(np.abs(error[~is_still]), [0.75, 0.95])
         motion = _usual(np.abs(change[~is_still]))
         scale = max(min(tail, 10 * quartile), 1e-3 * motion)
-        size = np.abs(error) / scale
+        size = np.abs(error) / _scales(error, scale)
         is_glitch |= _excursions(error, (size > IMPOSSIBLE) & (np.abs(error) > 2 * motion), follows)
         is_out = (np.minimum(size[:-1], size[1:]) > SPIKE) & _cancel(error[:-1], error[1:])
         is_out &= follows[1:]
@@ -42,6 +43,22 @@ def find_glitches(errors: Array, changes: Array, follows: Flags) -> Flags:
         if np.mean(is_still) < 0.2:  # else the sensor is coarse, or slower than the model
             is_glitch |= _freezes(is_still, size > FROZEN, follows)
     return is_glitch
+
+
+def _scales(error: Array, usual: float) -> Array:
+    """They are larger on rough ground, but not in a burst of bad readings, which is taken back."""
+    scales = rough_size(error, usual)
+    rough = np.flatnonzero(scales > usual)
+    for rows in np.split(rough, np.flatnonzero(np.diff(rough) > ROUGH_WINDOW) + 1):
+        if len(rows):
+            around = slice(max(rows[0] - ROUGH_WINDOW, 0), rows[-1] + ROUGH_WINDOW + 1)
+            own = error[around]
+            alternates = own[1:] @ own[:-1] < -0.3 * own @ own
+            if alternates and abs(own.sum()) < min(
+                1.5 * usual * np.sqrt(len(own)), 0.1 * np.linalg.norm(own)
+            ):
+                scales[around] = usual
+    return scales
 
 
 def _usual(sizes: Array) -> float:

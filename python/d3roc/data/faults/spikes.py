@@ -8,6 +8,7 @@ import numpy as np
 from d3roc._checks import Array, Flags
 from d3roc.data.faults.transitions import MAX_NAMED, standstills
 from d3roc.data.recording import Recording
+from d3roc.data.series import rough_size
 
 # Of the 90th percentile of a reading's distance from the middle of its neighbours. For Gaussian
 # noise that is twenty standard deviations.
@@ -39,7 +40,7 @@ def cleaned(
             )
     is_kept = ~(np.isnan(values).all(axis=1) & np.isnan(run.controls.sum(axis=1)))
     if still_steps is not None:
-        is_still = standstills(_changes(values), run.follows, still_steps)
+        is_still = standstills(_changes(values), run.follows, still_steps, run.controls)
         dropped["rows at a standstill"] += int(np.sum(is_still & is_kept))
         is_kept &= ~is_still
     if np.isnan(run.controls[is_kept].sum(axis=1)).all():
@@ -63,7 +64,11 @@ def _spikes(values: Array, rows: "np.ndarray", stretches: "np.ndarray") -> Flags
     # A coarse sensor at rest bends by nothing, and then by its resolution.
     moves = np.abs(np.diff(values))
     usual = max(np.quantile(bends, 0.9), np.median(moves[moves > 0]) if moves.any() else 0)
-    is_spike = is_even & (bends > SPIKE * usual) & (np.abs(after - before) < 0.5 * bends)
+    is_spike = (
+        is_even
+        & (bends > SPIKE * rough_size(bends, usual))
+        & (np.abs(after - before) < 0.5 * bends)
+    )
     return np.pad(is_spike, 1)
 
 

@@ -11,6 +11,7 @@ from d3roc.data.recording import SLACK, Recording
 from d3roc.models import Model
 
 MAX_NAMED = 8
+MIN_DWELLS = 10
 
 
 def errors_of(model: Model, states: Array, controls: Array, after: Array) -> Array:
@@ -58,7 +59,9 @@ class Transitions:
     def drop_standstills(self, seconds: float) -> None:
         if len(self.points):
             steps = max(round(seconds / self.dt), 1)
-            is_still = standstills(self.changes(self.points), self.follows, steps)
+            is_still = standstills(
+                self.changes(self.points), self.follows, steps, self.run.controls[self.points]
+            )
             self.drop(is_still, "transitions at a standstill")
 
     def noise(self, keeps_glitches: bool) -> tuple[Array, Array, Array, Array, str]:
@@ -122,11 +125,25 @@ class Transitions:
         return states, controls, after - surplus, lengths**-0.5
 
 
-def standstills(changes: Array, follows: Flags, steps: int) -> Flags:
+def standstills(changes: Array, follows: Flags, steps: int, controls: Array | None = None) -> Flags:
     """Transitions in a stretch of at least `steps` in which no state moves beyond sensor jitter."""
     sizes = np.abs(changes)
     is_still = np.all(sizes <= 0.01 * np.quantile(sizes, 0.99, axis=0), axis=1)
     starts = np.append(True, is_still[1:] != is_still[:-1]) | ~follows
     stretch = np.cumsum(starts)
-    long: Flags = is_still & (np.bincount(stretch)[stretch] >= steps)
+    lengths = np.bincount(stretch)[stretch]
+    long: Flags = is_still & (lengths >= steps)
+    if np.sum(starts & is_still) < MIN_DWELLS or not all(map(_is_coarse, sizes.T)):
+        return long
+    # A slow process dwells on each reading of a coarse sensor. It stands only if it dwells far
+    # longer than usual, under a command that stays.
+    long &= lengths >= 5 * np.quantile(lengths[starts & is_still], 0.9)
+    if controls is not None:
+        moves = np.append(False, (np.abs(np.diff(controls, axis=0)) > 0).any(axis=1)) & ~starts
+        long &= np.bincount(stretch, moves)[stretch] == 0
     return long
+
+
+def _is_coarse(sizes: Array) -> bool:
+    moves = sizes[sizes > 1e-9 * sizes.max()]
+    return not len(moves) or bool(np.median(moves) < 3.5 * np.quantile(moves, 0.02))

@@ -8,7 +8,6 @@ import numpy as np
 
 from d3roc._checks import Array
 from d3roc._core import wrap_angle
-from d3roc.data.faults.transitions import errors_of
 from d3roc.models import Model
 
 MAX_TRANSITIONS = 500
@@ -55,9 +54,12 @@ class _Sample:
     def errors(self, order: list[int], factors: Array) -> Array:
         n = self.model.n
         points = self.points[:, order] / factors
-        after = points[:, :n] + self.changes[:, order[:n]] / factors[:n]
         points[:, self.model.angles] = wrap_angle(points[:, self.model.angles])
-        return errors_of(self.model, points[:, :n], points[:, n:], after) * factors[:n]
+        # The errors are not wrapped: a factor could then fold a sensor's noise away.
+        x = points[:, :n]
+        predicted = self.model.difference(self.model.step(x, points[:, n:]), x)
+        errors: Array = self.changes[:, order[:n]] - predicted * factors[:n]
+        return errors
 
     def fit(self, swap: tuple[int, ...] = (), scaled: tuple[int, ...] = (), by: float = 1) -> _Fit:
         order, factors = list(range(self.size)), np.ones(self.size)

@@ -11,6 +11,7 @@ import pandas as pd
 from d3roc.data.formats import table as tables
 from d3roc.data.formats.names import (
     ANGLES,
+    closest,
     count_matches,
     locate,
     missing,
@@ -85,6 +86,8 @@ class _Vectors:
         if count_matches(self.names, [key]):
             return [self.names[locate(self.names, [key], place)[key]]]
         ends = [name for name in self.names if parts(name)[-len(steps) :] == steps]
+        if len({parts(name) for name in ends}) == 1:
+            return [closest(key, ends, place)]
         if len(ends) > 1:
             raise ValueError(f"{place}: {key!r} could be {' or '.join(ends[:5])}; give its path")
         if found := ends or quaternion_behind(key, self.names):

@@ -1,11 +1,11 @@
-"""ROS bags: a table for each topic that holds a wanted field. The rest is never decoded."""
+"""ROS bags and MCAP: a table for each topic with a wanted field. The rest is never decoded."""
 
-import math
 import re
 import tempfile
-from array import array
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +14,23 @@ import pandas as pd
 
 from d3roc.data.formats import mcap, messages, ros1, sqlite
 from d3roc.data.formats import table as tables
+from d3roc.data.formats.bag_series import MAX_TRIES as MAX_TRIES
+from d3roc.data.formats.bag_series import Series
+from d3roc.data.formats.decoders import Decoder, decoder, read_definitions
 from d3roc.data.formats.errors import Refusal, limit, warn_cut_short
-from d3roc.data.formats.names import below, missing, parts, sources_of
+from d3roc.data.formats.fields import choose_clocks
+from d3roc.data.formats.names import below, closest, missing, parts
 from d3roc.data.formats.table import Query, Table
-from d3roc.data.formats.topics import Chooser, Message, Storage, Topic
+from d3roc.data.formats.topics import RECORDED, STAMPED, Chooser, Message, Storage, Topic
 from d3roc.data.formats.unpack import ZSTD_MARK, Unpacker, zstd
+from d3roc.data.warning import LogWarning
 
 STORAGES: dict[bytes, Storage] = {
     ros1.MARK: ros1.read_ros1,
     mcap.MARK: mcap.read_mcap,
     sqlite.MARK: sqlite.read_sqlite,
 }
-RECORDED, STAMPED = "recorder's clock", "header stamps"
-# Messages of a topic in which a wanted field is looked for. An array may start out empty.
-MAX_TRIES = 100
+CLOCK = "/clock"  # a simulator's
 
 
 def storage_files(path: Path) -> list[Path]:
@@ -66,100 +69,62 @@ def _messages(path: Path, choose: Chooser) -> Iterator[Message]:
         raise Refusal(f"{path} is not a part of a bag; is it damaged?")
 
 
-class _Series:
-    """The wanted fields of one topic, joint or transform."""
-
-    def __init__(self, name: str, keys: list[str] | None) -> None:
-        self.name, self.keys = name, keys
-        self.names: list[str] = []
-        self.sources: dict[str, list[str]] = {}
-        self.columns: dict[str, tuple[messages.Getter, array[float]]] = {}
-        self.recorded, self.stamped = array("q"), array("q")
-
-    def add(self, time: int, message: Any) -> None:
-        count = len(self.recorded)
-        if count == 0 or (count < MAX_TRIES and len(self.sources) < len(self.keys or ())):
-            self._find_fields(message)
-        self.recorded.append(time)
-        stamp = getattr(getattr(message, "header", None), "stamp", None)
-        self.stamped.append(stamp.sec * 10**9 + stamp.nanosec if stamp else 0)
-        for get, values in self.columns.values():
-            values.append(get(message))
-
-    def _find_fields(self, message: Any) -> None:
-        indices = [int(step) for key in self.keys or () for step in parts(key) if step.isdecimal()]
-        fields = {
-            self.name + messages.spelt(steps): steps
-            for steps in messages.numeric_fields(message, max(indices, default=-1) + 1)
-        }
-        self.names = list(fields)
-        self.sources |= sources_of(self.names if self.keys is None else self.keys, self.names)
-        for own in self.sources.values():
-            for name in own:
-                if name in self.columns:
-                    continue
-                earlier = array("d", [math.nan] * len(self.recorded))
-                self.columns[name] = (messages.getter(fields[name]), earlier)
-
-    def table(self, path: Path) -> Table:
-        columns = {name: pd.Series(np.array(values)) for name, (_, values) in self.columns.items()}
-        columns |= {RECORDED: pd.Series(self.recorded), STAMPED: pd.Series(self.stamped)}
-        table = Table(f"{path}, {self.name}", columns, np.arange(len(self.recorded)), "message")
-        table.sources, table.time, table.stamp = self.sources, (RECORDED,), STAMPED
-        table.time_unit = "ns"
-        return table
-
-
 class _Bag:
-    def __init__(self, path: Path, keys: list[str] | None) -> None:
-        self.path, self.keys = path, keys
+    def __init__(self, path: Path, query: Query) -> None:
+        self.path, self.query = path, query
+        self.given = read_definitions(query.definitions)
         self.topics: dict[str, str] = {}  # with the reason, if one cannot be decoded
-        self.series: dict[str, _Series | None] = {}
+        self.series: dict[str, Series | None] = {}
 
     def keys_below(self, name: str) -> list[str] | None:
-        return None if self.keys is None else [key for key in self.keys if below(key, name)]
+        keys = self.query.keys
+        return None if keys is None else [key for key in keys if below(key, name)]
 
     def choose(self, topic: Topic) -> bool:
-        self.topics[topic.name] = ""
-        if self.keys_below(topic.name) == []:
-            return False
-        try:
-            messages.decoder(topic)
-        except LookupError as reason:
-            self.topics[topic.name] = f"{self.path}: {topic.name} {reason}"
-        return not self.topics[topic.name]
+        self.topics.setdefault(topic.name, "")
+        return self.keys_below(topic.name) != []
 
     def read(self, file: Path) -> None:
-        unpacker, decoders = Unpacker(file), {}
+        unpacker = Unpacker(file)
+        decoders: dict[int, tuple[Topic, Decoder | None]] = {}  # a topic's type may change
         for topic, time, encoded in _messages(file, self.choose):
-            if topic.name not in decoders:
-                decoders[topic.name] = messages.decoder(topic)
+            if id(topic) not in decoders:
+                decoders[id(topic)] = topic, self._decoder(topic)
             if topic.encoding == "cdr" and encoded.startswith(ZSTD_MARK):
                 encoded = unpacker.unpack(encoded, "zstd")
+            decode, message = decoders[id(topic)][1], None
             try:
-                message = decoders[topic.name](encoded)
+                message = decode(encoded) if decode else None
             except Exception as error:
-                if self.keys is None:  # one bad topic must not hide the others from a listing
-                    continue
-                raise Refusal(f"{file}: a message on {topic.name} is damaged ({error})") from error
-            self.add(topic.name, time, message)
-            lists_parts = topic.type.endswith(messages.LISTING_PARTS)
-            for name, part in messages.named_parts(message) if lists_parts else ():
-                self.add(f"{topic.name}/{name}", time, part)
+                reason = f"has a message that is damaged, or of another definition ({error!s:.200})"
+                if self.query.keys is not None:  # else one topic must not hide the others
+                    raise Refusal(f"{file}: {topic.name} {reason}") from error
+                self.topics[topic.name] = reason
+            self.add(topic.name, topic.type, time, message)
+            if topic.type.endswith(messages.LISTING_PARTS):
+                for name, part in messages.named_parts(message):
+                    self.add(f"{topic.name}/{name}", topic.type, time, part)
 
-    def add(self, name: str, time: int, message: Any) -> None:
+    def _decoder(self, topic: Topic) -> Decoder | None:
+        try:
+            return decoder(topic, self.given)
+        except LookupError as reason:
+            self.topics[topic.name] = str(reason)
+            return None
+
+    def add(self, name: str, kind: str, time: int, message: Any) -> None:
         if name not in self.series:
-            keys = self.keys_below(name)
-            self.series[name] = None if keys == [] else _Series(name, keys)
+            keys, clock = self.keys_below(name), self.query.time * self.query.names_a_clock
+            self.series[name] = None if keys == [] else Series(name, keys, clock)
         if series := self.series[name]:
-            series.add(time, message)
+            series.add(kind, time, message)
             limit(self.path, len(series.recorded), tables.MAX_ROWS, "messages on a topic")
 
     def complain_of(self, key: str) -> ValueError:
         for name, reason in self.topics.items():
             if below(key, name) and (reason or name not in self.series):
-                return Refusal(reason or f"{self.path}: {name} has no messages")
-        names = [name for series in self.series.values() if series for name in series.names]
+                return Refusal(f"{self.path}: {name} {reason or 'has no messages'}")
+        names = [name for series in self.series.values() if series for name in series.fields]
         if not any(below(key, name) for name in self.topics):
             rest = key.lstrip("/").partition("/")[2]
             names += [f"{name}/{rest}" for name in self.topics if rest]
@@ -167,16 +132,59 @@ class _Bag:
         listing = f"The topics are {listed}, and `d3roc inspect` lists their fields"
         return missing(key, names, str(self.path), listing)
 
+    def used_series(self) -> list[Series]:
+        """Each key stays with one of them, though topics may differ only in case."""
+        found = [series for series in self.series.values() if series]
+        if self.query.keys is None:
+            return found + [Series(name, None) for name in self.topics if name not in self.series]
+        for key in self.query.keys:
+            offers = {each.sources[key][0]: each for each in found if key in each.sources}
+            if not offers:
+                raise self.complain_of(key)
+            chosen = closest(key, list(offers), str(self.path))
+            for name, series in offers.items():
+                if name != chosen:
+                    del series.sources[key]
+        return [series for series in found if series.sources]
+
 
 def read_bag(path: Path, files: list[Path], query: Query) -> list[Table]:
-    bag = _Bag(path, None if query.keys is None else list(query.keys))
+    bag = _read(path, files, query)
+    used = bag.used_series()
+    is_header = [parts(name)[-2:] for name in query.time] == [("header", "stamp")]
+    names = {each.name: [name[len(each.name) + 1 :] for name in each.fields] for each in used}
+    clocks = choose_clocks(path, names, replace(query, time=("t",)) if is_header else query)
+    found = [series.table(path, clocks[series.name], is_header) for series in used]
+    for series, table in zip(used, found, strict=True):
+        table.remark = bag.topics.get(series.name, "")
+        if query.keys is not None and len(series.kinds) > 1 and series.has_holes:
+            message = (
+                f"{table.name} changes its type ({', '.join(series.kinds)}), and some of its "
+                "messages lack the wanted fields. Those were left out"
+            )
+            warnings.warn(message, LogWarning, stacklevel=2)
+    is_stamped = query.names_a_clock or any(any(series.stamped) for series in used)
+    if query.keys is not None and CLOCK in bag.topics and not is_stamped:
+        _follow_simulator(
+            _read(path, files, Query([f"{CLOCK}/clock/sec", f"{CLOCK}/clock/nanosec"])), found
+        )
+    return found
+
+
+def _read(path: Path, files: list[Path], query: Query) -> _Bag:
+    bag = _Bag(path, query)
     for file in files:
         bag.read(file)
-    found = [s.table(path) for s in bag.series.values() if s and (s.sources or bag.keys is None)]
-    for key in bag.keys or ():
-        if not any(key in table.sources for table in found):
-            raise bag.complain_of(key)
-    if bag.keys is None:
-        silent = [name for name in bag.topics if name not in bag.series]
-        found += [_Series(name, None).table(path) for name in silent]
-    return found
+    return bag
+
+
+def _follow_simulator(bag: _Bag, found: list[Table]) -> None:
+    """Stamps topics that have no stamps with the simulator's time at which they arrived."""
+    if not (clock := bag.series.get(CLOCK)) or len(clock.columns) < 2 or len(clock.recorded) < 2:
+        return
+    whole, part = (np.array(values) for _, values in clock.columns.values())
+    arrived = np.array(clock.recorded)
+    for table in found:
+        since = table.columns[RECORDED].to_numpy() - arrived[0]
+        stamps = np.interp(since, arrived - arrived[0], whole * 1e9 + part, left=0, right=0)
+        table.columns[STAMPED] = pd.Series(stamps.round().astype(np.int64))

@@ -21,8 +21,8 @@ def read_mcap(path: Path, choose: Chooser) -> Iterator[Message]:
     return _Reader.read(path, choose)
 
 
-def _text(record: BinaryIO) -> str:
-    return record.read(int.from_bytes(record.read(4), "little")).decode()
+def _text(record: BinaryIO, encoding: str = "utf-8") -> str:
+    return record.read(int.from_bytes(record.read(4), "little")).decode(encoding)
 
 
 class _Reader(Walker[int]):
@@ -58,11 +58,12 @@ class _Reader(Walker[int]):
     def _chunk(self, start: int, size: int) -> Iterator[Message]:
         file, is_whole = self.file, start + size <= self.end
         self.unpacker.require_room(min(size, self.end - start))
-        file.seek(start + 24)
+        file.seek(start + 16)
+        declared = int.from_bytes(file.read(8), "little")
         checksum, method = int.from_bytes(file.read(4), "little"), _text(file)
         length = min(int.from_bytes(file.read(8), "little"), size, self.end - start)
         content = self.unpacker.unpack(file.read(length), method)
-        if is_whole and checksum and zlib.crc32(content) != checksum:
+        if is_whole and (len(content) < declared or (checksum and zlib.crc32(content) != checksum)):
             if start + size < self.end and any(self.records(file, start + size, self.end)):
                 raise Refusal(f"{self.path} is damaged: the chunk at byte {start:,} has changed")
             return
@@ -85,8 +86,9 @@ class _Reader(Walker[int]):
     def _define(self, kind: int, record: BinaryIO) -> None:
         number = int.from_bytes(record.read(2), "little")
         if kind == SCHEMA:
-            name, encoding = _text(record), _text(record)
-            self.schemas[number] = (name, _text(record) if encoding[:3] in ("ros", "omg") else "")
+            # Latin-1 keeps every byte, and protobuf's schemas are binary.
+            name, _, definition = _text(record), _text(record), _text(record, "latin-1")
+            self.schemas[number] = (name, definition)
         elif number not in self.topics:
             schema = int.from_bytes(record.read(2), "little")
             if schema not in self.schemas:

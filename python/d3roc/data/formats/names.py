@@ -21,6 +21,10 @@ class MissingColumn(ValueError):
         self.names = list(names)
 
 
+class AmbiguousName(ValueError):
+    """Already worded for the user."""
+
+
 def parts(name: object) -> tuple[str, ...]:
     """A path's steps, without case, spacing, quotes or a comment mark."""
     return _parts(str(name))
@@ -39,11 +43,26 @@ def normalize(name: object) -> str:
     return "/".join(parts(name))
 
 
+def _spelt(name: str) -> list[str]:
+    """The same steps as they are written."""
+    return [step for step in re.split(r"[./\[\]]", name) if step][-len(parts(name)) :]
+
+
 def below(key: str, prefix: str) -> str | None:
     """The rest of the path `key`, if it starts with `prefix`."""
     steps, start = parts(key), parts(prefix)
     is_below = len(steps) > len(start) and steps[: len(start)] == start
-    return "/".join(steps[len(start) :]) if is_below else None
+    return "/".join(_spelt(key)[len(start) - len(steps) :]) if is_below else None
+
+
+def closest(key: str, alike: Sequence[str], place: str) -> str:
+    """Among names that are alike but for case and spacing, the one that is written like `key`."""
+    steps = _spelt(key)
+    for depth in range(1, len(steps) + 1):
+        alike = [name for name in alike if _spelt(name)[-depth:][:1] == [steps[-depth]]] or alike
+    if len(alike) > 1:
+        raise AmbiguousName(f"{place}: {key!r} could be {' or '.join(alike[:5])}; write it exactly")
+    return alike[0]
 
 
 def count_matches(header: Iterable[object], wanted: Sequence[str]) -> int:
@@ -58,6 +77,9 @@ def locate(header: Sequence[object], wanted: Sequence[str], place: str) -> dict[
     for name in wanted:
         exact = [i for i, cell in enumerate(names) if cell == name]
         found = exact or [i for i, cell in enumerate(names) if normalize(cell) == normalize(name)]
+        if len({names[i] for i in found}) > 1:
+            chosen = closest(name, [names[i] for i in found], place)
+            found = [i for i in found if names[i] == chosen]
         if len(found) > 1:
             raise ValueError(f"{place}: more than one column is called {name!r}; rename one")
         if not found:
@@ -103,12 +125,16 @@ def quaternion_behind(key: str, names: Iterable[str], *, w_first: bool = False) 
 
 
 def sources_of(
-    keys: Iterable[str], names: Sequence[str], *, w_first: bool = False
+    keys: Iterable[str], names: Sequence[str], *, w_first: bool = False, place: str = "the log"
 ) -> dict[str, list[str]]:
     """For each key that `names` can serve, its own field or the four of a quaternion."""
-    by_path = {normalize(name): [name] for name in names}
+    by_path: dict[str, list[str]] = {}
+    for name in names:
+        by_path.setdefault(normalize(name), []).append(name)
     found = {
-        key: by_path.get(normalize(key)) or quaternion_behind(key, names, w_first=w_first)
+        key: [closest(key, alike, place)]
+        if (alike := by_path.get(normalize(key)))
+        else quaternion_behind(key, names, w_first=w_first)
         for key in keys
     }
     return {key: own for key, own in found.items() if own}

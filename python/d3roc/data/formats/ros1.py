@@ -88,8 +88,8 @@ class _Reader(Walker[Fields]):
             about = _fields(stream.read(size))
             package, _, name = about[b"type"].decode().rpartition("/")
             kind = f"{package.removesuffix('/msg')}/msg/{name}"
-            topic = Topic(
-                fields[b"topic"].decode(), kind, about[b"message_definition"].decode(), "ros1"
-            )
+            # Only comments and constants have other letters than ASCII's, in any code page.
+            definition = about.get(b"message_definition", b"").decode("latin-1")
+            topic = Topic(fields[b"topic"].decode(errors="replace"), kind, definition, "ros1")
             self.define(fields[b"conn"], topic)
         return None

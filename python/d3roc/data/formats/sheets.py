@@ -1,5 +1,6 @@
 """Logs with one row of names: what is asked of them once those names are known."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
@@ -27,7 +28,10 @@ def from_sheet(read: Callable[[Sequence[str]], Table], query: Query) -> list[Tab
         time, unit = (exported,), EXPORTED_CLOCKS[exported.lower()]
         stamp = EXPORTED_STAMP if EXPORTED_STAMP in names else None
     if query.keys is None:
-        time = time if count_matches(names, time) == len(time) else ()
+        if count_matches(names, time) < len(time):
+            if query.names_a_clock:
+                raise first_error
+            time = tuple(name for name in names if re.search("time|stamp", name, re.IGNORECASE))[:1]
         sources = {name: [name] for name, count in Counter(names).items() if name and count == 1}
     else:
         for key in query.keys:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ class Table:
     `lines` has each row's number as its user would count it, and `unit` their word for it.
     `time` names the clock's columns, and `stamp` that of the messages' own stamps, if any.
     `sources` gives each wanted name its column, or the four of a quaternion.
+    `in_degrees` has the columns that the log declares so, and `remark` says why fields are missing.
     """
 
     name: str
@@ -36,6 +38,8 @@ class Table:
     time: tuple[str, ...] = ()
     time_unit: str | None = None
     stamp: str | None = None
+    in_degrees: frozenset[str] = frozenset()
+    remark: str = ""
 
     def place(self, row: int) -> str:
         return f"{self.name}, {self.unit} {self.lines[row]}"
@@ -55,6 +59,11 @@ class Query:
     keys: Sequence[str] | None
     time: tuple[str, ...] = ("t",)
     encoding: str | None = None
+    definitions: tuple[Path, ...] = ()
+
+    @property
+    def names_a_clock(self) -> bool:
+        return self.time != ("t",)
 
 
 def require_size(name: str, size: int, limit: int, unit: str) -> None:

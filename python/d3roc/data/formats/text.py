@@ -138,19 +138,30 @@ def _find_header(
     """The likeliest header: its line, delimiter and cells, and where the rows after it begin."""
     candidates = []
     offset = 0
-    for number, raw in enumerate(islice(io.BytesIO(content), tables.HEADER_SEARCH_LINES), 1):
+    top = list(islice(io.BytesIO(content), tables.HEADER_SEARCH_LINES))
+    lines = [raw[:100_000].decode(errors="replace").replace("\0", "").rstrip("\n") for raw in top]
+    for number, (raw, line) in enumerate(zip(top, lines, strict=True), 1):
         offset += len(raw)
-        line = raw[:100_000].decode(errors="replace").replace("\0", "").rstrip("\n")
+        following = next((each for each in lines[number:] if re.search(r"\d", each)), "")
         for delimiter in DELIMITERS:
             cells = _split(line, delimiter)
             matches = count_matches(cells, wanted)
             # Prose that lists the names loses to a delimited header, and a comment to a plain one.
             is_plain = matches > 0 and not line.lstrip().startswith("#")
-            rank = (matches, delimiter != " " and len(cells) > 1, is_plain, -number)
+            # With no name to go by, it is the line above numbers that have as many cells.
+            is_above = not matches and _heads(cells, _split(following, delimiter))
+            rank = (matches, is_above, delimiter != " " and len(cells) > 1, is_plain, -number)
             candidates.append((rank, (number, delimiter, cells, offset)))
     if not content or content.isspace():
         raise ValueError(f"{name} is empty")
     return max(candidates, key=lambda candidate: candidate[0])[1]
+
+
+def _heads(cells: list[str], below: list[str]) -> bool:
+    def numbers(row: list[str]) -> int:
+        return sum(bool(re.fullmatch(r"\s*[-+]?[.,]?\d[-+\d.,:eETZ ]*", cell)) for cell in row)
+
+    return 1 < len(cells) == len(below) and not numbers(cells) and 2 * numbers(below) >= len(below)
 
 
 def _count_fields(body: bytes, delimiter: str, name: str, line: int) -> tuple[Indices, Indices]:

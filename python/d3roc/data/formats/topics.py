@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+RECORDED, STAMPED = "recorder's clock", "header stamps"
+
 
 @dataclass(frozen=True)
 class Topic:
@@ -12,7 +14,7 @@ class Topic:
     name: str
     type: str
     definition: str
-    encoding: str  # "ros1" or "cdr"
+    encoding: str  # "ros1", "cdr", "protobuf" or "json"
 
 
 # A topic, the recorder's time in nanoseconds, and the encoded message.

@@ -46,11 +46,15 @@ class Unpacker:
         makers = {"lz4": LZ4FrameDecompressor, "bz2": bz2.BZ2Decompressor}
         if method not in (*makers, "zstd"):
             raise Refusal(f"{self.path}: the compression {method!r:.20} is not known")
-        stream = makers[method]() if method in makers else zstd().ZstdDecompressor()
-        blocks, size = [stream.decompress(packed, 2**21)], 0
-        while True:
-            self.count(len(blocks[-1]))
-            self.require_room(size := size + len(blocks[-1]))
-            if stream.eof or not blocks[-1]:
-                return b"".join(blocks)
-            blocks.append(stream.decompress(b"", 2**21))
+        blocks, size = [], 0
+        while packed:  # a frame at a time
+            stream = makers[method]() if method in makers else zstd().ZstdDecompressor()
+            while not stream.eof:
+                blocks.append(stream.decompress(packed, 2**21))
+                self.count(len(blocks[-1]))
+                self.require_room(size := size + len(blocks[-1]))
+                packed = b""
+                if not blocks[-1]:
+                    break
+            packed = (stream.unused_data or b"") if stream.eof else b""
+        return b"".join(blocks)

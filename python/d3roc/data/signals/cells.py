@@ -14,6 +14,8 @@ MISSING = ["", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "-nan",
 MISSING += ["<na>", "#n/a", "#div/0!", "#num!", "#value!"]
 GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in ",."}
 NUMERIC = r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?"
+# Beyond this a number stands for infinity or is damage, and its square would overflow.
+LARGEST = 1e100
 
 
 def is_text(column: "pd.Series[Any]") -> bool:
@@ -65,7 +67,7 @@ def parse_numbers(table: Table, keys: list[str], decimal: str | None) -> dict[st
         if key in texts:
             column = _convert(table, key, texts[key], decimal)
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        values[np.isinf(values)] = np.nan
+        values[np.abs(values) > LARGEST] = np.nan
         numbers[key] = values
     return numbers
 

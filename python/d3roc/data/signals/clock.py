@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from d3roc._checks import Array
+from d3roc._checks import Array, Flags
 from d3roc.data.formats.table import Table
 from d3roc.data.signals.cells import clean_text, is_text
 
@@ -15,6 +15,8 @@ UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 COARSEST = 1.5
 # Rows to a stamp, beyond which their times are too uncertain to use.
 MOST_REPEATS = 8
+# Seconds since 1970. A clock that shows less counts from some start of its own.
+EARLIEST_DATE = 3e8
 
 
 def holds_dates(column: "pd.Series[Any]") -> bool:
@@ -58,6 +60,15 @@ def join_seconds(whole: Array, part: Array, name: str, unit: str | None) -> tupl
     return origin, whole - origin + part * UNITS[unit]
 
 
+def unset_stamps(stamps: Array) -> Flags:
+    """Zeros, where the clock was far past zero."""
+    later = stamps[stamps > 0]
+    is_far = len(later) >= 20 and later.min() > 10 * np.ptp(later)
+    is_dated = len(later) > 0 and any(EARLIEST_DATE < later.min() * u < 5e9 for u in UNITS.values())
+    unset: Flags = (stamps == 0) & (is_far or (is_dated and later.min() > 100 * np.ptp(later) > 0))
+    return unset
+
+
 def typical_step(times: Array) -> float:
     """Between sorted times. Taken over many rows, so bursts and repeats do not mislead it."""
     width = min(max(len(times) // 5, 1), 60)
@@ -75,7 +86,7 @@ def find_unit(stamps: Array, unit: str | None, dt: float, name: str) -> str:
         step = usual
     if unit is None:
         plausible = [u for u, size in UNITS.items() if dt / 500 < step * size <= COARSEST * dt]
-        dated = [u for u, size in UNITS.items() if 3e8 < abs(stamps[0]) * size < 5e9]
+        dated = [u for u, size in UNITS.items() if EARLIEST_DATE < abs(stamps[0]) * size < 5e9]
         if step <= COARSEST * dt:
             unit = "s"
         elif plausible and (plausible == dated or plausible[0] in ("us", "ns")):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from d3roc._checks import Array
-from d3roc.data.formats.table import MAX_ROWS, require_size
+from d3roc.data.formats import table as tables
 from d3roc.data.signals.clock import COARSEST, typical_step
 from d3roc.data.signals.resample import Grid, resample
 from d3roc.data.signals.samples import Signal
@@ -55,7 +55,7 @@ def _anchor(sensors: list[Signal], dt: float) -> Signal:
     first = min(each.row_times[0] for each in sensors)
     last = max(each.row_times[-1] for each in sensors)
     overhang = anchor.row_times[0] - first + last - anchor.row_times[-1]
-    require_size(anchor.table.name, int(overhang / dt), MAX_ROWS, "model steps")
+    tables.require_size(anchor.table.name, int(overhang / dt), tables.MAX_ROWS, "model steps")
     # The rows go on while any sensor does, and meet the readings of the slowest if they can.
     times = anchor.row_times
     if steps[id(anchor)] < 0.7 * dt:

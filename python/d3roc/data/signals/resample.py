@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from d3roc._checks import Array, Flags, Indices
-from d3roc.data.formats.table import MAX_ROWS, require_size
+from d3roc.data.formats import table as tables
 from d3roc.data.recording import SLACK
 from d3roc.data.signals.clock import COARSEST, typical_step
 from d3roc.data.signals.samples import Signal, slowest
+from d3roc.data.signals.silences import silences_of
 
 # Interpolating between rows h apart takes about h / 3 dt off the noise's variance. With rows this
 # share of a step apart or more, the rows themselves are the grid.
@@ -49,7 +50,7 @@ def resample(states: list[Signal], dt: float, max_gap: float | None, dropped: Co
     first = np.flatnonzero(np.append(True, breaks))
     last = np.append(first[1:], len(rows)) - 1
     spans = rows[last] - rows[first]
-    require_size(anchor.table.name, int(spans.sum() / dt), MAX_ROWS, "model steps")
+    tables.require_size(anchor.table.name, int(spans.sum() / dt), tables.MAX_ROWS, "model steps")
 
     if min(usual, typical_step(rows)) >= SPARSE * dt:
         times, joined = _along_rows(rows, np.repeat(last, last - first + 1), dt)
@@ -81,7 +82,7 @@ def _along_rows(rows: Array, ends: Indices, dt: float) -> tuple[Array, Flags]:
     is_overshot = (rows[later] - rows - dt > dt + rows - rows[later - 1]) & (
         rows[later - 1] - rows >= SHORTEST * dt
     )
-    later -= is_overshot
+    later -= is_overshot & (later > np.arange(len(rows)))
     is_joined = rows[later] - rows >= np.where(later == ends, 0.75, SHORTEST) * dt
     following, chain, row = np.where(is_joined, later, ends + 1).tolist(), [], 0
     while row < len(rows):
@@ -120,6 +121,12 @@ class Control:
         self.is_continuous = len(changes) > 2 and np.median(np.diff(self.starts)) < dt / CONTINUOUS
         self.areas = np.append(0, np.cumsum(self.levels[:-1] * np.diff(self.starts)))
 
+    def _is_lost(self, start: Array, end: Array, last_time: float) -> Flags:
+        silences = silences_of(self.signal, self.dt, last_time)
+        following = np.searchsorted(silences[:, 1], start + SLACK * self.dt, side="right")
+        lost: Flags = np.append(silences[:, 0], np.inf)[following] < end - SLACK * self.dt
+        return lost
+
     def during(self, grid: Grid, at: Indices, delay: float) -> Array:
         """For the transitions that start at these points. NaN where it is not known."""
         signal, slack = self.signal, SLACK * self.dt
@@ -136,7 +143,7 @@ class Control:
         area -= self.areas[first] + self.levels[first] * (start - self.starts[first])
         values = np.where(first == last, self.levels[first], area / (end - start))
 
-        is_known = first >= 0
+        is_known = (first >= 0) & ~self._is_lost(start, end, grid.times[-1])
         if self.is_continuous or signal.is_logged_with_states:
             after = np.searchsorted(signal.times, start - slack).clip(max=len(signal.times) - 1)
             is_close = (

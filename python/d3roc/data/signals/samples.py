@@ -1,7 +1,7 @@
 """Each wanted column of a run as samples in the order of time."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from d3roc._checks import Array, Indices
 from d3roc.data.formats.table import Table
 from d3roc.data.signals import order
 from d3roc.data.signals.clock import typical_step
+from d3roc.data.signals.repeats import find_repeats, follows_a_command
 from d3roc.data.signals.streams import Stream
 from d3roc.models import Model, Sensors
 
@@ -27,6 +28,11 @@ class Signal:
     rows: Indices
     row_times: Array
     is_logged_with_states: bool
+    # The times at which the log says that there is no value.
+    blanks: Array = field(default_factory=lambda: np.empty(0))
+    repeats: float = 0.0  # the share of its messages that equal the one before
+    is_held: bool = False  # the log repeats each reading until the next
+    seems_held: bool = False  # the same, unless a command sets it
 
 
 def make_signals(
@@ -81,6 +87,7 @@ def _split(
     stream: Stream, times: Array, rows: Indices, states: list[str], dropped: Counter[str]
 ) -> dict[str, Signal]:
     columns = {key: values[rows] for key, values in stream.values.items()}
+    held, doubtful = _blank_repeats(columns, times, states, dropped)
     known = {key: ~np.isnan(values) for key, values in columns.items()}
     for key, has_cell in known.items():
         if not has_cell.any():
@@ -108,13 +115,49 @@ def _split(
         own_times = order.spread_bursts(times[at]) if is_state and len(at) > 1 else times[at]
         distinct = own_times[np.append(np.diff(own_times) > 0, True)]
         dropped["rows with a repeated time"] += int(own.sum()) - len(distinct)
+        same = np.all([np.diff(columns[key][at]) == 0 for key in members], axis=0)
         for key in members:
             kept = np.flatnonzero(known[key][at])
             dropped["missing cells"] += len(at) - len(kept)
             kept = kept[np.append(np.diff(own_times[kept]) > 0, True)]
             values, places = columns[key][at[kept]], rows[at[kept]]
-            signals[key] = Signal(own_times[kept], values, stream.table, places, distinct, is_state)
+            # In a sheet of several topics, an empty cell only belongs to another message.
+            is_own = stream.table.unit == "message" or known[key].mean() >= DENSE
+            signals[key] = Signal(
+                own_times[kept],
+                values,
+                stream.table,
+                places,
+                distinct,
+                is_state,
+                times[~known[key] & (is_own and not is_state)],
+                float(same.mean()) if len(same) else 0.0,
+                key in held,
+                key in doubtful,
+            )
     return signals
+
+
+def _blank_repeats(
+    columns: dict[str, Array], times: Array, states: list[str], dropped: Counter[str]
+) -> tuple[set[str], set[str]]:
+    """Returns the states whose repeats became NaN, and those that may as well be right."""
+    held, doubtful = set(), set()
+    for key in set(states) & set(columns):
+        rows = np.flatnonzero(~np.isnan(columns[key]))
+        # Rows that share a time are copies or a burst, which `_split` deals with.
+        if np.sum(np.diff(times[rows]) == 0) > 0.1 * len(rows):
+            continue
+        if (is_repeat := find_repeats(columns[key][rows])) is None:
+            continue
+        commands = [values[rows] for name, values in columns.items() if name not in states]
+        if follows_a_command(columns[key][rows], commands):
+            doubtful.add(key)
+        else:
+            held.add(key)
+            columns[key][rows[is_repeat]] = np.nan
+            dropped["repeated readings"] += int(is_repeat.sum())
+    return held, doubtful
 
 
 def _unwrapped(signal: Signal, key: str) -> Array:

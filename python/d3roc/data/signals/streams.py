@@ -8,6 +8,7 @@ from d3roc._checks import Array
 from d3roc.data.formats.names import euler_angle
 from d3roc.data.formats.table import Table
 from d3roc.data.signals import cells, clock
+from d3roc.data.signals.own_clock import OwnClock
 
 # Seconds by which a stamp may lie before its message arrived, and after it.
 LATENCY, EARLINESS = 0.15, 0.02
@@ -44,10 +45,12 @@ def parse(table: Table, unit: str | None, decimal: str | None, dt: float) -> Str
     if has_dates:
         return Stream(table, values, *clock.parse_dates(table, time[0]), "s")
     if len(time) == 2:
-        joined = clock.join_seconds(numbers[time[0]], numbers[time[1]], time[1], unit)
+        whole = np.where(clock.unset_stamps(numbers[time[0]]), np.nan, numbers[time[0]])
+        joined = clock.join_seconds(whole, numbers[time[1]], time[1], unit)
         return Stream(table, values, *joined, "s")
 
-    known = numbers[time[0]][~np.isnan(numbers[time[0]])]
+    is_unset = clock.unset_stamps(numbers[time[0]])
+    known = numbers[time[0]][~np.isnan(numbers[time[0]]) & ~is_unset]
     origin = float(known[0]) if len(known) else 0.0
 
     def since_origin(key: str) -> Array:
@@ -56,7 +59,8 @@ def parse(table: Table, unit: str | None, decimal: str | None, dt: float) -> Str
             return (table.columns[key].to_numpy() - int(origin)).astype(float)
         return numbers[key] - origin
 
-    stream = Stream(table, values, origin, since_origin(time[0]), table.time_unit or unit)
+    ticks = np.where(is_unset, np.nan, since_origin(time[0]))
+    stream = Stream(table, values, origin, ticks, table.time_unit or unit)
     if table.stamp and len(known) > 1:
         stamps = numbers[table.stamp]
         # Many drivers leave the stamp at zero, or set it once.
@@ -92,7 +96,8 @@ def synchronize(streams: list[Stream], states: list[str], dt: float, choice: str
         stream.ticks = stream.ticks * _size(stream) + shift
         if stream.stamps is not None:
             stream.stamps = stream.stamps * _size(stream) + shift
-    notes = _choose_clocks([stream for stream in streams if stream.table.stamp], streams, choice)
+    notes = _follow_own_clock(first, streams) if choice != "recorder" else []
+    notes = notes or _choose_clocks([s for s in streams if s.table.stamp], streams, choice)
     start, end = np.nanmin(first.ticks), np.nanmax(first.ticks)
     for stream in streams:
         apart = max(np.nanmin(stream.ticks) - end, start - np.nanmax(stream.ticks))
@@ -113,6 +118,31 @@ def _shift(stream: Stream, first: Stream) -> float:
     if stream.unit == first.unit:
         return (stream.origin - first.origin) * _size(first)
     return stream.origin * _size(stream) - first.origin * _size(first)
+
+
+def _follow_own_clock(first: Stream, streams: list[Stream]) -> list[str]:
+    """Puts all streams on the stamps' clock, if that has its own rate, as a simulator's does."""
+    stamped = [stream for stream in [first, *streams] if stream.stamps is not None]
+    if not stamped or stamped[0].stamps is None:
+        return []
+    leader = stamped[0]
+    own = OwnClock(leader.ticks, stamped[0].stamps)
+    lags = {id(s): np.abs(s.stamps - own(s.ticks)) for s in streams if s.stamps is not None}
+    agreeing = {key for key, lag in lags.items() if np.nanquantile(lag, 0.9) <= LATENCY}
+    is_dated = (first.origin * _size(first) + np.nanmedian(stamped[0].stamps)) > clock.EARLIEST_DATE
+    # Against a topic that keeps the recorder's time, only a clock that counts from zero is
+    # believed.
+    if not own.has_its_own_rate or (is_dated and len(agreeing) < len(lags)):
+        return []
+    notes = []
+    for stream in streams:
+        if stream.stamps is not None and id(stream) in agreeing:
+            stream.ticks, how = stream.stamps, "on its header stamps"
+        else:
+            stream.ticks, how = own(stream.ticks), f"moved onto the stamps of {leader.table.name}"
+        rate = f"{own.rate:.4g} times the recorder's rate, as a simulator's do"
+        notes.append(f"{stream.table.name}: {how}, which run at {rate}")
+    return notes
 
 
 def _choose_clocks(topics: list[Stream], streams: list[Stream], choice: str) -> list[str]:

@@ -1,0 +1,93 @@
+"""Saves the wanted channels of an MDF file as arrays. mdf.py runs it, apart from d3roc."""
+
+import json
+import re
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FRAGMENT_BYTES = 2**22
+DEGREES = ("deg", "°", "degree", "degrees", "deg/s", "°/s")
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]+", "", name).casefold()
+
+
+def _titles(log: Any) -> list[str]:
+    names = [group.channel_group.acq_name or "" for group in log.groups]
+    # A decoded message's group is called like "CAN1 message Speed ID=0x100 EXT=False".
+    names = [re.sub(r"^CAN\d+ message (\S+) .*", r"\1", name) for name in names]
+    counts = Counter(names)
+    return [name if name and counts[name] == 1 else f"group{i}" for i, name in enumerate(names)]
+
+
+def _columns(log: Any, group: int, index: int) -> dict[str, Any]:
+    """Physical values, with NaN for invalid ones. A conversion to text is left out."""
+    signal = log.get(group=group, index=index, raw=True, ignore_invalidation_bits=True)
+    values = signal.samples
+    if values.dtype.kind in "biuf" and signal.conversion:
+        values = signal.conversion.convert(values, ignore_value2text_conversions=True)
+    if values.dtype.names and signal.name in values.dtype.names:
+        values = values[signal.name]
+    if values.dtype.kind not in "biuf" or values.ndim > 2:
+        return {}
+    values = values.astype(float)
+    if signal.invalidation_bits is not None:
+        values[np.asarray(signal.invalidation_bits, dtype=bool)] = np.nan
+    if values.ndim == 1:
+        return {signal.name: values}
+    return {f"{signal.name}[{i}]": column for i, column in enumerate(values.T[:64])}
+
+
+def export(order: dict[str, Any]) -> dict[str, Any]:
+    from asammdf import MDF
+
+    log = MDF(order["path"], temporary_folder=order["folder"], process_bus_logging=False)
+    log.configure(read_fragment_size=FRAGMENT_BYTES)
+    has_frames = "CAN_DataFrame" in log.channels_db
+    if has_frames and order["databases"]:
+        log = log.extract_bus_logging({"CAN": [(each, 0) for each in order["databases"]]})
+        has_frames = False
+    keys = None if order["keys"] is None else [_letters(key) for key in order["keys"]]
+    found: dict[str, Any] = {"groups": [], "names": _titles(log), "rows": 0, "is_short": False}
+    for number, (title, group) in enumerate(zip(found["names"], log.groups, strict=True)):
+        wanted = [
+            index
+            for index, channel in enumerate(group.channels)
+            if index != log.masters_db.get(number)
+            and (keys is None or any(_letters(channel.name) in key for key in keys))
+        ]
+        if not wanted or not group.channel_group.cycles_nr:
+            continue
+        found["rows"] = max(found["rows"], group.channel_group.cycles_nr)
+        if found["rows"] > order["most_rows"]:
+            break
+        master = log.masters_db.get(number)
+        # A master may also be an angle or a distance.
+        is_timed = master is not None and getattr(group.channels[master], "sync_type", 1) == 1
+        clock = str(group.channels[master].name) if is_timed else ""
+        files: dict[str, str] = {}
+        in_degrees = []
+        for index in [None] * is_timed + wanted:
+            columns = (
+                {clock: log.get_master(number)} if index is None else _columns(log, number, index)
+            )
+            for name, values in columns.items():
+                files[name] = f"{number}.{index}.{len(files)}.npy"
+                np.save(Path(order["folder"]) / files[name], values)
+                found["is_short"] |= len(values) < group.channel_group.cycles_nr
+                if index is not None and log.get_channel_unit(group=number, index=index) in DEGREES:
+                    in_degrees.append(name)
+        found["groups"].append(
+            {"title": title, "files": files, "clock": clock or None, "in_degrees": in_degrees}
+        )
+    return found | {"has_frames": has_frames}
+
+
+if __name__ == "__main__":
+    given = json.load(sys.stdin)
+    (Path(given["folder"]) / "groups.json").write_text(json.dumps(export(given)))
