@@ -7,7 +7,7 @@ from contextlib import closing
 import h5py
 import numpy as np
 import pytest
-from rosbags import rosbag1
+from rosbags import rosbag1, typesys
 
 import d3roc
 from d3roc.cli import main
@@ -60,6 +60,21 @@ def test_each_message_is_decoded_by_its_own_type(path):
     write_mcap(path, pose, earlier, ["/cmd", "demo/msg/Six", "ros2msg", "float64[6] all", later])
     with pytest.warns(d3roc.LogWarning, match="changes its type"):
         assert len(assert_true_noise(path, 1, **IN_BAG)) == 400
+
+
+def test_numbers_are_found_behind_strings_and_sequences_of_any_length(path):
+    store, rng = typesys.get_typestore(typesys.Stores.EMPTY), np.random.default_rng(0)
+    definition = "string a\nint16[] some\nstring b\nfloat64[] speeds\nuint8 flag\nfloat64 turn"
+    store.register(typesys.get_types_from_msg(definition, kind := "demo/msg/Drive"))
+    pose, cmd = topics(LOG)
+    messages = []
+    for (at, _), speed, turn in zip(cmd[4], LOG.v, LOG.yaw_rate, strict=True):
+        a, some, b, more = rng.integers(0, 4, 4) * [3, 2, 3, 1]
+        fields = "a" * a, np.ones(some, np.int16), "b" * b, np.r_[9, speed, np.ones(more)], 1, turn
+        messages.append((at, bytes(store.serialize_cdr(store.types[kind](*fields), kind))))
+    write_mcap(path, pose, ["/cmd", kind, "ros2msg", definition, messages])
+    data = d3roc.read_log(path, ROBOT, state=STATE, control=["/cmd/speeds[1]", "/cmd/turn"])
+    np.testing.assert_array_equal(data.controls, LOG[["v", "yaw_rate"]][:-1])
 
 
 def test_every_frame_of_a_chunk_is_read(path):

@@ -94,7 +94,10 @@ class Objective {
   }
 
   Value<T> evaluate(const LocalProblem<T>& local, const MaskOf<T>& lanes) {
-    const BackwardResult<T> pass = backward(local, lanes);
+    return value_after(backward(local, lanes), local);
+  }
+
+  static Value<T> value_after(const BackwardResult<T>& pass, const LocalProblem<T>& local) {
     const T noise_cost = pass.gradient_term + pass.log_det_term;
     const T risk = local.path->cost + noise_cost;
     return {local.theta, risk,

@@ -103,7 +103,18 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   const IterationTimer* timer() const { return is_obliged_ ? nullptr : &timer_; }
 
   Value<double> value_of(const LocalProblem<double>& local, bool /*lanes*/) {
+    const bool is_lqr = local.theta == 0 && local.damping == 0 && w_.is_linear_quadratic() &&
+                        !w_.problem.has_limits();
+    if (is_lqr && local.path == w_.trial) return value_on_same_matrices(local);
     return finder_.minimize(objective_, local, theta_tolerance_, timer_);
+  }
+
+  // Those of a plain linear-quadratic problem are the same along any trajectory.
+  Value<double> value_on_same_matrices(const LocalProblem<double>& local) {
+    local.policy->copy_lanes(true, w_.nominal->policy);
+    BackwardResult<double> pass = own_.pass;
+    pass.promised = passes_->substitute(local, true).promised;
+    return Objective<double>::value_after(pass, local);
   }
 
   bool lacks_its_theta() const { return own_.theta_gain > ThetaFinder::kTolerance * own_.scale; }

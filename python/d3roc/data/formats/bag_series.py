@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from d3roc.data.formats import messages
+from d3roc.data.formats.decoders import RosDecoder
 from d3roc.data.formats.errors import Refusal
 from d3roc.data.formats.names import below, parts, sources_of
+from d3roc.data.formats.shortcuts import Shortcut, find_shortcut
 from d3roc.data.formats.table import Table
 from d3roc.data.formats.topics import RECORDED, STAMPED
 
@@ -44,6 +47,29 @@ class Series:
             except (AttributeError, IndexError, TypeError, ValueError):
                 values.append(math.nan)
                 self.has_holes = True
+
+    def learn(self, decoder: RosDecoder, encoded: bytes) -> Shortcut | None:
+        """A shortcut for messages like the one that was added last, if it reads that one alike."""
+        if self.keys is None or len(self.sources) < len(self.keys):
+            return None
+        wanted = [self.fields[name] for name in self.columns]
+        added = [values[-1] for _, values in self.columns.values()]
+        if f"{self.name}/header/stamp/nanosec" in self.fields:
+            wanted += [("header", "stamp", "sec"), ("header", "stamp", "nanosec")]
+            added += divmod(self.stamped[-1], 10**9)
+        elif self.stamped[-1]:
+            return None
+        shortcut = find_shortcut(decoder, encoded, wanted)
+        numbers = shortcut and shortcut(encoded)
+        return shortcut if numbers and np.array_equal(numbers, added, equal_nan=True) else None
+
+    def add_numbers(self, time: int, numbers: Sequence[float]) -> None:
+        """What a shortcut has read."""
+        self.recorded.append(time)
+        is_stamped = len(numbers) > len(self.columns)
+        self.stamped.append(int(numbers[-2] * 10**9 + numbers[-1]) if is_stamped else 0)
+        for (_, values), number in zip(self.columns.values(), numbers, strict=False):
+            values.append(number)
 
     def _find_fields(self, message: Any) -> None:
         indices = [int(step) for key in self.keys or () for step in parts(key) if step.isdecimal()]

@@ -16,10 +16,11 @@ from d3roc.data.formats import mcap, messages, ros1, sqlite
 from d3roc.data.formats import table as tables
 from d3roc.data.formats.bag_series import MAX_TRIES as MAX_TRIES
 from d3roc.data.formats.bag_series import Series
-from d3roc.data.formats.decoders import Decoder, decoder, read_definitions
+from d3roc.data.formats.decoders import Decoder, RosDecoder, decoder, read_definitions
 from d3roc.data.formats.errors import Refusal, limit, warn_cut_short
 from d3roc.data.formats.fields import choose_clocks
 from d3roc.data.formats.names import below, closest, missing, parts
+from d3roc.data.formats.shortcuts import Shortcut
 from d3roc.data.formats.table import Query, Table
 from d3roc.data.formats.topics import RECORDED, STAMPED, Chooser, Message, Storage, Topic
 from d3roc.data.formats.unpack import ZSTD_MARK, Unpacker, zstd
@@ -30,6 +31,7 @@ STORAGES: dict[bytes, Storage] = {
     mcap.MARK: mcap.read_mcap,
     sqlite.MARK: sqlite.read_sqlite,
 }
+MAX_SHORTCUTS = 256
 CLOCK = "/clock"  # a simulator's
 
 
@@ -87,23 +89,42 @@ class _Bag:
     def read(self, file: Path) -> None:
         unpacker = Unpacker(file)
         decoders: dict[int, tuple[Topic, Decoder | None]] = {}  # a topic's type may change
+        shortcuts: dict[tuple[int, int], tuple[Series, Shortcut] | None] = {}  # by topic and size
         for topic, time, encoded in _messages(file, self.choose):
-            if id(topic) not in decoders:
-                decoders[id(topic)] = topic, self._decoder(topic)
             if topic.encoding == "cdr" and encoded.startswith(ZSTD_MARK):
                 encoded = unpacker.unpack(encoded, "zstd")
-            decode, message = decoders[id(topic)][1], None
-            try:
-                message = decode(encoded) if decode else None
-            except Exception as error:
-                reason = f"has a message that is damaged, or of another definition ({error!s:.200})"
-                if self.query.keys is not None:  # else one topic must not hide the others
-                    raise Refusal(f"{file}: {topic.name} {reason}") from error
-                self.topics[topic.name] = reason
-            self.add(topic.name, topic.type, time, message)
-            if topic.type.endswith(messages.LISTING_PARTS):
-                for name, part in messages.named_parts(message):
-                    self.add(f"{topic.name}/{name}", topic.type, time, part)
+            shape = id(topic), len(encoded)
+            if (known := shortcuts.get(shape)) and (numbers := known[1](encoded)):
+                known[0].add_numbers(time, numbers)
+                limit(self.path, len(known[0].recorded), tables.MAX_ROWS, "messages on a topic")
+                continue
+            if id(topic) not in decoders:
+                decoders[id(topic)] = topic, self._decoder(topic)
+                shortcuts.clear()  # another type may bring further fields
+            decode = decoders[id(topic)][1]
+            self._decode(file, topic, time, encoded, decode)
+            series = self.series[topic.name]
+            is_new = shape not in shortcuts and len(shortcuts) < MAX_SHORTCUTS
+            lists_parts = topic.type.endswith(messages.LISTING_PARTS)
+            if series and is_new and not lists_parts and isinstance(decode, RosDecoder):
+                shortcut = series.learn(decode, encoded)
+                shortcuts[shape] = (series, shortcut) if shortcut else None
+
+    def _decode(
+        self, file: Path, topic: Topic, time: int, encoded: bytes, decode: Decoder | None
+    ) -> None:
+        message = None
+        try:
+            message = decode(encoded) if decode else None
+        except Exception as error:
+            reason = f"has a message that is damaged, or of another definition ({error!s:.200})"
+            if self.query.keys is not None:  # else one topic must not hide the others
+                raise Refusal(f"{file}: {topic.name} {reason}") from error
+            self.topics[topic.name] = reason
+        self.add(topic.name, topic.type, time, message)
+        if topic.type.endswith(messages.LISTING_PARTS):
+            for name, part in messages.named_parts(message):
+                self.add(f"{topic.name}/{name}", topic.type, time, part)
 
     def _decoder(self, topic: Topic) -> Decoder | None:
         try:

@@ -56,7 +56,9 @@ class Walker(ABC, Generic[Head]):
         return False
 
     def messages_in(self, chunk: bytes) -> Iterator[Message]:
-        stream = io.BytesIO(chunk)
-        for head, at, size in self.records(stream, 0, len(chunk)):
-            if at + size <= len(chunk) and (message := self.take(stream, head, size)):
+        return self.messages_between(io.BytesIO(chunk), 0, len(chunk))
+
+    def messages_between(self, stream: BinaryIO, start: int, end: int) -> Iterator[Message]:
+        for head, at, size in self.records(stream, start, end):
+            if at + size <= end and (message := self.take(stream, head, size)):
                 yield message

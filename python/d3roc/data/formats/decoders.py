@@ -15,6 +15,8 @@ Decoder = Callable[[bytes], Any]
 Types = dict[str, Any]  # as `rosbags` describes them
 
 DIVIDER = "=" * 80
+# ROS 1 has these built in, and loading the standard types for them would take a tenth of a second.
+TIMES = "int32 sec\nuint32 nanosec\n{}\nMSG: builtin_interfaces/Duration\nint32 sec\nuint32 nanosec"
 EVENT = """EventInfo info
 EventRequest[<=1] request
 EventResponse[<=1] response
@@ -30,6 +32,34 @@ MSG: {1}/EventRequest
 {0}
 MSG: {1}/EventResponse
 {3}"""
+
+
+class RosDecoder:
+    """By the first of some sets of types, or the next once that fails."""
+
+    def __init__(self, kind: str, encoding: str, candidates: list[Types]) -> None:
+        from rosbags.typesys import Stores, get_typestore
+
+        self.kind, self.encoding = kind, encoding
+        self._stores = [get_typestore(Stores.EMPTY) for _ in candidates]
+        for store, types in zip(self._stores, candidates, strict=True):
+            store.register(types)
+
+    @property
+    def types(self) -> Types:
+        return self._stores[0].fielddefs
+
+    def __call__(self, encoded: bytes) -> Any:
+        try:
+            return self._decode(encoded)
+        except Exception:
+            self._stores.reverse()
+            return self._decode(encoded)
+
+    def _decode(self, encoded: bytes) -> Any:
+        store = self._stores[0]
+        decode = store.deserialize_ros1 if self.encoding == "ros1" else store.deserialize_cdr
+        return decode(encoded, self.kind)
 
 
 @lru_cache(maxsize=64)
@@ -82,36 +112,22 @@ def _protobuf(topic: Topic) -> Decoder:
 
 
 def _ros(topic: Topic, given: tuple[tuple[str, str], ...]) -> Decoder:
-    from rosbags.typesys import Stores, get_typestore
-
     steps = re.split(r"::|/", topic.type)
     kind = f"{steps[0]}/msg/{steps[-1]}"
-    own = _parse(topic.definition, kind) if topic.definition.strip() else {}
+    own = _parse(TIMES.format(DIVIDER), "builtin_interfaces/msg/Time")
+    own |= _parse(topic.definition, kind) if topic.definition.strip() else {}
     # Bags began to hold definitions after Humble, so one without them is likeliest to be of that.
     releases = ["ROS1_NOETIC"] if topic.encoding == "ros1" else ["ROS2_HUMBLE", "LATEST"]
-    decoders: list[Decoder] = []
+    candidates: list[Types] = []
     for release in releases:
         try:
-            types = _with_members(kind, own, dict(given), release)
+            candidates.append(_with_members(kind, own, dict(given), release))
         except _Lacking:
-            if release == releases[-1] and not decoders:
+            if release == releases[-1] and not candidates:
                 raise
-            continue
-        store = get_typestore(Stores.EMPTY)
-        store.register(types)
-        decode = store.deserialize_ros1 if topic.encoding == "ros1" else store.deserialize_cdr
-        decoders.append(partial(decode, typename=kind))
-        if types.keys() <= own.keys():
+        if candidates and candidates[0].keys() <= own.keys():
             break
-    return decoders[0] if len(decoders) == 1 else partial(_either, decoders)
-
-
-def _either(decoders: list[Decoder], encoded: bytes) -> Any:
-    try:
-        return decoders[0](encoded)
-    except Exception:
-        decoders.reverse()
-        return decoders[0](encoded)
+    return RosDecoder(kind, topic.encoding, candidates)
 
 
 def _with_members(kind: str, own: Types, given: dict[str, str], release: str) -> Types:

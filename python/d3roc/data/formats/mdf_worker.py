@@ -5,7 +5,7 @@ import re
 import sys
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -43,10 +43,10 @@ def _columns(log: Any, group: int, index: int) -> dict[str, Any]:
     return {f"{signal.name}[{i}]": column for i, column in enumerate(values.T[:64])}
 
 
-def export(order: dict[str, Any]) -> dict[str, Any]:
+def export(file: BinaryIO, order: dict[str, Any]) -> dict[str, Any]:
     from asammdf import MDF
 
-    log = MDF(order["path"], temporary_folder=order["folder"], process_bus_logging=False)
+    log = MDF(file, temporary_folder=order["folder"], process_bus_logging=False)
     log.configure(read_fragment_size=FRAGMENT_BYTES)
     has_frames = "CAN_DataFrame" in log.channels_db
     if has_frames and order["databases"]:
@@ -90,4 +90,6 @@ def export(order: dict[str, Any]) -> dict[str, Any]:
 
 if __name__ == "__main__":
     given = json.load(sys.stdin)
-    (Path(given["folder"]) / "groups.json").write_text(json.dumps(export(given)))
+    # Given a path, the library would map all of the file into memory.
+    with Path(given["path"]).open("rb") as source:
+        (Path(given["folder"]) / "groups.json").write_text(json.dumps(export(source, given)))

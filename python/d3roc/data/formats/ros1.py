@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO
 
@@ -20,6 +21,13 @@ def read_ros1(path: Path, choose: Chooser) -> Iterator[Message]:
     return _Reader.read(path, choose)
 
 
+def _head(header: bytes) -> Fields:
+    """The heads of one connection's messages differ only in the time, with which they end."""
+    if header[-17:-8] == b"\r\0\0\0time=":
+        return {**_remembered_fields(header[:-17]), b"time": header[-8:]}
+    return _fields(header)
+
+
 def _fields(header: bytes) -> Fields:
     fields, at = {}, 0
     while at < len(header):
@@ -27,6 +35,9 @@ def _fields(header: bytes) -> Fields:
         name, _, value = header[at + 4 : end].partition(b"=")
         fields[name], at = value, end
     return fields
+
+
+_remembered_fields = lru_cache(maxsize=256)(_fields)
 
 
 class _Reader(Walker[Fields]):
@@ -62,7 +73,7 @@ class _Reader(Walker[Fields]):
             if start > end or not 0 < length < MAX_HEADER_BYTES:
                 return
             header = stream.read(length + 4)
-            fields, size = _fields(header[:-4]), int.from_bytes(header[-4:], "little")
+            fields, size = _head(header[:-4]), int.from_bytes(header[-4:], "little")
             if b"op" not in fields:
                 return
             yield fields, start, size
@@ -74,9 +85,10 @@ class _Reader(Walker[Fields]):
     def _chunk(self, method: str, start: int, size: int) -> Iterator[Message]:
         size = min(size, self.end - start)
         self.unpacker.require_room(size)
+        if method == "none":  # so the images in it need not even be read
+            return self.messages_between(self.file, start, start + size)
         self.file.seek(start)
-        content = self.unpacker.unpack(self.file.read(size), method)
-        yield from self.messages_in(content)
+        return self.messages_in(self.unpacker.unpack(self.file.read(size), method))
 
     def take(self, stream: BinaryIO, fields: Fields, size: int) -> Message | None:
         if fields[b"op"] == MESSAGE and (topic := self.topics[fields[b"conn"]]):

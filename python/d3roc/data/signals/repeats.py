@@ -22,6 +22,9 @@ def find_repeats(values: Array) -> Flags | None:
     low, usual, high = np.quantile(gaps, [0.1, 0.5, 0.8])
     period = float(gaps[gaps <= max(1.5 * usual, 2)].mean())
     is_regular = high - low <= max(1, 0.5 * usual)
+    # A sensor that misses only some rows never misses two, as chance would.
+    if usual < 2 and np.sum(gaps == 3) > 0.1 * np.sum(gaps == 2):
+        return None
     # A coarse sensor repeats too, but then moves on by little more than its resolution.
     leaps = np.median(jumps) >= (1.9 if usual >= 3 else 8) * jumps.min()
     if not (is_regular and leaps and period >= 1 / (1 - SHARE)):
