@@ -78,8 +78,11 @@ function(d3roc_add_kernels isa)
     cpp/src/kernels/noise/gaussian_process.cpp cpp/src/kernels/simd/tiles.cpp)
   d3roc_configure(d3roc_${isa} ${ARGN})
   target_compile_definitions(d3roc_${isa} PRIVATE D3ROC_ISA=${isa})
-  # The kernels say where they want vectors. On their short loops, GCC's own cost more than they save.
-  target_compile_options(d3roc_${isa} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fvect-cost-model=very-cheap>)
+  # The kernels say where they want vectors. Those of GCC's -O3 cost their short loops more than
+  # they save.
+  if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_CXX_COMPILER_VERSION VERSION_GREATER_EQUAL 11)
+    target_compile_options(d3roc_${isa} PRIVATE $<$<CONFIG:Release>:-fvect-cost-model=very-cheap>)
+  endif()
   target_sources(d3roc PRIVATE $<TARGET_OBJECTS:d3roc_${isa}>)
 endfunction()
 

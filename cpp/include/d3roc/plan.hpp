@@ -56,6 +56,14 @@ struct Conditions {
   std::vector<double> innovation;
 };
 
+/// What the search over theta carries to the next step: the part of the worst case's divergence
+/// that its covariance made when that was last measured, and theta times the noise's cost then.
+struct KnownSpread {
+  double load = 0;
+  double spread = 0;
+  int age = 0;  ///< in steps
+};
+
 /// The policy u[t] + gains[t] (state - x[t]).
 struct Plan : Outcome {
   std::vector<double> x;      ///< (horizon + 1, n)
@@ -75,6 +83,7 @@ struct Plan : Outcome {
   /// What the plan starts from, and how it expects that to develop.
   Belief belief = {};
   Outlook outlook = {};
+  KnownSpread known_spread = {};
 };
 
 }  // namespace d3roc

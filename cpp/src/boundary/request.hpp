@@ -42,14 +42,6 @@ struct InitialGuess {
   Safeguard origin = Safeguard::kNone;  ///< for the history
 };
 
-/// The part of the worst case's divergence that its covariance made, where that was last measured.
-/// ThetaFinder explains it.
-struct KnownSpread {
-  double load = 0;
-  double spread = 0;
-  int age = 0;  ///< in steps
-};
-
 /// The part of the search over theta; see Start.
 struct ThetaGoal {
   double kl_bound = 0;

@@ -108,6 +108,7 @@ void take_over(const Plan& plan, Plan& target) {
   target.objective = plan.objective;
   target.fallback = plan.fallback;
   target.probability = plan.probability;
+  target.known_spread = plan.known_spread;
   target.margin_is_too_wide = plan.margin_is_too_wide;
   for (const auto member : {&Plan::x, &Plan::u, &Plan::gains, &Plan::inner_gains}) {
     if ((plan.*member).size() == (target.*member).size()) target.*member = plan.*member;

@@ -49,7 +49,7 @@ void Planner::reset(const double* u_init, const double* x_init) {
 void Planner::restore(const Plan& plan) {
   if (plan.ok) take_over(plan, previous_);
   previous_.ok = plan.ok;
-  recall({});
+  recall({{}, false, plan.known_spread});
 }
 
 void Planner::recall(const PlannerMemory& memory) {
@@ -167,7 +167,7 @@ const Plan& Planner::finish() {
   describe_task(request_.task, plan);
   if (!plan.ok) return plan;
   memory_.stagnation = stagnation;
-  memory_.known = plan.known;
+  memory_.known = plan.known_spread = plan.known;
   memory_.is_searching = first_guess_.is_pending();
   std::swap(previous_, plan);
   return previous_;

@@ -16,11 +16,11 @@ class ThetaFinder {
   ThetaFinder(const Workspace<double>& w, Passes<double>& passes) : w_(w), passes_(passes) {}
 
   /// With a bound of zero, theta stays as it is given.
-  void begin(double kl_bound, const detail::KnownSpread& known = {}) {
+  void begin(double kl_bound, const KnownSpread& known = {}) {
     bound_ = kl_bound;
     known_ = known;
   }
-  const detail::KnownSpread& known() const { return known_; }
+  const KnownSpread& known() const { return known_; }
 
   /// Of the objective: what a better theta may still promise when a solve ends.
   static constexpr double kTolerance = 1e-4;
@@ -136,7 +136,7 @@ class ThetaFinder {
   const Workspace<double>& w_;
   Passes<double>& passes_;
   double bound_ = 0;
-  detail::KnownSpread known_;
+  KnownSpread known_;
   // On the present trajectory.
   double last_theta_ = 0;
   double last_height_ = 0;
