@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import repeat
 from typing import Any
 
 import casadi as ca
@@ -14,6 +15,7 @@ import quadrotor
 import sensed_car as car
 import sensed_drone as drone
 from control import Guessing, closed_loops
+from d3roc import _core
 from peers import BUILD
 from timing import Array, compare, interleave, show
 
@@ -127,17 +129,26 @@ def measured_steps() -> None:
         listener = _Listening(problem, kl_bound=2)
         drive(listener)
         controller, estimator = d3roc.Controller(problem, kl_bound=2), d3roc.Estimator(problem)
-        steps = (controller.step(**given) for given in listener.heard)
-        updates = (
-            estimator.update(given["measurement"], applied=applied)
-            for given, applied in zip(listener.heard, [None, *listener.sent], strict=False)
-        )
+        # A step runs this one. `Estimator.update` also checks its arguments and builds a Belief.
+        core = _core.Estimator(problem.native)
+        readings = [given["measurement"] for given in listener.heard]
+        sent = [None, *listener.sent]
+        calls = {
+            "step": (controller.step(**given) for given in listener.heard),
+            "filter": map(core.update, readings, sent, repeat(None)),
+            "Estimator.update": (
+                estimator.update(y, applied=u) for y, u in zip(readings, sent, strict=False)
+            ),
+        }
         times = interleave(
-            {"step": partial(next, steps), "filter": partial(next, updates)}, len(listener.heard)
+            {what: partial(next, each) for what, each in calls.items()}, len(readings)
         )
-        share = np.median(times["filter"]) / np.median(times["step"])
-        show(f"{name}: step", times["step"])
-        show(f"{name}: filter", times["filter"], f"{share:.0%} of the step")
+        for what, own in times.items():
+            show(
+                f"{name}: {what}",
+                own,
+                f"{np.median(own) / np.median(times['step']):.0%} of the step",
+            )
 
 
 class _Listening(d3roc.Controller):

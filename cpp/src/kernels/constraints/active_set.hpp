@@ -5,7 +5,9 @@
 // dependent rows do no harm, and where rows conflict the softer one yields.
 #pragma once
 
-#include "kernels/simd/storage.hpp"
+#include <cstring>
+
+#include "kernels/simd/products.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
@@ -56,14 +58,13 @@ class ActiveSet {
   void solve(Dropped dropped) {
     double* const target = target_[0];
     for (;;) {
+      // By the inverse, so that no division waits for the entry before.
       for (int i = 0; i < size_; ++i) {
-        // Entry by entry, since the last was written just now; and no division waits for them.
-        const double known = i > 0 ? row_times(factor_[i], target, i) : 0;
-        target[i] = (-rows_[0][i].bound - known) * (1 / factor_[i][i]);
+        target[i] = (-rows_[0][i].bound - prefix_dot(factor_[i], target, i)) * (1 / factor_[i][i]);
       }
       for (int i = size_ - 1; i >= 0; --i) {
         target[i] *= 1 / factor_[i][i];
-        for (int j = 0; j < i; ++j) target[j] -= factor_[i][j] * target[i];
+        subtract(target[i], factor_[i], i, target);
       }
       int blocking = -1;
       double length = 1;
@@ -89,17 +90,27 @@ class ActiveSet {
   void add_solution(double* point) const {
     for (int i = 0; i < size_; ++i) {
       const Row& row = rows_[0][i];
-      add_multiple(View<double, kDynamic>{point, row.length}, Vector{row.entries, row.length},
-                   -row.multiplier);
+      subtract(row.multiplier, row.entries, row.length, point);
     }
   }
 
   static double prefix_dot(const double* a, const double* b, int count) {
-    return count > 0 ? dot(Vector{a, count}, Vector{b, count}) : 0;
+    if (count < kLong) return count > 0 ? row_times(a, b, count) : 0;
+    return Vector(a, count).dot(Vector(b, count));
   }
 
  private:
-  using Vector = View<const double, kDynamic>;
+  using Vector = Eigen::Map<const Eigen::VectorXd>;
+  /// Shorter vectors go entry by entry, and spare Eigen's set-up.
+  static constexpr int kLong = 8;
+
+  static void subtract(double factor, const double* source, int count, double* target) {
+    if (count >= kLong) {
+      Eigen::Map<Eigen::VectorXd>(target, count) -= factor * Vector(source, count);
+    } else {
+      for (int i = 0; i < count; ++i) target[i] -= factor * source[i];
+    }
+  }
 
   static double overlap(const Row& a, const Row& b) {
     return prefix_dot(a.entries, b.entries, a.length < b.length ? a.length : b.length);
@@ -110,7 +121,7 @@ class ActiveSet {
     const Row freed = rows_[0][index];
     for (int i = index; i + 1 < size_; ++i) {
       rows_[0][i] = rows_[0][i + 1];
-      for (int j = 0; j <= i + 1; ++j) factor_[i][j] = factor_[i + 1][j];
+      std::memcpy(factor_[i], factor_[i + 1], sizeof(double) * (i + 2));
     }
     rows_[0][--size_] = freed;
     for (int j = index; j < size_; ++j) {
