@@ -90,6 +90,7 @@ def test_damage_gives_data_or_an_error_that_names_the_file(tmp_path, kind):
         lambda text: text.encode("utf-16"),
         lambda text: text.replace("\n", "\r\n").encode(),
         lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
+        lambda text: ("# a drive\n" + text).encode(),
         lambda text: text.upper().encode(),
         lambda text: text.rstrip().encode(),
     ],

@@ -17,6 +17,7 @@ from d3roc.data.formats.text import MARKS
 from d3roc.data.formats.unpack import MAX_CHUNK_BYTES
 
 MAX_NAMES = 10_000
+COMMENTS = ("#", "//", "```")
 
 
 def _encoding(head: bytes, given: str | None = None) -> str:
@@ -24,8 +25,9 @@ def _encoding(head: bytes, given: str | None = None) -> str:
 
 
 def opening(head: bytes) -> str:
-    """A text's first two characters that are not blank."""
-    return "".join(head.decode(_encoding(head), "ignore").split())[:2]
+    """A text's first two characters that are neither blank nor in a comment."""
+    lines = head.decode(_encoding(head), "ignore").splitlines()
+    return "".join("".join(line.split()) for line in lines if not line.startswith(COMMENTS))[:2]
 
 
 def _cells(value: Any, name: str) -> Iterator[tuple[str, Any]]:
@@ -45,7 +47,7 @@ def _objects(path: Path, encoding: str | None) -> Iterator[tuple[int, dict[str, 
     with path.open(encoding=encoding, errors="replace") as text:
         for number, line in enumerate(iter(partial(text.readline, MAX_CHUNK_BYTES), ""), 1):
             # Files that were joined have a mark at the start of each.
-            if not (content := line.strip("\ufeff\x1a\x1e \t\n")):
+            if not (content := line.strip("\ufeff\x1a\x1e \t\n")) or line.startswith(COMMENTS):
                 continue
             try:
                 row = json.loads(content)
