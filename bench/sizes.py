@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import repeat
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -16,6 +15,7 @@ import sensed_car as car
 import sensed_drone as drone
 from control import Guessing, closed_loops
 from d3roc import _core
+from loops import Listening
 from peers import BUILD
 from timing import Array, compare, interleave, show
 
@@ -126,13 +126,12 @@ def measured_steps() -> None:
         ("car", car.by_hand("b"), lambda each: car.episode(car.sensing(each, 200, "b"), 200, "b")),
         ("drone", drone.by_hand(), lambda each: drone.episode(drone.sensing(each), 200)),
     ]:
-        listener = _Listening(problem, kl_bound=2)
+        listener = Listening(problem, kl_bound=2)
         drive(listener)
         controller, estimator = d3roc.Controller(problem, kl_bound=2), d3roc.Estimator(problem)
         # A step runs this one. `Estimator.update` also checks its arguments and builds a Belief.
         core = _core.Estimator(problem.native)
-        readings = [given["measurement"] for given in listener.heard]
-        sent = [None, *listener.sent]
+        readings, sent = listener.readings, [None, *listener.sent]
         calls = {
             "step": (controller.step(**given) for given in listener.heard),
             "filter": map(core.update, readings, sent, repeat(None)),
@@ -149,16 +148,3 @@ def measured_steps() -> None:
                 own,
                 f"{np.median(own) / np.median(times['step']):.0%} of the step",
             )
-
-
-class _Listening(d3roc.Controller):
-    def __init__(self, problem: d3roc.Problem, kl_bound: float) -> None:
-        super().__init__(problem, kl_bound=kl_bound)
-        self.heard: list[dict[str, Any]] = []
-        self.sent: list[Array] = []
-
-    def step(self, **given: Any) -> d3roc.Plan:
-        plan = super().step(**given)
-        self.heard.append(given)
-        self.sent.append(plan.u[0])
-        return plan

@@ -27,6 +27,25 @@ def drive(problem, x0, steps, kl_bound=0, search="bracket", **options):
     return np.array(x), plans
 
 
+class Listening(d3roc.Controller):
+    """Keeps what each step was given, and the command that it sent."""
+
+    def __init__(self, problem, kl_bound=0):
+        super().__init__(problem, kl_bound=kl_bound)
+        self.heard, self.sent = heard, sent = [], []
+        # `evaluate` drives copies, which must write to the same lists.
+        self._keep = lambda given, u: (heard.append(given), sent.append(u))
+
+    def step(self, x=None, **given):
+        plan = super().step(x, **given)
+        self._keep(given, plan.u[0])
+        return plan
+
+    @property
+    def readings(self):
+        return [given["measurement"] for given in self.heard]
+
+
 def converged(plans):
     return np.mean([plan.status is d3roc.Status.CONVERGED for plan in plans])
 

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 import d3roc
+from loops import Listening
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +46,7 @@ class Plant:
         goals = self.x0 + (self.goals * rng.uniform(-1, 1, (steps // 50 + 1, len(self.x0)))).repeat(
             50, 0
         )
-        readings = []
-
-        class Listening(d3roc.Controller):
-            def step(self, x=None, **given):
-                readings.append(given["measurement"])
-                return super().step(x, **given)
-
-        controller = Listening(problem, kl_bound=0)
+        controller = Listening(problem)
         result = d3roc.evaluate(
             {"own": controller},
             self.x0,
@@ -69,7 +63,7 @@ class Plant:
         if result.failures:
             return None, np.inf
         return d3roc.Recording(
-            np.arange(steps) * true.model.dt, readings, result.u[0]
+            np.arange(steps) * true.model.dt, controller.readings, result.u[0]
         ), result.costs[0] / steps
 
     def log(self, seed, steps=400, noise=None, **hardware):

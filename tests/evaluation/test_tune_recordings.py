@@ -7,6 +7,7 @@ import pytest
 
 import d3roc
 from d3roc.evaluation.rivals import plain_problem
+from loops import Listening
 from rough_models import pendulum
 from sensed_plants import cart, simulate
 
@@ -41,15 +42,9 @@ def test_the_foretold_share_is_the_delivered_one():
 def test_replaying_the_logged_controller_gives_its_true_cost():
     problem = cart(every=3, lags=0.2, delay_steps=1)
     goals = np.c_[np.sin(np.arange(1000) / 20), np.zeros(1000)]
-    readings = []
-
-    class Listening(d3roc.Controller):
-        def step(self, x=None, **given):
-            readings.append(given["measurement"])
-            return super().step(x, **given)
-
+    listener = Listening(problem)
     run = d3roc.evaluate(
-        {"own": Listening(problem, kl_bound=0)},
+        {"own": listener},
         [0, 0],
         steps=1000,
         runs=1,
@@ -57,7 +52,7 @@ def test_replaying_the_logged_controller_gives_its_true_cost():
         workers=1,
     )["own"]
     tuning = tune(
-        problem, d3roc.Recording(np.arange(1000) / 10, readings, run.u[0]), reference=goals
+        problem, d3roc.Recording(np.arange(1000) / 10, listener.readings, run.u[0]), reference=goals
     )
     costs = problem.stage_costs(run.x[0], run.u[0], reference=np.vstack([goals, goals[-1]]))
     assert tuning.best.cost.value == pytest.approx(costs[: tuning.steps].sum(), rel=0.05)

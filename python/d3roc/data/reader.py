@@ -88,8 +88,8 @@ class Reader:
                 if period > SPARSE * dt:
                     self.warnings.append(
                         f"{start} is repeated, and changes only every {period:.2g} s, with a "
-                        f"command. "
-                        "If it is a slow sensor's, empty the repeated cells or use a longer dt"
+                        "command. If it is a slow sensor's, empty the repeated cells or use a "
+                        "longer dt"
                     )
 
     def _require_dense(self, key: str, signal: Signal, dt: float) -> None:

@@ -35,6 +35,7 @@ class _Kind:
     size: int
     is_wanted: bool
     units: str = ""
+    multipliers: str = ""
     bodies: bytearray = field(default_factory=bytearray)
 
 
@@ -62,8 +63,9 @@ class _Reader:
             return kind.size
         if block[at + 2] == FORMAT:
             self._define(*DEFINITION.unpack_from(block, at + 3))
-        elif kind.name == "FMTU" and kind.size > 28 and block[at + 11] in self.kinds:
-            self.kinds[block[at + 11]].units = _text(block[at + 12 : at + 28])
+        elif kind.name == "FMTU" and kind.size >= 44 and (about := self.kinds.get(block[at + 11])):
+            about.units = _text(block[at + 12 : at + 28])
+            about.multipliers = _text(block[at + 28 : at + 44])
         if kind.is_wanted:
             kind.bodies += block[at + 3 : end]
         return kind.size
@@ -98,8 +100,10 @@ class _Reader:
             if values.dtype.kind == "S":
                 continue
             arrays[name] = values / round(1 / scale) if scale else values
-            # Logs from before FMTU hold their angles as hundredths of a degree.
-            if unit in DEGREES if unit else code in "cC" and name.endswith(ANGLES):
+            # A plain number with a multiplier counts parts of its unit. Logs from before FMTU hold
+            # their angles in the types for hundredths.
+            is_whole = bool(scale) or kind.multipliers[i : i + 1] in "0-"
+            if unit in DEGREES and is_whole if unit else code in "cC" and name.endswith(ANGLES):
                 in_degrees.append(name)
         is_gps = kind.name.startswith("GPS")
         clock = next((name for name in CLOCKS if name in arrays and (is_gps or name != "T")), None)
