@@ -20,6 +20,7 @@ from d3roc.data.formats.sheets import from_sheet
 from d3roc.data.formats.table import Query, Table
 from d3roc.data.formats.text import read_text
 from d3roc.data.formats.ulog import read_ulog
+from d3roc.data.formats.unpack import ZSTD_MARK
 from d3roc.data.formats.workbook import read_workbook
 
 HEAD_BYTES = 4096
@@ -32,7 +33,7 @@ REFUSED = {
     b"\x80\x05": ("a pickle, which could run code", USUAL),
     b"\xd0\xcf\x11\xe0": ("an old or encrypted Excel file", USUAL),
     b"\x1f\x8b": ("compressed", "unpack it with gunzip"),
-    b"\x28\xb5\x2f\xfd": ("compressed", "unpack it with unzstd"),
+    ZSTD_MARK: ("compressed", "unpack it with unzstd"),
     b"\xfd7zXZ": ("compressed", "unpack it with unxz"),
     b"\x93NUMPY": ("a single array, without column names", USUAL),
     b"WPILOG": ("a WPILOG", "export it as CSV or MCAP with AdvantageScope"),

@@ -84,8 +84,8 @@ def choose_clocks(
     if lacking and (len(lacking) == len(clocks) or not is_optional):
         raise Refusal(
             f"{path}: time= names {' and '.join(map(repr, query.time))}, which {lacking[0]} does "
-            f"not "
-            "have. Name a field that each topic has, or leave time= out to use the log's own clock"
+            "not have. Name a field that each topic has, or leave time= out to use the log's own "
+            "clock"
         )
     return clocks
 

@@ -58,8 +58,7 @@ def _objects(path: Path, encoding: str | None) -> Iterator[tuple[int, dict[str, 
             if not isinstance(row, dict):
                 raise Refusal(
                     f"{path}, line {number}: this is no JSON object, and JSON Lines has one on "
-                    f"each "
-                    "line. Is it damaged? Else `jq -c` writes it so"
+                    "each line. Is it damaged? Else `jq -c` writes it so"
                 )
             yield number, row
 

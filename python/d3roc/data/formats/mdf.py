@@ -14,7 +14,7 @@ import numpy as np
 
 from d3roc.data.formats import table as tables
 from d3roc.data.formats.errors import Refusal, limit, warn_cut_short
-from d3roc.data.formats.fields import Fields, to_tables
+from d3roc.data.formats.fields import RADIANS, Fields, to_tables
 from d3roc.data.formats.names import closest, parts
 from d3roc.data.formats.table import Query, Table
 from d3roc.data.formats.unpack import Unpacker
@@ -81,7 +81,7 @@ def read_mdf(path: Path, query: Query) -> list[Table]:
 def _whole_path(key: str, topics: list[Fields], path: Path) -> str | None:
     steps = parts(key)
     names = [f"{each.title}/{name}" for each in topics for name in each.arrays]
-    names += [f"{each.title}/{name}/radians" for each in topics for name in each.in_degrees]
+    names += [f"{each.title}/{name}/{RADIANS}" for each in topics for name in each.in_degrees]
     ends = [name for name in names if parts(name)[-len(steps) :] == steps]
     return closest(key, ends, str(path)) if ends else None
 
