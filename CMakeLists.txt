@@ -53,16 +53,17 @@ endfunction()
 set(sources
   support/archive.cpp support/checks.cpp support/interrupt.cpp
   boundary/engine.cpp boundary/history.cpp boundary/isa.cpp boundary/layout.cpp
-  boundary/program.cpp
-  model/geometry.cpp model/matrices.cpp model/model.cpp model/residual.cpp
-  model/sensors.cpp model/tape.cpp
+  boundary/program.cpp boundary/requirements.cpp
+  model/geometry.cpp model/linear_system.cpp model/matrices.cpp model/model.cpp model/outline.cpp
+  model/radau.cpp model/residual.cpp model/sensors.cpp model/tape.cpp
   noise/noise.cpp noise/noise_file.cpp noise/spline_table.cpp
   estimation/conditions.cpp estimation/estimator.cpp estimation/filter.cpp estimation/gaussian.cpp
-  estimation/kalman.cpp estimation/known_state.cpp estimation/outlook.cpp estimation/plant.cpp
-  estimation/prediction.cpp estimation/replay.cpp estimation/standalone.cpp
+  estimation/interval.cpp estimation/kalman.cpp estimation/known_state.cpp estimation/outlook.cpp
+  estimation/plant.cpp estimation/prediction.cpp estimation/replay.cpp estimation/standalone.cpp
   control/analysis.cpp control/chance_margin.cpp control/controller.cpp control/controller_file.cpp
   control/first_guess.cpp control/given_thetas.cpp control/guessed_path.cpp control/optimizer.cpp
-  control/planner.cpp control/problem.cpp control/solver.cpp control/theta_search.cpp
+  control/planner.cpp control/problem.cpp control/route.cpp control/solver.cpp control/terms.cpp
+  control/theta_search.cpp control/timetable.cpp control/trim.cpp
   divergence/divergence.cpp divergence/neighbors.cpp divergence/ties.cpp)
 list(TRANSFORM sources PREPEND cpp/src/)
 add_library(d3roc STATIC ${sources})
@@ -101,7 +102,7 @@ if(D3ROC_PYTHON)
     cpp/bindings/control.cpp cpp/bindings/controller_file.cpp
     cpp/bindings/divergence.cpp cpp/bindings/estimation.cpp cpp/bindings/models.cpp
     cpp/bindings/module.cpp cpp/bindings/noise.cpp cpp/bindings/problem.cpp
-    cpp/bindings/solver.cpp)
+    cpp/bindings/route.cpp cpp/bindings/solver.cpp)
   # One translation unit parses pybind11 once, which halves the time to compile it.
   set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
   target_compile_definitions(_core PRIVATE D3ROC_VERSION="${PROJECT_VERSION}")

@@ -23,6 +23,7 @@ void bind_models(py::module_& module);
 void bind_noise(py::module_& module);
 void bind_problem(py::module_& module);
 void bind_estimation(py::module_& module);
+void bind_route(py::module_& module);
 void bind_solver(py::module_& module);
 void bind_control(py::module_& module);
 void bind_controller_file(py::module_& module);

@@ -8,25 +8,35 @@ py::tuple to_python(const Controller& controller, const Plan& plan) {
   return to_tuple(controller.problem(), plan, controller.settings().adapt);
 }
 
-Observation to_observation(const Problem& problem, const Optional& x, const Optional& reference,
-                           const Optional& u_reference, const Optional& applied,
-                           const Optional& parameters, const Optional& measurement,
-                           const Optional& covariance) {
+// x, reference, u_reference, applied, parameters, measurement and covariance; and then perhaps the
+// route and the elapsed steps. Those at the end may be left out.
+constexpr std::size_t kArrays = 7;
+
+// `arrays` keeps what had to be converted.
+Observation to_observation(const Problem& problem, const py::args& inputs, Optional* arrays) {
+  for (std::size_t i = 0; i < std::min(inputs.size(), kArrays); ++i) {
+    if (!inputs[i].is_none()) arrays[i] = inputs[i].cast<Array>();
+  }
   const int n = problem.states();
-  return {to_inputs(problem, x, reference, u_reference, applied, parameters),
-          rows_of(measurement, 1, problem.sensors().size(), "measurement"),
-          rows_of(covariance, n, n, "covariance")};
+  Observation observation{to_inputs(problem, arrays[0], arrays[1], arrays[2], arrays[3], arrays[4]),
+                          rows_of(arrays[5], 1, problem.sensors().size(), "measurement"),
+                          rows_of(arrays[6], n, n, "covariance")};
+  if (inputs.size() == kArrays + 2) {
+    observation.route = inputs[kArrays].cast<const Route*>();
+    observation.elapsed = inputs[kArrays + 1].cast<double>();
+  }
+  return observation;
 }
 
-template <class... Arrays>
-py::tuple step_from(Controller& self, const Arrays&... arrays) {
-  const Observation observation = to_observation(self.problem(), arrays...);
+py::tuple step_from(Controller& self, const py::args& inputs) {
+  Optional arrays[kArrays];
+  const Observation observation = to_observation(self.problem(), inputs, arrays);
   return to_python(self, *without_gil([&] { return &self.step_from(observation); }));
 }
 
-template <class... Arrays>
-double begin_from(Controller& self, const Arrays&... arrays) {
-  const Observation observation = to_observation(self.problem(), arrays...);
+double begin_from(Controller& self, const py::args& inputs) {
+  Optional arrays[kArrays];
+  const Observation observation = to_observation(self.problem(), inputs, arrays);
   return without_gil([&] { return self.begin_from(observation); });
 }
 
@@ -61,18 +71,12 @@ void reset(Controller& self, const Optional& u, const Optional& x) {
 
 // The Python wrapper holds a lock around each step.
 void bind_control(py::module_& module) {
-  const auto none = [](const char* name) { return py::arg(name) = py::none(); };
   py::class_<ControllerSettings>(module, "ControllerSettings")
       .def(py::init<double, double, SolverSettings, bool>());
   py::class_<Controller>(module, "Controller")
       .def(py::init<std::shared_ptr<Problem>, ControllerSettings>())
-      .def("step", step_from<Optional, Optional, Optional, Optional, Optional, Optional, Optional>,
-           none("x"), none("reference"), none("u_reference"), none("applied"), none("parameters"),
-           none("measurement"), none("covariance"))
-      .def("begin",
-           begin_from<Optional, Optional, Optional, Optional, Optional, Optional, Optional>,
-           none("x"), none("reference"), none("u_reference"), none("applied"), none("parameters"),
-           none("measurement"), none("covariance"))
+      .def("step", step_from)
+      .def("begin", begin_from)
       .def("evaluate", evaluate_thetas)
       .def("refine", [](Controller& self) { without_gil([&] { self.refine(); }); })
       .def("snapshot", snapshot_of<Controller>)

@@ -17,10 +17,14 @@ py::dict parts_of(const py::bytes& bytes) {
   py::list costs;
   const auto add = [&](const auto&... lists) { (costs.attr("extend")(py::cast(lists)), ...); };
   const Cost& cost = problem.cost();
-  add(cost.quadratics, cost.limits, cost.obstacles, cost.tapes, cost.changes);
+  add(cost.quadratics, cost.limits, cost.obstacles, cost.tapes, cost.changes,
+      problem.region_costs().limits, problem.region_costs().polygons);
   py::list constraints;
-  for (const Constraint& each : problem.constraints())
+  for (const Requirement& each : problem.requirements())
     constraints.append(py::make_tuple(each.term, each.probability));
+  py::dict varying;
+  for (const auto& [name, drift, error, lower, upper] : problem.varying())
+    varying[py::str(name)] = py::make_tuple(drift, error, lower, upper);
 
   const ControllerSettings& settings = file.settings;
   const SolverSettings& solver = settings.solver;
@@ -30,10 +34,10 @@ py::dict parts_of(const py::bytes& bytes) {
       "sizes"_a = py::make_tuple(problem.states(), problem.controls(), model->noise_size()),
       "noise"_a = py::bytes(encode_noise(problem.noise(), {})), "sensors"_a = problem.sensors(),
       "actuators"_a = problem.actuators(), "description"_a = py::bytes(file.description),
-      "problem"_a = py::dict(
-          "horizon"_a = problem.horizon(), "u_min"_a = problem.u_min(), "u_max"_a = problem.u_max(),
-          "du_max"_a = problem.has_rate_limits() ? py::cast(problem.du_max()) : py::none(),
-          "delay_steps"_a = problem.delay_steps()),
+      "problem"_a = py::dict("horizon"_a = problem.horizon(), "u_min"_a = problem.u_min(),
+                             "u_max"_a = problem.u_max(), "du_min"_a = problem.du_min(),
+                             "du_max"_a = problem.du_max(), "delay_steps"_a = problem.delays(),
+                             "varying"_a = varying),
       "settings"_a = py::dict(
           "kl_bound"_a = settings.kl_bound, "adapt"_a = settings.adapt, "margin"_a = solver.margin,
           "deadline"_a = std::isinf(settings.deadline) ? py::none() : py::cast(settings.deadline),

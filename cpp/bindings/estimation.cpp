@@ -22,8 +22,9 @@ Array readings_of(Sensors sensors, const Model& model, const Array& points,
   return values;
 }
 
-// The controls that the model gets over the step and at its end, and the hidden states after it.
-py::tuple actuate(const Problem& problem, const Array& hidden, const Array& command) {
+// The controls that the model gets over this share of a step and at its end, and the hidden states
+// after it.
+py::tuple actuate(const Problem& problem, const Array& hidden, const Array& command, double share) {
   const detail::Layout layout(problem);
   std::vector<double> z(layout.first_command);
   std::copy_n(checked(hidden, layout.first_command - layout.states, "hidden"), hidden.size(),
@@ -32,7 +33,7 @@ py::tuple actuate(const Problem& problem, const Array& hidden, const Array& comm
   std::vector<double> during(sent, sent + layout.m);
   std::vector<double> after = during;
   for (std::size_t j = 0; j < layout.drives.size(); ++j) {
-    const detail::Drive& drive = layout.drives[j];
+    const detail::Drive drive = layout.drives[j].lasting(share, problem.actuators().lags[j]);
     during[j] = drive.effect(z.data(), sent[j], drive.mean_share);
     after[j] = drive.effect(z.data(), sent[j], drive.decay);
     if (drive.lag_slot >= 0) z[drive.lag_slot] = drive.follow(z.data(), sent[j], drive.decay);
@@ -42,12 +43,13 @@ py::tuple actuate(const Problem& problem, const Array& hidden, const Array& comm
 }
 
 py::tuple update(Estimator& self, const Array& measurement, const Optional& applied,
-                 const Optional& parameters) {
+                 const Optional& parameters, double elapsed) {
   const Problem& problem = self.problem();
-  return to_arrays(&self.update(checked(measurement, problem.sensors().size(), "measurement"),
-                                rows_of(applied, 1, problem.controls(), "applied"),
-                                rows_of(parameters, 1, problem.parameters().size(), "parameters")),
-                   1);
+  return to_arrays(
+      &self.update_after(elapsed, checked(measurement, problem.sensors().size(), "measurement"),
+                         rows_of(applied, 1, problem.controls(), "applied"),
+                         rows_of(parameters, 1, problem.parameters().size(), "parameters")),
+      1);
 }
 
 void restart(Estimator& self, const Optional& state, const Optional& covariance) {
@@ -137,6 +139,8 @@ void bind_estimation(py::module_& module) {
       .def_readonly("drift", &Actuators::drift)
       .def_readonly("gains", &Actuators::gains)
       .def_readonly("offsets", &Actuators::offsets);
+  py::class_<Varying>(module, "Varying")
+      .def(py::init<std::string, double, double, double, double>());
   module.def("actuate", actuate);
   module.def("foretell", foretell);
   py::class_<Estimator>(module, "Estimator")

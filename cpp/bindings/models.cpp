@@ -2,6 +2,7 @@
 #include <tuple>
 
 #include "bindings.hpp"
+#include "boundary/integrator.hpp"
 #include "d3roc/model.hpp"
 #include "model/geometry.hpp"
 #include "model/residual.hpp"
@@ -88,7 +89,9 @@ Array for_each_row(const Model& model, Function function, py::ssize_t size, cons
   return result;
 }
 
-Array steps_of(const Model& model, const Array& x, const Array& u) {
+Array steps_of(const Model& given, const Array& x, const Array& u) {
+  const auto integrator = detail::make_integrator(given);
+  const Model& model = integrator ? *integrator : given;
   const auto step = [&](const double* state, const double* control, py::ssize_t, double* next) {
     model.step(state, control, next);
   };
@@ -145,7 +148,7 @@ Tape make_tape(const std::vector<std::tuple<int, int, int, int, double>>& rows, 
 
 // The numbers in a model's equations that may be fitted.
 Parameters constants_of(const Model& model) {
-  if (const auto* taped = dynamic_cast<const TapeModel*>(&model)) return taped->tapes().parameters;
+  if (const auto* tapes = detail::tapes_of(model)) return tapes->parameters;
   if (const auto* car = dynamic_cast<const Car*>(&model)) return {{"length"}, {car->length()}};
   Parameters constants;
   const auto append = [&](const std::string& name, const std::vector<double>& matrix) {
@@ -167,10 +170,13 @@ std::shared_ptr<Model> with_constants(const std::shared_ptr<Model>& model, const
   const double* values =
       checked(given, static_cast<py::ssize_t>(constants_of(*model).size()), "values");
   const ModelShape& shape = model->shape();
-  if (const auto* taped = dynamic_cast<const TapeModel*>(model.get())) {
-    TapeModel::Tapes tapes = taped->tapes();
+  if (const auto* own = detail::tapes_of(*model)) {
+    TapeModel::Tapes tapes = *own;
     tapes.parameters.values = to_vector(given);
-    return std::make_shared<TapeModel>(shape, std::move(tapes));
+    std::shared_ptr<Model> taped = std::make_shared<TapeModel>(shape, std::move(tapes));
+    const auto* implicit = dynamic_cast<const ImplicitModel*>(model.get());
+    if (!implicit) return taped;
+    return std::make_shared<ImplicitModel>(taped, implicit->dt(), implicit->substeps());
   }
   if (const auto* car = dynamic_cast<const Car*>(model.get()))
     return std::make_shared<Car>(values[0], car->dt(), shape.noise_map_columns > 0);
@@ -209,8 +215,8 @@ void bind_models(py::module_& module) {
   py::class_<Model, std::shared_ptr<Model>>(module, "Model")
       .def_property_readonly("parameters",
                              [](const Model& model) {
-                               const auto* taped = dynamic_cast<const TapeModel*>(&model);
-                               return taped ? taped->tapes().parameters : Parameters();
+                               const auto* tapes = detail::tapes_of(model);
+                               return tapes ? tapes->parameters : Parameters();
                              })
       .def_property_readonly("constants", constants_of)
       .def("with_constants", with_constants)
@@ -227,6 +233,7 @@ void bind_models(py::module_& module) {
                               const Parameters& parameters) {
     return make<TapeModel>(shape, TapeModel::Tapes{step, jacobians, map, map_jacobian, parameters});
   });
+  module.def("implicit_model", make<ImplicitModel, std::shared_ptr<Model>, double, int>);
   module.def("python_model", make<PythonModel, ModelShape, py::object, py::object, py::object>);
 }
 

@@ -10,6 +10,7 @@ PYBIND11_MODULE(_core, module) {
   bind_noise(module);
   bind_problem(module);
   bind_estimation(module);
+  bind_route(module);
   bind_solver(module);
   bind_control(module);
   bind_controller_file(module);

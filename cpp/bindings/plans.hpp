@@ -2,6 +2,7 @@
 #pragma once
 
 #include <optional>
+#include <tuple>
 
 #include "bindings.hpp"
 #include "control/analysis.hpp"
@@ -23,8 +24,8 @@ void each_inner_part(AnyPlan& plan, Visit visit, bool has_estimator = false) {
   for (auto* part : {&now.commands, &now.parameters, &plan.inner_gains}) visit(*part);
 }
 
-/// x, its covariance, the hidden states, the disturbance and the readings, with a row for each
-/// belief.
+/// x, its covariance, the hidden states, the disturbance, the readings, the parameters and their
+/// errors, with a row for each belief.
 inline py::tuple to_arrays(const Belief* beliefs, py::ssize_t count) {
   const auto stack = [&](auto member) {
     const auto width = static_cast<py::ssize_t>((beliefs[0].*member).size());
@@ -45,13 +46,15 @@ inline py::tuple to_arrays(const Belief* beliefs, py::ssize_t count) {
     }
   }
   return py::make_tuple(stack(&Belief::x), stack(&Belief::covariance), stack(&Belief::hidden),
-                        stack(&Belief::disturbance), readings);
+                        stack(&Belief::disturbance), readings, stack(&Belief::parameters),
+                        stack(&Belief::parameter_errors));
 }
 
 /// The belief and the outlook; None for a plain state.
 inline py::object sensing_of(const Plan& plan, bool adapts) {
   const auto& [corrections, covariance, is_uncertain] = plan.outlook;
-  if (!is_uncertain && plan.belief.hidden.empty()) return py::none();
+  if (!is_uncertain && plan.belief.hidden.empty() && plan.belief.parameters.empty())
+    return py::none();
   const auto flat = [](const std::vector<double>& values) {
     return Array(static_cast<py::ssize_t>(values.size()), values.data());
   };
@@ -73,12 +76,15 @@ inline py::tuple to_tuple(const Problem& problem, const Plan& plan, bool adapts 
                     [&](const auto& part) { next = std::copy(part.begin(), part.end(), next); });
     inner = std::move(packed);
   }
+  const auto& [route, progress] = plan.place;
+  py::object pace = py::none();
+  if (route != 0 || plan.elapsed != 1) pace = py::make_tuple(route, progress, plan.elapsed);
   return py::make_tuple(to_array(plan.x, {stages + 1, n}), to_array(plan.u, {stages, m}),
                         to_array(plan.gains, {stages, m, n}), plan.theta, plan.risk, plan.objective,
                         plan.iterations, static_cast<int>(plan.status), plan.ok,
                         static_cast<int>(plan.fallback), plan.cost, plan.violation,
                         plan.violated_constraint, plan.violated_stage, inner, plan.probability,
-                        plan.margin_is_too_wide, sensing_of(plan, adapts));
+                        plan.margin_is_too_wide, sensing_of(plan, adapts), pace);
 }
 
 inline Plan from_tuple(const Problem& problem, const py::tuple& raw) {
@@ -109,6 +115,10 @@ inline Plan from_tuple(const Problem& problem, const py::tuple& raw) {
     fill(sensing[1], plan.outlook.corrections);
     fill(sensing[2], plan.outlook.covariance);
     plan.outlook.is_uncertain = sensing[3].cast<bool>();
+  }
+  if (raw.size() > 18 && !raw[18].is_none()) {
+    std::tie(plan.place.route, plan.place.progress, plan.elapsed) =
+        raw[18].cast<std::tuple<std::uint64_t, double, double>>();
   }
   if (raw[14].is_none()) return plan;
   py::ssize_t size = 0;

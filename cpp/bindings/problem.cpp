@@ -3,9 +3,33 @@
 #include "bindings.hpp"
 #include "control/analysis.hpp"
 #include "estimation/conditions.hpp"
+#include "model/outline.hpp"
 
 namespace d3roc::bindings {
 namespace {
+
+struct AllCosts : Cost {
+  RegionCosts regions;
+};
+
+struct Options {
+  std::vector<Requirement> requirements;
+  std::vector<double> du_min;
+  std::vector<double> du_max;
+  std::vector<int> delays;
+  std::vector<Varying> varying;
+};
+
+Problem make_problem(const std::shared_ptr<Model>& model, const AllCosts& cost,
+                     const std::shared_ptr<Noise>& noise, int horizon, std::vector<double> u_min,
+                     std::vector<double> u_max, const Options& options) {
+  return Problem(model, cost, noise, horizon, std::move(u_min), std::move(u_max))
+      .with_rate_limits(options.du_min, options.du_max)
+      .with_delays(options.delays)
+      .with_varying(options.varying)
+      .with_region_costs(cost.regions)
+      .with_requirements(options.requirements);
+}
 
 QuadraticCost make_quadratic(int n, int m, const Array& q, const Array& r, const Array& qf,
                              const Array& goal, const Array& u_ref) {
@@ -36,7 +60,7 @@ Array constraints_of(const Problem& problem, const Array& x, const Array& acting
                       problem, checked(x, (steps + 1) * problem.states(), "x"), acting.data(),
                       static_cast<int>(steps),
                       checked(parameters, (steps + 1) * problem.parameters().size(), "parameters")),
-                  {steps + 1, static_cast<py::ssize_t>(problem.constraints().size())});
+                  {steps + 1, static_cast<py::ssize_t>(problem.requirements().size())});
 }
 
 Array assumed_commands(const Problem& problem, py::ssize_t count,
@@ -66,22 +90,40 @@ void bind_problem(py::module_& module) {
   py::class_<ChangeCost>(module, "ChangeCost").def(py::init<std::vector<double>>());
   py::class_<TapeConstraint>(module, "TapeConstraint")
       .def(py::init<int, Tape, Tape, Tape, bool, Parameters>());
-  py::class_<Constraint>(module, "Constraint")
-      .def(py::init<StateLimit, double>())
-      .def(py::init<Obstacle, double>())
-      .def(py::init<TapeConstraint, double>());
-  py::class_<ProblemOptions>(module, "ProblemOptions")
-      .def(py::init<std::vector<Constraint>, std::vector<double>, int>());
-  py::class_<Cost>(module, "Cost")
+  py::class_<Equality>(module, "Equality").def(py::init<TapeConstraint>());
+  using Values = std::vector<double>;
+  py::class_<StageLimit>(module, "StageLimit")
+      .def(py::init<int, Values, Values, double, std::string, std::string>())
+      .def_property_readonly("parts", [](const StageLimit& own) {
+        return py::make_tuple(own.state, own.lower, own.upper, own.weight, own.lower_name,
+                              own.upper_name);
+      });
+  py::class_<Polygon>(module, "Polygon")
+      .def(py::init<std::vector<int>, int, Values, double, Values, double>())
+      .def_property_readonly("parts", [](const Polygon& own) {
+        return py::make_tuple(own.states, own.corner_count, own.corners, own.radius, own.footprint,
+                              own.weight);
+      });
+  module.def("require_convex", [](const Array& corners, int count) {
+    Values all = to_vector(corners);
+    detail::orient_outlines(all, count);
+  });
+  py::class_<Requirement>(module, "Constraint")
+      .def(py::init<decltype(Requirement::term), double>());
+  py::class_<Options>(module, "ProblemOptions")
+      .def(py::init<std::vector<Requirement>, Values, Values, std::vector<int>,
+                    std::vector<Varying>>());
+  py::class_<AllCosts>(module, "Cost")
       .def(py::init<>())
-      .def("add", [](Cost& cost, const QuadraticCost& term) { cost.quadratics.push_back(term); })
-      .def("add", [](Cost& cost, const StateLimit& term) { cost.limits.push_back(term); })
-      .def("add", [](Cost& cost, const Obstacle& term) { cost.obstacles.push_back(term); })
-      .def("add", [](Cost& cost, const ChangeCost& term) { cost.changes.push_back(term); })
-      .def("add", [](Cost& cost, const TapeCost& term) { cost.tapes.push_back(term); });
+      .def("add", [](AllCosts& all, const QuadraticCost& term) { all.quadratics.push_back(term); })
+      .def("add", [](AllCosts& all, const StateLimit& term) { all.limits.push_back(term); })
+      .def("add", [](AllCosts& all, const Obstacle& term) { all.obstacles.push_back(term); })
+      .def("add", [](AllCosts& all, const ChangeCost& term) { all.changes.push_back(term); })
+      .def("add", [](AllCosts& all, const TapeCost& term) { all.tapes.push_back(term); })
+      .def("add", [](AllCosts& all, const StageLimit& term) { all.regions.limits.push_back(term); })
+      .def("add", [](AllCosts& all, const Polygon& term) { all.regions.polygons.push_back(term); });
   py::class_<Problem, std::shared_ptr<Problem>>(module, "Problem")
-      .def(py::init<std::shared_ptr<Model>, Cost, std::shared_ptr<Noise>, int, std::vector<double>,
-                    std::vector<double>, ProblemOptions>())
+      .def(py::init(&make_problem))
       .def_property_readonly("parameters", &Problem::parameters)
       .def_property_readonly("commands", &Problem::commands)
       .def("with_sensors", &Problem::with_sensors)

@@ -86,12 +86,15 @@ void each_part(detail::Snapshot& snapshot, Visit visit) {
   visit("known_load", snapshot.planner.known.load);
   visit("known_spread", snapshot.planner.known.spread);
   visit("age_of_spread", snapshot.planner.known.age);
+  visit("route", snapshot.planner.place.route);
+  visit("progress", snapshot.planner.place.progress);
   belief.disturbance = conditions.disturbance;
 
   detail::FilterState& filter = state.filter;
   if (filter.tracks.empty()) return;
   visit("covariance", belief.covariance);
   visit("root", belief.root);
+  visit("varying", belief.parameters);
   visit("has_start", state.has_start);
   visit("start", state.start);
   visit("start_covariance", state.start_covariance);

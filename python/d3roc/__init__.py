@@ -13,6 +13,7 @@ from d3roc.control import (
     History,
     Iteration,
     Obstacle,
+    Path,
     Plan,
     Problem,
     QuadraticCost,
@@ -21,12 +22,13 @@ from d3roc.control import (
     Status,
     SymbolicConstraint,
     SymbolicCost,
+    cover_rectangle,
     plot_plan,
     solve,
 )
 from d3roc.control.loading import load_controller
 from d3roc.data import LogWarning, NoiseData, Recording, read_log, read_recording
-from d3roc.estimation import Belief, Estimator
+from d3roc.estimation import Belief, Estimator, Varying
 from d3roc.evaluation import (
     Estimate,
     Evaluation,
@@ -78,6 +80,7 @@ __all__ = [
     "NoiseData",
     "NoiseModel",
     "Obstacle",
+    "Path",
     "Plan",
     "Problem",
     "QuadraticCost",
@@ -95,7 +98,9 @@ __all__ = [
     "Tuning",
     "Unicycle",
     "Validation",
+    "Varying",
     "WorstCase",
+    "cover_rectangle",
     "evaluate",
     "fit_noise",
     "identify",

@@ -9,7 +9,8 @@ from typing import Any
 # An old module, and the modules that now hold its names.
 MOVED = {
     "controller": ["control.controller"],
-    "costs": ["control.costs", "control.regions"],
+    "costs": ["control.costs", "control.limits", "control.obstacles"],
+    "control.regions": ["control.limits", "control.obstacles"],
     "divergence": ["bound.divergence"],
     "fitting": ["noise.fitting"],
     "logs": ["data.logs"],

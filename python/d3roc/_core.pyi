@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from d3roc._checks import Array
 
 # x, u, K, theta, risk, objective, iterations, status, ok, fallback, cost, violation, constraint,
-# stage, inner, probability, margin_is_too_wide, sensing
+# stage, inner, probability, margin_is_too_wide, sensing, pace
 RawPlan: TypeAlias = tuple[
     Array,
     Array,
@@ -26,9 +26,10 @@ RawPlan: TypeAlias = tuple[
     float | None,
     bool,
     Any,
+    tuple[int, float, float] | None,
 ]
-# x, covariance, hidden, disturbance, readings
-RawBeliefs: TypeAlias = tuple[Array, Array, Array, Array, Array]
+# x, covariance, hidden, disturbance, readings, parameters, their errors
+RawBeliefs: TypeAlias = tuple[Array, Array, Array, Array, Array, Array, Array]
 
 __version__: str
 
@@ -91,6 +92,7 @@ def tape_model(
     parameters: Parameters,
     /,
 ) -> Model: ...
+def implicit_model(rates: Model, dt: float, substeps: int, /) -> Model: ...
 def python_model(
     shape: ModelShape, step: object, jacobians: object, noise_map: object, /
 ) -> Model: ...
@@ -208,20 +210,60 @@ class TapeConstraint:
         /,
     ) -> None: ...
 
-class Constraint:
+class Equality:
+    def __init__(self, h: TapeConstraint, /) -> None: ...
+
+class StageLimit:
+    parts: tuple[int, list[float], list[float], float, str, str]
     def __init__(
-        self, term: StateLimit | Obstacle | TapeConstraint, probability: float, /
+        self,
+        state: int,
+        lower: Sequence[float],
+        upper: Sequence[float],
+        weight: float,
+        lower_name: str,
+        upper_name: str,
+        /,
     ) -> None: ...
+
+class Polygon:
+    parts: tuple[list[int], int, list[float], float, list[float], float]
+    def __init__(
+        self,
+        states: Sequence[int],
+        count: int,
+        corners: Sequence[float],
+        radius: float,
+        footprint: Sequence[float],
+        weight: float,
+        /,
+    ) -> None: ...
+
+def require_convex(corners: Array, count: int, /) -> None: ...
+
+Region: TypeAlias = StateLimit | StageLimit | Obstacle | Polygon
+
+class Varying:
+    def __init__(
+        self, name: str, drift: float | None, error: float | None, lower: float, upper: float, /
+    ) -> None: ...
+
+class Constraint:
+    def __init__(self, term: Region | TapeConstraint | Equality, probability: float, /) -> None: ...
 
 class ProblemOptions:
     def __init__(
-        self, constraints: Sequence[Constraint], du_max: Sequence[float], delay_steps: int, /
+        self,
+        constraints: Sequence[Constraint],
+        du_min: Sequence[float],
+        du_max: Sequence[float],
+        delays: Sequence[int],
+        varying: Sequence[Varying],
+        /,
     ) -> None: ...
 
 class Cost:
-    def add(
-        self, term: QuadraticCost | StateLimit | Obstacle | TapeCost | ChangeCost, /
-    ) -> None: ...
+    def add(self, term: QuadraticCost | Region | TapeCost | ChangeCost, /) -> None: ...
 
 class Problem:
     parameters: Parameters
@@ -250,6 +292,22 @@ class Problem:
         parameters: Array | None,
         /,
     ) -> Array: ...
+
+class Route:
+    def __init__(
+        self,
+        problem: Problem,
+        states: Sequence[int],
+        waypoints: Array,
+        speeds: ArrayLike,
+        heading: int,
+        is_closed: bool,
+        braking: float,
+        /,
+    ) -> None: ...
+    def track(self, problem: Problem, x: Array, stages: int, /) -> tuple[Array, Array, Array]: ...
+
+def usual_point(problem: Problem, /) -> list[float]: ...
 
 class Sensors:
     states: list[int]
@@ -288,7 +346,9 @@ class Actuators:
         /,
     ) -> None: ...
 
-def actuate(problem: Problem, hidden: Array, command: Array, /) -> tuple[Array, Array, Array]: ...
+def actuate(
+    problem: Problem, hidden: Array, command: Array, share: float, /
+) -> tuple[Array, Array, Array]: ...
 def foretell(
     problems: Sequence[Problem],
     stretches: Sequence[tuple[Array, Array, Array | None, Array | None]],
@@ -301,7 +361,7 @@ def foretell(
 class Estimator:
     def __init__(self, problem: Problem, /) -> None: ...
     def update(
-        self, measurement: Array, applied: Array | None, parameters: Array | None, /
+        self, measurement: Array, applied: Array | None, parameters: Array | None, steps: float, /
     ) -> RawBeliefs: ...
     def reset(self, state: Array | None, covariance: Array | None, /) -> None: ...
     def smooth(
@@ -360,10 +420,11 @@ class ControllerSettings:
 
 class Controller:
     def __init__(self, problem: Problem, settings: ControllerSettings, /) -> None: ...
-    # x, reference, u_reference, applied, parameters, measurement and covariance.
-    def step(self, *inputs: ArrayLike | None) -> RawPlan: ...
+    # x, reference, u_reference, applied, parameters, measurement and covariance; then perhaps the
+    # route and the elapsed steps.
+    def step(self, *inputs: ArrayLike | Route | None) -> RawPlan: ...
     def start_at(self, state: Array, covariance: Array | None, /) -> None: ...
-    def begin(self, *inputs: ArrayLike | None) -> float: ...
+    def begin(self, *inputs: ArrayLike | Route | None) -> float: ...
     def evaluate(self, thetas: list[float], /) -> list[float] | None: ...
     def refine(self) -> None: ...
     def snapshot(self) -> dict[str, Any]: ...

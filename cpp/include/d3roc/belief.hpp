@@ -18,7 +18,7 @@ struct Reading {
   double scale = 1;  ///< of its recent innovations, as a multiple of the predicted
 };
 
-/// The filter's state is s = (x, hidden, the remembered components of the disturbance).
+/// The filter's state is s = (x, hidden, the remembered components of the disturbance, parameters).
 struct Belief {
   std::vector<double> x;           ///< (n)
   std::vector<double> covariance;  ///< (n, n): of the error in x
@@ -29,6 +29,9 @@ struct Belief {
   std::vector<Reading> readings = {};    ///< (k)
   /// It had no start, and still rests on a guess in part. Plans then keep no margins.
   bool is_guess = false;
+  /// Those of `Problem::varying`, and the standard deviations of their errors.
+  std::vector<double> parameters = {};
+  std::vector<double> parameter_errors = {};
 };
 
 /// How a plan expects its estimate to develop.

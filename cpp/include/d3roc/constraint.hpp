@@ -4,6 +4,7 @@
 #include <variant>
 
 #include "d3roc/cost.hpp"
+#include "d3roc/regions.hpp"
 
 namespace d3roc {
 
@@ -22,6 +23,17 @@ struct Constraint {
   /// The weights of limits and obstacles play no part here.
   std::variant<StateLimit, Obstacle, TapeConstraint> term;
   /// With which it must hold at each stage, from 0.5 up. Zero binds the nominal trajectory alone.
+  double probability = 0;
+};
+
+/// h = 0, for the nominal trajectory. It takes no probability and no margin.
+struct Equality {
+  TapeConstraint h;
+};
+
+/// A Constraint of any kind, for `Problem::with_requirements`.
+struct Requirement {
+  std::variant<StateLimit, Obstacle, TapeConstraint, StageLimit, Polygon, Equality> term;
   double probability = 0;
 };
 

@@ -6,6 +6,7 @@
 #include <memory>
 #include <vector>
 
+#include "d3roc/path.hpp"
 #include "d3roc/solver.hpp"
 
 namespace d3roc {
@@ -29,10 +30,12 @@ struct StepInputs {
   const double* parameters = nullptr;   ///< (horizon + 1, Problem::parameters().size())
 };
 
-/// The inputs of a step whose state is not known exactly. It has either `measurement` or `x`.
+/// All that `step_from` may be given. It has either `measurement` or `x`.
 struct Observation : StepInputs {
   const double* measurement = nullptr;  ///< (k); NaN for a sensor with nothing new
   const double* covariance = nullptr;   ///< (n, n): of the error in `x`; null if there is none
+  const Route* route = nullptr;         ///< to follow, in place of `reference`
+  double elapsed = 1;                   ///< the time since the last step, in steps
 };
 
 namespace detail {
@@ -56,7 +59,7 @@ class Controller {
   const Plan& step(const double* x, const double* reference = nullptr) {
     return step(StepInputs{x, reference});
   }
-  /// The same, from the problem's sensors or from an estimate of the caller's own.
+  /// The same, from sensors or an estimate, along a path, or in a loop that keeps no time.
   const Plan& step_from(const Observation& observation);
   /// The filter starts again, from this state (n) and covariance (n, n) before its next reading.
   /// Without a covariance the state is exact. Without this call it finds a start by itself.

@@ -7,3 +7,4 @@
 #include "d3roc/estimator.hpp"
 #include "d3roc/isa.hpp"
 #include "d3roc/noise_file.hpp"
+#include "d3roc/path.hpp"

@@ -40,6 +40,9 @@ class Estimator {
   /// null. The result is valid until the next call. A call that throws leaves no trace.
   const Belief& update(const double* measurement, const double* applied = nullptr,
                        const double* parameters = nullptr);
+  /// The same after `elapsed` steps, which need not be a whole number.
+  const Belief& update_after(double elapsed, const double* measurement,
+                             const double* applied = nullptr, const double* parameters = nullptr);
   /// Starts again: from this state (n) and covariance (n, n), or else from the first measurements.
   /// A state without a covariance is exact.
   void reset(const double* state = nullptr, const double* covariance = nullptr);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <array>
+#include <memory>
 #include <vector>
 
 #include "d3roc/tape.hpp"
@@ -104,6 +105,27 @@ class TapeModel final : public Model {
 
  private:
   Tapes tapes_;
+};
+
+/// Steps stiff dynamics by the three-stage Radau IIA rule, which is L-stable and of order five. Its
+/// Jacobians are exact if those of `rates` are. Where Newton's iteration fails, it gives NaN.
+class ImplicitModel final : public Model {
+ public:
+  /// The `step` of `rates` gives dx/dt, and its `jacobians` are of that.
+  ImplicitModel(std::shared_ptr<const Model> rates, double dt, int substeps = 1);
+  const std::shared_ptr<const Model>& rates() const { return rates_; }
+  double dt() const { return dt_; }
+  int substeps() const { return substeps_; }
+  /// These two allocate. A controller does not call them, and has a workspace of its own.
+  void step(const double* x, const double* u, double* next) const override;
+  bool jacobians(const double* x, const double* u, double* a, double* b) const override;
+  void noise_map(const double* x, const double* u, double* g) const override;
+  bool is_costly() const override { return true; }
+
+ private:
+  std::shared_ptr<const Model> rates_;
+  double dt_;
+  int substeps_;
 };
 
 }  // namespace d3roc

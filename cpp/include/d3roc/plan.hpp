@@ -64,6 +64,12 @@ struct KnownSpread {
   int age = 0;  ///< in steps
 };
 
+/// Where a robot is on a path.
+struct Place {
+  std::uint64_t route = 0;  ///< `Route::id`; zero if there is no path
+  double progress = 0;
+};
+
 /// The policy u[t] + gains[t] (state - x[t]).
 struct Plan : Outcome {
   std::vector<double> x;      ///< (horizon + 1, n)
@@ -84,6 +90,8 @@ struct Plan : Outcome {
   Belief belief = {};
   Outlook outlook = {};
   KnownSpread known_spread = {};
+  Place place = {};
+  double elapsed = 1;  ///< as its step was told
 };
 
 }  // namespace d3roc

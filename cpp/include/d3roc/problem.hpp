@@ -31,6 +31,14 @@ class Problem {
   /// Copies with these in place of any others. They throw as the constructor does.
   Problem with_sensors(Sensors sensors) const;
   Problem with_actuators(Actuators actuators) const;
+  /// These take the place of the options' constraints.
+  Problem with_requirements(std::vector<Requirement> requirements) const;
+  Problem with_region_costs(RegionCosts costs) const;
+  /// (m) each: du_min <= a command - the one before <= du_max.
+  Problem with_rate_limits(std::vector<double> du_min, std::vector<double> du_max) const;
+  /// (m): the steps after which each control's command acts.
+  Problem with_delays(std::vector<int> delays) const;
+  Problem with_varying(std::vector<Varying> parameters) const;
 
   const Model& model() const { return *model_; }
   const Cost& cost() const { return cost_; }
@@ -41,11 +49,18 @@ class Problem {
   const std::vector<double>& u_min() const { return u_min_; }
   const std::vector<double>& u_max() const { return u_max_; }
   bool has_limits() const { return has_limits_; }
+  /// All of them. A plan's `violated_constraint` is a position here.
+  const std::vector<Requirement>& requirements() const { return requirements_; }
+  /// Those among them that a Constraint can hold.
   const std::vector<Constraint>& constraints() const { return options_.constraints; }
+  const RegionCosts& region_costs() const { return region_costs_; }
   /// Infinite where there is no limit.
   const std::vector<double>& du_max() const { return options_.du_max; }
+  const std::vector<double>& du_min() const { return du_min_; }
   bool has_rate_limits() const { return has_rate_limits_; }
+  /// The longest of `delays`.
   int delay_steps() const { return options_.delay_steps; }
+  const std::vector<int>& delays() const { return delays_; }
   /// How many of the latest commands a plan depends on.
   int commands() const;
   /// Those of the model, of each cost term and of each constraint, one after another.
@@ -54,8 +69,13 @@ class Problem {
   const Sensors& sensors() const { return sensors_; }
   /// With an entry for each control in each part.
   const Actuators& actuators() const { return actuators_; }
+  const std::vector<Varying>& varying() const { return varying_; }
 
  private:
+  void set_requirements(std::vector<Requirement> requirements);
+  void set_rate_limits(std::vector<double> du_min, std::vector<double> du_max);
+  void set_delays(std::vector<int> delays);
+
   std::shared_ptr<const Model> model_;
   Cost cost_;
   std::shared_ptr<const Noise> noise_;
@@ -63,9 +83,14 @@ class Problem {
   std::vector<double> u_min_;
   std::vector<double> u_max_;
   ProblemOptions options_;
+  std::vector<Requirement> requirements_;
+  RegionCosts region_costs_;
+  std::vector<double> du_min_;
+  std::vector<int> delays_;
   Parameters parameters_;
   Sensors sensors_;
   Actuators actuators_;
+  std::vector<Varying> varying_;
   bool has_limits_ = false;
   bool has_rate_limits_ = false;
 };

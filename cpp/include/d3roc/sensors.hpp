@@ -2,6 +2,8 @@
 #pragma once
 
 #include <array>
+#include <limits>
+#include <string>
 #include <vector>
 
 #include "d3roc/tape.hpp"
@@ -35,6 +37,16 @@ struct Actuators {
   std::vector<double> drift = {};  ///< the standard deviation of an offset's change in a step
   std::vector<double> gains = {};
   std::vector<double> offsets = {};
+};
+
+/// A parameter of the model that the filter estimates, as a random walk from its usual value. Costs
+/// and constraints that have a parameter of this name get the estimate too.
+struct Varying {
+  std::string name;
+  double drift = 0;  ///< the standard deviation of its change in a step
+  double error = 0;  ///< that of the usual value
+  double lower = -std::numeric_limits<double>::infinity();
+  double upper = std::numeric_limits<double>::infinity();
 };
 
 }  // namespace d3roc

@@ -3,6 +3,9 @@
 #include <algorithm>
 #include <cmath>
 
+#include "boundary/integrator.hpp"
+#include "boundary/requirements.hpp"
+
 namespace d3roc::detail {
 namespace {
 
@@ -22,18 +25,26 @@ std::vector<Drive> drives_of(const Problem& problem) {
     if (drift[j] > 0) drive.drift_slot = drift_slot++;
     if (lags[j] == 0) continue;
     drive.lag_slot = lag_slot++;
-    drive.decay = std::exp(-1 / lags[j]);
-    drive.mean_share = -lags[j] * std::expm1(-1 / lags[j]);
+    drive = drive.lasting(1, lags[j]);
   }
   return drives;
 }
 
 int sensors_of(const Problem& problem) {
   if (problem.sensors().size() > 0) return problem.sensors().size();
-  return count_other_than(0, problem.actuators().drift) > 0 ? problem.states() : 0;
+  const bool drifts = count_other_than(0, problem.actuators().drift) > 0;
+  return drifts || !problem.varying().empty() ? problem.states() : 0;
 }
 
 }  // namespace
+
+Drive Drive::lasting(double steps, double lag) const {
+  Drive own = *this;
+  if (lag == 0) return own;
+  own.decay = std::exp(-steps / lag);
+  own.mean_share = -lag / steps * std::expm1(-steps / lag);
+  return own;
+}
 
 Layout::Layout(const Problem& problem)
     : states(problem.states()),
@@ -45,10 +56,11 @@ Layout::Layout(const Problem& problem)
       sensors(sensors_of(problem)),
       c(problem.noise().size()),
       shocks(sensors > 0 ? sensors : c),
-      acting(problem.delay_steps() > 0 ? first_command : n),
       latest(n - m),
+      varying(static_cast<int>(problem.varying().size())),
       parameters(problem.parameters().size()),
-      is_constrained(!problem.constraints().empty() || problem.has_rate_limits()) {
+      is_constrained(!problem.requirements().empty() || problem.has_rate_limits()) {
+  for (int j = 0; j < m; ++j) acting.push_back(n - problem.delays()[j] * m + j);
   // The car's unrolled kernel has room for all four components, and is faster even with idle ones.
   const bool takes_all =
       problem.noise().has_memory() && n == 4 && m == 2 && c == 4 && states == n && sensors == 0;
@@ -56,9 +68,12 @@ Layout::Layout(const Problem& problem)
     if (takes_all || problem.noise().channels()[j].memory.kappa != 0) remembered.push_back(j);
   }
   k = static_cast<int>(remembered.size());
-  const auto* taped = dynamic_cast<const TapeModel*>(&problem.model());
-  constraint_parameters = cost_parameters = taped ? taped->tapes().parameters.size() : 0;
-  for (const TapeCost& term : problem.cost().tapes) constraint_parameters += term.parameters.size();
+  const auto* tapes = tapes_of(problem.model());
+  region_parameters = cost_parameters = tapes ? tapes->parameters.size() : 0;
+  for (const TapeCost& term : problem.cost().tapes) region_parameters += term.parameters.size();
+  constraint_parameters = region_parameters;
+  for (const StageLimit& term : problem.region_costs().limits)
+    constraint_parameters += parameters_of(term);
 }
 
 Layout::~Layout() = default;

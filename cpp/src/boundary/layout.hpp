@@ -3,13 +3,13 @@
 //   z      = (x, hidden, commands, u)   a stage's point
 //   state  = (x, hidden, commands)      of size n
 //   value  = (x, hidden, commands, b)   what the value function depends on, of size n + k
-//   s      = (x, hidden, b)             what a filter estimates
+//   s      = (x, hidden, b, p)          what a filter estimates
 //
 // The hidden states are the actuators that lag, and then the offsets that drift. The commands are
 // those sent last, oldest first.
 //
 // b, the persistent part of the noise, is no part of z: no control moves it, so its nominal path is
-// known in advance.
+// known in advance. Nor is p, the parameters that vary: a plan takes their estimates as given.
 #pragma once
 
 #include <vector>
@@ -32,6 +32,9 @@ struct Drive {
     return drift_slot < 0 ? gain * lagged + offset : gain * lagged + offset + z[drift_slot];
   }
 
+  /// The same over this many steps, for a lag in steps.
+  Drive lasting(double steps, double lag) const;
+
   double gain = 1;
   double offset = 0;
   int lag_slot = -1;
@@ -47,14 +50,16 @@ struct Layout {
   ~Layout();
 
   /// From a position in the model's own (x, u) to one in z, for the control that acts.
-  int acting_slot(int input) const { return input < states ? input : input - states + acting; }
+  int acting_slot(int input) const { return input < states ? input : acting[input - states]; }
   /// The same for the command that is sent.
   int command_slot(int input) const { return input < states ? input : input - states + n; }
   /// The gains that a plan has beyond those on x, for each control.
   int inner() const { return n + k - states; }
 
-  /// The size of s, and from a position in it to one in the value's vector.
-  int estimated() const { return first_command + k; }
+  /// The size of s, and where p starts in it.
+  int estimated() const { return first_varying() + varying; }
+  int first_varying() const { return first_command + k; }
+  /// From a position in s before that to one in the value's vector.
   int value_slot(int i) const { return i < first_command ? i : i - first_command + n; }
 
   int states;  ///< of the model
@@ -63,17 +68,20 @@ struct Layout {
   std::vector<Drive> drives;
   int first_command;  ///< where the hidden states end
   int n;
-  /// How many a filter has; zero if there is none. Drift without sensors has one for each state.
+  /// How many a filter has; zero if there is none. What drifts or varies without sensors has one
+  /// for each state.
   int sensors;
   int c;       ///< components of the noise
   int shocks;  ///< columns of the noise that a plan allows for: c, or with a filter its sensors
-  int acting;  ///< where the control that acts lies in z
-  int latest;  ///< where the command before u lies, if one is kept
+  std::vector<int> acting;      ///< where the command that acts lies in z, for each control
+  int latest;                   ///< where the command before u lies, if one is kept
   std::vector<int> remembered;  ///< the components that have a place in b
   int k;
+  int varying;
   int parameters;
   /// Where the parameters of the costs and of the constraints start. The model's come first.
   int cost_parameters;
+  int region_parameters;
   int constraint_parameters;
   bool is_constrained;  ///< by more than the plain limits on the controls
 };

@@ -21,6 +21,8 @@ struct Task {
   int stages = 0;
   /// Leaves the noise gradient out, whatever the settings say.
   bool freeze_noise = false;
+  /// Since the last command, in steps. The first may differ from that by so many rate limits.
+  double elapsed = 1;
 };
 
 /// How the first trajectory of a solve is disturbed.

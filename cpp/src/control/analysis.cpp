@@ -48,8 +48,9 @@ detail::LocalModel detail::local_model(const Problem& problem, const Plan& plan,
   Optimizer optimizer(problem, {}, 0, false);
   Plan whole = make_plan(problem);
   take_over(plan, whole);
-  const Request request{
+  Request request{
       {whole.x.data(), reference, u_reference, &whole.conditions, &whole.belief, &whole.outlook}};
+  request.task.elapsed = whole.elapsed;
   return local_model(optimizer, following(request, whole), 0);
 }
 
@@ -123,7 +124,7 @@ std::vector<double> detail::constraint_values(const Problem& problem, const doub
                                               const double* acting, int steps,
                                               const double* parameters) {
   const Layout layout(problem);
-  const std::size_t count = problem.constraints().size();
+  const std::size_t count = problem.requirements().size();
   baseline::ConstraintTerms terms(problem, layout);
   terms.assume(steps, parameters);
   std::vector<double> z(layout.n + layout.m);
@@ -131,8 +132,8 @@ std::vector<double> detail::constraint_values(const Problem& problem, const doub
   std::vector<double> values((steps + 1) * count, -baseline::kInfinity);
   for (std::size_t t = 0; t <= static_cast<std::size_t>(steps); ++t) {
     std::copy_n(x + t * layout.states, layout.states, z.data());
-    if (t < static_cast<std::size_t>(steps))
-      std::copy_n(acting + t * layout.m, layout.m, &z[layout.acting]);
+    for (int j = 0; j < layout.m && t < static_cast<std::size_t>(steps); ++j)
+      z[layout.acting[j]] = acting[t * layout.m + j];
     terms.evaluate(z.data(), static_cast<int>(t), rows.data(), nullptr);
     for (int row = 0; row < terms.rows(); ++row) {
       double& value = values[t * count + terms.owner(row)];

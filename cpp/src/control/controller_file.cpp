@@ -54,13 +54,32 @@ void transfer(Archive& archive, TapeConstraint& term) {
   archive(term.rows, term.value, term.jacobian, term.curvature, term.only_at_end, term.parameters);
 }
 
-void transfer(Archive& archive, Constraint& constraint) {
-  int kind = static_cast<int>(constraint.term.index());
-  archive(kind, constraint.probability);
-  archive.expect(kind >= 0 && kind <= 2);
-  if (archive.is_reading() && kind == 1) constraint.term = Obstacle();
-  if (archive.is_reading() && kind == 2) constraint.term = TapeConstraint();
-  std::visit([&](auto& term) { archive(term); }, constraint.term);
+void transfer(Archive& archive, Equality& term) { archive(term.h); }
+
+void transfer(Archive& archive, StageLimit& term) {
+  archive(term.state, term.lower, term.upper, term.weight, term.lower_name, term.upper_name);
+}
+
+void transfer(Archive& archive, Polygon& term) {
+  archive(term.states, term.corner_count, term.corners, term.radius, term.footprint, term.weight);
+}
+
+template <class... Kinds>
+void become(int kind, std::variant<Kinds...>& term) {
+  int index = 0;
+  ((index++ == kind ? void(term = Kinds()) : void()), ...);
+}
+
+void transfer(Archive& archive, Requirement& requirement) {
+  int kind = static_cast<int>(requirement.term.index());
+  archive(kind, requirement.probability);
+  archive.expect(kind >= 0 && kind <= (archive.version() >= 3 ? 5 : 2));
+  if (archive.is_reading()) become(kind, requirement.term);
+  std::visit([&](auto& term) { archive(term); }, requirement.term);
+}
+
+void transfer(Archive& archive, Varying& own) {
+  archive(own.name, own.drift, own.error, own.lower, own.upper);
 }
 
 void transfer(Archive& archive, std::array<int, 4>& parts) {
@@ -80,14 +99,18 @@ void transfer(Archive& archive, Actuators& own) {
 
 namespace {
 
-constexpr detail::FileKind kControllerFile = {"D3ROCCT\n", 2, "controller"};
+constexpr detail::FileKind kControllerFile = {"D3ROCCT\n", 3, "controller"};
 
 struct SavedModel {
   enum Kind : std::uint8_t { kCar, kUnicycle, kLinear, kTaped };
 
   SavedModel() = default;
 
-  explicit SavedModel(const Model& model) : shape(model.shape()) {
+  explicit SavedModel(const Model& whole) : shape(whole.shape()) {
+    const auto* implicit = dynamic_cast<const ImplicitModel*>(&whole);
+    const Model& model = implicit ? *implicit->rates() : whole;
+    implicit_dt = implicit ? implicit->dt() : 0;
+    substeps = implicit ? implicit->substeps() : 0;
     for (const auto& parts : shape.quaternions)
       quaternions.emplace_back(parts.begin(), parts.end());
     if (const auto* car = dynamic_cast<const Car*>(&model)) {
@@ -118,6 +141,11 @@ struct SavedModel {
   }
 
   std::shared_ptr<Model> make() {
+    if (substeps == 0) return make_plain();
+    return std::make_shared<ImplicitModel>(make_plain(), implicit_dt, substeps);
+  }
+
+  std::shared_ptr<Model> make_plain() {
     if (kind == kCar) return std::make_shared<Car>(length, dt, shape.noise_map_columns > 0);
     if (kind == kUnicycle) return std::make_shared<Unicycle>(dt);
     if (kind == kLinear) return std::make_shared<Linear>(shape.states, shape.controls, a, b);
@@ -133,6 +161,8 @@ struct SavedModel {
   std::vector<double> a;
   std::vector<double> b;
   TapeModel::Tapes tapes;
+  double implicit_dt = 0;
+  int substeps = 0;  ///< of an ImplicitModel, whose rates the rest describes; else zero
 };
 
 struct Contents {
@@ -142,42 +172,69 @@ struct Contents {
   int horizon = 0;
   std::vector<double> u_min;
   std::vector<double> u_max;
-  ProblemOptions options;
+  std::vector<Requirement> requirements;
+  std::vector<double> du_max;
+  int delay_steps = 0;
   ControllerSettings settings;
   std::string description;
   Sensors sensors;
   Actuators actuators;
+  RegionCosts regions;
+  std::vector<double> du_min;
+  std::vector<int> delays;
+  std::vector<Varying> varying;
 
   void transfer(detail::Archive& archive) {
     model.transfer(archive);
     archive(cost.quadratics, cost.limits, cost.obstacles, cost.tapes, cost.changes);
-    archive(noise, horizon, u_min, u_max, options.constraints, options.du_max, options.delay_steps);
+    archive(noise, horizon, u_min, u_max, requirements, du_max, delay_steps);
     SolverSettings& solver = settings.solver;
     archive(settings.kl_bound, settings.deadline, settings.adapt, solver.max_iterations,
             solver.tolerance, solver.noise_gradient, solver.margin, description);
     if (archive.version() >= 2) archive(sensors, actuators);
+    if (archive.version() >= 3)
+      archive(regions.limits, regions.polygons, du_min, delays, varying, model.implicit_dt,
+              model.substeps);
   }
 };
+
+// What earlier releases can read is written for them.
+int oldest_version_for(const Problem& problem) {
+  bool is_new = problem.requirements().size() > problem.constraints().size() ||
+                !problem.region_costs().limits.empty() ||
+                !problem.region_costs().polygons.empty() || !problem.varying().empty() ||
+                dynamic_cast<const ImplicitModel*>(&problem.model());
+  for (int j = 0; j < problem.controls(); ++j) {
+    is_new = is_new || problem.du_min()[j] != -problem.du_max()[j] ||
+             problem.delays()[j] != problem.delay_steps();
+  }
+  if (is_new) return 3;
+  return problem.sensors().size() == 0 && detail::Layout(problem).drives.empty() ? 1 : 2;
+}
 
 }  // namespace
 
 std::string encode_controller(const ControllerFile& file) {
   detail::require(file.problem != nullptr, "the problem must not be null");
   const Problem& problem = *file.problem;
-  // What earlier releases can read is written for them.
-  const bool is_plain = problem.sensors().size() == 0 && detail::Layout(problem).drives.empty();
-  auto archive = detail::Archive::to_write(kControllerFile, is_plain ? 1 : 2);
+  auto archive = detail::Archive::to_write(kControllerFile, oldest_version_for(problem));
   Contents{SavedModel(problem.model()),
            problem.cost(),
            encode_noise(problem.noise(), {}),
            problem.horizon(),
            problem.u_min(),
            problem.u_max(),
-           {problem.constraints(), problem.du_max(), problem.delay_steps()},
+           problem.requirements(),
+           problem.du_max(),
+           problem.delay_steps(),
            file.settings,
            file.description,
            problem.sensors(),
-           problem.actuators()}
+           problem.actuators(),
+           problem.region_costs(),
+           problem.du_min(),
+           problem.delays(),
+           problem.varying()}
       .transfer(archive);
   return archive.close();
 }
@@ -188,8 +245,13 @@ ControllerFile decode_controller(const std::string& bytes) {
   saved.transfer(archive);
   archive.close();
   Problem problem = Problem(saved.model.make(), saved.cost, decode_noise(saved.noise).noise,
-                            saved.horizon, saved.u_min, saved.u_max, saved.options)
-                        .with_actuators(saved.actuators);
+                            saved.horizon, saved.u_min, saved.u_max, {{}, {}, saved.delay_steps})
+                        .with_rate_limits(saved.du_min, saved.du_max)
+                        .with_region_costs(saved.regions)
+                        .with_requirements(saved.requirements)
+                        .with_actuators(saved.actuators)
+                        .with_varying(saved.varying);
+  if (archive.version() >= 3) problem = problem.with_delays(saved.delays);
   if (saved.sensors.size() > 0) problem = problem.with_sensors(saved.sensors);
   return {std::make_shared<Problem>(std::move(problem)), saved.settings, saved.description};
 }

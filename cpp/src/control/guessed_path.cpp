@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "estimation/conditions.hpp"
 #include "kernels/passes/cost_terms.hpp"
 #include "model/geometry.hpp"
 
@@ -15,6 +16,19 @@ const double* goal_of(const Cost& cost) {
 }
 
 }  // namespace
+
+std::vector<double> usual_point(const Problem& problem) {
+  std::vector<double> point(problem.states());
+  if (const double* goal = goal_of(problem.cost())) point.assign(goal, goal + point.size());
+  for (const auto& parts : problem.model().shape().quaternions) {
+    const auto is_zero = [&](int i) { return point[i] == 0; };
+    if (std::all_of(parts.begin(), parts.end(), is_zero)) point[parts[0]] = 1;
+  }
+  std::vector<double> command(problem.controls());
+  assume_commands(problem, nullptr, command);
+  point.insert(point.end(), command.begin(), command.end());
+  return point;
+}
 
 GuessedPath::GuessedPath(const Problem& problem)
     : problem_(problem),

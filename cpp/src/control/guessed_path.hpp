@@ -7,6 +7,9 @@
 
 namespace d3roc::detail {
 
+/// (x, u): the cost's goal, and its u_ref within the limits.
+std::vector<double> usual_point(const Problem& problem);
+
 class GuessedPath {
  public:
   explicit GuessedPath(const Problem& problem);

@@ -3,10 +3,13 @@
 #include <algorithm>
 #include <cmath>
 
+#include "boundary/integrator.hpp"
+#include "boundary/requirements.hpp"
 #include "control/chance_margin.hpp"
 #include "estimation/conditions.hpp"
 #include "estimation/filter.hpp"
 #include "support/checks.hpp"
+#include "support/rows.hpp"
 
 namespace d3roc::detail {
 namespace {
@@ -15,10 +18,10 @@ namespace {
 constexpr int kMaxStatesInLanes = 16;
 
 bool noise_varies(const Problem& problem) {
-  const auto* taped = dynamic_cast<const TapeModel*>(&problem.model());
+  const auto* tapes = tapes_of(problem.model());
   const bool has_map = problem.model().shape().noise_map_columns > 0;
   return problem.noise().input_extent() > 0 ||
-         (has_map && !(taped && taped->tapes().noise_map.is_constant()));
+         (has_map && !(tapes && tapes->noise_map.is_constant()));
 }
 
 std::vector<double> margins_of(const Problem& problem, const SolverSettings& settings,
@@ -27,12 +30,13 @@ std::vector<double> margins_of(const Problem& problem, const SolverSettings& set
   require(!margin || (*margin >= 0 && std::isfinite(*margin)),
           "margin must be finite and not negative");
   bool has_probability = false;
-  for (const Constraint& each : problem.constraints())
+  for (const Requirement& each : problem.requirements())
     has_probability = has_probability || each.probability > 0;
   std::vector<double> margins;
   double known = 0;  // the probability that the last margin is for; mostly they are all alike
-  for (const Constraint& each : problem.constraints()) {
-    const bool is_chance = each.probability > 0 || (margin && !has_probability);
+  for (const Requirement& each : problem.requirements()) {
+    const bool is_chance = each.probability > 0 || (margin && !has_probability &&
+                                                    !std::holds_alternative<Equality>(each.term));
     margins.push_back(!is_chance                  ? 0
                       : margin                    ? *margin
                       : each.probability == known ? margins.back()
@@ -71,10 +75,8 @@ double workspace_bytes(const Problem& problem) {
   if (layout.sensors > 0) numbers += 10 * n * (n + layout.sensors);
   if (layout.is_constrained)
     numbers += n * n + std::min(kMostActiveRows, 4.0 * problem.horizon() * m) * m;
-  for (const Constraint& constraint : problem.constraints()) {
-    const auto* term = std::get_if<TapeConstraint>(&constraint.term);
-    numbers += (term ? term->rows : 2) * 2 * (n + m + 10);
-  }
+  for (const Requirement& each : problem.requirements())
+    numbers += rows_of(each) * 2 * (n + m + 10);
   return 8 * numbers * problem.horizon();
 }
 
@@ -109,6 +111,8 @@ void take_over(const Plan& plan, Plan& target) {
   target.fallback = plan.fallback;
   target.probability = plan.probability;
   target.known_spread = plan.known_spread;
+  target.place = plan.place;
+  target.elapsed = plan.elapsed;
   target.margin_is_too_wide = plan.margin_is_too_wide;
   for (const auto member : {&Plan::x, &Plan::u, &Plan::gains, &Plan::inner_gains}) {
     if ((plan.*member).size() == (target.*member).size()) target.*member = plan.*member;
@@ -124,17 +128,16 @@ void describe_task(const Task& task, Plan& plan) {
   plan.conditions = *task.conditions;
   plan.belief = *task.belief;
   plan.outlook = *task.outlook;
+  plan.elapsed = task.elapsed;
 }
 
-void shift(const Plan& plan, Plan& target) {
+void shift(const Plan& plan, double steps, Plan& target) {
   const std::size_t n = plan.gains.size() / plan.u.size();
   const std::size_t stages = plan.x.size() / n - 1;
   for (const auto member : {&Plan::x, &Plan::u, &Plan::gains, &Plan::inner_gains}) {
     const std::vector<double>& rows = plan.*member;
-    const std::size_t width = member == &Plan::x ? n : rows.size() / stages;
-    double* const kept = (target.*member).data();
-    std::copy(rows.data() + width, rows.data() + rows.size(), kept);
-    for (std::size_t i = rows.size() - width; i < rows.size(); ++i) kept[i] = rows[i];
+    const std::size_t count = member == &Plan::x ? stages + 1 : stages;
+    shift_rows(rows.data(), count, rows.size() / count, steps, count, (target.*member).data());
   }
 }
 
@@ -197,19 +200,26 @@ Optimizer::Optimizer(const Problem& problem, const SolverSettings& settings, dou
   last_ = single_.get();
   const bool varies = noise_varies(problem);
   seeks_quiet_ = settings.noise_gradient && varies;
-  const auto is_limit = [](const Constraint& each) {
-    return std::holds_alternative<StateLimit>(each.term);
+  const auto is_limit = [](const Requirement& each) {
+    return std::holds_alternative<StateLimit>(each.term) ||
+           std::holds_alternative<StageLimit>(each.term);
   };
   is_convex_ = dynamic_cast<const Linear*>(&problem.model()) != nullptr && !varies &&
                problem.cost().obstacles.empty() && problem.cost().tapes.empty() &&
-               std::all_of(problem.constraints().begin(), problem.constraints().end(), is_limit);
+               problem.region_costs().polygons.empty() &&
+               std::all_of(problem.requirements().begin(), problem.requirements().end(), is_limit);
 }
 
 Request Optimizer::complete(const Start& start) {
   const Conditions& conditions = start.conditions ? *start.conditions : usual_;
   std::copy_n(start.x0, layout_.states, known_.x.data());
   known_.disturbance = conditions.disturbance;
-  if (!conditions.commands.empty()) settle_actuators(layout_, conditions.commands.data(), known_);
+  for (std::size_t j = 0; j < layout_.drives.size() && !conditions.commands.empty(); ++j) {
+    // It has settled on the command that acts first, or else on the last that was sent.
+    const int acting = layout_.acting[j] - (layout_.acting[j] < layout_.n ? 0 : layout_.m);
+    if (const int slot = layout_.drives[j].lag_slot; slot >= 0)
+      known_.hidden[slot - layout_.states] = conditions.commands[acting - layout_.first_command];
+  }
   const Request request{
       {start.x0, start.reference, start.u_reference, &conditions, &known_, &outlook_},
       {start.u, start.x, start.gains, nullptr, start.x_init},

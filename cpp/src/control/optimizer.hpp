@@ -27,8 +27,8 @@ void take_over(const Plan& plan, Plan& target);
 /// Notes in the plan what it assumes.
 void describe_task(const Task& task, Plan& plan);
 
-/// Drops the first stage and repeats the last.
-void shift(const Plan& plan, Plan& target);
+/// The plan as it is this many steps later. The last stage is repeated.
+void shift(const Plan& plan, double steps, Plan& target);
 
 /// Makes it no plan, and keeps its arrays.
 void clear(Solution& plan);

@@ -43,13 +43,14 @@ void Planner::reset(const double* u_init, const double* x_init) {
   u_init_.assign(u_init, u_init + controls);
   x_init_.assign(x_init, x_init + states);
   memory_.stagnation = {};
+  if (!u_init && !x_init) memory_.place = {};
   previous_.ok = is_in_step_ = memory_.is_searching = false;
 }
 
 void Planner::restore(const Plan& plan) {
   if (plan.ok) take_over(plan, previous_);
   previous_.ok = plan.ok;
-  recall({{}, false, plan.known_spread});
+  recall({{}, false, plan.known_spread, plan.place});
 }
 
 void Planner::recall(const PlannerMemory& memory) {
@@ -79,18 +80,34 @@ void Planner::start_clock() {
                          std::chrono::duration<double>(kPlannedShare * settings_.deadline));
 }
 
-double Planner::begin(const Estimate& estimate, const StepInputs& inputs) {
+double Planner::begin(const Estimate& estimate, const Observation& inputs) {
   request_.task = {estimate.belief.x.data(),
                    copy_finite(inputs.reference, reference_, "reference"),
                    copy_finite(inputs.u_reference, u_reference_, "u_reference"),
                    &estimate.conditions,
                    &estimate.belief,
                    &optimizer_.outlook()};
+  request_.task.elapsed = inputs.elapsed;
+  place_ = {};
+  if (inputs.route) follow_route(inputs);
   request_.search.kl_bound = settings_.kl_bound;
   optimizer_.start_afresh();
   theta_ = previous_.ok ? start_warm() : start_cold();
   is_in_step_ = true;
   return theta_;
+}
+
+void Planner::follow_route(const Observation& inputs) {
+  const Route& route = *inputs.route;
+  const Problem& problem = optimizer_.problem();
+  Task& task = request_.task;
+  place_ = {route.id(), route.id() == memory_.place.route
+                            ? route.follow(memory_.place.progress, task.x0, inputs.elapsed)
+                            : route.find(task.x0)};
+  route.write_references(problem, place_.progress, task.x0, problem.horizon(), reference_.data(),
+                         task.u_reference ? nullptr : u_reference_.data());
+  task.reference = reference_.data();
+  task.u_reference = u_reference_.data();
 }
 
 double Planner::start_cold() {
@@ -122,7 +139,7 @@ double Planner::start_cold() {
 }
 
 double Planner::start_warm() {
-  shift(previous_, shifted_);
+  shift(previous_, request_.task.elapsed, shifted_);
   optimizer_.foresee(request_.task, shifted_.x.data(), shifted_.u.data());
   request_ = following(request_, shifted_);
   // A margin that wide magnifies each ripple of the variance, and a plan that chased them would
@@ -165,7 +182,9 @@ const Plan& Planner::finish() {
     plan.fallback = Fallback::kSmallerTheta;
   }
   describe_task(request_.task, plan);
+  plan.place = place_;
   if (!plan.ok) return plan;
+  if (place_.route != 0) memory_.place = place_;
   memory_.stagnation = stagnation;
   memory_.known = plan.known_spread = plan.known;
   memory_.is_searching = first_guess_.is_pending();

@@ -27,6 +27,7 @@ struct PlannerMemory {
   Stagnation stagnation;
   bool is_searching = false;  ///< for a better start
   KnownSpread known;
+  Place place = {};
 };
 
 class Planner {
@@ -36,7 +37,7 @@ class Planner {
   /// Drops any step in progress, and starts the clock of the next.
   void start_clock();
   /// The estimate is borrowed until `finish`.
-  double begin(const Estimate& estimate, const StepInputs& inputs);
+  double begin(const Estimate& estimate, const Observation& inputs);
   bool evaluate(const double* thetas, int count, double* objectives) {
     return search_.evaluate(thetas, count, objectives);
   }
@@ -55,6 +56,7 @@ class Planner {
   History& history() { return optimizer_.history(); }
 
  private:
+  void follow_route(const Observation& inputs);
   double start_cold();
   double start_warm();
   Stagnation look_for_trap(const Solution& plan);
@@ -76,6 +78,7 @@ class Planner {
   bool is_in_step_ = false;
   double theta_ = 0;  ///< where the search starts; zero if there is nothing to search
   Request request_;
+  Place place_;
   std::vector<double> reference_;
   std::vector<double> u_reference_;
   Plan shifted_;

@@ -6,7 +6,10 @@
 #include <string>
 #include <utility>
 
+#include "boundary/integrator.hpp"
+#include "boundary/requirements.hpp"
 #include "control/optimizer.hpp"
+#include "control/terms.hpp"
 #include "model/matrices.hpp"
 #include "model/sensors.hpp"
 #include "support/checks.hpp"
@@ -18,75 +21,7 @@ using detail::require;
 using detail::require_size;
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
-constexpr int kMaxRows = 1000;
 constexpr int kMaxDelay = 1000;
-
-void require_stages(const std::vector<double>& weights, int size, int horizon, const char* name) {
-  const auto stages = static_cast<int>(weights.size()) / (size * size);
-  require(stages == 1 || stages == horizon, std::string(name) + " has " + std::to_string(stages) +
-                                                " stages, but the horizon is " +
-                                                std::to_string(horizon));
-}
-
-void require_state(int state, int n) {
-  require(state >= 0 && state < n, "a cost or a constraint names a state that the model lacks");
-}
-
-void validate(const StateLimit& term, int n, int /*m*/, int /*horizon*/) {
-  require_state(term.state, n);
-  require(term.lower <= term.upper && term.lower < kInfinity && term.upper > -kInfinity,
-          "a state's lower limit must not be above its upper one");
-}
-
-void validate(const Obstacle& term, int n, int /*m*/, int horizon) {
-  for (const int state : term.states) require_state(state, n);
-  const std::size_t size = term.states.size();
-  require(size > 0 && static_cast<int>(size) <= n, "an obstacle has too many coordinates, or none");
-  require_size(term.center, term.center.size() > size ? size * (horizon + 1) : size, "center");
-  detail::require_positive(term.radius, "radius");
-}
-
-void validate(const TapeConstraint& term, int n, int m, int /*horizon*/) {
-  require(term.rows > 0 && term.rows <= kMaxRows, "a constraint must have 1 to 1000 rows");
-  const std::vector<int> inputs{n, m, term.parameters.size(), term.rows};
-  term.value.require_sizes(inputs, {term.rows}, "a constraint");
-  term.jacobian.require_sizes(inputs, {term.rows * (n + m)}, "a constraint's Jacobian");
-  term.curvature.require_sizes(inputs, {(n + m) * (n + m)}, "a constraint's Hessian");
-}
-
-void complete(Cost& cost, int n, int m, int horizon) {
-  for (QuadraticCost& term : cost.quadratics) {
-    term.validate(n, m);
-    require_stages(term.q, n, horizon, "Q");
-    require_stages(term.r, m, horizon, "R");
-    term.goal.resize(n);
-    term.u_ref.resize(m);
-  }
-  for (const StateLimit& term : cost.limits) {
-    validate(term, n, m, horizon);
-    detail::require_positive(term.weight, "weight");
-  }
-  for (const Obstacle& term : cost.obstacles) {
-    validate(term, n, m, horizon);
-    detail::require_positive(term.weight, "weight");
-  }
-  for (const ChangeCost& term : cost.changes) {
-    require_size(term.weights, static_cast<std::size_t>(m) * m, "ChangeCost's weights");
-    detail::require_convex(term.weights, m, false, "ChangeCost's weights");
-  }
-  for (const TapeCost& term : cost.tapes) {
-    require_size(term.goal, n, "goal");
-    const auto require_pair = [&](const Tape& value, const Tape& expansion, const char* name) {
-      if (value.empty()) return;
-      std::vector<int> inputs{n, m, n, m, term.parameters.size()};
-      inputs.resize(std::clamp(value.inputs(), 3, 5));
-      value.require_sizes(inputs, {1}, name);
-      expansion.require_sizes(inputs, {n + m, (n + m) * (n + m)}, name);
-    };
-    require_pair(term.stage, term.stage_expansion, "the stage cost");
-    require_pair(term.terminal, term.terminal_expansion, "the terminal cost");
-  }
-}
 
 Parameters collect_parameters(const Problem& problem) {
   Parameters all;
@@ -95,12 +30,16 @@ Parameters collect_parameters(const Problem& problem) {
     all.names.insert(all.names.end(), some.names.begin(), some.names.end());
     all.values.insert(all.values.end(), some.values.begin(), some.values.end());
   };
-  if (const auto* taped = dynamic_cast<const TapeModel*>(&problem.model())) {
-    append(taped->tapes().parameters);
-  }
+  const auto append_limit = [&](const StageLimit& limit) {
+    if (!limit.lower_name.empty()) append({{limit.lower_name}, limit.lower});
+    if (!limit.upper_name.empty()) append({{limit.upper_name}, limit.upper});
+  };
+  if (const auto* tapes = detail::tapes_of(problem.model())) append(tapes->parameters);
   for (const TapeCost& term : problem.cost().tapes) append(term.parameters);
-  for (const Constraint& constraint : problem.constraints()) {
-    if (const auto* term = std::get_if<TapeConstraint>(&constraint.term)) append(term->parameters);
+  for (const StageLimit& term : problem.region_costs().limits) append_limit(term);
+  for (const Requirement& each : problem.requirements()) {
+    if (const TapeConstraint* tape = detail::tape_of(each)) append(tape->parameters);
+    if (const auto* limit = std::get_if<StageLimit>(&each.term)) append_limit(*limit);
   }
   return all;
 }
@@ -127,6 +66,13 @@ void require_room(const Problem& problem) {
                              std::to_string(problem.controls()) + " controls");
 }
 
+template <class Change>
+Problem changed(Problem problem, Change change) {
+  change(problem);
+  require_room(problem);
+  return problem;
+}
+
 }  // namespace
 
 void QuadraticCost::validate(int states, int controls) const {
@@ -150,17 +96,14 @@ Problem::Problem(std::shared_ptr<const Model> model, Cost cost, std::shared_ptr<
       options_(std::move(options)) {
   require(model_ && noise_, "model and noise must not be null");
   require(horizon >= 1, "horizon must be at least 1");
-  require(delay_steps() >= 0 && delay_steps() < horizon && delay_steps() <= kMaxDelay,
-          "delay_steps must be less than the horizon, and from 0 to 1000");
-  complete(cost_, states(), controls(), horizon);
-  for (const Constraint& constraint : constraints()) {
-    std::visit([&](const auto& term) { validate(term, states(), controls(), horizon); },
-               constraint.term);
-    require(constraint.probability == 0 ||
-                (constraint.probability >= 0.5 && constraint.probability < 1),
-            "probability must be at least 0.5 and below 1");
+  set_delays(std::vector<int>(controls(), delay_steps()));
+  detail::complete(cost_, states(), controls(), horizon);
+  std::vector<Requirement> requirements;
+  for (const Constraint& each : constraints()) {
+    std::visit([&](const auto& term) { requirements.push_back({term, each.probability}); },
+               each.term);
   }
-  parameters_ = collect_parameters(*this);
+  set_requirements(std::move(requirements));
   detail::complete(actuators_, controls());
   require_fit(*noise_, *model_);
 
@@ -174,29 +117,88 @@ Problem::Problem(std::shared_ptr<const Model> model, Cost cost, std::shared_ptr<
     require(u_min_[i] <= u_max_[i], "u_min is above u_max for control " + std::to_string(i));
     has_limits_ = has_limits_ || std::isfinite(u_min_[i]) || std::isfinite(u_max_[i]);
   }
-  if (options_.du_max.empty()) options_.du_max.assign(m, kInfinity);
-  require(du_max().size() == m, "du_max needs one entry a control");
-  for (const double limit : du_max()) {
-    require(limit > 0, "du_max must be positive");
-    has_rate_limits_ = has_rate_limits_ || limit < kInfinity;
-  }
+  set_rate_limits({}, options_.du_max);
   require_room(*this);
 }
 
+void Problem::set_requirements(std::vector<Requirement> requirements) {
+  requirements_ = std::move(requirements);
+  options_.constraints.clear();
+  for (Requirement& each : requirements_) {
+    detail::complete(each, states(), controls(), horizon_);
+    const auto keep = [&](const auto& term) {
+      if constexpr (std::is_constructible_v<decltype(Constraint::term), decltype(term)>)
+        options_.constraints.push_back({term, each.probability});
+    };
+    std::visit(keep, each.term);
+  }
+  parameters_ = collect_parameters(*this);
+}
+
+void Problem::set_rate_limits(std::vector<double> du_min, std::vector<double> du_max) {
+  const auto m = static_cast<std::size_t>(controls());
+  if (du_max.empty()) du_max.assign(m, kInfinity);
+  require(du_max.size() == m, "du_max needs one entry a control");
+  for (std::size_t i = 0, given = du_min.size(); i < m && given == 0; ++i) {
+    require(du_max[i] > 0, "du_max must be positive");
+    du_min.push_back(-du_max[i]);
+  }
+  require(du_min.size() == m, "du_min needs one entry a control");
+  has_rate_limits_ = false;
+  for (std::size_t i = 0; i < m; ++i) {
+    require(du_min[i] <= 0 && du_max[i] >= 0 && du_min[i] < du_max[i],
+            "du_min and du_max must allow a command to stay and to change: du_min is the greatest "
+            "fall, as a negative number");
+    has_rate_limits_ = has_rate_limits_ || std::isfinite(du_min[i]) || std::isfinite(du_max[i]);
+  }
+  du_min_ = std::move(du_min);
+  options_.du_max = std::move(du_max);
+}
+
+void Problem::set_delays(std::vector<int> delays) {
+  require(static_cast<int>(delays.size()) == controls(), "delay_steps needs one entry a control");
+  for (const int delay : delays) {
+    require(delay >= 0 && delay < horizon_ && delay <= kMaxDelay,
+            "delay_steps must be less than the horizon, and from 0 to 1000");
+  }
+  options_.delay_steps = *std::max_element(delays.begin(), delays.end());
+  delays_ = std::move(delays);
+}
+
+Problem Problem::with_requirements(std::vector<Requirement> requirements) const {
+  return changed(*this, [&](Problem& own) { own.set_requirements(std::move(requirements)); });
+}
+
+Problem Problem::with_region_costs(RegionCosts costs) const {
+  detail::complete(costs, states(), controls(), horizon_);
+  return changed(*this, [&](Problem& own) {
+    own.region_costs_ = std::move(costs);
+    own.parameters_ = collect_parameters(own);
+  });
+}
+
+Problem Problem::with_rate_limits(std::vector<double> du_min, std::vector<double> du_max) const {
+  return changed(*this,
+                 [&](Problem& own) { own.set_rate_limits(std::move(du_min), std::move(du_max)); });
+}
+
+Problem Problem::with_delays(std::vector<int> delays) const {
+  return changed(*this, [&](Problem& own) { own.set_delays(std::move(delays)); });
+}
+
+Problem Problem::with_varying(std::vector<Varying> parameters) const {
+  detail::validate(parameters, *model_);
+  return changed(*this, [&](Problem& own) { own.varying_ = std::move(parameters); });
+}
+
 Problem Problem::with_sensors(Sensors sensors) const {
-  Problem problem = *this;
   detail::complete(sensors, *model_);
-  problem.sensors_ = std::move(sensors);
-  require_room(problem);
-  return problem;
+  return changed(*this, [&](Problem& own) { own.sensors_ = std::move(sensors); });
 }
 
 Problem Problem::with_actuators(Actuators actuators) const {
-  Problem problem = *this;
   detail::complete(actuators, controls());
-  problem.actuators_ = std::move(actuators);
-  require_room(problem);
-  return problem;
+  return changed(*this, [&](Problem& own) { own.actuators_ = std::move(actuators); });
 }
 
 int Problem::commands() const {

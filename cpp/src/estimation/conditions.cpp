@@ -24,8 +24,8 @@ void detail::settle_actuators(const Layout& layout, const double* command, Belie
 }
 
 void detail::take_over(const Belief& known, Belief& target) {
-  for (const auto member :
-       {&Belief::x, &Belief::covariance, &Belief::hidden, &Belief::disturbance, &Belief::root}) {
+  for (const auto member : {&Belief::x, &Belief::covariance, &Belief::hidden, &Belief::disturbance,
+                            &Belief::root, &Belief::parameters, &Belief::parameter_errors}) {
     if ((known.*member).size() == (target.*member).size()) target.*member = known.*member;
   }
   if (known.readings.size() == target.readings.size()) target.readings = known.readings;

@@ -1,6 +1,8 @@
 #include "estimation/estimator.hpp"
 
 #include <algorithm>
+#include <cmath>
+#include <tuple>
 
 #include "estimation/conditions.hpp"
 #include "support/checks.hpp"
@@ -12,6 +14,7 @@ using Known = EstimatorState::Known;
 
 // Where the task expects the robot to be, which is the best guess at what no sensor has shown yet.
 const double* hint_of(const Problem& problem, const Observation& observation) {
+  if (observation.route) return observation.route->start();
   if (observation.reference) return observation.reference;
   return problem.cost().quadratics.empty() ? nullptr : problem.cost().quadratics[0].goal.data();
 }
@@ -44,7 +47,7 @@ StateEstimator::StateEstimator(const Problem& problem, bool adapts)
       now_(last_.estimate),
       filtered_(last_.filter),
       given_(layout_.states, layout_.states),
-      z_(layout_.n + layout_.m),
+      interval_(problem, layout_),
       acting_(layout_.m) {
   last_.start = now_.belief.x;
   last_.start_covariance = now_.belief.covariance;
@@ -64,6 +67,11 @@ void StateEstimator::check(const Observation& observation) {
   if (observation.covariance) require_covariance(observation.covariance, given_);
   if (observation.applied) require_finite(observation.applied, layout_.m, "applied");
   if (observation.reference) require_finite(observation.reference, layout_.states, "reference");
+  require(observation.elapsed > 0 && std::isfinite(observation.elapsed),
+          "elapsed must be a positive time");
+  if (!observation.route) return;
+  require(!observation.reference, "give a reference or a route, but not both");
+  require(observation.route->fits(problem_), "the route was made for a model of other sizes");
 }
 
 const Estimate& StateEstimator::update(const Observation& observation) {
@@ -72,7 +80,7 @@ const Estimate& StateEstimator::update(const Observation& observation) {
   conditions = last_.known == Known::kAll ? last_.estimate.conditions : usual_;
   if (!copy_finite(observation.parameters, conditions.parameters, "parameters"))
     conditions.parameters = usual_.parameters;
-  follow_commands(observation.applied);
+  follow_commands(observation);
   if (filter_) {
     filter(observation);
   } else {
@@ -81,20 +89,17 @@ const Estimate& StateEstimator::update(const Observation& observation) {
   return now_;
 }
 
-// Leaves the last step's point in `z_`, and the command that acted then in `acting_`.
-void StateEstimator::follow_commands(const double* applied) {
+void StateEstimator::follow_commands(const Observation& observation) {
+  const double* applied = observation.applied;
   std::vector<double>& commands = now_.conditions.commands;
   if (last_.known == Known::kNothing) {
     assume_commands(problem_, applied, commands);
     return assume_commands(problem_, applied, acting_);
   }
-  auto next = z_.begin();
-  for (const auto* part : {&last_.estimate.belief.x, &last_.estimate.belief.hidden,
-                           &last_.estimate.conditions.commands})
-    next = std::copy(part->begin(), part->end(), next);
-  std::copy_n(applied ? applied : last_.command.data(), layout_.m, next);
-  std::copy_n(z_.begin() + layout_.first_command + layout_.m, commands.size(), commands.begin());
-  std::copy_n(z_.begin() + layout_.acting, layout_.m, acting_.begin());
+  interval_.begin(observation.elapsed, last_.estimate.conditions.commands,
+                  applied ? applied : last_.command.data());
+  interval_.write_sent(commands);
+  std::copy_n(interval_.acting(interval_.pieces() - 1), layout_.m, acting_.data());
 }
 
 void StateEstimator::follow_known_state(const Observation& observation) {
@@ -102,8 +107,8 @@ void StateEstimator::follow_known_state(const Observation& observation) {
   std::copy_n(observation.x, layout_.states, belief.x.data());
   copy_or_clear(observation.covariance, belief.covariance);
   if (last_.known == Known::kAll) {
-    known_state_.update(z_.data(), last_.estimate.conditions.parameters.data(), belief,
-                        now_.conditions);
+    known_state_.update(last_.estimate.belief, last_.estimate.conditions.parameters.data(),
+                        interval_, belief, now_.conditions);
   } else {
     settle_actuators(layout_, acting_.data(), belief);
   }
@@ -116,7 +121,7 @@ void StateEstimator::filter(const Observation& observation) {
     filter_->start_at(given, last_.start.data(), last_.start_covariance.data(), filtered_);
   } else if (last_.known == Known::kAll) {
     filtered_.assign(last_.filter);
-    filter_->predict({acting_.data(), last_.estimate.conditions.parameters.data()}, filtered_);
+    filter_->predict(interval_, last_.estimate.conditions.parameters.data(), filtered_);
   } else if (observation.x) {
     filter_->start_at(given, observation.x, nullptr, filtered_);
   } else {
@@ -129,6 +134,19 @@ void StateEstimator::filter(const Observation& observation) {
   }
   filter_->write(filtered_, now_.belief);
   now_.conditions.disturbance = now_.belief.disturbance;
+  write_parameters();
+}
+
+// The estimates go to every stage, and to every function that has a parameter of that name.
+void StateEstimator::write_parameters() {
+  std::vector<double>& rows = now_.conditions.parameters;
+  for (int i = 0; i < layout_.varying; ++i) {
+    for (std::size_t place = 0; place < problem_.parameters().names.size(); ++place) {
+      if (problem_.parameters().names[place] != problem_.varying()[i].name) continue;
+      for (std::size_t at = place; at < rows.size(); at += layout_.parameters)
+        rows[at] = now_.belief.parameters[i];
+    }
+  }
 }
 
 void StateEstimator::commit(const double* command) {
@@ -179,7 +197,10 @@ bool StateEstimator::has_same_states(const StateEstimator& other) const {
     all.resize(std::size_t{2} * layout.m, -1);
     return all;
   };
+  const auto is_same = [](const Varying& a, const Varying& b) { return a.name == b.name; };
+  const auto& [own, others] = std::tie(problem_.varying(), other.problem_.varying());
   return slots(layout_) == slots(other.layout_) &&
+         std::equal(own.begin(), own.end(), others.begin(), others.end(), is_same) &&
          (!filter_ || (other.filter_ && layout_.remembered == other.layout_.remembered));
 }
 

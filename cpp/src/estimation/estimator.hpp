@@ -53,9 +53,10 @@ class StateEstimator {
 
  private:
   void check(const Observation& observation);
-  void follow_commands(const double* applied);
+  void follow_commands(const Observation& observation);
   void follow_known_state(const Observation& observation);
   void filter(const Observation& observation);
+  void write_parameters();
   bool has_same_states(const StateEstimator& other) const;
   Excitation last_excitation() const;
 
@@ -68,9 +69,9 @@ class StateEstimator {
   EstimatorState last_;
   Estimate now_;
   FilterState filtered_;
-  Gaussian given_;         ///< to check a covariance
-  std::vector<double> z_;  ///< of the last step
-  std::vector<double> acting_;
+  Gaussian given_;  ///< to check a covariance
+  Interval interval_;
+  std::vector<double> acting_;  ///< the commands that reach the actuators now
 };
 
 }  // namespace d3roc::detail

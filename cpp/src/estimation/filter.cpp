@@ -93,10 +93,14 @@ void Filter::resume(const Excitation& given, const Belief& belief, bool has_same
   }
 }
 
-void Filter::predict(const Excitation& given, FilterState& state) {
+void Filter::predict(Interval& interval, const double* parameters, FilterState& state) {
   std::copy_n(state.tracks[0].belief.mean(), hint_.size(), hint_.data());
   for (int i = state.alive - 1; i >= 0; --i) {
-    plant_.predict(given, state.tracks[i].belief);
+    for (int piece = 0; piece < interval.pieces(); ++piece) {
+      if (piece > 0) state.tracks[i].belief.compress();
+      plant_.predict({interval.acting(piece), parameters, interval.share(piece)},
+                     state.tracks[i].belief);
+    }
     if (!state.tracks[i].belief.is_finite())
       std::swap(state.tracks[i], state.tracks[--state.alive]);
   }
@@ -106,7 +110,7 @@ void Filter::predict(const Excitation& given, FilterState& state) {
     rhythm.silence = std::min(rhythm.silence + 1, kLongest);
   }
   // The model has overflowed at the estimate, and only the sensors can lead out of that.
-  if (state.alive == 0) start_near(given, hint_.data(), state);
+  if (state.alive == 0) start_near({interval.acting(0), parameters}, hint_.data(), state);
 }
 
 void Filter::correct(const Excitation& given, const double* measurement, FilterState& state) {
@@ -182,6 +186,10 @@ Belief make_belief(const Problem& problem) {
                 std::vector<Reading>(layout.sensors)};
   for (int i = 0; i < problem.sensors().size(); ++i)
     belief.readings[i].period = problem.sensors().every[i];
+  for (const Varying& each : problem.varying()) {
+    belief.parameters.push_back(problem.parameters().values[place_of(problem, each)]);
+    belief.parameter_errors.push_back(each.error);
+  }
   std::vector<double> command(layout.m);
   assume_commands(problem, nullptr, command);
   settle_actuators(layout, command.data(), belief);
@@ -195,6 +203,10 @@ void write_belief(const Layout& layout, const Gaussian& gaussian, Belief& belief
   std::copy(s + layout.states, s + layout.first_command, belief.hidden.data());
   for (int i = 0; i < layout.k; ++i)
     belief.disturbance[layout.remembered[i]] = s[layout.first_command + i];
+  for (int i = 0; i < layout.varying; ++i) {
+    belief.parameters[i] = s[layout.first_varying() + i];
+    belief.parameter_errors[i] = std::sqrt(gaussian.variance(layout.first_varying() + i));
+  }
   gaussian.write_covariance(layout.states, belief.covariance.data());
   for (int j = 0; j < size; ++j) std::copy_n(gaussian.column(j), size, &belief.root[j * size]);
 }
@@ -204,6 +216,7 @@ void read_mean(const Layout& layout, const Belief& belief, double* s) {
   std::copy(belief.hidden.begin(), belief.hidden.end(), s + layout.states);
   for (int i = 0; i < layout.k; ++i)
     s[layout.first_command + i] = belief.disturbance[layout.remembered[i]];
+  std::copy_n(belief.parameters.data(), layout.varying, s + layout.first_varying());
 }
 
 }  // namespace d3roc::detail

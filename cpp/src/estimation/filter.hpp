@@ -43,7 +43,7 @@ class Filter {
   void resume(const Excitation& given, const Belief& belief, bool has_same_states,
               FilterState& state);
 
-  void predict(const Excitation& given, FilterState& state);
+  void predict(Interval& interval, const double* parameters, FilterState& state);
   void correct(const Excitation& given, const double* measurement, FilterState& state);
   /// An estimate of the user's own.
   void adopt(const double* x, const double* covariance, FilterState& state);

@@ -16,33 +16,48 @@ KnownState::KnownState(const Problem& problem, const Layout& layout, bool adapts
       dynamics_(problem.model(), layout),
       channels_(problem.noise()),
       residual_(problem.model()),
+      partial_(problem.model().shape(), layout),
+      z_(layout.n + layout.m),
       next_(layout.n),
       mean_(layout.c),
       variance_(layout.c),
       slopes_(channels_.slope_count()) {}
 
-void KnownState::update(const double* z, const double* parameters, Belief& belief,
-                        Conditions& now) {
+void KnownState::update(const Belief& last, const double* parameters, Interval& interval,
+                        Belief& belief, Conditions& now) {
   const bool learns = problem_.noise().has_memory() || adapts_;
   if (!learns && belief.hidden.empty()) return;
   dynamics_.set_parameters(parameters);
-  dynamics_.step<baseline::kDynamic>(z, 0, next_.data());
+  std::copy(last.hidden.begin(), last.hidden.end(),
+            std::copy(last.x.begin(), last.x.end(), next_.begin()));
+  const auto step = [&](const double* z, double* next) {
+    dynamics_.step<baseline::kDynamic>(z, 0, next);
+  };
+  for (int piece = 0; piece < interval.pieces(); ++piece) {
+    std::copy_n(next_.data(), layout_.first_command, z_.data());
+    const double* acting = interval.acting(piece);
+    for (int j = 0; j < layout_.m; ++j) z_[layout_.acting[j]] = acting[j];
+    partial_.take(z_.data(), interval.share(piece), step, next_.data());
+  }
   std::copy_n(next_.begin() + layout_.states, belief.hidden.size(), belief.hidden.begin());
-  if (learns) learn_noise(z, belief.x.data(), now);
+  if (learns) learn_noise(z_.data(), belief.x.data(), interval.length(), now);
 }
 
-void KnownState::learn_noise(const double* z, const double* x, Conditions& now) {
+// Over several steps the persistent part adds up, and the rest averages out.
+void KnownState::learn_noise(const double* z, const double* x, double steps, Conditions& now) {
   const Noise& noise = problem_.noise();
+  const double weight = std::min(steps, 1.0);  // a part of a step shows only so much
   const double* const found = find_noise(z, x, now);
   channels_.evaluate(dynamics_.model_point(z), 1, 0,
                      {variance_.data(), slopes_.data(), mean_.data(), slopes_.data()});
   for (int j = 0; j < layout_.c; ++j) {
-    const double residual = found[j] - mean_[j];
-    const double deviation =
-        now.noise_scale[j] * std::sqrt(variance_[j] * noise.mixing()[j * (layout_.c + 1)]);
+    const double residual = found[j] / steps - mean_[j];
+    const double deviation = weight * now.noise_scale[j] *
+                             std::sqrt(variance_[j] * noise.mixing()[j * (layout_.c + 1)] / steps);
     if (!std::isfinite(residual) || !(deviation > 0)) continue;
     MemoryFilter filter{now.disturbance[j], now.uncertainty[j], now.innovation[j]};
-    const double innovation = filter.observe(noise.channels()[j].memory, residual, deviation);
+    const double trusted = residual - (1 - weight) * (residual - filter.estimate);
+    const double innovation = filter.observe(noise.channels()[j].memory, trusted, deviation);
     now.disturbance[j] = noise.channels()[j].memory.kappa != 0 ? filter.estimate : 0;
     now.uncertainty[j] = filter.uncertainty;
     now.innovation[j] = filter.innovation;

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "d3roc/plan.hpp"
+#include "estimation/interval.hpp"
 #include "kernels/model/dynamics.hpp"
 #include "kernels/noise/noise_channels.hpp"
 #include "model/residual.hpp"
@@ -15,12 +16,13 @@ class KnownState {
  public:
   KnownState(const Problem& problem, const Layout& layout, bool adapts);
 
-  /// `z` and `parameters` are of the last step. `belief` has the new x, and `now` the last
+  /// `last` and `parameters` are of the last step. `belief` has the new x, and `now` the last
   /// conditions.
-  void update(const double* z, const double* parameters, Belief& belief, Conditions& now);
+  void update(const Belief& last, const double* parameters, Interval& interval, Belief& belief,
+              Conditions& now);
 
  private:
-  void learn_noise(const double* z, const double* x, Conditions& now);
+  void learn_noise(const double* z, const double* x, double steps, Conditions& now);
   double* find_noise(const double* z, const double* x, Conditions& now);
 
   const Problem& problem_;
@@ -29,6 +31,8 @@ class KnownState {
   baseline::Dynamics<double> dynamics_;
   baseline::NoiseChannels<double> channels_;
   Residual residual_;
+  PartialStep partial_;
+  std::vector<double> z_;
   std::vector<double> next_;
   std::vector<double> mean_;
   std::vector<double> variance_;

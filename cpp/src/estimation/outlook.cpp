@@ -30,6 +30,7 @@ Forecaster::Forecaster(const Problem& problem, bool adapts) : adapts_(adapts) {
   gaussian_ = plant_.emplace(problem).make_gaussian();
   usual_.resize(problem.controls());
   assume_commands(problem, nullptr, usual_);
+  acting_ = usual_;
 }
 
 void Forecaster::foresee(const Belief& belief, const Conditions& conditions, const double* x,
@@ -44,7 +45,6 @@ void Forecaster::foresee(const Belief& belief, const Conditions& conditions, con
   Gaussian& gaussian = *gaussian_;
   const Layout& layout = plant.layout();
   const int horizon = plant.problem().horizon();
-  const int delay = plant.problem().delay_steps();
   const int size = gaussian.size();
   const int area = layout.states * layout.states;
   outlook.is_uncertain = outlook.is_uncertain || plant.problem().sensors().size() > 0;
@@ -58,10 +58,13 @@ void Forecaster::foresee(const Belief& belief, const Conditions& conditions, con
   std::fill(outlook.corrections.begin(), outlook.corrections.end(), 0);
   bool is_finite = true;
   for (int t = 0; t < horizon; ++t) {
-    const double* acting = t < delay ? &conditions.commands[t * layout.m]
-                           : u       ? u + (t - delay) * layout.m
-                                     : usual_.data();
-    const Excitation given{acting, conditions.parameters.data() + t * layout.parameters};
+    for (int j = 0; j < layout.m; ++j) {
+      const int at = layout.acting[j] + t * layout.m;
+      acting_[j] = at < layout.n ? conditions.commands[at - layout.first_command]
+                   : u           ? u[at - layout.n]
+                                 : usual_[j];
+    }
+    const Excitation given{acting_.data(), conditions.parameters.data() + t * layout.parameters};
     if (is_finite)
       plant.predict(given, gaussian, x ? x + (t + 1) * layout.states : belief.x.data());
     is_finite = is_finite && gaussian.is_finite();

@@ -26,6 +26,7 @@ class Forecaster {
   std::optional<Plant> plant_;
   std::optional<Gaussian> gaussian_;
   std::vector<double> usual_;
+  std::vector<double> acting_;
 };
 
 }  // namespace d3roc::detail

@@ -7,6 +7,8 @@
 #include <vector>
 
 #include "estimation/gaussian.hpp"
+#include "estimation/interval.hpp"
+#include "estimation/varying.hpp"
 #include "kernels/noise/noise_terms.hpp"
 #include "model/sensors.hpp"
 
@@ -16,6 +18,7 @@ namespace d3roc::detail {
 struct Excitation {
   const double* acting;
   const double* parameters;
+  double share = 1;  ///< of a step, for which it lasts
 };
 
 class Plant {
@@ -42,12 +45,15 @@ class Plant {
 
   /// Before readings. A linearised one misses the sphere's curve, which then counts as noise.
   void allow_for_curvature(Gaussian& belief) const;
-  /// Brings the quaternions back onto the sphere. The errors are of the tangent space at `before`.
+  /// Brings the parameters within their limits, and the quaternions back onto the sphere. The
+  /// errors are of the tangent space at `before`.
   void normalize(const double* before, Gaussian& belief) const;
 
  private:
   void load(const Excitation& given, const double* s);
-  void move(double* s);
+  void move(double share, double* s);
+  void write_transition(double share);
+  void add_shocks(double share, Gaussian& belief) const;
   bool linearize(const double* z);
 
   const Problem& problem_;
@@ -55,6 +61,8 @@ class Plant {
   baseline::Dynamics<double> dynamics_;
   baseline::NoiseTerms<double> noise_;
   SensorFunction function_;
+  PartialStep partial_;
+  VaryingParameters varying_;
   baseline::NoisePath<double> path_;
   Conditions conditions_;
   std::vector<double> z_;

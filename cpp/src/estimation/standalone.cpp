@@ -22,10 +22,16 @@ Estimator::~Estimator() = default;
 
 const Belief& Estimator::update(const double* measurement, const double* applied,
                                 const double* parameters) {
+  return update_after(1, measurement, applied, parameters);
+}
+
+const Belief& Estimator::update_after(double elapsed, const double* measurement,
+                                      const double* applied, const double* parameters) {
   detail::require(measurement != nullptr, "measurement must not be null");
   Observation observation;
   observation.measurement = measurement;
   observation.applied = applied;
+  observation.elapsed = elapsed;
   if (parameters) {
     std::copy_n(parameters, problem_->parameters().size(), parameters_.data());
     observation.parameters = parameters_.data();

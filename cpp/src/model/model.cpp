@@ -4,6 +4,7 @@
 #include <stdexcept>
 #include <utility>
 
+#include "boundary/integrator.hpp"
 #include "kernels/model/builtin_models.hpp"
 #include "support/checks.hpp"
 
@@ -14,6 +15,11 @@ void run(const Tape& tape, const double* x, const double* u, const Parameters& p
          double* result) {
   const double* inputs[] = {x, u, parameters.values.data()};
   tape.run(inputs, &result);
+}
+
+const ModelShape& shape_of(const std::shared_ptr<const Model>& rates) {
+  detail::require(rates != nullptr, "rates must not be null");
+  return rates->shape();
 }
 
 }  // namespace
@@ -107,6 +113,31 @@ void TapeModel::step(const double* x, const double* u, double* next) const {
 
 void TapeModel::noise_map(const double* x, const double* u, double* g) const {
   run(tapes_.noise_map, x, u, tapes_.parameters, g);
+}
+
+ImplicitModel::ImplicitModel(std::shared_ptr<const Model> rates, double dt, int substeps)
+    : Model(shape_of(rates)), rates_(std::move(rates)), dt_(dt), substeps_(substeps) {
+  detail::require_positive(dt, "dt");
+  require(substeps >= 1 && substeps <= 1000, "substeps must be from 1 to 1000");
+  require(!dynamic_cast<const ImplicitModel*>(rates_.get()), "rates must give dx/dt, not a step");
+}
+
+void ImplicitModel::step(const double* x, const double* u, double* next) const {
+  detail::make_integrator(*this)->step(x, u, next);
+}
+
+bool ImplicitModel::jacobians(const double* x, const double* u, double* a, double* b) const {
+  return detail::make_integrator(*this)->jacobians(x, u, a, b);
+}
+
+void ImplicitModel::noise_map(const double* x, const double* u, double* g) const {
+  rates_->noise_map(x, u, g);
+}
+
+const TapeModel::Tapes* detail::tapes_of(const Model& model) {
+  const auto* implicit = dynamic_cast<const ImplicitModel*>(&model);
+  const auto* taped = dynamic_cast<const TapeModel*>(implicit ? implicit->rates().get() : &model);
+  return taped ? &taped->tapes() : nullptr;
 }
 
 }  // namespace d3roc

@@ -6,6 +6,7 @@
 #include <string>
 #include <utility>
 
+#include "boundary/integrator.hpp"
 #include "kernels/model/interpreter.hpp"
 #include "support/checks.hpp"
 
@@ -61,8 +62,8 @@ void complete(Sensors& sensors, const Model& model) {
       require(state >= 0 && state < n, "sensors name a state that the model lacks");
     return take_geometry_of_states(sensors, model.shape());
   }
-  const auto* taped = dynamic_cast<const TapeModel*>(&model);
-  const std::vector<int> inputs{n, m, taped ? taped->tapes().parameters.size() : 0};
+  const auto* tapes = tapes_of(model);
+  const std::vector<int> inputs{n, m, tapes ? tapes->parameters.size() : 0};
   require(sensors.states.empty(), "sensors have either states or a function");
   sensors.value.require_sizes(inputs, {k}, "the sensors' function");
   sensors.jacobian.require_sizes(inputs, {k * (n + m)}, "the sensors' Jacobian");
@@ -80,6 +81,23 @@ void complete(Actuators& actuators, int controls) {
   complete_part(actuators.offsets, controls, 0, "offsets");
   require_not_negative(actuators.lags, "lags");
   require_not_negative(actuators.drift, "drift");
+}
+
+void validate(const std::vector<Varying>& parameters, const Model& model) {
+  const auto* tapes = tapes_of(model);
+  const Parameters own = tapes ? tapes->parameters : Parameters();
+  for (const Varying& each : parameters) {
+    const std::string subject = "the varying parameter '" + each.name + "' ";
+    const auto found = std::find(own.names.begin(), own.names.end(), each.name);
+    require(found != own.names.end(), subject + "is none that the model declares");
+    const auto is_twin = [&](const Varying& other) { return other.name == each.name; };
+    require(std::count_if(parameters.begin(), parameters.end(), is_twin) == 1,
+            subject + "is named twice");
+    require(each.drift >= 0 && each.error >= 0 && std::isfinite(each.drift + each.error),
+            subject + "needs a drift and an error that are finite and not negative");
+    const double usual = own.values[found - own.names.begin()];
+    require(each.lower <= usual && usual <= each.upper, subject + "starts outside its limits");
+  }
 }
 
 Sensors exact_sensors(const Model& model) {

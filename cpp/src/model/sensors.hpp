@@ -11,6 +11,7 @@ namespace d3roc::detail {
 /// They fill in what was left out, and throw std::invalid_argument for what does not fit.
 void complete(Sensors& sensors, const Model& model);
 void complete(Actuators& actuators, int controls);
+void validate(const std::vector<Varying>& parameters, const Model& model);
 
 /// Exact sensors of all the states.
 Sensors exact_sensors(const Model& model);

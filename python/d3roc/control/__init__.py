@@ -4,10 +4,12 @@ from d3roc.control.constraints import Constraint, SymbolicConstraint
 from d3roc.control.controller import Controller
 from d3roc.control.costs import ChangeCost, Cost, QuadraticCost
 from d3roc.control.history import History, Iteration, Safeguard
+from d3roc.control.limits import StateLimits
+from d3roc.control.obstacles import Obstacle, cover_rectangle
+from d3roc.control.path import Path
 from d3roc.control.plan import Breach, Fallback, Plan, Status
 from d3roc.control.plots import plot_plan
 from d3roc.control.problem import Problem
-from d3roc.control.regions import Obstacle, StateLimits
 from d3roc.control.solver import solve
 from d3roc.control.symbolic_cost import SymbolicCost
 
@@ -21,6 +23,7 @@ __all__ = [
     "History",
     "Iteration",
     "Obstacle",
+    "Path",
     "Plan",
     "Problem",
     "QuadraticCost",
@@ -29,6 +32,7 @@ __all__ = [
     "Status",
     "SymbolicConstraint",
     "SymbolicCost",
+    "cover_rectangle",
     "plot_plan",
     "solve",
 ]

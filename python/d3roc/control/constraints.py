@@ -1,6 +1,4 @@
-"""Hard constraints h(x, u) ≤ 0. `StateLimits` and `Obstacle`, which are also costs, are in
-regions.py.
-"""
+"""Hard constraints. `StateLimits` and `Obstacle`, which are also costs, have their own files."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,11 +10,20 @@ from d3roc.models import Model
 from d3roc.models.tables import Tables
 from d3roc.models.tape import Parameters, call, import_casadi, load_tapes, record, symbolic_function
 
-Term = _core.StateLimit | _core.Obstacle | _core.TapeConstraint
+Term = (
+    _core.StateLimit
+    | _core.StageLimit
+    | _core.Obstacle
+    | _core.Polygon
+    | _core.TapeConstraint
+    | _core.Equality
+)
 
 
 class Constraint(_checks.Frozen):
     """Base of what `Problem` takes under `constraints=`."""
+
+    equal = False
 
     def native_terms(self, model: Model) -> list[tuple[str, Term]]:
         """What the core takes, each with a name for plans to use."""
@@ -30,6 +37,7 @@ class SymbolicConstraint(Constraint):
         h: (x) or (x, u), where u is the control that acts. Rows that do not depend on u also hold
             at the end of the horizon.
         terminal: (x), only at the end.
+        equal: h = 0 instead. That holds for the plan without noise, and takes no margin.
         parameters: As in `SymbolicModel`. Both functions then take them as a last argument.
         compile: As in `SymbolicModel`. A compiled model's constraints are compiled anyway.
     """
@@ -39,13 +47,14 @@ class SymbolicConstraint(Constraint):
         h: Any = None,
         terminal: Any = None,
         *,
+        equal: bool = False,
         parameters: Mapping[str, ArrayLike] | None = None,
         compile: bool = False,
     ) -> None:
         if h is None and terminal is None:
             raise ValueError("give h, terminal or both")
         self._parameters, self._is_compiled = Parameters(parameters), bool(compile)
-        more = self._parameters.arguments
+        self.equal, more = bool(equal), self._parameters.arguments
         self._h = None if h is None else symbolic_function(h, "h", [1 + more, 2 + more])
         self._terminal = (
             None if terminal is None else symbolic_function(terminal, "terminal", [1 + more])
@@ -93,5 +102,5 @@ class SymbolicConstraint(Constraint):
                     name == "terminal",
                     self._parameters.native(),
                 )
-                terms.append((function.name(), term))
+                terms.append((function.name(), _core.Equality(term) if self.equal else term))
         return list(terms)

@@ -14,6 +14,7 @@ from d3roc._checks import Array
 from d3roc._files import PathLike
 from d3roc.control.cross_entropy import CrossEntropy
 from d3roc.control.history import CAPACITY, History
+from d3roc.control.path import Path
 from d3roc.control.plan import Plan, Status, to_plan
 from d3roc.control.problem import ParameterValues, Problem
 from d3roc.control.saving import save_controller
@@ -23,9 +24,11 @@ from d3roc.estimation.estimator import (
     checked_covariance,
     checked_measurement,
     checked_start,
+    not_varying,
     sensors_of,
 )
 from d3roc.estimation.observability import warn_of_unseen_states
+from d3roc.models.stages import in_steps
 from d3roc.noise import KLBound
 
 _FLOAT = np.dtype(float)
@@ -109,10 +112,11 @@ class Controller:
         *,
         measurement: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
-        reference: ArrayLike | None = None,
+        reference: ArrayLike | Path | None = None,
         u_reference: ArrayLike | None = None,
         applied: ArrayLike | None = None,
         parameters: ParameterValues | None = None,
+        elapsed: float | None = None,
     ) -> Plan:
         """Plans from a state or a measurement. Check `plan.ok`, then apply `plan.u[0]`.
 
@@ -122,12 +126,15 @@ class Controller:
             measurement: (k,), of the problem's sensors, with NaN for one that has nothing new. The
                 estimate is `plan.x[0]`, and `plan.belief` says more.
             covariance: Of the error in `x`, if that comes from an estimator of your own.
-            reference: A goal (n,) or a trajectory (horizon + 1, n), in place of the cost's goal.
+            reference: A goal (n,), a trajectory (horizon + 1, n) or a `Path`, in place of the
+                cost's goal.
             u_reference: A control (m,) or one for each stage, in place of the cost's `u_ref`. Give
                 the controls that the reference needs, or they count as cost.
             applied: The command that was really sent last, if it was not the last `plan.u[0]`. In a
                 first step it is by default the cost's `u_ref`.
             parameters: Values by name for this step, each one for all stages or one for each.
+            elapsed: Seconds since the last step, if that is not the model's `dt`. The filter, the
+                warm start, the delay and the rate limits follow it.
         """
         if (x is None) == (measurement is None):
             raise TypeError("step needs either the state x or a measurement")
@@ -139,17 +146,24 @@ class Controller:
             raise RuntimeError(_IN_USE)
         try:
             problem, native, search = self._problem, self._native, self._search
-            inputs = (
+            route = None
+            if isinstance(reference, Path):
+                route, reference = reference.route(problem), None
+            inputs: tuple[Any, ...] = (
                 x,
                 None if reference is None else problem.stages.states(reference, "reference"),
                 None
                 if u_reference is None
                 else problem.stages.controls(u_reference, "u_reference"),
                 None if applied is None else _checks.shaped(applied, "applied", (problem.model.m,)),
-                None if parameters is None else problem.stages.parameters(parameters),
+                None
+                if parameters is None
+                else problem.stages.parameters(not_varying(parameters, problem)),
                 measurement,
                 None if covariance is None else checked_covariance(covariance, problem.model.n),
             )
+            if route is not None or elapsed is not None:
+                inputs += route, in_steps(elapsed, problem.model.dt)
             if search is None or self._bound == 0:
                 raw = native.step(*inputs)
             else:
@@ -200,7 +214,7 @@ class Controller:
     ) -> None:
         """Forgets the warm start and the noise seen. Without a guess, it behaves as when it was
         made. With one, the commands that were sent still count for `du_max` and the delay, and
-        the filter carries on.
+        the filter and the progress on a path carry on.
 
         Args:
             u_init: Controls for the next step to start from, (horizon, m) or one for all stages.

@@ -12,8 +12,10 @@ from d3roc._files import PathLike, read_limited
 from d3roc.control.constraints import Constraint
 from d3roc.control.controller import Controller
 from d3roc.control.costs import Cost, _Sum
+from d3roc.control.limits import StateLimits
+from d3roc.control.obstacles import Obstacle
 from d3roc.control.problem import Problem
-from d3roc.control.regions import Obstacle
+from d3roc.estimation import Varying
 from d3roc.models import Model, Sensors
 from d3roc.noise.model import _from_bytes
 
@@ -65,13 +67,14 @@ class SavedCost(Cost):
 
     def add_to(self, cost: _core.Cost, model: Model) -> None:
         for term in self._file.parts["costs"]:
-            if not (self._leaves_obstacles and isinstance(term, _core.Obstacle)):
+            if not (self._leaves_obstacles and _is_kept_in_python(term)):
                 cost.add(term)
 
 
 class SavedConstraint(Constraint):
     def __init__(self, file: _File, names: dict[int, str]) -> None:
         self._file, self._names = file, names
+        self.equal = isinstance(file.parts["constraints"][min(names)][0], _core.Equality)
 
     def native_terms(self, model: Model) -> list[tuple[str, Any]]:
         return [(name, self._file.parts["constraints"][i][0]) for i, name in self._names.items()]
@@ -95,18 +98,59 @@ def decode_problem(content: bytes) -> Problem:
     return _assemble(_File(content))
 
 
-def _obstacle(term: _core.Obstacle) -> Obstacle:
-    """Python moves obstacles along their paths, and draws them."""
-    path = np.reshape(term.center, (-1, len(term.states)))
-    center = path if len(path) > 1 else path[0]
+def _is_kept_in_python(term: object) -> bool:
+    """Python moves these along their paths, and draws them."""
+    if isinstance(term, _core.StageLimit):
+        return not any(term.parts[4:])  # a name would be lost
+    return isinstance(term, _core.Obstacle | _core.Polygon)
+
+
+def _region(terms: list[Any]) -> Obstacle | StateLimits:
+    """One obstacle, or limits on different states."""
+    first = terms[0]
+    if isinstance(first, _core.StageLimit):
+        parts = [term.parts for term in terms]
+        lower, upper = ({own[0]: own[side] for own in parts} for side in (1, 2))
+        return StateLimits(lower, upper, weight=parts[0][3])
+    if isinstance(first, _core.Obstacle):
+        states, count, flat, radius = first.states, 1, first.center, first.radius
+        shape: dict[str, Any] = {}
+        corners, weight = np.reshape(flat, (-1, 1, len(states))), first.weight
+    else:
+        states, count, flat, radius, circles, weight = first.parts
+        corners, shape = (
+            np.reshape(flat, (-1, count, 2)),
+            {"footprint": np.reshape(circles, (-1, 3))},
+        )
+    path = corners if len(corners) > 1 else corners[0]
+    shape.update({"polygon": path} if count > 1 else {"center": path[..., 0, :]})
     # As a constraint it has no use for a weight, and C++ may have left that at zero.
-    return Obstacle(center, term.radius, weight=term.weight or 1e-300, states=term.states)
+    return Obstacle(radius=radius, weight=weight or 1e-300, states=states, **shape)
 
 
 def _constraint(file: _File, names: dict[int, str]) -> Constraint:
-    first, *rest = (file.parts["constraints"][i][0] for i in names)
-    is_obstacle = isinstance(first, _core.Obstacle) and not rest
-    return _obstacle(first) if is_obstacle else SavedConstraint(file, names)
+    terms = [file.parts["constraints"][i][0] for i in names]
+    is_whole = len(terms) == 1 or all(isinstance(term, _core.StageLimit) for term in terms)
+    if is_whole and all(map(_is_kept_in_python, terms)):
+        return _region(terms)
+    return SavedConstraint(file, names)
+
+
+def _options(
+    du_min: list[float],
+    du_max: list[float],
+    delay_steps: list[int],
+    varying: dict[str, tuple[float, ...]],
+    **rest: Any,
+) -> dict[str, Any]:
+    """In the short forms that `Problem` has for them, where those will do."""
+    return {
+        **rest,
+        "du_min": None if du_min == [-most for most in du_max] else du_min,
+        "du_max": None if np.isinf(du_max).all() else du_max,
+        "delay_steps": delay_steps if len(set(delay_steps)) > 1 else delay_steps[0],
+        "varying": {name: Varying(*how) for name, how in varying.items()},
+    }
 
 
 def _actuators(own: _core.Actuators, model: Model) -> dict[str, Any]:
@@ -136,15 +180,15 @@ def _assemble(file: _File) -> Problem:
     groups: dict[int, dict[int, str]] = {}
     for i, ((owner, name), _) in enumerate(zip(listed, parts["constraints"], strict=True)):
         groups.setdefault(owner, {})[i] = str(name)
-    obstacles = [_obstacle(term) for term in parts["costs"] if isinstance(term, _core.Obstacle)]
+    regions = [_region([term]) for term in parts["costs"] if _is_kept_in_python(term)]
     return Problem(
         model,
-        _Sum(SavedCost(file), *obstacles) if obstacles else SavedCost(file),
+        _Sum(SavedCost(file), *regions) if regions else SavedCost(file),
         _from_bytes(parts["noise"]),
         constraints=[_constraint(file, names) for names in groups.values()],
         probability=[parts["constraints"][min(names)][1] or None for names in groups.values()]
         or None,
         sensors=SavedSensors(file, model, about.get("sensors")) if parts["sensors"].sigma else None,
         **_actuators(parts["actuators"], model),
-        **parts["problem"],
+        **_options(**parts["problem"]),
     )

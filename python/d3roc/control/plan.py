@@ -74,6 +74,7 @@ class Plan:
         probability: The least with which a chance constraint is met there; None without one. It
             holds for the whole KL ball, or with `margin=` for the reference noise.
         history: The iterations that led here, if `history=True` asked for them.
+        progress: The distance along the `Path` that it follows; None without one.
     """
 
     x: Array = field(repr=False)
@@ -98,6 +99,9 @@ class Plan:
     # The belief and the outlook as the core gave them, and the belief once it is unpacked.
     _sensing: Any = field(default=None, repr=False)
     _belief: Belief | None = field(default=None, repr=False)
+    # The core's name for the path, the progress on it and the elapsed steps; None if all are usual.
+    _pace: tuple[int, float, float] | None = field(default=None, repr=False)
+    progress: float | None = field(default=None, repr=False)
 
     @property
     def belief(self) -> Belief | None:
@@ -106,6 +110,12 @@ class Plan:
         if self._belief is None and self._sensing is not None and problem is not None:
             self._belief = to_beliefs(self._sensing[0], problem, 0)
         return self._belief
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The estimates of the problem's `varying` parameters that it was made with."""
+        estimates = {} if self.belief is None else self.belief.parameters
+        return {name: float(value) for name, value in estimates.items()}
 
     @property
     def disturbance(self) -> Array:
@@ -166,6 +176,7 @@ class Plan:
             self.probability,
             False,
             self._sensing,
+            self._pace,
         )
 
     def __getstate__(self) -> tuple[None, dict[str, Any]]:
@@ -207,6 +218,7 @@ def to_plan(raw: "_core.RawPlan", problem: Problem | None = None) -> Plan:
         probability,
         _,
         sensing,
+        pace,
     ) = raw
     breach = (
         None
@@ -231,4 +243,7 @@ def to_plan(raw: "_core.RawPlan", problem: Problem | None = None) -> Plan:
         probability,
         None,
         sensing,
+        None,
+        pace,
+        pace[1] if pace and pace[0] else None,
     )

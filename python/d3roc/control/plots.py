@@ -9,15 +9,17 @@ from d3roc import _checks
 from d3roc._checks import Array
 from d3roc._figures import COLORS, literal, new_figure, saved
 from d3roc._files import PathLike
+from d3roc.control.obstacles import Obstacle
+from d3roc.control.path import Path
 from d3roc.control.plan import Plan
 from d3roc.control.problem import Problem
-from d3roc.control.regions import Obstacle
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 GRID = 70
+CIRCLE = np.array([[np.cos(angle), np.sin(angle)] for angle in np.linspace(0, 2 * np.pi, 49)])
 
 
 def plot_plan(
@@ -27,15 +29,17 @@ def plot_plan(
     *,
     states: Sequence[str | int] = (0, 1),
     deviations: float = 2.0,
+    reference: Path | None = None,
     axis: "Axes | None" = None,
 ) -> "Figure":
     """The plan in the plane of two states, with an ellipse of its covariance at each stage.
 
     What the constraints forbid is shaded, with the other states and the control as they are at the
-    plan's start. An obstacle that moves is also outlined at later stages.
+    plan's start. Obstacles and footprints are also outlined at later stages.
 
     Args:
         deviations: The size of the ellipses, in standard deviations.
+        reference: A path to draw beneath it.
         axis: To draw in. Its limits are kept if you have set them.
     """
     _checks.instance(problem, "problem", Problem)
@@ -46,20 +50,16 @@ def plot_plan(
         raise ValueError(f"states must name two states, not {len(pair)}")
     axis = axis or new_figure(1, 1, (6.0, 4.5))[1][0]
     points = plan.x[:, pair]
-    circle = np.array([[np.cos(angle), np.sin(angle)] for angle in np.linspace(0, 2 * np.pi, 49)])
+    if reference is not None:
+        _draw_path(axis, _checks.instance(reference, "reference", Path), problem, pair)
     for t, covariance in enumerate(plan.covariance[1:, pair][:, :, pair], 1):
         spectrum, axes = np.linalg.eigh(covariance)
-        ellipse = points[t] + deviations * (circle * np.sqrt(np.maximum(spectrum, 0))) @ axes.T
+        ellipse = points[t] + deviations * (CIRCLE * np.sqrt(np.maximum(spectrum, 0))) @ axes.T
         label = f"{deviations:.3g} standard deviations" if t == 1 else None
         axis.fill(*ellipse.T, color=COLORS[1], alpha=0.2, lw=0, label=label)
     axis.plot(*points.T, ".-", color=COLORS[1], ms=4, label="plan")
     axis.plot(*points[0], "ko", ms=6)
-    for part in problem.obstacles:
-        if set(part.positions(problem.model)) == set(pair):
-            order = [part.positions(problem.model).index(i) for i in pair]
-            for center in np.atleast_2d(part.center)[:: max(problem.horizon // 4, 1), order]:
-                axis.plot(*(center + part.radius * circle).T, ":", color=COLORS[0], lw=1)
-            axis.set_aspect("equal")
+    _draw_obstacles(axis, problem, plan, pair)
     axis.margins(0.12)
     if problem.constraints:
         _shade_forbidden(axis, problem, plan, pair)
@@ -69,8 +69,53 @@ def plot_plan(
             for name, i in zip("xy", pair, strict=True)
         }
     )
-    axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+    axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
     return saved(cast("Figure", axis.figure), path)
+
+
+def _draw_path(axis: "Axes", path: Path, problem: Problem, pair: list[int]) -> None:
+    own = path.positions(problem.model)[: path.waypoints.shape[1]]
+    if not set(pair) <= set(own):
+        raise ValueError("states must be among the coordinates of the reference")
+    points = np.vstack([path.waypoints, path.waypoints[: int(path.closed)]])
+    axis.plot(*points[:, [own.index(i) for i in pair]].T, "--", color="gray", lw=1, label="path")
+
+
+def _draw_obstacles(axis: "Axes", problem: Problem, plan: Plan, pair: list[int]) -> None:
+    every, footprints = max(problem.horizon // 4, 1), {}
+    for part in problem.obstacles:
+        if set(own := part.positions(problem.model)) != set(pair):
+            continue
+        order = [own.index(i) for i in pair]
+        for corners in part.corners[::every]:
+            axis.plot(*_outline(corners, part.radius)[:, order].T, ":", color=COLORS[0], lw=1)
+        if part.footprint is not None:
+            footprints[part.footprint.tobytes()] = part, order
+        axis.set_aspect("equal")
+    for part, order in footprints.values():
+        for x in plan.x[::every]:
+            for ring in _rings(part, x[list(part.pose(problem.model))]):
+                axis.plot(*ring[:, order].T, color=COLORS[1], lw=0.5, alpha=0.6)
+
+
+def _outline(corners: Array, radius: float) -> Array:
+    from scipy.spatial import ConvexHull
+
+    points: Array = (corners[:, None] + radius * CIRCLE).reshape(-1, 2)
+    if not np.ptp(points, axis=0).all():
+        return points
+    around = ConvexHull(points).vertices
+    return np.asarray(points[[*around, around[0]]])
+
+
+def _rings(obstacle: Obstacle, pose: Array) -> list[Array]:
+    assert obstacle.footprint is not None
+    turn = np.exp(1j * pose[2]) if len(pose) > 2 else 1
+    centers = complex(*pose[:2]) + turn * (obstacle.footprint[:, :2] @ [1, 1j])
+    return [
+        np.array([center.real, center.imag]) + radius * CIRCLE
+        for center, radius in zip(centers, obstacle.footprint[:, 2], strict=True)
+    ]
 
 
 def _shade_forbidden(axis: "Axes", problem: Problem, plan: Plan, pair: list[int]) -> None:
@@ -78,13 +123,7 @@ def _shade_forbidden(axis: "Axes", problem: Problem, plan: Plan, pair: list[int]
     grid = np.meshgrid(*(np.linspace(low, high, GRID) for low, high in limits))
     x: Array = np.tile(plan.x[0], (GRID**2 + 1, 1))
     x[:-1, pair] = np.reshape(grid, (2, -1)).T
-    now = [
-        part.later(0, stays=True) if isinstance(part, Obstacle) else part
-        for part in problem.constraints
-    ]
-    excesses = problem.replace(constraints=now).constraint_values(
-        x, np.tile(plan.u[0], (GRID**2, 1))
-    )
+    excesses = problem.later(0, stays=True).constraint_values(x, np.tile(plan.u[0], (GRID**2, 1)))
     for excess in excesses[:-1].T:
         # A constraint on other states is the same everywhere in this plane.
         if np.isfinite(excess).all() and excess.min() < 0 < excess.max():

@@ -12,8 +12,12 @@ from d3roc import _checks, _core
 from d3roc._checks import MAX_HORIZON, Array
 from d3roc.control.constraints import Constraint
 from d3roc.control.costs import Cost, _Sum
-from d3roc.control.regions import Obstacle
+from d3roc.control.limits import StateLimits
+from d3roc.control.obstacles import Obstacle
+from d3roc.control.path import Path
+from d3roc.estimation.varying import Varying, VaryingParameters, resolve
 from d3roc.models import Model, Sensors
+from d3roc.models.delays import Delays, checked_delays
 from d3roc.models.doubt import Doubt
 from d3roc.models.stages import ParameterValues as ParameterValues
 from d3roc.models.stages import Stages
@@ -28,7 +32,9 @@ class Problem(_checks.Frozen):
     Args:
         u_min, u_max: One number, or one for each control. They may be infinite.
         du_max: Likewise: the most that a command may differ from the one before it.
-        delay_steps: A command acts this many steps after it was sent.
+        du_min: Likewise, where it may fall by more or less than it may rise. It is negative.
+        delay_steps: A command acts this many steps after it was sent: one number, or one for each
+            control.
         constraints: `StateLimits`, `Obstacle` and `SymbolicConstraint`, which are hard here.
         probability: With which a constraint must hold at each stage: one number, or one for each
             constraint. Left out, or None for one of them, it binds the path without noise.
@@ -38,11 +44,14 @@ class Problem(_checks.Frozen):
             The controller estimates that offset, which gives it integral action.
         gains, offsets: Likewise: the model gets gain × the lagged command + offset. Costs, limits,
             constraints and the noise read the command itself.
+        varying: Parameters of the model that the filter estimates on the way: their names, or a
+            mapping to each one's drift in a step, or to a `Varying`. See `Plan.parameters`.
         doubt: From `Identification.problem`: how far the model may be off, for `tune`.
     """
 
     du_max: Array | None = None
-    delay_steps = 0
+    du_min: Array | None = None
+    delay_steps: Delays = 0
     constraints: tuple[Constraint, ...] = ()
     probability: tuple[float | None, ...] = ()
     sensors: Sensors | None = None
@@ -50,6 +59,7 @@ class Problem(_checks.Frozen):
     drift: Array | None = None
     gains: Array | None = None
     offsets: Array | None = None
+    varying: dict[str, Varying] | None = None
     doubt: Doubt | None = None
 
     def __init__(
@@ -62,7 +72,8 @@ class Problem(_checks.Frozen):
         u_min: ArrayLike | None = None,
         u_max: ArrayLike | None = None,
         du_max: ArrayLike | None = None,
-        delay_steps: int = 0,
+        du_min: ArrayLike | None = None,
+        delay_steps: int | Sequence[int] = 0,
         constraints: Sequence[Constraint] = (),
         probability: float | Sequence[float | None] | None = None,
         sensors: Sensors | None = None,
@@ -70,6 +81,7 @@ class Problem(_checks.Frozen):
         drift: ArrayLike | None = None,
         gains: ArrayLike | None = None,
         offsets: ArrayLike | None = None,
+        varying: VaryingParameters | None = None,
         doubt: Doubt | None = None,
     ) -> None:
         self.model = _checks.instance(model, "model", Model)
@@ -79,17 +91,19 @@ class Problem(_checks.Frozen):
         self.u_min = self._limit(-np.inf if u_min is None else u_min, "u_min")
         self.u_max = self._limit(np.inf if u_max is None else u_max, "u_max")
         self.du_max = None if du_max is None else self._limit(du_max, "du_max")
-        self.delay_steps = _checks.whole(delay_steps, "delay_steps", 0, self.horizon - 1)
+        self.du_min = None if du_min is None else self._limit(du_min, "du_min")
+        self.delay_steps = checked_delays(delay_steps, model.m, self.horizon - 1)
         self.constraints = _constraint_list(constraints)
-        self.probability = _probabilities(probability, len(self.constraints))
+        self.probability = _probabilities(probability, self.constraints)
         self.sensors = None if sensors is None else _sensors_for(model, sensors)
         self.lags, self.drift = self._each(lags, "lags"), self._each(drift, "drift")
         self.gains, self.offsets = self._each(gains, "gains"), self._each(offsets, "offsets")
+        self.varying = resolve(varying, model) or None
         self.doubt = None if doubt is None else _checks.instance(doubt, "doubt", Doubt)
         if self.lags is not None and self.lags.any() and model.dt is None:
             raise ValueError("lags are in seconds, so the model needs a dt")
-        for obstacle in (each for each in self.obstacles if each.moves):
-            _checks.shaped(obstacle.center, "center", (self.horizon + 1, len(obstacle.states)))
+        for obstacle in self.obstacles:
+            obstacle.check_horizon(self.horizon)
         noise.check_model(model)
         _ = self.native, self.stages
 
@@ -98,14 +112,15 @@ class Problem(_checks.Frozen):
         x: ArrayLike,
         u: ArrayLike,
         *,
-        reference: ArrayLike | None = None,
+        reference: ArrayLike | Path | None = None,
         u_reference: ArrayLike | None = None,
         parameters: ParameterValues | None = None,
     ) -> float:
         """The stage costs of x (steps + 1, n) and u (steps, m), plus the terminal cost.
 
         Any number of steps will do: past the horizon, time-varying weights keep their last value.
-        The references and the parameters are one row, or one for each step.
+        The references and the parameters are one row, or one for each step. On a `Path`, each
+        state is compared with its own place.
         """
         costs = self.stage_costs(
             x, u, reference=reference, u_reference=u_reference, parameters=parameters
@@ -117,13 +132,16 @@ class Problem(_checks.Frozen):
         x: ArrayLike,
         u: ArrayLike,
         *,
-        reference: ArrayLike | None = None,
+        reference: ArrayLike | Path | None = None,
         u_reference: ArrayLike | None = None,
         parameters: ParameterValues | None = None,
     ) -> Array:
         """The terms of `trajectory_cost`: one for each step, and the terminal cost."""
         states, controls = self._path(x, u)
         steps = len(controls)
+        if isinstance(reference, Path):
+            _, reference, needed = reference.track(self, states)
+            u_reference = needed[:-1] if u_reference is None else u_reference
         return self.native.stage_costs(
             states,
             controls,
@@ -137,7 +155,8 @@ class Problem(_checks.Frozen):
     ) -> Array:
         """Each constraint's greatest h at each state of a path, as (steps + 1, constraints).
 
-        `u` are the controls that act. A terminal constraint gives minus infinity.
+        `u` are the controls that act. An equality gives |h|, and a terminal constraint minus
+        infinity.
         """
         states, controls = self._path(x, u)
         rows = self.stages.parameters(parameters or {}, len(controls))
@@ -159,11 +178,15 @@ class Problem(_checks.Frozen):
             each for each in [*self.cost.terms, *self.constraints] if isinstance(each, Obstacle)
         ]
 
-    def later(self, steps: int) -> "Problem":
-        """With the obstacles that move this far along their paths."""
-        moved: dict[int, Any] = {
-            id(each): each.later(steps) for each in self.obstacles if each.moves
-        }
+    @property
+    def moving(self) -> list[Obstacle | StateLimits]:
+        """The obstacles and the limits that differ from stage to stage."""
+        parts = [*self.cost.terms, *self.constraints]
+        return [each for each in parts if isinstance(each, Obstacle | StateLimits) and each.moves]
+
+    def later(self, steps: int, *, stays: bool = False) -> "Problem":
+        """With those this many steps on. With `stays`, they stand there."""
+        moved: dict[int, Any] = {id(each): each.later(steps, stays=stays) for each in self.moving}
         cost = _Sum(*(moved.get(id(term), term) for term in self.cost.terms))
         return self.replace(
             cost=cost, constraints=[moved.get(id(each), each) for each in self.constraints]
@@ -183,8 +206,16 @@ class Problem(_checks.Frozen):
             for constraint, probability in zip(self.constraints, self.probability, strict=True)
             for _, term in constraint.native_terms(self.model)
         ]
-        rates = [] if self.du_max is None else self.du_max.tolist()
-        options = _core.ProblemOptions(constraints, rates, self.delay_steps)
+        rates: list[list[float]] = [
+            [] if side is None else side.tolist() for side in (self.du_min, self.du_max)
+        ]
+        options = _core.ProblemOptions(
+            constraints,
+            rates[0],
+            rates[1],
+            np.broadcast_to(self.delay_steps, self.model.m).tolist(),
+            [_core.Varying(name, *how) for name, how in (self.varying or {}).items()],
+        )
         limits = self.u_min.tolist(), self.u_max.tolist()
         native = _core.Problem(
             self.model.native, cost, self.noise.native, self.horizon, *limits, options
@@ -247,14 +278,14 @@ def _constraint_list(constraints: Sequence[Constraint]) -> tuple[Constraint, ...
     )
 
 
-def _probabilities(given: Any, count: int) -> tuple[float | None, ...]:
-    is_one = np.ndim(given) == 0
+def _probabilities(given: Any, constraints: Sequence[Constraint]) -> tuple[float | None, ...]:
+    is_one, count = np.ndim(given) == 0, len(constraints)
     if (is_one and given is not None and not count) or (not is_one and len(given) != count):
         raise ValueError(
             f"probability must be one number, or one for each constraint, and there are {count} "
             "constraints"
         )
-    listed = [given] * count if is_one else given
+    listed = [None if each.equal else given for each in constraints] if is_one else given
     return tuple(
         None if each is None else _checks.probability(each, "probability") for each in listed
     )

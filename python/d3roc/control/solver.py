@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.control.history import CAPACITY, History
+from d3roc.control.path import Path
 from d3roc.control.plan import Plan, to_plan
 from d3roc.control.problem import ParameterValues, Problem
 
@@ -20,7 +21,7 @@ def solve(
     theta: float = ...,
     u_init: ArrayLike | None = ...,
     x_init: ArrayLike | None = ...,
-    reference: ArrayLike | None = ...,
+    reference: ArrayLike | Path | None = ...,
     u_reference: ArrayLike | None = ...,
     applied: ArrayLike | None = ...,
     parameters: ParameterValues | None = ...,
@@ -39,7 +40,7 @@ def solve(
     theta: Sequence[float] | Array,
     u_init: ArrayLike | None = ...,
     x_init: ArrayLike | None = ...,
-    reference: ArrayLike | None = ...,
+    reference: ArrayLike | Path | None = ...,
     u_reference: ArrayLike | None = ...,
     applied: ArrayLike | None = ...,
     parameters: ParameterValues | None = ...,
@@ -57,7 +58,7 @@ def solve(
     theta: float | Sequence[float] | Array = 0.0,
     u_init: ArrayLike | None = None,
     x_init: ArrayLike | None = None,
-    reference: ArrayLike | None = None,
+    reference: ArrayLike | Path | None = None,
     u_reference: ArrayLike | None = None,
     applied: ArrayLike | None = None,
     parameters: ParameterValues | None = None,
@@ -76,7 +77,8 @@ def solve(
         u_init: Controls to start from, (horizon, m) or one for all stages. Without a guess,
             several are tried.
         x_init: States to start near, (horizon + 1, n) or one for all. They need not be a rollout.
-        reference: A goal (n,) or a trajectory (horizon + 1, n), in place of the cost's goal.
+        reference: A goal (n,), a trajectory (horizon + 1, n) or a `Path`, in place of the cost's
+            goal.
         u_reference: A control (m,) or one for each stage, in place of the cost's `u_ref`.
         applied: For `du_max`, `ChangeCost` and `delay_steps`: the command sent before, or a row for
             each step of delay, oldest first. By default the cost's `u_ref`.
@@ -95,9 +97,15 @@ def solve(
         raise ValueError(f"theta must be a number or a sequence, not of shape {thetas.shape}")
     numbers = (problem.horizon + 1) * (problem.model.n + 1) * (problem.model.m + 1)
     _checks.require_memory(thetas.size * (16 * numbers + 1000), f"{thetas.size:,} values of theta")
+    start = _checks.shaped(x0, "x0", (problem.model.n,))
+    progress = None
+    if isinstance(reference, Path):
+        found = reference.route(problem).track(problem.native, start, problem.horizon)
+        progress, reference = float(found[0][0]), found[1][0]
+        u_reference = found[2][0] if u_reference is None else u_reference
     raw, histories = _core.solve(
         problem.native,
-        _checks.shaped(x0, "x0", (problem.model.n,)),
+        start,
         problem.stages.states(reference, "reference"),
         problem.stages.controls(u_init, "u_init"),
         thetas.ravel().tolist(),
@@ -112,6 +120,8 @@ def solve(
     plans = [to_plan(plan, problem) for plan in raw]
     for plan, rows in zip(plans, histories, strict=False):
         plan.history = History.from_rows(rows)
+    for plan in plans if progress is not None else ():
+        plan.progress = progress
     for plan in plans[:1]:
         problem.model.check_stiffness(plan.x[:-1], plan.u, stacklevel=3)
     return plans if thetas.ndim else plans[0]

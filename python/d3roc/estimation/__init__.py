@@ -2,5 +2,6 @@
 
 from d3roc.estimation.belief import Belief
 from d3roc.estimation.estimator import Estimator
+from d3roc.estimation.varying import Varying
 
-__all__ = ["Belief", "Estimator"]
+__all__ = ["Belief", "Estimator", "Varying"]

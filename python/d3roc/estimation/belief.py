@@ -1,13 +1,16 @@
 """What is known of a robot from its sensors."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from d3roc import _core
 from d3roc._checks import Array, Flags, Indices
+from d3roc.estimation.varying import Varying
 from d3roc.models import Model, Sensors
+from d3roc.models.delays import Delays
 
 
 class Robot(Protocol):
@@ -22,7 +25,9 @@ class Robot(Protocol):
     @property
     def drift(self) -> Array | None: ...
     @property
-    def delay_steps(self) -> int: ...
+    def delay_steps(self) -> Delays: ...
+    @property
+    def varying(self) -> Mapping[str, Varying] | None: ...
     @property
     def native(self) -> _core.Problem: ...
 
@@ -42,6 +47,7 @@ class Belief:
         rejected: (k,): whether the reading was wild, and was left out.
         silence: (k,): steps since a reading of each sensor was last used.
         scale: (k,): the size of its recent innovations, as a multiple of the predicted.
+        parameters, parameter_errors: Those that vary, and their standard deviations, by name.
     """
 
     x: Array
@@ -54,11 +60,26 @@ class Belief:
     rejected: Flags
     silence: Indices
     scale: Array = field(repr=False)
+    parameters: dict[str, Any] = field(default_factory=dict, repr=False)
+    parameter_errors: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def __getitem__(self, rows: int | slice | Indices | Flags) -> "Belief":
         if self.x.ndim == 1:
             raise TypeError("this belief is of one step, and has no rows")
-        return Belief(*(getattr(self, each.name)[rows] for each in fields(self)))
+        return combine([self], lambda arrays: arrays[0][rows])
+
+
+def combine(beliefs: list[Belief], join: Callable[[list[Any]], Any]) -> Belief:
+    """Each array of the result is `join` of the beliefs' own."""
+
+    def joined(parts: list[Any]) -> Any:
+        if not isinstance(parts[0], dict):
+            return join(parts)
+        return {name: join([part[name] for part in parts]) for name in parts[0]}
+
+    return Belief(
+        *(joined([getattr(one, each.name) for one in beliefs]) for each in fields(Belief))
+    )
 
 
 def to_beliefs(raw: "_core.RawBeliefs", robot: Robot, rows: int | slice = slice(None)) -> Belief:
@@ -83,4 +104,5 @@ def to_beliefs(raw: "_core.RawBeliefs", robot: Robot, rows: int | slice = slice(
         readings[3] > 0,
         readings[4].astype(np.intp),
         readings[5],
+        *(dict(zip(robot.varying, each[rows].T, strict=True)) for each in raw[5:] if robot.varying),
     )

@@ -1,6 +1,6 @@
 """A controller's extended Kalman filter, by itself."""
 
-from dataclasses import fields
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.data import Recording
-from d3roc.estimation.belief import Belief, Robot, to_beliefs
+from d3roc.estimation.belief import Belief, Robot, combine, to_beliefs
 from d3roc.estimation.observability import warn_of_unseen_states
 from d3roc.estimation.stretches import require_fit, stretches_of
 from d3roc.models import Sensors
-from d3roc.models.stages import ParameterValues, Stages
+from d3roc.models.stages import ParameterValues, Stages, in_steps
 
 Start = tuple[Array | None, Array | None]
 
@@ -43,6 +43,7 @@ class Estimator:
         *,
         applied: ArrayLike | None = None,
         parameters: ParameterValues | None = None,
+        elapsed: float | None = None,
     ) -> Belief:
         """Moves a step on, and takes the measurement. A call that raises leaves no trace.
 
@@ -53,13 +54,15 @@ class Estimator:
             applied: The command sent since the last call; by default the one before, or at first
                 the cost's `u_ref`.
             parameters: Values by name, for this measurement and the step after it.
+            elapsed: Seconds since the last call, if that is not the model's `dt`.
         """
         raw = self._native.update(
             checked_measurement(measurement, self._sensors),
             None
             if applied is None
             else _checks.shaped(applied, "applied", (self._sensors.model.m,)),
-            self._stages.parameters(parameters, 0),
+            self._stages.parameters(not_varying(parameters, self._problem), 0),
+            in_steps(elapsed, self._sensors.model.dt),
         )
         return to_beliefs(raw, self._problem, 0)
 
@@ -89,12 +92,7 @@ class Estimator:
             )
             for rows, measurements, controls in stretches_of(recording, self._problem.delay_steps)
         ]
-        return Belief(
-            *(
-                np.concatenate([getattr(part, each.name) for part in parts])
-                for each in fields(Belief)
-            )
-        )
+        return combine(parts, np.concatenate)
 
     def __repr__(self) -> str:
         return f"<Estimator: {self._sensors!r}, {self._problem.model!r}>"
@@ -117,6 +115,15 @@ def sensors_of(problem: Robot, subject: str) -> Sensors:
     if problem.sensors is None:
         raise ValueError(f"{subject} needs a problem with sensors=")
     return problem.sensors
+
+
+def not_varying(parameters: ParameterValues | None, problem: Robot) -> ParameterValues | None:
+    for name in problem.varying or ():
+        if isinstance(parameters, Mapping) and name.partition("[")[0] in parameters:
+            raise ValueError(
+                f"parameters has {name!r}, but that is varying: the filter estimates it"
+            )
+    return parameters
 
 
 def checked_measurement(measurement: ArrayLike, sensors: Sensors) -> Array:

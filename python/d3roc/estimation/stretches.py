@@ -8,6 +8,7 @@ from d3roc import _checks
 from d3roc._checks import Array
 from d3roc.data import Recording
 from d3roc.models import Sensors
+from d3roc.models.delays import Delays, delayed
 
 
 class Stretch(NamedTuple):
@@ -33,14 +34,14 @@ def require_fit(recording: Recording, sensors: Sensors, name: str = "recording")
         )
 
 
-def stretches_of(recording: Recording, delay_steps: int) -> list[Stretch]:
+def stretches_of(recording: Recording, delay_steps: Delays) -> list[Stretch]:
     """Each row is in one. They end at a break in time, and at a command that is not known."""
     is_known = ~np.isnan(recording.controls.sum(axis=1))
     starts = np.flatnonzero(~recording.follows | ~np.append(False, is_known[:-1]))
     shift, stretches = 0 if recording.delay else delay_steps, []
     for start, end in zip(starts, [*starts[1:], len(recording)], strict=True):
         # Before the first command, it is taken to have acted already. The last never acts.
-        sent = recording.controls[start:end][(np.arange(end - start) - shift).clip(min=0)]
+        sent = delayed(recording.controls[start:end], shift)
         rows = slice(int(start), int(end))
         stretches.append(Stretch(rows, recording.measurements[rows], np.nan_to_num(sent)))
     return stretches

@@ -1,8 +1,9 @@
 """One closed loop. A run depends on its number alone, never on where it is computed."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,11 +11,15 @@ from numpy.typing import ArrayLike, NDArray
 from d3roc import _checks
 from d3roc._checks import Array
 from d3roc.control.controller import Controller
+from d3roc.control.path import Path
+from d3roc.control.plan import Plan
 from d3roc.control.problem import Problem
 from d3roc.data import NoiseData
 from d3roc.evaluation.hardware import Hardware, Logged, ReplayedHardware
+from d3roc.evaluation.timeline import Timeline, step_for
 from d3roc.evaluation.worst_case import WorstCase
 from d3roc.models import Model, Sensors
+from d3roc.models.delays import Delays
 from d3roc.noise import NoiseModel
 
 NoiseFunction = Callable[[Array, Array, np.random.Generator], ArrayLike]
@@ -45,14 +50,15 @@ class Task:
 
     plant: Model
     steps: int
-    delay_steps: int = 0
-    reference: Array | None = None
+    delay_steps: Delays = 0
+    reference: Array | Path | None = None
     u_reference: Array | None = None
     parameters: dict[str, Array] = field(default_factory=dict)
     first_command: Array | None = None  # what was sent before the first step
     actuators: Problem | None = None  # has the true ones
     sensors: Sensors | None = None  # the true ones, if not each controller's own
     logged: Logged | None = None
+    periods: Array | None = None  # of the steps, as multiples of dt
 
     def blank_run(self, controller: Controller, x0: Array, failure: str | None = None) -> Run:
         x = np.full((self.steps + 1, self.plant.n), np.nan)
@@ -73,13 +79,12 @@ class Task:
     ) -> Run:
         """From the controller's first guess, if any. It is left as `reset` leaves it."""
         run, t, problem, plant = self.blank_run(controller, x0), 0, controller.problem, self.plant
-        has_traffic = any(obstacle.moves for obstacle in problem.obstacles)
-        sent = np.vstack(
-            [problem.native.assumed_commands(self.delay_steps, self.first_command), run.u]
-        )
+        has_traffic, acting = bool(problem.moving), run.u.copy()
         sensors = problem.sensors and (self.sensors or problem.sensors)
-        parts = self.actuators, sensors, problem.native.assumed_commands(1, self.first_command)[0]
+        first = problem.native.assumed_commands(1, self.first_command)[0]
+        parts, timeline = (self.actuators, sensors, first), Timeline(first, self.delay_steps)
         hardware = ReplayedHardware(*parts, self.logged) if self.logged else Hardware(*parts, seed)
+        periods = np.ones(self.steps) if self.periods is None else self.periods
         try:
             controller.restart()
             for t in range(self.steps):
@@ -87,61 +92,69 @@ class Task:
                     raise InterruptedError("the study was abandoned")
                 if has_traffic:
                     controller.update(problem=problem.later(t))
-                x = run.x[t]
-                reference, u_reference, parameters = self._window(controller, t, problem.horizon)
-                applied = self.first_command if t == 0 else None
-                measurement = hardware.measure(t, x)
-                plan = controller.step(
-                    x if measurement is None else None,
-                    measurement=measurement,
-                    reference=reference,
-                    u_reference=u_reference,
-                    parameters=parameters,
-                    applied=applied,
-                )
+                x = moved = run.x[t]
+                plan = self._ask(controller, t, x, hardware.measure(t, x))
                 run.statuses[t] = plan.status.value
                 if not plan.ok:
                     raise ArithmeticError(f"the plan was not ok ({plan.status.name})")
-                run.u[t] = sent[t + self.delay_steps] = plan.u[0]
-                u = sent[t]
+                run.u[t] = plan.u[0]
+                pieces = list(timeline.send(plan.u[0], float(periods[t])))
+                u = acting[t] = pieces[0][1]
                 w = _checks.shaped(draw(t, x.copy(), u.copy()), "the noise", (plant.noise_size,))
                 shock = w if plant.noise_frame == "world" else plant.noise_map(x, u) @ w
-                run.x[t + 1] = plant.step(x, hardware.actuate(u)) + shock
+                for share, command in pieces:
+                    moved = step_for(share, plant, moved, hardware.actuate(command, share))
+                run.x[t + 1] = moved + periods[t] ** 0.5 * shock
             if self.logged:
                 run.x += self.logged.blur[: self.steps + 1]
-            reference, u_reference, parameters = self._window(controller, 0, self.steps)
-            costs = problem.stage_costs(
-                run.x, run.u, reference=reference, u_reference=u_reference, parameters=parameters
-            )
-            if not np.isfinite(costs).all():
-                raise ArithmeticError("the cost is not finite")
-            run.excesses = problem.constraint_values(
-                run.x, sent[: self.steps], parameters=parameters
-            )
-            run.stage_costs = costs
+            self._score(run, problem, acting, periods)
         except Exception as error:
             run.failure = f"step {t}: {type(error).__name__}: {error}"
         if has_traffic:
             controller.update(problem=problem)
         return run
 
+    def _ask(self, controller: Controller, t: int, x: Array, measurement: Array | None) -> Plan:
+        problem, elapsed = controller.problem, None
+        if self.periods is not None and t > 0:
+            elapsed = float(self.periods[t - 1]) * (problem.model.dt or 1.0)
+        return controller.step(
+            x if measurement is None else None,
+            measurement=measurement,
+            applied=self.first_command if t == 0 else None,
+            elapsed=elapsed,
+            **self._window(problem, t, problem.horizon, problem.varying or {}),
+        )
+
+    def _score(self, run: Run, problem: Problem, acting: Array, periods: Array) -> None:
+        whole = self._window(problem, 0, self.steps, {})
+        costs = problem.stage_costs(run.x, run.u, **whole) * np.append(periods, 1)
+        if not np.isfinite(costs).all():
+            raise ArithmeticError("the cost is not finite")
+        run.excesses = problem.constraint_values(run.x, acting, parameters=whole["parameters"])
+        # Noise breaks an equality at every step, which says nothing of the controller.
+        run.excesses[:, [each.equal for each in problem.constraints]] = -np.inf
+        run.stage_costs = costs
+
     def _window(
-        self, controller: Controller, first: int, steps: int
-    ) -> tuple[Array | None, Array | None, dict[str, Array] | None]:
-        def rows(series: Array, count: int) -> Array:
+        self, problem: Problem, first: int, steps: int, estimated: Iterable[str]
+    ) -> dict[str, Any]:
+        def rows(series: Array | Path | None, count: int) -> Array | Path | None:
+            if not isinstance(series, np.ndarray):
+                return series
             return series.take(np.arange(first, first + count), axis=0, mode="clip")
 
-        own = controller.problem.stages.places
-        return (
-            None if self.reference is None else rows(self.reference, steps + 1),
-            None if self.u_reference is None else rows(self.u_reference, steps),
-            {
-                name: rows(series, steps + 1)
-                for name, series in self.parameters.items()
-                if name in own
-            }
-            or None,
-        )
+        told = problem.stages.places.keys() - {name.partition("[")[0] for name in estimated}
+        parameters = {
+            name: rows(series, steps + 1)
+            for name, series in self.parameters.items()
+            if name in told
+        }
+        return {
+            "reference": rows(self.reference, steps + 1),
+            "u_reference": rows(self.u_reference, steps),
+            "parameters": parameters or None,
+        }
 
 
 @dataclass

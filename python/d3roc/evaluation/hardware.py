@@ -45,15 +45,19 @@ class Hardware:
         )
         self._drift = np.concatenate([0 * lags[lags > 0], drift[drift > 0]])
         self._hidden = np.concatenate([command[lags > 0], 0 * drift[drift > 0]])
-        self.driving = _core.actuate(self._actuators.native, self._hidden, command)[1]
+        self.driving = _core.actuate(self._actuators.native, self._hidden, command, 1.0)[1]
 
-    def actuate(self, command: Array) -> Array:
-        """Moves a step on, and returns what the model gets during it."""
+    def actuate(self, command: Array, share: float = 1.0) -> Array:
+        """Moves this share of a step on, and returns what the model gets during it."""
         if self._actuators is None:
             self.driving = command
             return command
-        during, self.driving, hidden = _core.actuate(self._actuators.native, self._hidden, command)
-        self._hidden = hidden + self._drift * self._drift_rng.standard_normal(len(hidden))
+        during, self.driving, hidden = _core.actuate(
+            self._actuators.native, self._hidden, command, share
+        )
+        self._hidden = hidden + share**0.5 * self._drift * self._drift_rng.standard_normal(
+            len(hidden)
+        )
         return during
 
     def measure(self, step: int, x: Array) -> Array | None:
@@ -73,9 +77,9 @@ class ReplayedHardware(Hardware):
         super().__init__(actuators, sensors, command, [0])
         self._logged, self._step = logged, 0
 
-    def actuate(self, command: Array) -> Array:
+    def actuate(self, command: Array, share: float = 1.0) -> Array:
         self._step += 1
-        during: Array = super().actuate(command) + self._logged.offsets[self._step - 1]
+        during: Array = super().actuate(command, share) + self._logged.offsets[self._step - 1]
         return during
 
     def measure(self, step: int, x: Array) -> Array | None:

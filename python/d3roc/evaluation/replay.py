@@ -14,6 +14,7 @@ from d3roc.data import NoiseData
 from d3roc.data.series import even_blocks
 from d3roc.evaluation.closed_loop import Run, Task
 from d3roc.evaluation.workers import dispatch
+from d3roc.models.delays import delayed, longest
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,12 @@ def cut_episodes(problem: Problem, data: NoiseData, follow: bool, max_steps: int
         if follow and data.controls is not None:
             # A log's controls are those that acted, so each was sent `delay` steps before.
             task.u_reference, task.first_command = (
-                data.controls[stretch][delay:],
+                delayed(data.controls[stretch], delay, -1),
                 data.controls[stretch[0]],
             )
         if follow:
             task.steps, task.reference = (
-                len(stretch) - problem.horizon - delay,
+                len(stretch) - problem.horizon - longest(delay),
                 data.states[stretch],
             )
         if task.steps >= 2:

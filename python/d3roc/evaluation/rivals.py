@@ -14,7 +14,7 @@ def plain_problem(problem: Problem, is_sensed: bool) -> Problem:
     """
     model, sensors = problem.model, problem.sensors
     if not is_sensed or sensors is None:
-        return problem.replace(noise=StationaryNoise(np.zeros(problem.noise.size)))
+        return problem.replace(noise=StationaryNoise(np.zeros(problem.noise.size)), varying=None)
     if problem.doubt and problem.doubt.guesses.keys() <= model.parameter_values().keys():
         model = model.with_parameters(problem.doubt.guesses)
     # A reading that the command moves is no state's, and cannot be taken as it is.
@@ -25,7 +25,7 @@ def plain_problem(problem: Problem, is_sensed: bool) -> Problem:
         noise=_white(problem.noise),
         sensors=sensors.replace(sigma=sensors.sigma * ~is_raw, gate=None),
         delay_steps=0,
-        **dict.fromkeys(["lags", "drift", "gains", "offsets"]),
+        **dict.fromkeys(["lags", "drift", "gains", "offsets", "varying"]),
     )
 
 

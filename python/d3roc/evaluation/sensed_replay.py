@@ -15,6 +15,7 @@ from d3roc.evaluation.closed_loop import Task
 from d3roc.evaluation.hardware import Hardware, Logged
 from d3roc.evaluation.replay import Episode
 from d3roc.identification.diagnosis import find_echo
+from d3roc.models.delays import delayed, longest
 
 MORE_LAG = 0.3  # of the lag and one step
 MORE_GAIN = 0.15
@@ -41,7 +42,7 @@ def cut_sensed_episodes(
         recording.follows,
         sensors,
     )
-    unused = problem.horizon + problem.delay_steps if follow else 1
+    unused = problem.horizon + longest(problem.delay_steps) if follow else 1
     episodes = [
         replace(
             _episode(problem, beliefs[rows], readings, controls, follow, len(controls) - unused),
@@ -78,7 +79,7 @@ def _episode(
             task.reference[:, parts] /= np.linalg.norm(
                 task.reference[:, parts], axis=1, keepdims=True
             )
-        task.u_reference = _smooth_part(controls, problem.horizon)[problem.delay_steps :]
+        task.u_reference = delayed(_smooth_part(controls, problem.horizon), problem.delay_steps, -1)
     residuals = model.residual(x[:-1], (acting + beliefs.offsets)[:-1], x[1:])
     return Episode(task, x[0], residuals, beliefs.covariance[0])
 

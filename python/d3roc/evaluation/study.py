@@ -1,7 +1,7 @@
 """Many seeded closed loops of several controllers, on common random numbers."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from d3roc import _checks
 from d3roc._checks import Array
 from d3roc.control.controller import Controller
+from d3roc.control.path import Path
 from d3roc.control.problem import Problem
 from d3roc.data import NoiseData
 from d3roc.evaluation.closed_loop import NoiseSource, Run, Scenario, Task
@@ -18,6 +19,7 @@ from d3roc.evaluation.results import Evaluation, Runs
 from d3roc.evaluation.workers import dispatch
 from d3roc.evaluation.worst_case import WorstCase
 from d3roc.models import Model
+from d3roc.models.delays import checked_delays
 from d3roc.noise import NoiseModel
 
 MAX_TASKS = 256
@@ -32,10 +34,11 @@ def evaluate(
     runs: int = 200,
     noise: NoiseSource | None = None,
     plant: Model | None = None,
-    reference: ArrayLike | None = None,
+    reference: ArrayLike | Path | None = None,
     u_reference: ArrayLike | None = None,
     parameters: Mapping[str, ArrayLike] | None = None,
-    delay_steps: int | None = None,
+    elapsed: ArrayLike | None = None,
+    delay_steps: int | Sequence[int] | None = None,
     hardware: Problem | None = None,
     seed: int = 0,
     workers: int | None = None,
@@ -46,8 +49,8 @@ def evaluate(
 
     The results do not depend on `workers` or `executor`, unless a controller has a deadline. A run
     that fails is reported in the result's `failures`, and costs no other run. A first guess that
-    was given to `reset` starts every run. Obstacles move on along their paths. A controller with
-    sensors gets only their simulated readings, and is scored on the true state.
+    was given to `reset` starts every run. Obstacles and limits move on along their rows. A
+    controller with sensors gets only their simulated readings, and is scored on the true state.
 
     Args:
         x0: (n,), or (runs, n).
@@ -55,9 +58,12 @@ def evaluate(
             residuals are replayed in their order; or a `WorstCase`. By default the first
             controller's noise model.
         plant: The true dynamics; by default the first controller's model.
-        reference: A goal (n,), or a trajectory with a row for each step; its last row is held.
+        reference: A goal (n,), or a trajectory with a row for each step; its last row is held. Or a
+            `Path`, on which each state is scored against its own place.
         u_reference: Likewise for the controls.
         parameters: Likewise, by name. The controllers are told them; the plant keeps its own.
+        elapsed: Seconds that each step lasts, if not `dt`: likewise. The controllers are told, and
+            a step's cost counts by its length. Other rows still count steps, not time.
         delay_steps: The plant's; by default that of the first controller's problem.
         hardware: A problem whose lags, drift, gains, offsets and sensors are the true ones. By
             default the actuators are the first controller's, and each has its own sensors.
@@ -81,18 +87,22 @@ def evaluate(
     delay = (
         problems[0].delay_steps
         if delay_steps is None
-        else _checks.whole(delay_steps, "delay_steps", 0, steps)
+        else checked_delays(delay_steps, plant.m, steps)
     )
     task = Task(
         plant,
         steps,
         delay,
-        _series(reference, "reference", plant.n),
+        reference if isinstance(reference, Path) else _series(reference, "reference", plant.n),
         _series(u_reference, "u_reference", plant.m),
         max(problems, key=lambda each: len(each.stages.places)).stages.parameter_series(
             parameters or {}
         ),
     )
+    task.periods = _periods(elapsed, steps, [plant, *(each.model for each in problems)])
+    if isinstance(reference, Path):
+        for problem in problems:
+            reference.route(problem)  # a path that does not fit is an error, and no failed run
     task.actuators = (
         problems[0] if hardware is None else _checks.instance(hardware, "hardware", Problem)
     )
@@ -162,6 +172,18 @@ def _series(reference: ArrayLike | None, name: str, n: int) -> Array | None:
     if not len(rows):
         raise ValueError(f"{name} is empty")
     return rows
+
+
+def _periods(elapsed: ArrayLike | None, steps: int, models: list[Model]) -> Array | None:
+    """In steps."""
+    if elapsed is None:
+        return None
+    seconds = np.atleast_1d(_checks.real_array(elapsed, "elapsed"))
+    if seconds.ndim > 1 or not seconds.size or (seconds <= 0).any():
+        raise ValueError("elapsed must be positive seconds: one number, or one for each step")
+    if (dt := models[0].dt) is None or any(model.dt != dt for model in models):
+        raise ValueError("elapsed is in seconds, so the plant and the controllers need the same dt")
+    return seconds.take(np.arange(steps), mode="clip") / dt
 
 
 def _collect(runs: list[Run]) -> Runs:

@@ -53,7 +53,10 @@ class Hypothesis:
         )
 
     def native(self, gate: float = math.inf) -> _core.Problem:
-        model, options = self.sensors.model, _core.ProblemOptions([], [], 0)
+        model, options = (
+            self.sensors.model,
+            _core.ProblemOptions([], [], [], [0] * self.sensors.model.m, []),
+        )
         problem = _core.Problem(
             self.model(), _any_cost(model.n, model.m), self.noise(), 1, [], [], options
         )

@@ -15,11 +15,13 @@ from d3roc.control import Cost, Problem, QuadraticCost
 from d3roc.data import Recording
 from d3roc.estimation import Estimator
 from d3roc.estimation.stretches import require_fit
+from d3roc.estimation.varying import resolve
 from d3roc.identification.diagnosis import departures, find_echo
 from d3roc.identification.evidence import Evidence
 from d3roc.identification.files import read_fit, write_fit
 from d3roc.identification.validation import Validation, validate
 from d3roc.models import Model, Sensors
+from d3roc.models.base import entries_named
 from d3roc.models.doubt import Doubt
 from d3roc.noise import KLBound, NoiseModel
 
@@ -65,9 +67,19 @@ class Identification:
     notes: tuple[str, ...] = field(default=())
 
     def problem(self, cost: Cost, *, horizon: int, **options: Any) -> Problem:
-        """A `Problem` for this robot. `options` are that class's, and win over the fit."""
-        fitted = {name: getattr(self, name) for name in ("model", "noise", *FITTED)}
-        return Problem(cost=cost, horizon=horizon, **{**fitted, **options})
+        """A `Problem` for this robot. `options` are that class's, and win over the fit.
+
+        Parameters that are `varying` start from the fit's values and errors.
+        """
+        given = {name: getattr(self, name) for name in ("model", "noise", *FITTED)} | options
+        known = self.model.parameter_values()
+        errors = {
+            entry: error
+            for name, own in self.errors.items()
+            for entry, error in zip(entries_named(name, known), np.ravel(own).tolist(), strict=True)
+        }
+        given["varying"] = resolve(given.get("varying"), given["model"], errors)
+        return Problem(cost=cost, horizon=horizon, **given)
 
     def estimator(self) -> Estimator:
         return Estimator(self._robot)

@@ -131,6 +131,16 @@ class Model(_checks.Frozen):
     def _compile(self) -> _core.Model:
         raise TypeError("Model is only a base: use SymbolicModel or CallbackModel for your own")
 
+    @property
+    def _is_implicit(self) -> bool:
+        return self._scheme is not None and self._scheme.integrator == "implicit"
+
+    def _stepped(self, native: _core.Model) -> _core.Model:
+        """With an implicit scheme, `native` gives dx/dt."""
+        if self._scheme is None or not self._is_implicit:
+            return native
+        return _core.implicit_model(native, self._scheme.dt, self._scheme.substeps)
+
     def _rates(self, x: Array, u: Array) -> Array:
         """dx/dt at a stack of points, for a model that has a scheme."""
         raise NotImplementedError
@@ -141,7 +151,7 @@ class Model(_checks.Frozen):
 
     def stiffness(self, x: Array, u: Array) -> str | None:
         """What to do if the integrator's step is too long at the start, middle or end of a path."""
-        if self._scheme is None:
+        if self._scheme is None or self._is_implicit:
             return None
         stages = [t for t in {0, len(u) // 2, len(u) - 1} if np.isfinite([*x[t], *u[t]]).all()]
         if not stages:

@@ -28,8 +28,7 @@ class CallbackModel(Model):
     Args:
         f: (x, u) -> the next state; or with `integrator`, dx/dt.
         jacobians: (x, u) -> (df/dx, df/du). Without it, central differences are used.
-        integrator: "euler" or "rk4", for continuous-time dynamics. Needs `dt`.
-        substeps, angles, quaternions: As in `SymbolicModel`.
+        integrator, substeps, angles, quaternions: As in `SymbolicModel`.
         noise_map: (x, u) -> g, of shape (n, noise_size).
     """
 
@@ -81,8 +80,8 @@ class CallbackModel(Model):
         f, jacobians, noise_map = self._functions
         integrator, dt, n, m = self._integrator, self.dt, self.n, self.m
         substeps = self._scheme.substeps if self._scheme else 1
-        if integrator is None or dt is None:
-            return _core.python_model(self._shape(), f, jacobians, noise_map)
+        if integrator is None or dt is None or self._is_implicit:
+            return self._stepped(_core.python_model(self._shape(), f, jacobians, noise_map))
 
         def rate(x: Array, u: Array) -> Array:
             result = np.array(f(x.copy(), u.copy()), dtype=float).ravel()

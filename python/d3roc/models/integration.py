@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from d3roc import _checks
 from d3roc._checks import Array
 
-Integrator = Literal["euler", "rk4"]
+Integrator = Literal["euler", "rk4", "implicit"]
 State = TypeVar("State", bound=Any)
 
 
@@ -23,7 +23,7 @@ def check_integrator(integrator: str | None, dt: float | None, substeps: int = 1
     if _checks.whole(substeps, "substeps", 1, MAX_SUBSTEPS) > 1 and integrator is None:
         raise ValueError("substeps needs an integrator")
     if integrator is not None:
-        _checks.choice(integrator, "integrator", ["euler", "rk4"])
+        _checks.choice(integrator, "integrator", ["euler", "rk4", "implicit"])
         if dt is None:
             raise ValueError("dt is needed with an integrator")
 
@@ -31,7 +31,7 @@ def check_integrator(integrator: str | None, dt: float | None, substeps: int = 1
 def integrate(
     rate: Callable[[State], State], x: State, dt: float, integrator: str, substeps: int = 1
 ) -> State:
-    """One step, on arrays or on CasADi expressions."""
+    """One explicit step, on arrays or on CasADi expressions."""
     h = dt / substeps
     for _ in range(substeps):
         slope: Any = rate(x)
@@ -62,8 +62,8 @@ class Scheme:
         return (
             f"the model is too stiff for {self.integrator} in steps of "
             f"{self.dt / self.substeps:.3g} s: its fastest time constant is "
-            f"{1 / np.abs(modes).max():.3g} s. Try {remedy}a shorter dt, or leave the fast "
-            "dynamics out"
+            f"{1 / np.abs(modes).max():.3g} s. Try {remedy}a shorter dt, or "
+            'integrator="implicit"'
         )
 
     def _follows(self, modes: NDArray[Any], substeps: int) -> bool:

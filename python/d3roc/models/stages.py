@@ -78,6 +78,21 @@ class Stages:
         return rows
 
 
+def in_steps(elapsed: float | None, dt: float | None) -> float:
+    """None is one step."""
+    if elapsed is None:
+        return 1.0
+    if dt is None:
+        raise ValueError("elapsed is in seconds, so the model needs a dt")
+    return _checks.number(elapsed, "elapsed") / dt
+
+
+def rows_from(series: ArrayLike, first: int, stays: bool = False) -> Array:
+    """As many rows from that one on, with the last held. With `stays`, that row alone."""
+    rows = np.asarray(series, dtype=float)
+    return rows.take(first if stays else first + np.arange(len(rows)), axis=0, mode="clip")
+
+
 def _rows(value: ArrayLike | None, name: str, shape: tuple[int, int]) -> Array | None:
     if value is None:
         return None

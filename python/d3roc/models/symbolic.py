@@ -34,7 +34,8 @@ class SymbolicModel(Model):
 
     Args:
         f: (x, u) -> the next state; or with `integrator`, dx/dt.
-        integrator: "euler" or "rk4", for continuous-time dynamics. Needs `dt`.
+        integrator: "euler", "rk4", or for stiff dynamics "implicit", which is Radau IIA of order
+            five. Needs `dt`.
         substeps: Of the integrator, in each step. A solve warns if the model needs more.
         angles: Names or positions of the states that are angles.
         quaternions: The same for each quaternion, the scalar part first. q and −q are one attitude.
@@ -100,6 +101,8 @@ class SymbolicModel(Model):
         x_next = rate(x)
         if integrator and dt:
             self._scheme = Scheme(dt, integrator, substeps)
+        # The core takes implicit steps itself, from the tapes of dx/dt.
+        if integrator and dt and not self._is_implicit:
             self._rate_tape = record("f", [x, *rest], [x_next], tables)
             x_next = integrate(rate, x, dt, integrator, substeps)
         if jacobians is None:
@@ -112,7 +115,7 @@ class SymbolicModel(Model):
                 return call(given, "jacobians", [state, *rest], tables)
 
             slopes = slopes_at(x)
-            if integrator and dt:
+            if integrator and dt and not self._is_implicit:
                 start = casadi.horzcat(x, casadi.SX.eye(n), casadi.SX(n, m))
                 slopes = integrate_jacobians(
                     rate, slopes_at, start, casadi.horzcat, dt, integrator, substeps
@@ -128,10 +131,13 @@ class SymbolicModel(Model):
             _ = self.native  # now, and not in the first step
 
     def _compile(self) -> _core.Model:
-        # Jacobians are always taken for several stages or values of θ at once.
-        step, jacobians, *maps = load_tapes(self._tapes, self._is_compiled, lanes_only=[1])
-        return _core.tape_model(
-            self._shape(), step, jacobians, maps[0], maps[1], self._parameters.native()
+        # Explicit Jacobians are always taken for several stages or values of θ at once.
+        lanes_only = [] if self._is_implicit else [1]
+        step, jacobians, *maps = load_tapes(self._tapes, self._is_compiled, lanes_only)
+        return self._stepped(
+            _core.tape_model(
+                self._shape(), step, jacobians, maps[0], maps[1], self._parameters.native()
+            )
         )
 
     @cached_property

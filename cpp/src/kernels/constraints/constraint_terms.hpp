@@ -4,7 +4,9 @@
 #include <vector>
 
 #include "boundary/layout.hpp"
+#include "boundary/requirements.hpp"
 #include "kernels/model/interpreter.hpp"
+#include "kernels/model/polygon.hpp"
 #include "kernels/model/regions.hpp"
 #include "kernels/simd/convexify.hpp"
 
@@ -15,33 +17,32 @@ class ConstraintTerms {
   ConstraintTerms(const Problem& problem, const detail::Layout& layout)
       : shape_(problem.model().shape()),
         layout_(layout),
-        constraints_(problem.constraints()),
+        count_(static_cast<int>(problem.requirements().size())),
+        terms_(1, count_),
         point_(1, layout.states + layout.m) {
     int registers = 0;
     int widest = 0;
-    for (const Constraint& constraint : constraints_) {
-      rows_ += rows_of(constraint);
-      const auto* term = std::get_if<TapeConstraint>(&constraint.term);
-      if (!term) continue;
+    int parameter = layout.constraint_parameters;
+    for (int i = 0; i < count_; ++i) {
+      const Requirement& requirement = problem.requirements()[i];
+      const TapeConstraint* tape = detail::tape_of(requirement);
+      terms_[0][i] = {&requirement, tape,         rows_, detail::rows_of(requirement),
+                      parameter,    span_of(tape)};
+      rows_ += terms_[0][i].rows;
+      parameter += detail::parameters_of(requirement);
+      if (!tape) continue;
       registers +=
-          term->value.registers() + term->jacobian.registers() + term->curvature.registers();
-      widest = term->rows > widest ? term->rows : widest;
-      may_curve_ = may_curve_ || !term->curvature.is_constant();
+          tape->value.registers() + tape->jacobian.registers() + tape->curvature.registers();
+      widest = tape->rows > widest ? tape->rows : widest;
+      may_curve_ = may_curve_ || !tape->curvature.is_constant();
     }
     const int size = layout.states + layout.m;
     registers_ = Series<double>::unset(1, registers);
     results_ = Series<double>::unset(1, widest > 0 ? (widest + 3 * size) * size : 0);
-    owners_ = Series<int>(2, rows_);
-    for (int row = 0, index = 0; row < rows_; ++index) {
-      const auto* term = std::get_if<TapeConstraint>(&constraints_[index].term);
-      bool reads_control = false;
-      for (int j = 0; term && j < layout.m; ++j)
-        reads_control = reads_control || term->value.reads(1, j);
-      const Span span = term && term->only_at_end ? kEnd : reads_control ? kPath : kEverywhere;
-      for (int i = 0; i < rows_of(constraints_[index]); ++i, ++row) {
-        owners_[0][row] = index;
-        owners_[1][row] = span;
-      }
+    multipliers_ = Series<double>(1, widest);
+    owners_ = Series<int>(1, rows_);
+    for (int i = 0, row = 0; i < count_; ++i) {
+      for (int own = 0; own < terms_[0][i].rows; ++own) owners_[0][row++] = i;
     }
   }
 
@@ -54,97 +55,150 @@ class ConstraintTerms {
   int rows() const { return rows_; }
   /// The constraint's position in the problem's list.
   int owner(int row) const { return owners_[0][row]; }
-  bool applies(int row, int t) const { return owners_[1][row] != (t == horizon_ ? kPath : kEnd); }
-  bool is_terminal(int row) const { return owners_[1][row] == kEnd; }
+  bool applies(int row, int t) const { return applies(terms_[0][owner(row)], t); }
+  bool is_terminal(int row) const { return terms_[0][owner(row)].span == kEnd; }
   /// Whether `add_curvature` can have anything to add.
   bool may_curve() const { return may_curve_; }
 
   /// Rows that do not apply are minus infinity. `jacobian`, which may be null, is (rows, n + m),
   /// and its entries that are always zero are left as they are.
   void evaluate(const double* z, int t, double* values, double* jacobian) {
-    const int size = layout_.n + layout_.m;
-    each(t, [&](const Constraint& constraint, int row, const double* parameters) {
-      double* const gradient = jacobian ? jacobian + row * size : nullptr;
-      if (const auto* limit = std::get_if<StateLimit>(&constraint.term)) {
-        return write_limit(*limit, z, values + row, gradient);
+    for (int i = 0; i < count_; ++i) {
+      const Term& term = terms_[0][i];
+      const auto* kind = &term.requirement->term;
+      const Rows rows{values + term.row, jacobian ? jacobian + term.row * width() : nullptr};
+      if (const auto* limit = std::get_if<StateLimit>(kind)) {
+        write_limit(*limit, is_finite(limit->lower), term.rows, z, rows);
+      } else if (const auto* obstacle = std::get_if<Obstacle>(kind)) {
+        write_ball(*obstacle, z, t, rows);
+      } else {
+        write_general(term, z, t, rows);
       }
-      if (const auto* obstacle = std::get_if<Obstacle>(&constraint.term)) {
-        const Ball<double> ball(*obstacle, t, z);
-        values[row] = ball.depth();
-        for (int i = 0; gradient && i < ball.size(); ++i)
-          gradient[obstacle->states[i]] = -ball.outward(i);
-        return;
-      }
-      const auto& term = *std::get_if<TapeConstraint>(&constraint.term);
-      for (int i = 0; i < term.rows; ++i) values[row + i] = -kInfinity;
-      if (!applies(row, t)) return;
-      run(term.value, model_point(z), parameters, nullptr, values + row);
-      if (!gradient) return;
-      const int own = layout_.states + layout_.m;
-      differentiate(term.jacobian, z, parameters, nullptr, term.rows * own);
-      for (int i = 0; i < term.rows * own; ++i) {
-        gradient[i / own * size + layout_.acting_slot(i % own)] = results_[0][i];
-      }
-    });
+    }
   }
 
   /// Adds the convex part of the Hessian of multipliers' h. Returns whether there was another part.
   bool add_curvature(const double* z, int t, const double* multipliers, double* hessian) {
     const int own = layout_.states + layout_.m;
     bool is_concave = false;
-    each(t, [&](const Constraint& constraint, int row, const double* parameters) {
-      const auto* term = std::get_if<TapeConstraint>(&constraint.term);
-      if (!term || row_times(multipliers + row, multipliers + row, term->rows) == 0) return;
-      differentiate(term->curvature, z, parameters, multipliers + row, own * own);
+    for (int index = 0; index < count_; ++index) {
+      const Term& term = terms_[0][index];
+      if (!term.tape) continue;
+      const int rows = term.tape->rows;
+      double* const net = multipliers_[0];
+      for (int i = 0; i < rows; ++i)
+        net[i] =
+            multipliers[term.row + i] - (term.rows > rows ? multipliers[term.row + rows + i] : 0);
+      if (row_times(net, net, rows) == 0) continue;
+      differentiate(term.tape->curvature, z, parameters_at(term, t), own * own);
       is_concave = convexify(results_[0], own, results_[0] + own * own) || is_concave;
       for (int i = 0; i < own * own; ++i) {
-        hessian[layout_.acting_slot(i / own) * (layout_.n + layout_.m) +
-                layout_.acting_slot(i % own)] += results_[0][i];
+        hessian[layout_.acting_slot(i / own) * width() + layout_.acting_slot(i % own)] +=
+            results_[0][i];
       }
-    });
+    }
     return is_concave;
   }
 
   bool is_head_on(int row, int t, const double* z, const double* start) const {
-    const auto* obstacle = std::get_if<Obstacle>(&constraints_[owner(row)].term);
-    return obstacle && Ball<double>(*obstacle, t, z).is_head_on_from(start);
+    const Term& term = terms_[0][owner(row)];
+    if (const auto* obstacle = std::get_if<Obstacle>(&term.requirement->term))
+      return Ball<double>(*obstacle, t, z).is_head_on_from(start);
+    bool is_so = false;
+    if (const auto* polygon = std::get_if<Polygon>(&term.requirement->term)) {
+      int own = term.row;
+      each_contact(*polygon, t, z, [&](const Contact<double>& contact) {
+        if (own++ == row) is_so = contact.is_head_on(*polygon, start, z);
+      });
+    }
+    return is_so;
   }
 
  private:
   enum Span : std::uint8_t { kEverywhere, kPath, kEnd };
 
-  static int rows_of(const Constraint& constraint) {
-    if (const auto* limit = std::get_if<StateLimit>(&constraint.term)) {
-      return (is_finite(limit->lower) ? 1 : 0) + (is_finite(limit->upper) ? 1 : 0);
-    }
-    const auto* term = std::get_if<TapeConstraint>(&constraint.term);
-    return term ? term->rows : 1;
+  struct Term {
+    const Requirement* requirement = nullptr;
+    const TapeConstraint* tape = nullptr;
+    int row = 0;  ///< its first
+    int rows = 0;
+    int parameter = 0;  ///< its first
+    Span span = kEverywhere;
+  };
+
+  /// Of one term. The gradients may be null.
+  struct Rows {
+    double* values;
+    double* gradients;
+  };
+
+  int width() const { return layout_.n + layout_.m; }
+  bool applies(const Term& term, int t) const {
+    return term.span != (t == horizon_ ? kPath : kEnd);
+  }
+  const double* parameters_at(const Term& term, int t) const {
+    return parameters_ + t * layout_.parameters + term.parameter;
   }
 
-  /// body(constraint, its first row, its parameters)
-  template <class Body>
-  D3ROC_INLINE void each(int t, Body body) {
-    int row = 0;
-    const double* parameters = parameters_ + t * layout_.parameters + layout_.constraint_parameters;
-    for (const Constraint& constraint : constraints_) {
-      body(constraint, row, parameters);
-      row += rows_of(constraint);
-      if (const auto* term = std::get_if<TapeConstraint>(&constraint.term))
-        parameters += term->parameters.size();
+  Span span_of(const TapeConstraint* tape) const {
+    if (tape && tape->only_at_end) return kEnd;
+    for (int j = 0; tape && j < layout_.m; ++j) {
+      if (tape->value.reads(1, j)) return kPath;
     }
+    return kEverywhere;
   }
 
-  void write_limit(const StateLimit& limit, const double* z, double* values,
-                   double* gradient) const {
+  D3ROC_INLINE void write_limit(const StateLimit& limit, bool has_lower, int count, const double* z,
+                                Rows rows) const {
     double slope = 1;
     const double value = limited_value(shape_, limit, z, slope);
-    for (const double side : {-1.0, 1.0}) {
-      const double bound = side < 0 ? limit.lower : limit.upper;
-      if (!is_finite(bound)) continue;
-      *values++ = side * (value - bound);
-      if (!gradient) continue;
-      gradient[limit.state] = side * slope;
-      gradient += layout_.n + layout_.m;
+    for (int i = 0; i < count; ++i) {
+      const double side = i == 0 && has_lower ? -1 : 1;
+      rows.values[i] = side * (value - (side < 0 ? limit.lower : limit.upper));
+      if (rows.gradients) rows.gradients[i * width() + limit.state] = side * slope;
+    }
+  }
+
+  D3ROC_INLINE static void write_ball(const Obstacle& obstacle, const double* z, int t, Rows rows) {
+    const Ball<double> ball(obstacle, t, z);
+    rows.values[0] = ball.depth();
+    for (int i = 0; rows.gradients && i < ball.size(); ++i)
+      rows.gradients[obstacle.states[i]] = -ball.outward(i);
+  }
+
+  __attribute__((noinline)) void write_general(const Term& term, const double* z, int t,
+                                               Rows rows) {
+    const double* parameters = parameters_at(term, t);
+    if (const auto* limit = std::get_if<StageLimit>(&term.requirement->term)) {
+      return write_limit(limit_at(*limit, t, parameters), detail::has_bound(limit->lower),
+                         term.rows, z, rows);
+    }
+    if (const auto* polygon = std::get_if<Polygon>(&term.requirement->term)) {
+      return each_contact(*polygon, t, z, [&](const Contact<double>& contact) {
+        *rows.values++ = contact.depth;
+        if (!rows.gradients) return;
+        for (std::size_t i = 0; i < polygon->states.size(); ++i)
+          rows.gradients[polygon->states[i]] = contact.slopes[i];
+        rows.gradients += width();
+      });
+    }
+    for (int i = 0; i < term.rows; ++i) rows.values[i] = -kInfinity;
+    if (applies(term, t)) write_tape(*term.tape, term.rows, z, parameters, rows);
+  }
+
+  // Rows past the tape's own are those of an equality's other side.
+  void write_tape(const TapeConstraint& tape, int count, const double* z, const double* parameters,
+                  Rows rows) {
+    run(tape.value, model_point(z), parameters, rows.values);
+    for (int i = tape.rows; i < count; ++i) rows.values[i] = -rows.values[i - tape.rows];
+    if (!rows.gradients) return;
+    const int own = layout_.states + layout_.m;
+    differentiate(tape.jacobian, z, parameters, tape.rows * own);
+    for (int i = 0; i < count; ++i) {
+      const double side = i < tape.rows ? 1 : -1;
+      const double* slopes = results_[0] + i % tape.rows * own;
+      for (int j = 0; j < own; ++j)
+        rows.gradients[i * width() + layout_.acting_slot(j)] = side * slopes[j];
     }
   }
 
@@ -153,34 +207,32 @@ class ConstraintTerms {
     return point_[0];
   }
 
-  void run(const Tape& tape, const double* point, const double* parameters,
-           const double* multipliers, double* result) {
-    // Only the curvature should read multipliers, but a tape from a file may do anything.
-    const double* inputs[] = {point, point + layout_.states, parameters,
-                              multipliers ? multipliers : results_[0]};
+  void run(const Tape& tape, const double* point, const double* parameters, double* result) {
+    const double* inputs[] = {point, point + layout_.states, parameters, multipliers_[0]};
     run_tape(tape, inputs, &result, registers_[0]);
   }
 
   // Into `results_`. On a kink, such as that of a norm at rest, it is taken just beside it.
-  void differentiate(const Tape& tape, const double* z, const double* parameters,
-                     const double* multipliers, int count) {
-    run(tape, model_point(z), parameters, multipliers, results_[0]);
+  void differentiate(const Tape& tape, const double* z, const double* parameters, int count) {
+    run(tape, model_point(z), parameters, results_[0]);
     if (is_finite(row_times(results_[0], results_[0], count))) return;
     run(tape, point_beside(point_[0], layout_.states + layout_.m, point_[0]), parameters,
-        multipliers, results_[0]);
+        results_[0]);
   }
 
   const ModelShape& shape_;
   const detail::Layout& layout_;
-  const std::vector<Constraint>& constraints_;
+  int count_;
+  Series<Term> terms_;
   Series<double> point_;
   int horizon_ = 0;
   const double* parameters_ = nullptr;
   int rows_ = 0;
   bool may_curve_ = false;
-  Series<int> owners_;  ///< each row's constraint, and its Span
+  Series<int> owners_;
   Series<double> registers_;
   Series<double> results_;
+  Series<double> multipliers_;  ///< of one tape
 };
 
 }  // namespace d3roc::D3ROC_ISA

@@ -104,7 +104,8 @@ class Deviations : StageViews<double, S> {
         continue;
       // The same for its change from the command before.
       gain[w_.layout.latest + j] -= 1;
-      keep_within(w_.problem.du_max()[j] - abs(u[j] - u[j - sizes_.m()]));
+      const double change = u[j] - u[j - sizes_.m()];
+      keep_within(min(w_.most_change(t, j) - change, change - w_.least_change(t, j)));
       gain[w_.layout.latest + j] += 1;
     }
   }

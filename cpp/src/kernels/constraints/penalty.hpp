@@ -200,7 +200,7 @@ class Penalty {
     Scale own;
     own.slope = slope;
     // A row that barely changes along the plan may belong to a very small robot.
-    const double length = min(slope, 100 * (tightened(tightest) - loosest));
+    const double length = min(100 * (tightened(tightest) - loosest), slope);
     own.tolerance = max(accuracy_ * length, kFinest * slope) + rounding;
     own.allowed = kAllowed * slope + 10 * rounding;
 

@@ -75,7 +75,7 @@ class StepMetric : StageViews<double, S> {
       clear(next);
       add_transposed_product(du, whitening(t), View<const double, kM>{y + t * m, m});
       add_transposed_product(du, Kt(t), dx);
-      if constexpr (KeepsLimits) limit(w_.nominal->z[t] + n, &dx[0] + n, &du[0]);
+      if constexpr (KeepsLimits) limit(t, &dx[0] + n, &du[0]);
       add_transposed_product(next, At(t), dx);
       add_transposed_product(next, Bt(t), du);
       copy(dx, next);
@@ -107,13 +107,14 @@ class StepMetric : StageViews<double, S> {
 
  private:
   // The program lets the actuators' rows give way by a hair, which the rollout will not.
-  // The latest commands lie just before `u`, and their changes before `dx_end`.
-  D3ROC_INLINE void limit(const double* u, const double* dx_end, double* du) const {
+  // The latest commands lie just before u, and their changes before `dx_end`.
+  D3ROC_INLINE void limit(int t, const double* dx_end, double* du) const {
+    const double* u = w_.nominal->z[t] + sizes_.n();
     for (int j = 0; j < sizes_.m(); ++j) {
       double next = u[j] + du[j];
       if (kN == kDynamic && w_.problem.has_rate_limits()) {
         const double latest = u[j - w_.m] + dx_end[j - w_.m];
-        next = clamp(next, latest - w_.problem.du_max()[j], latest + w_.problem.du_max()[j]);
+        next = clamp(next, latest + w_.least_change(t, j), latest + w_.most_change(t, j));
       }
       next = clamp(next, w_.problem.u_min()[j], w_.problem.u_max()[j]);
       if (next != u[j] + du[j]) du[j] = next - u[j];

@@ -46,8 +46,8 @@ class StepProgram {
           is_near = !has_twin &&
                     (entry.value > 0 || entry.value * entry.value < 1e-5 * scale.compliance * size);
         } else {
-          entry.value =
-              t < w_.horizon ? change(t, kind, w_.nominal->z[t]) - kind.bound : -kInfinity;
+          const double bound = kind.is_rate ? w_.period(t) * kind.bound : kind.bound;
+          entry.value = t < w_.horizon ? change(t, kind, w_.nominal->z[t]) - bound : -kInfinity;
           is_near = entry.value >= -1e-9 * abs(kind.bound);
         }
         if (entry.state == kIdle && (has_history ? was_active : is_near)) activate(t, i);
@@ -133,9 +133,9 @@ class StepProgram {
       const int j = i / 4;
       const double side = i % 2 == 0 ? -1 : 1;
       const bool is_rate = i % 4 >= 2;
-      const double bound = is_rate    ? w_.problem.du_max()[j]
-                           : side < 0 ? -w_.problem.u_min()[j]
-                                      : w_.problem.u_max()[j];
+      const auto& lower = is_rate ? w_.problem.du_min() : w_.problem.u_min();
+      const auto& upper = is_rate ? w_.problem.du_max() : w_.problem.u_max();
+      const double bound = side < 0 ? -lower[j] : upper[j];
       if (!is_finite(bound)) continue;
       limit_gradients_[i][w_.n + j] = side;
       if (is_rate) limit_gradients_[i][w_.layout.latest + j] = -side;

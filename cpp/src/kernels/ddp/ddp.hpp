@@ -321,9 +321,9 @@ class Ddp : public Interface {
     MaskOf<T> is_flat = w_.horizon * path.variation <= kFlat * path.magnitude;
     for (int j = 0; j < w_.m && any(has_task && !is_flat); ++j) {
       MaskOf<T> is_dead = has_task;
-      for (int t = w_.problem.delay_steps(); t < w_.horizon && any(is_dead); ++t) {
+      for (int t = w_.problem.delays()[j]; t < w_.horizon && any(is_dead); ++t) {
         for (int i = 0; i < w_.layout.states; ++i)
-          is_dead = is_dead && w_.jacobian_at(path.model, t, i, w_.layout.acting + j) == T(0.0);
+          is_dead = is_dead && w_.jacobian_at(path.model, t, i, w_.layout.acting[j]) == T(0.0);
       }
       is_flat = is_flat || is_dead;
     }

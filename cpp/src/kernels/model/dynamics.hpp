@@ -4,6 +4,7 @@
 
 #include <optional>
 
+#include "boundary/integrator.hpp"
 #include "boundary/layout.hpp"
 #include "kernels/model/builtin_models.hpp"
 #include "kernels/model/interpreter.hpp"
@@ -27,12 +28,13 @@ class Dynamics {
         car_(dynamic_cast<const Car*>(&model)),
         unicycle_(dynamic_cast<const Unicycle*>(&model)),
         linear_(dynamic_cast<const Linear*>(&model)),
+        tapes_(detail::tapes_of(model)),
+        integrator_(detail::make_integrator(model)),
         point_(1, is_augmented_ ? n_ + m_ : 0),
         slopes_(kLanes, is_augmented_ ? n_ * (n_ + m_) : 0),
-        lane_by_lane_(model) {
+        lane_by_lane_(integrator_ ? *integrator_ : model) {
     if (linear_) linear_step_.emplace(*linear_);
-    if (const auto* taped = dynamic_cast<const TapeModel*>(&model)) {
-      tapes_ = &taped->tapes();
+    if (tapes_) {
       const int count = layout.cost_parameters;
       registers_ = Series<T>::unset(
           1, count + tapes_->step.registers() + tapes_->jacobians.registers() +
@@ -45,7 +47,8 @@ class Dynamics {
   void set_parameters(const double* parameters) { parameters_ = parameters; }
 
   bool is_linear() const { return linear_ != nullptr; }
-  bool is_taped() const { return tapes_ != nullptr; }
+  /// Whether its step and its Jacobians are tapes.
+  bool is_taped() const { return tapes_ && !integrator_; }
   bool noise_map_is_constant() const { return tapes_ && tapes_->noise_map.is_constant(); }
   /// Whether g may depend on this position in (x, u).
   bool noise_map_reads(int input) const {
@@ -57,7 +60,8 @@ class Dynamics {
   bool jacobians_read(int input) const {
     if (car_) return input == 2 || input == 3 || input == 5;
     if (unicycle_) return input == 2 || input == 3;
-    if (tapes_) return tapes_->jacobians.reads(input < n_ ? 0 : 1, input < n_ ? input : input - n_);
+    if (is_taped())
+      return tapes_->jacobians.reads(input < n_ ? 0 : 1, input < n_ ? input : input - n_);
     return !linear_;
   }
 
@@ -134,26 +138,31 @@ class Dynamics {
   D3ROC_INLINE const T* driven_point(const T* z) {
     const T* point = model_point(z);
     each_drive([&](int j, const Drive& drive) {
-      point_[0][n_ + j] = drive.effect(z, z[layout_.acting + j], drive.mean_share);
+      point_[0][n_ + j] = drive.effect(z, z[layout_.acting[j]], drive.mean_share);
     });
     return point;
   }
 
   double parameter(int t, int i) const { return parameters_[t * layout_.parameters + i]; }
 
+  LaneByLane<T>& lane_by_lane_at(int t) {
+    if (integrator_) integrator_->use_parameters(parameters_ + t * layout_.parameters);
+    return lane_by_lane_;
+  }
+
   __attribute__((noinline)) void general_step(const T* z, int t, T* next) {
     for (int i = layout_.first_command; i < layout_.n; ++i) next[i] = z[i + m_];
     each_drive([&](int j, const Drive& drive) {
-      const T command = z[layout_.acting + j];
+      const T command = z[layout_.acting[j]];
       if (drive.lag_slot >= 0) next[drive.lag_slot] = drive.follow(z, command, drive.decay);
       if (drive.drift_slot >= 0) next[drive.drift_slot] = z[drive.drift_slot];
     });
     z = driven_point(z);
-    if (tapes_) return run(tapes_->step, z, t, next);
+    if (is_taped()) return run(tapes_->step, z, t, next);
     if (linear_step_) return (*linear_step_)(z, next);
     if (car_) return car_step(*car_, z, z + 4, next);
     if (unicycle_) return unicycle_step(*unicycle_, z, z + 3, next);
-    lane_by_lane_.step(z, next);
+    lane_by_lane_at(t).step(z, next);
   }
 
   __attribute__((noinline)) void general_jacobians(const T* z, int t, T* a, T* b) {
@@ -163,10 +172,10 @@ class Dynamics {
   }
 
   __attribute__((noinline)) void model_jacobians(const T* z, int t, T* a, T* b) {
-    if (tapes_) return run(tapes_->jacobians, z, t, a, b);
+    if (is_taped()) return run(tapes_->jacobians, z, t, a, b);
     if (car_) return car_jacobians(*car_, z, z + 4, a, b);
     if (unicycle_) return unicycle_jacobians(*unicycle_, z, z + 3, a, b);
-    if (!linear_) return lane_by_lane_.jacobians(z, a, b);
+    if (!linear_) return lane_by_lane_at(t).jacobians(z, a, b);
     for (const double entry : linear_->a()) *a++ = entry;
     for (const double entry : linear_->b()) *b++ = entry;
   }
@@ -192,10 +201,10 @@ class Dynamics {
     };
     for (int i = 0; i < n_; ++i) {
       for (int j = 0; j < n_; ++j) a[i * n + j] = own[i * n_ + j];
-      for (int j = 0; j < m_; ++j) entry(i, layout_.acting + j) = own[n_ * n_ + i * m_ + j];
+      for (int j = 0; j < m_; ++j) entry(i, layout_.acting[j]) = own[n_ * n_ + i * m_ + j];
     }
     each_drive([&](int j, const Drive& drive) {
-      const int command = layout_.acting + j;
+      const int command = layout_.acting[j];
       for (int i = 0; i < n_; ++i) {
         const T slope = entry(i, command);
         entry(i, command) = drive.gain * (1 - drive.mean_share) * slope;
@@ -228,7 +237,8 @@ class Dynamics {
   const Car* car_;
   const Unicycle* unicycle_;
   const Linear* linear_;
-  const TapeModel::Tapes* tapes_ = nullptr;
+  const TapeModel::Tapes* tapes_;
+  std::unique_ptr<detail::Integrator> integrator_;
   const double* parameters_ = nullptr;
   Series<T> point_;
   Series<T> slopes_;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "d3roc/cost.hpp"
+#include "d3roc/regions.hpp"
 #include "kernels/model/geometry.hpp"
 
 namespace d3roc::D3ROC_ISA {
@@ -22,6 +23,16 @@ T limited_value(const ModelShape& shape, const StateLimit& limit, const T* x, T&
     }
   }
   return slope * x[limit.state];
+}
+
+/// Past its last row it keeps that. It takes its own numbers off `parameters`.
+inline StateLimit limit_at(const StageLimit& limit, int stage, const double*& parameters) {
+  const auto side = [&](const std::vector<double>& rows, const std::string& name) {
+    const int last = static_cast<int>(rows.size()) - 1;
+    return name.empty() ? rows[stage < last ? stage : last] : *parameters++;
+  };
+  const double lower = side(limit.lower, limit.lower_name);
+  return {limit.state, lower, side(limit.upper, limit.upper_name), limit.weight};
 }
 
 template <class T>

@@ -135,10 +135,10 @@ class NoiseTerms {
   /// It is borrowed.
   void take_outlook(const Outlook& outlook) {
     outlook_ = &outlook;
-    const double* next = outlook.corrections.data();
     for (int column = 0; column < horizon_ * layout_.sensors; ++column) {
-      for (int i = 0; i < layout_.estimated(); ++i)
-        corrections_[0][column * a_ + layout_.value_slot(i)] = *next++;
+      const double* own = &outlook.corrections[column * layout_.estimated()];
+      for (int i = 0; i < layout_.first_varying(); ++i)
+        corrections_[0][column * a_ + layout_.value_slot(i)] = own[i];
     }
   }
 

@@ -86,9 +86,9 @@ class ControlStep {
       const double reach = kNear * abs(u_[j]);
       const bool is_held =
           u_[j] - reach <= w_.problem.u_min()[j] || u_[j] + reach >= w_.problem.u_max()[j];
-      const bool is_ramping =
-          w_.problem.has_rate_limits() &&
-          abs(u_[j] - u_[j - m()]) >= (1 - kNear) * w_.problem.du_max()[j] - reach;
+      const bool is_ramping = w_.problem.has_rate_limits() &&
+                              (u_[j] - u_[j - m()] >= (1 - kNear) * w_.most_change(t_, j) - reach ||
+                               u_[j] - u_[j - m()] <= (1 - kNear) * w_.least_change(t_, j) + reach);
       policy_.freedom[t_][j] = is_held ? kHeld : is_ramping ? kRamping : kFree;
     }
   }

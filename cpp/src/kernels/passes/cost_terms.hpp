@@ -4,6 +4,7 @@
 #include <utility>
 #include <vector>
 
+#include "kernels/model/polygon.hpp"
 #include "kernels/model/regions.hpp"
 #include "kernels/passes/quadratic_terms.hpp"
 #include "kernels/passes/taped_cost.hpp"
@@ -23,11 +24,14 @@ class CostTerms {
  public:
   CostTerms(const Problem& problem, const detail::Layout& layout)
       : cost_(problem.cost()),
+        regions_(problem.region_costs()),
         shape_(problem.model().shape()),
         n_(layout.n),
         m_(layout.m),
+        region_parameters_(layout.region_parameters),
         has_general_terms_(!cost_.limits.empty() || !cost_.obstacles.empty() ||
-                           !cost_.tapes.empty()),
+                           !cost_.tapes.empty() || !regions_.limits.empty() ||
+                           !regions_.polygons.empty()),
         scratch_(1, padded(n_ + m_)) {
     int parameter = layout.cost_parameters;
     for (const TapeCost& term : cost_.tapes) {
@@ -102,6 +106,10 @@ class CostTerms {
     T total = 0.0;
     for (const StateLimit& term : cost_.limits) total += limit(term, point.z, gradient, hessian);
     for (const Obstacle& term : cost_.obstacles) total += ball(term, point, gradient, hessian);
+    const double* parameters = point.parameters + region_parameters_;
+    for (const StageLimit& term : regions_.limits)
+      total += limit(limit_at(term, point.stage, parameters), point.z, gradient, hessian);
+    for (const Polygon& term : regions_.polygons) total += polygon(term, point, gradient, hessian);
     for (TapedCost<T>& term : taped_[point.terminal ? 1 : 0]) {
       if (!gradient) total += term.value(point);
       if (gradient && term.expand(point, gradient, hessian)) is_concave_ = true;
@@ -121,30 +129,47 @@ class CostTerms {
     return 0.5 * term.weight * excess * excess;
   }
 
-  // The Hessian is Gauss-Newton's: the part left out is concave.
   T ball(const Obstacle& term, const CostPoint<T>& point, T* gradient, T* hessian) {
     const Ball<T> shape(term, point.stage, point.z);
     const T depth = max(T(0.0), shape.depth());
     if (gradient && any(depth > T(0.0))) {
       is_concave_ = is_concave_ || any(depth > T(0.0) && shape.is_head_on_from(point.start));
-      T* outward = scratch_[0];
-      for (int i = 0; i < shape.size(); ++i) outward[i] = shape.outward(i);
-      const T weight = select(depth > T(0.0), T(term.weight), T(0.0));
-      for (int i = 0; i < shape.size(); ++i) {
-        gradient[term.states[i]] -= weight * depth * outward[i];
-        for (int j = 0; j < shape.size(); ++j) {
-          hessian[term.states[i] * (n_ + m_) + term.states[j]] +=
-              weight * (outward[i] * outward[j]);
-        }
-      }
+      for (int i = 0; i < shape.size(); ++i) scratch_[0][i] = -shape.outward(i);
+      expand_depth(term.states, term.weight, depth, scratch_[0], gradient, hessian);
     }
     return 0.5 * term.weight * depth * depth;
   }
 
+  T polygon(const Polygon& term, const CostPoint<T>& point, T* gradient, T* hessian) {
+    T total = 0.0;
+    each_contact(term, point.stage, point.z, [&](const Contact<T>& contact) {
+      const T depth = max(T(0.0), contact.depth);
+      total += 0.5 * term.weight * depth * depth;
+      if (!gradient || !any(depth > T(0.0))) return;
+      is_concave_ =
+          is_concave_ || any(depth > T(0.0) && contact.is_head_on(term, point.start, point.z));
+      expand_depth(term.states, term.weight, depth, contact.slopes, gradient, hessian);
+    });
+    return total;
+  }
+
+  // The Hessian is Gauss-Newton's: the part left out is mostly concave.
+  void expand_depth(const std::vector<int>& states, double weight, const T& depth, const T* slopes,
+                    T* gradient, T* hessian) const {
+    const T inside = select(depth > T(0.0), T(weight), T(0.0));
+    for (std::size_t i = 0; i < states.size(); ++i) {
+      gradient[states[i]] += inside * depth * slopes[i];
+      for (std::size_t j = 0; j < states.size(); ++j)
+        hessian[states[i] * (n_ + m_) + states[j]] += inside * (slopes[i] * slopes[j]);
+    }
+  }
+
   const Cost& cost_;
+  const RegionCosts& regions_;
   const ModelShape& shape_;
   int n_;
   int m_;
+  int region_parameters_;
   bool has_general_terms_;
   std::vector<QuadraticTerm<T>> quadratics_;
   Series<T> scratch_;

@@ -52,6 +52,12 @@ class Formulation {
     return slot < n ? model.a[t][row * n + slot] : model.b[t][row * m + slot - n];
   }
 
+  /// The rate limits: how far control j may fall and rise at stage t.
+  D3ROC_INLINE double least_change(int t, int j) const { return period(t) * problem.du_min()[j]; }
+  D3ROC_INLINE double most_change(int t, int j) const { return period(t) * problem.du_max()[j]; }
+  /// Between the command of stage t and the one before, in steps.
+  D3ROC_INLINE double period(int t) const { return t == 0 ? elapsed_ : 1; }
+
   /// If so, the backward pass leaves nothing out.
   bool is_linear_quadratic() const {
     return jacobians_are_constant && !cost.hessian_depends_on_trajectory() && !noise.varies() &&
@@ -91,6 +97,7 @@ class Formulation {
   /// Returns whether noise that does not vary has to be evaluated again.
   bool take(const detail::Task& task) {
     horizon = task.stages > 0 ? task.stages : problem.horizon();
+    elapsed_ = task.elapsed;
     reference_ = task.reference;
     u_reference_ = task.u_reference;
     parameters_ = task.conditions->parameters.data();
@@ -115,6 +122,7 @@ class Formulation {
     }
   }
 
+  double elapsed_ = 1;
   const double* reference_ = nullptr;
   const double* u_reference_ = nullptr;
   const double* parameters_ = nullptr;

@@ -135,17 +135,17 @@ class Rollout {
     for (int j = 0; j < w_.m && !layout.drives.empty(); ++j) {
       const Drive& drive = layout.drives[j];
       if (drive.lag_slot < 0) continue;
-      const T command = first_command(request, t, layout.acting + j);
+      const T command = first_command(request, t, layout.acting[j]);
       hidden[drive.lag_slot] = drive.follow(hidden, command, drive.decay);
     }
   }
 
   // Before the plain limits, which win if the last command was outside them.
-  void limit_rates(T* z) const {
+  void limit_rates(int t, T* z) const {
     for (int j = 0; j < w_.m; ++j) {
       const T latest = z[w_.layout.latest + j];
-      const double most = w_.problem.du_max()[j];
-      z[w_.n + j] = min(latest + most, max(latest - most, z[w_.n + j]));
+      z[w_.n + j] =
+          min(latest + w_.most_change(t, j), max(latest + w_.least_change(t, j), z[w_.n + j]));
     }
   }
 
@@ -168,7 +168,7 @@ class Rollout {
       T* z = path.z[t];
       displace(t);
       policy(t, z, z + n);
-      if (S::kN == kDynamic && w_.problem.has_rate_limits()) limit_rates(z);
+      if (S::kN == kDynamic && w_.problem.has_rate_limits()) limit_rates(t, z);
       for (int j = 0; j < sizes_.m(); ++j) z[n + j] = clamp(z[n + j], lower[j], upper[j]);
       w_.dynamics.template step<S::kN>(z, t, path.z[t + 1]);
       if (!w_.noise.has_bias()) continue;

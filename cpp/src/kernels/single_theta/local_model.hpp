@@ -35,7 +35,7 @@ inline void write_local_model(Workspace<double>& w, Passes<double>& passes,
     }
 
     View<double, kDynamic, kDynamic> coupling{w.scratch[0], n, w.k};
-    if (w.k > 0) w.noise.write_coupling(noise, t, coupling);
+    w.noise.write_coupling(noise, t, coupling);
     for (int i = 0; i < a; ++i) {
       const int row = t * a + i;
       if (i < n) copy(path.model.a[t] + i * n, n, model.a, row * a);

@@ -1,0 +1,39 @@
+#include "control/guessed_path.hpp"
+#include "d3roc/path.hpp"
+#include "plans.hpp"
+
+namespace d3roc::bindings {
+namespace {
+
+Route make_route(const Problem& problem, std::vector<int> states, const Array& waypoints,
+                 const Array& speeds, int heading, bool is_closed, double braking) {
+  const Path path{
+      std::move(states), to_vector(waypoints), to_vector(speeds), heading, is_closed, braking};
+  return without_gil([&] { return Route(problem, path); });
+}
+
+// For each of the states x, a step apart: the progress, and the references from there on.
+py::tuple track(const Route& route, const Problem& problem, const Array& x, int stages) {
+  detail::require(route.fits(problem) && stages > 0, "the route was made for another problem");
+  const py::ssize_t n = problem.states();
+  const py::ssize_t rows = x.size() / n;
+  Array progress(rows);
+  Array reference({rows, stages + py::ssize_t{1}, n});
+  Array u_reference({rows, py::ssize_t{stages}, py::ssize_t{problem.controls()}});
+  for (py::ssize_t i = 0; i < rows; ++i) {
+    const double* state = x.data() + i * n;
+    progress.mutable_at(i) = i == 0 ? route.find(state) : route.follow(progress.at(i - 1), state);
+    route.write_references(problem, progress.at(i), state, stages, reference.mutable_data(i),
+                           u_reference.mutable_data(i));
+  }
+  return py::make_tuple(progress, reference, u_reference);
+}
+
+}  // namespace
+
+void bind_route(py::module_& module) {
+  py::class_<Route>(module, "Route").def(py::init(&make_route)).def("track", track);
+  module.def("usual_point", detail::usual_point);
+}
+
+}  // namespace d3roc::bindings

@@ -1,0 +1,66 @@
+// The time between two steps of a loop that runs late or early, for a model that knows only whole
+// steps.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <vector>
+
+#include "boundary/layout.hpp"
+
+namespace d3roc::detail {
+
+/// It falls into pieces: whole steps, and then the rest. The commands that were sent stay on their
+/// own clock, so a delay is a time and no count of calls.
+class Interval {
+ public:
+  Interval(const Problem& problem, const Layout& layout);
+
+  /// `sent` are the commands that the last plan assumed, and `latest` (m) is the one sent after
+  /// them.
+  void begin(double elapsed, const std::vector<double>& sent, const double* latest);
+  double length() const { return length_; }
+  int pieces() const { return static_cast<int>(std::ceil(length_)); }
+  /// Of a step.
+  double share(int piece) const { return std::min(length_ - piece, 1.0); }
+  /// (m): the commands that act in it. Valid until the next call.
+  const double* acting(int piece);
+  /// Those that the next plan has to assume.
+  void write_sent(std::vector<double>& sent) const;
+
+ private:
+  const Layout& layout_;
+  bool needs_latest_;  ///< for a rate limit or a ChangeCost
+  double length_ = 1;
+  std::vector<double> commands_;
+  std::vector<double> acting_;
+};
+
+/// Moves z a share of a step on, along the parabola through it and the two steps that follow. So
+/// two halves make a whole step to the second order, whatever the model.
+class PartialStep {
+ public:
+  PartialStep(const ModelShape& shape, const Layout& layout)
+      : shape_(shape), layout_(layout), again_(layout.n + layout.m), after_(again_) {}
+
+  /// step(z, next) is a whole one. Only the states and the hidden states of `next` count.
+  template <class Step>
+  void take(const double* z, double share, Step step, double* next) {
+    step(z, next);
+    if (share == 1) return;
+    std::copy_n(z, again_.size(), again_.data());
+    std::copy_n(next, layout_.first_command, again_.data());
+    step(again_.data(), after_.data());
+    interpolate(z, share, next);
+  }
+
+ private:
+  void interpolate(const double* z, double share, double* next);
+
+  const ModelShape& shape_;
+  const Layout& layout_;
+  std::vector<double> again_;
+  std::vector<double> after_;
+};
+
+}  // namespace d3roc::detail
