@@ -62,8 +62,8 @@ set(sources
   estimation/plant.cpp estimation/prediction.cpp estimation/replay.cpp estimation/standalone.cpp
   control/analysis.cpp control/chance_margin.cpp control/controller.cpp control/controller_file.cpp
   control/first_guess.cpp control/given_thetas.cpp control/guessed_path.cpp control/optimizer.cpp
-  control/planner.cpp control/problem.cpp control/route.cpp control/solver.cpp control/terms.cpp
-  control/theta_search.cpp control/timetable.cpp control/trim.cpp
+  control/planner.cpp control/problem.cpp control/route.cpp control/sidestep.cpp control/solver.cpp
+  control/terms.cpp control/theta_search.cpp control/timetable.cpp control/trim.cpp
   divergence/divergence.cpp divergence/neighbors.cpp divergence/ties.cpp)
 list(TRANSFORM sources PREPEND cpp/src/)
 add_library(d3roc STATIC ${sources})

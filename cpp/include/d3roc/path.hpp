@@ -38,7 +38,8 @@ class Route {
   /// The progress of a robot at x (n) that has not been on this path yet.
   double find(const double* x) const;
   /// That of one which was at `progress`, `elapsed` steps ago. It moves by at most twice what the
-  /// path's speed covers in that time.
+  /// path's speed covers in that time. Within one horizon of the end it no longer waits for the
+  /// robot.
   double follow(double progress, const double* x, double elapsed = 1) const;
   /// Writes (stages + 1, n) and (stages, m) from there on, for a robot at x. The last may be null.
   void write_references(const Problem& problem, double progress, const double* x, int stages,

@@ -23,6 +23,7 @@ FirstGuess::FirstGuess(Optimizer& optimizer)
     : optimizer_(optimizer),
       problem_(optimizer.problem()),
       guess_(problem_),
+      sidestep_(problem_),
       candidate_{make_plan(problem_), {}},
       shorter_(candidate_),
       longer_(candidate_) {}
@@ -34,8 +35,7 @@ void FirstGuess::begin_search() {
 }
 
 void FirstGuess::begin_escape(Obstruction obstruction, int round) {
-  progress_ = {obstruction == Obstruction::kDetour ? Guess::kWithoutDetour
-                                                   : Guess::kSmallPerturbation};
+  progress_ = {obstruction == Obstruction::kDetour ? Guess::kWithoutDetour : Guess::kPassLeft};
   progress_.stays_near = obstruction <= Obstruction::kSaddle;
   progress_.pattern = round * kMostMisses;
 }
@@ -145,6 +145,8 @@ void FirstGuess::advance(bool has_won, const Solution& incumbent) {
 bool FirstGuess::prepare(Request& request, const Solution& incumbent) {
   const Guess guess = progress_.guess;
   if (guess == Guess::kOpenLoop) return true;
+  if (guess == Guess::kPassLeft || guess == Guess::kPassRight)
+    return prepare_to_pass(request, incumbent);
   if (guess >= Guess::kSmallPerturbation) {
     const bool is_large = guess == Guess::kLargePerturbation;
     request = following(request, incumbent);
@@ -166,6 +168,19 @@ bool FirstGuess::prepare(Request& request, const Solution& incumbent) {
   if (!std::isfinite(shoot(request, candidate_))) return false;
   request = following(request, candidate_);
   return true;
+}
+
+bool FirstGuess::prepare_to_pass(Request& request, const Solution& incumbent) {
+  if (!incumbent.ok || progress_.halvings > 0) return false;
+  Request aside = request;
+  aside.task.reference =
+      sidestep_.reference(request.task, incumbent, progress_.guess == Guess::kPassLeft ? 1 : -1);
+  if (!aside.task.reference) return false;
+  guess_.stay_put(aside);
+  if (!std::isfinite(shoot(aside, candidate_))) return false;
+  optimizer_.solve(following(aside, candidate_), 0, candidate_);
+  request = following(request, candidate_);
+  return candidate_.ok;
 }
 
 Request FirstGuess::follow_hint(const Request& request, Plan& memory) {

@@ -3,6 +3,7 @@
 
 #include "control/guessed_path.hpp"
 #include "control/optimizer.hpp"
+#include "control/sidestep.hpp"
 
 namespace d3roc::detail {
 
@@ -16,7 +17,7 @@ class FirstGuess {
   explicit FirstGuess(Optimizer& optimizer);
 
   void begin_search();
-  /// Only the perturbations. Each `round` has its own.
+  /// Only the ways past a polygon, and the perturbations. Each `round` has its own.
   void begin_escape(Obstruction obstruction, int round);
   void cancel() { progress_ = {}; }
   bool is_pending() const { return progress_.guess != Guess::kNone; }
@@ -37,6 +38,8 @@ class FirstGuess {
     kOpenLoop,
     kHeadForGoal,
     kMidRange,
+    kPassLeft,  ///< of a polygon
+    kPassRight,
     kSmallPerturbation,
     kLargePerturbation,
     kWithoutDetour,  ///< the incumbent itself; only in an escape
@@ -60,12 +63,14 @@ class FirstGuess {
   bool compete(Solution& incumbent);
   void advance(bool has_won, const Solution& incumbent);
   bool prepare(Request& request, const Solution& incumbent);
+  bool prepare_to_pass(Request& request, const Solution& incumbent);
   double shoot(Request request, Plan& policy);
 
   Optimizer& optimizer_;
   const Problem& problem_;
   Progress progress_;
   GuessedPath guess_;
+  Sidestep sidestep_;
   Solution candidate_;
   // The best plans for two horizons in a row, while the horizon grows.
   Solution shorter_;

@@ -17,6 +17,8 @@ namespace {
 
 // Times the path's own speed.
 constexpr double kFastestProgress = 2;
+// Likewise, within one horizon of the end.
+constexpr double kSlowestArrival = 0.5;
 // In steps. Noise moves a robot back by less than this, and progress then only waits.
 constexpr double kBacklash = 1;
 // Of the distance along the path. Where that doubles back on itself, this chooses the later leg.
@@ -168,14 +170,15 @@ double Route::follow(double progress, const double* x, double elapsed) const {
   for (int i = 0; first + i <= now + ahead; ++i) {
     if (!is_closed_ && (first + i < 0 || first + i >= last())) continue;
     const Nearest own = nearest_on(first + i, x);
-    // Only the foot of a perpendicular, or a corner, competes; not the points on the way to it.
-    const bool is_passed = own.time == first + i && i > 0 && own.time != time && first + i > 0;
     const double score = own.distance - kPreferenceForLater * (progress_at(own.time) - progress);
-    if (is_passed || !(score < least)) continue;
+    if (!(score < least)) continue;
     least = score;
     time = own.time;
   }
   if (time < now) time = std::min(time + kBacklash, now);
+  // There the controls' reference brakes, and would hold a robot that has fallen behind for good.
+  if (!is_closed_ && now >= last() - horizon_)
+    time = std::max(time, now + kSlowestArrival * elapsed);
   return time == now ? progress : progress_at(std::clamp(time, now - most, now + most));
 }
 

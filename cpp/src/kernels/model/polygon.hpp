@@ -63,12 +63,17 @@ class Clearance {
   T outward[2];
 };
 
-/// use(contact) for each circle. Past the end of its path, a polygon stays where it is.
-template <class T, class Use>
-void each_contact(const Polygon& polygon, int stage, const T* x, Use use) {
+/// Past the end of its path, a polygon stays where it is.
+inline const double* corners_at(const Polygon& polygon, int stage) {
   const int size = 2 * polygon.corner_count;
   const int last = static_cast<int>(polygon.corners.size()) - size;
-  const double* corners = polygon.corners.data() + (stage * size < last ? stage * size : last);
+  return polygon.corners.data() + (stage * size < last ? stage * size : last);
+}
+
+/// use(contact) for each circle.
+template <class T, class Use>
+void each_contact(const Polygon& polygon, int stage, const T* x, Use use) {
+  const double* corners = corners_at(polygon, stage);
   const SinCos<T> heading = sin_cos(polygon.states.size() > 2 ? x[polygon.states[2]] : T(0.0));
   for (std::size_t at = 0; at < polygon.footprint.size(); at += 3) {
     const double* circle = &polygon.footprint[at];
