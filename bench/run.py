@@ -16,6 +16,7 @@ SECTIONS = {
     "learning": ["divergence", "algorithm_2", "gaussian_process", "long_logs"],
     "robustness": ["searches", "cold_starts", "road"],
     "sensing": ["hand_set", "wall", "faults"],
+    "tasks": ["paths_and_shapes", "equalities", "stiff_plants", "uneven_loops", "payload"],
     "identification": [
         "fitted_cars",
         "fitted_drone",

@@ -4,10 +4,12 @@ import casadi as ca
 import numpy as np
 
 import d3roc
-from loops import CAR, LIMITS, task
+from loops import CAR, LIMITS, UNICYCLE, task
 
 LENGTH, WIDTH = 1.0, 0.5  # of the rectangular robot
 FOOTPRINT = d3roc.cover_rectangle(LENGTH, WIDTH, circles=7)
+BOUNDING_CIRCLE = [(0, 0, np.hypot(LENGTH, WIDTH) / 2)]
+AISLE, ROBOT_COST = d3roc.Path([[0, 0], [7, 0]], 1.0), d3roc.QuadraticCost([5, 5, 1], [1, 1])
 
 
 def figure_of_eight(count=200):
@@ -63,6 +65,15 @@ def separation(first, second):
 
 def doorway(gap=1.1 * WIDTH):
     return [box(3, gap / 2, 3.6, 6), box(3, -6, 3.6, -gap / 2)]
+
+
+def robot(*obstacles, cost=ROBOT_COST, **options):
+    return task(UNICYCLE, cost, *obstacles, u_min=[-0.5, -2], u_max=[1.5, 2], **options)
+
+
+def through_the_door(footprint):
+    walls = [d3roc.Obstacle(polygon=each, footprint=footprint) for each in doorway()]
+    return follow(d3roc.Controller(robot(*walls), kl_bound=0.1), AISLE, [0, 0.6, 0.3], 120)[0]
 
 
 def symbolic(rate, n, m, **options):

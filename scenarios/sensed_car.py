@@ -59,9 +59,17 @@ def reference(seed):
     return states[::10], np.c_[np.gradient(v, h), np.arctan(BELIEVED * across / v**2)][5::10]
 
 
+def reference_at(seed, times):
+    """The times are in steps, and need not be whole."""
+    return [
+        np.column_stack([np.interp(times, np.arange(len(rows)), column) for column in rows.T])
+        for rows in reference(seed)
+    ]
+
+
 def window(seed, k):
-    goal, forward = reference(seed)
-    return {"reference": goal[k : k + HORIZON + 1], "u_reference": forward[k : k + HORIZON]}
+    goal, forward = reference_at(seed, k + np.arange(HORIZON + 1))
+    return {"reference": goal, "u_reference": forward[:-1]}
 
 
 @dataclass
@@ -72,29 +80,33 @@ class Episode:
     true: np.ndarray
 
 
-def episode(act, seed, setting, steps=300, offset=OFFSET):
-    """Drives by act(step, all five readings)."""
-    (goal, forward), rng, rows, true = reference(seed), np.random.default_rng([seed, 1]), [], []
+def episode(act, seed, setting, steps=300, offset=OFFSET, periods=None):
+    """Drives by act(step, all five readings). The steps last `periods` times DT."""
+    periods = np.ones(steps) if periods is None else periods
+    times = np.cumsum(periods) - periods
+    (goal, forward), rng = reference_at(seed, times), np.random.default_rng([seed, 1])
+    rows, true = [], []
     x, y, yaw, v = goal[0].tolist()
     s = init_std([x, y, 0.0, v, yaw, 0.0, 0.0], VEHICLE)
-    for k in range(steps):
+    for k, period in enumerate(periods.tolist()):
         true.append([s[0], s[1], s[4], s[3], s[5]])
         readings = true[-1] + SIGMA[setting] * rng.standard_normal(5)
-        if setting == "c" and k % 5:
+        if setting == "c" and k and times[k] // 5 == times[k - 1] // 5:
             readings[:2] = np.nan
         a, steer = np.clip(act(k, readings.copy()), *LIMITS.values()).tolist()
-        rows.append([k * DT, *readings, a, steer])
+        rows.append([times[k] * DT, *readings, a, steer])
         if is_lost := not np.hypot(*(true[-1][:2] - goal[k, :2])) < 5:
             break
-        for _ in range(100):  # the wheels are stiff
+        for _ in range(pieces := round(100 * period)):  # the wheels are stiff
             rates = vehicle_dynamics_std(s, [(steer + offset - s[2]) / SERVO, a], VEHICLE)
-            s = [value + DT / 100 * rate for value, rate in zip(s, rates, strict=True)]
+            s = [value + DT * period / pieces * rate for value, rate in zip(s, rates, strict=True)]
     log, true = pd.DataFrame(rows, columns=["t", *READINGS, "a", "steer"]), np.array(true)
     u, goal = log[["a", "steer"]].to_numpy(), goal[: len(log)]
     error, change = true[:, :4] - goal, np.diff(u, axis=0, prepend=u[:1])
     costs = (error**2 @ Q + (u - forward[: len(u)]) ** 2 @ R + change**2 @ CHANGE) / 2
     across = error[:, 1] * np.cos(goal[:, 2]) - error[:, 0] * np.sin(goal[:, 2])
-    return Episode(np.inf if is_lost else costs[20:].mean(), across, log, true)
+    cost = np.inf if is_lost else np.average(costs, weights=periods * (times >= 20))
+    return Episode(cost, across, log, true)
 
 
 @cache
@@ -305,3 +317,16 @@ def recovery(errors):
     """Seconds from the fault until the estimate is right, and stays so for two more."""
     is_right = errors[FAULT:] < RECOVERED
     return DT * next((k for k in range(100) if is_right[k : k + 20].sum() == 20), np.inf)
+
+
+def uneven(setting, seed, kind):
+    """The cost of 30 s in a loop that is "even", or else is "told" of its periods or "untold"."""
+    periods = np.random.default_rng([seed, 4]).uniform(0.5, 2, 240)
+    periods = np.ones(300) if kind == "even" else periods
+
+    def task(seed, k):
+        told = {"elapsed": DT * periods[k - 1]} if kind == "told" and k else {}
+        return {**window(seed, periods[:k].sum()), **told}
+
+    controller = d3roc.Controller(by_hand(setting), kl_bound=0.1)
+    return episode(sensing(controller, seed, setting, task), seed, setting, periods=periods).cost

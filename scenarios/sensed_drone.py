@@ -14,6 +14,7 @@ import d3roc
 STATES = ["x", "y", "z", "qw", "qx", "qy", "qz", "vx", "vy", "vz", "p", "q", "r"]
 CONTROLS = ["f1", "f2", "f3", "f4"]
 DT, STEPS, HORIZON, LAG, HOVER = 0.02, 250, 40, 0.072, 0.03 * 9.81 / 4
+PICK_UP = 80
 SEEN, SIGMA = [0, 1, 2, 4, 5, 6, 10, 11, 12], np.repeat([1e-3, 2e-3, 0.02], 3)
 Q, R = np.array([20] * 3 + [0, 4, 4, 4] + [1] * 3 + [0.5] * 3), np.full(4, 10)
 COST, LIMITS = d3roc.QuadraticCost(Q, R, u_ref=[1] * 4), {"u_min": 0, "u_max": 1.9}
@@ -80,8 +81,11 @@ def draw_goals(rng):
     return goals
 
 
-def episode(act, seed, dither=0.0):
-    """Drives by act(readings, reference). The log, and the true cost: infinite if lost."""
+def episode(act, seed, dither=0.0, payload=0.0):
+    """Drives by act(readings, reference). The log, and the true cost: infinite if lost.
+
+    At the step PICK_UP its mass rises by the share `payload`.
+    """
     from rotorpy.vehicles import crazyflie_params, multirotor
 
     drone = multirotor.Multirotor(
@@ -91,6 +95,8 @@ def episode(act, seed, dither=0.0):
     goals, rows, cost = draw_goals(rng), [], 0.0
     s = dict(drone.initial_state, x=goals[0, :3].copy(), wind=rng.standard_normal(3))
     for k in range(STEPS):
+        if k == PICK_UP:
+            drone.mass, drone.weight = (1 + payload) * drone.mass, (1 + payload) * drone.weight
         x = np.r_[s["x"], np.roll(s["q"], 1), s["v"], s["w"]]
         readings = x[SEEN] + SIGMA * rng.standard_normal(9)
         if abs(x[:3]).max() > 2 or x[3] < 0.7:
@@ -160,3 +166,16 @@ def expert():
         return sent
 
     return act
+
+
+def with_payload(problem, seed):
+    """The cost, and the error of the mass at each step, as a share. It rises by 20%."""
+    controller, masses = d3roc.Controller(problem, kl_bound=0.1), []
+
+    def act(readings, goals):
+        plan = controller.step(measurement=readings, reference=goals)
+        masses.append(plan.parameters.get("mass", np.nan))
+        return plan.u[0]
+
+    cost = episode(act, seed, payload=0.2)[1]
+    return cost, masses / (TRUTH["mass"] * (1 + 0.2 * (np.arange(len(masses)) >= PICK_UP))) - 1

@@ -1,5 +1,6 @@
 // Saved controllers with memory, chance constraints, a rate limit and a delay. That of version 2
-// has a sensor, a lag and a drift too.
+// has a sensor, a lag and a drift too. That of version 3 has shapes, an equality, an implicit model
+// and a varying parameter.
 #include <cmath>
 #include <cstdio>
 #include <d3roc/d3roc.hpp>
@@ -40,6 +41,28 @@ bool steps_without_allocating(const char* fixture) {
   }
   std::printf("%ld allocations in 200 steps\n", allocation_count() - before);
   return is_ok && allocation_count() == before;
+}
+
+// Its sensors read both states, which are the coordinates of the path.
+bool follows_a_path_without_allocating() {
+  d3roc::Controller controller = d3roc::load_controller(FIXTURES "/controller_v3.controller");
+  const d3roc::Route route(controller.problem(), {{0, 1}, {-1, 0, 0.5, 0, 1.5, 0.5}, {0.05}});
+  d3roc::Estimator estimator(controller.shared_problem());
+  std::vector<double> x = {-1, 0};
+  d3roc::Observation observation = observe(controller.problem(), x.data());
+  observation.route = &route;
+  bool is_ok = true;
+  const long before = allocation_count();
+  for (int t = 0; t < 100; ++t) {
+    const int steps = 1 + t % 2;
+    const d3roc::Plan& plan = controller.step_from(observation);
+    estimator.update_after(observation.elapsed, x.data(), plan.u.data());
+    is_ok = is_ok && plan.ok;
+    for (int i = 0; i < 2; ++i) x[i] = plan.x[2 * steps + i];
+    observation.elapsed = 0.99 * steps;
+  }
+  std::printf("%ld allocations on a path\n", allocation_count() - before);
+  return is_ok && allocation_count() == before && std::hypot(x[0] - 1.5, x[1] - 0.5) < 0.15;
 }
 
 // So that a change gets past the checksum, as one made on purpose would.
@@ -88,4 +111,8 @@ int main() {
        {FIXTURES "/controller_v1.controller", FIXTURES "/controller_v2.controller"}) {
     if (!steps_without_allocating(fixture) || !survives_mutations(fixture)) return 1;
   }
+  return follows_a_path_without_allocating() &&
+                 survives_mutations(FIXTURES "/controller_v3.controller")
+             ? 0
+             : 1;
 }

@@ -80,3 +80,19 @@ def test_a_real_car_is_foretold_a_second_ahead(real_logs, case, most):
     assert any("left the fit's conditions" in each for each in found.notes) == (
         case is real_cars.dart
     )
+
+
+def test_an_uneven_loop_costs_little_more_if_it_is_told():
+    even, told, untold = (
+        sum(car.uneven("b", seed, kind) for seed in range(200, 208))
+        for kind in ("even", "told", "untold")
+    )
+    assert told < 1.2 * even
+    assert untold > 5 * even
+
+
+def test_the_drone_weighs_its_payload():
+    pytest.importorskip("rotorpy")
+    cost, errors = drone.with_payload(drone.by_hand(varying=["mass"]), 200)
+    assert np.isfinite(cost)
+    assert abs(errors[drone.PICK_UP + round(2 / drone.DT) :]).max() < 0.05
