@@ -1,4 +1,4 @@
-"""Paths, shapes, equalities, stiff plants, uneven loops and payloads, against independent checks."""
+"""Paths, shapes, equalities, stiff plants, uneven loops and payloads."""
 
 import numpy as np
 
