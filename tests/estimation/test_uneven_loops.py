@@ -41,11 +41,12 @@ def test_the_rate_limit_follows_the_time(seconds):
 
 
 def test_the_warm_start_moves_on_by_the_time():
+    """The rest of a plan that ends at rest is optimal already."""
+
     def error(**told):
-        model = d3roc.Car(0.3, 0.1)
-        cost = d3roc.QuadraticCost([1, 1, 0, 0.3], [0.1, 1], goal=[3, 3, 0, 0])
-        controller = d3roc.Controller(task(model, cost, horizon=40), kl_bound=0, history=True)
-        x = controller.step([0, 0, 0, 1]).x[4]
+        problem = task(CART, COST, horizon=80, u_min=-1, u_max=1)
+        controller = d3roc.Controller(problem, kl_bound=0, history=True)
+        x = controller.step([2, 0]).x[4]
         plan = controller.step(x, **told)
         return plan.history[0].objective - plan.objective
 

@@ -1,4 +1,4 @@
-"""Run the paper's car study and the rough-patch study, from training data to closed loops."""
+"""Run the paper's car study and the rough-patch study, or with --quick a small car."""
 
 import argparse
 from pathlib import Path
@@ -12,6 +12,11 @@ from d3roc.cli.output import print_table, say
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run)
     add = parser.add_argument
+    add(
+        "--quick",
+        action="store_true",
+        help="from a simulated car's logs to a controller, in seconds",
+    )
     add("--runs", type=int, default=200, help="closed loops of each controller (default 200)")
     add("--seed", type=int, default=0, help="of the data and the runs (default 0)")
     add("--study", choices=["car", "rough-patch"], help="only this one (default both)")
@@ -23,15 +28,21 @@ def run(options: argparse.Namespace) -> None:
     from rich.console import Console
     from rich.progress import Progress
 
+    from d3roc.cli import quick
     from d3roc.studies import experiments
 
     runs, seed = _checks.whole(options.runs, "--runs", 2), _checks.whole(options.seed, "--seed", 0)
+    if options.quick and (options.study or options.mixture):
+        raise ValueError("--study and --mixture do not apply to --quick")
     if options.mixture and options.study == "rough-patch":
         raise ValueError("--mixture applies only to the car study")
     mixtures = [] if options.study == "rough-patch" else sorted(set(options.mixture or "abc"))
     has_patch = options.study != "car" and not options.mixture
     folder: Path = options.output
     folder.mkdir(parents=True, exist_ok=True)
+    if options.quick:
+        quick.run(folder, seed)
+        return
 
     results: dict[str, Any] = {"format": "d3roc-demo", "version": 1, "runs": runs, "seed": seed}
     console = Console(stderr=True)

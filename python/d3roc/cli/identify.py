@@ -19,14 +19,23 @@ from d3roc.cli.output import say
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run)
-    add = add_model_and_logs(parser, "10 s").add_argument
+    columns, fit = add_model_and_logs(parser, "10 s"), parser.add_argument_group("fit")
+    add_sensing(columns, fit)
+    fit.add_argument(
+        "--inputs", type=names, help="the model's states and controls that the noise depends on"
+    )
+    add_output(parser, "robot.fit")
+
+
+def add_sensing(columns: "argparse._ArgumentGroup", fit: "argparse._ArgumentGroup") -> None:
+    add = columns.add_argument
     add(
         "--sensors",
         type=names,
         help="the states that are read (default all); or let --model name a Sensors",
     )
     add("--measurement", type=names, help="their columns (default: the same names)")
-    add = parser.add_argument_group("fit").add_argument
+    add = fit.add_argument
     add("--unknown", type=_unknown, default={}, help="parameters, each NAME or NAME=LOW:HIGH")
     add(
         "--actuators",
@@ -35,29 +44,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="try lags, gains, offsets and a delay",
     )
     add("--ahead", type=_ahead, default="auto", help="steps at which to judge, free, or auto")
-    add("--inputs", type=names, help="the model's states and controls that the noise depends on")
-    add_output(parser, "robot.fit")
 
 
 def run(options: argparse.Namespace) -> None:
     output, figure = output_paths(options)
-    sensors = make_model_or_sensors(options)
-    if isinstance(sensors, d3roc.Model):
-        sensors = d3roc.Sensors(sensors, options.sensors or sensors.state_names)
-    elif options.sensors:
-        raise ValueError(f"--sensors does not apply: {options.model} has its own")
-    recording = read_with(
-        partial(d3roc.read_recording, sensors=sensors, measurement=options.measurement), options
-    )
+    recording = read_measurements(options, make_model_or_sensors(options))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        fit = d3roc.identify(
-            recording,
-            options.unknown,
-            actuators=options.actuators,
-            ahead=options.ahead,
-            inputs=options.inputs,
-        )
+        fit = fit_robot(options, recording)
     for each in caught:
         if str(each.message) not in fit.warnings:  # the report says those
             warnings.warn(each.message, stacklevel=1)
@@ -65,6 +59,29 @@ def run(options: argparse.Namespace) -> None:
     fit.plot(figure)
     fit.save(output)
     say(f"\nSaved the fit to {output}, and the figure to {figure}.")
+
+
+def read_measurements(
+    options: argparse.Namespace, sensors: d3roc.Model | d3roc.Sensors
+) -> d3roc.Recording:
+    if isinstance(sensors, d3roc.Model):
+        columns = options.measurement or sensors.state_names
+        if not options.sensors and len(columns) != sensors.n:
+            raise ValueError(
+                f"--measurement must name {sensors.n} columns, for {', '.join(sensors.state_names)}"
+                ". If only some of those are read, say which with --sensors"
+            )
+        sensors = d3roc.Sensors(sensors, options.sensors or sensors.state_names)
+    elif options.sensors:
+        raise ValueError(f"--sensors does not apply: {options.model} has its own")
+    return read_with(
+        partial(d3roc.read_recording, sensors=sensors, measurement=options.measurement), options
+    )
+
+
+def fit_robot(options: argparse.Namespace, recording: d3roc.Recording) -> d3roc.Identification:
+    chosen = {name: getattr(options, name) for name in ("unknown", "actuators", "ahead", "inputs")}
+    return d3roc.identify(recording, **chosen)
 
 
 def _unknown(text: str) -> dict[str, tuple[float | None, ...]]:

@@ -3,7 +3,9 @@
 import argparse
 import re
 import runpy
-from collections.abc import Callable
+import sys
+import traceback
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -36,7 +38,7 @@ def add_model_and_logs(parser: argparse.ArgumentParser, gap: str) -> "argparse._
 
 
 def add_options(parser: argparse.ArgumentParser, *, memory: bool) -> None:
-    add = add_model_and_logs(parser, "1.5 steps").add_argument
+    add = add_model_and_logs(parser, "1.5 steps for states").add_argument
     add("--state", type=names, help="in the model's order (default: its own names)")
     add("--keep-standstills", action="store_true", help="keep stops of 2 s and more")
 
@@ -66,7 +68,7 @@ def add_output(parser: argparse.ArgumentParser, default: str) -> None:
         default=Path(default),
         help=f"default {default}; the figure goes beside it",
     )
-    add("--force", action="store_true", help="replace an existing model and figure")
+    add("--force", action="store_true", help="replace files that exist")
 
 
 def add_text_options(parser: "argparse._ActionsContainer") -> None:
@@ -104,20 +106,48 @@ def _run_files(log: str) -> str | dict[str, str]:
     return {name: file for name, _, file in pairs}
 
 
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a list of numbers, such as 1,0.5"
+        ) from None
+
+
+def figure_beside(output: Path) -> Path:
+    return output.with_name(f"{output.name}.png")
+
+
 def output_paths(options: argparse.Namespace) -> tuple[Path, Path]:
-    """Of the result and of the figure. They are checked before any work is done."""
-    output: Path = options.output
-    figure = output.with_name(f"{output.name}.png")
+    """Of the result and of the figure."""
+    paths = options.output, figure_beside(options.output)
+    check_outputs(options, [("--output", path) for path in paths])
+    return paths
+
+
+def check_outputs(options: argparse.Namespace, outputs: Sequence[tuple[str, Path]]) -> None:
+    """Each with its flag, before any work is done."""
     runs = [_run_files(log) for log in options.logs]
     logs = [file for run in runs for file in ([run] if isinstance(run, str) else run.values())]
-    for path in (output, figure):
-        if any(path.resolve() == Path(log).resolve() for log in logs):
-            raise ValueError(f"{path} is one of the logs: choose another --output")
+    taken = {Path(log).resolve(): "one of the logs" for log in logs}
+    taken |= (
+        {Path(options.model.rpartition(":")[0]).resolve(): "the model's file"}
+        if ":" in options.model
+        else {}
+    )
+    if config := getattr(options, "config", None):
+        taken[config.resolve()] = "the configuration"
+    for flag, path in outputs:
+        if other := taken.get(path.resolve()):
+            raise ValueError(f"{path} is {other}: choose another {flag}")
+        if path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder: choose another {flag}")
         if path.exists() and not options.force:
-            raise FileExistsError(f"{path} exists: choose another --output, or add --force")
-    if not output.parent.is_dir():
-        raise FileNotFoundError(f"--output: the folder {output.parent} does not exist")
-    return output, figure
+            raise FileExistsError(f"{path} exists: choose another {flag}, or add --force")
+        if not path.parent.is_dir():
+            raise FileNotFoundError(f"{flag}: the folder {path.parent} does not exist")
+        taken[path.resolve()] = f"written for {flag}"
 
 
 def fitter(options: argparse.Namespace) -> Callable[[d3roc.NoiseData], d3roc.NoiseModel]:
@@ -191,7 +221,24 @@ def make_model_or_sensors(options: argparse.Namespace) -> d3roc.Model | d3roc.Se
     file, _, name = options.model.rpartition(":")
     if not file.endswith(".py"):
         raise ValueError(f"--model must be car, unicycle or FILE.py:NAME, not {options.model!r}")
-    model = runpy.run_path(file).get(name)
+    model = _run_file(file).get(name)
     if not isinstance(model, d3roc.Model | d3roc.Sensors):
         raise ValueError(f"--model: {file} defines no d3roc model called {name!r}")
     return model
+
+
+def _run_file(file: str) -> dict[str, Any]:
+    """As `python FILE` would, so that it can import its neighbours."""
+    if not Path(file).is_file():
+        raise FileNotFoundError(f"--model: {file} does not exist")
+    sys.path.insert(0, folder := str(Path(file).resolve().parent))
+    try:
+        return runpy.run_path(file)
+    except Exception as error:
+        frames = [
+            each for each in traceback.extract_tb(error.__traceback__) if each.filename == file
+        ]
+        place = f"{file}, line {frames[-1].lineno}" if frames else file
+        raise ValueError(f"--model: {place}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(folder)

@@ -1,12 +1,19 @@
 """What commands print. Names from files and users are shown, never obeyed by the terminal."""
 
+import sys
 from collections.abc import Iterable, Sequence
 
 from d3roc._checks import printable
+from d3roc.cli.options import with_flags
 
 
 def say(*lines: object) -> None:
     print(*map(printable, lines), sep="\n")
+
+
+def warn(message: Warning | str, *_: object, **__: object) -> None:
+    """Takes the place of `warnings.showwarning`."""
+    print(f"d3roc: warning: {printable(with_flags(str(message)))}", file=sys.stderr)
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -1,4 +1,4 @@
-"""Learn the noise from logs, and choose the controller's robustness by replaying a held-out run."""
+"""From logs to a controller: fit the robot, and choose the robustness on a held-out run."""
 
 import argparse
 import warnings
@@ -7,90 +7,207 @@ from pathlib import Path
 import numpy as np
 
 import d3roc
-from d3roc.cli.options import add_options, fitter, make_model, output_paths, read_logs
-from d3roc.cli.output import say
+from d3roc._files import write_atomically
+from d3roc.cli import report
+from d3roc.cli.identify import add_sensing
+from d3roc.cli.options import (
+    add_options,
+    check_outputs,
+    figure_beside,
+    make_model_or_sensors,
+    numbers,
+    with_flags,
+)
+from d3roc.cli.output import say, warn
+from d3roc.cli.ways import HELD_OUT_SHARE as HELD_OUT_SHARE
+from d3roc.cli.ways import MIN_HELD_OUT_ROWS as MIN_HELD_OUT_ROWS
+from d3roc.cli.ways import Fitted, from_sensors, from_states
 
-# Of the rows, when there is only one log or the last ones are very short.
-HELD_OUT_SHARE = 1 / 3
-MIN_HELD_OUT_ROWS = 150
+# What only one of the two ways takes, with the value that says nothing.
+FOR_STATES = {
+    "state": None,
+    "keep_standstills": False,
+    "kind": "gp",
+    "mean": False,
+    "memory": True,
+    "correlated": None,
+}
+FOR_SENSORS: dict[str, object] = {
+    "measurement": None,
+    "sensors": None,
+    "unknown": {},
+    "actuators": True,
+    "ahead": "auto",
+}
+LIMITS = ("u_min", "u_max", "du_min", "du_max")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.set_defaults(run=run)
     add_options(parser, memory=True)
+    parser.set_defaults(run=run, output=None)
+    sensing = parser.add_argument_group(
+        "from sensors",
+        "With any of these in place of --state, it goes by way of `identify`, and -o saves that fit"
+        " (default robot.fit).",
+    )
+    add_sensing(sensing, sensing)
     add = parser.add_argument_group("task", "Lists are separated by commas.").add_argument
-    add("--Q", "--q", type=_numbers, required=True, help="weights on the states' errors")
-    add("--R", "--r", type=_numbers, required=True, help="weights on the controls")
-    add("--u-min", type=_numbers, help="one number, or one for each control")
-    add("--u-max", type=_numbers, help="likewise")
+    add("--Q", "--q", type=numbers, required=True, help="weights on the states' errors")
+    add("--R", "--r", type=numbers, required=True, help="weights on the controls")
+    add("--change", type=numbers, help="weights on their changes in a step")
+    add("--u-min", type=numbers, help="one number, or one for each control")
+    add("--u-max", type=numbers, help="likewise")
+    add("--du-max", type=numbers, help="likewise: the most that a command changes in a step")
+    add("--du-min", type=numbers, help="likewise, and negative, where it may fall at another rate")
     add(
         "--goal",
-        type=_numbers,
+        type=numbers,
         help="go there from each run's start (default: follow the logged path)",
     )
     add("--adapt", action="store_true", help="follow the size of the noise online")
     add("--workers", type=int, help="processes (default: one for each core)")
+    add = parser.add_argument_group("controller").add_argument
+    add("--controller", type=Path, metavar="FILE", help="save it; -o then has no default")
+    add("--deadline", type=float, metavar="SECONDS", help="that each of its steps may take")
+    add("--report", type=Path, metavar="FILE.html", help="a page with all that was found")
 
 
 def run(options: argparse.Namespace) -> None:
-    output, figure = output_paths(options)
-    model = make_model(options)
-    cost = d3roc.QuadraticCost(options.Q, options.R, goal=options.goal)
-    limits = {
-        name: np.squeeze(value) for name in ("u_min", "u_max") if (value := getattr(options, name))
-    }
-    # Made once without the noise, so that a wrong weight or limit is named before the fit.
-    bare = d3roc.Problem(
-        model,
-        cost,
-        d3roc.StationaryNoise(np.zeros(model.noise_size)),
-        horizon=options.horizon,
-        **limits,
-    )
-    data = read_logs(options, model)
-    is_held, held = _hold_out(data, [Path(log).name for log in options.logs])
-    noise = fitter(options)(data[~is_held])
-    bound = d3roc.kl_bound(
-        data[is_held],
-        noise,
-        horizon=options.horizon,
-        confidence=options.confidence,
-        seed=options.seed,
-    )
+    has_sensors = _has_sensors(options)
+    if options.output is None and options.controller is None:
+        options.output = Path("robot.fit" if has_sensors else "noise.d3roc")
+    outputs = [(f"--{name}", getattr(options, name)) for name in ("controller", "report", "output")]
+    outputs.append(("--output", options.output and figure_beside(options.output)))
+    check_outputs(options, [(flag, path) for flag, path in outputs if path])
+    doubts: list[str] = []
+
+    def keep(message: Warning | str, *_: object, **__: object) -> None:
+        if (text := with_flags(str(message))) not in doubts:
+            doubts.append(text)
+            warn(text)
+
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Even the best")  # the report says it
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = keep
+        robot = make_model_or_sensors(options)
+        bare = _bare_problem(options, robot.model if isinstance(robot, d3roc.Sensors) else robot)
+        fitted = from_sensors(options, bare, robot) if has_sensors else from_states(options, bare)
         tuning = d3roc.tune(
-            bare.replace(noise=noise, delay_steps=round(data.delay / (model.dt or 1))),
-            data[is_held],
+            fitted.problem,
+            fitted.held_out,
             follow=options.goal is None,
-            kl_bound=bound,
+            kl_bound=fitted.bound,
             adapt=options.adapt,
             workers=options.workers,
         )
-    noise.save(output, bound=bound)
-    tuning.plot(figure)
-    for note in data.notes:
-        say(f"{note}.")
-    say(f"Fitted on {(~is_held).sum():,} transitions. Held out: {held}.", "", tuning)
-    say(f"\nSaved the model and the held-out bound to {output}, and the figure to {figure}.")
+        controller = tuning.controller(deadline=options.deadline, columns=fitted.columns)
+    say(*(f"{note}." for note in fitted.log.notes), fitted.split, fitted.summary, tuning, "")
+    if options.controller:
+        controller.save(options.controller)
+        say(f"Saved the controller to {options.controller}.")
+    if options.output:
+        fitted.save(options.output)
+        tuning.plot(figure := figure_beside(options.output))
+        kind = "the fit" if has_sensors else "the model and the held-out bound"
+        say(f"Saved {kind} to {options.output}, and the figure to {figure}.")
+    if options.report:
+        write_atomically(options.report, _report(options, fitted, tuning, doubts))
+        say(f"Saved the report to {options.report}.")
 
 
-def _numbers(text: str) -> list[float]:
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a list of numbers, such as 1,0.5"
-        ) from None
+def _has_sensors(options: argparse.Namespace) -> bool:
+    states, sensors = (
+        [name.replace("_", "-") for name, usual in own.items() if getattr(options, name) != usual]
+        for own in (FOR_STATES, FOR_SENSORS)
+    )
+    if states and sensors:
+        raise ValueError(
+            f"--{states[0]} is for states that are known exactly, and --{sensors[0]} for sensors: "
+            "leave one of them out"
+        )
+    return bool(sensors)
 
 
-def _hold_out(data: d3roc.NoiseData, names: list[str]) -> tuple[np.ndarray, str]:
-    """The last runs, enough to be worth replaying and leaving enough to fit on; or else the last
-    rows.
-    """
-    rows = np.arange(len(data))
-    for first in range(len(names) - 1, 0, -1):
-        is_held = data.runs >= first
-        if is_held.sum() >= max(MIN_HELD_OUT_ROWS, 0.15 * len(data)) and is_held.mean() <= 0.7:
-            return is_held, ", ".join(names[first:])
-    return rows >= (1 - HELD_OUT_SHARE) * len(data), "the last third of the rows"
+def _bare_problem(options: argparse.Namespace, model: d3roc.Model) -> d3roc.Problem:
+    """Without the noise, so that a wrong weight or limit is named before the fit."""
+    if options.controller and isinstance(model, d3roc.CallbackModel):
+        raise ValueError("--controller cannot hold a CallbackModel: write it as a SymbolicModel")
+    if options.deadline is not None and not (options.controller and 0 < options.deadline < np.inf):
+        raise ValueError("--deadline must be a positive number of seconds, and needs --controller")
+    cost: d3roc.Cost = d3roc.QuadraticCost(options.Q, options.R, goal=options.goal)
+    if options.change:
+        cost += d3roc.ChangeCost(options.change)
+    limits = {name: np.squeeze(value) for name in LIMITS if (value := getattr(options, name))}
+    noise = d3roc.StationaryNoise(np.zeros(model.noise_size))
+    return d3roc.Problem(model, cost, noise, horizon=options.horizon, **limits)
+
+
+def _report(
+    options: argparse.Namespace, fitted: Fitted, tuning: d3roc.Tuning, doubts: list[str]
+) -> bytes:
+    problem, log, share = fitted.problem, fitted.log, tuning.share
+    model = problem.model
+    names = [
+        *(problem.sensors.names if problem.sensors else model.state_names),
+        *model.control_names,
+    ]
+    dropped = ", ".join(f"{count:,} {cause}" for cause, count in log.dropped.items())
+    spread = f" ({share.low:.2g} to {share.high:.2g} under stress)" * (share.low < share.high)
+    verdict = (
+        f"On a replay of held-out rows it costs {share.value:.2g} of what plain iLQG does{spread}."
+        if np.isfinite(share.value) and share.value > 0
+        else "The replay of held-out rows gives no share of plain iLQG's cost: see the forecast."
+    )
+    given = [
+        "controller",
+        "model",
+        "length",
+        "horizon",
+        "Q",
+        "R",
+        "change",
+        *LIMITS,
+        "goal",
+        "deadline",
+    ]
+    settings = {
+        **{name: getattr(options, name) for name in given},
+        "dt": model.dt,
+        "delay_steps": tuning.problem.delay_steps,
+        **{name: getattr(tuning, name) for name in ("kl_bound", "noise_gradient", "adapt")},
+    }
+    sections: dict[str, list[report.Part]] = {
+        "Result": [
+            verdict,
+            "\n".join(
+                f"{name:<16}{_shown(value)}"
+                for name, value in settings.items()
+                if value is not None
+            ),
+        ],
+        f"Warnings ({len(doubts)})": ["\n".join(f"- {each}" for each in doubts) or "None."],
+        "What was read": [
+            [
+                ["log", "rows used"],
+                *([name, f"{(log.runs == i).sum():,}"] for i, name in enumerate(options.logs)),
+            ],
+            [["in the model", "in the log"], *map(list, zip(names, fitted.columns, strict=True))],
+            "\n".join(
+                [
+                    f"{fitted.split} Dropped: {dropped or 'nothing'}.",
+                    *(f"- {note}." for note in log.notes),
+                ]
+            ),
+        ],
+        "The fit": fitted.evidence(),
+        "The forecast": [str(tuning), tuning.plot()],
+    }
+    return report.page(
+        f"d3roc {d3roc.__version__}: a controller from {Path(options.logs[0]).name}", sections
+    )
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_shown, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -4,6 +4,7 @@ import copy
 import math
 import threading
 import warnings
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -53,6 +54,8 @@ class Controller:
             margin that holds for the whole KL ball. `tune` finds one.
         history: Record each step's iterations, in `Plan.history`.
         warn_of_margin: Warn, once, of a margin that is too wide for the task.
+        columns: What the log calls its readings, or else its states, and then its controls. They
+            are saved with it, and tell the ROS node its topics.
         noise_gradient, max_iterations, tolerance: As in `solve`, for each θ.
     """
 
@@ -65,6 +68,7 @@ class Controller:
     _keeps_history = False
     _has_checked_model = False
     _was_cut_short = False
+    _columns: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -81,8 +85,10 @@ class Controller:
         tolerance: float = 1e-5,
         history: bool = False,
         warn_of_margin: bool = True,
+        columns: Sequence[str] | None = None,
     ) -> None:
         self._problem = _checks.instance(problem, "problem", Problem)
+        self._columns = None if columns is None else _checked_columns(columns, problem)
         self._bound = bound_for(problem, kl_bound)
         self._deadline = math.inf if deadline is None else _checks.number(deadline, "deadline")
         self._settings = (max_iterations, tolerance, noise_gradient)
@@ -105,6 +111,10 @@ class Controller:
     @property
     def kl_bound(self) -> float:
         return self._bound
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        return self._columns
 
     def step(
         self,
@@ -200,6 +210,8 @@ class Controller:
             raise RuntimeError(_IN_USE)
         try:
             self._native.update(new.native, self._native_settings(bound, margin))
+            if _count_columns(new) != _count_columns(self._problem):
+                self._columns = None
             self._problem, self._bound, self._margin = new, bound, margin
         finally:
             self._lock.release()
@@ -255,7 +267,7 @@ class Controller:
         """Writes the problem and the settings, for `load_controller` in Python or in C++."""
         search = "bracket" if self._search is None else "cross-entropy"
         settings = self._native_settings(self._bound, self._margin)
-        save_controller(path, self._problem, settings, search, self._seed)
+        save_controller(path, self._problem, settings, search, self._seed, self._columns)
 
     def __repr__(self) -> str:
         return f"<Controller: kl_bound {self._bound:g}, {self._problem!r}>"
@@ -301,6 +313,19 @@ class Controller:
         )
         self._native.keep_history(CAPACITY if self._keeps_history else 0)
         self._lock = threading.Lock()
+
+
+def _count_columns(problem: Problem) -> int:
+    return (problem.sensors.k if problem.sensors else problem.model.n) + problem.model.m
+
+
+def _checked_columns(columns: Sequence[str], problem: Problem) -> tuple[str, ...]:
+    count = _count_columns(problem)
+    listed = tuple(columns) if isinstance(columns, list | tuple) else ()
+    if len(listed) != count or not all(isinstance(each, str) for each in listed):
+        inputs = "readings" if problem.sensors else "states"
+        raise ValueError(f"columns must list {count} names: of the {inputs}, and then the controls")
+    return listed
 
 
 def _wide_margin(plan: Plan, bound: float, margin: float | None) -> str:

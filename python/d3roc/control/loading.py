@@ -88,8 +88,9 @@ def load_controller(path: PathLike) -> Controller:
     content = read_limited(path, MAX_BYTES, b"D3ROCCT\n", "controller")
     try:
         file = _File(content)
-        search, seed = file.about.get("search", "bracket"), file.about.get("seed", 0)
-        return Controller(_assemble(file), search=search, seed=seed, **file.parts["settings"])
+        usual: dict[str, Any] = {"search": "bracket", "seed": 0, "columns": None}
+        options = {name: file.about.get(name, value) for name, value in usual.items()}
+        return Controller(_assemble(file), **options, **file.parts["settings"])
     except (ValueError, TypeError, LookupError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
 

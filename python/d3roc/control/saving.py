@@ -2,7 +2,9 @@
 
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from d3roc import _core
 from d3roc._files import PathLike, write_atomically
@@ -23,18 +25,24 @@ MODEL_FIELDS = (
 
 
 def save_controller(
-    path: PathLike, problem: Problem, settings: _core.ControllerSettings, search: str, seed: int
+    path: PathLike,
+    problem: Problem,
+    settings: _core.ControllerSettings,
+    search: str,
+    seed: int,
+    columns: Sequence[str] | None = None,
 ) -> None:
-    write_atomically(Path(path), _encode(problem, settings, search, seed))
+    about = {"search": search, "seed": seed, **({"columns": columns} if columns else {})}
+    write_atomically(Path(path), _encode(problem, settings, about))
 
 
 def encode_problem(problem: Problem) -> bytes:
     """As the file of a plain controller."""
     settings = _core.ControllerSettings(0.0, math.inf, solver_settings(50, 1e-5, True, None), False)
-    return _encode(problem, settings, "bracket", 0)
+    return _encode(problem, settings, {"search": "bracket", "seed": 0})
 
 
-def _encode(problem: Problem, settings: _core.ControllerSettings, search: str, seed: int) -> bytes:
+def _encode(problem: Problem, settings: _core.ControllerSettings, about: dict[str, Any]) -> bytes:
     if isinstance(problem.model, CallbackModel):
         raise ValueError(
             "a CallbackModel is Python code, and cannot be saved: write it as a SymbolicModel"
@@ -42,8 +50,7 @@ def _encode(problem: Problem, settings: _core.ControllerSettings, search: str, s
     description = {
         "model": {name: getattr(problem.model, name) for name in MODEL_FIELDS},
         "constraints": problem.constraint_names,
-        "search": search,
-        "seed": seed,
+        **about,
     }
     if problem.sensors is not None:
         description["sensors"] = problem.sensors.names

@@ -21,13 +21,18 @@ Getter = Callable[[Any], float]
 Steps = tuple[str | int, ...]
 
 
+def is_joint_state(message: Any) -> bool:
+    kind = getattr(message, "__msgtype__", type(message).__module__)
+    return kind in ("sensor_msgs/msg/JointState", "sensor_msgs.msg._joint_state")
+
+
 def named_parts(message: Any) -> Iterator[tuple[str, Any]]:
     """The transforms or joints in a message that lists them by name, each like a message."""
     for each in getattr(message, "transforms", ()):
         if hasattr(each, "child_frame_id"):
             frames = f"{each.header.frame_id.strip('/')}/{each.child_frame_id.strip('/')}"
             yield frames, SimpleNamespace(header=each.header, **_members(each.transform))
-    if getattr(message, "__msgtype__", "") == "sensor_msgs/msg/JointState":
+    if is_joint_state(message):
         lists = {name: getattr(message, name) for name in ("position", "velocity", "effort")}
         for i, joint in enumerate(message.name):
             values = {name: each[i] if i < len(each) else math.nan for name, each in lists.items()}
@@ -37,6 +42,8 @@ def named_parts(message: Any) -> Iterator[tuple[str, Any]]:
 def _members(value: Any) -> dict[str, Any]:
     if isinstance(value, SimpleNamespace):
         return vars(value)
+    if hasattr(value, "get_fields_and_field_types"):  # from rclpy
+        return {name: getattr(value, name) for name in value.get_fields_and_field_types()}
     if hasattr(value, "DESCRIPTOR"):
         # A member that is left out has zeros in it, or is of a type that holds itself.
         return {

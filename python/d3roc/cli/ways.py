@@ -1,0 +1,114 @@
+"""The two ways from logs to a fitted robot: from exact states, and from sensors."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import d3roc
+from d3roc._tables import format_table
+from d3roc.cli.identify import fit_robot, read_measurements
+from d3roc.cli.options import fitter, read_logs
+from d3roc.cli.report import Part
+from d3roc.noise.plots import component_names
+
+# Of the rows, when there is only one log or the last ones are very short.
+HELD_OUT_SHARE = 1 / 3
+MIN_HELD_OUT_ROWS = 150
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`split` says which rows were held out, and `evidence` makes the report's part on the fit."""
+
+    log: d3roc.NoiseData | d3roc.Recording
+    columns: list[str]
+    split: str
+    held_out: d3roc.NoiseData | d3roc.Recording
+    problem: d3roc.Problem
+    bound: d3roc.KLBound
+    summary: str
+    save: Callable[[Path], None]
+    evidence: Callable[[], list[Part]]
+
+
+def from_states(options: argparse.Namespace, bare: d3roc.Problem) -> Fitted:
+    model = bare.model
+    data = read_logs(options, model)
+    is_held, split = _hold_out(data.runs, options.logs, "transitions")
+    noise, held_out = fitter(options)(data[~is_held]), data[is_held]
+    bound = d3roc.kl_bound(held_out, noise, **_bound_options(options))
+
+    def evidence() -> list[Part]:
+        white = noise.standardize(held_out)
+        rows = [
+            [name, f"{np.sqrt(np.mean(own**2)):.3g}", f"{np.mean(abs(z) < 1.96):.0%}"]
+            for name, own, z in zip(
+                component_names(data), held_out.residuals.T, white.T, strict=True
+            )
+        ]
+        table = format_table([["noise in", "RMS", "within the 95% band"], *rows])
+        return [
+            "The fitted noise beside the held-out residuals, which it has not seen:",
+            "\n".join(table),
+            d3roc.plot_noise(noise, held_out),
+        ]
+
+    return Fitted(
+        data,
+        [*(options.state or model.state_names), *(options.control or model.control_names)],
+        split,
+        held_out,
+        bare.replace(noise=noise, delay_steps=round(data.delay / (model.dt or 1))),
+        bound,
+        "",
+        partial(noise.save, bound=bound),
+        evidence,
+    )
+
+
+def from_sensors(
+    options: argparse.Namespace, bare: d3roc.Problem, sensors: d3roc.Model | d3roc.Sensors
+) -> Fitted:
+    recording = read_measurements(options, sensors)
+    is_held, split = _hold_out(recording.runs, options.logs, "rows")
+    fit, held_out = fit_robot(options, recording[~is_held]), recording[is_held]
+    kept = {name: getattr(bare, name) for name in ("horizon", "u_min", "u_max", "du_min", "du_max")}
+
+    def evidence() -> list[Part]:
+        validation = fit.validate(held_out, bare.horizon)
+        return [str(fit), f"On the held-out rows:\n{validation}", validation.plot()]
+
+    return Fitted(
+        recording,
+        list(recording.provenance.names),
+        split,
+        held_out,
+        fit.problem(bare.cost, **kept),
+        fit.kl_bound(held_out, **_bound_options(options)),
+        f"\n{fit}\n",
+        fit.save,
+        evidence,
+    )
+
+
+def _bound_options(options: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in ("horizon", "confidence", "seed")}
+
+
+def _hold_out(runs: np.ndarray, logs: list[str], unit: str) -> tuple[np.ndarray, str]:
+    """The last runs, enough to be worth replaying and leaving enough to fit on; or else the last
+    rows.
+    """
+    for first in range(len(logs) - 1, 0, -1):
+        is_held, held = runs >= first, ", ".join(Path(log).name for log in logs[first:])
+        if is_held.sum() >= max(MIN_HELD_OUT_ROWS, 0.15 * len(runs)) and is_held.mean() <= 0.7:
+            break
+    else:
+        is_held = np.arange(len(runs)) >= (1 - HELD_OUT_SHARE) * len(runs)
+        held = "the last third of the rows"
+    return is_held, f"Fitted on {(~is_held).sum():,} {unit}. Held out: {held}."

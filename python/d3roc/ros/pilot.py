@@ -1,0 +1,80 @@
+"""From readings, as they arrive, to a command for each period. It knows no messages."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d3roc import _checks
+from d3roc._checks import Array
+from d3roc.control import Controller, Path, Plan
+
+# Of a reading's usual interval. One message may be lost, and the robot still stops within three.
+PATIENCE = 2.5
+SETTLING_STEPS = 200
+
+
+class Pilot:
+    """Times are in seconds, on any one clock."""
+
+    def __init__(self, controller: Controller, safe: ArrayLike, timeout: float | None) -> None:
+        self.controller, problem = controller, controller.problem
+        model, sensors = problem.model, problem.sensors
+        if model.dt is None:
+            raise ValueError("the controller's model has no dt, so the node has no period")
+        self.period = model.dt
+        self.safe = np.broadcast_to(_checks.shaped(safe, "safe", (model.m,), ()), model.m)
+        every = np.ones(model.n) if sensors is None else np.broadcast_to(sensors.every, sensors.k)
+        self.timeouts = PATIENCE * model.dt * every
+        if timeout is not None:
+            self.timeouts[:] = _checks.number(timeout, "timeout")
+        self._values, self._heard = np.full(len(every), np.nan), np.full(len(every), -np.inf)
+        self._is_new = np.zeros(len(every), dtype=bool)
+        self._stepped: float | None = None
+        self.sent: Array = self.safe
+
+    def hear(self, position: int, value: float, now: float) -> None:
+        self._values[position], self._heard[position], self._is_new[position] = value, now, True
+
+    def silent(self, now: float) -> list[int]:
+        """A clock that has jumped back leaves all readings out of date."""
+        ages = now - self._heard
+        return np.flatnonzero((ages >= self.timeouts) | (ages < 0)).tolist()
+
+    def time_left(self, now: float) -> float:
+        """Until a reading is overdue."""
+        return float((self._heard + self.timeouts).min() - now)
+
+    def step(self, reference: Path | Array | None, now: float) -> Plan | None:
+        """None if there is nothing new to plan from. After a stop, it is told what was sent."""
+        has_sensors = self.controller.problem.sensors is not None
+        if self._stepped is not None and now <= self._stepped:
+            self.forget()
+        if not (has_sensors or self._is_new.any()):
+            return None
+        plan = self.controller.step(
+            None if has_sensors else self._values,
+            measurement=np.where(self._is_new, self._values, np.nan) if has_sensors else None,
+            reference=reference,
+            applied=self.sent,
+            elapsed=None if self._stepped is None else now - self._stepped,
+        )
+        self._is_new[:], self._stepped = False, now
+        if not plan.ok:
+            self.forget()
+        return plan
+
+    def forget(self) -> None:
+        self.controller.restart()
+        self._stepped = None
+
+    def safe_command_stops(self) -> bool:
+        """Whether the model comes to rest under it. A car that does not brake rolls on."""
+        model = self.controller.problem.model
+        x = moved = np.full(model.n, 0.5)
+        with np.errstate(all="ignore"):
+            for _ in range(SETTLING_STEPS):
+                x, moved = moved, model.step(moved, self.safe)
+                if not np.isfinite(moved).all():
+                    return False
+        return math.dist(x, moved) < 0.01 * self.period

@@ -1,0 +1,113 @@
+"""A small simulated car for the whole way: its logs, and laps of a figure of eight.
+
+Its user's model is 17% too long, and has neither its servo, nor that one's offset, nor its drag.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+import d3roc
+from d3roc._checks import Array
+from d3roc._figures import COLORS, new_figure, saved
+from d3roc._files import write_atomically
+
+DT, WHEELBASE, GUESS, SERVO, OFFSET, DRAG = 0.1, 0.3, 0.35, 0.15, 0.03, 0.1
+SIGMA = np.array([0.03, 0.03, 0.02, 0.05])  # of x, y, yaw and v
+LOG_STEPS, LAP_STEPS, SUBSTEPS = 400, 300, 10
+Q, R, CHANGE, U_MIN, U_MAX = [10, 10, 5, 1], [0.1, 5], [0.1, 20], [-4, -0.5], [3, 0.5]
+_ANGLES = np.linspace(0, 2 * np.pi, 200)
+EIGHT = d3roc.Path(np.c_[3 * np.sin(_ANGLES), 1.5 * np.sin(2 * _ANGLES)], 1.5, closed=True)
+
+# (seconds, readings) -> the command
+Driver = Callable[[float, Array], Array]
+
+
+def simulate(
+    driver: Driver, steps: int, seed: int, *, is_ideal: bool = False
+) -> tuple[Array, Array]:
+    """The true states, and the log. An ideal car has exact sensors, and steers at once."""
+    rng, x, wheel = np.random.default_rng(seed), np.array([0, 0, np.pi / 4, 1.5]), 0.0
+    states, rows, h, push = [], [], DT / SUBSTEPS, np.zeros(4)
+    for step in range(steps):
+        readings = x + (0 if is_ideal else rng.normal(0, SIGMA))
+        a, steer = np.clip(driver(step * DT, readings), U_MIN, U_MAX)
+        states.append(x)
+        rows.append([step * DT, *readings, a, steer])
+        push = 0.8 * push + rng.normal(0, [0.01, 0.01, 0.02, 0.05])
+        for _ in range(1 if is_ideal else SUBSTEPS):
+            wheel = steer if is_ideal else wheel + h * (steer + OFFSET - wheel) / SERVO
+            rates = x[3] * np.array([np.cos(x[2]), np.sin(x[2]), np.tan(wheel) / WHEELBASE, -DRAG])
+            x = x + (DT if is_ideal else h) * (rates + push + [0, 0, 0, a])
+    return np.array(states), np.array(rows)
+
+
+def write_logs(folder: Path) -> None:
+    """run1.csv and run2.csv from its sensors, and exact1.csv and exact2.csv of the ideal car."""
+    for name, is_ideal in [("run", False), ("exact", True)]:
+        for number in (1, 2):
+            log = simulate(_wanderer(number), LOG_STEPS, number, is_ideal=is_ideal)[1]
+            lines = ["t,x,y,yaw,v,a,steer", *(",".join(f"{v:.5f}" for v in row) for row in log)]
+            write_atomically(folder / f"{name}{number}.csv", "\n".join([*lines, ""]).encode())
+
+
+def _wanderer(seed: int) -> Driver:
+    """Steers to and fro, at a speed that swells and fades."""
+    rng = np.random.default_rng([seed, 1])
+    phases = rng.uniform(0, 2 * np.pi, 3)
+
+    def driver(t: float, readings: Array) -> Array:
+        speed, slow, fast = np.sin(np.multiply([0.5, 0.7, 2.3], t) + phases)
+        command = [1.5 + 0.7 * speed - readings[3], 0.2 * slow + 0.1 * fast]
+        return rng.normal(command, [0.5, 0.05])
+
+    return driver
+
+
+def plain_controller() -> d3roc.Controller:
+    """iLQG on the user's model and the raw readings, with the same weights and limits."""
+    cost, noise = (
+        d3roc.QuadraticCost(Q, R) + d3roc.ChangeCost(CHANGE),
+        d3roc.StationaryNoise([0] * 4),
+    )
+    problem = d3roc.Problem(d3roc.Car(GUESS, DT), cost, noise, horizon=10, u_min=U_MIN, u_max=U_MAX)
+    return d3roc.Controller(problem, kl_bound=0)
+
+
+def laps(controller: d3roc.Controller, seed: int) -> Array:
+    """The true positions."""
+
+    def driver(_: float, readings: Array) -> Array:
+        has_sensors = controller.problem.sensors is not None
+        plan = controller.step(
+            None if has_sensors else readings,
+            measurement=readings if has_sensors else None,
+            reference=EIGHT,
+        )
+        if not plan.ok:
+            raise ValueError(f"the simulated car got no safe plan: {plan.status.name}")
+        return np.asarray(plan.u[0])
+
+    controller.reset()
+    return simulate(driver, LAP_STEPS, seed)[0][:, :2]
+
+
+def errors(positions: Array) -> Array:
+    """The distances from the path."""
+    start, along = EIGHT.waypoints[:-1], np.diff(EIGHT.waypoints, axis=0)
+    offsets = positions[:, None] - start
+    shares = ((offsets * along).sum(axis=2) / (along**2).sum(axis=1)).clip(0, 1)
+    return np.asarray(np.linalg.norm(offsets - shares[..., None] * along, axis=2).min(axis=1))
+
+
+def plot_laps(runs: dict[str, Array], file: Path) -> None:
+    figure, (plane, timeline) = new_figure(1, 2, (5.2, 3.2))
+    for color, (name, positions) in zip(COLORS, runs.items(), strict=False):
+        plane.plot(*positions.T, color=color, lw=1.2, label=name)
+        timeline.plot(DT * np.arange(len(positions)), 100 * errors(positions), color=color, lw=1.2)
+    plane.plot(*EIGHT.waypoints.T, "k--", lw=0.7, label="path")
+    plane.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
+    timeline.set(xlabel="seconds", ylabel="distance from the path (cm)", ylim=(0, None))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    saved(figure, file)
