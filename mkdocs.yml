@@ -2,7 +2,8 @@ site_name: d3roc
 theme: readthedocs
 nav:
   - index.md
-  - From a bag to a controller: ros.md
+  - One command: command.md
+  - ROS 2: ros.md
   - Logs: logs.md
   - Sensors: sensors.md
   - Identification: identification.md
@@ -11,6 +12,7 @@ nav:
   - Choosing the robustness: tuning.md
   - Control: control.md
   - Constraints: constraints.md
+  - Paths and shapes: paths.md
   - Evaluation: evaluation.md
   - Real time: real-time.md
   - C++: cpp.md
@@ -19,6 +21,7 @@ nav:
   - Benchmarks: benchmarks.md
   - File formats: file-formats.md
   - Building: building.md
+  - Upgrading: upgrading.md
   - Contributing: contributing.md
   - API reference: api.md
 plugins:

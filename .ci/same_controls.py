@@ -1,5 +1,7 @@
 """Fails unless a C++ program gives Python's controls for saved controllers, over 200 steps."""
 
+import argparse
+import shlex
 import subprocess
 import sys
 
@@ -10,7 +12,7 @@ import d3roc
 
 def difference(program: str, saved: str) -> float:
     controller, rng = d3roc.load_controller(saved), np.random.default_rng(0)
-    sensors, x = controller.problem.sensors, np.array([-1.0, 0.0])
+    sensors, x = controller.problem.sensors, -np.eye(controller.problem.model.n)[0]
     lines, controls = [], []
     for step in range(200):
         if sensors is None:
@@ -20,14 +22,19 @@ def difference(program: str, saved: str) -> float:
             plan = controller.step(measurement=given)
         lines.append(" ".join(map(repr, given.tolist())))
         controls.append(plan.u[0])
-        x = plan.x[1] - plan.disturbance[0] + rng.normal(0, 0.01, 2)
+        x = plan.x[1] - plan.disturbance[0] + rng.normal(0, 0.01, len(x))
     text = "\n".join(lines)
     output = subprocess.run(
-        [program, saved], input=text, text=True, capture_output=True, check=True
+        [*shlex.split(program), saved], input=text, text=True, capture_output=True, check=True
     )
     return np.abs(np.array(output.stdout.split(), dtype=float) - np.ravel(controls)).max()
 
 
-differences = [difference(sys.argv[1], saved) for saved in sys.argv[2:]]
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("program", help="with its emulator, if it needs one")
+parser.add_argument("controllers", nargs="+")
+parser.add_argument("--tolerance", type=float, default=1e-9)
+options = parser.parse_args()
+differences = [difference(options.program, saved) for saved in options.controllers]
 print("C++ and Python differ by", ", ".join(f"{each:.1e}" for each in differences))
-sys.exit(not all(each <= 1e-9 for each in differences))
+sys.exit(not all(each <= options.tolerance for each in differences))

@@ -94,3 +94,31 @@ def road() -> None:
     print(f"  {'the worst':<44}", _ROAD.format(converged.min(), errors.max(), ratios.max()))
     shares = ", ".join(f"{gap:.1%}" for gap in np.quantile(gaps, [0.5, 0.95, 0.99]))
     print(f"  risk + d/θ over the objective, at the median, p95 and p99: {shares}")
+
+
+def real_tracking() -> None:
+    """The real car's replay: iLQG on white noise, and `tune` on noise with memory"""
+    if not real_car.DATA.is_dir():
+        print("  skipped: the real logs are not in ../shared/data")
+        return
+    for held_out in real_car.RUNS:
+        white, _, run = real_car.task(held_out)
+        tuning = real_car.tuned(held_out)
+        plain, frozen, tuned = (
+            real_car.replay(controller, run, control_reference=True)
+            for controller in (
+                d3roc.Controller(white, kl_bound=0, noise_gradient=False),
+                d3roc.Controller(white, kl_bound=5, noise_gradient=False),
+                tuning.controller(),
+            )
+        )
+        print(
+            f"  {held_out:<14} iLQG {plain.cost:.2f}; d = 5 {frozen.cost:.2f}; memory at d = "
+            f"{tuning.kl_bound:.2g} {tuned.cost:.2f}, RMS {np.mean(tuned.errors**2) ** 0.5:.3f} m"
+        )
+    for held_out, (memory, margin) in itertools.product(
+        real_car.RUNS[1:], [(True, None), (False, None), (True, 0.0)]
+    ):
+        gaps = real_car.wall(held_out, memory, margin)[1]
+        case = f"{held_out}, {'memory' if memory else 'white'}{', no margin' * (margin == 0)}"
+        print(f"  wall: {case:<30} {np.mean(gaps < 0):.1%} over it, {gaps.mean():.3f} m away")

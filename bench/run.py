@@ -14,7 +14,7 @@ SECTIONS = {
     "bags": ["big_bags", "other_formats"],
     "kernels": ["iterations", "batches", "horizons", "linear_system", "backward_pass"],
     "learning": ["divergence", "algorithm_2", "gaussian_process", "long_logs"],
-    "robustness": ["searches", "cold_starts", "road"],
+    "robustness": ["searches", "cold_starts", "road", "real_tracking"],
     "sensing": ["hand_set", "wall", "faults"],
     "tasks": ["paths_and_shapes", "equalities", "stiff_plants", "uneven_loops", "payload"],
     "identification": [

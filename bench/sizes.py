@@ -134,7 +134,7 @@ def measured_steps() -> None:
         readings, sent = listener.readings, [None, *listener.sent]
         calls = {
             "step": (controller.step(**given) for given in listener.heard),
-            "filter": map(core.update, readings, sent, repeat(None)),
+            "filter": map(core.update, readings, sent, repeat(None), repeat(1.0)),
             "Estimator.update": (
                 estimator.update(y, applied=u) for y, u in zip(readings, sent, strict=False)
             ),

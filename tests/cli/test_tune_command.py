@@ -12,6 +12,21 @@ from d3roc.studies import small_car
 
 TASK = ["--Q", "10,10,5,1", "--R", "0.1,5", "--workers", "1"]
 CAR = ["run1.csv", "run2.csv", "--model", "car", "--length", "0.35", *TASK]
+CONFIG = """
+logs = ["run1.csv", "run2.csv"]
+model = "model.py:car"
+controller = "car.controller"
+output = "car.fit"
+sensors = ["x", "y", "v"]
+unknown = {length = [0.1, 1]}
+[task]
+horizon = 5
+Q = [10, 10, 5, 1]
+R = [0.1, 5]
+u_min = [-4, -0.5]
+du-max = 0.3
+adapt = false
+"""
 OWN_MODEL = """
 import casadi as ca
 import d3roc
@@ -64,12 +79,7 @@ def test_the_quick_demo_beats_plain_ilqg(capsys):
 def test_a_configuration_elsewhere_with_a_model_of_ones_own(tmp_path, monkeypatch):
     Path("model.py").write_text(OWN_MODEL)
     Path("sizes.py").write_text("GUESS = 0.4")
-    Path("robot.toml").write_text(
-        'logs = ["run1.csv", "run2.csv"]\nmodel = "model.py:car"\ncontroller = "car.controller"\n'
-        'output = "car.fit"\nsensors = ["x", "y", "v"]\nunknown = {length = [0.1, 1]}\nhorizon = 5\n'
-        "[task]\nQ = [10, 10, 5, 1]\nR = [0.1, 5]\nu_min = [-4, -0.5]\ndu-max = 0.3\nadapt = false\n",
-        "utf-8-sig",
-    )
+    Path("robot.toml").write_text(CONFIG, "utf-8-sig")
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir("elsewhere")
     assert main(["tune", "--config", "../robot.toml", "--horizon", "12", "--workers", "1"]) == 0
@@ -125,6 +135,7 @@ def test_the_turtlebots_bag_gives_a_controller(real_logs, way):
     control = ["/cmd_vel/twist/linear/x", "/cmd_vel/twist/angular/z"]
     line = [str(real_logs / "turtlebot"), "--model", "unicycle", way, ",".join(pose)]
     line += ["--control", ",".join(control), "--Q", "10,10,1", "--R", "1,1", "--delay", "auto"]
+    line += ["--horizon", "25", "--u-min", "-0.3,-2", "--u-max", "0.3,2"]
     assert main(["tune", *line, "--controller", "c", "--report", "r.html", "--workers", "1"]) == 0
     controller, path = d3roc.load_controller("c"), d3roc.Path([[0, 0], [1, 0], [1, 1]], 0.2)
     assert controller.columns == (*pose, *control)

@@ -61,6 +61,7 @@ class Robot:
         self.x, self.wheels, self.ticks = np.array([0, -0.2, 0.3]), np.zeros(2), 100
         self.rng, self.is_silent, self.last_reading = np.random.default_rng(0), False, 0.0
         self.sigma, self.interval, self.latest, self.under_way = SIGMA, 5, 0, []
+        self.creep = 0.0  # of the heading
         self.commands, self.reports, self.plans, self.track = [], [], [], []
         publisher, listen = self.node.create_publisher, self.node.create_subscription
         self.clock, self.odometry = (
@@ -107,7 +108,7 @@ class Robot:
                 TICK / 0.05 * ((self.commands[-1][1:] if self.commands else 0) - self.wheels)
             )
             (v, turn), yaw = self.wheels, self.x[2]
-            self.x = self.x + TICK * np.array([v * np.cos(yaw), v * np.sin(yaw), turn])
+            self.x = self.x + TICK * np.array([v * np.cos(yaw), v * np.sin(yaw), turn + self.creep])
             self.track.append(self.x)
             self.clock.publish(Clock(clock=Time(nanoseconds=self.ticks * 10**7).to_msg()))
             self._settle()
@@ -188,6 +189,13 @@ def test_it_goes_to_a_goal_beside_or_behind_it(robot, goal):
     robot.run(9)
     np.testing.assert_allclose(robot.x[:2], goal[:2], atol=0.06)
     assert np.cos(robot.x[2] - goal[2]) > np.cos(0.1)
+
+
+def test_at_a_goal_it_keeps_the_command_that_holds_it_there(robot):
+    robot.creep = 0.3
+    robot.attach(controller(offsets=[0, 0.3])).goal.publish(pose(0.4, -0.1, 1))
+    robot.run(8)
+    assert robot.x[2] == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.parametrize(

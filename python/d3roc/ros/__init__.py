@@ -11,6 +11,7 @@ except ImportError as error:
         "d3roc for ROS's own Python, in a `python3 -m venv --system-site-packages`"
     ) from error
 
-from d3roc.ros.node import ControllerNode, spin
+from d3roc.ros.node import ControllerNode
+from d3roc.ros.process import spin
 
 __all__ = ["ControllerNode", "spin"]

@@ -1,38 +1,34 @@
 """The node: it connects a pilot to its topics, and stops the robot when it cannot steer."""
 
-import signal
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import nav_msgs.msg
-import rclpy
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from geometry_msgs.msg import PoseStamped
 from numpy.typing import ArrayLike
 from rclpy.duration import Duration
 from rclpy.node import Node
 from rclpy.qos import qos_profile_sensor_data
-from rclpy.signals import SignalHandlerOptions
 
 from d3roc import _checks
 from d3roc._checks import Array
 from d3roc._files import PathLike
-from d3roc.control import Controller, Path, Plan
+from d3roc.control import Controller, Path
 from d3roc.control.loading import load_controller
 from d3roc.ros.fields import Reader, Writer
 from d3roc.ros.pace import Pace
 from d3roc.ros.pilot import Pilot
-from d3roc.ros.task import Poses, Task
+from d3roc.ros.reports import ERROR, OK, WARN, Reports
+from d3roc.ros.task import Goal, Poses, Task
 from d3roc.ros.topics import Unconnected
 
-OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
-REPORT_SECONDS, FAREWELL_SECONDS = 1.0, 0.5
+FAREWELL_SECONDS = 0.5
 
 
 class ControllerNode(Node):  # type: ignore[misc]
-    """Steps a controller about once in each of its model's `dt`. Give it a single-threaded executor.
+    """Steps a controller about once in each `dt` of its model. It needs a single-threaded executor.
 
     It takes a `PoseStamped` on `goal_pose` or a `nav_msgs/Path` on `path`, and sends nothing until
     then. An empty path ends the task. It publishes the command, `~/plan` and `/diagnostics`.
@@ -73,12 +69,10 @@ class ControllerNode(Node):  # type: ignore[misc]
         self._unheard, self._unsent = Unconnected(self, self._inputs), Unconnected(self, outputs)
         self._readers: list[Reader] = []
         self._writers: list[tuple[Any, Writer]] = []
-        self._frames = [""] * count
+        self._frame = ""  # of the position
         self._task: Task | None = None
         self._refusal = ""
-        self._reported = OK, "", -float("inf")
-        self._plans = self.create_publisher(nav_msgs.msg.Path, "~/plan", 1)
-        self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._reports = Reports(self, self._poses, self._inputs, pilot.period)
         self.create_subscription(PoseStamped, "goal_pose", self._take_goal, 1)
         self.create_subscription(nav_msgs.msg.Path, "path", self._take_path, 1)
         self._pace = Pace(pilot.period)
@@ -92,7 +86,7 @@ class ControllerNode(Node):  # type: ignore[misc]
 
     def destroy_node(self) -> None:
         """Sends the safe command first. Call it while rclpy is still up, as `spin` does."""
-        if self.context.ok() and self._task is not None:
+        if self.context.ok():
             self._send(self._pilot.safe)
             for publisher, _ in self._writers:
                 publisher.wait_for_all_acked(Duration(seconds=FAREWELL_SECONDS))
@@ -109,7 +103,7 @@ class ControllerNode(Node):  # type: ignore[misc]
             path.header.frame_id, partial(self._poses.route, path.poses) if path.poses else None
         )
 
-    def _set_task(self, frame: str, make: Callable[[], Path | Array] | None) -> None:
+    def _set_task(self, frame: str, make: Callable[[], Path | Goal] | None) -> None:
         """One that is refused ends the last one too: its sender wants the robot elsewhere."""
         was_busy, self._task, self._refusal = self._task is not None, None, ""
         try:
@@ -125,8 +119,8 @@ class ControllerNode(Node):  # type: ignore[misc]
         now, due = self._now(), None
         for position, value, header in reader.read(message):
             self._pilot.hear(position, value, now)
-            self._frames[position] = header.frame_id.strip("/") if header else ""
-            if position == 0:
+            if position == self._poses.reading:
+                self._frame = header.frame_id.strip("/") if header else ""
                 due = self._pace.hear(
                     now, header.stamp.sec + 1e-9 * header.stamp.nanosec if header else 0
                 )
@@ -152,7 +146,7 @@ class ControllerNode(Node):  # type: ignore[misc]
             hindrance = ERROR, f"{type(error).__name__}: {error}"
         if self._task is not None:
             self._send(self._pilot.safe)
-        self._report(*(hindrance or (OK, "waiting for a goal or a path")))
+        self._reports.say(*(hindrance or (OK, "waiting for a goal or a path")))
 
     def _connect(self) -> None:
         for topic, kind, columns in self._unheard.take():
@@ -170,18 +164,18 @@ class ControllerNode(Node):  # type: ignore[misc]
         if silent := self._pilot.silent(self._now()):
             faults = [reader.fault for reader in self._readers if reader.fault]
             return ERROR, faults[0] if faults else f"no reading of {self._inputs[silent[0]]}"
-        wanted, own = self._task.frame if self._task else "", self._frames[0]
-        if wanted and own and wanted not in self._frames:
+        wanted, own = self._task.frame if self._task else "", self._frame
+        if wanted and own and wanted != own:
             return ERROR, f"the task is in the frame {wanted}, but the readings are in {own}"
         return (ERROR, self._refusal) if self._refusal else None
 
     def _steer(self, task: Task, moment: float) -> None:
         started = time.perf_counter()
-        if (plan := self._pilot.step(task.reference, moment)) is None:
+        if (plan := self._pilot.step(task.reference, task.u_reference, moment)) is None:
             self._send(self._pilot.sent)
         elif not plan.ok:
             self._send(self._pilot.safe)
-            self._report(ERROR, f"the plan is not ok: {plan.status.name}")
+            self._reports.say(ERROR, f"the plan is not ok: {plan.status.name}")
         elif task.reference is None:  # this step has only found where the way to the goal starts
             task.start(plan.x[0])
             self._send(self._pilot.sent)
@@ -189,84 +183,12 @@ class ControllerNode(Node):  # type: ignore[misc]
             self._send(plan.u[0])
             seconds = time.perf_counter() - started
             task.advance(plan)
-            self._show(plan, seconds)
+            self._reports.show(plan, self._frame, seconds)
 
     def _send(self, command: Array) -> None:
         stamp, self._pilot.sent = self.get_clock().now().to_msg(), command
         for publisher, writer in self._writers:
             publisher.publish(writer.write(command, stamp))
-
-    def _show(self, plan: Plan, seconds: float) -> None:
-        if self._plans.get_subscription_count():
-            message = nav_msgs.msg.Path()
-            message.header.stamp, message.header.frame_id = (
-                self.get_clock().now().to_msg(),
-                self._frames[0],
-            )
-            message.poses = [self._poses.stamped(x, message.header) for x in plan.x]
-            self._plans.publish(message)
-        level, text = OK, "driving"
-        if plan.breach is not None:
-            level, text = WARN, f"the plan breaks {plan.breach.name}"
-        elif plan.belief is not None and plan.belief.rejected.any():
-            level, text = WARN, f"a wild reading of {self._inputs[plan.belief.rejected.argmax()]}"
-        elif seconds > self._pilot.period:
-            level, text = WARN, "a step took longer than the period"
-        figures = {
-            "status": plan.status.name,
-            "cost": plan.cost,
-            "progress": plan.progress,
-            "seconds": seconds,
-        }
-        self._report(
-            level,
-            text,
-            **figures,
-            **{f"parameter {name}": value for name, value in plan.parameters.items()},
-        )
-
-    def _report(self, level: bytes, text: str, **figures: object) -> None:
-        """Each change at once, and else once a second."""
-        now, is_change = self._now(), (level, text) != self._reported[:2]
-        if not is_change and abs(now - self._reported[2]) < REPORT_SECONDS:
-            return
-        self._reported = level, text, now
-        if is_change and level == OK:
-            self.get_logger().info(text)
-        elif is_change:
-            self.get_logger().warning(_checks.printable(text))
-        values = [KeyValue(key=name, value=str(value)) for name, value in figures.items()]
-        name = self.get_fully_qualified_name()
-        message = DiagnosticArray(
-            status=[DiagnosticStatus(level=level, name=name, message=text, values=values)]
-        )
-        message.header.stamp = self.get_clock().now().to_msg()
-        self._diagnostics.publish(message)
-
-
-def spin(
-    controller: Controller | PathLike, *, ros_args: Sequence[str] = (), **options: Any
-) -> None:
-    """Runs a `ControllerNode` until SIGINT, SIGTERM or SIGHUP, and then stops the robot.
-
-    rclpy's own handlers would shut down before the safe command could be sent.
-    """
-    received: list[int] = []
-    names = [name for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    numbers = [getattr(signal, name) for name in names]
-    rclpy.init(args=["--ros-args", *ros_args], signal_handler_options=SignalHandlerOptions.NO)
-    before = [signal.signal(each, lambda number, _: received.append(number)) for each in numbers]
-    try:
-        node = ControllerNode(controller, **options)
-        try:
-            while not received:
-                rclpy.spin_once(node, timeout_sec=0.05)
-        finally:
-            node.destroy_node()
-    finally:
-        rclpy.try_shutdown()
-        for number, handler in zip(numbers, before, strict=True):
-            signal.signal(number, handler)
 
 
 def _wake_after(timer: Any, seconds: float) -> None:

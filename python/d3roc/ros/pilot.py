@@ -45,7 +45,9 @@ class Pilot:
         """Until a reading is overdue."""
         return float((self._heard + self.timeouts).min() - now)
 
-    def step(self, reference: Path | Array | None, now: float) -> Plan | None:
+    def step(
+        self, reference: Path | Array | None, u_reference: Array | None, now: float
+    ) -> Plan | None:
         """None if there is nothing new to plan from. After a stop, it is told what was sent."""
         has_sensors = self.controller.problem.sensors is not None
         if self._stepped is not None and now <= self._stepped:
@@ -56,6 +58,7 @@ class Pilot:
             None if has_sensors else self._values,
             measurement=np.where(self._is_new, self._values, np.nan) if has_sensors else None,
             reference=reference,
+            u_reference=u_reference,
             applied=self.sent,
             elapsed=None if self._stepped is None else now - self._stepped,
         )

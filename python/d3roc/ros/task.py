@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from geometry_msgs.msg import PoseStamped
@@ -10,6 +10,13 @@ from geometry_msgs.msg import PoseStamped
 from d3roc._checks import Array
 from d3roc.control import Path, Plan, Problem
 from d3roc.data.formats.names import euler_angle
+
+
+class Goal(NamedTuple):
+    """The state at rest there, and the control that holds it."""
+
+    x: Array
+    u: Array
 
 
 class Poses:
@@ -22,10 +29,13 @@ class Poses:
         if len(self._states) > 3:
             raise ValueError("states must name the coordinates x, y and perhaps z")
         places = self.path(np.zeros((1, 3))).positions(model)
-        self.coordinates, self.heading = (
-            list(places[: len(self._states)]),
-            places[len(self._states) :],
+        count, read = (
+            len(self._states),
+            problem.sensors.states if problem.sensors else range(model.n),
         )
+        self.coordinates, self.heading = list(places[:count]), list(places[count:])
+        # That of the first coordinate, or else the first.
+        self.reading = read.index(places[0]) if read and places[0] in read else 0
 
     def path(self, points: Array) -> Path:
         return Path(points[:, : len(self._states)], self._speed, states=self._states)
@@ -35,17 +45,13 @@ class Poses:
         path.route(self._problem)  # which takes time, and may refuse it
         return path
 
-    def goal(self, pose: Any) -> Array:
-        """The state at rest there."""
-        point, turn = _point(pose), pose.orientation
-        goal = (
-            self.path(np.array([point]))
-            .track(self._problem, np.zeros(self._problem.model.n))
-            .reference[0]
+    def goal(self, pose: Any) -> Goal:
+        spot, turn = self.path(np.array([_point(pose)])), pose.orientation
+        _, (x,), (u,) = spot.track(self._problem, np.zeros(self._problem.model.n))
+        x[self.heading] = np.nan_to_num(
+            euler_angle("yaw", *np.array([turn.w, turn.x, turn.y, turn.z]))
         )
-        yaw = euler_angle("yaw", *np.array([turn.w, turn.x, turn.y, turn.z]))
-        goal[list(self.heading)] = np.nan_to_num(yaw)
-        return np.asarray(goal)
+        return Goal(x, u)
 
     def line(self, start: Array, end: Array) -> Path:
         return self.path(np.array([start, end])[:, self.coordinates])
@@ -69,18 +75,20 @@ class Task:
     robot would never be reached.
     """
 
-    def __init__(self, poses: Poses, frame: str, target: Path | Array) -> None:
-        self._poses, self.frame, self._target = poses, frame.strip("/"), target
+    def __init__(self, poses: Poses, frame: str, target: Path | Goal) -> None:
+        self._poses, self.frame = poses, frame.strip("/")
+        self._goal = target if isinstance(target, Goal) else None
         self.reference: Path | Array | None = target if isinstance(target, Path) else None
+        self.u_reference: Array | None = None
 
     def start(self, x: Array) -> None:
-        assert not isinstance(self._target, Path)
-        self.reference = self._poses.line(x, self._target)
+        assert self._goal is not None
+        self.reference = self._poses.line(x, self._goal.x)
 
     def advance(self, plan: Plan) -> None:
-        if isinstance(self.reference, Path) and not isinstance(self._target, Path):
-            is_there = (plan.progress or 0) >= self.reference.length * (1 - 1e-9)
-            self.reference = self._target if is_there else self.reference
+        line = self.reference
+        if self._goal and isinstance(line, Path) and math.isclose(plan.progress or 0, line.length):
+            self.reference, self.u_reference = self._goal
 
 
 def _point(pose: Any) -> list[float]:

@@ -1,0 +1,59 @@
+"""What the node says of itself: its plan, its diagnostics and its log."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from nav_msgs.msg import Path
+
+from d3roc._checks import printable
+from d3roc.control import Plan
+from d3roc.ros.task import Poses
+
+OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+REPEAT_NANOSECONDS = 10**9
+
+
+class Reports:
+    def __init__(self, node: Any, poses: Poses, inputs: Sequence[str], period: float) -> None:
+        self._node, self._poses, self._inputs, self._period = node, poses, inputs, period
+        self._plans = node.create_publisher(Path, "~/plan", 1)
+        self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._last, self._time = (OK, ""), -math.inf
+
+    def show(self, plan: Plan, frame: str, seconds: float) -> None:
+        if self._plans.get_subscription_count():
+            message = Path()
+            message.header.stamp = self._node.get_clock().now().to_msg()
+            message.header.frame_id = frame
+            message.poses = [self._poses.stamped(x, message.header) for x in plan.x]
+            self._plans.publish(message)
+        doubt = ""
+        if plan.breach is not None:
+            doubt = f"the plan breaks {plan.breach.name}"
+        elif plan.belief is not None and plan.belief.rejected.any():
+            doubt = f"a wild reading of {self._inputs[plan.belief.rejected.argmax()]}"
+        elif seconds > self._period:
+            doubt = "a step took longer than the period"
+        figures = {"status": plan.status.name, "cost": plan.cost, "progress": plan.progress}
+        estimates = {f"parameter {name}": value for name, value in plan.parameters.items()}
+        self.say(WARN if doubt else OK, doubt or "driving", **figures, seconds=seconds, **estimates)
+
+    def say(self, level: bytes, text: str, **figures: object) -> None:
+        """Each change at once, and else once a second."""
+        now, is_change = self._node.get_clock().now(), (level, text) != self._last
+        if not is_change and abs(now.nanoseconds - self._time) < REPEAT_NANOSECONDS:
+            return
+        self._last, self._time = (level, text), now.nanoseconds
+        if is_change and level == OK:
+            self._node.get_logger().info(text)
+        elif is_change:
+            self._node.get_logger().warning(printable(text))
+        status = DiagnosticStatus(
+            level=level, name=self._node.get_fully_qualified_name(), message=text
+        )
+        status.values = [KeyValue(key=name, value=str(value)) for name, value in figures.items()]
+        message = DiagnosticArray(status=[status])
+        message.header.stamp = now.to_msg()
+        self._diagnostics.publish(message)
