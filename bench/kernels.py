@@ -142,7 +142,8 @@ def linear_system() -> None:
 def backward_pass() -> None:
     """The backward pass at horizon 10, and its share of one core's peak rate"""
     rounds = 200_000
-    operations = peers.native().multiply_adds(rounds)
+    # One θ works on at most four lanes, whatever the processor has.
+    peaks = {width: partial(peers.native().multiply_adds, rounds, width) for width in (4, 8)}
     for n, m, lanes, passes in [
         (4, 2, 1, 1000),
         (4, 2, 8, 1000),
@@ -154,18 +155,17 @@ def backward_pass() -> None:
         contenders = {
             "passes": partial(run, passes),
             "set-up": run,
-            "peak": partial(peers.native().multiply_adds, rounds),
+            **{f"peak {width}": work for width, work in peaks.items()},
         }
         times = interleave(contenders, 30)
-        each, peak = (
-            (times["passes"] - times["set-up"]) / passes,
-            operations / np.median(times["peak"]),
-        )
+        each = (times["passes"] - times["set-up"]) / passes
+        narrow, peak = (work() / np.median(times[f"peak {width}"]) for width, work in peaks.items())
         # Of the matrix products alone, with each symmetric result counted by half.
         needed = 10 * lanes * (4 * n**3 + 5 * n**2 * m + 3 * n * m**2)
         rate = needed / np.median(each)
         show(
             f"{n} states, {m} controls, {lanes} θ",
             each,
-            f"{rate / 1e9:.1f} of {peak / 1e9:.0f} GFLOP/s: {rate / peak:.0%}",
+            f"{rate / 1e9:.1f} of {peak / 1e9:.0f} GFLOP/s: {rate / peak:.0%}; "
+            f"of the peak on four lanes, {rate / narrow:.0%}",
         )

@@ -204,8 +204,8 @@ __attribute__((target("avx2,fma"))) double on_avx2(int rounds) {
   return multiply_adds_on<Four>(rounds);
 }
 
-double multiply_adds(int rounds) {
-  if (__builtin_cpu_supports("avx512f")) return on_avx512(rounds);
+double multiply_adds(int rounds, int most_lanes) {
+  if (most_lanes >= 8 && __builtin_cpu_supports("avx512f")) return on_avx512(rounds);
   return __builtin_cpu_supports("fma") ? on_avx2(rounds) : multiply_adds_on<Two>(rounds);
 }
 

@@ -94,10 +94,8 @@ class NewtonStep {
     const T relaxed = select(regularization_ > T(0.05), 0.1 * regularization_, T(0.0));
     regularization_ = select(failed, max(100.0 * regularization_, T(0.1)), relaxed);
 
-    // Curvature is measured once that is likely to save more iterations than it costs. On
-    // the car, each coordinate and its share of the second recursion take half an iteration, or a
-    // quarter of one with constraints.
-    const double price = curvature_.size() / (w_.layout.is_constrained ? 4.0 : 2.0);
+    // Curvature is measured once that is likely to save more iterations than it costs.
+    const double price = curvature_.size() / 4.0;
     age_ += 1.0;
     if (price == 0) return;
     const T patience =
