@@ -72,7 +72,7 @@ def test_each_path_and_link_exists(page):
         for name in re.findall(pattern, text)
         if not any(each.endswith(f"/{name}") for each in known)
     ]
-    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", re.sub("`.*?`", "", text)):
         target = page.parent / link if link else page
         headings = (
             re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)

@@ -58,6 +58,16 @@ def test_an_equality_takes_no_margin_beside_a_limit_that_does(search):
         problem.replace(probability=[0.9, 0.9])
 
 
+def test_other_constraints_take_the_probability_that_the_old_ones_shared():
+    limit, end = d3roc.StateLimits(upper=[1, 1]), ends_at(X[0])
+    assert task(CART, COST).replace(constraints=[limit]).probability == (None,)
+    likely = task(CART, COST, limit, probability=0.9)
+    assert likely.replace(constraints=[end, limit, limit]).probability == (None, 0.9, 0.9)
+    assert likely.replace(constraints=[]).probability == ()
+    with pytest.raises(ValueError, match="one for each constraint"):
+        task(CART, COST, limit, limit, probability=[0.9, None]).replace(constraints=[limit])
+
+
 @pytest.mark.parametrize("is_hard", [False, True])
 def test_limits_given_to_a_step_act_as_rows_in_the_problem_do(is_hard):
     def problem(limits):

@@ -168,8 +168,17 @@ class Problem(_checks.Frozen):
         return greatest
 
     def replace(self, **changes: Any) -> "Problem":
-        """A problem like this one, but for the arguments that are given."""
-        return Problem(**{**{name: getattr(self, name) for name in _ARGUMENTS}, **changes})
+        """A problem like this one, but for the arguments that are given.
+
+        A probability that all its constraints share also holds for other constraints.
+        """
+        given = {name: getattr(self, name) for name in _ARGUMENTS}
+        if "constraints" in changes:
+            changes["constraints"] = _constraint_list(changes["constraints"])
+            pairs = zip(self.constraints, self.probability, strict=True)
+            if len(shared := {chance for each, chance in pairs if not each.equal}) < 2:
+                given["probability"] = shared.pop() if shared and changes["constraints"] else None
+        return Problem(**given | changes)
 
     @property
     def obstacles(self) -> list[Obstacle]:

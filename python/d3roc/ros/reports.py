@@ -33,7 +33,7 @@ class Reports:
         if plan.breach is not None:
             doubt = f"the plan breaks {plan.breach.name}"
         elif plan.belief is not None and plan.belief.rejected.any():
-            doubt = f"a wild reading of {self._inputs[plan.belief.rejected.argmax()]}"
+            doubt = f"a wild reading of {self._inputs[int(plan.belief.rejected.argmax())]}"
         elif seconds > self._period:
             doubt = "a step took longer than the period"
         figures = {"status": plan.status.name, "cost": plan.cost, "progress": plan.progress}
