@@ -12,8 +12,10 @@ Route make_route(const Problem& problem, std::vector<int> states, const Array& w
   return without_gil([&] { return Route(problem, path); });
 }
 
-// For each of the states x, a step apart: the progress, and the references from there on.
-py::tuple track(const Route& route, const Problem& problem, const Array& x, int stages) {
+// For each of the states x, a step apart: the progress, and the references from there on. The
+// first one's progress is found, unless it is given.
+py::tuple track(const Route& route, const Problem& problem, const Array& x, int stages,
+                std::optional<double> first) {
   detail::require(route.fits(problem) && stages > 0, "the route was made for another problem");
   const py::ssize_t n = problem.states();
   const py::ssize_t rows = x.size() / n;
@@ -22,7 +24,8 @@ py::tuple track(const Route& route, const Problem& problem, const Array& x, int 
   Array u_reference({rows, py::ssize_t{stages}, py::ssize_t{problem.controls()}});
   for (py::ssize_t i = 0; i < rows; ++i) {
     const double* state = x.data() + i * n;
-    progress.mutable_at(i) = i == 0 ? route.find(state) : route.follow(progress.at(i - 1), state);
+    if (!first) first = route.find(state);
+    progress.mutable_at(i) = i == 0 ? *first : route.follow(progress.at(i - 1), state);
     route.write_references(problem, progress.at(i), state, stages, reference.mutable_data(i),
                            u_reference.mutable_data(i));
   }

@@ -84,6 +84,16 @@ def test_a_new_path_is_found_afresh_and_an_equal_one_is_carried_on():
     assert controller.step(far).progress is None
 
 
+def test_the_worst_case_is_for_the_plans_own_place_on_the_path():
+    controller = d3roc.Controller(car(), kl_bound=0.1)
+    controller.step([5, 0.2, 0, SPEED], reference=LINE)
+    plan = controller.step([7, 0.2, 0, SPEED], reference=LINE)  # ahead of its progress
+    worst = d3roc.worst_case_noise(controller.problem, plan, kl_bound=0.1, reference=LINE)
+    assert worst.expected_cost == pytest.approx(plan.objective, rel=1e-3)
+    with pytest.raises(ValueError, match="follows a Path"):
+        d3roc.worst_case_noise(controller.problem, plan, kl_bound=0.1)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [

@@ -96,7 +96,9 @@ class Path(_checks.Frozen):
     def track(self, problem: Task, x: ArrayLike) -> Track:
         """For states (k, n) that follow one another a step apart, as those of a run do."""
         states = np.atleast_2d(_checks.rows(x, "x", problem.model.n))
-        progress, reference, u_reference = self.route(problem).track(problem.native, states, 1)
+        progress, reference, u_reference = self.route(problem).track(
+            problem.native, states, 1, None
+        )
         return Track(progress, reference[:, 0], u_reference[:, 0])
 
     def route(self, problem: Task) -> _core.Route:
@@ -124,3 +126,11 @@ class Path(_checks.Frozen):
         braking = (self.braking or 0.0) * dt**2
         parts = self.waypoints, self.speed * dt, heading, self.closed, braking
         return _core.Route(problem.native, states[:size], *parts)
+
+
+def horizon_on(
+    path: Path, problem: Task, x: Array, progress: float | None = None
+) -> tuple[float, Array, Array]:
+    """The progress of a robot at x, unless that is given, and its references for one horizon."""
+    found = path.route(problem).track(problem.native, x, problem.horizon, progress)
+    return float(found[0][0]), found[1][0], found[2][0]

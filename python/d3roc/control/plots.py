@@ -9,6 +9,7 @@ from d3roc import _checks
 from d3roc._checks import Array
 from d3roc._figures import COLORS, literal, new_figure, saved
 from d3roc._files import PathLike
+from d3roc.control.constraints import Constraint
 from d3roc.control.obstacles import Obstacle
 from d3roc.control.path import Path
 from d3roc.control.plan import Plan
@@ -118,12 +119,21 @@ def _rings(obstacle: Obstacle, pose: Array) -> list[Array]:
     ]
 
 
+def _for_a_point(part: Constraint) -> Constraint:
+    """A footprint is drawn on the robot, so its obstacle is shaded at its own size."""
+    if not isinstance(part, Obstacle) or part.footprint is None:
+        return part
+    return Obstacle(part.center, part.radius or 1e-9, polygon=part.polygon, states=part.states[:2])
+
+
 def _shade_forbidden(axis: "Axes", problem: Problem, plan: Plan, pair: list[int]) -> None:
     limits = axis.get_xlim(), axis.get_ylim()
     grid = np.meshgrid(*(np.linspace(low, high, GRID) for low, high in limits))
     x: Array = np.tile(plan.x[0], (GRID**2 + 1, 1))
     x[:-1, pair] = np.reshape(grid, (2, -1)).T
-    excesses = problem.later(0, stays=True).constraint_values(x, np.tile(plan.u[0], (GRID**2, 1)))
+    still = problem.later(0, stays=True)
+    still = still.replace(constraints=[_for_a_point(each) for each in still.constraints])
+    excesses = still.constraint_values(x, np.tile(plan.u[0], (GRID**2, 1)))
     for excess in excesses[:-1].T:
         # A constraint on other states is the same everywhere in this plane.
         if np.isfinite(excess).all() and excess.min() < 0 < excess.max():

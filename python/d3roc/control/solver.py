@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.control.history import CAPACITY, History
-from d3roc.control.path import Path
+from d3roc.control.path import Path, horizon_on
 from d3roc.control.plan import Plan, to_plan
 from d3roc.control.problem import ParameterValues, Problem
 
@@ -100,9 +100,8 @@ def solve(
     start = _checks.shaped(x0, "x0", (problem.model.n,))
     progress = None
     if isinstance(reference, Path):
-        found = reference.route(problem).track(problem.native, start, problem.horizon)
-        progress, reference = float(found[0][0]), found[1][0]
-        u_reference = found[2][0] if u_reference is None else u_reference
+        progress, reference, needed = horizon_on(reference, problem, start)
+        u_reference = needed if u_reference is None else u_reference
     raw, histories = _core.solve(
         problem.native,
         start,

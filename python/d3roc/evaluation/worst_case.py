@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
 from d3roc._checks import Array
+from d3roc.control.path import Path, horizon_on
 from d3roc.control.plan import Plan
 from d3roc.control.problem import Problem
 from d3roc.noise import KLBound, NoiseModel
@@ -55,7 +56,7 @@ def worst_case_noise(
     plan: Plan,
     *,
     kl_bound: KLBound | float,
-    reference: ArrayLike | None = None,
+    reference: ArrayLike | Path | None = None,
     u_reference: ArrayLike | None = None,
 ) -> WorstCase:
     """The distribution within `kl_bound` of the reference noise that is worst for `plan`'s policy.
@@ -72,6 +73,11 @@ def worst_case_noise(
     if horizon * noise.size > MAX_NOISE_ENTRIES:
         raise ValueError(f"horizon × noise size must be at most {MAX_NOISE_ENTRIES}")
 
+    if isinstance(reference, Path):
+        _, reference, needed = horizon_on(reference, problem, plan.x[0], plan.progress)
+        u_reference = needed if u_reference is None else u_reference
+    elif plan.progress is not None and reference is None:
+        raise ValueError("plan follows a Path: give that as reference=")
     target = problem.stages.states(reference, "reference")
     usual = problem.stages.controls(u_reference, "u_reference")
     local = _core.expand_plan(problem.native, plan.native, target, usual)
