@@ -231,5 +231,5 @@ PYBIND11_MODULE(d3roc_peers, module) {
       .def(py::init<Shared, int, VectorXd, VectorXd, VectorXd, double>())
       .def("reset", &Mpc::reset)
       .def("step", &Mpc::step);
-  module.def("multiply_adds", [](int rounds) { return multiply_adds(rounds); });
+  module.def("multiply_adds", multiply_adds);
 }
