@@ -38,7 +38,7 @@ def add_model_and_logs(parser: argparse.ArgumentParser, gap: str) -> "argparse._
 
 
 def add_options(parser: argparse.ArgumentParser, *, memory: bool) -> None:
-    add = add_model_and_logs(parser, "1.5 steps for states").add_argument
+    add = add_model_and_logs(parser, "1.5 steps, for states").add_argument
     add("--state", type=names, help="in the model's order (default: its own names)")
     add("--keep-standstills", action="store_true", help="keep stops of 2 s and more")
 
@@ -53,7 +53,12 @@ def add_options(parser: argparse.ArgumentParser, *, memory: bool) -> None:
         help="learn how the noise persists",
     )
     add("--correlated", action=argparse.BooleanOptionalAction, help="between the components")
-    add("--horizon", type=int, default=10, help="steps that the bound covers (default 10)")
+    add(
+        "--horizon",
+        type=int,
+        default=10,
+        help="steps of a plan, which the bound covers (default 10)",
+    )
     add("--confidence", type=float, default=0.95, help="of the bound (default 0.95)")
     add("--seed", type=int, default=0, help="of the bound")
     add_output(parser, "noise.d3roc")

@@ -1,74 +1,66 @@
-"""One self-contained HTML page. All text is escaped, and it may neither run nor load a thing."""
+"""What the report of `d3roc tune` says."""
 
-import base64
-import io
-from collections.abc import Mapping, Sequence
-from html import escape
-from itertools import groupby
-from typing import TYPE_CHECKING, Union
+import argparse
+import math
+from pathlib import Path
 
-from d3roc._checks import printable
-from d3roc._figures import saved
+import d3roc
+from d3roc._tables import format_table
+from d3roc.cli.page import Part, page
+from d3roc.cli.ways import Fitted
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-# Text as the library prints it, a table's rows, or a figure.
-Part = Union[str, list[list[str]], "Figure"]
-
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
-       color: #1c1c1c; background: white; overflow-wrap: anywhere }
-h2 { border-bottom: 1px solid #ccc; margin-top: 2.2rem }
-pre { background: #f4f4f4; padding: .7rem 1rem; overflow-x: auto; font-size: 14px }
-table { margin: 1rem 0 }
-th, td { text-align: left; padding: .15rem 1.5rem .15rem 0; vertical-align: top }
-img { max-width: 100% }
-"""
+ROBOT = ("controller", "model", "length", "horizon", "deadline")
+TASK = ("Q", "R", "change", "goal", "u_ref", "u_min", "u_max", "du_min", "du_max")
 
 
-def page(title: str, sections: Mapping[str, Sequence[Part]]) -> bytes:
-    lines = [
-        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
-        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"{_tag('title', title)}<style>{STYLE}</style></head><body>{_tag('h1', title)}",
-    ]
-    for heading, parts in sections.items():
-        lines += [_tag("h2", heading), *(_render(part, heading) for part in parts)]
-    return "\n".join([*lines, "</body></html>\n"]).encode()
+def report(
+    options: argparse.Namespace, fitted: Fitted, tuning: d3roc.Tuning, doubts: list[str]
+) -> bytes:
+    sections: dict[str, list[Part]] = {
+        "Result": [_verdict(tuning.share), _settings(options, tuning)],
+        f"Warnings ({len(doubts)})": ["\n".join(f"- {each}" for each in doubts) or "None."],
+        "What was read": _reading(options.logs, fitted),
+        "The fit": fitted.evidence(),
+        "The forecast": [str(tuning), tuning.plot()],
+    }
+    first = Path(options.logs[0]).name
+    return page(f"d3roc {d3roc.__version__}: a controller from {first}", sections)
 
 
-def _tag(name: str, text: str) -> str:
-    return f"<{name}>{escape(printable(text))}</{name}>"
-
-
-def _render(part: Part, heading: str) -> str:
-    if isinstance(part, str):
-        return "".join(
-            _block(kind, list(lines)) for kind, lines in groupby(part.split("\n"), _kind)
-        )
-    if isinstance(part, list):
-        rows = (
-            "".join(_tag("td" if i else "th", cell) for cell in row) for i, row in enumerate(part)
-        )
-        return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
-    saved(part, image := io.BytesIO())  # type: ignore[arg-type]
-    source = base64.b64encode(image.getvalue()).decode()
-    return f'<img alt="{escape(heading)}, as a figure" src="data:image/png;base64,{source}">'
-
-
-def _kind(line: str) -> str:
-    """Only the columns of a printed table are two spaces apart."""
-    return "ul" if line.startswith("- ") else "pre" if "  " in line else "p"
-
-
-def _block(kind: str, lines: list[str]) -> str:
-    if kind == "ul":
-        return f"<ul>{''.join(_tag('li', line[2:]) for line in lines)}</ul>"
+def _verdict(share: d3roc.Estimate) -> str:
+    if not 0 < share.value < math.inf:
+        return "The replay of held-out rows gives no share of plain iLQG's cost: see the forecast."
+    spread = f" ({share.low:.2g} to {share.high:.2g} under stress)" * (share.low < share.high)
     return (
-        _tag("pre", "\n".join(lines))
-        if kind == "pre"
-        else "".join(_tag("p", line) for line in lines if line)
+        f"On a replay of held-out rows it costs {share.value:.2g} of what plain iLQG does{spread}."
     )
+
+
+def _settings(options: argparse.Namespace, tuning: d3roc.Tuning) -> str:
+    settings = {
+        **{name: getattr(options, name) for name in ROBOT + TASK},
+        "dt": tuning.problem.model.dt,
+        "delay_steps": tuning.problem.delay_steps,
+        **{name: getattr(tuning, name) for name in ("kl_bound", "noise_gradient", "adapt")},
+    }
+    rows = [[name, _shown(value)] for name, value in settings.items() if value is not None]
+    return "\n".join(format_table(rows))
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_shown, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _reading(logs: list[str], fitted: Fitted) -> list[Part]:
+    log, model, sensors = fitted.log, fitted.problem.model, fitted.problem.sensors
+    names = [*(sensors.names if sensors else model.state_names), *model.control_names]
+    counts = [[name, f"{(log.runs == i).sum():,}"] for i, name in enumerate(logs)]
+    dropped = ", ".join(f"{count:,} {cause}" for cause, count in log.dropped.items())
+    return [
+        [["log", "rows used"], *counts],
+        [["in the model", "in the log"], *map(list, zip(names, fitted.columns, strict=True))],
+        f"{fitted.split} Dropped: {dropped or 'nothing'}.",
+        "\n".join(f"- {note}." for note in log.notes),
+    ]

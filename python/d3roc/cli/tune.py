@@ -8,7 +8,6 @@ import numpy as np
 
 import d3roc
 from d3roc._files import write_atomically
-from d3roc.cli import report
 from d3roc.cli.identify import add_sensing
 from d3roc.cli.options import (
     add_options,
@@ -19,9 +18,10 @@ from d3roc.cli.options import (
     with_flags,
 )
 from d3roc.cli.output import say, warn
+from d3roc.cli.report import report
 from d3roc.cli.ways import HELD_OUT_SHARE as HELD_OUT_SHARE
 from d3roc.cli.ways import MIN_HELD_OUT_ROWS as MIN_HELD_OUT_ROWS
-from d3roc.cli.ways import Fitted, from_sensors, from_states
+from d3roc.cli.ways import from_sensors, from_states
 
 # What only one of the two ways takes, with the value that says nothing.
 FOR_STATES = {
@@ -54,6 +54,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("task", "Lists are separated by commas.").add_argument
     add("--Q", "--q", type=numbers, required=True, help="weights on the states' errors")
     add("--R", "--r", type=numbers, required=True, help="weights on the controls")
+    add(
+        "--u-ref",
+        type=numbers,
+        help="the controls that cost nothing, such as a hover's (default 0)",
+    )
     add("--change", type=numbers, help="weights on their changes in a step")
     add("--u-min", type=numbers, help="one number, or one for each control")
     add("--u-max", type=numbers, help="likewise")
@@ -111,7 +116,7 @@ def run(options: argparse.Namespace) -> None:
         kind = "the fit" if has_sensors else "the model and the held-out bound"
         say(f"Saved {kind} to {options.output}, and the figure to {figure}.")
     if options.report:
-        write_atomically(options.report, _report(options, fitted, tuning, doubts))
+        write_atomically(options.report, report(options, fitted, tuning, doubts))
         say(f"Saved the report to {options.report}.")
 
 
@@ -134,80 +139,11 @@ def _bare_problem(options: argparse.Namespace, model: d3roc.Model) -> d3roc.Prob
         raise ValueError("--controller cannot hold a CallbackModel: write it as a SymbolicModel")
     if options.deadline is not None and not (options.controller and 0 < options.deadline < np.inf):
         raise ValueError("--deadline must be a positive number of seconds, and needs --controller")
-    cost: d3roc.Cost = d3roc.QuadraticCost(options.Q, options.R, goal=options.goal)
+    cost: d3roc.Cost = d3roc.QuadraticCost(
+        options.Q, options.R, goal=options.goal, u_ref=options.u_ref
+    )
     if options.change:
         cost += d3roc.ChangeCost(options.change)
     limits = {name: np.squeeze(value) for name in LIMITS if (value := getattr(options, name))}
     noise = d3roc.StationaryNoise(np.zeros(model.noise_size))
     return d3roc.Problem(model, cost, noise, horizon=options.horizon, **limits)
-
-
-def _report(
-    options: argparse.Namespace, fitted: Fitted, tuning: d3roc.Tuning, doubts: list[str]
-) -> bytes:
-    problem, log, share = fitted.problem, fitted.log, tuning.share
-    model = problem.model
-    names = [
-        *(problem.sensors.names if problem.sensors else model.state_names),
-        *model.control_names,
-    ]
-    dropped = ", ".join(f"{count:,} {cause}" for cause, count in log.dropped.items())
-    spread = f" ({share.low:.2g} to {share.high:.2g} under stress)" * (share.low < share.high)
-    verdict = (
-        f"On a replay of held-out rows it costs {share.value:.2g} of what plain iLQG does{spread}."
-        if np.isfinite(share.value) and share.value > 0
-        else "The replay of held-out rows gives no share of plain iLQG's cost: see the forecast."
-    )
-    given = [
-        "controller",
-        "model",
-        "length",
-        "horizon",
-        "Q",
-        "R",
-        "change",
-        *LIMITS,
-        "goal",
-        "deadline",
-    ]
-    settings = {
-        **{name: getattr(options, name) for name in given},
-        "dt": model.dt,
-        "delay_steps": tuning.problem.delay_steps,
-        **{name: getattr(tuning, name) for name in ("kl_bound", "noise_gradient", "adapt")},
-    }
-    sections: dict[str, list[report.Part]] = {
-        "Result": [
-            verdict,
-            "\n".join(
-                f"{name:<16}{_shown(value)}"
-                for name, value in settings.items()
-                if value is not None
-            ),
-        ],
-        f"Warnings ({len(doubts)})": ["\n".join(f"- {each}" for each in doubts) or "None."],
-        "What was read": [
-            [
-                ["log", "rows used"],
-                *([name, f"{(log.runs == i).sum():,}"] for i, name in enumerate(options.logs)),
-            ],
-            [["in the model", "in the log"], *map(list, zip(names, fitted.columns, strict=True))],
-            "\n".join(
-                [
-                    f"{fitted.split} Dropped: {dropped or 'nothing'}.",
-                    *(f"- {note}." for note in log.notes),
-                ]
-            ),
-        ],
-        "The fit": fitted.evidence(),
-        "The forecast": [str(tuning), tuning.plot()],
-    }
-    return report.page(
-        f"d3roc {d3roc.__version__}: a controller from {Path(options.logs[0]).name}", sections
-    )
-
-
-def _shown(value: object) -> str:
-    if isinstance(value, list):
-        return ", ".join(map(_shown, value))
-    return f"{value:.4g}" if isinstance(value, float) else str(value)

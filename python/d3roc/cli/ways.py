@@ -13,7 +13,7 @@ import d3roc
 from d3roc._tables import format_table
 from d3roc.cli.identify import fit_robot, read_measurements
 from d3roc.cli.options import fitter, read_logs
-from d3roc.cli.report import Part
+from d3roc.cli.page import Part
 from d3roc.noise.plots import component_names
 
 # Of the rows, when there is only one log or the last ones are very short.
