@@ -146,6 +146,21 @@ def test_the_turtlebots_bag_gives_a_controller(real_logs, way):
     assert abs(runs[""].x[:, -1, :2] - 1).max() < 0.1
 
 
+def test_advice_speaks_of_flags_and_a_run_is_named_by_all_its_files(capsys):
+    runs = []
+    for i in (1, 2):
+        frame = pd.read_csv(f"run{i}.csv")
+        frame.drop(columns=["a", "steer"]).to_csv(f"pose{i}.csv", index=False)
+        frame[["t", "a", "steer"]].to_csv(f"sent{i}.csv", index=False)
+        runs.append(f"pose=./pose{i}.csv,sent=./sent{i}.csv")
+    columns = ["--state", "pose/x,pose/y,pose/yaw,pose/v", "--control", "sent/a,sent/steer"]
+    assert main(["tune", *runs, *CAR[2:], *columns, "--kind", "stationary", "--horizon", "3"]) == 0
+    said = capsys.readouterr()
+    assert "Held out: pose2.csv + sent2.csv." in said.out
+    assert "Use `d3roc tune --measurement`, which fits" in said.err
+    assert "read_recording" not in said.err + said.out
+
+
 @pytest.mark.parametrize(
     ("more", "message"),
     [

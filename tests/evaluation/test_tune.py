@@ -69,6 +69,16 @@ def test_it_warns_of_a_harmful_mean():
         d3roc.tune(problem, simulated(1), kl_bound=1, workers=1)
 
 
+def test_it_warns_of_limits_that_the_log_breaks(recwarn):
+    held_out = simulated(1)
+    problem = real_car.make_problem(CAR, d3roc.fit_noise(simulated(0), kind="stationary"))
+    most, usual = held_out.controls.max(axis=0), np.median(held_out.controls, axis=0)
+    d3roc.tune(problem.replace(u_max=most), held_out, kl_bound=0, workers=1)
+    assert not [each for each in recwarn if "beyond the limits" in str(each.message)]
+    with pytest.warns(UserWarning, match=r"(49|50)% of the held-out commands steer lie beyond"):
+        d3roc.tune(problem.replace(u_max=[most[0], usual[1]]), held_out, kl_bound=0, workers=1)
+
+
 def test_what_cannot_be_replayed_is_named():
     problem, data = real_car.make_problem(CAR, d3roc.StationaryNoise([1e-4] * 4)), simulated(0)
     body = d3roc.read_log(drive(200)[0], d3roc.Car(2.5, noise_frame="body"))

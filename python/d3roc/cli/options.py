@@ -111,6 +111,15 @@ def _run_files(log: str) -> str | dict[str, str]:
     return {name: file for name, _, file in pairs}
 
 
+def _files_of(log: str) -> list[str]:
+    run = _run_files(log)
+    return [run] if isinstance(run, str) else list(run.values())
+
+
+def run_name(log: str) -> str:
+    return " + ".join(Path(file).absolute().name for file in _files_of(log))
+
+
 def numbers(text: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
@@ -133,8 +142,7 @@ def output_paths(options: argparse.Namespace) -> tuple[Path, Path]:
 
 def check_outputs(options: argparse.Namespace, outputs: Sequence[tuple[str, Path]]) -> None:
     """Each with its flag, before any work is done."""
-    runs = [_run_files(log) for log in options.logs]
-    logs = [file for run in runs for file in ([run] if isinstance(run, str) else run.values())]
+    logs = [file for log in options.logs for file in _files_of(log)]
     taken = {Path(log).resolve(): "one of the logs" for log in logs}
     taken |= (
         {Path(options.model.rpartition(":")[0]).resolve(): "the model's file"}
@@ -194,9 +202,14 @@ def names(text: str) -> list[str]:
 
 
 def with_flags(message: str) -> str:
-    """Speaks of `--time-unit` where the library's message says `time_unit=`."""
+    """Speaks of `--time-unit` where the library's message says `time_unit=`, and so on."""
     flags = (
         "time|state|measurement|control|time_unit|decimal|encoding|delay|outliers|clock|definitions"
+    )
+    message = re.sub(
+        r"`read_recording`(?:,? and (?:fit with )?`identify`)?(, which fit)?",
+        lambda m: "`d3roc tune --measurement`" + (", which fits" if m[1] else ""),
+        message,
     )
     pattern = rf"\b({flags})=(?=(\S?))"
     return re.sub(

@@ -2,10 +2,10 @@
 
 import argparse
 import math
-from pathlib import Path
 
 import d3roc
 from d3roc._tables import format_table
+from d3roc.cli.options import run_name, with_flags
 from d3roc.cli.page import Part, page
 from d3roc.cli.ways import Fitted
 
@@ -21,9 +21,9 @@ def report(
         f"Warnings ({len(doubts)})": ["\n".join(f"- {each}" for each in doubts) or "None."],
         "What was read": _reading(options.logs, fitted),
         "The fit": fitted.evidence(),
-        "The forecast": [str(tuning), tuning.plot()],
+        "The forecast": [with_flags(str(tuning)), tuning.plot()],
     }
-    first = Path(options.logs[0]).name
+    first = run_name(options.logs[0])
     return page(f"d3roc {d3roc.__version__}: a controller from {first}", sections)
 
 

@@ -106,7 +106,8 @@ def run(options: argparse.Namespace) -> None:
             workers=options.workers,
         )
         controller = tuning.controller(deadline=options.deadline, columns=fitted.columns)
-    say(*(f"{note}." for note in fitted.log.notes), fitted.split, fitted.summary, tuning, "")
+    notes = [f"{note}." for note in fitted.log.notes]
+    say(*notes, fitted.split, fitted.summary, with_flags(str(tuning)), "")
     if options.controller:
         controller.save(options.controller)
         say(f"Saved the controller to {options.controller}.")

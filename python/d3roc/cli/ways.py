@@ -12,7 +12,7 @@ import numpy as np
 import d3roc
 from d3roc._tables import format_table
 from d3roc.cli.identify import fit_robot, read_measurements
-from d3roc.cli.options import fitter, read_logs
+from d3roc.cli.options import fitter, read_logs, run_name
 from d3roc.cli.page import Part
 from d3roc.noise.plots import component_names
 
@@ -105,7 +105,7 @@ def _hold_out(runs: np.ndarray, logs: list[str], unit: str) -> tuple[np.ndarray,
     rows.
     """
     for first in range(len(logs) - 1, 0, -1):
-        is_held, held = runs >= first, ", ".join(Path(log).name for log in logs[first:])
+        is_held, held = runs >= first, ", ".join(map(run_name, logs[first:]))
         if is_held.sum() >= max(MIN_HELD_OUT_ROWS, 0.15 * len(runs)) and is_held.mean() <= 0.7:
             break
     else:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from d3roc import _checks, bound
+from d3roc._checks import Array
 from d3roc._progress import progress_bar
 from d3roc.control import Problem
 from d3roc.control.controller import bound_for
@@ -31,6 +32,7 @@ MIN_STEPS = 50
 CLEARLY = 0.8  # of the cost: what a simpler problem must reach to replace the user's
 # Of the share of plain iLQG's cost: its growth within the parameters' errors, and its least.
 UNSURE, TOO_GOOD = 1.5, 0.1
+OFTEN = 0.1  # of the logged commands
 
 
 def tune(
@@ -72,6 +74,8 @@ def tune(
     max_steps = _checks.whole(max_steps, "max_steps", MIN_STEPS)
     episodes, doubts = _episodes(problem, held_out, follow or reference is not None, max_steps)
     _set_task(episodes, len(held_out), reference, u_reference)
+    if follow and reference is None:
+        doubts += _out_of_reach(problem, held_out.controls)
     is_sensed = isinstance(held_out, Recording)
     if kl_bound is None:
         kl_bound = bound.kl_bound(
@@ -123,8 +127,8 @@ def tune(
     if is_sensed and follow and reference is None and shares[PLAIN_REPLAY] < TOO_GOOD:
         doubts.append(
             "The replay follows the path that the robot took, so the task itself costs nothing "
-            "there, and this gain of over tenfold will shrink on one that does. Give reference= "
-            "to replay the logged task."
+            "there, and this gain of over tenfold will shrink on one that does. To replay the "
+            "logged task, give `d3roc.tune` its reference=."
         )
     for message in doubts:
         warnings.warn(message, stacklevel=2)
@@ -164,6 +168,23 @@ def _episodes(
         )
     return episodes, [
         f"{each} A replay cannot see that, so its gains may not hold." for each in doubts
+    ]
+
+
+def _out_of_reach(problem: Problem, controls: Array | None) -> list[str]:
+    if controls is None:
+        return []
+    # Commands that sat on a limit may be logged a little beyond it.
+    excess = abs(controls - controls.clip(problem.u_min, problem.u_max))
+    shares = np.mean(excess > 0.01 * abs(controls), axis=0)
+    return [
+        f"{share:.0%} of the held-out commands {name} lie beyond the limits of {low:g} and "
+        f"{high:g}. So the replay may not keep up with the log, and its costs say little. Check "
+        "the limits and their units, or hold out a run within them."
+        for name, share, low, high in zip(
+            problem.model.control_names, shares, problem.u_min, problem.u_max, strict=True
+        )
+        if share > OFTEN
     ]
 
 
