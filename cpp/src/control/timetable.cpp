@@ -46,7 +46,8 @@ class Polyline {
     Vector gap(d_);
     for (std::size_t i = 0; i < count + (path.is_closed ? 1 : 0); ++i) {
       const double* point = &path.waypoints[i % count * d_];
-      for (std::size_t j = 0; j < d_ && i > 0; ++j) gap[j] = point[j] - rows_.end()[j - d_ - 1];
+      for (std::size_t j = 0; j < d_ && i > 0; ++j)
+        gap[j] = point[j] - rows_[rows_.size() - (d_ + 1) + j];
       const double distance = i > 0 ? length() + length_of(gap.data(), d_) : 0;
       if (i > 0 && distance == length()) continue;
       distances_.push_back(distance);

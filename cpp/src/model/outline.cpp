@@ -31,7 +31,8 @@ class Outline {
       const double turn = sense * turn_at(i);
       if (std::abs(turn) > kHalfTurn - 1e-12) refuse(i, "turns straight back, so it has no area");
       if (turn < -kStraight) refuse(i, "points inwards. Split it into convex pieces");
-      if ((turned += turn) > 2 * kHalfTurn + 1e-3)
+      turned += turn;
+      if (turned > 2 * kHalfTurn + 1e-3)
         refuse(i, "begins a second round. Give the corners in their order");
     }
     for (int i = 0; i < count_ / 2 && sense < 0; ++i) {

@@ -128,7 +128,8 @@ class Radau {
       } else if (size <= kRounding) {
         return true;
       } else if (is_fresh) {
-        if ((length /= 2) < kShortestStep) return false;
+        length /= 2;
+        if (length < kShortestStep) return false;
         continue;
       }
       factorize(h, kStages);
