@@ -58,7 +58,7 @@ struct PassesOn {
 template <class T>
 std::unique_ptr<Passes<T>> make_passes(Workspace<T>& workspace) {
   if constexpr (!kIsPack<T>) {
-    // Padded, the smallest would take longer than those.
+    // Padded, the smallest would take longer than those, and five states twice as long as four.
     using On = PassesOn<T>;
     if (has_fixed_sizes(workspace, 2, 1))
       return std::make_unique<typename On::template Sized<Sizes<2, 1>>>(workspace);
@@ -66,6 +66,8 @@ std::unique_ptr<Passes<T>> make_passes(Workspace<T>& workspace) {
       return std::make_unique<typename On::template Sized<Sizes<2, 2>>>(workspace);
     if (has_fixed_sizes(workspace, 3, 1))
       return std::make_unique<typename On::template Sized<Sizes<3, 1>>>(workspace);
+    if (has_fixed_sizes(workspace, 5, 2))
+      return std::make_unique<typename On::template Sized<Sizes<5, 2>>>(workspace);
   }
   return make_sized<Passes<T>, PassesOn<T>::template Sized>(workspace);
 }
