@@ -72,6 +72,14 @@ def test_lanes_agree_with_single_solves_on_learned_noise(isa, problem):
         np.testing.assert_allclose(plan.u, d3roc.solve(problem, x0, theta=plan.theta).u, atol=1e-6)
 
 
+def test_under_a_delay_the_mean_is_that_of_the_command_that_acts(isa, problem):
+    model, noise = problem.model, problem.noise
+    for plan in d3roc.solve(problem.replace(delay_steps=1), [1, 1, -2, 1.0], theta=[0, 0.3]):
+        for x, u, after in zip(plan.x[1:], plan.u, plan.x[2:], strict=False):
+            expected = model.step(x, u) + model.noise_map(x, u) @ noise.mean(x, u)
+            np.testing.assert_allclose(after, expected, atol=1e-12)
+
+
 @pytest.mark.parametrize("theta", [0, 1.5])
 def test_with_the_gradient_a_plan_minimises_the_true_risk(theta):
     """One stage with control-dependent noise has a closed form, which a scan minimises."""

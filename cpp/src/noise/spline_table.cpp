@@ -60,7 +60,7 @@ SplineTable tabulate(const NoiseChannel& channel) {
   if (channel.spread.weights.empty() && (!channel.mean || channel.mean->weights.empty())) {
     std::vector<double> unused(inputs);
     table.variance = table.mean = {0.0};
-    direct.evaluate(channel, unused.data(),
+    direct.evaluate(channel, unused.data(), 1,
                     {table.variance.data(), unused.data(), table.mean.data(), unused.data()});
     return table;
   }
@@ -84,7 +84,7 @@ SplineTable tabulate(const NoiseChannel& channel) {
       point[d] =
           table.axes[d].origin + static_cast<double>(knot[d]) / table.axes[d].inverse_spacing;
     }
-    direct.evaluate(channel, point, {&table.variance[i], slopes, &table.mean[i], slopes + 2});
+    direct.evaluate(channel, point, 1, {&table.variance[i], slopes, &table.mean[i], slopes + 2});
   }
   for (std::size_t d = 0; d < inputs; ++d) {
     const std::size_t stride = d + 1 == inputs ? 1 : columns;

@@ -17,10 +17,12 @@ class OmittedCurvature {
         count_(list_slots()),
         noise_(w.noise.make_path()),
         blocks_(Series<T>::unset(w.horizon, count_ * count_)),
-        vectors_(5, w.n + w.m),
+        points_(kStages, w.n + w.m),
+        bases_(kStages, 2 * count_),
+        vectors_(2, w.n + w.m),
         jacobians_(1, w.n * (w.n + w.m)),
         map_slope_(1, w.noise.map_slope_size()),
-        block_(Series<T>::unset(1, count_ * count_)),
+        measured_(Series<T>::unset(kStages, count_ * count_)),
         squares_(Series<Pack>::unset(3, count_ * count_)) {}
 
   /// How many coordinates it differentiates by, each at about the cost of an expansion.
@@ -30,47 +32,16 @@ class OmittedCurvature {
   __attribute__((noinline)) void measure(const Series<T>& costates, const Series<T>& prices,
                                          const MaskOf<T>& lanes) {
     const Iterate<T>& path = *w_.nominal;
-    T* const z = vectors_[0];
-    T* const base = vectors_[1];
-    T* const base_of_noise = vectors_[2];
-    T* const slope = vectors_[3];
-    T* const block = block_[0];
-    T* const a = jacobians_[0];
-    T* const b = a + w_.n * w_.n;
-    for (int t = 0; t < w_.horizon; ++t) {
-      weigh(path.model.a[t], path.model.b[t], costates[t], base);
-      weigh_variances(t, path.noise, prices[t], base_of_noise);
-      for (int i = 0; i < w_.n + w_.m; ++i) z[i] = path.z[t][i];
-      for (int j = 0; j < count_; ++j) {
-        const Slot& slot = slots_[0][j];
-        T* const column = block + j * count_;
-        const T center = z[slot.position];
-        const T step = 1e-4 * (1.0 + 1e-5 * abs(center));
-        const auto add_change = [&, rate = 1.0 / step](const T* from) {
-          for (int i = 0; i < count_; ++i) column[i] += rate * (slope[i] - from[i]);
-        };
-        for (int i = 0; i < count_; ++i) column[i] = 0.0;
-        z[slot.position] += step;
-        if (slot.moves_variances || w_.noise.bias_varies()) w_.noise.evaluate(z, noise_, t, 1);
-        if (slot.moves_variances) {
-          weigh_variances(t, noise_, prices[t], slope);
-          add_change(base_of_noise);
-        }
-        if (slot.moves_jacobians) {
-          expand(t, z, a, b);
-          weigh(a, b, costates[t], slope);
-          add_change(base);
-        }
-        z[slot.position] = center;
+    for (int first = 0; first < w_.horizon; first += kStages) {
+      const int stages = w_.horizon - first < kStages ? w_.horizon - first : kStages;
+      for (int s = 0, t = first; s < stages; ++s, ++t) {
+        weigh(path.model.a[t], path.model.b[t], costates[t], bases_[s]);
+        weigh_variances(t, path.noise, prices[t], bases_[s] + count_);
+        for (int i = 0; i < w_.n + w_.m; ++i) points_[s][i] = path.z[t][i];
       }
-      const MaskOf<T> is_usable = lanes && is_finite(row_times(block, block, count_ * count_));
-      for (int j = 0; j < count_; ++j) {
-        for (int i = 0; i <= j; ++i) {
-          block[j * count_ + i] = block[i * count_ + j] =
-              select(is_usable, 0.5 * (block[j * count_ + i] + block[i * count_ + j]), T(0.0));
-        }
-      }
-      keep_convex_part(t, lanes);
+      for (int j = 0; j < count_; ++j) differentiate_by(j, first, stages, costates, prices);
+      for (int s = 0; s < stages; ++s) symmetrize(measured_[s], lanes);
+      keep_convex_parts(first, stages, lanes);
     }
   }
 
@@ -85,6 +56,8 @@ class OmittedCurvature {
 
  private:
   static constexpr double kRoughly = 0.02;
+  /// That are measured together. A single theta's fill the lanes, and share the noise's look-ups.
+  static constexpr int kStages = kIsPack<T> ? 1 : kLanes;
 
   /// A position in z on which the slopes depend.
   struct Slot {
@@ -93,21 +66,62 @@ class OmittedCurvature {
     bool moves_variances = false;
   };
 
-  // Of the block. A single theta's wait until they fill the lanes, a stage in each.
-  void keep_convex_part(int t, const MaskOf<T>& lanes) {
-    const int area = count_ * count_;
-    const int index = kIsPack<T> ? 0 : t % kLanes;
-    for (int i = 0; i < area; ++i) {
-      if (index == 0) squares_[0][i] = block_[0][i];
-      if (index > 0) set_lane(squares_[0][i], index, lane(block_[0][i], 0));
+  // Writes column j of each stage's block.
+  void differentiate_by(int j, int first, int stages, const Series<T>& costates,
+                        const Series<T>& prices) {
+    const Slot& slot = slots_[0][j];
+    T* const slope = vectors_[0];
+    T* const a = jacobians_[0];
+    T* const b = a + w_.n * w_.n;
+    T steps[kStages];
+    for (int s = 0; s < stages; ++s) {
+      steps[s] = 1e-4 * (1.0 + 1e-5 * abs(points_[s][slot.position]));
+      points_[s][slot.position] += steps[s];
     }
-    if (!kIsPack<T> && index + 1 < kLanes && t + 1 < w_.horizon) return;
+    if (slot.moves_variances || w_.noise.bias_varies())
+      w_.noise.evaluate(points_[0], noise_, first, stages);
+    for (int s = 0, t = first; s < stages; ++s, ++t) {
+      T* const column = measured_[s] + j * count_;
+      const auto add_change = [&, rate = 1.0 / steps[s]](const T* from) {
+        for (int i = 0; i < count_; ++i) column[i] += rate * (slope[i] - from[i]);
+      };
+      for (int i = 0; i < count_; ++i) column[i] = 0.0;
+      if (slot.moves_variances) {
+        weigh_variances(t, noise_, prices[t], slope);
+        add_change(bases_[s] + count_);
+      }
+      if (slot.moves_jacobians) {
+        expand(t, points_[s], a, b);
+        weigh(a, b, costates[t], slope);
+        add_change(bases_[s]);
+      }
+      points_[s][slot.position] = w_.nominal->z[t][slot.position];
+    }
+  }
+
+  // One that is not finite becomes zero.
+  void symmetrize(T* block, const MaskOf<T>& lanes) const {
+    const MaskOf<T> is_usable = lanes && is_finite(row_times(block, block, count_ * count_));
+    for (int j = 0; j < count_; ++j) {
+      for (int i = 0; i <= j; ++i) {
+        block[j * count_ + i] = block[i * count_ + j] =
+            select(is_usable, 0.5 * (block[j * count_ + i] + block[i * count_ + j]), T(0.0));
+      }
+    }
+  }
+
+  void keep_convex_parts(int first, int stages, const MaskOf<T>& lanes) {
+    const int area = count_ * count_;
+    for (int i = 0; i < area; ++i) {
+      squares_[0][i] = measured_[0][i];
+      for (int s = 1; s < stages; ++s) set_lane(squares_[0][i], s, lane(measured_[s][i], 0));
+    }
     convexify(squares_[0], count_, squares_[1], kRoughly);
     if constexpr (kIsPack<T>) {
-      store_lanes(lanes, squares_[0], area, blocks_[t]);
+      store_lanes(lanes, squares_[0], area, blocks_[first]);
     } else {
-      for (int own = 0; own <= index; ++own) {
-        for (int i = 0; i < area; ++i) blocks_[t - index + own][i] = lane(squares_[0][i], own);
+      for (int s = 0; s < stages; ++s) {
+        for (int i = 0; i < area; ++i) blocks_[first + s][i] = lane(squares_[0][i], s);
       }
     }
   }
@@ -148,7 +162,7 @@ class OmittedCurvature {
   }
 
   void weigh_variances(int t, const NoisePath<T>& noise, const T* prices, T* slope) {
-    T* const by_point = vectors_[4];
+    T* const by_point = vectors_[1];
     for (int i = 0; i < count_; ++i) by_point[slots_[0][i].position] = 0.0;
     if (w_.noise.has_gradient()) w_.noise.add_variance_slopes(noise, t, prices, by_point);
     for (int i = 0; i < count_; ++i) slope[i] = by_point[slots_[0][i].position];
@@ -159,10 +173,12 @@ class OmittedCurvature {
   int count_;
   NoisePath<T> noise_;
   Series<T> blocks_;
+  Series<T> points_;  ///< each stage's z, moved along one slot
+  Series<T> bases_;   ///< its two gradients before that
   Series<T> vectors_;
   Series<T> jacobians_;
   Series<T> map_slope_;
-  Series<T> block_;
+  Series<T> measured_;
   Series<Pack> squares_;
 };
 

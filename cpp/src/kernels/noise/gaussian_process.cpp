@@ -25,8 +25,7 @@ struct At {
 };
 
 template <class Body>
-D3ROC_INLINE void each_center(std::ptrdiff_t count, Body body) {
-  std::ptrdiff_t index = 0;
+D3ROC_INLINE void each_center(std::ptrdiff_t count, Body body, std::ptrdiff_t index = 0) {
 #pragma GCC unroll 2
   for (; index + kLanes <= count; index += kLanes) body(At<Pack>{index});
   for (; index < count; ++index) body(At<double>{index});
@@ -46,27 +45,52 @@ struct Sum {
   double rest = -0.0;
 };
 
-/// Adds rows' rows kernel to `back_projected`, and returns the square of rows kernel. Several rows
-/// share each load of the kernel and each store, and are still in the cache for their second use.
-template <int Rows>
-D3ROC_INLINE double project(const double* rows, std::ptrdiff_t count, const double* kernel,
-                            double* back_projected) {
-  Sum sums[Rows];
-  each_center(count, [&](auto at) D3ROC_INLINED {
-    for (int i = 0; i < Rows; ++i) sums[i] += at(rows + i * count) * at(kernel);
-  });
-  double projected[Rows];
-  double square = 0;
-  for (int i = 0; i < Rows; ++i) {
-    projected[i] = sums[i].value();
-    square += projected[i] * projected[i];
+/// With R a few rows of a projection, each point's image gains R' R kernel, and its variance loses
+/// the square of R kernel. The rows are zero before `first`.
+template <int Rows, int Points, class Posterior>
+D3ROC_INLINE void project(const double* rows, std::ptrdiff_t first, std::ptrdiff_t count,
+                          Posterior* points) {
+  const double* kernels[Points];
+  double* images[Points];
+  for (int p = 0; p < Points; ++p) {
+    kernels[p] = points[p].columns[0];
+    images[p] = points[p].columns[1];
   }
-  each_center(count, [&](auto at) D3ROC_INLINED {
-    auto sum = at(back_projected);
-    for (int i = 0; i < Rows; ++i) sum += projected[i] * at(rows + i * count);
-    at.set(back_projected, sum);
-  });
-  return square;
+  Sum sums[Points][Rows];
+  const auto forward = [&](auto at) D3ROC_INLINED {
+    for (int p = 0; p < Points; ++p) {
+      for (int i = 0; i < Rows; ++i) sums[p][i] += at(rows + i * count) * at(kernels[p]);
+    }
+  };
+  each_center(count, forward, first);
+  double projected[Points][Rows];
+  for (int p = 0; p < Points; ++p) {
+    for (int i = 0; i < Rows; ++i) {
+      projected[p][i] = sums[p][i].value();
+      points[p].variance -= projected[p][i] * projected[p][i];
+    }
+  }
+  const auto back = [&](auto at) D3ROC_INLINED {
+    decltype(at(rows)) entries[Rows];
+    for (int i = 0; i < Rows; ++i) entries[i] = at(rows + i * count);
+    for (int p = 0; p < Points; ++p) {
+      auto sum = at(images[p]);
+      for (int i = 0; i < Rows; ++i) sum += projected[p][i] * entries[i];
+      at.set(images[p], sum);
+    }
+  };
+  each_center(count, back, first);
+}
+
+bool is_triangular(const GaussianProcess& process) {
+  const std::size_t count = process.weights.size();
+  for (std::size_t row = 0; row * count < process.projection.size(); ++row) {
+    if (row >= count) return false;
+    for (std::size_t i = 0; i < row; ++i) {
+      if (process.projection[row * count + i] != 0) return false;
+    }
+  }
+  return true;
 }
 
 }  // namespace
@@ -75,62 +99,73 @@ DirectChannel::DirectChannel(const NoiseChannel* channels, int count) {
   std::size_t centers = 0;
   std::size_t inputs = 0;
   for (const NoiseChannel* channel = channels; channel != channels + count; ++channel) {
-    if (channel->spread.weights.size() > centers) centers = channel->spread.weights.size();
     const auto& mean = channel->mean;
-    if (mean && mean->weights.size() > centers) centers = mean->weights.size();
+    for (const auto* process : {&channel->spread, mean ? &*mean : nullptr}) {
+      if (!process) continue;
+      if (process->weights.size() > centers) centers = process->weights.size();
+      is_triangular_ = is_triangular_ && is_triangular(*process);
+    }
     if (channel->inputs.size() > inputs) inputs = channel->inputs.size();
   }
-  columns_ = Series<double>(static_cast<int>(inputs) + 2, padded(static_cast<int>(centers)));
-  slopes_ = Series<double>(2, static_cast<int>(inputs));
+  for (Posterior& at : at_) {
+    at.columns =
+        Series<double>::unset(static_cast<int>(inputs) + 2, padded(static_cast<int>(centers)));
+    at.slopes = Series<double>(2, static_cast<int>(inputs));
+  }
 }
 
-void DirectChannel::evaluate(const NoiseChannel& channel, const double* point,
+void DirectChannel::evaluate(const NoiseChannel& channel, const double* points, int count,
                              const ChannelOutput<double>& out) {
   const int inputs = static_cast<int>(channel.inputs.size());
-  const double* level_slope = slopes_[0];
-  const double* posterior_slope = slopes_[1];
   const bool is_log = channel.link == Link::kLog;
-  const Posterior spread = posterior(channel, channel.spread, point, is_log);
-  double gain = 1;
-  if (is_log) {
-    gain = std::exp(spread.level + 0.5 * spread.variance);
-    *out.variance = channel.floor + gain;
-  } else if (spread.level >= 2 * channel.floor) {
-    *out.variance = spread.level;
-  } else {
-    gain = std::exp(spread.level / channel.floor - 2);
-    *out.variance = channel.floor * (1 + gain);
-  }
-  for (int i = 0; i < inputs; ++i) {
-    out.variance_slope[i] = gain * (level_slope[i] + 0.5 * posterior_slope[i]);
+  find_posteriors(channel, channel.spread, points, count, is_log);
+  for (int p = 0; p < count; ++p) {
+    const Posterior& spread = at_[p];
+    double gain = 1;
+    if (is_log) {
+      gain = std::exp(spread.level + 0.5 * spread.variance);
+      out.variance[p] = channel.floor + gain;
+    } else if (spread.level >= 2 * channel.floor) {
+      out.variance[p] = spread.level;
+    } else {
+      gain = std::exp(spread.level / channel.floor - 2);
+      out.variance[p] = channel.floor * (1 + gain);
+    }
+    for (int i = 0; i < inputs; ++i)
+      out.variance_slope[p * inputs + i] = gain * (spread.slopes[0][i] + 0.5 * spread.slopes[1][i]);
   }
   if (!channel.mean) return;
 
-  const Posterior bias = posterior(channel, *channel.mean, point, true);
-  *out.mean = bias.level;
-  *out.variance += bias.variance;
-  for (int i = 0; i < inputs; ++i) {
-    out.mean_slope[i] = level_slope[i];
-    out.variance_slope[i] += posterior_slope[i];
+  find_posteriors(channel, *channel.mean, points, count, true);
+  for (int p = 0; p < count; ++p) {
+    const Posterior& bias = at_[p];
+    out.mean[p] = bias.level;
+    out.variance[p] += bias.variance;
+    for (int i = 0; i < inputs; ++i) {
+      out.mean_slope[p * inputs + i] = bias.slopes[0][i];
+      out.variance_slope[p * inputs + i] += bias.slopes[1][i];
+    }
   }
 }
 
-DirectChannel::Posterior DirectChannel::posterior(const NoiseChannel& channel,
-                                                  const GaussianProcess& process,
-                                                  const double* point, bool with_variance) {
+double DirectChannel::mean_at(const NoiseChannel& channel, const double* point) {
+  if (!channel.mean) return 0;
+  find_level(channel, *channel.mean, point, at_[0]);
+  return at_[0].level;
+}
+
+void DirectChannel::find_level(const NoiseChannel& channel, const GaussianProcess& process,
+                               const double* point, Posterior& posterior) {
   const int inputs = static_cast<int>(channel.inputs.size());
   const int count = static_cast<int>(process.weights.size());
-  for (int i = 0; i < inputs; ++i) slopes_[0][i] = slopes_[1][i] = 0;
-  if (count == 0) return {process.offset, process.prior_variance};
-
-  double* const kernel = columns_[0];  // at first its logarithm
-  double* const back_projected = columns_[1];
-  for (int i = 0; i < inputs; ++i) {
+  double* const kernel = posterior.columns[0];  // at first its logarithm
+  double* const image = posterior.columns[1];
+  for (int i = 0; i < inputs && count > 0; ++i) {
     const double* centers = process.centers.data() + i * count;
     const double rate = 1 / (process.length_scales[i] * process.length_scales[i]);
     const double own = point[i];
     const double* before = i == 0 ? nullptr : kernel;
-    double* const log_slope = columns_[2 + i];
+    double* const log_slope = posterior.columns[2 + i];
     const auto add = [&](auto at, auto exponent, auto slope) D3ROC_INLINED {
       at.set(kernel, before ? at(before) + exponent : exponent);
       at.set(log_slope, slope);
@@ -152,35 +187,54 @@ DirectChannel::Posterior DirectChannel::posterior(const NoiseChannel& channel,
   Sum level;
   each_center(count, [&](auto at) D3ROC_INLINED {
     // The floor keeps products of far-away terms from becoming slow subnormal numbers.
-    const auto similarity = bounded_exp(max(-200.0, inputs > 0 ? at(kernel) : 0.0));
+    const auto similarity = bounded_exp(max(-200.0, at(kernel)));
     at.set(kernel, similarity);
-    at.set(back_projected, 0.0);
+    at.set(image, 0.0);
     level += similarity * at(weights);
   });
+  posterior.level = process.offset + level.value();
+  posterior.variance = process.prior_variance;
+}
 
-  double explained = 0;
+template <int Rows, int Points>
+void DirectChannel::explain(const GaussianProcess& process) {
+  const auto count = static_cast<std::ptrdiff_t>(process.weights.size());
+  const auto rank = static_cast<std::ptrdiff_t>(process.projection.size()) / count;
   const double* rows = process.projection.data();
-  int left = with_variance ? static_cast<int>(process.projection.size()) / count : 0;
-  for (; left >= 8; left -= 8, rows += 8 * count)
-    explained += project<8>(rows, count, kernel, back_projected);
-  for (; left >= 3; left -= 3, rows += 3 * count)
-    explained += project<3>(rows, count, kernel, back_projected);
-  for (; left > 0; --left, rows += count)
-    explained += project<1>(rows, count, kernel, back_projected);
+  const auto first = [&](std::ptrdiff_t row) { return is_triangular_ ? row & -kLanes : 0; };
+  std::ptrdiff_t row = 0;
+  for (; row + Rows <= rank; row += Rows)
+    project<Rows, Points>(rows + row * count, first(row), count, at_);
+  for (; row < rank; ++row) project<1, Points>(rows + row * count, first(row), count, at_);
+}
 
-  for (int i = 0; i < inputs; ++i) {
-    const double* log_slope = columns_[2 + i];
-    Sum of_level;
-    Sum of_explained;
-    each_center(count, [&](auto at) D3ROC_INLINED {
-      const auto slope = at(kernel) * at(log_slope);
-      of_level += slope * at(weights);
-      of_explained += slope * at(back_projected);
-    });
-    slopes_[0][i] = of_level.value();
-    slopes_[1][i] = -2 * of_explained.value();
+void DirectChannel::find_posteriors(const NoiseChannel& channel, const GaussianProcess& process,
+                                    const double* points, int count, bool with_variance) {
+  const int inputs = static_cast<int>(channel.inputs.size());
+  for (int p = 0; p < count; ++p) find_level(channel, process, points + p * inputs, at_[p]);
+  // Each has as many sums as the registers hold.
+  switch (with_variance && !process.projection.empty() ? count : 0) {
+    case 1: explain<8, 1>(process); break;
+    case 2: explain<4, 2>(process); break;
+    case 3: explain<4, 3>(process); break;
+    case kBatch: explain<3, kBatch>(process); break;
+    default: break;
   }
-  return {process.offset + level.value(), max(0.0, process.prior_variance - explained)};
+  const double* weights = process.weights.data();
+  for (Posterior* own = at_; own != at_ + count; ++own) {
+    own->variance = max(0.0, own->variance);
+    for (int i = 0; i < inputs; ++i) {
+      Sum of_level;
+      Sum of_explained;
+      each_center(static_cast<int>(process.weights.size()), [&](auto at) D3ROC_INLINED {
+        const auto slope = at(own->columns[0]) * at(own->columns[2 + i]);
+        of_level += slope * at(weights);
+        of_explained += slope * at(own->columns[1]);
+      });
+      own->slopes[0][i] = of_level.value();
+      own->slopes[1][i] = -2 * of_explained.value();
+    }
+  }
 }
 
 }  // namespace d3roc::D3ROC_ISA

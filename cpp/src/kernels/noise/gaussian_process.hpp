@@ -1,4 +1,4 @@
-// A noise channel at one point, straight from its Gaussian processes; vectorised over the centres.
+// A noise channel, straight from its Gaussian processes; vectorised over the centres.
 #pragma once
 
 #include "d3roc/noise.hpp"
@@ -17,23 +17,35 @@ struct ChannelOutput {
 
 class DirectChannel {
  public:
+  /// Points that are evaluated together share each load of a projection, which overflows the cache.
+  static constexpr int kBatch = 4;
+
   /// Has room for any of the channels.
   DirectChannel(const NoiseChannel* channels, int count);
-  /// `point` holds the channel's own inputs, in its order.
-  void evaluate(const NoiseChannel& channel, const double* point, const ChannelOutput<double>& out);
+  /// `points` has up to kBatch rows of the channel's own inputs, and `out` gets a row for each.
+  void evaluate(const NoiseChannel& channel, const double* points, int count,
+                const ChannelOutput<double>& out);
+  /// Several times as fast, without the variance.
+  double mean_at(const NoiseChannel& channel, const double* point);
 
  private:
+  /// At one point.
   struct Posterior {
-    double level;
-    double variance;
+    double level = 0;
+    double variance = 0;
+    Series<double> slopes;   ///< of the level, and of the variance
+    Series<double> columns;  ///< the kernel, its image under P' P, and the slopes of its logarithm
   };
 
-  /// Leaves the slopes of the level and the variance in `slopes_`.
-  Posterior posterior(const NoiseChannel& channel, const GaussianProcess& process,
-                      const double* point, bool with_variance);
+  static void find_level(const NoiseChannel& channel, const GaussianProcess& process,
+                         const double* point, Posterior& posterior);
+  void find_posteriors(const NoiseChannel& channel, const GaussianProcess& process,
+                       const double* points, int count, bool with_variance);
+  template <int Rows, int Points>
+  void explain(const GaussianProcess& process);
 
-  Series<double> columns_;
-  Series<double> slopes_;
+  Posterior at_[kBatch];
+  bool is_triangular_ = true;  ///< row i of each projection starts with i zeros
 };
 
 }  // namespace d3roc::D3ROC_ISA

@@ -43,6 +43,8 @@ struct SplineSpan {
   T fraction;
 };
 
+enum class Wanted : std::uint8_t { kAll, kMeans };
+
 template <class T>
 class NoiseChannels {
  public:
@@ -51,14 +53,19 @@ class NoiseChannels {
     for (const NoiseChannel& channel : noise.channels()) {
       slope_count_ += static_cast<int>(channel.inputs.size());
     }
-    scalars_ = Series<double>(3, slope_count_);
+    for (const SplineTable& table : noise.tables()) has_direct_ = has_direct_ || is_direct(table);
+    scalars_ = Series<double>(3, DirectChannel::kBatch * slope_count_);
   }
 
   /// The slopes of all channels follow one another, in the order of their inputs.
   int slope_count() const { return slope_count_; }
 
+  /// Whether a channel has no table. Its variance then costs several times what its mean does.
+  bool has_direct() const { return has_direct_; }
+
   /// At `count` points that lie `stride` apart. Each point's results follow the last one's.
-  D3ROC_INLINE void evaluate(const T* points, int count, int stride, ChannelOutput<T> out) {
+  D3ROC_INLINE void evaluate(const T* points, int count, int stride, ChannelOutput<T> out,
+                             Wanted wanted = Wanted::kAll) {
     const int size = noise_.size();
     const auto each_point = [&](auto body) __attribute__((always_inline)) {
       for (int i = 0; i < count; ++i) {
@@ -76,8 +83,10 @@ class NoiseChannels {
         each_point([&](const T* z, const auto& to) { along_curve(channel, *table, z, to); });
       } else if (table->axes.size() == 2) {
         each_point([&](const T* z, const auto& to) { on_surface(channel, *table, z, to); });
-      } else if (table->variance.empty()) {
-        each_point([&](const T* z, const auto& to) { directly(channel, z, to); });
+      } else if (is_direct(*table) && wanted == Wanted::kMeans) {
+        each_point([&](const T* z, const auto& to) { *to.mean = mean_directly(channel, z); });
+      } else if (is_direct(*table)) {
+        directly(channel, points, count, stride, out);
       } else {
         each_point(
             [variance = T(table->variance[0]), mean = T(table->mean[0])](const T*, const auto& to) {
@@ -92,6 +101,8 @@ class NoiseChannels {
   }
 
  private:
+  static bool is_direct(const SplineTable& table) { return table.variance.empty(); }
+
   D3ROC_INLINE static SplineSpan<T> span(const NoiseChannel& channel, const SplineTable& table,
                                          int axis, const T* z) {
     return {table.axes[axis], channel.periodic[axis] != 0, z[channel.inputs[axis]]};
@@ -150,19 +161,41 @@ class NoiseChannels {
     if (channel.mean) read(table.mean.data(), out.mean, out.mean_slope);
   }
 
-  __attribute__((noinline)) void directly(const NoiseChannel& channel, const T* z,
-                                          const ChannelOutput<T>& out) {
-    const int inputs = static_cast<int>(channel.inputs.size());
+  __attribute__((noinline)) T mean_directly(const NoiseChannel& channel, const T* z) {
+    T mean = 0.0;
     for (int index = 0; index < kWidth<T>; ++index) {
-      for (int i = 0; i < inputs; ++i) scalars_[0][i] = lane(z[channel.inputs[i]], index);
-      double variance = 0;
-      double mean = 0;
-      direct_.evaluate(channel, scalars_[0], {&variance, scalars_[1], &mean, scalars_[2]});
-      set_lane(*out.variance, index, variance);
-      set_lane(*out.mean, index, mean);
-      for (int i = 0; i < inputs; ++i) {
-        set_lane(out.variance_slope[i], index, scalars_[1][i]);
-        if (channel.mean) set_lane(out.mean_slope[i], index, scalars_[2][i]);
+      double* next = scalars_[0];
+      for (const int input : channel.inputs) *next++ = lane(z[input], index);
+      set_lane(mean, index, direct_.mean_at(channel, scalars_[0]));
+    }
+    return mean;
+  }
+
+  // Each lane counts as a point of its own.
+  __attribute__((noinline)) void directly(const NoiseChannel& channel, const T* points, int count,
+                                          int stride, const ChannelOutput<T>& out) {
+    constexpr int kBatch = DirectChannel::kBatch;
+    const int inputs = static_cast<int>(channel.inputs.size());
+    for (int first = 0, left = count * kWidth<T>; left > 0; first += kBatch, left -= kBatch) {
+      const int batch = left < kBatch ? left : kBatch;
+      for (int p = 0; p < batch; ++p) {
+        const T* z = points + (first + p) / kWidth<T> * stride;
+        for (int i = 0; i < inputs; ++i)
+          scalars_[0][p * inputs + i] = lane(z[channel.inputs[i]], (first + p) % kWidth<T>);
+      }
+      double variances[kBatch];
+      double means[kBatch] = {};
+      direct_.evaluate(channel, scalars_[0], batch, {variances, scalars_[1], means, scalars_[2]});
+      for (int p = 0; p < batch; ++p) {
+        const int point = (first + p) / kWidth<T>;
+        const int index = (first + p) % kWidth<T>;
+        set_lane(out.variance[point * noise_.size()], index, variances[p]);
+        set_lane(out.mean[point * noise_.size()], index, means[p]);
+        for (int i = 0; i < inputs; ++i) {
+          const int slope = point * slope_count_ + i;
+          set_lane(out.variance_slope[slope], index, scalars_[1][p * inputs + i]);
+          if (channel.mean) set_lane(out.mean_slope[slope], index, scalars_[2][p * inputs + i]);
+        }
       }
     }
   }
@@ -170,6 +203,7 @@ class NoiseChannels {
   const Noise& noise_;
   DirectChannel direct_;
   int slope_count_ = 0;
+  bool has_direct_ = false;
   Series<double> scalars_;
 };
 

@@ -59,7 +59,8 @@ class NoiseTerms {
         disturbance_(noise_.has_memory() ? Series<double>(horizon_, c_)
                                          : Series<double>::shared(c_)),
         corrections_(horizon_, layout.sensors * a_),
-        scratch_(2, is_diagonal_ ? 0 : a_ * c_) {
+        scratch_(2, is_diagonal_ ? 0 : a_ * c_),
+        points_(layout.n == states_ ? 0 : horizon_, states_ + layout.m) {
     int slot = 0;
     for (int j = 0; j < c_; ++j) {
       for (const int input : noise_.channels()[j].inputs) {
@@ -156,13 +157,14 @@ class NoiseTerms {
   /// Fills `count` stages from `first` on; `z` is that of the first.
   __attribute__((noinline)) void evaluate(const T* z, NoisePath<T>& path, int first, int count) {
     const int stride = layout_.n + layout_.m;
-    // The channels take many points at once, as long as those need no rearranging.
-    const int batch = layout_.n == states_ ? count : 1;
-    for (int t = first; t < first + count; t += batch) {
-      channels_.evaluate(
-          dynamics_.model_point(z + (t - first) * stride), batch, stride,
-          {path.variance[t], path.variance_slope[t], path.mean[t], path.mean_slope[t]});
+    // The channels take many points at once.
+    const bool is_rearranged = layout_.n != states_;
+    const int width = states_ + layout_.m;
+    for (int i = 0; i < count && is_rearranged; ++i) {
+      const T* point = dynamics_.model_point(z + i * stride);
+      for (int j = 0; j < width; ++j) points_[i][j] = point[j];
     }
+    channels_.evaluate(is_rearranged ? points_[0] : z, count, width, output(path, first));
     for (int t = first; t < first + count && is_scaled_; ++t) {
       for (int j = 0; j < c_; ++j) path.variance[t][j] *= multiples_[0][j];
       each_slope(
@@ -173,6 +175,14 @@ class NoiseTerms {
       write_factor(path, t);
     }
   }
+
+  /// Fills at least what `add_bias` needs of a stage.
+  D3ROC_INLINE void evaluate_bias(const T* z, NoisePath<T>& path, int t) {
+    if (channels_.has_direct()) return evaluate_means(z, path, t);
+    evaluate(z, path, t, 1);
+  }
+  /// Whether a rollout ends with `evaluate`, for what its stages did not have to wait for.
+  bool is_left_for_last() const { return varies_ && (!bias_varies() || channels_.has_direct()); }
 
   /// An entry of D F, the square root of the covariance of w.
   T root(const NoisePath<T>& path, int t, int j, int k) const {
@@ -273,6 +283,16 @@ class NoiseTerms {
   }
 
  private:
+  D3ROC_INLINE static ChannelOutput<T> output(NoisePath<T>& path, int t) {
+    return {path.variance[t], path.variance_slope[t], path.mean[t], path.mean_slope[t]};
+  }
+
+  __attribute__((noinline)) void evaluate_means(const T* z, NoisePath<T>& path, int t) {
+    const T* point = dynamics_.model_point(z);
+    channels_.evaluate(point, 1, 0, output(path, t), Wanted::kMeans);
+    if (has_map_) dynamics_.noise_map(point, t, path.map[t]);
+  }
+
   /// body(channel, position in z, position among the slopes)
   template <class Body>
   D3ROC_INLINE void each_slope(Body body) const {
@@ -338,6 +358,7 @@ class NoiseTerms {
   Series<T> corrections_;
   const Outlook* outlook_ = nullptr;
   Series<T> scratch_;
+  Series<T> points_;  ///< the model's own, where z holds more
 };
 
 }  // namespace d3roc::D3ROC_ISA

@@ -172,15 +172,12 @@ class Rollout {
       for (int j = 0; j < sizes_.m(); ++j) z[n + j] = clamp(z[n + j], lower[j], upper[j]);
       w_.dynamics.template step<S::kN>(z, t, path.z[t + 1]);
       if (!w_.noise.has_bias()) continue;
-      if (w_.noise.bias_varies()) w_.noise.evaluate(z, path.noise, t, 1);
+      if (w_.noise.bias_varies()) w_.noise.evaluate_bias(z, path.noise, t);
       w_.noise.add_bias(path.noise, t, path.z[t + 1]);
     }
     displace(w_.horizon);
     for (int j = 0; j < sizes_.m(); ++j) path.z[w_.horizon][n + j] = 0.0;
-    // Otherwise the stages do not wait for the noise, and its look-ups can overlap.
-    if (w_.noise.varies() && !w_.noise.bias_varies()) {
-      w_.noise.evaluate(path.z[0], path.noise, 0, w_.horizon);
-    }
+    if (w_.noise.is_left_for_last()) w_.noise.evaluate(path.z[0], path.noise, 0, w_.horizon);
     score(path);
   }
 

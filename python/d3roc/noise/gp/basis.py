@@ -65,7 +65,8 @@ class Basis:
             self.lengths,
             self.centers.T,
             self._whitening @ weights,
-            projection,
+            # Only the length of its image counts, and the core skips a triangle's zeros.
+            np.linalg.qr(projection, mode="r"),
         )
 
 
