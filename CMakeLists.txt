@@ -76,7 +76,8 @@ function(d3roc_add_kernels isa)
   add_library(d3roc_${isa} OBJECT
     cpp/src/kernels/passes/lane_passes.cpp cpp/src/kernels/passes/single_passes.cpp
     cpp/src/kernels/constraints/constraint_passes.cpp cpp/src/kernels/entry_points.cpp
-    cpp/src/kernels/noise/gaussian_process.cpp cpp/src/kernels/simd/tiles.cpp)
+    cpp/src/kernels/noise/gaussian_process.cpp cpp/src/kernels/simd/square_root.cpp
+    cpp/src/kernels/simd/tiles.cpp)
   d3roc_configure(d3roc_${isa} ${ARGN})
   target_compile_definitions(d3roc_${isa} PRIVATE D3ROC_ISA=${isa})
   # The kernels say where they want vectors. Those of GCC's -O3 cost their short loops more than

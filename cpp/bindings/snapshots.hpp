@@ -42,7 +42,9 @@ template <class Visit>
 void each_part(const std::string& at, detail::Track& track, Visit visit) {
   detail::Gaussian& belief = track.belief;
   std::vector<double> mean(belief.mean(), belief.mean() + belief.size());
-  std::vector<double> root(belief.column(0), belief.column(0) + mean.size() * mean.size());
+  std::vector<double> root;
+  for (int j = 0; j < belief.size(); ++j)
+    root.insert(root.end(), belief.column(j), belief.column(j) + belief.size());
   visit(at + "mean", mean);
   visit(at + "root", root);
   if (root.size() != mean.size() * belief.size()) throw std::invalid_argument("a damaged pickle");

@@ -18,6 +18,28 @@ struct Windows {
   int width;
 };
 
+/// The most doubles that a kernel takes from a column at once, on any instruction set.
+constexpr int kWidestPiece = 4;
+constexpr int kColumnsAtOnce = 4;
+
+/// A matrix, column after column. Its last piece must be there to read, in each column.
+struct Columns {
+  double* entries;
+  int rows;
+  int count;
+  int stride;
+};
+
+/// Of a product a b. `b_step` lies between the rows of b, and `depth` is their number.
+struct Factors {
+  const double* a;
+  int a_stride;
+  const double* b;
+  int b_stride;
+  int b_step;
+  int depth;
+};
+
 struct KernelTable {
   const char* name;
   int lanes;
@@ -29,6 +51,10 @@ struct KernelTable {
   void (*window_kth_distances)(const Windows&, Range, int k, double* out);
   void (*evaluate_noise)(const Noise&, const double* z, std::size_t count, int width, double* mean,
                          double* variance);
+  /// The target may be b. `scratch` holds kColumnsAtOnce columns of whole pieces.
+  void (*multiply_columns)(const Columns& target, const Factors&, double* scratch);
+  /// image = M along, and M gains factor image along'. Both are written in whole pieces.
+  void (*reflect_columns)(const Columns& matrix, const double* along, double factor, double* image);
 };
 
 const KernelTable& kernels();

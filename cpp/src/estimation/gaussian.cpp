@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "boundary/kernel_table.hpp"
+
 namespace d3roc::detail {
 namespace {
 
@@ -20,13 +22,14 @@ inline void add_multiple(double factor, const double* __restrict source, int cou
 Gaussian::Gaussian(int size, int capacity, int passengers)
     : size_(size),
       rows_(size + passengers),
+      stride_((rows_ + kWidestPiece - 1) / kWidestPiece * kWidestPiece),
       mean_(rows_),
-      root_(static_cast<std::size_t>(rows_) * capacity),
+      root_(static_cast<std::size_t>(stride_) * capacity),
       along_(capacity),
-      sum_(rows_) {}
+      scratch_(static_cast<std::size_t>(stride_) * 2 * kColumnsAtOnce) {}
 
 double* Gaussian::add_column() {
-  std::fill_n(column(columns_), rows_, 0.0);
+  std::fill_n(column(columns_), stride_, 0.0);
   return column(columns_++);
 }
 
@@ -57,12 +60,8 @@ bool Gaussian::add_covariance(const double* covariance, int count) {
 }
 
 void Gaussian::transform(const double* matrix) {
-  for (int j = 0; j < columns_; ++j) {
-    std::fill_n(sum_.data(), size_, 0.0);
-    for (int i = 0; i < size_; ++i)
-      add_multiple(column(j)[i], matrix + i * size_, size_, sum_.data());
-    std::copy_n(sum_.data(), size_, column(j));
-  }
+  kernels().multiply_columns({column(0), size_, columns_, stride_},
+                             {matrix, size_, column(0), stride_, 1, size_}, scratch_.data());
 }
 
 double Gaussian::variance_along(const double* slope) {
@@ -77,18 +76,17 @@ double Gaussian::variance_along(const double* slope) {
 
 // Potter's update.
 const double* Gaussian::condition(double innovation, double sigma, double variance) {
-  std::fill(sum_.begin(), sum_.end(), 0);
-  for (int j = 0; j < columns_; ++j) add_multiple(along_[j], column(j), rows_, sum_.data());
-  add_multiple(innovation / variance, sum_.data(), rows_, mean_.data());
   const double shrink = -1 / (variance + sigma * std::sqrt(variance));
-  for (int j = 0; j < columns_; ++j)
-    add_multiple(shrink * along_[j], sum_.data(), rows_, column(j));
-  return sum_.data();
+  kernels().reflect_columns({column(0), rows_, columns_, stride_}, along_.data(), shrink,
+                            scratch_.data());
+  add_multiple(innovation / variance, scratch_.data(), rows_, mean_.data());
+  return scratch_.data();
 }
 
 // Householder reflections of xi make R lower triangular.
 void Gaussian::compress() {
   while (columns_ < size_) add_column();
+  const auto reflect = kernels().reflect_columns;
   for (int i = 0; i < size_; ++i) {
     double square = 0;
     for (int j = i; j < columns_; ++j) {
@@ -96,22 +94,17 @@ void Gaussian::compress() {
       square += along_[j] * along_[j];
     }
     // Past that size the reflection's own square would underflow.
-    if (square < 1e-280) {
-      for (int j = i; j < columns_; ++j) column(j)[i] = 0;
-      continue;
-    }
-    const double length = std::copysign(std::sqrt(square), along_[i]);
+    const double length = square < 1e-280 ? 0 : std::copysign(std::sqrt(square), along_[i]);
     along_[i] += length;
-    const double scale = -1 / (length * along_[i]);
-    const int below = rows_ - i - 1;
-    std::fill_n(sum_.data(), below, 0.0);
-    for (int j = i; j < columns_; ++j)
-      add_multiple(along_[j], column(j) + i + 1, below, sum_.data());
-    for (int j = i; j < columns_; ++j) {
-      add_multiple(scale * along_[j], sum_.data(), below, column(j) + i + 1);
-      column(j)[i] = j == i ? -length : 0;
+    // What this leaves above the diagonal is cleared at the end.
+    const int top = (i + 1) / kWidestPiece * kWidestPiece;
+    if (length != 0 && i + 1 < rows_) {
+      reflect({column(i) + top, rows_ - top, columns_ - i, stride_}, &along_[i],
+              -1 / (length * along_[i]), scratch_.data());
     }
+    column(i)[i] = -length;
   }
+  for (int j = 1; j < columns_; ++j) std::fill_n(column(j), std::min(j, size_), 0.0);
   if (rows_ == size_) columns_ = size_;
 }
 
@@ -131,9 +124,15 @@ double Gaussian::variance(int i) const {
 
 void Gaussian::write_covariance(int count, double* covariance) const {
   std::fill_n(covariance, count * count, 0.0);
-  for (int j = 0; j < columns_; ++j) {
-    for (int i = 0; i < count; ++i)
-      add_multiple(column(j)[i], column(j), count, covariance + i * count);
+  // The last piece of a column would run over the caller's array.
+  for (int i = 0; i < count && columns_ > 0; i += kColumnsAtOnce) {
+    const int columns = std::min(count - i, kColumnsAtOnce);
+    double* const panel = scratch_.data() + stride_ * kColumnsAtOnce;
+    kernels().multiply_columns({panel, count, columns, stride_},
+                               {column(0), stride_, column(0) + i, 1, stride_, columns_},
+                               scratch_.data());
+    for (int j = 0; j < columns; ++j)
+      std::copy_n(panel + j * stride_, count, covariance + (i + j) * count);
   }
 }
 
@@ -141,7 +140,9 @@ bool Gaussian::is_finite() const {
   double sum = 0;
   for (int i = 0; i < size_; ++i) sum += mean_[i];
   for (int j = 0; j < columns_; ++j) {
-    for (int i = 0; i < size_; ++i) sum += column(j)[i] * column(j)[i];
+    double square = 0;  // by itself, so that the columns do not wait for one another
+    for (int i = 0; i < size_; ++i) square += column(j)[i] * column(j)[i];
+    sum += square;
   }
   return std::isfinite(sum);
 }

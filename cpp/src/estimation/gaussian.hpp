@@ -17,15 +17,15 @@ class Gaussian {
   int columns() const { return columns_; }
   double* mean() { return mean_.data(); }
   const double* mean() const { return mean_.data(); }
-  double* column(int j) { return &root_[static_cast<std::size_t>(j) * rows_]; }
-  const double* column(int j) const { return &root_[static_cast<std::size_t>(j) * rows_]; }
+  double* column(int j) { return &root_[static_cast<std::size_t>(j) * stride_]; }
+  const double* column(int j) const { return &root_[static_cast<std::size_t>(j) * stride_]; }
 
   void clear_columns() { columns_ = 0; }
   /// Independent noise, which the caller fills in. It starts as zeros.
   double* add_column();
   /// Adds noise of this (count, count) covariance to the first states. False if it is none.
   bool add_covariance(const double* covariance, int count);
-  /// R becomes A R, for A column after column.
+  /// R becomes A R, for A column after column. A piece past its end must be there to read.
   void transform(const double* matrix);
 
   /// Of slope' s. It prepares `condition`.
@@ -47,11 +47,12 @@ class Gaussian {
  private:
   int size_;
   int rows_;
+  int stride_;  ///< whole pieces, with zeros past the rows
   int columns_ = 0;
   std::vector<double> mean_;
   std::vector<double> root_;
   std::vector<double> along_;  ///< R' slope
-  std::vector<double> sum_;
+  mutable std::vector<double> scratch_;
 };
 
 }  // namespace d3roc::detail

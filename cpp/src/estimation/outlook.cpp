@@ -74,6 +74,7 @@ void Forecaster::foresee(const Belief& belief, const Conditions& conditions, con
       continue;
     }
     plant.allow_for_curvature(gaussian);
+    gaussian.compress();
     plant.measure(given, gaussian.mean());
     for (int i = 0; i < layout.sensors; ++i) {
       if (!is_due(belief.readings[i], t + 1)) continue;
@@ -86,7 +87,6 @@ void Forecaster::foresee(const Belief& belief, const Conditions& conditions, con
         outlook.corrections[(t * layout.sensors + i) * size + j] = factor * shared[j];
     }
     plant.normalize(gaussian.mean(), gaussian);
-    gaussian.compress();
     gaussian.write_covariance(layout.states, covariance);
     for (int i = 0; i < area && adapts_; ++i) covariance[i] *= mean_square;
   }

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <string>
 
+#include "boundary/kernel_table.hpp"
 #include "estimation/filter.hpp"
 #include "support/checks.hpp"
 #include "support/interrupt.hpp"
@@ -43,7 +44,9 @@ void map(const double* offset, const double* matrix, Gaussian& gaussian) {
   for (int at = 0; at < size * size; ++at)
     mean[at % size] += matrix[at] * gaussian.mean()[at / size];
   std::copy(mean.begin(), mean.end(), gaussian.mean());
-  gaussian.transform(matrix);
+  std::vector<double> with_room(size * size + kWidestPiece);
+  std::copy_n(matrix, size * size, with_room.data());
+  gaussian.transform(with_room.data());
 }
 
 }  // namespace

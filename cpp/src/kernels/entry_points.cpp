@@ -1,6 +1,7 @@
 // What one instruction set offers to the portable code.
 #include "kernels/ddp/lane_engine.hpp"
 #include "kernels/neighbors/brute_force.hpp"
+#include "kernels/simd/square_root.hpp"
 #include "kernels/single_theta/single_engine.hpp"
 
 #define D3ROC_QUOTE_EXPANDED(name) #name
@@ -32,8 +33,8 @@ void evaluate_noise(const Noise& noise, const double* z, std::size_t count, int 
 }  // namespace
 
 extern const detail::KernelTable kTable;
-const detail::KernelTable kTable = {D3ROC_QUOTE(D3ROC_ISA), kLanes,        new_single_engine,
-                                    new_lane_engine,        kth_distances, window_kth_distances,
-                                    evaluate_noise};
+const detail::KernelTable kTable = {D3ROC_QUOTE(D3ROC_ISA), kLanes,           new_single_engine,
+                                    new_lane_engine,        kth_distances,    window_kth_distances,
+                                    evaluate_noise,         multiply_columns, reflect_columns};
 
 }  // namespace d3roc::D3ROC_ISA
