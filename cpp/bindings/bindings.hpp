@@ -51,9 +51,15 @@ inline std::vector<double> to_vector(const Array& array) {
   return {array.data(), array.data() + array.size()};
 }
 
-inline Array to_array(const std::vector<double>& values, py::array::ShapeContainer shape) {
-  Array array(std::move(shape));
-  std::copy(values.begin(), values.end(), array.mutable_data());
+/// By NumPy's own call: pybind11's constructor takes as long again, to allocate shape and strides.
+inline py::object to_array(const std::vector<double>& values,
+                           std::initializer_list<Py_intptr_t> shape) {
+  const auto& numpy = py::detail::npy_api::get();
+  auto array = py::reinterpret_steal<py::array>(numpy.PyArray_NewFromDescr_(
+      numpy.PyArray_Type_, py::dtype::of<double>().release().ptr(), static_cast<int>(shape.size()),
+      shape.begin(), nullptr, nullptr, 0, nullptr));
+  if (!array) throw py::error_already_set();
+  std::copy(values.begin(), values.end(), static_cast<double*>(array.mutable_data()));
   return array;
 }
 

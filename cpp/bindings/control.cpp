@@ -15,7 +15,9 @@ constexpr std::size_t kArrays = 7;
 // `arrays` keeps what had to be converted.
 Observation to_observation(const Problem& problem, const py::args& inputs, Optional* arrays) {
   for (std::size_t i = 0; i < std::min(inputs.size(), kArrays); ++i) {
-    if (!inputs[i].is_none()) arrays[i] = inputs[i].cast<Array>();
+    const py::object input = inputs[i];
+    if (input.is_none()) continue;
+    arrays[i] = Array::check_(input) ? py::reinterpret_borrow<Array>(input) : input.cast<Array>();
   }
   const int n = problem.states();
   Observation observation{to_inputs(problem, arrays[0], arrays[1], arrays[2], arrays[3], arrays[4]),

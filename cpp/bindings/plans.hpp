@@ -138,7 +138,7 @@ inline Plan from_tuple(const Problem& problem, const py::tuple& raw) {
   return plan;
 }
 
-inline Array to_array(const std::vector<Iteration>& history) {
+inline py::object to_array(const std::vector<Iteration>& history) {
   std::vector<double> rows;
   for (const Iteration& row : history) {
     rows.insert(rows.end(),

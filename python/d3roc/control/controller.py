@@ -150,7 +150,7 @@ class Controller:
             raise TypeError("step needs either the state x or a measurement")
         if measurement is not None:
             measurement = checked_measurement(measurement, sensors_of(self._problem, "measurement"))
-        elif type(x) is not np.ndarray or x.shape != self._shape or x.dtype != _FLOAT:
+        elif type(x) is not np.ndarray or x.shape != self._shape or x.dtype is not _FLOAT:
             x = _checks.shaped(x, "x", self._shape)
         if not self._lock.acquire(False):
             raise RuntimeError(_IN_USE)
