@@ -5,6 +5,7 @@ It works on lists, because with ten samples NumPy's overhead would exceed the so
 
 from collections.abc import Callable
 from math import exp, inf, log, sqrt
+from operator import itemgetter
 from statistics import NormalDist
 
 import numpy as np
@@ -21,6 +22,10 @@ MAX_SPREAD = 4.0
 MIN_SPREAD = 1e-3
 # Drawn once and cycled through, so that a step spends no time on random numbers.
 STORED_ROUNDS = 127
+
+# Of a round's ascending samples. The likeliest go first, and the rest then soon lose to them.
+_INNER = itemgetter(*sorted(range(1, SAMPLES - 1), key=lambda i: abs(2 * i - SAMPLES + 1)))
+_OUTER = itemgetter(0, -1)
 
 Evaluate = Callable[[list[float]], list[float] | None]
 
@@ -49,11 +54,16 @@ class CrossEntropy:
         for attempt in range(ROUNDS + MAX_RETRIES):
             draws = self._draws[(self._position + attempt) % STORED_ROUNDS]
             logs = [mean + spread * draw for draw in draws]
-            objectives = evaluate([exp(value) for value in logs])
-            if objectives is None:
-                return
             lowest, highest = min(lowest, logs[0]), max(highest, logs[-1])
-            elites = sorted([*elites, *zip(objectives, logs, strict=True)])[:ELITES]
+            for part in (_INNER, _OUTER):
+                own = part(logs)
+                objectives = evaluate([*map(exp, own)])
+                if objectives is None:
+                    return
+                elites = sorted([*elites, *zip(objectives, own, strict=True)])[:ELITES]
+                values = [value for _, value in elites]
+                if elites[-1][0] < inf and logs[1] < min(values) and max(values) < logs[-2]:
+                    break  # the objective has one minimum in θ, so the outermost are worse
             best = elites[0][1]
             if elites[-1][0] == inf or best in (lowest, highest):
                 # Too few are feasible, or the best is at an edge: move on outwards, and widen.
@@ -64,8 +74,8 @@ class CrossEntropy:
             rounds += 1
             if rounds == ROUNDS or elites[-1][0] - elites[0][0] <= AGREEMENT * abs(elites[0][0]):
                 return
-            mean = sum([value for _, value in elites]) / ELITES
-            scatter = sum([(value - mean) ** 2 for _, value in elites]) / (ELITES - 1)
+            mean = sum(values) / ELITES
+            scatter = sum([(value - mean) ** 2 for value in values]) / (ELITES - 1)
             spread = max(sqrt(scatter), MIN_SPREAD)
 
     def advance(self, start: float, found: float) -> None:
