@@ -260,8 +260,8 @@ class ConstrainedStep final : public LagrangianTerms<double> {
       terms_.evaluate(path.z[t], t, along.values[t], along.jacobians[t]);
       for (int row = 0; row < rows_; ++row) {
         if (!terms_.applies(row, t)) continue;
-        const double* slope = along.jacobians[t] + row * size;
-        total += max(-1.0, along.values[t][row]) + row_times(slope, slope, size);
+        const View<const double, kDynamic> slope{along.jacobians[t] + row * size, size};
+        total += max(-1.0, along.values[t][row]) + dot(slope, slope);
       }
     }
     allowance_.add_to(along.values, -1);

@@ -16,11 +16,12 @@ class Sized final : public ConstraintPasses {
   const Series<double>& follow(const double* y) override {
     return metric_.template follow<false>(y);
   }
-  const Series<double>& commit(const double* y, Series<double>& feed_forward,
-                               double& fall) override {
-    const Series<double>& changes = metric_.template follow<true>(y);
-    fall = metric_.write_feed_forward(feed_forward);
-    return changes;
+  bool keeps_limits() const override { return metric_.keeps_limits(); }
+  const Series<double>& follow_within_limits(const double* y) override {
+    return metric_.template follow<true>(y);
+  }
+  double write_feed_forward(Series<double>& feed_forward) const override {
+    return metric_.write_feed_forward(feed_forward);
   }
   void find_deviations(Iterate<double>& path, const Series<double>& quantiles, int rows,
                        RowValues& along) override {

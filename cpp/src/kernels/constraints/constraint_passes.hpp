@@ -33,10 +33,11 @@ class ConstraintPasses {
   virtual int condense(int t, const double* gradient, double* row) const = 0;
   /// The change of z at each stage under the linearised dynamics.
   virtual const Series<double>& follow(const double* y) = 0;
-  /// The same within the actuators' limits. It becomes `feed_forward`, and `fall` is what the model
-  /// promises for it.
-  virtual const Series<double>& commit(const double* y, Series<double>& feed_forward,
-                                       double& fall) = 0;
+  /// Whether that stays within the actuators' limits.
+  virtual bool keeps_limits() const = 0;
+  virtual const Series<double>& follow_within_limits(const double* y) = 0;
+  /// For the step that was followed last. Returns the fall that the model promises for it.
+  virtual double write_feed_forward(Series<double>& feed_forward) const = 0;
   /// Writes the deviations of the rows that have a quantile, from their Jacobians.
   virtual void find_deviations(Iterate<double>& path, const Series<double>& quantiles, int rows,
                                RowValues& along) = 0;

@@ -75,7 +75,7 @@ class StepMetric : StageViews<double, S> {
       clear(next);
       add_transposed_product(du, whitening(t), View<const double, kM>{y + t * m, m});
       add_transposed_product(du, Kt(t), dx);
-      if constexpr (KeepsLimits) limit(t, &dx[0] + n, &du[0]);
+      for (int j = 0; KeepsLimits && j < m; ++j) du[j] = limited(t, j, &dx[0] + n, du[j]);
       add_transposed_product(next, At(t), dx);
       add_transposed_product(next, Bt(t), du);
       copy(dx, next);
@@ -86,7 +86,16 @@ class StepMetric : StageViews<double, S> {
     return steps_;
   }
 
-  /// For the step that was followed last. Returns the fall that the model promises for it.
+  bool keeps_limits() const {
+    for (int t = 0; t < w_.horizon; ++t) {
+      const double* du = steps_[t] + sizes_.n();
+      for (int j = 0; j < sizes_.m(); ++j) {
+        if (limited(t, j, du, du[j]) != du[j]) return false;
+      }
+    }
+    return true;
+  }
+
   double write_feed_forward(Series<double>& feed_forward) const {
     const int n = sizes_.n();
     const int m = sizes_.m();
@@ -108,17 +117,15 @@ class StepMetric : StageViews<double, S> {
  private:
   // The program lets the actuators' rows give way by a hair, which the rollout will not.
   // The latest commands lie just before u, and their changes before `dx_end`.
-  D3ROC_INLINE void limit(int t, const double* dx_end, double* du) const {
+  D3ROC_INLINE double limited(int t, int j, const double* dx_end, double du) const {
     const double* u = w_.nominal->z[t] + sizes_.n();
-    for (int j = 0; j < sizes_.m(); ++j) {
-      double next = u[j] + du[j];
-      if (kN == kDynamic && w_.problem.has_rate_limits()) {
-        const double latest = u[j - w_.m] + dx_end[j - w_.m];
-        next = clamp(next, latest + w_.least_change(t, j), latest + w_.most_change(t, j));
-      }
-      next = clamp(next, w_.problem.u_min()[j], w_.problem.u_max()[j]);
-      if (next != u[j] + du[j]) du[j] = next - u[j];
+    double next = u[j] + du;
+    if (kN == kDynamic && w_.problem.has_rate_limits()) {
+      const double latest = u[j - w_.m] + dx_end[j - w_.m];
+      next = clamp(next, latest + w_.least_change(t, j), latest + w_.most_change(t, j));
     }
+    next = clamp(next, w_.problem.u_min()[j], w_.problem.u_max()[j]);
+    return next == u[j] + du ? du : next - u[j];
   }
 
   D3ROC_INLINE View<const double, kN, kN> closed_loop(int t) const {

@@ -31,26 +31,28 @@ class StepProgram {
     along_ = &along;
     free_step_ = free_step;
     active_.clear();
-    for (int t = 0; t <= w_.horizon; ++t) {
-      for (int i = 0; i < kind_count_; ++i) {
-        const Kind& kind = kinds_[0][i];
-        Entry& entry = entries_[t][i];
-        const bool was_active = entry.state == kActive;
-        entry = Entry();
-        bool is_near = false;
-        if (kind.row >= 0) {
-          const Penalty::Scale& scale = penalty_.scale(kind.row);
-          entry.value = target_gap(i, along.values[t][kind.row], along.margins[t][kind.row]);
-          if (t < scale.first) entry.state = kImmovable;
-          const bool has_twin = i < rows_ && along.margins[t][i] > 0;
-          is_near = !has_twin &&
-                    (entry.value > 0 || entry.value * entry.value < 1e-5 * scale.compliance * size);
-        } else {
+    for (int i = 0; i < kind_count_; ++i) {
+      const Kind kind = kinds_[0][i];
+      const auto enter = [&](int t, Entry own, bool is_near) D3ROC_INLINED {
+        const bool was_active = std::exchange(entries_[t][i], own).state == kActive;
+        if ((has_history ? was_active : is_near) && own.state == kIdle) activate(t, i);
+      };
+      if (kind.row < 0) {
+        for (int t = 0; t < w_.horizon; ++t) {
           const double bound = kind.is_rate ? w_.period(t) * kind.bound : kind.bound;
-          entry.value = t < w_.horizon ? change(t, kind, w_.nominal->z[t]) - bound : -kInfinity;
-          is_near = entry.value >= -1e-9 * abs(kind.bound);
+          const double value = limited(kind, w_.nominal->z[t]) - bound;
+          enter(t, {kIdle, value}, value >= -1e-9 * abs(kind.bound));
         }
-        if (entry.state == kIdle && (has_history ? was_active : is_near)) activate(t, i);
+        entries_[w_.horizon][i] = {kIdle, -kInfinity};
+        continue;
+      }
+      const Penalty::Scale scale = penalty_.scale(kind.row);
+      const double reach = sqrt(1e-5 * scale.compliance * size);
+      for (int t = 0; t <= w_.horizon; ++t) {
+        const double margin = along.margins[t][kind.row];
+        const double value = target_gap(i, along.values[t][kind.row], margin);
+        const bool has_twin = i < rows_ && margin > 0;
+        enter(t, {t < scale.first ? kImmovable : kIdle, value}, !has_twin && value > -reach);
       }
     }
   }
@@ -81,13 +83,14 @@ class StepProgram {
       for (int i = 0; i < w_.horizon * w_.m; ++i) step_[0][i] = free_step_[i];
       active_.add_solution(step_[0]);
       if (active_.is_full() || (timer && timer->has_expired())) break;
-      is_solved = !activate_most_violated(passes_.follow(step_[0]));
+      const Series<double>& dz = passes_.follow(step_[0]);
+      write_changes(dz, changes);
+      is_solved = !activate_most_violated(dz, changes);
       if (round % 64 == 63) detail::poll_interrupt();
     }
-    const Series<double>& dz = passes_.commit(step_[0], feed_forward, fall);
-    for (int t = 0; t <= w_.horizon; ++t) {
-      for (int row = 0; row < rows_; ++row) changes[t][row] = change(t, kinds_[0][row], dz[t]);
-    }
+    if (!is_solved || !passes_.keeps_limits())
+      write_changes(passes_.follow_within_limits(step_[0]), changes);
+    fall = passes_.write_feed_forward(feed_forward);
     return is_solved;
   }
 
@@ -153,12 +156,32 @@ class StepProgram {
     return kind.row < 0 ? kind.gradient : along_->jacobians[t] + kind.row * size_;
   }
 
-  /// The gradient times dz.
-  D3ROC_INLINE double change(int t, const Kind& kind, const double* dz) const {
-    if (kind.row < 0)
-      return kind.side * (dz[kind.slot] - (kind.is_rate ? dz[kind.slot - w_.m] : 0));
+  /// A limit's gradient times z.
+  D3ROC_INLINE double limited(const Kind& kind, const double* z) const {
+    return kind.side * (z[kind.slot] - (kind.is_rate ? z[kind.slot - w_.m] : 0));
+  }
+
+  void write_changes(const Series<double>& dz, Series<double>& changes) const {
     using Vector = View<const double, kDynamic>;
-    return dot(Vector{gradient(t, kind), size_}, Vector{dz, size_});
+    for (int t = 0; t <= w_.horizon; ++t) {
+      for (int row = 0; row < rows_; ++row)
+        changes[t][row] =
+            dot(Vector{along_->jacobians[t] + row * size_, size_}, Vector{dz[t], size_});
+    }
+  }
+
+  /// The stage at which an idle row of this kind is furthest beyond `least`, or -1.
+  template <class Change>
+  D3ROC_INLINE int most_violated(int index, double least, Change change) const {
+    int stage = -1;
+    for (int t = 0; t <= w_.horizon; ++t) {
+      const Entry& entry = entries_[t][index];
+      const double predicted = entry.value + change(t);
+      if (!(predicted > least) || entry.state != kIdle) continue;
+      least = predicted;
+      stage = t;
+    }
+    return stage;
   }
 
   // What is within its tolerance may stay where it is.
@@ -169,23 +192,18 @@ class StepProgram {
   }
 
   // One of each kind, since a kind's neighbours in time are nearly parallel. Returns whether any.
-  bool activate_most_violated(const Series<double>& dz) {
+  bool activate_most_violated(const Series<double>& dz, const Series<double>& changes) {
     bool has_added = false;
     for (int i = kind_count_ - 1; i >= 0; --i) {
       const Kind& kind = kinds_[0][i];
       // Constraints wait for their margins, which mostly take care of them.
       if (i == rows_ - 1 && has_added && constraint_kinds_ > rows_) break;
       for (bool is_done = false; !is_done && !active_.is_full();) {
-        double worst =
-            kind.row >= 0 ? 0.1 * penalty_.scale(kind.row).tolerance : 1e-12 * abs(kind.bound);
-        int stage = -1;
-        for (int t = 0; t <= w_.horizon; ++t) {
-          if (entries_[t][i].state != kIdle) continue;
-          const double predicted = entries_[t][i].value + change(t, kind, dz[t]);
-          if (!(predicted > worst)) continue;
-          worst = predicted;
-          stage = t;
-        }
+        const int stage = kind.row >= 0 ? most_violated(i, 0.1 * penalty_.scale(kind.row).tolerance,
+                                                        [&](int t) { return changes[t][kind.row]; })
+                                        : most_violated(i, 1e-12 * abs(kind.bound), [&](int t) {
+                                            return limited(kind, dz[t]);
+                                          });
         if (stage < 0) break;
         is_done = activate(stage, i);
         has_added = has_added || is_done;
