@@ -108,8 +108,20 @@ D3ROC_INLINE void set_sum(Target& target, const Base& base, const A& a, const B&
     if constexpr (kHasBase) result = as_eigen(base) + as_eigen(a).lazyProduct(as_eigen(b));
     if constexpr (!kHasBase) result = as_eigen(a).lazyProduct(as_eigen(b));
   } else {
+    // Doubles take whole pieces while they last.
+    constexpr int kWhole =
+        kIsPack<typename Target::Number> || Target::kRows < 4 ? 0 : Target::kRows & -kPiece;
     for (int j = 0; j < target.cols(); ++j) {
-      for (int i = 0; i < target.rows(); ++i) {
+      if constexpr (kWhole > 0) {
+        for (AtPiece at{0}; at.row < kWhole; at.row += kPiece) {
+          if (How == Fill::kLower && at.row + kPiece <= j) continue;
+          Piece sum = at(a) * b(0, j);
+          if constexpr (kHasBase) sum += at(base, j);
+          for (int k = 1; k < a.cols(); ++k) sum += at(a, k) * b(k, j);
+          at.set(target, j, sum);
+        }
+      }
+      for (int i = kWhole; i < target.rows(); ++i) {
         if (How == Fill::kWhole || i >= j) multiply_entries<1, 1>(target, base, a, b, i, j);
       }
     }
