@@ -190,6 +190,8 @@ Request FirstGuess::follow_hint(const Request& request, Plan& memory) {
   }
   if (request.guess.gains || optimizer_.settings().max_iterations == 0) return request;
   const double open_loop = optimizer_.single().roll_out(request);
+  // One Newton step solves such a problem from anywhere.
+  if (optimizer_.is_plain_lqr() && std::isfinite(open_loop)) return request;
   const bool is_feasible = optimizer_.single().find_breach().violated_stage < 0;
   guess_.stay_put(request);
   const double with_feedback = shoot(request, memory);

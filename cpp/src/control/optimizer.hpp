@@ -89,6 +89,11 @@ class Optimizer {
 
   /// A linear model with convex costs and constant noise has one minimum.
   bool is_convex() const { return is_convex_; }
+  /// The same without any limit.
+  bool is_plain_lqr() const {
+    return is_convex_ && !layout_.is_constrained && !problem_.has_limits() &&
+           problem_.cost().limits.empty() && problem_.region_costs().limits.empty();
+  }
   /// Whether plans are drawn towards quiet ground.
   bool seeks_quiet() const { return seeks_quiet_; }
 
