@@ -146,9 +146,9 @@ def backward_pass() -> None:
     peaks = {width: partial(peers.native().multiply_adds, rounds, width) for width in (4, 8)}
     for n, m, lanes, passes in [
         (4, 2, 1, 1000),
-        (4, 2, 8, 1000),
+        (4, 2, _core.lanes(), 1000),
         (12, 4, 1, 200),
-        (12, 4, 8, 200),
+        (12, 4, _core.lanes(), 200),
         (30, 8, 1, 50),
     ]:
         run = partial(repeat, _linear(n, m, 10), np.ones(n), [1.0] * lanes, 0, 1)

@@ -67,9 +67,9 @@ def constrained_car() -> None:
 
     chance = hard.replace(probability=0.95)
     controllers = {
-        "bracket, hard": Guessing(hard, first.u, kl_bound=1),
-        "bracket, 95%": Guessing(chance, first.u, kl_bound=1),
-        "bracket, 95%, no guess": d3roc.Controller(chance, kl_bound=1, search="bracket"),
+        "bracket, hard": Guessing(hard, first.u, kl_bound=2),
+        "bracket, 95%": Guessing(chance, first.u, kl_bound=2),
+        "bracket, 95%, no guess": d3roc.Controller(chance, kl_bound=2),
     }
     rivals = {
         "fatrop": peers.Fatrop(hard, first, keep_out),
