@@ -3,11 +3,13 @@
 import copy
 import pickle
 
+import casadi as ca
 import numpy as np
 import pytest
 
 import d3roc
 import oracles
+from d3roc import _core
 
 searches = pytest.mark.parametrize("search", ["cross-entropy", "bracket"])
 
@@ -169,3 +171,22 @@ def test_evaluate_draws_noise_that_persists():
         {"": d3roc.Controller(problem, kl_bound=0)}, [0], steps=200, runs=4, workers=1
     )[""].x[:, 1:, 0]
     assert np.corrcoef(w[:, 1:].ravel(), w[:, :-1].ravel())[0, 1] == pytest.approx(0.8, abs=0.05)
+
+
+def test_a_copy_s_first_rollout_has_the_disturbance_behind_a_constant_map():
+    x, u, push = ca.SX.sym("x", 2), ca.SX.sym("u"), np.array([0.1, 1])
+    model = d3roc.SymbolicModel(
+        ca.Function("f", [x, u], [x + 0.1 * ca.vertcat(x[1], u)]),
+        noise_map=ca.Function("g", [x, u], [ca.DM(push)]),
+    )
+    spread = _core.GaussianProcess(-4, 0, [1], [0, 1], [1, -1], [])
+    channel = _core.NoiseChannel([0], [False], True, 1e-6, spread, None).with_memory(0.9, 0.5)
+    noise = d3roc.NoiseModel(_core.Noise([channel], [1.0], _core.NoiseLabels(0, 0, [], "", 0)))
+    problem = d3roc.Problem(model, d3roc.QuadraticCost([1, 1], [1]), noise, horizon=5)
+    controller, state = d3roc.Controller(problem, kl_bound=0, max_iterations=0), np.eye(2)[0]
+    for _ in range(5):
+        state = model.step(state, controller.step(state).u[0]) + 0.3 * push
+    plan = copy.copy(controller).step(state)
+    assert plan.disturbance[0, 0] > 0.2
+    bare = np.array([model.step(*point) for point in zip(plan.x, plan.u, strict=False)])
+    np.testing.assert_allclose(plan.x[1:], bare + plan.disturbance * push, atol=1e-12)

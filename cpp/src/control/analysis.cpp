@@ -96,28 +96,29 @@ std::vector<double> detail::stage_costs(const Problem& problem, const double* x,
   const detail::Layout layout(problem);
   const std::size_t n = layout.states;
   const std::size_t m = layout.m;
-  baseline::CostTerms<double> terms(problem, layout);
-  baseline::Series<double> vectors(2, layout.n + layout.m);
-  double* const z = vectors[0];
+  baseline::Series<double> z(steps + 1, layout.n + layout.m);
+  auto gradient = baseline::Series<double>::unset(steps + 1, layout.n + layout.m);
   const std::vector<double> commands = usual_conditions(problem).commands;
-  double* const sent = z + layout.first_command;
-  std::copy(commands.begin(), commands.end(), sent + m);
-  std::vector<double> costs;
   for (int t = 0; t <= steps; ++t) {
-    std::copy_n(x + t * n, n, z);
-    std::copy(sent + m, z + layout.n + m, sent);
-    if (t < steps) std::copy_n(u + t * m, m, z + layout.n);
-    const baseline::CostPoint<double> point{
-        z,
+    std::copy_n(x + t * n, n, z[t]);
+    const double* sent = t == 0 ? commands.data() : z[t - 1] + layout.first_command + m;
+    std::copy_n(sent, commands.size(), z[t] + layout.first_command);
+    if (t < steps) std::copy_n(u + t * m, m, z[t] + layout.n);
+  }
+  const auto point_at = [&](int t) {
+    return baseline::CostPoint<double>{
+        z[t],
         x,
         reference ? reference + t * n : nullptr,
         u_reference && t < steps ? u_reference + t * m : nullptr,
         parameters ? parameters + t * layout.parameters : problem.parameters().values.data(),
         t,
         t == steps};
-    costs.push_back(terms.value(baseline::AnySizes{layout.n, layout.m, 0}, point, vectors[1]));
-  }
-  return costs;
+  };
+  baseline::CostTerms<double> terms(problem, layout, steps);
+  terms.aim(reference, u_reference);
+  const double* costs = terms.values(z, steps, point_at, gradient);
+  return {costs, costs + steps + 1};
 }
 
 std::vector<double> detail::constraint_values(const Problem& problem, const double* x,

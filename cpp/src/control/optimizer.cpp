@@ -70,8 +70,8 @@ double workspace_bytes(const Problem& problem) {
   const double n = layout.n + layout.k;
   const double m = layout.m;
   const bool is_linear = dynamic_cast<const Linear*>(&problem.model()) != nullptr;
-  double numbers = (is_linear && !noise_varies(problem) ? 4 * n * n : 10 * (n + m) * (n + m)) +
-                   12 * n * m + 50 * (n + m) + 8.0 * layout.parameters;
+  double numbers = (is_linear && !noise_varies(problem) ? 4 * n * n : 11 * (n + m) * (n + m)) +
+                   12 * n * m + 55 * (n + m) + 8.0 * layout.parameters;
   if (layout.sensors > 0) numbers += 10 * n * (n + layout.sensors);
   if (layout.is_constrained)
     numbers += n * n + std::min(kMostActiveRows, 4.0 * problem.horizon() * m) * m;

@@ -64,7 +64,8 @@ Car::Car(double length, double dt, bool body_frame_noise)
 }
 
 void Car::step(const double* x, const double* u, double* next) const {
-  baseline::car_step(*this, x, u, next);
+  const double z[] = {x[0], x[1], x[2], x[3], u[0], u[1]};
+  baseline::CarMotion<double>(*this, z).step(next);
 }
 
 void Car::noise_map(const double* x, const double* /*u*/, double* g) const {
@@ -77,7 +78,8 @@ Unicycle::Unicycle(double dt) : Model({3, 2, 0, {2}}), dt_(dt) {
 }
 
 void Unicycle::step(const double* x, const double* u, double* next) const {
-  baseline::unicycle_step(*this, x, u, next);
+  const double z[] = {x[0], x[1], x[2], u[0], u[1]};
+  baseline::UnicycleMotion<double>(*this, z).step(next);
 }
 
 Linear::Linear(int states, int controls, std::vector<double> a, std::vector<double> b)

@@ -84,7 +84,7 @@ class Ddp : public Interface {
         w_(setup),
         passes_(make_passes(w_)),
         objective_(w_, *passes_),
-        newton_(w_, *passes_, objective_),
+        newton_(w_, *passes_, objective_, settings_.tolerance),
         acceleration_(w_) {}
 
   // The hooks.
@@ -217,8 +217,7 @@ class Ddp : public Interface {
     if (any(moved)) {
       if constexpr (kIsPack<T>) {
         // The last rollout may have been for lanes that then lost on their cost alone.
-        if (w_.cost.hessian_depends_on_trajectory() && !w_.trial->is_expanded)
-          passes_->expand(*w_.trial);
+        if (!w_.trial->is_expanded) passes_->expand(*w_.trial);
         w_.trial->copy_lanes(length > T(0.0) && !moved, *w_.nominal);
       }
       w_.accept_trial();
@@ -233,7 +232,7 @@ class Ddp : public Interface {
     }
     length = select(moved, length, T(0.0));
     taken_ = {length, newton_.damping(), newton_.has_curvature()};
-    newton_.learn_from(length, active_);
+    newton_.learn_from(length, own_.theta, active_);
     acceleration_.remember(select(newton_.changes_metric(), T(0.0), length));
     longest_ = select(failed || newton_.changes_metric(), T(1.0), min(4.0 * length, T(1.0)));
   }

@@ -5,6 +5,8 @@
 // gradient. So none of these reaches the risk, or the gains that a plan reports.
 #pragma once
 
+#include <cstring>
+
 #include "kernels/ddp/objective.hpp"
 #include "kernels/ddp/omitted_curvature.hpp"
 
@@ -25,14 +27,17 @@ class LagrangianTerms {
 template <class T>
 class NewtonStep {
  public:
-  NewtonStep(Workspace<T>& w, Passes<T>& passes, Objective<T>& objective)
+  NewtonStep(Workspace<T>& w, Passes<T>& passes, Objective<T>& objective, double tolerance)
       : w_(w),
+        tolerance_(tolerance),
         passes_(passes),
         objective_(objective),
-        curvature_(w),
+        curvature_(w, passes),
+        price_(curvature_.price()),
         hessian_{Series<T>::unset(w.horizon, (w.n + w.m) * (w.n + w.m)),
                  Series<T>(1, (w.n + w.m) * (w.n + w.m))},
-        policy_(w.make_policy()) {}
+        policy_(w.make_policy()),
+        costates_(w.horizon, w.n) {}
 
   void reset() {
     regularization_ = age_ = 0.0;
@@ -47,59 +52,53 @@ class NewtonStep {
 
   /// Points the workspace's step at its policy, and returns the fall that it promises.
   T find(const Value<T>& own, const MaskOf<T>& lanes, LagrangianTerms<T>* constraints = nullptr) {
+    if (any(wants_curvature_ && lanes)) measure_curvature(own, lanes, constraints);
     const bool constraints_curve = constraints && constraints->has_curvature();
     const MaskOf<T> needs_matrices =
-        constraints_curve
-            ? lanes
-            : lanes && (has_curvature_ || wants_curvature_ || regularization_ > T(0.0) ||
-                        (objective_.has_left_anchor() && own.theta > T(0.0)));
+        constraints_curve ? lanes
+                          : lanes && (has_curvature_ || regularization_ > T(0.0) ||
+                                      (objective_.has_left_anchor() && own.theta > T(0.0)));
     const MaskOf<T> needs_pass = w_.noise.has_gradient() ? lanes : needs_matrices;
     w_.step.policy = &w_.nominal->policy;
     if (!any(needs_pass)) return own.pass.promised;
 
     const Series<T>& gradient = objective_.differentiate(own);
+    LocalProblem<T> local = objective_.own_problem(*w_.nominal, own.theta);
+    local.gradient = &gradient;
     if constexpr (!kIsPack<T>) {
       if (!needs_matrices) {
-        LocalProblem<T> local = objective_.own_problem(*w_.nominal, own.theta);
-        local.gradient = &gradient;
         const Substituted<T> step = passes_.substitute(local, true);
         if (step.keeps_limits || constraints) return step.promised;
       }
     }
     w_.step.policy = &policy_;
-    const auto backward = [&](const Hessians<T>& hessian) {
-      return objective_
-          .backward({w_.nominal, &hessian, &gradient, &policy_, 0.0, damping()}, needs_pass,
-                    &objective_.tilts())
-          .promised;
-    };
-    if (const MaskOf<T> measures = wants_curvature_ && lanes; any(measures)) {
-      backward(w_.nominal->model.hessian);
-      if (constraints) constraints->add_costates(policy_, policy_.tilted_gradient);
-      curvature_.measure(policy_.tilted_gradient, objective_.variance_prices(), measures);
-      has_curvature_ = has_curvature_ || measures;
-      wants_curvature_ = no_lanes<T>();
-    }
     const bool is_curved = any(has_curvature_) || constraints_curve;
-    if (is_curved) add_curvature(constraints_curve ? constraints : nullptr);
-    const T promised = backward(is_curved ? hessian_ : w_.nominal->model.hessian);
+    if (is_curved && (constraints_curve || !is_summed_)) {
+      add_curvature(constraints_curve ? constraints : nullptr);
+      is_summed_ = !constraints_curve && !w_.cost.hessian_depends_on_trajectory();
+    }
+    local = {w_.nominal, is_curved ? &hessian_ : local.hessian, &gradient, &policy_, 0.0,
+             damping()};
+    const T promised = objective_.backward(local, needs_pass, &objective_.tilts()).promised;
     policy_.copy_lanes(lanes && !needs_pass, w_.nominal->policy);
     return select(needs_pass, promised, own.pass.promised);
   }
 
   /// After a line search in `lanes`. `length` is zero where it failed.
-  void learn_from(const T& length, const MaskOf<T>& lanes) {
+  void learn_from(const T& length, const T& theta, const MaskOf<T>& lanes) {
     const MaskOf<T> failed = lanes && length == T(0.0);
     const MaskOf<T> is_short = lanes && length < T(kShortStep);
     const T relaxed = select(regularization_ > T(0.05), 0.1 * regularization_, T(0.0));
     regularization_ = select(failed, max(100.0 * regularization_, T(0.1)), relaxed);
 
     // Curvature is measured once that is likely to save more iterations than it costs.
-    const double price = curvature_.size() / 4.0;
     age_ += 1.0;
-    if (price == 0) return;
+    if (curvature_.is_empty()) return;
+    const MaskOf<T> is_plain =
+        w_.layout.is_constrained ? no_lanes<T>() : objective_.is_cost_alone(theta);
+    const T price = select(is_plain, T(price_ + 1), T(price_));  // iLQG's iterations are cheaper
     const T patience =
-        select(length < T(kVeryShortStep), T(0.0), select(is_short, T(2.0), T(4 + price)));
+        select(length < T(kVeryShortStep), T(0.0), select(is_short, T(1.0), 2.0 + price));
     wants_curvature_ = lanes && age_ >= patience + price;
     age_ = select(wants_curvature_, T(0.0), age_);
   }
@@ -108,25 +107,45 @@ class NewtonStep {
   static constexpr double kShortStep = 0.6;
   static constexpr double kVeryShortStep = 0.2;
 
+  // Curvature only lowers what a step promises, so a plan that has converged is spared it.
+  void measure_curvature(const Value<T>& own, const MaskOf<T>& lanes,
+                         LagrangianTerms<T>* constraints) {
+    LocalProblem<T> local = objective_.own_problem(*w_.nominal, own.theta);
+    local.gradient = &objective_.differentiate(own);
+    const T promised = passes_.substitute(local, false, &costates_).promised;
+    const MaskOf<T> measures = wants_curvature_ && lanes && !(promised <= tolerance_ * own.scale);
+    wants_curvature_ = no_lanes<T>();
+    if (!any(measures)) return;
+    if (constraints) constraints->add_costates(*local.policy, costates_);
+    curvature_.measure(costates_, objective_.variance_prices(), measures);
+    has_curvature_ = has_curvature_ || measures;
+    is_summed_ = false;
+  }
+
   void add_curvature(LagrangianTerms<T>* constraints) {
     const int size = (w_.n + w_.m) * (w_.n + w_.m);
     for (int t = 0; t <= w_.horizon; ++t) {
       T* const hessian = w_.hessian_at(hessian_, t);
       const T* own = w_.hessian_at(w_.nominal->model.hessian, t);
-      for (int i = 0; i < size; ++i) hessian[i] = own[i];
+      std::memcpy(static_cast<void*>(hessian), own, sizeof(T) * size);
       if (t < w_.horizon && any(has_curvature_)) curvature_.add_to(t, has_curvature_, hessian);
       if (constraints) constraints->add_curvature(t, hessian);
     }
   }
 
   Workspace<T>& w_;
+  double tolerance_;
   Passes<T>& passes_;
   Objective<T>& objective_;
   OmittedCurvature<T> curvature_;
+  double price_;
   Hessians<T> hessian_;
   Policy<T> policy_;
+  Series<T> costates_;
   T regularization_ = 0.0;
   T age_ = 0.0;  ///< iterations since the solve began, or the curvature was measured
+  bool is_summed_ =
+      false;  ///< `hessian_` has the cost's and the measured curvature, as they are now
   MaskOf<T> has_curvature_ = no_lanes<T>();
   MaskOf<T> wants_curvature_ = no_lanes<T>();
 };

@@ -4,45 +4,56 @@
 // measured by finite differences.
 #pragma once
 
-#include "kernels/passes/workspace.hpp"
+#include "kernels/passes/passes.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
 template <class T>
 class OmittedCurvature {
  public:
-  explicit OmittedCurvature(Workspace<T>& w)
+  OmittedCurvature(Workspace<T>& w, Passes<T>& passes)
       : w_(w),
+        passes_(passes),
         slots_(1, w.n + w.m),
         count_(list_slots()),
         noise_(w.noise.make_path()),
         blocks_(Series<T>::unset(w.horizon, count_ * count_)),
-        points_(kStages, w.n + w.m),
-        bases_(kStages, 2 * count_),
-        vectors_(2, w.n + w.m),
-        jacobians_(1, w.n * (w.n + w.m)),
-        map_slope_(1, w.noise.map_slope_size()),
-        measured_(Series<T>::unset(kStages, count_ * count_)),
+        measured_(Series<T>::unset(w.horizon, count_ * count_)),
+        points_(w.horizon, w.n + w.m),
+        a_(w.jacobians_are_constant ? 0 : w.horizon, w.n * w.n),
+        b_(w.jacobians_are_constant ? 0 : w.horizon, w.n * w.m),
+        map_slope_(Series<T>::shared(w.noise.map_slope_size())),
+        of_dynamics_(w.horizon, count_),
+        of_variances_(w.horizon, count_),
+        slope_(1, padded(w.n + w.m) + kPiece),
         squares_(Series<Pack>::unset(3, count_ * count_)) {}
 
-  /// How many coordinates it differentiates by, each at about the cost of an expansion.
-  int size() const { return count_; }
+  bool is_empty() const { return count_ == 0; }
+
+  /// Of a measurement, in iterations. Each slot takes an expansion, but the first few cost less
+  /// than the second recursion that follows.
+  double price() const {
+    double sum = max(count_, 5) / 8;
+    for (int j = 0; j < count_ && w_.noise.is_costly(); ++j)
+      sum += w_.noise.channels_read(slots_[0][j].position) ? 0.5 : 0;
+    return sum;
+  }
 
   /// `costates` has the objective's gradient by each next state. Only the convex part is kept.
   __attribute__((noinline)) void measure(const Series<T>& costates, const Series<T>& prices,
                                          const MaskOf<T>& lanes) {
     const Iterate<T>& path = *w_.nominal;
-    for (int first = 0; first < w_.horizon; first += kStages) {
-      const int stages = w_.horizon - first < kStages ? w_.horizon - first : kStages;
-      for (int s = 0, t = first; s < stages; ++s, ++t) {
-        weigh(path.model.a[t], path.model.b[t], costates[t], bases_[s]);
-        weigh_variances(t, path.noise, prices[t], bases_[s] + count_);
-        for (int i = 0; i < w_.n + w_.m; ++i) points_[s][i] = path.z[t][i];
-      }
-      for (int j = 0; j < count_; ++j) differentiate_by(j, first, stages, costates, prices);
-      for (int s = 0; s < stages; ++s) symmetrize(measured_[s], lanes);
-      keep_convex_parts(first, stages, lanes);
-    }
+    const auto keep = [&](Series<T>& base) {
+      return [&](int t, int i, const T& slope) { base[t][i] = slope; };
+    };
+    weigh(path.model.a, path.model.b, costates, keep(of_dynamics_));
+    if (w_.noise.has_gradient()) weigh_variances(path.noise, prices, keep(of_variances_));
+    copy(points_.flat(w_.horizon), path.z.flat(w_.horizon));
+    clear(measured_.flat(w_.horizon));
+    for (int j = 0; j < count_; ++j) differentiate_by(j, costates, prices);
+    for (int t = 0; t < w_.horizon; ++t) symmetrize(measured_[t], lanes);
+    for (int first = 0; first < w_.horizon; first += kStages)
+      keep_convex_parts(first, w_.horizon - first < kStages ? w_.horizon - first : kStages, lanes);
   }
 
   void add_to(int t, const MaskOf<T>& lanes, T* hessian) const {
@@ -56,7 +67,7 @@ class OmittedCurvature {
 
  private:
   static constexpr double kRoughly = 0.02;
-  /// That are measured together. A single theta's fill the lanes, and share the noise's look-ups.
+  /// That are made convex together, since a single theta's can fill the lanes.
   static constexpr int kStages = kIsPack<T> ? 1 : kLanes;
 
   /// A position in z on which the slopes depend.
@@ -64,38 +75,38 @@ class OmittedCurvature {
     int position = 0;
     bool moves_jacobians = false;
     bool moves_variances = false;
+    bool moves_bias = false;
   };
 
   // Writes column j of each stage's block.
-  void differentiate_by(int j, int first, int stages, const Series<T>& costates,
-                        const Series<T>& prices) {
+  void differentiate_by(int j, const Series<T>& costates, const Series<T>& prices) {
     const Slot& slot = slots_[0][j];
-    T* const slope = vectors_[0];
-    T* const a = jacobians_[0];
-    T* const b = a + w_.n * w_.n;
-    T steps[kStages];
-    for (int s = 0; s < stages; ++s) {
-      steps[s] = 1e-4 * (1.0 + 1e-5 * abs(points_[s][slot.position]));
-      points_[s][slot.position] += steps[s];
+    const Iterate<T>& path = *w_.nominal;
+    const bool moves_variances = slot.moves_variances && w_.noise.has_gradient();
+    for (int t = 0; t < w_.horizon; ++t) {
+      T& coordinate = points_[t][slot.position];
+      coordinate += 1e-4 * (1.0 + 1e-5 * abs(coordinate));
     }
-    if (slot.moves_variances || w_.noise.bias_varies())
-      w_.noise.evaluate(points_[0], noise_, first, stages);
-    for (int s = 0, t = first; s < stages; ++s, ++t) {
-      T* const column = measured_[s] + j * count_;
-      const auto add_change = [&, rate = 1.0 / steps[s]](const T* from) {
-        for (int i = 0; i < count_; ++i) column[i] += rate * (slope[i] - from[i]);
-      };
-      for (int i = 0; i < count_; ++i) column[i] = 0.0;
-      if (slot.moves_variances) {
-        weigh_variances(t, noise_, prices[t], slope);
-        add_change(bases_[s] + count_);
-      }
-      if (slot.moves_jacobians) {
-        expand(t, points_[s], a, b);
-        weigh(a, b, costates[t], slope);
-        add_change(bases_[s]);
-      }
-      points_[s][slot.position] = w_.nominal->z[t][slot.position];
+    if (moves_variances || (slot.moves_bias && w_.noise.channels_read(slot.position))) {
+      w_.noise.evaluate(points_[0], noise_, 0, w_.horizon);
+    } else if (slot.moves_bias) {
+      noise_.copy_lanes(!no_lanes<T>(), path.noise);
+      w_.noise.evaluate_maps(points_[0], noise_, 0, w_.horizon);
+    }
+    const auto add_change = [&](const Series<T>& base) {
+      return
+          [&](int t, int i, const T& slope) { measured_[t][j * count_ + i] += slope - base[t][i]; };
+    };
+    if (moves_variances) weigh_variances(noise_, prices, add_change(of_variances_));
+    if (slot.moves_jacobians) {
+      passes_.linearize(points_, slot.moves_bias ? noise_ : path.noise, map_slope_, a_, b_);
+      weigh(a_, b_, costates, add_change(of_dynamics_));
+    }
+    for (int t = 0; t < w_.horizon; ++t) {
+      T& coordinate = points_[t][slot.position];
+      const T rate = 1.0 / (coordinate - path.z[t][slot.position]);
+      for (int i = 0; i < count_; ++i) measured_[t][j * count_ + i] *= rate;
+      coordinate = path.z[t][slot.position];
     }
   }
 
@@ -113,8 +124,9 @@ class OmittedCurvature {
   void keep_convex_parts(int first, int stages, const MaskOf<T>& lanes) {
     const int area = count_ * count_;
     for (int i = 0; i < area; ++i) {
-      squares_[0][i] = measured_[0][i];
-      for (int s = 1; s < stages; ++s) set_lane(squares_[0][i], s, lane(measured_[s][i], 0));
+      squares_[0][i] = measured_[first][i];
+      for (int s = 1; s < stages; ++s)
+        set_lane(squares_[0][i], s, lane(measured_[first + s][i], 0));
     }
     convexify(squares_[0], count_, squares_[1], kRoughly);
     if constexpr (kIsPack<T>) {
@@ -130,10 +142,9 @@ class OmittedCurvature {
     int count = 0;
     for (int input = 0; input < w_.layout.states + w_.m; ++input) {
       const int position = w_.layout.acting_slot(input);
-      const bool is_read = w_.noise.reads(position);
-      const Slot slot{position,
-                      w_.dynamics.jacobians_read(input) || (is_read && w_.noise.bias_varies()),
-                      is_read};
+      const bool moves_bias = w_.noise.bias_reads(position);
+      const Slot slot{position, w_.dynamics.jacobians_read(input) || moves_bias,
+                      w_.noise.wants_gradient() && w_.noise.channels_read(position), moves_bias};
       if (slot.moves_jacobians || slot.moves_variances) slots_[0][count++] = slot;
       if (input < w_.layout.states || w_.layout.drives.empty()) continue;
       const int lag_slot = w_.layout.drives[input - w_.layout.states].lag_slot;
@@ -142,43 +153,49 @@ class OmittedCurvature {
     return count;
   }
 
-  void expand(int t, const T* z, T* a, T* b) {
-    // The bias is added to entries that a built-in model takes to be zero already.
-    for (int i = 0; i < w_.n * (w_.n + w_.m) && w_.noise.bias_varies(); ++i) a[i] = 0.0;
-    w_.dynamics.template jacobians<kDynamic>(z, t, a, b);
-    if (w_.noise.bias_varies()) w_.noise.expand(z, noise_, t, map_slope_[0], a, b);
-  }
-
-  // These two write a gradient by the slots: (A B)' costate, and that of the priced variances.
-  void weigh(const T* a, const T* b, const T* costate, T* slope) const {
-    for (int i = 0; i < count_; ++i) {
-      const int position = slots_[0][i].position;
-      const T* column = position < w_.n ? a + position : b + position - w_.n;
-      const int stride = position < w_.n ? w_.n : w_.m;
-      T sum = 0.0;
-      for (int row = 0; row < w_.layout.states; ++row) sum += column[row * stride] * costate[row];
-      slope[i] = sum;
+  // These two call take(stage, slot, slope) for a gradient by the slots: (A B)' costate, and that
+  // of the priced variances.
+  template <class Take>
+  D3ROC_INLINE void weigh(const Series<T>& a, const Series<T>& b, const Series<T>& costates,
+                          Take take) {
+    using Matrix = View<const T, kDynamic, kDynamic>;
+    Arena<T> arena(slope_[0]);
+    auto by_state = arena.template take<kDynamic>(w_.n);
+    auto by_control = arena.template take<kDynamic>(w_.m);
+    for (int t = 0; t < w_.horizon; ++t) {
+      set_vector_product(by_state, Matrix{a[t], w_.n, w_.layout.states}, costates[t]);
+      set_vector_product(by_control, Matrix{b[t], w_.m, w_.layout.states}, costates[t]);
+      for (int i = 0; i < count_; ++i) {
+        const int position = slots_[0][i].position;
+        take(t, i, position < w_.n ? by_state[position] : by_control[position - w_.n]);
+      }
     }
   }
 
-  void weigh_variances(int t, const NoisePath<T>& noise, const T* prices, T* slope) {
-    T* const by_point = vectors_[1];
-    for (int i = 0; i < count_; ++i) by_point[slots_[0][i].position] = 0.0;
-    if (w_.noise.has_gradient()) w_.noise.add_variance_slopes(noise, t, prices, by_point);
-    for (int i = 0; i < count_; ++i) slope[i] = by_point[slots_[0][i].position];
+  template <class Take>
+  D3ROC_INLINE void weigh_variances(const NoisePath<T>& noise, const Series<T>& prices, Take take) {
+    T* const slope = slope_[0];
+    for (int t = 0; t < w_.horizon; ++t) {
+      for (int i = 0; i < count_; ++i) slope[slots_[0][i].position] = 0.0;
+      w_.noise.add_variance_slopes(noise, t, prices[t], slope);
+      for (int i = 0; i < count_; ++i) take(t, i, slope[slots_[0][i].position]);
+    }
   }
 
   Workspace<T>& w_;
+  Passes<T>& passes_;
   Series<Slot> slots_;
   int count_;
   NoisePath<T> noise_;
   Series<T> blocks_;
-  Series<T> points_;  ///< each stage's z, moved along one slot
-  Series<T> bases_;   ///< its two gradients before that
-  Series<T> vectors_;
-  Series<T> jacobians_;
-  Series<T> map_slope_;
   Series<T> measured_;
+  Series<T> points_;  ///< each stage's z, moved along one slot
+  Series<T> a_;       ///< the Jacobians there
+  Series<T> b_;
+  Series<T> map_slope_;
+  Series<T> of_dynamics_;  ///< the two gradients before the move
+  Series<T> of_variances_;
+  Series<T> slope_;
   Series<Pack> squares_;
 };
 

@@ -9,33 +9,43 @@
 
 namespace d3roc::D3ROC_ISA {
 
+/// At one point. Its step and its Jacobians share the sines and cosines.
 template <class T>
-D3ROC_INLINE void car_step(const Car& car, const T* x, const T* u, T* next) {
-  const SinCos<T> heading = sin_cos(x[2]);
-  const SinCos<T> steer = sin_cos(u[1]);
-  const T distance = car.dt() * x[3];
-  next[0] = x[0] + distance * heading.cos;
-  next[1] = x[1] + distance * heading.sin;
-  next[2] = x[2] + distance * steer.sin / (steer.cos * car.length());
-  next[3] = x[3] + car.dt() * u[0];
-}
+class CarMotion {
+ public:
+  D3ROC_INLINE CarMotion(const Car& car, const T* z)
+      : dt_(car.dt()), rate_(car.dt() / car.length()), z_(z), heading_(sin_cos(z[2])) {
+    const SinCos<T> steer = sin_cos(z[5]);
+    tangent_ = steer.sin / steer.cos;
+  }
 
-template <class T>
-D3ROC_INLINE void car_jacobians(const Car& car, const T* x, const T* u, T* a, T* b) {
-  const SinCos<T> heading = sin_cos(x[2]);
-  const SinCos<T> steer = sin_cos(u[1]);
-  const T tangent = steer.sin / steer.cos;
-  const double dt = car.dt();
-  const double rate = dt / car.length();
-  a[0] = a[5] = a[10] = a[15] = 1.0;
-  a[2] = -dt * x[3] * heading.sin;
-  a[3] = dt * heading.cos;
-  a[6] = dt * x[3] * heading.cos;
-  a[7] = dt * heading.sin;
-  a[11] = rate * tangent;
-  b[5] = rate * x[3] * (1.0 + tangent * tangent);
-  b[6] = dt;
-}
+  D3ROC_INLINE void step(T* next) const {
+    const T distance = dt_ * z_[3];
+    next[0] = z_[0] + distance * heading_.cos;
+    next[1] = z_[1] + distance * heading_.sin;
+    next[2] = z_[2] + (rate_ * z_[3]) * tangent_;
+    next[3] = z_[3] + dt_ * z_[4];
+  }
+
+  D3ROC_INLINE void jacobians(T* a, T* b) const {
+    const T speed = z_[3];
+    a[0] = a[5] = a[10] = a[15] = 1.0;
+    a[2] = -dt_ * speed * heading_.sin;
+    a[3] = dt_ * heading_.cos;
+    a[6] = dt_ * speed * heading_.cos;
+    a[7] = dt_ * heading_.sin;
+    a[11] = rate_ * tangent_;
+    b[5] = rate_ * speed * (1.0 + tangent_ * tangent_);
+    b[6] = dt_;
+  }
+
+ private:
+  double dt_;
+  double rate_;
+  const T* z_;
+  SinCos<T> heading_;
+  T tangent_;
+};
 
 template <class T>
 void car_noise_map(const T* x, T* g) {
@@ -56,25 +66,32 @@ void car_noise_map_jacobian(const T* x, T* dg) {
 }
 
 template <class T>
-D3ROC_INLINE void unicycle_step(const Unicycle& unicycle, const T* x, const T* u, T* next) {
-  const SinCos<T> heading = sin_cos(x[2]);
-  const T distance = unicycle.dt() * u[0];
-  next[0] = x[0] + distance * heading.cos;
-  next[1] = x[1] + distance * heading.sin;
-  next[2] = x[2] + unicycle.dt() * u[1];
-}
+class UnicycleMotion {
+ public:
+  D3ROC_INLINE UnicycleMotion(const Unicycle& unicycle, const T* z)
+      : dt_(unicycle.dt()), z_(z), heading_(sin_cos(z[2])) {}
 
-template <class T>
-D3ROC_INLINE void unicycle_jacobians(const Unicycle& unicycle, const T* x, const T* u, T* a, T* b) {
-  const SinCos<T> heading = sin_cos(x[2]);
-  const double dt = unicycle.dt();
-  a[0] = a[4] = a[8] = 1.0;
-  a[2] = -dt * u[0] * heading.sin;
-  a[5] = dt * u[0] * heading.cos;
-  b[0] = dt * heading.cos;
-  b[2] = dt * heading.sin;
-  b[5] = dt;
-}
+  D3ROC_INLINE void step(T* next) const {
+    const T distance = dt_ * z_[3];
+    next[0] = z_[0] + distance * heading_.cos;
+    next[1] = z_[1] + distance * heading_.sin;
+    next[2] = z_[2] + dt_ * z_[4];
+  }
+
+  D3ROC_INLINE void jacobians(T* a, T* b) const {
+    a[0] = a[4] = a[8] = 1.0;
+    a[2] = -dt_ * z_[3] * heading_.sin;
+    a[5] = dt_ * z_[3] * heading_.cos;
+    b[0] = dt_ * heading_.cos;
+    b[2] = dt_ * heading_.sin;
+    b[5] = dt_;
+  }
+
+ private:
+  double dt_;
+  const T* z_;
+  SinCos<T> heading_;
+};
 
 template <class T>
 class LinearStep {

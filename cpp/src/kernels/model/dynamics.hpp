@@ -72,20 +72,29 @@ class Dynamics {
     return point_[0];
   }
 
-  /// N is the state size if that is known, so that a fixed-size kernel inlines only its own model.
-  /// Such a kernel has no commands.
+  /// Whether a kernel for N states inlines the model. Such a kernel has no commands.
   template <int N>
-  D3ROC_INLINE void step(const T* z, int t, T* next) {
-    if (N == 4 && car_) return car_step(*car_, z, z + 4, next);
-    if (N == 3 && unicycle_) return unicycle_step(*unicycle_, z, z + 3, next);
+  D3ROC_INLINE bool is_inlined() const {
+    return (N == 4 && car_) || (N == 3 && unicycle_);
+  }
+
+  /// An inlined model also writes its Jacobians, which then come for free.
+  template <int N>
+  D3ROC_INLINE void step(const T* z, int t, T* next, T* a = nullptr, T* b = nullptr) {
+    const auto take = [&](const auto& motion) D3ROC_INLINED {
+      motion.step(next);
+      motion.jacobians(a, b);
+    };
+    if (N == 4 && car_) return take(CarMotion<T>(*car_, z));
+    if (N == 3 && unicycle_) return take(UnicycleMotion<T>(*unicycle_, z));
     general_step(z, t, next);
   }
 
   /// Entries that are always zero may be left as they are.
   template <int N>
   D3ROC_INLINE void jacobians(const T* z, int t, T* a, T* b) {
-    if (N == 4 && car_) return car_jacobians(*car_, z, z + 4, a, b);
-    if (N == 3 && unicycle_) return unicycle_jacobians(*unicycle_, z, z + 3, a, b);
+    if (N == 4 && car_) return CarMotion<T>(*car_, z).jacobians(a, b);
+    if (N == 3 && unicycle_) return UnicycleMotion<T>(*unicycle_, z).jacobians(a, b);
     general_jacobians(z, t, a, b);
   }
 
@@ -160,8 +169,8 @@ class Dynamics {
     z = driven_point(z);
     if (is_taped()) return run(tapes_->step, z, t, next);
     if (linear_step_) return (*linear_step_)(z, next);
-    if (car_) return car_step(*car_, z, z + 4, next);
-    if (unicycle_) return unicycle_step(*unicycle_, z, z + 3, next);
+    if (car_) return CarMotion<T>(*car_, z).step(next);
+    if (unicycle_) return UnicycleMotion<T>(*unicycle_, z).step(next);
     lane_by_lane_at(t).step(z, next);
   }
 
@@ -173,8 +182,8 @@ class Dynamics {
 
   __attribute__((noinline)) void model_jacobians(const T* z, int t, T* a, T* b) {
     if (is_taped()) return run(tapes_->jacobians, z, t, a, b);
-    if (car_) return car_jacobians(*car_, z, z + 4, a, b);
-    if (unicycle_) return unicycle_jacobians(*unicycle_, z, z + 3, a, b);
+    if (car_) return CarMotion<T>(*car_, z).jacobians(a, b);
+    if (unicycle_) return UnicycleMotion<T>(*unicycle_, z).jacobians(a, b);
     if (!linear_) return lane_by_lane_at(t).jacobians(z, a, b);
     for (const double entry : linear_->a()) *a++ = entry;
     for (const double entry : linear_->b()) *b++ = entry;

@@ -1,6 +1,9 @@
 #include "kernels/noise/gaussian_process.hpp"
 
+#include <utility>
+
 #include "kernels/simd/exponential.hpp"
+#include "kernels/simd/trigonometry.hpp"
 
 namespace d3roc::D3ROC_ISA {
 namespace {
@@ -95,7 +98,8 @@ bool is_triangular(const GaussianProcess& process) {
 
 }  // namespace
 
-DirectChannel::DirectChannel(const NoiseChannel* channels, int count) {
+DirectChannel::DirectChannel(const NoiseChannel* channels, int count, int stages)
+    : channels_(channels), stages_(stages), posteriors_(kBatch + count * stages) {
   std::size_t centers = 0;
   std::size_t inputs = 0;
   for (const NoiseChannel* channel = channels; channel != channels + count; ++channel) {
@@ -107,20 +111,22 @@ DirectChannel::DirectChannel(const NoiseChannel* channels, int count) {
     }
     if (channel->inputs.size() > inputs) inputs = channel->inputs.size();
   }
-  for (Posterior& at : at_) {
+  for (Posterior& at : posteriors_) {
+    at.point = Series<double>(1, static_cast<int>(inputs));
     at.columns =
         Series<double>::unset(static_cast<int>(inputs) + 2, padded(static_cast<int>(centers)));
-    at.slopes = Series<double>(2, static_cast<int>(inputs));
+    at.slopes = Series<double>(3, static_cast<int>(inputs));
   }
+  plain_ = Series<Input>(1, static_cast<int>(inputs));
 }
 
 void DirectChannel::evaluate(const NoiseChannel& channel, const double* points, int count,
-                             const ChannelOutput<double>& out) {
+                             const ChannelOutput<double>& out, int stage) {
   const int inputs = static_cast<int>(channel.inputs.size());
   const bool is_log = channel.link == Link::kLog;
-  find_posteriors(channel, channel.spread, points, count, is_log);
+  find_posteriors(channel, channel.spread, points, count, is_log, posteriors_.data());
   for (int p = 0; p < count; ++p) {
-    const Posterior& spread = at_[p];
+    const Posterior& spread = posteriors_[p];
     double gain = 1;
     if (is_log) {
       gain = std::exp(spread.level + 0.5 * spread.variance);
@@ -136,9 +142,10 @@ void DirectChannel::evaluate(const NoiseChannel& channel, const double* points, 
   }
   if (!channel.mean) return;
 
-  find_posteriors(channel, *channel.mean, points, count, true);
+  Posterior* const biases = for_mean(channel, stage);
+  find_posteriors(channel, *channel.mean, points, count, true, biases);
   for (int p = 0; p < count; ++p) {
-    const Posterior& bias = at_[p];
+    const Posterior& bias = biases[p];
     out.mean[p] = bias.level;
     out.variance[p] += bias.variance;
     for (int i = 0; i < inputs; ++i) {
@@ -148,92 +155,140 @@ void DirectChannel::evaluate(const NoiseChannel& channel, const double* points, 
   }
 }
 
-double DirectChannel::mean_at(const NoiseChannel& channel, const double* point) {
+double DirectChannel::mean_at(const NoiseChannel& channel, const double* point, int stage) {
   if (!channel.mean) return 0;
-  find_level(channel, *channel.mean, point, at_[0]);
-  return at_[0].level;
+  Posterior& bias = *for_mean(channel, stage);
+  find_level(channel, *channel.mean, point, bias);
+  return bias.level;
 }
 
 void DirectChannel::find_level(const NoiseChannel& channel, const GaussianProcess& process,
                                const double* point, Posterior& posterior) {
   const int inputs = static_cast<int>(channel.inputs.size());
   const int count = static_cast<int>(process.weights.size());
-  double* const kernel = posterior.columns[0];  // at first its logarithm
-  double* const image = posterior.columns[1];
+  bool is_known = std::exchange(posterior.process, &process) == &process;
+  for (int i = 0; i < inputs; ++i)
+    is_known = std::exchange(posterior.point[0][i], point[i]) == point[i] && is_known;
+  if (is_known) return;
+
+  double* const kernel = posterior.columns[0];  // at first the angles' part of its logarithm
+  double* const rates = posterior.slopes[2];
+  Input* const plain = plain_[0];
+  int plain_count = 0;
   for (int i = 0; i < inputs && count > 0; ++i) {
     const double* centers = process.centers.data() + i * count;
-    const double rate = 1 / (process.length_scales[i] * process.length_scales[i]);
+    const double rate = rates[i] = 1 / (process.length_scales[i] * process.length_scales[i]);
     const double own = point[i];
-    const double* before = i == 0 ? nullptr : kernel;
-    double* const log_slope = posterior.columns[2 + i];
-    const auto add = [&](auto at, auto exponent, auto slope) D3ROC_INLINED {
-      at.set(kernel, before ? at(before) + exponent : exponent);
-      at.set(log_slope, slope);
-    };
-    if (channel.periodic[i] != 0) {
-      // Angles are compared by the chord between them.
-      each_center(count, [&](auto at) D3ROC_INLINED {
-        const auto gap = sin_cos(at(centers) - own);
-        add(at, rate * (gap.cos - 1.0), rate * gap.sin);
-      });
-    } else {
-      each_center(count, [&](auto at) D3ROC_INLINED {
-        const auto gap = at(centers) - own;
-        add(at, (rate * gap) * (-0.5 * gap), rate * gap);
-      });
+    if (channel.periodic[i] == 0) {
+      plain[plain_count++] = {centers, own, -0.5 * rate};
+      continue;
     }
+    // Angles are compared by the chord between them.
+    const bool is_first = i == plain_count;
+    each_center(count, [&](auto at) D3ROC_INLINED {
+      const auto gap = sin_cos(at(centers) - own);
+      at.set(kernel, is_first ? rate * (gap.cos - 1.0) : at(kernel) + rate * (gap.cos - 1.0));
+      at.set(posterior.columns[2 + i], gap.sin);
+    });
   }
   const double* weights = process.weights.data();
   Sum level;
-  each_center(count, [&](auto at) D3ROC_INLINED {
+  const auto take = [&](auto at, auto together) D3ROC_INLINED {
+    decltype(at(kernel)) values[together];
+    constexpr int kStep = kWidth<decltype(at(kernel))>;
+    for (int j = 0; j < together; ++j)
+      values[j] = plain_count < inputs ? at(kernel + j * kStep) : 0.0;
+    for (int i = 0; i < plain_count; ++i) {
+      for (int j = 0; j < together; ++j) {
+        const auto gap = at(plain[i].centers + j * kStep) - plain[i].own;
+        values[j] += (plain[i].factor * gap) * gap;
+      }
+    }
     // The floor keeps products of far-away terms from becoming slow subnormal numbers.
-    const auto similarity = bounded_exp(max(-200.0, at(kernel)));
-    at.set(kernel, similarity);
-    at.set(image, 0.0);
-    level += similarity * at(weights);
-  });
+    for (auto& value : values) value = max(-200.0, value);
+    exponentiate(values);
+    for (int j = 0; j < together; ++j) {
+      at.set(kernel + j * kStep, values[j]);
+      level += values[j] * at(weights + j * kStep);
+    }
+  };
+  constexpr int kTogether = 4;
+  std::ptrdiff_t done = 0;
+  for (; done + kTogether * kLanes <= count; done += kTogether * kLanes)
+    take(At<Pack>{done}, std::integral_constant<int, kTogether>{});
+  each_center(
+      count, [&](auto at) D3ROC_INLINED { take(at, std::integral_constant<int, 1>{}); }, done);
   posterior.level = process.offset + level.value();
-  posterior.variance = process.prior_variance;
 }
 
 template <int Rows, int Points>
-void DirectChannel::explain(const GaussianProcess& process) {
+void DirectChannel::explain(const GaussianProcess& process, Posterior* at) const {
   const auto count = static_cast<std::ptrdiff_t>(process.weights.size());
   const auto rank = static_cast<std::ptrdiff_t>(process.projection.size()) / count;
   const double* rows = process.projection.data();
   const auto first = [&](std::ptrdiff_t row) { return is_triangular_ ? row & -kLanes : 0; };
   std::ptrdiff_t row = 0;
   for (; row + Rows <= rank; row += Rows)
-    project<Rows, Points>(rows + row * count, first(row), count, at_);
-  for (; row < rank; ++row) project<1, Points>(rows + row * count, first(row), count, at_);
+    project<Rows, Points>(rows + row * count, first(row), count, at);
+  for (; row < rank; ++row) project<1, Points>(rows + row * count, first(row), count, at);
 }
 
 void DirectChannel::find_posteriors(const NoiseChannel& channel, const GaussianProcess& process,
-                                    const double* points, int count, bool with_variance) {
+                                    const double* points, int count, bool with_variance,
+                                    Posterior* at) {
   const int inputs = static_cast<int>(channel.inputs.size());
-  for (int p = 0; p < count; ++p) find_level(channel, process, points + p * inputs, at_[p]);
+  for (int p = 0; p < count; ++p) {
+    find_level(channel, process, points + p * inputs, at[p]);
+    at[p].variance = process.prior_variance;
+    each_center(static_cast<int>(process.weights.size()),
+                [image = at[p].columns[1]](auto place) D3ROC_INLINED { place.set(image, 0.0); });
+  }
   // Each has as many sums as the registers hold.
   switch (with_variance && !process.projection.empty() ? count : 0) {
-    case 1: explain<8, 1>(process); break;
-    case 2: explain<4, 2>(process); break;
-    case 3: explain<4, 3>(process); break;
-    case kBatch: explain<3, kBatch>(process); break;
+    case 1: explain<8, 1>(process, at); break;
+    case 2: explain<4, 2>(process, at); break;
+    case 3: explain<4, 3>(process, at); break;
+    case kBatch: explain<3, kBatch>(process, at); break;
     default: break;
   }
+  for (int p = 0; p < count; ++p) {
+    at[p].variance = max(0.0, at[p].variance);
+    for (int first = 0; first < inputs; first += kSlopesTogether)
+      find_slopes(channel, process, points + p * inputs, first, at[p]);
+  }
+}
+
+void DirectChannel::find_slopes(const NoiseChannel& channel, const GaussianProcess& process,
+                                const double* point, int first, Posterior& posterior) {
+  const int last = static_cast<int>(channel.inputs.size()) - 1;
+  const int count = static_cast<int>(process.weights.size());
+  const auto input = [&](int j) { return first + j < last ? first + j : last; };
+  const double* gaps[kSlopesTogether];
+  double origins[kSlopesTogether];
+  for (int j = 0; j < kSlopesTogether; ++j) {
+    const int i = input(j);
+    const bool is_angle = channel.periodic[i] != 0;
+    gaps[j] = is_angle ? posterior.columns[2 + i] : process.centers.data() + i * count;
+    origins[j] = is_angle ? 0 : point[i];
+  }
+  const double* kernel = posterior.columns[0];
+  const double* image = posterior.columns[1];
   const double* weights = process.weights.data();
-  for (Posterior* own = at_; own != at_ + count; ++own) {
-    own->variance = max(0.0, own->variance);
-    for (int i = 0; i < inputs; ++i) {
-      Sum of_level;
-      Sum of_explained;
-      each_center(static_cast<int>(process.weights.size()), [&](auto at) D3ROC_INLINED {
-        const auto slope = at(own->columns[0]) * at(own->columns[2 + i]);
-        of_level += slope * at(weights);
-        of_explained += slope * at(own->columns[1]);
-      });
-      own->slopes[0][i] = of_level.value();
-      own->slopes[1][i] = -2 * of_explained.value();
+  Sum of_level[kSlopesTogether];
+  Sum of_explained[kSlopesTogether];
+  each_center(count, [&](auto at) D3ROC_INLINED {
+    const auto weighted = at(kernel) * at(weights);
+    const auto explained = at(kernel) * at(image);
+    for (int j = 0; j < kSlopesTogether; ++j) {
+      const auto gap = at(gaps[j]) - origins[j];
+      of_level[j] += gap * weighted;
+      of_explained[j] += gap * explained;
     }
+  });
+  for (int j = 0; j < kSlopesTogether; ++j) {
+    const double rate = posterior.slopes[2][input(j)];
+    posterior.slopes[0][input(j)] = rate * of_level[j].value();
+    posterior.slopes[1][input(j)] = -2 * rate * of_explained[j].value();
   }
 }
 

@@ -48,12 +48,15 @@ enum class Wanted : std::uint8_t { kAll, kMeans };
 template <class T>
 class NoiseChannels {
  public:
-  explicit NoiseChannels(const Noise& noise)
-      : noise_(noise), direct_(noise.channels().data(), noise.size()) {
+  /// `stages` are those of the paths that it will be asked along.
+  explicit NoiseChannels(const Noise& noise, int stages = 0)
+      : noise_(noise),
+        has_direct_(any_is_direct(noise)),
+        direct_(noise.channels().data(), noise.size(),
+                has_direct_ && noise.has_mean() && !kIsPack<T> ? stages : 0) {
     for (const NoiseChannel& channel : noise.channels()) {
       slope_count_ += static_cast<int>(channel.inputs.size());
     }
-    for (const SplineTable& table : noise.tables()) has_direct_ = has_direct_ || is_direct(table);
     scalars_ = Series<double>(3, DirectChannel::kBatch * slope_count_);
   }
 
@@ -63,9 +66,10 @@ class NoiseChannels {
   /// Whether a channel has no table. Its variance then costs several times what its mean does.
   bool has_direct() const { return has_direct_; }
 
-  /// At `count` points that lie `stride` apart. Each point's results follow the last one's.
+  /// At `count` points that lie `stride` apart, from this stage on. Each point's results follow the
+  /// last one's.
   D3ROC_INLINE void evaluate(const T* points, int count, int stride, ChannelOutput<T> out,
-                             Wanted wanted = Wanted::kAll) {
+                             int stage = 0, Wanted wanted = Wanted::kAll) {
     const int size = noise_.size();
     const auto each_point = [&](auto body) __attribute__((always_inline)) {
       for (int i = 0; i < count; ++i) {
@@ -84,9 +88,11 @@ class NoiseChannels {
       } else if (table->axes.size() == 2) {
         each_point([&](const T* z, const auto& to) { on_surface(channel, *table, z, to); });
       } else if (is_direct(*table) && wanted == Wanted::kMeans) {
-        each_point([&](const T* z, const auto& to) { *to.mean = mean_directly(channel, z); });
+        int next = stage;
+        each_point(
+            [&](const T* z, const auto& to) { *to.mean = mean_directly(channel, z, next++); });
       } else if (is_direct(*table)) {
-        directly(channel, points, count, stride, out);
+        directly(channel, points, count, stride, out, stage);
       } else {
         each_point(
             [variance = T(table->variance[0]), mean = T(table->mean[0])](const T*, const auto& to) {
@@ -102,6 +108,12 @@ class NoiseChannels {
 
  private:
   static bool is_direct(const SplineTable& table) { return table.variance.empty(); }
+  static bool any_is_direct(const Noise& noise) {
+    for (const SplineTable& table : noise.tables()) {
+      if (is_direct(table)) return true;
+    }
+    return false;
+  }
 
   D3ROC_INLINE static SplineSpan<T> span(const NoiseChannel& channel, const SplineTable& table,
                                          int axis, const T* z) {
@@ -161,19 +173,19 @@ class NoiseChannels {
     if (channel.mean) read(table.mean.data(), out.mean, out.mean_slope);
   }
 
-  __attribute__((noinline)) T mean_directly(const NoiseChannel& channel, const T* z) {
+  __attribute__((noinline)) T mean_directly(const NoiseChannel& channel, const T* z, int stage) {
     T mean = 0.0;
     for (int index = 0; index < kWidth<T>; ++index) {
       double* next = scalars_[0];
       for (const int input : channel.inputs) *next++ = lane(z[input], index);
-      set_lane(mean, index, direct_.mean_at(channel, scalars_[0]));
+      set_lane(mean, index, direct_.mean_at(channel, scalars_[0], stage));
     }
     return mean;
   }
 
   // Each lane counts as a point of its own.
   __attribute__((noinline)) void directly(const NoiseChannel& channel, const T* points, int count,
-                                          int stride, const ChannelOutput<T>& out) {
+                                          int stride, const ChannelOutput<T>& out, int stage) {
     constexpr int kBatch = DirectChannel::kBatch;
     const int inputs = static_cast<int>(channel.inputs.size());
     for (int first = 0, left = count * kWidth<T>; left > 0; first += kBatch, left -= kBatch) {
@@ -185,7 +197,8 @@ class NoiseChannels {
       }
       double variances[kBatch];
       double means[kBatch] = {};
-      direct_.evaluate(channel, scalars_[0], batch, {variances, scalars_[1], means, scalars_[2]});
+      direct_.evaluate(channel, scalars_[0], batch, {variances, scalars_[1], means, scalars_[2]},
+                       stage + first);
       for (int p = 0; p < batch; ++p) {
         const int point = (first + p) / kWidth<T>;
         const int index = (first + p) % kWidth<T>;
@@ -201,9 +214,9 @@ class NoiseChannels {
   }
 
   const Noise& noise_;
+  bool has_direct_;
   DirectChannel direct_;
   int slope_count_ = 0;
-  bool has_direct_ = false;
   Series<double> scalars_;
 };
 

@@ -39,7 +39,7 @@ class NoiseTerms {
       : noise_(problem.noise()),
         layout_(layout),
         dynamics_(dynamics),
-        channels_(noise_),
+        channels_(noise_, horizon),
         states_(layout.states),
         c_(layout.c),
         a_(layout.n + layout.k),
@@ -82,15 +82,24 @@ class NoiseTerms {
   bool has_bias() const { return has_bias_; }
   bool has_gradient() const { return has_gradient_; }
   void freeze(bool is_frozen) { has_gradient_ = wants_gradient_ && !is_frozen; }
+  /// Whether evaluating it is most of an iteration.
+  bool is_costly() const { return channels_.has_direct(); }
   bool varies() const { return varies_; }
   /// Whether the bias depends on the point, so that a rollout must wait for the noise at each
   /// stage.
   bool bias_varies() const { return (noise_.has_mean() && varies_) || (has_bias_ && map_varies_); }
-  bool needs_expansion() const { return bias_varies() || (map_varies_ && has_gradient_); }
-  /// Whether a variance or the bias may depend on this position in z.
-  bool reads(int slot) const {
+  /// Whether the map's derivative is needed, though for no bias.
+  bool only_prices_map() const { return map_varies_ && has_gradient_ && !has_bias_; }
+  bool wants_gradient() const { return wants_gradient_; }
+  /// Whether a channel may depend on this position in z.
+  bool channels_read(int slot) const {
     bool is_read = false;
     each_slope([&](int /*j*/, int other, int /*i*/) { is_read = is_read || other == slot; });
+    return is_read;
+  }
+  /// The same for the bias.
+  bool bias_reads(int slot) const {
+    bool is_read = noise_.has_mean() && channels_read(slot);
     for (int i = 0; i < map_input_count_ && has_bias_; ++i)
       is_read = is_read || layout_.acting_slot(map_inputs_[0][i]) == slot;
     return is_read;
@@ -113,7 +122,8 @@ class NoiseTerms {
             series(is_diagonal_ ? 0 : a_ * c_)};
   }
 
-  /// Returns whether paths that do not vary have to be evaluated again.
+  /// Returns whether paths have to be evaluated now, for what no rollout writes: noise that does
+  /// not vary, or the map of a bias that does not.
   bool assume(const Conditions& conditions) {
     for (int i = 0; i < layout_.k; ++i) {
       const int j = layout_.remembered[i];
@@ -130,7 +140,8 @@ class NoiseTerms {
       is_scaled_ = is_scaled_ || multiple != 1;
       multiples_[0][j] = multiple;
     }
-    return !varies_ && (!std::exchange(has_conditions_, true) || has_changed);
+    const bool is_first = !std::exchange(has_conditions_, true);
+    return varies_ ? is_first && has_bias_ && !bias_varies() : is_first || has_changed;
   }
 
   /// It is borrowed.
@@ -164,13 +175,18 @@ class NoiseTerms {
       const T* point = dynamics_.model_point(z + i * stride);
       for (int j = 0; j < width; ++j) points_[i][j] = point[j];
     }
-    channels_.evaluate(is_rearranged ? points_[0] : z, count, width, output(path, first));
+    channels_.evaluate(is_rearranged ? points_[0] : z, count, width, output(path, first), first);
     for (int t = first; t < first + count && is_scaled_; ++t) {
       for (int j = 0; j < c_; ++j) path.variance[t][j] *= multiples_[0][j];
       each_slope(
           [&](int j, int /*slot*/, int i) { path.variance_slope[t][i] *= multiples_[0][j]; });
     }
-    for (int t = first; t < first + count && !is_diagonal_; ++t, z += stride) {
+    evaluate_maps(z, path, first, count);
+  }
+
+  /// The part of that which follows the channels.
+  void evaluate_maps(const T* z, NoisePath<T>& path, int first, int count) {
+    for (int t = first; t < first + count && !is_diagonal_; ++t, z += layout_.n + layout_.m) {
       if (has_map_) dynamics_.noise_map(dynamics_.model_point(z), t, path.map[t]);
       write_factor(path, t);
     }
@@ -181,8 +197,8 @@ class NoiseTerms {
     if (channels_.has_direct()) return evaluate_means(z, path, t);
     evaluate(z, path, t, 1);
   }
-  /// Whether a rollout ends with `evaluate`, for what its stages did not have to wait for.
-  bool is_left_for_last() const { return varies_ && (!bias_varies() || channels_.has_direct()); }
+  /// Whether a rollout leaves some of it to `evaluate`, which a trial that loses is then spared.
+  bool waits_for_expansion() const { return varies_ && (!bias_varies() || channels_.has_direct()); }
 
   /// An entry of D F, the square root of the covariance of w.
   T root(const NoisePath<T>& path, int t, int j, int k) const {
@@ -230,7 +246,6 @@ class NoiseTerms {
           entry(i, slot) += path.map[t][i * c_ + j] * slope;
       });
     }
-    if (!has_bias_) return;
     each_map_slope(map_slope, [&](int slot, const T* slope) {
       for (int j = 0; j < c_; ++j) {
         const T bias = expected(path, t, j);
@@ -289,7 +304,7 @@ class NoiseTerms {
 
   __attribute__((noinline)) void evaluate_means(const T* z, NoisePath<T>& path, int t) {
     const T* point = dynamics_.model_point(z);
-    channels_.evaluate(point, 1, 0, output(path, t), Wanted::kMeans);
+    channels_.evaluate(point, 1, 0, output(path, t), t, Wanted::kMeans);
     if (has_map_) dynamics_.noise_map(point, t, path.map[t]);
   }
 

@@ -1,4 +1,4 @@
-// The value, gradient and convex Hessian of the cost at one stage, over z as Layout has it.
+// The value, gradient and convex Hessian of the cost at each stage, over z as Layout has it.
 #pragma once
 
 #include <utility>
@@ -22,7 +22,8 @@ inline double control_reference(const Problem& problem, const double* u_referenc
 template <class T>
 class CostTerms {
  public:
-  CostTerms(const Problem& problem, const detail::Layout& layout)
+  /// For paths of up to `horizon` steps.
+  CostTerms(const Problem& problem, const detail::Layout& layout, int horizon)
       : cost_(problem.cost()),
         regions_(problem.region_costs()),
         shape_(problem.model().shape()),
@@ -32,7 +33,8 @@ class CostTerms {
         has_general_terms_(!cost_.limits.empty() || !cost_.obstacles.empty() ||
                            !cost_.tapes.empty() || !regions_.limits.empty() ||
                            !regions_.polygons.empty()),
-        scratch_(1, padded(n_ + m_)) {
+        scratch_(1, n_ + m_),
+        values_(1, horizon + 1) {
     int parameter = layout.cost_parameters;
     for (const TapeCost& term : cost_.tapes) {
       if (!term.stage.empty()) taped_[0].emplace_back(shape_, layout, term, false, parameter);
@@ -40,7 +42,7 @@ class CostTerms {
       parameter += term.parameters.size();
     }
     for (const QuadraticCost& term : cost_.quadratics)
-      quadratics_.emplace_back(term, problem, layout);
+      quadratics_.emplace_back(term, problem, layout, horizon);
   }
 
   /// Whether an expansion may have been taken on a saddle, in any lane, since the last call.
@@ -54,23 +56,28 @@ class CostTerms {
     return varies;
   }
 
-  /// The value. Also writes the quadratic terms' gradient, which comes for free. Both that
-  /// and z must lie in a Series.
-  template <class S>
-  D3ROC_INLINE T value(const S& sizes, const CostPoint<T>& point, T* gradient) {
-    // Doubles go in pieces, whatever their number.
-    constexpr int kRows = kIsPack<T> || !S::kIsFixed ? S::kZ : in_pieces(padded(S::kZ) / kPiece);
-    auto slope = Arena<T>(scratch_[0]).template take<kRows>(sizes.z());
-    clear(slope);
-    T twice = 0.0;
-    for (QuadraticTerm<T>& term : quadratics_) twice += term.add_gradient(point, slope);
-    store(slope, gradient);
-    for (std::size_t j = 0; !S::kIsFixed && j < cost_.changes.size() && !point.terminal; ++j)
-      twice += add_change(cost_.changes[j], point.z + n_, gradient + n_);
-    return has_general_terms_ ? 0.5 * twice + general_terms(point, nullptr, nullptr) : 0.5 * twice;
+  void aim(const double* reference, const double* u_reference) {
+    for (QuadraticTerm<T>& term : quadratics_) term.aim(reference, u_reference);
   }
 
-  /// Writes the whole Hessian, and adds to `gradient` what `value` left out.
+  /// The value at each stage, whose point is `point_at(t)`. Also writes the quadratic terms'
+  /// gradient, which comes for free.
+  template <class PointAt>
+  const T* values(const Series<T>& z, int horizon, PointAt point_at, Series<T>& gradient) {
+    T* const values = values_[0];
+    clear(gradient.flat(horizon + 1));
+    for (int t = 0; t <= horizon; ++t) values[t] = 0.0;
+    for (QuadraticTerm<T>& term : quadratics_) term.add_along(z, horizon, gradient, values);
+    for (const ChangeCost& term : cost_.changes) {
+      for (int t = 0; t < horizon; ++t) values[t] += add_change(term, z[t] + n_, gradient[t] + n_);
+    }
+    for (int t = 0; t <= horizon; ++t) values[t] *= 0.5;
+    for (int t = 0; t <= horizon && has_general_terms_; ++t)
+      values[t] += general_terms(point_at(t), nullptr, nullptr);
+    return values;
+  }
+
+  /// Writes the whole Hessian, and adds to `gradient` what `values` left out.
   __attribute__((noinline)) void expand(const CostPoint<T>& point, T* gradient, T* hessian) {
     const int size = n_ + m_;
     for (int i = 0; i < size * size; ++i) hessian[i] = 0.0;
@@ -173,6 +180,7 @@ class CostTerms {
   bool has_general_terms_;
   std::vector<QuadraticTerm<T>> quadratics_;
   Series<T> scratch_;
+  Series<T> values_;
   std::vector<TapedCost<T>> taped_[2];  ///< of the stages, and of the end
   bool is_concave_ = false;
 };

@@ -4,6 +4,7 @@
 #include "boundary/engine.hpp"
 #include "kernels/passes/cost_terms.hpp"
 #include "kernels/passes/iterate.hpp"
+#include "kernels/passes/sparse_rows.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
@@ -18,9 +19,11 @@ class Formulation {
         k(layout.k),
         horizon(problem.horizon()),
         dynamics(problem.model(), layout),
-        cost(problem, layout),
+        cost(problem, layout, horizon),
         noise(problem, layout, dynamics, horizon, setup.settings.noise_gradient),
-        jacobians_are_constant(dynamics.is_linear() && !noise.bias_varies()) {}
+        jacobians_are_constant(dynamics.is_linear() && !noise.bias_varies()),
+        sparse_a(layout, 0, n),
+        sparse_b(layout, n, m) {}
 
   Formulation(const Formulation&) = delete;
   Formulation& operator=(const Formulation&) = delete;
@@ -64,6 +67,27 @@ class Formulation {
            !layout.is_constrained;
   }
 
+  /// Gives a path that was rolled out its cost.
+  __attribute__((noinline)) void score(Iterate<T>& path) {
+    const T* stages =
+        cost.values(path.z, horizon, [&](int t) { return cost_point(path, t); }, path.gradient);
+    T sum = stages[horizon];
+    T magnitude = abs(sum);
+    T least = kInfinity;
+    T greatest = -kInfinity;
+    for (int t = 0; t < horizon; ++t) {
+      sum += stages[t];
+      magnitude += abs(stages[t]);
+      least = min(stages[t], least);
+      greatest = max(stages[t], greatest);
+    }
+    // Zero times a coordinate is NaN unless that is finite, even if the cost ignores it.
+    path.cost = sum + 0.0 * sum_of(path.z.flat(horizon + 1));
+    path.magnitude = magnitude;
+    path.variation = greatest - least;
+    path.is_expanded = false;
+  }
+
   Policy<T> make_policy() const { return {horizon, n, m, k}; }
 
   Iterate<T> make_iterate() {
@@ -92,15 +116,18 @@ class Formulation {
   CostTerms<T> cost;
   NoiseTerms<T> noise;
   bool jacobians_are_constant;
+  SparseRows<T> sparse_a;
+  SparseRows<T> sparse_b;
 
  protected:
-  /// Returns whether noise that does not vary has to be evaluated again.
+  /// Returns whether what is constant in the noise has to be evaluated again.
   bool take(const detail::Task& task) {
     horizon = task.stages > 0 ? task.stages : problem.horizon();
     elapsed_ = task.elapsed;
     reference_ = task.reference;
     u_reference_ = task.u_reference;
     parameters_ = task.conditions->parameters.data();
+    cost.aim(reference_, u_reference_);
     dynamics.set_parameters(parameters_);
     noise.freeze(task.freeze_noise);
     noise.take_outlook(*task.outlook);

@@ -81,7 +81,7 @@ struct Iterate {
   // From the rollout.
   Series<T> z;         ///< (x, u) at each stage; the last u is zero
   Series<T> gradient;  ///< of the cost; until `is_expanded`, of its quadratic terms alone
-  NoisePath<T> noise;
+  NoisePath<T> noise;  ///< until the expansion, only what makes the bias
   // From the expansion, and from the backward pass on it.
   Linearization<T> model;
   Series<T> map_slope;  ///< the derivatives of the noise map

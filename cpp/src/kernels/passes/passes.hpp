@@ -48,11 +48,14 @@ class Passes {
   /// Only for a single theta.
   virtual void place(const detail::Request& request) = 0;
   virtual void trial(const T& length) = 0;
+  virtual void linearize(const Series<T>& points, const NoisePath<T>& noise, Series<T>& map_slope,
+                         Series<T>& a, Series<T>& b) = 0;
   virtual void expand(Iterate<T>& path) = 0;
   virtual BackwardResult<T> backward(const LocalProblem<T>& local,
                                      const Series<T>* tilts = nullptr) = 0;
   virtual Moments<T> adjoint(const LocalProblem<T>& local, const AdjointRequest<T>& wanted) = 0;
-  virtual Substituted<T> substitute(const LocalProblem<T>& local, bool writes_step) = 0;
+  virtual Substituted<T> substitute(const LocalProblem<T>& local, bool writes_step,
+                                    Series<T>* costates = nullptr) = 0;
 };
 
 template <class T>

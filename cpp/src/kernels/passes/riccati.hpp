@@ -123,6 +123,34 @@ class Riccati : StageViews<T, S> {
     determinant.avoid_underflow();
   }
 
+  using Source = typename SparseRows<T>::Source;
+
+  // target = left J.
+  template <class Target, class Left, class Transpose>
+  D3ROC_INLINE static void multiply_on_right(Target& target, Left left, const Transpose& Jt,
+                                             const SparseRows<T>& sparse) {
+    if constexpr (!S::kIsFixed) left.column_count = sparse.first();
+    set_product(target, left, transposed(Jt));
+    if constexpr (!S::kIsFixed) {
+      if (!sparse.is_empty())
+        sparse.add_on_right(any_size<typename SparseRows<T>::Target>(target),
+                            any_size<Source>(left), any_size<Source>(Jt));
+    }
+  }
+
+  // target = base + J' right.
+  template <Fill How, class Target, class Base, class Transpose, class Right>
+  D3ROC_INLINE static void multiply_on_left(Target& target, const Base& base, Transpose Jt,
+                                            const SparseRows<T>& sparse, const Right& right) {
+    if constexpr (!S::kIsFixed) Jt.column_count = sparse.first();
+    set_sum<How>(target, base, Jt, right);
+    if constexpr (!S::kIsFixed) {
+      if (!sparse.is_empty())
+        sparse.add_on_left(any_size<typename SparseRows<T>::Target>(target), any_size<Source>(Jt),
+                           any_size<Source>(right), How == Fill::kLower);
+    }
+  }
+
   // The iLQR step on S~ and s~. It writes this stage's S and s into `hessian` and `gradient`.
   template <class Hessian, class Gradient>
   D3ROC_INLINE void minimize(int t, bool has_noise, Arena<T> arena, Hessian& hessian,
@@ -143,18 +171,18 @@ class Riccati : StageViews<T, S> {
     auto gains = arena.template take<kN, kM>(n, m);  // K'
 
     // The control's chain of scalar work comes early, so that the products can overlap it.
-    set_product(VxxB, Vxx, transposed(Bt(t)));
+    multiply_on_right(VxxB, Vxx, Bt(t), w_.sparse_b);
     set_vector_sum(Qu, View<const T, kM>{lz + n, m}, Bt(t), Vx);
-    set_sum<Fill::kLower>(Quu, part<kM, kM>(lzz, n, n, m, m), Bt(t), VxxB);
-    set_sum(Qxu, part<kN, kM>(lzz, 0, n, n, m), At(t), VxxB);
+    multiply_on_left<Fill::kLower>(Quu, part<kM, kM>(lzz, n, n, m, m), Bt(t), w_.sparse_b, VxxB);
+    multiply_on_left<Fill::kWhole>(Qxu, part<kN, kM>(lzz, 0, n, n, m), At(t), w_.sparse_a, VxxB);
     const bool follows_commands =
         take_control_step(w_, local_, t, Quu, Qu, Qxu, gains, arena, result);
     set_vector_sum(Qx, View<const T, kN>{lz, n}, At(t), Vx);
-    set_product(VxxA, Vxx, transposed(At(t)));
+    multiply_on_right(VxxA, Vxx, At(t), w_.sparse_a);
     // Without a disturbance nothing reads Vxx any more.
     const bool is_in_place = !S::kIsFixed && sizes_.k() == 0;
     if constexpr (!S::kIsFixed) Qxx = is_in_place ? hessian : Qxx;
-    set_sum<Fill::kLower>(Qxx, part<kN, kN>(lzz, 0, 0, n, n), At(t), VxxA);
+    multiply_on_left<Fill::kLower>(Qxx, part<kN, kN>(lzz, 0, 0, n, n), At(t), w_.sparse_a, VxxA);
     add_product<Fill::kLower>(Qxx, Qxu, transposed(gains));
     store(gains, policy().gains[t]);
     // The paper's s without its terms in k, which cancel unless k runs into a limit. So s belongs

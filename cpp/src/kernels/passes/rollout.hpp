@@ -73,31 +73,40 @@ class Rollout {
     });
   }
 
-  void expand(Iterate<T>& path) {
-    Linearization<T>& model = path.model;
+  /// The Jacobians at each of `points`, with those of the bias, for the noise that is met there.
+  __attribute__((noinline)) void linearize(const Series<T>& points, const NoisePath<T>& noise,
+                                           Series<T>& map_slope, Series<T>& a, Series<T>& b) {
     if (lanes_agree_ && w_.dynamics.is_taped() && !w_.avoids_kinks) {
-      w_.dynamics.jacobians_along(path.z, w_.horizon, model.a, model.b);
+      w_.dynamics.jacobians_along(points, w_.horizon, a, b);
     } else if (!w_.jacobians_are_constant) {
       for (int t = 0; t < w_.horizon; ++t) {
         if (w_.noise.bias_varies()) {
           // The bias is added to entries that a built-in model takes to be zero already.
-          clear(View<T, S::kN, S::kN>{model.a[t], w_.n, w_.n});
-          clear(View<T, S::kN, S::kM>{model.b[t], w_.n, w_.m});
+          clear(View<T, S::kN, S::kN>{a[t], w_.n, w_.n});
+          clear(View<T, S::kN, S::kM>{b[t], w_.n, w_.m});
         }
-        w_.dynamics.template jacobians<S::kN>(expansion_point(path, t), t, model.a[t], model.b[t]);
+        w_.dynamics.template jacobians<S::kN>(expansion_point(points[t]), t, a[t], b[t]);
       }
     }
-    for (int t = 0; t < w_.horizon && w_.noise.needs_expansion(); ++t) {
-      w_.noise.expand(expansion_point(path, t), path.noise, t, path.map_slope[t], model.a[t],
-                      model.b[t]);
-    }
+    for (int t = 0; t < w_.horizon && w_.noise.bias_varies(); ++t)
+      w_.noise.expand(expansion_point(points[t]), noise, t, map_slope[t], a[t], b[t]);
+  }
+
+  void expand(Iterate<T>& path) {
+    Linearization<T>& model = path.model;
+    if (w_.noise.waits_for_expansion()) w_.noise.evaluate(path.z[0], path.noise, 0, w_.horizon);
+    if (!w_.dynamics.template is_inlined<S::kN>() || w_.noise.bias_varies() || w_.avoids_kinks)
+      linearize(path.z, path.noise, path.map_slope, model.a, model.b);
+    for (int t = 0; t < w_.horizon && w_.noise.only_prices_map(); ++t)
+      w_.dynamics.noise_map_jacobian(w_.dynamics.model_point(expansion_point(path.z[t])), t,
+                                     path.map_slope[t]);
     w_.cost.take_concavity();
-    if (!w_.cost.hessian_depends_on_trajectory()) return;
-    if (path.is_expanded) score(path);
+    const bool has_terms = w_.cost.hessian_depends_on_trajectory();
+    if (has_terms && path.is_expanded) w_.score(path);
     path.is_expanded = true;
-    for (int t = 0; t <= w_.horizon; ++t) {
+    for (int t = 0; t <= w_.horizon && has_terms; ++t) {
       CostPoint<T> point = w_.cost_point(path, t);
-      point.z = expansion_point(path, t);
+      point.z = expansion_point(path.z[t]);
       w_.cost.expand(point, path.gradient[t], w_.hessian_at(model.hessian, t));
     }
   }
@@ -154,8 +163,8 @@ class Rollout {
                            : control_reference(w_.problem, request.task.u_reference, t, j);
   }
 
-  D3ROC_INLINE const T* expansion_point(const Iterate<T>& path, int t) {
-    return w_.avoids_kinks ? point_beside(path.z[t], sizes_.z(), w_.scratch[0]) : path.z[t];
+  D3ROC_INLINE const T* expansion_point(const T* z) {
+    return w_.avoids_kinks ? point_beside(z, sizes_.z(), w_.scratch[0]) : z;
   }
 
   // `displace` may move each state from where the dynamics put it.
@@ -170,35 +179,14 @@ class Rollout {
       policy(t, z, z + n);
       if (S::kN == kDynamic && w_.problem.has_rate_limits()) limit_rates(t, z);
       for (int j = 0; j < sizes_.m(); ++j) z[n + j] = clamp(z[n + j], lower[j], upper[j]);
-      w_.dynamics.template step<S::kN>(z, t, path.z[t + 1]);
+      w_.dynamics.template step<S::kN>(z, t, path.z[t + 1], path.model.a[t], path.model.b[t]);
       if (!w_.noise.has_bias()) continue;
       if (w_.noise.bias_varies()) w_.noise.evaluate_bias(z, path.noise, t);
       w_.noise.add_bias(path.noise, t, path.z[t + 1]);
     }
     displace(w_.horizon);
     for (int j = 0; j < sizes_.m(); ++j) path.z[w_.horizon][n + j] = 0.0;
-    if (w_.noise.is_left_for_last()) w_.noise.evaluate(path.z[0], path.noise, 0, w_.horizon);
-    score(path);
-  }
-
-  __attribute__((noinline)) void score(Iterate<T>& path) {
-    T cost = 0.0;
-    T magnitude = 0.0;
-    T least = kInfinity;
-    T greatest = -kInfinity;
-    for (int t = 0; t <= w_.horizon; ++t) {
-      const T stage = w_.cost.value(sizes_, w_.cost_point(path, t), path.gradient[t]);
-      cost += stage;
-      magnitude += abs(stage);
-      if (t == w_.horizon) break;
-      least = min(stage, least);
-      greatest = max(stage, greatest);
-    }
-    // Zero times a coordinate is NaN unless that is finite, even if the cost ignores it.
-    path.cost = cost + 0.0 * sum_of(path.z.flat(w_.horizon + 1));
-    path.magnitude = magnitude;
-    path.variation = greatest - least;
-    path.is_expanded = false;
+    w_.score(path);
   }
 
   Workspace<T>& w_;

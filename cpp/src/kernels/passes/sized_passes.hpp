@@ -21,6 +21,10 @@ struct PassesOn {
       if constexpr (!kIsPack<T>) rollout_.place(request);
     }
     void trial(const T& length) override { rollout_.trial(length); }
+    void linearize(const Series<T>& points, const NoisePath<T>& noise, Series<T>& map_slope,
+                   Series<T>& a, Series<T>& b) override {
+      rollout_.linearize(points, noise, map_slope, a, b);
+    }
     void expand(Iterate<T>& path) override { rollout_.expand(path); }
     BackwardResult<T> backward(const LocalProblem<T>& local, const Series<T>* tilts) override {
       return with_sizes(
@@ -30,8 +34,9 @@ struct PassesOn {
       return with_sizes(
           [&](auto sizes) { return Adjoint<T, decltype(sizes)>(w_, local).forward(wanted); });
     }
-    Substituted<T> substitute(const LocalProblem<T>& local, bool writes_step) override {
-      return Substitution<T, S>(w_, local).backward(writes_step);
+    Substituted<T> substitute(const LocalProblem<T>& local, bool writes_step,
+                              Series<T>* costates) override {
+      return Substitution<T, S>(w_, local).backward(writes_step, costates);
     }
 
    private:

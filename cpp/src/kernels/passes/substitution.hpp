@@ -15,8 +15,9 @@ class Substitution : StageViews<T, S> {
  public:
   Substitution(Workspace<T>& workspace, const LocalProblem<T>& local) : Views(workspace, local) {}
 
-  /// With `writes_step`, the policy's Qu and k become those of the new gradient.
-  Substituted<T> backward(bool writes_step) {
+  /// With `writes_step`, the policy's Qu and k become those of the new gradient. `costates`,
+  /// if given, get the value's gradient by each next state.
+  Substituted<T> backward(bool writes_step, Series<T>* costates) {
     const int n = sizes_.n();
     const int m = sizes_.m();
     const Series<T>& gradient = *local_.gradient;
@@ -28,6 +29,7 @@ class Substitution : StageViews<T, S> {
     load(Vx, gradient[w_.horizon]);
     Substituted<T> result{0.0, !no_lanes<T>()};
     for (int t = w_.horizon - 1; t >= 0; --t) {
+      if (costates) store(Vx, (*costates)[t]);
       set_vector_sum(Qx, View<const T, kN>{gradient[t], n}, At(t), Vx);
       set_vector_sum(Qu, View<const T, kM>{gradient[t] + n, m}, Bt(t), Vx);
       set_vector_sum(Vx, Qx, Kt(t), Qu);

@@ -32,7 +32,8 @@ struct Workspace : Formulation<T> {
   /// Takes what a solve is for.
   void assume(const detail::Task& task) {
     if (this->take(task)) {
-      for (Iterate<T>& path : iterates) this->noise.evaluate(path.z[0], path.noise, 0, 1);
+      const int stages = this->noise.varies() ? this->problem.horizon() : 1;
+      for (Iterate<T>& path : iterates) this->noise.evaluate(path.z[0], path.noise, 0, stages);
     }
     avoids_kinks = gaps.are_open = false;
   }

@@ -69,6 +69,12 @@ D3ROC_INLINE auto part(Matrix&& matrix, int top, int left, int rows, int columns
                                                                 matrix.stride()};
 }
 
+/// The same matrix, for a function that is compiled once for all sizes.
+template <class Dynamic, class Matrix>
+D3ROC_INLINE Dynamic any_size(Matrix&& matrix) {
+  return {&matrix(0, 0), matrix.rows(), matrix.cols(), matrix.stride()};
+}
+
 /// Reads and writes the piece from `row` on, in any column of any matrix.
 struct AtPiece {
   template <class Matrix>

@@ -3,44 +3,59 @@
 
 #include <cstring>
 
-#include "kernels/simd/trigonometry.hpp"
+#include "kernels/simd/lanes.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
-/// 1/First! + s/(First + 2)! + s^2/(First + 4)! ..., up to 13!.
-template <int First, class T>
-D3ROC_INLINE T every_other_term(const T& s) {
-  constexpr double kTerm = inverse_factorial(First);
-  if constexpr (First >= 12) {
-    return kTerm;
-  } else {
-    return kTerm + s * every_other_term<First + 2>(s);
-  }
-}
-
-/// For an exponent within ±700.
+/// 2^k, from k + 1.5 * 2^52 + 1023, which has its biased exponent in the lowest bits.
 template <class T>
-D3ROC_INLINE T bounded_exp(T exponent) {
-  // log 2 in two parts; the first is short enough for its products to be exact.
-  constexpr double kHigh = 0x1.62e42feep-1;
-  constexpr double kLow = 0x1.a39ef35793c76p-33;
-  // This leaves the biased exponent of the power of two in the lowest bits.
-  constexpr double kShift = 0x1.8p52 + 1023;
-  const T shifted = exponent * 0x1.71547652b82fep+0 + kShift;
-  const T doublings = shifted - kShift;
-  const T rest = (exponent - doublings * kHigh) - doublings * kLow;
-  const T square = rest * rest;
+D3ROC_INLINE T power_of_two(T shifted) {
   using Words = std::uint64_t __attribute__((vector_size(8 * kLanes)));
-  T power;
   if constexpr (kIsPack<T>) {
-    power.values = reinterpret_cast<Doubles>(reinterpret_cast<Words>(shifted.values) << 52);
+    return Pack(reinterpret_cast<Doubles>(reinterpret_cast<Words>(shifted.values) << 52));
   } else {
     std::uint64_t bits = 0;
     std::memcpy(&bits, &shifted, sizeof bits);
     bits <<= 52;
-    std::memcpy(&power, &bits, sizeof bits);
+    std::memcpy(&shifted, &bits, sizeof bits);
+    return shifted;
   }
-  return power * (every_other_term<0>(square) + rest * every_other_term<1>(square));
+}
+
+/// In place, for exponents within ±700. Several go side by side, since each is one long chain.
+template <class T, int Count>
+D3ROC_INLINE void exponentiate(T (&values)[Count]) {
+  // log 2 in two parts; the first is short enough for its products to be exact.
+  constexpr double kHigh = 0x1.62e42feep-1;
+  constexpr double kLow = 0x1.a39ef35793c76p-33;
+  constexpr double kShift = 0x1.8p52 + 1023;
+  constexpr int kDegree = 12;
+  constexpr double kTerms[] = {1,
+                               1,
+                               1 / 2.0,
+                               1 / 6.0,
+                               1 / 24.0,
+                               1 / 120.0,
+                               1 / 720.0,
+                               1 / 5040.0,
+                               1 / 40320.0,
+                               1 / 362880.0,
+                               1 / 3628800.0,
+                               1 / 39916800.0,
+                               1 / 479001600.0};
+  T shifted[Count];
+  T sums[Count];
+  for (int i = 0; i < Count; ++i) {
+    shifted[i] = values[i] * 0x1.71547652b82fep+0 + kShift;
+    const T doublings = shifted[i] - kShift;
+    values[i] = (values[i] - doublings * kHigh) - doublings * kLow;
+    sums[i] = kTerms[kDegree];
+  }
+#pragma GCC unroll 12
+  for (int degree = kDegree - 1; degree >= 0; --degree) {
+    for (int i = 0; i < Count; ++i) sums[i] = sums[i] * values[i] + kTerms[degree];
+  }
+  for (int i = 0; i < Count; ++i) values[i] = power_of_two(shifted[i]) * sums[i];
 }
 
 }  // namespace d3roc::D3ROC_ISA
