@@ -144,8 +144,7 @@ class NewtonStep {
   Series<T> costates_;
   T regularization_ = 0.0;
   T age_ = 0.0;  ///< iterations since the solve began, or the curvature was measured
-  bool is_summed_ =
-      false;  ///< `hessian_` has the cost's and the measured curvature, as they are now
+  bool is_summed_ = false;  ///< `hessian_` is up to date
   MaskOf<T> has_curvature_ = no_lanes<T>();
   MaskOf<T> wants_curvature_ = no_lanes<T>();
 };

@@ -66,7 +66,7 @@ class Basis:
             self.centers.T,
             self._whitening @ weights,
             # Only the length of its image counts, and the core skips a triangle's zeros.
-            np.linalg.qr(projection, mode="r"),
+            np.linalg.qr(projection).R,
         )
 
 
