@@ -1,6 +1,7 @@
 """The cross-entropy search over θ (Nishimura et al., "RAT iLQR", 2021), on log θ.
 
-It works on lists, because with ten samples NumPy's overhead would exceed the solves.
+It works on lists, because with ten samples NumPy's overhead would exceed the solves. Even
+`min`, `max` and keyword arguments show in a step's time.
 """
 
 from collections.abc import Callable
@@ -26,6 +27,7 @@ STORED_ROUNDS = 127
 # Of a round's ascending samples. The likeliest go first, and the rest then soon lose to them.
 _INNER = itemgetter(*sorted(range(1, SAMPLES - 1), key=lambda i: abs(2 * i - SAMPLES + 1)))
 _OUTER = itemgetter(0, -1)
+_LOG = itemgetter(1)  # of an elite
 
 Evaluate = Callable[[list[float]], list[float] | None]
 
@@ -54,15 +56,18 @@ class CrossEntropy:
         for attempt in range(ROUNDS + MAX_RETRIES):
             draws = self._draws[(self._position + attempt) % STORED_ROUNDS]
             logs = [mean + spread * draw for draw in draws]
-            lowest, highest = min(lowest, logs[0]), max(highest, logs[-1])
+            lowest = logs[0] if logs[0] < lowest else lowest
+            highest = logs[-1] if logs[-1] > highest else highest
             for part in (_INNER, _OUTER):
                 own = part(logs)
                 objectives = evaluate([*map(exp, own)])
                 if objectives is None:
                     return
-                elites = sorted([*elites, *zip(objectives, own, strict=True)])[:ELITES]
-                values = [value for _, value in elites]
-                if elites[-1][0] < inf and logs[1] < min(values) and max(values) < logs[-2]:
+                elites += zip(objectives, own)  # noqa: B905
+                elites.sort()
+                del elites[ELITES:]
+                values = sorted(map(_LOG, elites))
+                if elites[-1][0] < inf and logs[1] < values[0] and values[-1] < logs[-2]:
                     break  # the objective has one minimum in θ, so the outermost are worse
             best = elites[0][1]
             if elites[-1][0] == inf or best in (lowest, highest):
