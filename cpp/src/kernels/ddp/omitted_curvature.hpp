@@ -33,8 +33,7 @@ class OmittedCurvature {
   /// Of a measurement, in iterations. Each slot takes an expansion, but the first few cost less
   /// than the second recursion that follows.
   double price() const {
-    // A single theta's stages share the lanes.
-    double sum = max(count_, 5) / (kIsPack<T> ? 3 : 8);
+    double sum = max(count_, 5) / 8;
     for (int j = 0; j < count_ && w_.noise.is_costly(); ++j)
       sum += w_.noise.channels_read(slots_[0][j].position) ? 0.5 : 0;
     return sum;
