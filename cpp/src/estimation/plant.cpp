@@ -4,6 +4,7 @@
 #include <cmath>
 #include <numeric>
 
+#include "boundary/kernel_table.hpp"
 #include "d3roc/solver.hpp"
 #include "kernels/model/geometry.hpp"
 
@@ -35,7 +36,7 @@ Plant::Plant(const Problem& problem)
       a_(std::size_t{1} * layout_.n * layout_.n),
       b_(std::size_t{1} * layout_.n * layout_.m),
       map_slope_(noise_.map_slope_size()),
-      transition_(layout_.estimated(), layout_.estimated()),
+      transition_(layout_.estimated() + kWidestPiece, layout_.estimated()),
       point_(layout_.states + layout_.m),
       expected_(sensors().size()),
       by_point_(expected_.size() * point_.size()),

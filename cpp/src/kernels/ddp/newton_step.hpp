@@ -143,7 +143,7 @@ class NewtonStep {
   Policy<T> policy_;
   Series<T> costates_;
   T regularization_ = 0.0;
-  T age_ = 0.0;  ///< iterations since the solve began, or the curvature was measured
+  T age_ = 0.0;             ///< iterations since the solve began, or the curvature was measured
   bool is_summed_ = false;  ///< `hessian_` is up to date
   MaskOf<T> has_curvature_ = no_lanes<T>();
   MaskOf<T> wants_curvature_ = no_lanes<T>();
