@@ -95,6 +95,7 @@ if(D3ROC_X86_KERNELS AND D3ROC_TARGET_IS_X86)
   d3roc_add_kernels(avx2 -mavx2 -mfma)
   d3roc_add_kernels(avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl)
   target_compile_definitions(d3roc PRIVATE D3ROC_X86_KERNELS)
+  target_compile_definitions(d3roc_baseline PRIVATE D3ROC_IS_FALLBACK)
 endif()
 
 if(D3ROC_PYTHON)

@@ -9,6 +9,13 @@
 
 namespace d3roc::D3ROC_ISA {
 
+// Where the baseline serves only processors without AVX2, it is not worth the time to compile more.
+#ifdef D3ROC_IS_FALLBACK
+constexpr bool kHasMoreSizes = false;
+#else
+constexpr bool kHasMoreSizes = true;
+#endif
+
 template <class T>
 struct PassesOn {
   template <class S>
@@ -43,7 +50,7 @@ struct PassesOn {
     // The passes that are all matrix algebra are also compiled for each height of a few registers.
     template <class Pass>
     auto with_sizes(Pass pass) const {
-      if constexpr (!S::kIsFixed && !kIsPack<T>) {
+      if constexpr (kHasMoreSizes && !S::kIsFixed && !kIsPack<T>) {
         switch (w_.k > 0 ? 0 : padded(w_.n) / kPiece) {
           case 1: return pass(SizesInPieces<1>{});
           case 2: return pass(SizesInPieces<2>{});
@@ -62,7 +69,7 @@ struct PassesOn {
 
 template <class T>
 std::unique_ptr<Passes<T>> make_passes(Workspace<T>& workspace) {
-  if constexpr (!kIsPack<T>) {
+  if constexpr (kHasMoreSizes && !kIsPack<T>) {
     // Padded, the smallest would take longer than those, and five states twice as long as four.
     using On = PassesOn<T>;
     if (has_fixed_sizes(workspace, 2, 1))
