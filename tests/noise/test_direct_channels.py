@@ -1,5 +1,9 @@
 """Gaussian processes with too many inputs for a table, against their formula."""
 
+import pickle
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -61,3 +65,28 @@ def test_five_inputs_with_angles_give_the_posterior_and_its_slopes(isa, angles):
     weight = pull @ of_variance / (of_variance @ of_variance / 2)
     assert 0.01 < weight < 1.01
     np.testing.assert_allclose(pull, weight * of_variance / 2, atol=1e-4)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak of memory from /proc")
+def test_a_long_horizon_does_not_keep_a_kernel_for_each_stage():
+    rng, count, horizon = np.random.default_rng(0), 4000, 5000
+    centers, weights = rng.normal(size=(count, 3)), rng.normal(size=count) / 50
+    projection = rng.normal(size=(1, count)) / count
+    process = _core.GaussianProcess(0.3, 2, LENGTHS, centers.T, weights, projection)
+    channel = _core.NoiseChannel([0, 1, 2], [False] * 3, True, 0.01, process, process)
+    noise = d3roc.NoiseModel(_core.Noise([channel], [1.0], _core.NoiseLabels(0, 0, [], "", 0)))
+    model, cost = d3roc.Linear([[0]], [[0, 0]]), d3roc.QuadraticCost([1], [1, 1])
+    program = """
+import pathlib, pickle, sys, d3roc
+def peak():
+    return 1024 * int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+problem, before = pickle.load(sys.stdin.buffer), peak()
+plan = d3roc.solve(problem, [0.3], max_iterations=1)
+pickle.dump((peak() - before, plan.x, plan.u), sys.stdout.buffer)
+"""
+    problem = pickle.dumps(d3roc.Problem(model, cost, noise, horizon=horizon))
+    answer = subprocess.check_output([sys.executable, "-c", program], input=problem, timeout=100)
+    growth, x, u = pickle.loads(answer)
+    assert growth < 8 * count * horizon / 4
+    level, _ = posterior(np.c_[x[:-1], u][::97], centers, weights, projection)
+    np.testing.assert_allclose(x[1::97, 0], level, atol=1e-12)

@@ -99,7 +99,7 @@ bool is_triangular(const GaussianProcess& process) {
 }  // namespace
 
 DirectChannel::DirectChannel(const NoiseChannel* channels, int count, int stages)
-    : channels_(channels), stages_(stages), posteriors_(kBatch + count * stages) {
+    : channels_(channels) {
   std::size_t centers = 0;
   std::size_t inputs = 0;
   for (const NoiseChannel* channel = channels; channel != channels + count; ++channel) {
@@ -111,6 +111,10 @@ DirectChannel::DirectChannel(const NoiseChannel* channels, int count, int stages
     }
     if (channel->inputs.size() > inputs) inputs = channel->inputs.size();
   }
+  const std::size_t bytes =
+      sizeof(Posterior) + sizeof(double) * ((inputs + 2) * centers + 4 * inputs);
+  stages_ = bytes * count * stages <= kMostRememberedBytes ? stages : 0;
+  posteriors_.resize(kBatch + count * stages_);
   for (Posterior& at : posteriors_) {
     at.point = Series<double>(1, static_cast<int>(inputs));
     at.columns =

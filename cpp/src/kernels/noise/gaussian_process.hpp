@@ -23,7 +23,7 @@ class DirectChannel {
   static constexpr int kBatch = 4;
 
   /// Has room for any of the channels. With `stages`, each of those remembers the kernel of each
-  /// mean, so that the variance does not repeat what a rollout has found.
+  /// mean, so that the variance does not repeat what a rollout has found; up to a limit of memory.
   DirectChannel(const NoiseChannel* channels, int count, int stages = 0);
   /// `points` has up to kBatch rows of the channel's own inputs, from this stage on, and `out` gets
   /// a row for each.
@@ -34,6 +34,8 @@ class DirectChannel {
 
  private:
   static constexpr int kSlopesTogether = 3;
+  /// Small beside the limit of one call, whose estimate leaves it out.
+  static constexpr std::size_t kMostRememberedBytes = std::size_t{64} << 20;
 
   /// At one point.
   struct Posterior {
