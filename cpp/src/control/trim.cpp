@@ -87,7 +87,7 @@ void Trim::minimize(double* point) {
 }
 
 double Trim::find_errors(const double* point) {
-  dynamics_.step<baseline::kDynamic>(point, 0, errors_.data());
+  dynamics_.step(point, 0, errors_.data());
   difference(bare_.model().shape(), errors_.data(), move_ ? point : next_, errors_.data());
   for (int i = 0; i < layout_.n && move_; ++i)
     errors_[i] = steady_weights_[i] * (errors_[i] - move_[i]);

@@ -59,9 +59,9 @@ bool Gaussian::add_covariance(const double* covariance, int count) {
   return true;
 }
 
-void Gaussian::transform(const double* matrix) {
+void Gaussian::transform(const baseline::Series<double>& matrix) {
   kernels().multiply_columns({column(0), size_, columns_, stride_},
-                             {matrix, size_, column(0), stride_, 1, size_}, scratch_.data());
+                             {matrix[0], size_, column(0), stride_, 1, size_}, scratch_.data());
 }
 
 double Gaussian::variance_along(const double* slope) {
@@ -123,7 +123,7 @@ double Gaussian::variance(int i) const {
 }
 
 void Gaussian::write_covariance(int count, double* covariance) const {
-  std::fill_n(covariance, count * count, 0.0);
+  if (columns_ == 0) std::fill_n(covariance, count * count, 0.0);
   // The last piece of a column would run over the caller's array.
   for (int i = 0; i < count && columns_ > 0; i += kColumnsAtOnce) {
     const int columns = std::min(count - i, kColumnsAtOnce);

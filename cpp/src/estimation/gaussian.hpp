@@ -3,6 +3,8 @@
 
 #include <vector>
 
+#include "kernels/simd/storage.hpp"
+
 namespace d3roc::detail {
 
 /// R is kept column after column. It gains columns up to a capacity, until `compress`.
@@ -25,8 +27,8 @@ class Gaussian {
   double* add_column();
   /// Adds noise of this (count, count) covariance to the first states. False if it is none.
   bool add_covariance(const double* covariance, int count);
-  /// R becomes A R, for A column after column. A piece past its end must be there to read.
-  void transform(const double* matrix);
+  /// R becomes A R, for A column after column.
+  void transform(const baseline::Series<double>& matrix);
 
   /// Of slope' s. It prepares `condition`.
   double variance_along(const double* slope);

@@ -30,9 +30,7 @@ void KnownState::update(const Belief& last, const double* parameters, Interval& 
   dynamics_.set_parameters(parameters);
   std::copy(last.hidden.begin(), last.hidden.end(),
             std::copy(last.x.begin(), last.x.end(), next_.begin()));
-  const auto step = [&](const double* z, double* next) {
-    dynamics_.step<baseline::kDynamic>(z, 0, next);
-  };
+  const auto step = [&](const double* z, double* next) { dynamics_.step(z, 0, next); };
   for (int piece = 0; piece < interval.pieces(); ++piece) {
     std::copy_n(next_.data(), layout_.first_command, z_.data());
     const double* acting = interval.acting(piece);

@@ -4,7 +4,6 @@
 #include <cmath>
 #include <numeric>
 
-#include "boundary/kernel_table.hpp"
 #include "d3roc/solver.hpp"
 #include "kernels/model/geometry.hpp"
 
@@ -36,7 +35,7 @@ Plant::Plant(const Problem& problem)
       a_(std::size_t{1} * layout_.n * layout_.n),
       b_(std::size_t{1} * layout_.n * layout_.m),
       map_slope_(noise_.map_slope_size()),
-      transition_(layout_.estimated() + kWidestPiece, layout_.estimated()),
+      transition_(layout_.estimated(), layout_.estimated()),
       point_(layout_.states + layout_.m),
       expected_(sensors().size()),
       by_point_(expected_.size() * point_.size()),
@@ -86,7 +85,7 @@ void Plant::assume_hidden(const Excitation& given, Gaussian& belief) {
 
 void Plant::move(double share, double* s) {
   const auto step = [&](const double* z, double* next) {
-    dynamics_.step<baseline::kDynamic>(z, 0, next);
+    dynamics_.step(z, 0, next);
     if (noise_.has_bias()) noise_.add_bias(path_, 0, next);
   };
   partial_.take(z_.data(), share, step, next_.data());
@@ -120,7 +119,7 @@ void Plant::predict(const Excitation& given, Gaussian& belief, const double* nex
   move(given.share, belief.mean());
   if (next_x) std::copy_n(next_x, layout_.states, belief.mean());
   write_transition(given.share);
-  belief.transform(transition_[0]);
+  belief.transform(transition_);
   add_shocks(given.share, belief);
   normalize(belief.mean(), belief);
 }
@@ -139,7 +138,7 @@ void Plant::write_transition(double share) {
   }
   for (int i = layout_.first_varying(); i < size; ++i) transition_[i][i] = 1;
   varying_.differentiate(
-      layout_.states, [&](double* next) { dynamics_.step<baseline::kDynamic>(z_.data(), 0, next); },
+      layout_.states, [&](double* next) { dynamics_.step(z_.data(), 0, next); },
       [&](int column, int row, double slope) { transition_[column][row] = slope; });
   for (int j = 0; j < size && share != 1; ++j) {
     for (int i = 0; i < size; ++i) transition_[j][i] *= share;

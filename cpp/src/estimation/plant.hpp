@@ -70,7 +70,7 @@ class Plant {
   std::vector<double> a_;
   std::vector<double> b_;
   std::vector<double> map_slope_;
-  baseline::Series<double> transition_;  ///< with room for the widest kernel's last piece
+  baseline::Series<double> transition_;
   std::vector<double> point_;
   std::vector<double> expected_;
   std::vector<double> by_point_;

@@ -4,7 +4,6 @@
 #include <cmath>
 #include <string>
 
-#include "boundary/kernel_table.hpp"
 #include "estimation/filter.hpp"
 #include "support/checks.hpp"
 #include "support/interrupt.hpp"
@@ -44,9 +43,9 @@ void map(const double* offset, const double* matrix, Gaussian& gaussian) {
   for (int at = 0; at < size * size; ++at)
     mean[at % size] += matrix[at] * gaussian.mean()[at / size];
   std::copy(mean.begin(), mean.end(), gaussian.mean());
-  std::vector<double> with_room(size * size + kWidestPiece);
-  std::copy_n(matrix, size * size, with_room.data());
-  gaussian.transform(with_room.data());
+  baseline::Series<double> columns(size, size);
+  std::copy_n(matrix, size * size, columns[0]);
+  gaussian.transform(columns);
 }
 
 }  // namespace

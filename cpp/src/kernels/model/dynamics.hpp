@@ -78,9 +78,11 @@ class Dynamics {
     return (N == 4 && car_) || (N == 3 && unicycle_);
   }
 
+  void step(const T* z, int t, T* next) { general_step(z, t, next); }
+
   /// An inlined model also writes its Jacobians, which then come for free.
   template <int N>
-  D3ROC_INLINE void step(const T* z, int t, T* next, T* a = nullptr, T* b = nullptr) {
+  D3ROC_INLINE void step(const T* z, int t, T* next, T* a, T* b) {
     const auto take = [&](const auto& motion) D3ROC_INLINED {
       motion.step(next);
       motion.jacobians(a, b);

@@ -3,6 +3,7 @@
 
 #include <cstring>
 
+#include "kernels/simd/factorials.hpp"
 #include "kernels/simd/lanes.hpp"
 
 namespace d3roc::D3ROC_ISA {
@@ -30,30 +31,17 @@ D3ROC_INLINE void exponentiate(T (&values)[Count]) {
   constexpr double kLow = 0x1.a39ef35793c76p-33;
   constexpr double kShift = 0x1.8p52 + 1023;
   constexpr int kDegree = 12;
-  constexpr double kTerms[] = {1,
-                               1,
-                               1 / 2.0,
-                               1 / 6.0,
-                               1 / 24.0,
-                               1 / 120.0,
-                               1 / 720.0,
-                               1 / 5040.0,
-                               1 / 40320.0,
-                               1 / 362880.0,
-                               1 / 3628800.0,
-                               1 / 39916800.0,
-                               1 / 479001600.0};
   T shifted[Count];
   T sums[Count];
   for (int i = 0; i < Count; ++i) {
     shifted[i] = values[i] * 0x1.71547652b82fep+0 + kShift;
     const T doublings = shifted[i] - kShift;
     values[i] = (values[i] - doublings * kHigh) - doublings * kLow;
-    sums[i] = kTerms[kDegree];
+    sums[i] = kInverseFactorials.of[kDegree];
   }
 #pragma GCC unroll 12
   for (int degree = kDegree - 1; degree >= 0; --degree) {
-    for (int i = 0; i < Count; ++i) sums[i] = sums[i] * values[i] + kTerms[degree];
+    for (int i = 0; i < Count; ++i) sums[i] = sums[i] * values[i] + kInverseFactorials.of[degree];
   }
   for (int i = 0; i < Count; ++i) values[i] = power_of_two(shifted[i]) * sums[i];
 }

@@ -5,6 +5,7 @@
 #include <memory>
 #include <new>
 
+#include "boundary/kernel_table.hpp"
 #include "kernels/simd/block.hpp"
 
 namespace d3roc::D3ROC_ISA {
@@ -57,7 +58,9 @@ class Series {
     Series series;
     series.count_ = stages * size;
     if (series.count_ == 0) return series;
-    const std::size_t bytes = sizeof(T) * stages * size + sizeof(Piece);  // a piece may run over
+    // A piece may run over, and portable code hands its series to kernels with wider pieces.
+    static_assert(kPiece <= detail::kWidestPiece);
+    const std::size_t bytes = sizeof(T) * stages * size + sizeof(double) * detail::kWidestPiece;
     series.values_.reset(static_cast<T*>(::operator new(bytes, kAlignment)));
     series.stride_ = size;
     return series;

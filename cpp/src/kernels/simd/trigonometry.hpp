@@ -1,6 +1,7 @@
 // Branch-free sine, cosine and angle wrapping, which the standard library has for scalars only.
 #pragma once
 
+#include "kernels/simd/factorials.hpp"
 #include "kernels/simd/lanes.hpp"
 
 namespace d3roc::D3ROC_ISA {
@@ -19,18 +20,13 @@ D3ROC_INLINE T wrap_angle(T angle) {
   return angle - (2 * kPi) * round_to_whole(angle * (0.5 / kPi));
 }
 
-constexpr double inverse_factorial(int n) { return n <= 1 ? 1.0 : inverse_factorial(n - 1) / n; }
-
 /// 1/First! - s/(First + 2)! + s^2/(First + 4)! ..., eight terms, paired to shorten the chain.
 template <int First, class T>
 D3ROC_INLINE T alternating_series(T s) {
-  constexpr double kC[] = {inverse_factorial(First),      inverse_factorial(First + 2),
-                           inverse_factorial(First + 4),  inverse_factorial(First + 6),
-                           inverse_factorial(First + 8),  inverse_factorial(First + 10),
-                           inverse_factorial(First + 12), inverse_factorial(First + 14)};
+  constexpr const double* kC = kInverseFactorials.of + First;
   const T s2 = s * s;
-  return ((kC[0] - kC[1] * s) + s2 * (kC[2] - kC[3] * s)) +
-         (s2 * s2) * ((kC[4] - kC[5] * s) + s2 * (kC[6] - kC[7] * s));
+  return ((kC[0] - kC[2] * s) + s2 * (kC[4] - kC[6] * s)) +
+         (s2 * s2) * ((kC[8] - kC[10] * s) + s2 * (kC[12] - kC[14] * s));
 }
 
 template <class T>
