@@ -12,7 +12,7 @@ import d3roc
 import peers
 import quadrotor
 from d3roc.studies import car
-from timing import Array, compare, duration, on_one_thread, show
+from timing import Array, compare, duration, on_one_thread, rest, show
 
 
 class Guessing(d3roc.Controller):
@@ -68,6 +68,7 @@ def closed_loops(
             costs[name].append(problem.trajectory_cost(x, u))
             controller.reset()
             for state in x[:-1]:
+                rest()
                 before = time.perf_counter()
                 controller.step(state)
                 elapsed = time.perf_counter() - before

@@ -32,13 +32,24 @@ def main() -> None:
     modules = {name: module for module, names in SECTIONS.items() for name in names}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"default all: {', '.join(modules)}")
-    chosen = parser.parse_args().sections or list(modules)
+    parser.add_argument(
+        "--pause",
+        type=float,
+        default=0,
+        metavar="SECONDS",
+        help="sleep before each timed step of the simulated races, as a robot's loop does",
+    )
+    options = parser.parse_args()
+    chosen = options.sections or list(modules)
+    if not 0 <= options.pause < float("inf"):
+        parser.error("--pause must be finite and not negative")
     if unknown := set(chosen) - set(modules):
         parser.error(f"there is no section {', '.join(unknown)}")
 
     # Before NumPy is loaded.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("examples", "scenarios")]
+    import_module("timing").pause = options.pause
     versions = [
         f"{p} {metadata.version(p)}" for p in ("crocoddyl", "casadi", "scipy", "scikit-learn")
     ]

@@ -8,6 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+pause = 0.0  # seconds; the command line sets it
+
+
+def rest() -> None:
+    """Lets the core and its caches go cold, if a pause was asked for."""
+    if pause:
+        time.sleep(pause)
 
 
 def interleave(
