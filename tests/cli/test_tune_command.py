@@ -122,6 +122,8 @@ def test_the_report_is_whole_and_names_stay_text(way, capsys):
     assert "script" not in page.tags
     assert [link[:22] for link in page.links] == ["data:image/png;base64,"] * 2
     assert warnings
+    assert f"a controller from {log}" in page.text
+    assert "Read the warnings below" in page.text
     for text in (name, log, *(line.removeprefix("d3roc: warning: ") for line in warnings)):
         assert text in page.text
     assert not Path("noise.d3roc").exists()
@@ -154,7 +156,9 @@ def test_advice_speaks_of_flags_and_a_run_is_named_by_all_its_files(capsys):
         frame[["t", "a", "steer"]].to_csv(f"sent{i}.csv", index=False)
         runs.append(f"pose=./pose{i}.csv,sent=./sent{i}.csv")
     columns = ["--state", "pose/x,pose/y,pose/yaw,pose/v", "--control", "sent/a,sent/steer"]
-    assert main(["tune", *runs, *CAR[2:], *columns, "--kind", "stationary", "--horizon", "3"]) == 0
+    options = ["--kind", "stationary", "--horizon", "3", "--report", "r.html"]
+    assert main(["tune", *runs, *CAR[2:], *columns, *options]) == 0
+    assert "a controller from 2 runs" in Page("r.html").text
     said = capsys.readouterr()
     assert "Held out: pose2.csv + sent2.csv." in said.out
     assert "Use `d3roc tune --measurement`, which fits" in said.err

@@ -16,15 +16,17 @@ TASK = ("Q", "R", "change", "goal", "u_ref", "u_min", "u_max", "du_min", "du_max
 def report(
     options: argparse.Namespace, fitted: Fitted, tuning: d3roc.Tuning, doubts: list[str]
 ) -> bytes:
+    caution = " Read the warnings below before you rely on it." if doubts else ""
     sections: dict[str, list[Part]] = {
-        "Result": [_verdict(tuning.share), _settings(options, tuning)],
+        "Result": [_verdict(tuning.share) + caution, _settings(options, tuning)],
         f"Warnings ({len(doubts)})": ["\n".join(f"- {each}" for each in doubts) or "None."],
         "What was read": _reading(options.logs, fitted),
         "The fit": fitted.evidence(),
         "The forecast": [with_flags(str(tuning)), tuning.plot()],
     }
-    first = run_name(options.logs[0])
-    return page(f"d3roc {d3roc.__version__}: a controller from {first}", sections)
+    runs = options.logs
+    source = run_name(runs[0]) if len(runs) == 1 else f"{len(runs)} runs"
+    return page(f"d3roc {d3roc.__version__}: a controller from {source}", sections)
 
 
 def _verdict(share: d3roc.Estimate) -> str:
