@@ -223,7 +223,11 @@ def make_model(options: argparse.Namespace) -> d3roc.Model:
 
 
 def make_model_or_sensors(options: argparse.Namespace) -> d3roc.Model | d3roc.Sensors:
-    usable = {"car": ["length", "dt", "noise_frame"], "unicycle": ["dt"]}.get(options.model, [])
+    built_in = {"car": ["length", "dt", "noise_frame"], "unicycle": ["dt"]}
+    file, _, name = options.model.rpartition(":")
+    if options.model not in built_in and not file.endswith(".py"):
+        raise ValueError(f"--model must be car, unicycle or FILE.py:NAME, not {options.model!r}")
+    usable = built_in.get(options.model, [])
     given = {name: getattr(options, name) for name in ("length", "dt", "noise_frame")}
     given = {name: value for name, value in given.items() if value is not None}
     if extra := [name for name in given if name not in usable]:
@@ -236,9 +240,6 @@ def make_model_or_sensors(options: argparse.Namespace) -> d3roc.Model | d3roc.Se
         return d3roc.Car(**given)
     if options.model == "unicycle":
         return d3roc.Unicycle(**given)
-    file, _, name = options.model.rpartition(":")
-    if not file.endswith(".py"):
-        raise ValueError(f"--model must be car, unicycle or FILE.py:NAME, not {options.model!r}")
     model = _run_file(file).get(name)
     if not isinstance(model, d3roc.Model | d3roc.Sensors):
         raise ValueError(f"--model: {file} defines no d3roc model called {name!r}")
