@@ -55,14 +55,18 @@ set(sources
   boundary/engine.cpp boundary/history.cpp boundary/isa.cpp boundary/layout.cpp
   boundary/program.cpp boundary/requirements.cpp
   model/geometry.cpp model/linear_system.cpp model/matrices.cpp model/model.cpp model/outline.cpp
-  model/radau.cpp model/residual.cpp model/sensors.cpp model/tape.cpp
+  model/partial_integrator.cpp model/radau.cpp model/residual.cpp model/sensors.cpp model/tape.cpp
   noise/noise.cpp noise/noise_file.cpp noise/spline_table.cpp
-  estimation/conditions.cpp estimation/estimator.cpp estimation/filter.cpp estimation/gaussian.cpp
-  estimation/interval.cpp estimation/kalman.cpp estimation/known_state.cpp estimation/outlook.cpp
+  estimation/anti_windup.cpp estimation/conditions.cpp estimation/effect_test.cpp
+  estimation/estimator.cpp estimation/filter.cpp estimation/gate.cpp estimation/gaussian.cpp
+  estimation/interval.cpp estimation/jump_trial.cpp estimation/kalman.cpp
+  estimation/known_state.cpp estimation/outlook.cpp
   estimation/plant.cpp estimation/prediction.cpp estimation/replay.cpp estimation/standalone.cpp
   control/analysis.cpp control/chance_margin.cpp control/controller.cpp control/controller_file.cpp
-  control/first_guess.cpp control/given_thetas.cpp control/guessed_path.cpp control/optimizer.cpp
-  control/planner.cpp control/problem.cpp control/route.cpp control/sidestep.cpp control/solver.cpp
+  control/first_guess.cpp control/given_thetas.cpp control/guessed_path.cpp
+  control/infinite_horizon.cpp control/optimizer.cpp control/planner.cpp control/problem.cpp
+  control/route.cpp control/sidestep.cpp control/solver.cpp control/stability.cpp
+  control/steady_state.cpp control/targets.cpp
   control/terms.cpp control/theta_search.cpp control/timetable.cpp control/trim.cpp
   divergence/divergence.cpp divergence/neighbors.cpp divergence/ties.cpp)
 list(TRANSFORM sources PREPEND cpp/src/)

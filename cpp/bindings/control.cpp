@@ -82,6 +82,7 @@ void bind_control(py::module_& module) {
       .def("evaluate", evaluate_thetas)
       .def("refine", [](Controller& self) { without_gil([&] { self.refine(); }); })
       .def("snapshot", snapshot_of<Controller>)
+      .def("closed_loop_radius", &Controller::closed_loop_radius)
       .def("keep_history", &Controller::keep_history)
       .def("history", [](const Controller& self) { return to_array(self.history()); })
       .def("recall", recall<Controller>)

@@ -31,6 +31,8 @@ py::dict parts_of(const py::bytes& bytes) {
   const std::shared_ptr<Model> model(file.problem, const_cast<Model*>(&problem.model()));
   return py::dict(
       "model"_a = model, "costs"_a = costs, "constraints"_a = constraints,
+      "has_riccati_terminal_cost"_a = problem.has_riccati_terminal_cost(),
+      "has_steady_u_ref"_a = problem.has_steady_u_ref(),
       "sizes"_a = py::make_tuple(problem.states(), problem.controls(), model->noise_size()),
       "noise"_a = py::bytes(encode_noise(problem.noise(), {})), "sensors"_a = problem.sensors(),
       "actuators"_a = problem.actuators(), "description"_a = py::bytes(file.description),

@@ -147,6 +147,7 @@ void bind_estimation(py::module_& module) {
       .def(py::init<std::shared_ptr<Problem>>())
       .def("update", update)
       .def("reset", restart)
+      .def("faults", [](const Estimator& self) { return to_list(self.problem(), self.faults()); })
       .def("smooth", smooth)
       .def("snapshot", snapshot_of<Estimator>)
       .def("recall", recall<Estimator>);

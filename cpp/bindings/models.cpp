@@ -1,4 +1,5 @@
 #include <memory>
+#include <optional>
 #include <tuple>
 
 #include "bindings.hpp"
@@ -14,8 +15,10 @@ namespace {
 // solver as py::error_already_set, and so reaches the caller unchanged.
 class PythonModel final : public Model {
  public:
-  PythonModel(ModelShape shape, py::object step, py::object jacobians, py::object noise_map)
+  PythonModel(ModelShape shape, py::object step, py::object jacobians, py::object noise_map,
+              std::optional<ContinuousDynamics> continuous)
       : Model(std::move(shape)),
+        continuous_(std::move(continuous)),
         step_(std::move(step)),
         jacobians_(std::move(jacobians)),
         noise_map_(std::move(noise_map)) {}
@@ -43,6 +46,9 @@ class PythonModel final : public Model {
   }
 
   bool is_costly() const override { return true; }
+  const ContinuousDynamics* continuous_dynamics() const override {
+    return continuous_ ? &*continuous_ : nullptr;
+  }
 
  private:
   py::object call(const py::object& function, const double* x, const double* u) const {
@@ -66,6 +72,7 @@ class PythonModel final : public Model {
     std::copy_n(array.data(), array.size(), target);
   }
 
+  std::optional<ContinuousDynamics> continuous_;
   py::object step_;
   py::object jacobians_;
   py::object noise_map_;
@@ -89,8 +96,10 @@ Array for_each_row(const Model& model, Function function, py::ssize_t size, cons
   return result;
 }
 
-Array steps_of(const Model& given, const Array& x, const Array& u) {
-  const auto integrator = detail::make_integrator(given);
+Array steps_of(const Model& given, const Array& x, const Array& u, double share) {
+  const auto integrator =
+      share == 1 ? detail::make_integrator(given) : detail::make_partial_integrator(given);
+  if (integrator) integrator->use_share(share);
   const Model& model = integrator ? *integrator : given;
   const auto step = [&](const double* state, const double* control, py::ssize_t, double* next) {
     model.step(state, control, next);
@@ -173,10 +182,11 @@ std::shared_ptr<Model> with_constants(const std::shared_ptr<Model>& model, const
   if (const auto* own = detail::tapes_of(*model)) {
     TapeModel::Tapes tapes = *own;
     tapes.parameters.values = to_vector(given);
-    std::shared_ptr<Model> taped = std::make_shared<TapeModel>(shape, std::move(tapes));
-    const auto* implicit = dynamic_cast<const ImplicitModel*>(model.get());
-    if (!implicit) return taped;
-    return std::make_shared<ImplicitModel>(taped, implicit->dt(), implicit->substeps());
+    const auto taped = std::make_shared<TapeModel>(shape, std::move(tapes));
+    const ContinuousDynamics* continuous = model->continuous_dynamics();
+    if (dynamic_cast<const ImplicitModel*>(model.get()))
+      return std::make_shared<ImplicitModel>(taped, continuous->dt(), continuous->substeps());
+    return continuous ? taped->with_continuous_dynamics(*continuous) : taped;
   }
   if (const auto* car = dynamic_cast<const Car*>(model.get()))
     return std::make_shared<Car>(values[0], car->dt(), shape.noise_map_columns > 0);
@@ -220,9 +230,19 @@ void bind_models(py::module_& module) {
                              })
       .def_property_readonly("constants", constants_of)
       .def("with_constants", with_constants)
-      .def("step", steps_of)
+      .def("with_substeps",
+           [](const Model& model, int substeps) {
+             const auto& implicit = dynamic_cast<const ImplicitModel&>(model);
+             return make<ImplicitModel>(implicit.rates(), implicit.dt(), substeps);
+           })
+      .def("step", steps_of, py::arg("x"), py::arg("u"), py::arg("share") = 1.0)
+      .def_property_readonly("continuous_dynamics", &Model::continuous_dynamics)
       .def("noise_map", noise_maps_of)
       .def("residual", residuals_of);
+  py::class_<ContinuousDynamics>(module, "ContinuousDynamics")
+      .def(py::init([](const std::shared_ptr<Model>& rates, double dt, int rule, int substeps) {
+        return ContinuousDynamics(rates, dt, static_cast<IntegrationRule>(rule), substeps);
+      }));
   module.def("car", make<Car, double, double, bool>);
   module.def("unicycle", make<Unicycle, double>);
   module.def("linear", [](int n, int m, const Array& a, const Array& b) {
@@ -230,11 +250,15 @@ void bind_models(py::module_& module) {
   });
   module.def("tape_model", [](const ModelShape& shape, const Tape& step, const Tape& jacobians,
                               const Tape& map, const Tape& map_jacobian,
-                              const Parameters& parameters) {
-    return make<TapeModel>(shape, TapeModel::Tapes{step, jacobians, map, map_jacobian, parameters});
+                              const Parameters& parameters,
+                              const std::optional<ContinuousDynamics>& continuous) {
+    const auto model = std::make_shared<TapeModel>(
+        shape, TapeModel::Tapes{step, jacobians, map, map_jacobian, parameters});
+    return std::shared_ptr<Model>(continuous ? model->with_continuous_dynamics(*continuous) : model);
   });
   module.def("implicit_model", make<ImplicitModel, std::shared_ptr<Model>, double, int>);
-  module.def("python_model", make<PythonModel, ModelShape, py::object, py::object, py::object>);
+  module.def("python_model", make<PythonModel, ModelShape, py::object, py::object, py::object,
+ std::optional<ContinuousDynamics>>);
 }
 
 }  // namespace d3roc::bindings

@@ -62,6 +62,19 @@ inline py::object sensing_of(const Plan& plan, bool adapts) {
                         is_uncertain, adapts);
 }
 
+/// (kind, position) for each; None if there is none. The position of the model's is zero.
+inline py::object to_list(const Problem& problem, const Faults& faults) {
+  if (!faults.any()) return py::none();
+  py::list found;
+  const auto add = [&](FaultKind kind, int position) {
+    if (kind != FaultKind::kNone) found.append(py::make_tuple(static_cast<int>(kind), position));
+  };
+  for (int j = 0; j < problem.controls(); ++j) add(faults.of_control(j), j);
+  for (int i = 0; i < problem.sensors().size(); ++i) add(faults.of_sensor(i), i);
+  add(faults.of_model(), 0);
+  return found;
+}
+
 inline py::tuple to_tuple(const Problem& problem, const Plan& plan, bool adapts = false) {
   const py::ssize_t stages = problem.horizon();
   const py::ssize_t n = problem.states();
@@ -84,7 +97,8 @@ inline py::tuple to_tuple(const Problem& problem, const Plan& plan, bool adapts 
                         plan.iterations, static_cast<int>(plan.status), plan.ok,
                         static_cast<int>(plan.fallback), plan.cost, plan.violation,
                         plan.violated_constraint, plan.violated_stage, inner, plan.probability,
-                        plan.margin_is_too_wide, sensing_of(plan, adapts), pace);
+                        plan.margin_is_too_wide, sensing_of(plan, adapts), pace,
+                        to_list(problem, plan.faults));
 }
 
 inline Plan from_tuple(const Problem& problem, const py::tuple& raw) {

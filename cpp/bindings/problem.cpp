@@ -127,6 +127,8 @@ void bind_problem(py::module_& module) {
       .def_property_readonly("parameters", &Problem::parameters)
       .def_property_readonly("commands", &Problem::commands)
       .def("with_sensors", &Problem::with_sensors)
+      .def("with_riccati_terminal_cost", &Problem::with_riccati_terminal_cost)
+      .def("with_steady_u_ref", &Problem::with_steady_u_ref)
       .def("with_actuators", &Problem::with_actuators)
       .def("assumed_commands", assumed_commands)
       .def("constraint_values", constraints_of)

@@ -39,37 +39,97 @@ void each_part(const std::string& at, Reading& reading, Visit visit) {
 }
 
 template <class Visit>
-void each_part(const std::string& at, detail::Track& track, Visit visit) {
-  detail::Gaussian& belief = track.belief;
-  std::vector<double> mean(belief.mean(), belief.mean() + belief.size());
+void each_part(const std::string& at, detail::Gaussian& belief, Visit visit) {
+  const int size = belief.rows();
+  std::vector<double> mean(belief.mean(), belief.mean() + size);
   std::vector<double> root;
-  for (int j = 0; j < belief.size(); ++j)
-    root.insert(root.end(), belief.column(j), belief.column(j) + belief.size());
+  for (int j = 0; j < size; ++j) root.insert(root.end(), belief.column(j), belief.column(j) + size);
   visit(at + "mean", mean);
   visit(at + "root", root);
-  if (root.size() != mean.size() * belief.size()) throw std::invalid_argument("a damaged pickle");
-  std::copy_n(mean.begin(), belief.size(), belief.mean());
+  if (static_cast<int>(mean.size()) != size || root.size() != mean.size() * size)
+    throw std::invalid_argument("a damaged pickle");
+  std::copy_n(mean.begin(), size, belief.mean());
   belief.clear_columns();
-  for (int j = 0; j < belief.size(); ++j)
-    std::copy_n(&root[j * mean.size()], mean.size(), belief.add_column());
+  for (int j = 0; j < size; ++j) std::copy_n(&root[j * mean.size()], size, belief.add_column());
+}
+
+template <class Visit>
+void each_part(const std::string& at, detail::Gate& gate, Visit visit) {
+  visit(at + "fault", gate.fault);
+  visit(at + "scale", gate.scale);
+  visit(at + "bias", gate.bias);
+  visit(at + "spread", gate.spread);
+  visit(at + "last_inlier", gate.last_inlier);
+  visit(at + "inliers", gate.inliers);
+  visit(at + "last_jump", gate.last_jump);
+  visit(at + "last_reading", gate.last_reading);
+  visit(at + "repeats", gate.repeats);
+  visit(at + "repeated_bias", gate.repeated_bias);
+  visit(at + "repeats_an_outlier", gate.repeats_an_outlier);
+  visit(at + "can_rest", gate.can_rest);
+  visit(at + "outliers", gate.outliers);
+  visit(at + "witnesses", gate.witnesses);
+  visit(at + "first_error", gate.first_error);
+  visit(at + "first_deviation", gate.first_deviation);
+  visit(at + "last_error", gate.last_error);
+  visit(at + "last_change", gate.last_change);
+  visit(at + "began_gradually", gate.began_gradually);
+  visit(at + "agreements", gate.agreements);
+  visit(at + "conflicting", gate.conflicting);
+  visit(at + "is_retried", gate.is_retried);
+}
+
+template <class Visit>
+void each_part(const std::string& at, detail::Track& track, Visit visit) {
+  each_part(at, track.belief, visit);
   visit(at + "log_likelihood", track.log_likelihood);
   visit(at + "guess", track.guess);
+  visit(at + "unknown", track.unknown);
+  visit(at + "inflation", track.inflation);
+  visit(at + "steps_at_rest", track.steps_at_rest);
   for (std::size_t i = 0; i < track.sensors.size(); ++i) {
     const std::string own = at + std::to_string(i) + ".";
-    detail::Gate& gate = track.sensors[i].gate;
     visit(own + "is_anchored", track.sensors[i].is_anchored);
-    visit(own + "scale", gate.scale);
-    visit(own + "last_wild", gate.last_wild);
-    visit(own + "wild", gate.wild);
-    visit(own + "alike", gate.alike);
+    each_part(own, track.sensors[i].gate, visit);
   }
+}
+
+template <class Visit>
+void each_part(const std::string& at, detail::JumpTrial& trial, Visit visit) {
+  visit(at + "is_running", trial.is_running);
+  visit(at + "age", trial.age);
+  if (!trial.is_running) return;
+  visit(at + "is_retrial", trial.is_retrial);
+  visit(at + "readings", trial.readings);
+  visit(at + "evidence", trial.evidence);
+  each_part(at, trial.rival, visit);
+}
+
+template <class Visit>
+void each_part(const std::string& at, detail::AntiWindupState& state, Visit visit) {
+  for (std::size_t j = 0; j < state.effects.size(); ++j)
+    visit(at + "effect" + std::to_string(j), state.effects[j]);
+  visit(at + "last", state.last);
+  visit(at + "trusted", state.trusted);
+  visit(at + "trusted_errors", state.trusted_errors);
+  visit(at + "age", state.age);
+  visit(at + "calm", state.calm);
+  visit(at + "reach", state.reach);
+  visit(at + "steps_at_reach", state.steps_at_reach);
+  visit(at + "is_testing", state.is_testing);
+  if (!state.is_testing) return;
+  each_part(at + "test.", state.test.belief, visit);
+  visit(at + "test.first_commands", state.test.first_commands);
+  visit(at + "test.age", state.test.age);
+  visit(at + "test.outliers", state.test.outliers);
+  visit(at + "test.scale", state.test.scale);
 }
 
 // Pickles hold these, so a new part goes under a new name.
 template <class Visit>
 void each_part(detail::Snapshot& snapshot, Visit visit) {
   detail::EstimatorState& state = snapshot.estimator;
-  auto& [belief, conditions] = state.estimate;
+  auto& [belief, conditions, faults] = state.estimate;
   detail::Stagnation& stagnation = snapshot.planner.stagnation;
   visit("known", state.known);
   visit("command", state.command);
@@ -91,6 +151,8 @@ void each_part(detail::Snapshot& snapshot, Visit visit) {
   visit("route", snapshot.planner.place.route);
   visit("progress", snapshot.planner.place.progress);
   belief.disturbance = conditions.disturbance;
+  visit("surprises", state.surprises);
+  if (state.anti_windup) each_part("anti_windup.", *state.anti_windup, visit);
 
   detail::FilterState& filter = state.filter;
   if (filter.tracks.empty()) return;
@@ -102,12 +164,16 @@ void each_part(detail::Snapshot& snapshot, Visit visit) {
   visit("start_covariance", state.start_covariance);
   visit("guessing", filter.guessing);
   visit("alive", filter.alive);
+  if (filter.trial) each_part("trial.", *filter.trial, visit);
   for (int i = 0; i < filter.alive; ++i)
     each_part("track" + std::to_string(i) + ".", filter.tracks.at(i), visit);
   for (std::size_t i = 0; i < filter.rhythms.size(); ++i) {
     const std::string own = "sensor" + std::to_string(i) + ".";
     detail::Rhythm& rhythm = filter.rhythms[i];
     each_part(own, belief.readings[i], visit);
+    FaultKind fault = faults.of_sensor(static_cast<int>(i));
+    visit(own + "fault", fault);
+    faults.set_sensor(static_cast<int>(i), fault);
     visit(own + "waited", rhythm.waited);
     visit(own + "unused", rhythm.silence);
     visit(own + "gap", rhythm.gaps[0]);

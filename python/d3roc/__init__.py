@@ -28,7 +28,7 @@ from d3roc.control import (
 )
 from d3roc.control.loading import load_controller
 from d3roc.data import LogWarning, NoiseData, Recording, read_log, read_recording
-from d3roc.estimation import Belief, Estimator, Varying
+from d3roc.estimation import Belief, Estimator, Fault, FaultKind, Varying
 from d3roc.evaluation import (
     Estimate,
     Evaluation,
@@ -70,6 +70,8 @@ __all__ = [
     "Estimator",
     "Evaluation",
     "Fallback",
+    "Fault",
+    "FaultKind",
     "History",
     "Identification",
     "Iteration",

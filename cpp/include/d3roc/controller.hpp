@@ -93,6 +93,10 @@ class Controller {
   const ControllerSettings& settings() const;
   /// The last plan that was ok; before any, one that is not ok.
   const Plan& last_plan() const;
+  /// The spectral radius of the closed loop, linearised where the last step's reference ends, with
+  /// no limit or constraint active. Above one, errors grow. NaN if that cannot be judged, as before
+  /// the first plan or with a terminal constraint. It allocates.
+  double closed_loop_radius() const;
   /// Continues from `plan` as if this controller had just returned it.
   void restore(const Plan& plan);
   /// From now on, keeps up to `capacity` iterations of each step. Zero turns that off. This

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "d3roc/belief.hpp"
+#include "d3roc/faults.hpp"
 #include "d3roc/problem.hpp"
 
 namespace d3roc {
@@ -49,6 +50,8 @@ class Estimator {
   /// The belief at each row, given all rows. It allocates, and leaves the filter as it is.
   std::vector<Belief> smooth(const Stretch& stretch) const;
 
+  /// What the last update found wrong.
+  const Faults& faults() const;
   const Problem& problem() const { return *problem_; }
 
  private:

@@ -2,7 +2,9 @@
 #pragma once
 
 #include <array>
+#include <cstdint>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "d3roc/tape.hpp"
@@ -18,6 +20,29 @@ struct ModelShape {
   std::vector<int> angles = {};
   /// States that form unit quaternions, the scalar part first: q and -q are one attitude.
   std::vector<std::array<int, 4>> quaternions = {};
+};
+
+class Model;
+
+enum class IntegrationRule : std::uint8_t { kEuler, kRungeKutta4, kRadau };
+
+/// The differential equation that a model's step integrates. With it, a filter can predict over any
+/// time, and not only over whole steps.
+class ContinuousDynamics {
+ public:
+  /// The `step` of `rates` gives dx/dt, and its `jacobians` are of that.
+  ContinuousDynamics(std::shared_ptr<const Model> rates, double dt, IntegrationRule rule,
+                     int substeps = 1);
+  const std::shared_ptr<const Model>& rates() const { return rates_; }
+  double dt() const { return dt_; }
+  IntegrationRule rule() const { return rule_; }
+  int substeps() const { return substeps_; }
+
+ private:
+  std::shared_ptr<const Model> rates_;
+  double dt_;
+  IntegrationRule rule_;
+  int substeps_;
 };
 
 /// Derive from this for a model of your own. Only `step` is required. The methods must be pure
@@ -43,6 +68,8 @@ class Model {
   virtual bool noise_map_jacobian(const double* x, const double* u, double* dg) const;
   /// True if a call costs so much that no call should be spent on an idle SIMD lane.
   virtual bool is_costly() const { return false; }
+  /// Null for a model that is known only in whole steps.
+  virtual const ContinuousDynamics* continuous_dynamics() const { return nullptr; }
 
  private:
   ModelShape shape_;
@@ -102,9 +129,15 @@ class TapeModel final : public Model {
   const Tapes& tapes() const { return tapes_; }
   void step(const double* x, const double* u, double* next) const override;
   void noise_map(const double* x, const double* u, double* g) const override;
+  /// A copy that knows what its step integrates. Taped rates take this model's parameters.
+  std::shared_ptr<TapeModel> with_continuous_dynamics(ContinuousDynamics dynamics) const;
+  const ContinuousDynamics* continuous_dynamics() const override {
+    return continuous_ ? &*continuous_ : nullptr;
+  }
 
  private:
   Tapes tapes_;
+  std::optional<ContinuousDynamics> continuous_;
 };
 
 /// Steps stiff dynamics by the three-stage Radau IIA rule, which is L-stable and of order five. Its
@@ -113,19 +146,18 @@ class ImplicitModel final : public Model {
  public:
   /// The `step` of `rates` gives dx/dt, and its `jacobians` are of that.
   ImplicitModel(std::shared_ptr<const Model> rates, double dt, int substeps = 1);
-  const std::shared_ptr<const Model>& rates() const { return rates_; }
-  double dt() const { return dt_; }
-  int substeps() const { return substeps_; }
+  const std::shared_ptr<const Model>& rates() const { return continuous_.rates(); }
+  double dt() const { return continuous_.dt(); }
+  int substeps() const { return continuous_.substeps(); }
   /// These two allocate. A controller does not call them, and has a workspace of its own.
   void step(const double* x, const double* u, double* next) const override;
   bool jacobians(const double* x, const double* u, double* a, double* b) const override;
   void noise_map(const double* x, const double* u, double* g) const override;
   bool is_costly() const override { return true; }
+  const ContinuousDynamics* continuous_dynamics() const override { return &continuous_; }
 
  private:
-  std::shared_ptr<const Model> rates_;
-  double dt_;
-  int substeps_;
+  ContinuousDynamics continuous_;
 };
 
 }  // namespace d3roc

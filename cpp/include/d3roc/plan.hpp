@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "d3roc/belief.hpp"
+#include "d3roc/faults.hpp"
 
 namespace d3roc {
 
@@ -92,6 +93,8 @@ struct Plan : Outcome {
   KnownSpread known_spread = {};
   Place place = {};
   double elapsed = 1;  ///< as its step was told
+  /// What the estimator finds wrong at this step. The status does not show it.
+  Faults faults = {};
 };
 
 }  // namespace d3roc

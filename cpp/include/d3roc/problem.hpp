@@ -39,6 +39,12 @@ class Problem {
   /// (m): the steps after which each control's command acts.
   Problem with_delays(std::vector<int> delays) const;
   Problem with_varying(std::vector<Varying> parameters) const;
+  /// In place of every Qf: the infinite-horizon cost of the quadratic and the change costs, for the
+  /// plant with its lags and delays, linearised at the end of each step's reference.
+  Problem with_riccati_terminal_cost() const;
+  /// In place of every u_ref: the command that holds the reference, under the estimated offsets. A
+  /// step's own u_reference still comes first.
+  Problem with_steady_u_ref() const;
 
   const Model& model() const { return *model_; }
   const Cost& cost() const { return cost_; }
@@ -70,6 +76,8 @@ class Problem {
   /// With an entry for each control in each part.
   const Actuators& actuators() const { return actuators_; }
   const std::vector<Varying>& varying() const { return varying_; }
+  bool has_riccati_terminal_cost() const { return has_riccati_terminal_cost_; }
+  bool has_steady_u_ref() const { return has_steady_u_ref_; }
 
  private:
   void set_requirements(std::vector<Requirement> requirements);
@@ -93,6 +101,8 @@ class Problem {
   std::vector<Varying> varying_;
   bool has_limits_ = false;
   bool has_rate_limits_ = false;
+  bool has_riccati_terminal_cost_ = false;
+  bool has_steady_u_ref_ = false;
 };
 
 }  // namespace d3roc

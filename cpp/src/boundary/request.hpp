@@ -9,6 +9,13 @@ namespace d3roc::detail {
 
 class History;
 
+/// (e' P e) / 2 + p' e at the end of the horizon, for e = the solver's state - center.
+struct TerminalCost {
+  std::vector<double> weights;  ///< P
+  std::vector<double> slope;    ///< p
+  std::vector<double> center;
+};
+
 /// The caller's part, which defines the objective.
 struct Task {
   const double* x0 = nullptr;
@@ -23,6 +30,7 @@ struct Task {
   bool freeze_noise = false;
   /// Since the last command, in steps. The first may differ from that by so many rate limits.
   double elapsed = 1;
+  const TerminalCost* terminal = nullptr;  ///< beside the cost's own
 };
 
 /// How the first trajectory of a solve is disturbed.

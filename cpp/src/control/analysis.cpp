@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <numeric>
 
+#include "estimation/filter.hpp"
 #include "kernels/constraints/constraint_terms.hpp"
 #include "kernels/noise/error_growth.hpp"
 #include "kernels/passes/cost_terms.hpp"
@@ -51,6 +52,7 @@ detail::LocalModel detail::local_model(const Problem& problem, const Plan& plan,
   Request request{
       {whole.x.data(), reference, u_reference, &whole.conditions, &whole.belief, &whole.outlook}};
   request.task.elapsed = whole.elapsed;
+  optimizer.targets().complete(request.task);
   return local_model(optimizer, following(request, whole), 0);
 }
 
@@ -98,25 +100,42 @@ std::vector<double> detail::stage_costs(const Problem& problem, const double* x,
   const std::size_t m = layout.m;
   baseline::Series<double> z(steps + 1, layout.n + layout.m);
   auto gradient = baseline::Series<double>::unset(steps + 1, layout.n + layout.m);
-  const std::vector<double> commands = usual_conditions(problem).commands;
+  Conditions conditions = usual_conditions(problem);
+  const Belief belief = make_belief(problem);
+  const std::vector<double>& commands = conditions.commands;
+  std::copy(belief.hidden.begin(), belief.hidden.end(), z[0] + n);
   for (int t = 0; t <= steps; ++t) {
     std::copy_n(x + t * n, n, z[t]);
     const double* sent = t == 0 ? commands.data() : z[t - 1] + layout.first_command + m;
     std::copy_n(sent, commands.size(), z[t] + layout.first_command);
     if (t < steps) std::copy_n(u + t * m, m, z[t] + layout.n);
+    for (std::size_t j = 0; j < layout.drives.size() && t > 0; ++j) {
+      const Drive& drive = layout.drives[j];
+      if (drive.lag_slot >= 0)
+        z[t][drive.lag_slot] = drive.follow(z[t - 1], z[t - 1][layout.acting[j]], drive.decay);
+    }
   }
+  if (parameters) conditions.parameters.assign(parameters, parameters + (steps + 1) * layout.parameters);
+  for (int t = problem.horizon(); t < steps && !parameters; ++t) {
+    const std::vector<double>& values = problem.parameters().values;
+    conditions.parameters.insert(conditions.parameters.end(), values.begin(), values.end());
+  }
+  Task task{x, reference, u_reference, &conditions, &belief};
+  Targets targets(problem, layout, steps);
+  targets.complete(task);
+  u_reference = task.u_reference;
   const auto point_at = [&](int t) {
     return baseline::CostPoint<double>{
         z[t],
         x,
         reference ? reference + t * n : nullptr,
         u_reference && t < steps ? u_reference + t * m : nullptr,
-        parameters ? parameters + t * layout.parameters : problem.parameters().values.data(),
+        conditions.parameters.data() + t * layout.parameters,
         t,
         t == steps};
   };
   baseline::CostTerms<double> terms(problem, layout, steps);
-  terms.aim(reference, u_reference);
+  terms.aim(task);
   const double* costs = terms.values(z, steps, point_at, gradient);
   return {costs, costs + steps + 1};
 }

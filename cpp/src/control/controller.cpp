@@ -120,6 +120,8 @@ const ControllerSettings& Controller::settings() const { return planner_->settin
 
 const Plan& Controller::last_plan() const { return planner_->last_plan(); }
 
+double Controller::closed_loop_radius() const { return planner_->closed_loop_radius(); }
+
 void Controller::restore(const Plan& plan) {
   const Exclusive lock(busy_);
   planner_->restore(plan);

@@ -95,11 +95,25 @@ void transfer(Archive& archive, Actuators& own) {
   archive(own.lags, own.drift, own.gains, own.offsets);
 }
 
+/// What a taped step integrates, and how.
+struct SavedRule {
+  Tape rate;
+  Tape jacobians;
+  double dt = 0;
+  int rule = 0;
+  int substeps = 0;
+};
+
+void transfer(Archive& archive, SavedRule& own) {
+  archive(own.rate, own.jacobians, own.dt, own.rule, own.substeps);
+  archive.expect(own.rule >= 0 && own.rule <= static_cast<int>(IntegrationRule::kRadau));
+}
+
 }  // namespace detail
 
 namespace {
 
-constexpr detail::FileKind kControllerFile = {"D3ROCCT\n", 3, "controller"};
+constexpr detail::FileKind kControllerFile = {"D3ROCCT\n", 4, "controller"};
 
 struct SavedModel {
   enum Kind : std::uint8_t { kCar, kUnicycle, kLinear, kTaped };
@@ -129,6 +143,12 @@ struct SavedModel {
       kind = kTaped;
       tapes = taped->tapes();
     }
+    if (const ContinuousDynamics* continuous = model.continuous_dynamics()) {
+      const auto* rates = dynamic_cast<const TapeModel*>(continuous->rates().get());
+      detail::require(rates != nullptr, "rates that are the user's own code cannot be saved");
+      explicit_rule = {rates->tapes().step, rates->tapes().jacobians, continuous->dt(),
+                       static_cast<int>(continuous->rule()), continuous->substeps()};
+    }
   }
 
   void transfer(detail::Archive& archive) {
@@ -150,7 +170,13 @@ struct SavedModel {
     if (kind == kUnicycle) return std::make_shared<Unicycle>(dt);
     if (kind == kLinear) return std::make_shared<Linear>(shape.states, shape.controls, a, b);
     for (const auto& q : quaternions) shape.quaternions.push_back({q[0], q[1], q[2], q[3]});
-    return std::make_shared<TapeModel>(shape, tapes);
+    const auto taped = std::make_shared<TapeModel>(shape, tapes);
+    if (!explicit_rule) return taped;
+    const auto& [rate, jacobians, step, rule, count] = *explicit_rule;
+    const auto rates = std::make_shared<TapeModel>(
+        ModelShape{shape.states, shape.controls},
+        TapeModel::Tapes{rate, jacobians, {}, {}, tapes.parameters});
+    return taped->with_continuous_dynamics({rates, step, static_cast<IntegrationRule>(rule), count});
   }
 
   int kind = kCar;
@@ -163,6 +189,7 @@ struct SavedModel {
   TapeModel::Tapes tapes;
   double implicit_dt = 0;
   int substeps = 0;  ///< of an ImplicitModel, whose rates the rest describes; else zero
+  std::optional<detail::SavedRule> explicit_rule;
 };
 
 struct Contents {
@@ -183,6 +210,8 @@ struct Contents {
   std::vector<double> du_min;
   std::vector<int> delays;
   std::vector<Varying> varying;
+  bool has_riccati_terminal_cost = false;
+  bool has_steady_u_ref = false;
 
   void transfer(detail::Archive& archive) {
     model.transfer(archive);
@@ -195,15 +224,21 @@ struct Contents {
     if (archive.version() >= 3)
       archive(regions.limits, regions.polygons, du_min, delays, varying, model.implicit_dt,
               model.substeps);
+    if (archive.version() >= 4)
+      archive(has_riccati_terminal_cost, has_steady_u_ref, model.explicit_rule);
   }
 };
 
 // What earlier releases can read is written for them.
 int oldest_version_for(const Problem& problem) {
+  const Model& model = problem.model();
+  if (problem.has_riccati_terminal_cost() || problem.has_steady_u_ref() ||
+      (dynamic_cast<const TapeModel*>(&model) && model.continuous_dynamics()))
+    return 4;
   bool is_new = problem.requirements().size() > problem.constraints().size() ||
                 !problem.region_costs().limits.empty() ||
                 !problem.region_costs().polygons.empty() || !problem.varying().empty() ||
-                dynamic_cast<const ImplicitModel*>(&problem.model());
+                dynamic_cast<const ImplicitModel*>(&model);
   for (int j = 0; j < problem.controls(); ++j) {
     is_new = is_new || problem.du_min()[j] != -problem.du_max()[j] ||
              problem.delays()[j] != problem.delay_steps();
@@ -234,7 +269,9 @@ std::string encode_controller(const ControllerFile& file) {
            problem.region_costs(),
            problem.du_min(),
            problem.delays(),
-           problem.varying()}
+           problem.varying(),
+           problem.has_riccati_terminal_cost(),
+           problem.has_steady_u_ref()}
       .transfer(archive);
   return archive.close();
 }
@@ -252,6 +289,8 @@ ControllerFile decode_controller(const std::string& bytes) {
                         .with_actuators(saved.actuators)
                         .with_varying(saved.varying);
   if (archive.version() >= 3) problem = problem.with_delays(saved.delays);
+  if (saved.has_riccati_terminal_cost) problem = problem.with_riccati_terminal_cost();
+  if (saved.has_steady_u_ref) problem = problem.with_steady_u_ref();
   if (saved.sensors.size() > 0) problem = problem.with_sensors(saved.sensors);
   return {std::make_shared<Problem>(std::move(problem)), saved.settings, saved.description};
 }

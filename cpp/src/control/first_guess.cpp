@@ -145,6 +145,8 @@ void FirstGuess::advance(bool has_won, const Solution& incumbent) {
 bool FirstGuess::prepare(Request& request, const Solution& incumbent) {
   const Guess guess = progress_.guess;
   if (guess == Guess::kOpenLoop) return true;
+  if (guess == Guess::kHolding || guess == Guess::kConstant)
+    return !incumbent.ok && prepare_inside_domain(request);
   if (guess == Guess::kPassLeft || guess == Guess::kPassRight)
     return prepare_to_pass(request, incumbent);
   if (guess >= Guess::kSmallPerturbation) {
@@ -168,6 +170,22 @@ bool FirstGuess::prepare(Request& request, const Solution& incumbent) {
   if (!std::isfinite(shoot(request, candidate_))) return false;
   request = following(request, candidate_);
   return true;
+}
+
+// A guess that heads for the goal may overshoot into the square root of a negative number. From any
+// finite rollout, the line search keeps clear of that.
+bool FirstGuess::prepare_inside_domain(Request& request) {
+  request.guess.u = guess_.controls();
+  if (progress_.guess == Guess::kHolding) {
+    guess_.stay_put(request);
+    const double* const command = optimizer_.targets().command_to_hold(request.task, guess_.states());
+    if (command) guess_.hold_command(command);
+    return command != nullptr;
+  }
+  for (int pattern = 0; guess_.spread_controls(request, pattern); ++pattern) {
+    if (std::isfinite(optimizer_.single().roll_out(request))) return true;
+  }
+  return false;
 }
 
 bool FirstGuess::prepare_to_pass(Request& request, const Solution& incumbent) {

@@ -38,6 +38,8 @@ class FirstGuess {
     kOpenLoop,
     kHeadForGoal,
     kMidRange,
+    kHolding,   ///< these two only if all the others left the model's domain
+    kConstant,
     kPassLeft,  ///< of a polygon
     kPassRight,
     kSmallPerturbation,
@@ -63,6 +65,7 @@ class FirstGuess {
   bool compete(Solution& incumbent);
   void advance(bool has_won, const Solution& incumbent);
   bool prepare(Request& request, const Solution& incumbent);
+  bool prepare_inside_domain(Request& request);
   bool prepare_to_pass(Request& request, const Solution& incumbent);
   double shoot(Request request, Plan& policy);
 

@@ -84,6 +84,27 @@ bool GuessedPath::take_mid_range(const Request& request) {
   return differs;
 }
 
+void GuessedPath::hold_command(const double* command) {
+  for (std::size_t at = 0; at < controls_.size(); ++at) controls_[at] = command[at % problem_.controls()];
+}
+
+bool GuessedPath::spread_controls(const Request& request, int pattern) {
+  constexpr double kShares[] = {0.5, 0.75, 0.25, 1, 0.1, 0.9, 0.01, 0};
+  // From the usual command, where a range is not finite.
+  constexpr double kDistances[] = {1, -1, 0.1, -0.1, 10, -10, 100, -100};
+  if (pattern >= static_cast<int>(std::size(kShares))) return false;
+  const std::size_t m = problem_.controls();
+  for (std::size_t at = 0; at < controls_.size(); ++at) {
+    const double low = problem_.u_min()[at % m];
+    const double high = problem_.u_max()[at % m];
+    const double usual = baseline::control_reference(problem_, request.task.u_reference, at / m, at % m);
+    controls_[at] = std::isfinite(high - low)
+                        ? low + kShares[pattern] * (high - low)
+                        : std::clamp(std::clamp(usual, low, high) + kDistances[pattern], low, high);
+  }
+  return true;
+}
+
 void GuessedPath::make_continuous(const double* x0) {
   detail::make_continuous(problem_.model().shape(), x0, states_.data(), problem_.horizon() + 1);
 }

@@ -23,6 +23,9 @@ class GuessedPath {
   void stay_put(const Request& request);
   bool head_for_goal(const Request& request);
   bool take_mid_range(const Request& request);
+  void hold_command(const double* command);
+  /// Constant controls, at another point of their range for each pattern. False after the last.
+  bool spread_controls(const Request& request, int pattern);
   /// Holds the end of a plan of only this many stages.
   void extend(const Plan& plan, int stages);
 

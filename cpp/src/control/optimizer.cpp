@@ -90,6 +90,7 @@ Plan make_plan(const Problem& problem) {
   plan.conditions = usual_conditions(problem);
   plan.belief = make_belief(problem);
   plan.outlook = make_outlook(problem);
+  plan.faults = {Layout(problem).sensors, problem.controls()};
   return plan;
 }
 
@@ -184,6 +185,7 @@ Optimizer::Optimizer(const Problem& problem, const SolverSettings& settings, dou
       layout_(problem),
       usual_(usual_conditions(problem)),
       known_(make_belief(problem)),
+      targets_(problem, layout_, problem.horizon()),
       forecaster_(problem, adapts),
       outlook_(make_outlook(problem)),
       margins_(margins_of(problem, settings, kl_bound)),
@@ -220,11 +222,12 @@ Request Optimizer::complete(const Start& start) {
     if (const int slot = layout_.drives[j].lag_slot; slot >= 0)
       known_.hidden[slot - layout_.states] = conditions.commands[acting - layout_.first_command];
   }
-  const Request request{
+  Request request{
       {start.x0, start.reference, start.u_reference, &conditions, &known_, &outlook_},
       {start.u, start.x, start.gains, nullptr, start.x_init},
       {start.kl_bound, start.objective_to_beat},
       {start.deadline}};
+  targets_.complete(request.task);
   foresee(request.task, start.x_init, start.u);
   return request;
 }

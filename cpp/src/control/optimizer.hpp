@@ -5,6 +5,7 @@
 
 #include "boundary/history.hpp"
 #include "boundary/kernel_table.hpp"
+#include "control/targets.hpp"
 #include "estimation/outlook.hpp"
 
 namespace d3roc::detail {
@@ -58,6 +59,7 @@ class Optimizer {
   const Conditions& usual() const { return usual_; }
   /// `start`, from a state that is known, and with the usual conditions if it has none.
   Request complete(const Start& start);
+  Targets& targets() { return targets_; }
   bool has_filter() const { return layout_.sensors > 0; }
   const Outlook& outlook() const { return outlook_; }
   /// Renews it, along a path; see Forecaster.
@@ -103,6 +105,7 @@ class Optimizer {
   Layout layout_;
   Conditions usual_;
   Belief known_;  ///< for `complete`
+  Targets targets_;
   Forecaster forecaster_;
   Outlook outlook_;
   unsigned step_ = 0;

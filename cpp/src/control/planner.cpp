@@ -4,6 +4,7 @@
 #include <cmath>
 #include <utility>
 
+#include "control/stability.hpp"
 #include "support/checks.hpp"
 
 namespace d3roc::detail {
@@ -88,8 +89,11 @@ double Planner::begin(const Estimate& estimate, const Observation& inputs) {
                    &estimate.belief,
                    &optimizer_.outlook()};
   request_.task.elapsed = inputs.elapsed;
+  faults_ = &estimate.faults;
   place_ = {};
   if (inputs.route) follow_route(inputs);
+  has_reference_ = request_.task.reference != nullptr;
+  optimizer_.targets().complete(request_.task);
   request_.search.kl_bound = settings_.kl_bound;
   optimizer_.start_afresh();
   theta_ = previous_.ok ? start_warm() : start_cold();
@@ -106,8 +110,28 @@ void Planner::follow_route(const Observation& inputs) {
                             : route.find(task.x0)};
   route.write_references(problem, place_.progress, task.x0, problem.horizon(), reference_.data(),
                          task.u_reference ? nullptr : u_reference_.data());
+  if (problem.has_steady_u_ref() && !task.u_reference) cancel_offsets();
   task.reference = reference_.data();
   task.u_reference = u_reference_.data();
+}
+
+// A route's commands hold it already, but for what has drifted since it was made.
+void Planner::cancel_offsets() {
+  const Layout& layout = optimizer_.layout();
+  const Problem& problem = optimizer_.problem();
+  for (std::size_t at = 0; at < u_reference_.size() && !layout.drives.empty(); ++at) {
+    const std::size_t j = at % layout.m;
+    const Drive& drive = layout.drives[j];
+    if (drive.drift_slot < 0 || drive.gain == 0) continue;
+    const double drifted = request_.task.belief->hidden[drive.drift_slot - layout.states];
+    u_reference_[at] =
+        std::clamp(u_reference_[at] - drifted / drive.gain, problem.u_min()[j], problem.u_max()[j]);
+  }
+}
+
+double Planner::closed_loop_radius() const {
+  return detail::closed_loop_radius(optimizer_.problem(), previous_,
+                                    has_reference_ ? reference_.data() : nullptr);
 }
 
 double Planner::start_cold() {
@@ -183,6 +207,7 @@ const Plan& Planner::finish() {
   }
   describe_task(request_.task, plan);
   plan.place = place_;
+  plan.faults = *faults_;
   if (!plan.ok) return plan;
   if (place_.route != 0) memory_.place = place_;
   memory_.stagnation = stagnation;

@@ -47,6 +47,7 @@ class Planner {
   bool is_in_step() const { return is_in_step_; }
   void reset(const double* u_init, const double* x_init);
   const Plan& last_plan() const { return previous_; }
+  double closed_loop_radius() const;
   void restore(const Plan& plan);
   const PlannerMemory& memory() const { return memory_; }
   void recall(const PlannerMemory& memory);
@@ -57,6 +58,7 @@ class Planner {
 
  private:
   void follow_route(const Observation& inputs);
+  void cancel_offsets();
   double start_cold();
   double start_warm();
   Stagnation look_for_trap(const Solution& plan);
@@ -78,7 +80,9 @@ class Planner {
   bool is_in_step_ = false;
   double theta_ = 0;  ///< where the search starts; zero if there is nothing to search
   Request request_;
+  const Faults* faults_ = nullptr;
   Place place_;
+  bool has_reference_ = false;
   std::vector<double> reference_;
   std::vector<double> u_reference_;
   Plan shifted_;

@@ -201,6 +201,19 @@ Problem Problem::with_actuators(Actuators actuators) const {
   return changed(*this, [&](Problem& own) { own.actuators_ = std::move(actuators); });
 }
 
+Problem Problem::with_riccati_terminal_cost() const {
+  require(!cost_.quadratics.empty(), "a Riccati terminal cost needs a QuadraticCost");
+  return changed(*this, [](Problem& own) {
+    own.has_riccati_terminal_cost_ = true;
+    for (QuadraticCost& term : own.cost_.quadratics) term.qf.assign(term.qf.size(), 0);
+  });
+}
+
+Problem Problem::with_steady_u_ref() const {
+  require(!cost_.quadratics.empty(), "a steady u_ref needs a QuadraticCost");
+  return changed(*this, [](Problem& own) { own.has_steady_u_ref_ = true; });
+}
+
 int Problem::commands() const {
   return std::max(delay_steps(), has_rate_limits_ || !cost_.changes.empty() ? 1 : 0);
 }

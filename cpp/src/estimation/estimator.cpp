@@ -27,6 +27,15 @@ void require_covariance(const double* covariance, Gaussian& scratch) {
           "covariance must be symmetric and positive semi-definite");
 }
 
+bool has_isolated_more(const Faults& before, const Faults& now, int sensors) {
+  for (int i = 0; i < sensors; ++i) {
+    const FaultKind kind = now.of_sensor(i);
+    if ((kind == FaultKind::kStuck || kind == FaultKind::kContradiction) && kind != before.of_sensor(i))
+      return true;
+  }
+  return false;
+}
+
 void copy_or_clear(const double* values, std::vector<double>& target) {
   for (std::size_t i = 0; i < target.size(); ++i) target[i] = values ? values[i] : 0;
 }
@@ -40,8 +49,9 @@ StateEstimator::StateEstimator(const Problem& problem, bool adapts)
       usual_(usual_conditions(problem)),
       known_state_(problem, layout_, adapts),
       filter_(layout_.sensors > 0 ? std::make_unique<Filter>(problem) : nullptr),
+      anti_windup_(filter_ || layout_.k > 0 ? std::make_unique<AntiWindup>(problem) : nullptr),
       last_{Known::kNothing,
-            {make_belief(problem), usual_},
+            {make_belief(problem), usual_, {layout_.sensors, layout_.m}},
             std::vector<double>(layout_.m),
             filter_ ? filter_->make_state() : FilterState()},
       now_(last_.estimate),
@@ -51,6 +61,11 @@ StateEstimator::StateEstimator(const Problem& problem, bool adapts)
       acting_(layout_.m) {
   last_.start = now_.belief.x;
   last_.start_covariance = now_.belief.covariance;
+  if (anti_windup_) last_.anti_windup = guarded_ = anti_windup_->make_state();
+  if (anti_windup_ && !filter_) {
+    known_ = anti_windup_->make_gaussian();
+    known_->compress();
+  }
   reset(false);
 }
 
@@ -81,6 +96,8 @@ const Estimate& StateEstimator::update(const Observation& observation) {
   if (!copy_finite(observation.parameters, conditions.parameters, "parameters"))
     conditions.parameters = usual_.parameters;
   follow_commands(observation);
+  now_.faults.clear();
+  if (guarded_ && last_.anti_windup) guarded_->assign(*last_.anti_windup);
   if (filter_) {
     filter(observation);
   } else {
@@ -113,6 +130,40 @@ void StateEstimator::follow_known_state(const Observation& observation) {
     settle_actuators(layout_, acting_.data(), belief);
   }
   belief.disturbance = now_.conditions.disturbance;
+  if (!known_) return;
+  read_mean(layout_, belief, known_->mean());
+  guard(observation,
+        {count_surprise(known_state_.was_surprised()), known_state_.was_surprised(), false, false, known_state_.slow_noise().data()},
+        *known_);
+  for (int i = 0; i < layout_.k; ++i)
+    belief.disturbance[layout_.remembered[i]] = known_->mean()[layout_.first_command + i];
+  now_.conditions.disturbance = belief.disturbance;
+}
+
+// Returns whether the predictions keep missing.
+bool StateEstimator::count_surprise(bool is_surprised) {
+  constexpr int kTooMany = 3;
+  const bool counts = is_surprised && last_.known == Known::kAll;
+  surprises_ = counts ? std::min(last_.surprises + 1, kTooMany) : 0;
+  return surprises_ == kTooMany;
+}
+
+void StateEstimator::guard(const Observation& observation, const Symptoms& symptoms,
+                           Gaussian& belief) {
+  if (!guarded_) return;
+  if (last_.known != Known::kAll || last_.has_start) return anti_windup_->restart(belief, *guarded_);
+  anti_windup_->update({interval_,
+                        last_.estimate.conditions.parameters.data(),
+                        {acting_.data(), now_.conditions.parameters.data()},
+                        observation.measurement,
+                        filtered_.tracks.data(),
+                        observation.x,
+                        observation.covariance},
+                       symptoms, belief, *guarded_);
+  if (symptoms.is_in_trouble) now_.faults.set_model(FaultKind::kModelMismatch);
+  for (int j = 0; j < layout_.m; ++j) {
+    if (guarded_->effects[j] >= Effect::kNone) now_.faults.set_control(j, FaultKind::kNoEffect);
+  }
 }
 
 void StateEstimator::filter(const Observation& observation) {
@@ -121,7 +172,8 @@ void StateEstimator::filter(const Observation& observation) {
     filter_->start_at(given, last_.start.data(), last_.start_covariance.data(), filtered_);
   } else if (last_.known == Known::kAll) {
     filtered_.assign(last_.filter);
-    filter_->predict(interval_, last_.estimate.conditions.parameters.data(), filtered_);
+    filter_->predict(interval_, last_.estimate.conditions.parameters.data(),
+                     guarded_ && !guarded_->is_frozen(), filtered_);
   } else if (observation.x) {
     filter_->start_at(given, observation.x, nullptr, filtered_);
   } else {
@@ -132,6 +184,17 @@ void StateEstimator::filter(const Observation& observation) {
   } else {
     filter_->correct(given, observation.measurement, filtered_);
   }
+  filter_->write_faults(filtered_, now_.faults);
+  Track& track = filtered_.tracks[0];
+  const bool is_inflated = track.inflation > 1;
+  const bool is_biased = std::any_of(track.sensors.begin(), track.sensors.end(),
+                                     [](const Track::Sensor& own) { return own.gate.is_biased(); });
+  const bool is_surprised = count_surprise(observation.x && filter_->was_surprised());
+  guard(observation,
+        {is_inflated || is_surprised, is_biased, is_inflated,
+         has_isolated_more(last_.estimate.faults, now_.faults, layout_.sensors),
+         filter_->plant().slow_noise().data()},
+        track.belief);
   filter_->write(filtered_, now_.belief);
   now_.conditions.disturbance = now_.belief.disturbance;
   write_parameters();
@@ -154,6 +217,8 @@ void StateEstimator::commit(const double* command) {
   last_.has_start = false;
   std::swap(last_.estimate, now_);
   std::swap(last_.filter, filtered_);
+  std::swap(last_.anti_windup, guarded_);
+  last_.surprises = surprises_;
   for (int j = 0; j < layout_.m; ++j) last_.command[j] = command[j];
 }
 
@@ -186,6 +251,7 @@ void StateEstimator::restore(const Plan& plan) {
   std::copy_n(plan.x.data(), layout_.states, now_.belief.x.data());
   now_.conditions = plan.conditions;
   commit(plan.u.data());
+  if (last_.anti_windup) last_.anti_windup->age = 0;
   if (filter_) filter_->resume(last_excitation(), last_.estimate.belief, true, last_.filter);
 }
 
@@ -227,6 +293,12 @@ void StateEstimator::take_over_from(const StateEstimator& other) {
   }
 
   const bool is_alike = has_same_states(other);
+  last_.surprises = known.surprises;
+  if (last_.anti_windup && known.anti_windup && is_alike && layout_.remembered == other.layout_.remembered &&
+      layout_.sensors == other.layout_.sensors) {
+    last_.anti_windup->assign(*known.anti_windup);
+    last_.estimate.faults = known.estimate.faults;
+  }
   if (!is_alike) settle_actuators(layout_, last_.command.data(), last_.estimate.belief);
   if (!filter_ || last_.known != Known::kAll) return;
   if (is_alike && layout_.sensors == other.layout_.sensors &&

@@ -4,9 +4,11 @@
 
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "d3roc/controller.hpp"
+#include "estimation/anti_windup.hpp"
 #include "estimation/filter.hpp"
 #include "estimation/known_state.hpp"
 
@@ -16,6 +18,7 @@ namespace d3roc::detail {
 struct Estimate {
   Belief belief;
   Conditions conditions;
+  Faults faults = {};
 };
 
 /// What an estimator carries from step to step.
@@ -30,6 +33,8 @@ struct EstimatorState {
   bool has_start = false;
   std::vector<double> start = {};
   std::vector<double> start_covariance = {};
+  std::optional<AntiWindupState> anti_windup = {};
+  int surprises = 0;  ///< steps in a row at which a given state was an outlier
 };
 
 class StateEstimator {
@@ -56,6 +61,8 @@ class StateEstimator {
   void follow_commands(const Observation& observation);
   void follow_known_state(const Observation& observation);
   void filter(const Observation& observation);
+  void guard(const Observation& observation, const Symptoms& symptoms, Gaussian& belief);
+  bool count_surprise(bool is_surprised);
   void write_parameters();
   bool has_same_states(const StateEstimator& other) const;
   Excitation last_excitation() const;
@@ -66,9 +73,13 @@ class StateEstimator {
   Conditions usual_;
   KnownState known_state_;
   std::unique_ptr<Filter> filter_;
+  std::unique_ptr<AntiWindup> anti_windup_;  ///< null if nothing is estimated
   EstimatorState last_;
   Estimate now_;
   FilterState filtered_;
+  std::optional<AntiWindupState> guarded_;
+  int surprises_ = 0;
+  std::optional<Gaussian> known_;  ///< what KnownState has, as a filter would
   Gaussian given_;  ///< to check a covariance
   Interval interval_;
   std::vector<double> acting_;  ///< the commands that reach the actuators now

@@ -38,6 +38,13 @@ int period_of(const Rhythm& rhythm, int usual, int horizon) {
   return rhythm.waited / 2 > period ? 0 : period;
 }
 
+void restart(int alive, int guessing, FilterState& state) {
+  state.alive = alive;
+  state.guessing = guessing;
+  std::fill(state.rhythms.begin(), state.rhythms.end(), Rhythm());
+  if (state.trial) state.trial->cancel();
+}
+
 }  // namespace
 
 void FilterState::assign(const FilterState& other) {
@@ -45,6 +52,7 @@ void FilterState::assign(const FilterState& other) {
   guessing = other.guessing;
   rhythms = other.rhythms;
   std::copy_n(other.tracks.begin(), alive, tracks.begin());
+  if (trial && other.trial) trial->assign(*other.trial);
 }
 
 Filter::Filter(const Problem& problem)
@@ -54,23 +62,21 @@ Filter::Filter(const Problem& problem)
       gap_(plant_.layout().estimated()) {}
 
 FilterState Filter::make_state() const {
+  const std::size_t sensors = plant_.sensors().size();
   return {std::vector<Track>(kalman_.guesses(), kalman_.make_track()), 0,
-          std::vector<Rhythm>(plant_.sensors().size())};
+          std::vector<Rhythm>(sensors), 0,
+          JumpTrial{kalman_.make_track(), std::vector<int>(sensors), std::vector<double>(sensors)}};
 }
 
 void Filter::start_at(const Excitation& given, const double* x, const double* covariance,
                       FilterState& state) {
   require(kalman_.start_at(given, x, covariance, state.tracks[0]), kNoCovariance);
-  state.alive = 1;
-  state.guessing = 0;
-  std::fill(state.rhythms.begin(), state.rhythms.end(), Rhythm());
+  restart(1, 0, state);
 }
 
 void Filter::start_near(const Excitation& given, const double* hint, FilterState& state) {
-  state.alive = kalman_.guesses();
-  state.guessing = plant_.problem().horizon();
+  restart(kalman_.guesses(), plant_.problem().horizon(), state);
   for (int i = 0; i < state.alive; ++i) kalman_.start_from_guess(given, hint, i, state.tracks[i]);
-  std::fill(state.rhythms.begin(), state.rhythms.end(), Rhythm());
 }
 
 void Filter::resume(const Excitation& given, const Belief& belief, bool has_same_states,
@@ -93,14 +99,20 @@ void Filter::resume(const Excitation& given, const Belief& belief, bool has_same
   }
 }
 
-void Filter::predict(Interval& interval, const double* parameters, FilterState& state) {
-  std::copy_n(state.tracks[0].belief.mean(), hint_.size(), hint_.data());
-  for (int i = state.alive - 1; i >= 0; --i) {
+void Filter::predict(Interval& interval, const double* parameters, bool learns,
+                     FilterState& state) {
+  const auto move = [&](Track& track) {
     for (int piece = 0; piece < interval.pieces(); ++piece) {
-      if (piece > 0) state.tracks[i].belief.compress();
-      plant_.predict({interval.acting(piece), parameters, interval.share(piece)},
-                     state.tracks[i].belief);
+      if (piece > 0) track.belief.compress();
+      plant_.predict({interval.acting(piece), parameters, interval.share(piece), track.inflation,
+                      learns ? track.inflation : 1},
+                     track.belief);
     }
+  };
+  std::copy_n(state.tracks[0].belief.mean(), hint_.size(), hint_.data());
+  if (state.trial && state.trial->is_running) move(state.trial->rival);
+  for (int i = state.alive - 1; i >= 0; --i) {
+    move(state.tracks[i]);
     if (!state.tracks[i].belief.is_finite())
       std::swap(state.tracks[i], state.tracks[--state.alive]);
   }
@@ -114,8 +126,12 @@ void Filter::predict(Interval& interval, const double* parameters, FilterState& 
 }
 
 void Filter::correct(const Excitation& given, const double* measurement, FilterState& state) {
-  for (int i = 0; i < state.alive; ++i) kalman_.correct(given, measurement, state.tracks[i]);
-  if (state.alive > 1) prune(state);
+  if (state.alive == 1 && state.trial) {
+    state.trial->correct(kalman_, given, measurement, state.tracks[0]);
+  } else {
+    for (int i = 0; i < state.alive; ++i) kalman_.correct(given, measurement, state.tracks[i]);
+    prune(state);
+  }
   if (state.guessing > 0 && state.alive == 1 && kalman_.has_left_guess(state.tracks[0]))
     state.guessing = 0;
   for (std::size_t i = 0; i < state.rhythms.size(); ++i)
@@ -123,10 +139,8 @@ void Filter::correct(const Excitation& given, const double* measurement, FilterS
 }
 
 void Filter::adopt(const double* x, const double* covariance, FilterState& state) {
-  state.alive = 1;
-  state.guessing = 0;
   require(kalman_.adopt(x, covariance, state.tracks[0]), kNoCovariance);
-  std::fill(state.rhythms.begin(), state.rhythms.end(), Rhythm());
+  restart(1, 0, state);
 }
 
 void Filter::prune(FilterState& state) {
@@ -144,7 +158,7 @@ void Filter::prune(FilterState& state) {
 bool Filter::agree(const Track& a, const Track& b) {
   difference(plant_.problem().model().shape(), b.belief.mean(), a.belief.mean(), gap_.data());
   for (int i = 0; i < plant_.layout().states; ++i) {
-    const double rounding = 1e-6 * (1 + std::abs(a.belief.mean()[i]));
+    const double rounding = 1e-11 * (a.unknown[i] + std::abs(a.belief.mean()[i]));
     if (std::abs(gap_[i]) > std::sqrt(a.belief.variance(i)) + rounding) return false;
   }
   return true;
@@ -171,6 +185,18 @@ void Filter::write(const FilterState& state, Belief& belief) {
     reading.silence = state.rhythms[i].silence;
     reading.period =
         period_of(state.rhythms[i], plant_.sensors().every[i], plant_.problem().horizon());
+  }
+}
+
+void Filter::write_faults(const FilterState& state, Faults& faults) const {
+  constexpr int kMissed = 3;
+  for (int i = 0; i < plant_.sensors().size(); ++i) {
+    const auto& [waited, silence, gaps, has_read] = state.rhythms[i];
+    // One long gap is an outage, and no new rhythm. A rhythm that is not known yet may be slow.
+    const int period = std::max(gaps[1] > 0 ? std::min(gaps[0], gaps[1]) : plant_.problem().horizon(),
+                                plant_.sensors().every[i]);
+    faults.set_sensor(i, waited / (kMissed + 1) >= period ? FaultKind::kSilent
+                                                          : state.tracks[0].sensors[i].gate.fault);
   }
 }
 

@@ -4,9 +4,10 @@
 // each of several guesses, until they agree or the readings tell them apart.
 #pragma once
 
+#include <optional>
 #include <vector>
 
-#include "estimation/kalman.hpp"
+#include "estimation/jump_trial.hpp"
 
 namespace d3roc::detail {
 
@@ -26,6 +27,7 @@ struct FilterState {
   int alive = 0;              ///< none before the start
   std::vector<Rhythm> rhythms;
   int guessing = 0;  ///< steps for which the belief may still count as a guess
+  std::optional<JumpTrial> trial = {};
 };
 
 class Filter {
@@ -43,12 +45,17 @@ class Filter {
   void resume(const Excitation& given, const Belief& belief, bool has_same_states,
               FilterState& state);
 
-  void predict(Interval& interval, const double* parameters, FilterState& state);
+  /// With `learns`, the slow states' noise is inflated as far as the model's.
+  void predict(Interval& interval, const double* parameters, bool learns, FilterState& state);
   void correct(const Excitation& given, const double* measurement, FilterState& state);
   /// An estimate of the user's own.
   void adopt(const double* x, const double* covariance, FilterState& state);
 
+  bool was_surprised() const { return kalman_.was_surprised(); }
+
   void write(const FilterState& state, Belief& belief);
+  /// Those of the sensors.
+  void write_faults(const FilterState& state, Faults& faults) const;
 
  private:
   void prune(FilterState& state);

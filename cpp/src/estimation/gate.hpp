@@ -1,63 +1,88 @@
-// Tells a wild reading from a real jump, and both from a filter that is too sure of itself.
+// Outlier rejection for one sensor. It tells a burst of outliers from a real jump, from a sensor
+// that is stuck, and from a prediction that has gone wrong. docs/method.md has the rules.
 #pragma once
 
-#include <algorithm>
-#include <cmath>
 #include <cstdint>
+#include <limits>
+
+#include "d3roc/faults.hpp"
 
 namespace d3roc::detail {
 
 /// A running size of standardised innovations, over about the last twenty.
-inline double adapted(double scale, double standardized) {
-  constexpr double kRate = 0.05;
-  // Of the present variance: the most that one wild measurement counts for.
-  constexpr double kLargestSquare = 25;
-  // Of the fitted deviation. Without a floor, a quiet stretch would make the next bump a
-  // catastrophe.
-  constexpr double kSmallestScale = 0.5;
-  constexpr double kLargestScale = 1e3;
-  const double square = std::min(standardized * standardized, kLargestSquare);
-  return std::clamp(scale * std::sqrt(1 + kRate * (square - 1)), kSmallestScale, kLargestScale);
-}
+double adapted(double scale, double standardized);
 
-/// Of one sensor.
+enum class Verdict : std::uint8_t {
+  kUse,
+  kReject,
+  kJump,  ///< what the sensor measures has moved by itself, which says nothing of other states
+  kLost,  ///< a jump, and the prediction keeps running away from the readings
+};
+
+struct Innovation {
+  double reading;
+  double error;      ///< the reading less its prediction
+  double deviation;  ///< of that
+};
+
+struct GateRules {
+  double width;         ///< in standard deviations
+  bool is_exact;        ///< the sensor is, so no reading of it is rejected
+  bool trusts_repeats;  ///< all sensors have stood still for so long that the robot must have
+  bool is_on_trial;     ///< this filter tests a hypothesis, so it must keep to it
+};
+
 struct Gate {
-  enum class Verdict : std::uint8_t {
-    kUse,
-    kReject,
-    kJump,  ///< the state has moved by itself, which says nothing of its other parts
-  };
+  Verdict judge(const Innovation& innovation, const GateRules& rules);
+  /// For a reading that has passed: whether it is an outlier all the same, given the step's earlier
+  /// readings. Sensors that contradict each other can both fit a prediction that is vague.
+  bool conflicts(double whitened, double width);
+  /// For a step without a reading.
+  void skip();
+  bool is_isolated() const { return fault == FaultKind::kContradiction; }
+  /// Whether the prediction keeps missing this sensor on one side.
+  bool is_biased() const;
+  void isolate();
+  /// The next reading of an isolated sensor is taken as a jump.
+  void retry() { is_retried = true; }
 
-  /// `deviation` is the innovation's, and `width` the gate's in multiples of that.
-  Verdict judge(double innovation, double deviation, double width, bool is_exact) {
-    constexpr int kWitnesses = 3;
-    const double usual = deviation * std::max(scale, 1.0);
-    const double limit = std::isinf(width) ? width : width * usual;
-    const double change = std::abs(innovation - last_wild);
-    // The prediction blurs while readings are rejected, and a jump must not pass for noise then.
-    const bool repeats = wild > 0 && change < 0.4 * std::abs(last_wild);
-    if (!repeats && std::abs(innovation) <= limit) {
-      wild = 0;
-      return Verdict::kUse;
-    }
-    alike = wild > 0 && innovation * last_wild > 0 ? alike + 1 : 1;
-    last_wild = innovation;
-    if (!is_exact && ++wild < 2 * kWitnesses && alike < kWitnesses) return Verdict::kReject;
+  FaultKind fault = FaultKind::kNone;
+  /// The last reading's squared innovation in widths of the gate, and at most one.
+  double surprise = 0;
 
-    // A filter that is lost gets a wider gate each time, until it follows.
-    wild = 0;
-    if (is_exact || change <= limit) {
-      scale = adapted(scale, width);
-      return Verdict::kJump;
-    }
-    scale = adapted(std::max(scale, std::abs(innovation) / (width * deviation)), width);
-    return Verdict::kUse;
-  }
+  // Of the readings that were used, in predicted deviations.
+  double scale = 1;   ///< their running size
+  double bias = 0;    ///< their running mean
+  double spread = 1;  ///< the same from their differences, which no bias changes
+  double last_inlier = 0;
+  int inliers = 0;    ///< since the start or the last jump
+  double last_jump = 0;
 
-  double scale = 1;  ///< of the innovations, as a multiple of the predicted
-  double last_wild = 0;
-  int wild = 0;   ///< readings in a row
-  int alike = 0;  ///< of those, the last that are on one side
+  // Of readings that are exactly the one before.
+  double last_reading = std::numeric_limits<double>::quiet_NaN();
+  int repeats = 0;
+  double repeated_bias = 0;
+  bool repeats_an_outlier = false;
+  bool can_rest = false;  ///< it has repeated itself without being stuck, as an encoder does
+
+  // Of the present run of outliers.
+  int outliers = 0;
+  int witnesses = 0;  ///< the last of them that continue one another
+  double first_error = 0;
+  double first_deviation = 0;
+  double last_error = 0;
+  double last_change = 0;
+  bool began_gradually = false;
+  int agreements = 0;  ///< readings in a row that speak for taking the sensor back
+  int conflicting = 0;  ///< readings in a row
+  bool is_retried = false;
+
+ private:
+  bool stays_out(const Innovation& innovation, const GateRules& rules);
+  bool is_stuck(const Innovation& innovation, const GateRules& rules, bool is_outlier);
+  Verdict use(double standardized);
+  bool confirms_jump(const Innovation& innovation, double limit);
+  Verdict jump(const Innovation& innovation, double width);
 };
 
 }  // namespace d3roc::detail

@@ -83,11 +83,15 @@ const double* Gaussian::condition(double innovation, double sigma, double varian
   return scratch_.data();
 }
 
-// Householder reflections of xi make R lower triangular.
-void Gaussian::compress() {
-  while (columns_ < size_) add_column();
+void Gaussian::compress() { triangularize(size_); }
+
+void Gaussian::compress_with_passengers() { triangularize(rows_); }
+
+// Householder reflections of xi make these first rows of R lower triangular.
+void Gaussian::triangularize(int rows) {
+  while (columns_ < rows) add_column();
   const auto reflect = kernels().reflect_columns;
-  for (int i = 0; i < size_; ++i) {
+  for (int i = 0; i < rows; ++i) {
     double square = 0;
     for (int j = i; j < columns_; ++j) {
       along_[j] = column(j)[i];
@@ -104,8 +108,18 @@ void Gaussian::compress() {
     }
     column(i)[i] = -length;
   }
-  for (int j = 1; j < columns_; ++j) std::fill_n(column(j), std::min(j, size_), 0.0);
-  if (rows_ == size_) columns_ = size_;
+  for (int j = 1; j < columns_; ++j) std::fill_n(column(j), std::min(j, rows), 0.0);
+  if (rows_ == rows) columns_ = rows;
+}
+
+void Gaussian::assign_states(const Gaussian& other) {
+  std::fill(std::copy_n(other.mean(), size_, mean_.begin()), mean_.end(), 0);
+  clear_columns();
+  for (int j = 0; j < other.columns(); ++j) std::copy_n(other.column(j), size_, add_column());
+}
+
+void Gaussian::scale_error(int i, double factor) {
+  for (int j = 0; j < columns_; ++j) column(j)[i] *= factor;
 }
 
 void Gaussian::board_passengers() {

@@ -16,6 +16,8 @@ class Gaussian {
   Gaussian(int size, int capacity, int passengers = 0);
 
   int size() const { return size_; }
+  /// With the passengers.
+  int rows() const { return rows_; }
   int columns() const { return columns_; }
   double* mean() { return mean_.data(); }
   const double* mean() const { return mean_.data(); }
@@ -38,6 +40,12 @@ class Gaussian {
 
   /// Leaves `size` columns. What the passengers have beyond them stays in the columns that follow.
   void compress();
+  /// The same over the passengers too, which leaves as many more columns.
+  void compress_with_passengers();
+  /// Takes the states of another, and leaves the passengers at zero for certain.
+  void assign_states(const Gaussian& other);
+  /// Multiplies the error of one variable, and keeps its correlations.
+  void scale_error(int i, double factor);
   /// Makes the passengers equal to the present xi. There must be as many as states.
   void board_passengers();
 
@@ -47,6 +55,8 @@ class Gaussian {
   bool is_finite() const;
 
  private:
+  void triangularize(int rows);
+
   int size_;
   int rows_;
   int stride_;  ///< whole pieces, with zeros past the rows

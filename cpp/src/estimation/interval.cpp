@@ -1,6 +1,5 @@
 #include "estimation/interval.hpp"
 
-#include "kernels/model/geometry.hpp"
 #include "support/rows.hpp"
 
 namespace d3roc::detail {
@@ -40,16 +39,6 @@ void Interval::write_sent(std::vector<double>& sent) const {
   shift_rows(commands_.data(), rows + 1, layout_.m, length_, rows, sent.data());
   if (needs_latest_)
     std::copy(commands_.end() - layout_.m, commands_.end(), sent.end() - layout_.m);
-}
-
-void PartialStep::interpolate(const double* z, double share, double* next) {
-  baseline::move_near(shape_, z, next);
-  baseline::move_near(shape_, next, after_.data());
-  for (int i = 0; i < layout_.first_command; ++i) {
-    const double first = next[i] - z[i];
-    const double bend = after_[i] - next[i] - first;
-    next[i] = z[i] + share * (first + 0.5 * (share - 1) * bend);
-  }
 }
 
 }  // namespace d3roc::detail

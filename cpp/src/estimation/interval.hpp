@@ -1,5 +1,4 @@
-// The time between two steps of a loop that runs late or early, for a model that knows only whole
-// steps.
+// The time between two steps of a loop that runs late or early.
 #pragma once
 
 #include <algorithm>
@@ -34,33 +33,6 @@ class Interval {
   double length_ = 1;
   std::vector<double> commands_;
   std::vector<double> acting_;
-};
-
-/// Moves z a share of a step on, along the parabola through it and the two steps that follow. So
-/// two halves make a whole step to the second order, whatever the model.
-class PartialStep {
- public:
-  PartialStep(const ModelShape& shape, const Layout& layout)
-      : shape_(shape), layout_(layout), again_(layout.n + layout.m), after_(again_) {}
-
-  /// step(z, next) is a whole one. Only the states and the hidden states of `next` count.
-  template <class Step>
-  void take(const double* z, double share, Step step, double* next) {
-    step(z, next);
-    if (share == 1) return;
-    std::copy_n(z, again_.size(), again_.data());
-    std::copy_n(next, layout_.first_command, again_.data());
-    step(again_.data(), after_.data());
-    interpolate(z, share, next);
-  }
-
- private:
-  void interpolate(const double* z, double share, double* next);
-
-  const ModelShape& shape_;
-  const Layout& layout_;
-  std::vector<double> again_;
-  std::vector<double> after_;
 };
 
 }  // namespace d3roc::detail

@@ -5,19 +5,22 @@
 #include <limits>
 
 #include "kernels/model/geometry.hpp"
+#include "kernels/simd/vector_products.hpp"
 #include "model/geometry.hpp"
 
 namespace d3roc::detail {
 namespace {
 
-using Verdict = Gate::Verdict;
-
 constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 constexpr double kTurn = 6.283185307179586;
 
 constexpr int kGuesses = 8;
-// Of a state that nothing is known of. A sensor that says otherwise makes it jump.
-constexpr double kUnknown = 100;
+// Of a state that nothing is known of, in the least changes of it that the sensors show. A sensor
+// that says otherwise makes it jump.
+constexpr double kUnknown = 1e5;
+// Of such a deviation: how far apart the guesses lie, for sensors that are not linear.
+constexpr double kGuessSpacing = 1e-3;
+constexpr double kMostInflation = 1e6;
 constexpr double kUnknownAngle = 0.5 * kTurn / kGuesses;
 constexpr double kFarFromGuess = 5;  // standard deviations
 constexpr int kMostRelinearizations = 20;
@@ -31,19 +34,46 @@ double spread(int guess, int index) {
 
 }  // namespace
 
+void open_for_jump(const double* slope, double size, int states, Gaussian& belief) {
+  constexpr double kGenerously = 10;
+  // The states' own variances weigh them, so that their units do not.
+  const auto weighted = [&](int i) {
+    return slope[i] == 0 ? 0 : slope[i] * (belief.variance(i) + 1e-100);
+  };
+  double square = 0;
+  for (int i = 0; i < states; ++i) square += slope[i] * weighted(i);
+  double* const column = belief.add_column();
+  for (int i = 0; i < states && square > 0; ++i)
+    column[i] = kGenerously * size * (weighted(i) / square);
+}
+
+void widen(const ModelShape& shape, double factor, Gaussian& belief) {
+  const auto limit = [&](int i, double most) {
+    if (const double deviation = std::sqrt(belief.variance(i)); deviation > most)
+      belief.scale_error(i, std::max(most / deviation, 1 / factor));
+  };
+  for (int i = 0; i < shape.states; ++i) belief.scale_error(i, factor);
+  for (const int i : shape.angles) limit(i, kUnknownAngle);
+  for (const auto& parts : shape.quaternions) {
+    for (const int i : parts) limit(i, kUnknownAngle / 2);
+  }
+}
+
 Kalman::Kalman(Plant& plant, bool has_passengers)
     : plant_(plant),
       layout_(plant.layout()),
       has_passengers_(has_passengers),
-      trial_(plant.make_gaussian(has_passengers)),
+      trial_(plant.make_gaussian(has_passengers ? layout_.estimated() : 0)),
       point_(layout_.estimated()),
       before_(point_),
       errors_(std::max(plant.sensors().size(), layout_.estimated())),
-      variances_(plant.sensors().size()),
-      verdicts_(variances_.size()) {}
+      variances_(plant.sensors().size()) {}
 
 Track Kalman::make_track() const {
-  return {plant_.make_gaussian(has_passengers_), std::vector<Track::Sensor>(variances_.size())};
+  Track track{plant_.make_gaussian(has_passengers_ ? layout_.estimated() : 0),
+              std::vector<Track::Sensor>(variances_.size())};
+  track.unknown.resize(layout_.states);
+  return track;
 }
 
 int Kalman::guesses() const {
@@ -54,11 +84,8 @@ int Kalman::guesses() const {
 
 bool Kalman::has_left_guess(const Track& track) const {
   constexpr double kSurer = 0.1;
-  const auto& angles = plant_.problem().model().shape().angles;
   for (int i = 0; i < layout_.states; ++i) {
-    const double unknown =
-        std::count(angles.begin(), angles.end(), i) > 0 ? kUnknownAngle : kUnknown;
-    if (track.belief.variance(i) > kSurer * unknown * unknown) return false;
+    if (track.belief.variance(i) > kSurer * track.unknown[i] * track.unknown[i]) return false;
   }
   return true;
 }
@@ -67,7 +94,8 @@ void Kalman::reset(Track& track, bool is_anchored) const {
   std::fill(track.sensors.begin(), track.sensors.end(), Track::Sensor{{}, {}, is_anchored});
   track.belief.clear_columns();
   track.log_likelihood = 0;
-  track.guess = 0;
+  track.guess = track.steps_at_rest = 0;
+  track.inflation = 1;
 }
 
 bool Kalman::start_at(const Excitation& given, const double* x, const double* covariance,
@@ -81,9 +109,61 @@ bool Kalman::start_at(const Excitation& given, const double* x, const double* co
   return true;
 }
 
+// By the least change of each state that some reading shows within n steps, so that the start does
+// not depend on units. A state that none shows goes by its own noise.
+void Kalman::measure_unknown(const Excitation& given, const double* hint, Track& track) {
+  constexpr double kWithoutScale = 100;
+  // A coupling as weak as this stands for is rounding.
+  constexpr double kLargest = 1e12;
+  const int n = layout_.states;
+  const ModelShape& shape = plant_.problem().model().shape();
+  Gaussian& noise = track.belief;
+  Gaussian& pushes = trial_;
+  for (int i = 0; i < n; ++i) point_[i] = noise.mean()[i] = hint ? hint[i] : 0;
+  noise.clear_columns();
+  plant_.normalize(noise.mean(), noise);
+  plant_.assume_hidden(given, noise);
+  std::copy_n(noise.mean(), n, point_.data());
+  for (int step = 0; step < n; ++step) {
+    plant_.predict(given, noise, point_.data());
+    noise.compress_with_passengers();
+  }
+  plant_.measure(given, noise.mean());
+  pushes.clear_columns();
+  for (int i = 0; i < n; ++i) pushes.add_column()[i] = 1;
+  std::vector<double>& visibility = track.unknown;
+  std::fill(visibility.begin(), visibility.end(), 0);
+  for (std::size_t k = 0; k < variances_.size(); ++k) {
+    const double own = noise.variance_along(plant_.slope(static_cast<int>(k)));
+    variances_[k] = std::pow(plant_.sensors().sigma[k], 2) + (std::isfinite(own) ? own : 0);
+  }
+  for (int step = 0; step < n; ++step, pushes.transform(plant_.transition())) {
+    for (int k = 0; k < plant_.sensors().size(); ++k) {
+      for (int i = 0; i < n && variances_[k] > 0; ++i) {
+        const double shown = baseline::row_times(plant_.slope(k), pushes.column(i), noise.size());
+        if (std::isfinite(shown))
+          visibility[i] = std::max(std::abs(shown) / std::sqrt(variances_[k]), visibility[i]);
+      }
+    }
+  }
+  for (int i = 0; i < n; ++i) {
+    const double shown = kUnknown / visibility[i];
+    const double shaken = kUnknown * std::sqrt(noise.variance(i));
+    track.unknown[i] = shown < kLargest ? shown : shaken > 0 && shaken < kLargest ? shaken : kWithoutScale;
+    // Half a turn in a step looks like half a turn the other way.
+    const auto limit_by = [&](int angle) {
+      const double turn = std::abs(plant_.transition()[i][angle]);
+      if (angle != i && turn * track.unknown[i] > kTurn / 2) track.unknown[i] = kTurn / 2 / turn;
+    };
+    for (const int angle : shape.angles) limit_by(angle);
+    for (const auto& parts : shape.quaternions) std::for_each(parts.begin(), parts.end(), limit_by);
+  }
+}
+
 void Kalman::start_from_guess(const Excitation& given, const double* hint, int guess,
                               Track& track) {
   const ModelShape& shape = plant_.problem().model().shape();
+  measure_unknown(given, hint, track);
   reset(track, false);
   track.guess = guess;
   Gaussian& belief = track.belief;
@@ -91,18 +171,20 @@ void Kalman::start_from_guess(const Excitation& given, const double* hint, int g
   const auto center = [&](int i) { return hint ? hint[i] : 0; };
   const bool is_curved = !plant_.sensors().jacobian.is_constant();
   for (int i = 0; i < layout_.states; ++i) {
-    x[i] = center(i) + (is_curved && guess > 0 ? 2 * spread(guess, i) - 1 : 0);
-    belief.add_column()[i] = kUnknown;
+    const double aside = is_curved && guess > 0 ? 2 * spread(guess, i) - 1 : 0;
+    x[i] = center(i) + aside * kGuessSpacing * track.unknown[i];
+    belief.add_column()[i] = track.unknown[i];
   }
   for (const int i : shape.angles) {
     const double turns = i == shape.angles[0] ? 1.0 * guess / kGuesses : spread(guess, i);
     x[i] = center(i) + wrapped(kTurn * turns);
-    belief.column(i)[i] = kUnknownAngle;
+    belief.column(i)[i] = track.unknown[i] = kUnknownAngle;
   }
   for (const auto& parts : shape.quaternions) {
     for (const int i : parts) {
       x[i] = guess == 0 ? center(i) : i == parts[0] ? spread(guess, i) : 2 * spread(guess, i) - 1;
       belief.column(i)[i] = kUnknownAngle;
+      track.unknown[i] = 4 * kUnknownAngle;  // an attitude never counts as a guess by itself
     }
   }
   plant_.normalize(x, belief);
@@ -115,16 +197,18 @@ void Kalman::linearize_at(const Excitation& given, const double* s, const double
   difference(plant_.shape_of_readings(), measurement, plant_.expected(), errors_.data());
 }
 
-void Kalman::correct(const Excitation& given, const double* measurement, Track& track) {
+void Kalman::correct(const Excitation& given, const double* measurement, Track& track,
+                     bool is_on_trial) {
   Gaussian& belief = track.belief;
   std::copy_n(belief.mean(), before_.size(), before_.data());
-  plant_.allow_for_curvature(belief);
   linearize_at(given, belief.mean(), measurement);
   bool has_first_reading = false;
-  for (std::size_t i = 0; i < verdicts_.size(); ++i)
+  for (std::size_t i = 0; i < variances_.size(); ++i)
     has_first_reading =
         has_first_reading || (!track.sensors[i].is_anchored && !std::isnan(errors_[i]));
-  judge(track);
+  plant_.allow_for_curvature(belief);
+  judge(measurement, track, is_on_trial);
+  adapt_inflation(track);
 
   // A first reading may lie far from the guess, so the sensors are linearised where it leads.
   const bool iterates = has_first_reading && !plant_.sensors().jacobian.is_constant();
@@ -142,78 +226,118 @@ void Kalman::correct(const Excitation& given, const double* measurement, Track& 
   belief.compress();
 
   const double gate = plant_.sensors().gate;
-  for (std::size_t i = 0; i < verdicts_.size(); ++i) {
-    auto& [reading, own, is_anchored] = track.sensors[i];
+  for (std::size_t i = 0; i < variances_.size(); ++i) {
+    auto& [reading, own, is_anchored, verdict] = track.sensors[i];
     if (std::isnan(reading.innovation)) continue;
-    const double surprise = verdicts_[i] == Verdict::kUse ? reading.whitened : gate;
+    const double surprise = verdict == Verdict::kUse ? reading.whitened : gate;
     if (!std::isnan(surprise)) track.log_likelihood -= 0.5 * surprise * surprise;
     if (!std::isnan(surprise) && is_anchored && variances_[i] > 0) {
-      track.log_likelihood -= verdicts_[i] == Verdict::kUse ? std::log(reading.deviation)
-                                                            : 0.5 * std::log(variances_[i]);
+      track.log_likelihood -=
+          verdict == Verdict::kUse ? std::log(reading.deviation) : 0.5 * std::log(variances_[i]);
     }
-    if (verdicts_[i] != Verdict::kUse || !is_anchored) reading.whitened = kNaN;
+    if (verdict != Verdict::kUse || !is_anchored) reading.whitened = kNaN;
     if (!std::isnan(reading.whitened)) own.scale = adapted(own.scale, reading.whitened / own.scale);
     reading.scale = own.scale;
+    reading.is_rejected = verdict == Verdict::kReject;
     is_anchored = true;
   }
 }
 
 // Each reading by itself, against the prediction.
-void Kalman::judge(Track& track) {
+void Kalman::judge(const double* measurement, Track& track, bool is_on_trial) {
   const Sensors& sensors = plant_.sensors();
+  const int horizon = plant_.problem().horizon();
+  bool has_changed = false;
   for (int i = 0; i < sensors.size(); ++i) {
-    auto& [reading, gate, is_anchored] = track.sensors[i];
+    has_changed = has_changed || (!std::isnan(measurement[i]) &&
+                                  measurement[i] != track.sensors[i].gate.last_reading);
+  }
+  track.steps_at_rest = has_changed ? 0 : std::min(track.steps_at_rest, horizon) + 1;
+  for (int i = 0; i < sensors.size(); ++i) {
+    auto& [reading, gate, is_anchored, verdict] = track.sensors[i];
     reading = {errors_[i], kNaN, kNaN};
     reading.scale = gate.scale;
-    verdicts_[i] = Verdict::kReject;
-    if (std::isnan(errors_[i])) continue;
+    verdict = Verdict::kReject;
+    if (std::isnan(errors_[i])) {
+      gate.skip();
+      continue;
+    }
     variances_[i] =
         track.belief.variance_along(plant_.slope(i)) + sensors.sigma[i] * sensors.sigma[i];
     const double deviation = std::sqrt(variances_[i]);
     if (!is_anchored) {
-      verdicts_[i] =
-          std::abs(errors_[i]) > kFarFromGuess * deviation ? Verdict::kJump : Verdict::kUse;
+      verdict = std::abs(errors_[i]) > kFarFromGuess * deviation ? Verdict::kJump : Verdict::kUse;
     } else if (std::isfinite(errors_[i] + deviation)) {
-      verdicts_[i] = gate.judge(errors_[i], deviation, sensors.gate, sensors.sigma[i] == 0);
+      verdict = gate.judge(
+          {measurement[i], errors_[i], deviation},
+          {sensors.gate, sensors.sigma[i] == 0, track.steps_at_rest > horizon, is_on_trial});
     }
-    reading.is_rejected = verdicts_[i] == Verdict::kReject;
   }
 }
 
-// The least change of x that explains a reading of this size becomes likely.
-void Kalman::open_for_jump(const double* slope, double size, Gaussian& belief) const {
-  constexpr double kGenerously = 10;
-  double square = 0;
-  for (int i = 0; i < layout_.states; ++i) square += slope[i] * slope[i];
-  double* const column = belief.add_column();
-  for (int i = 0; i < layout_.states && square > 0; ++i)
-    column[i] = kGenerously * size * slope[i] / square;
+// Once the prediction has run away, the model's noise is inflated until the innovations have no
+// bias. The estimate then follows the sensors, and its covariance says how little is known.
+void Kalman::adapt_inflation(Track& track) {
+  constexpr double kWhenLost = 4;
+  constexpr double kRise = 1.2;
+  constexpr double kFall = 0.85;
+  double lost_by = 0;
+  double factor = kFall;
+  for (std::size_t i = 0; i < variances_.size(); ++i) {
+    const Track::Sensor& sensor = track.sensors[i];
+    if (sensor.verdict == Verdict::kLost)
+      lost_by = std::fmax(std::abs(errors_[i]) / std::sqrt(variances_[i]), lost_by);
+    if (sensor.gate.is_biased())
+      factor = std::max(sensor.verdict == Verdict::kUse ? kRise : 1, factor);
+  }
+  if (lost_by == 0 && track.inflation == 1) return;
+  track.inflation =
+      std::clamp(track.inflation * (lost_by > 0 ? kWhenLost : factor), 1.0, kMostInflation);
+  if (lost_by > 1)
+    widen(plant_.problem().model().shape(), std::min(lost_by, kMostInflation), track.belief);
 }
 
+double Kalman::innovation_of(int i, const Gaussian& belief) const {
+  double innovation = errors_[i];
+  for (int j = 0; j < belief.size(); ++j)
+    innovation -= plant_.slope(i)[j] * (belief.mean()[j] - point_[j]);
+  return innovation;
+}
+
+// The jumps come last. Before the others they would make outliers of readings that passed the gate.
 void Kalman::take_readings(Track& track, Gaussian& belief) {
-  const Sensors& sensors = plant_.sensors();
-  const auto innovation_of = [&](int i) {
-    double innovation = errors_[i];
-    for (int j = 0; j < belief.size(); ++j)
-      innovation -= plant_.slope(i)[j] * (belief.mean()[j] - point_[j]);
-    return innovation;
+  const int count = plant_.sensors().size();
+  const auto take = [&](auto is_due) {
+    for (int i = 0; i < count; ++i) {
+      if (is_due(track.sensors[i])) take_reading(i, track.sensors[i], belief);
+    }
   };
-  for (int i = 0; i < sensors.size(); ++i) {
-    if (verdicts_[i] == Verdict::kJump && std::isfinite(errors_[i]))
-      open_for_jump(plant_.slope(i), innovation_of(i), belief);
+  const auto is_inlier = [](const Track::Sensor& own) {
+    return own.verdict == Verdict::kUse && own.is_anchored;
+  };
+  take(is_inlier);
+  for (int i = 0; i < count; ++i) {
+    if (track.sensors[i].has_jumped() && std::isfinite(errors_[i]))
+      open_for_jump(plant_.slope(i), innovation_of(i, belief), layout_.states, belief);
   }
-  for (int i = 0; i < sensors.size(); ++i) {
-    if (verdicts_[i] == Verdict::kReject) continue;
-    const double sigma = sensors.sigma[i];
-    const double variance = belief.variance_along(plant_.slope(i)) + sigma * sigma;
-    const double innovation = innovation_of(i);
-    const bool repeats = sigma == 0 && variance <= kRedundant * variances_[i];
-    if (repeats || !(variance > 1e-280) || !std::isfinite(innovation + variance)) continue;
-    belief.condition(innovation, sigma, variance);
-    Reading& reading = track.sensors[i].reading;
-    reading.deviation = std::sqrt(variance);
-    reading.whitened = innovation / reading.deviation;
+  take([&](const Track::Sensor& own) { return own.verdict != Verdict::kReject && !is_inlier(own); });
+}
+
+void Kalman::take_reading(int i, Track::Sensor& sensor, Gaussian& belief) {
+  const double sigma = plant_.sensors().sigma[i];
+  const double variance = belief.variance_along(plant_.slope(i)) + sigma * sigma;
+  const double innovation = innovation_of(i, belief);
+  const bool repeats = sigma == 0 && variance <= kRedundant * variances_[i];
+  if (repeats || !(variance > 1e-280) || !std::isfinite(innovation + variance)) return;
+  const double deviation = std::sqrt(variance);
+  const bool is_vague = sensor.has_jumped() || variances_[i] > 4 * variance;
+  if (sensor.is_anchored && is_vague && sigma > 0 && sensor.gate.conflicts(innovation / deviation, plant_.sensors().gate)) {
+    sensor.verdict = Verdict::kReject;
+    return;
   }
+  belief.condition(innovation, sigma, variance);
+  sensor.reading.deviation = deviation;
+  sensor.reading.whitened = innovation / deviation;
 }
 
 bool Kalman::adopt(const double* x, const double* covariance, Track& track) {
@@ -223,15 +347,19 @@ bool Kalman::adopt(const double* x, const double* covariance, Track& track) {
   std::copy_n(belief.mean(), n, point_.data());
   difference(plant_.problem().model().shape(), x, point_.data(), before_.data());
   double* const axis = errors_.data();
+  was_surprised_ = false;
+  track.inflation = 1;
   for (int i = 0; i < n; ++i) {
     std::fill_n(axis, belief.size(), 0.0);
     axis[i] = 1;
     const double innovation = before_[i] - (belief.mean()[i] - point_[i]);
     const double own = belief.variance_along(axis);
     // A state that jumps teaches no more than one on the edge of the gate.
+    const double expected = own + (covariance ? std::max(covariance[i * (n + 1)], 0.0) : 0);
     const double variance =
-        std::max(own + (covariance ? std::max(covariance[i * (n + 1)], 0.0) : 0),
+        std::max(expected,
                  std::pow(innovation / plant_.sensors().gate, 2));
+    was_surprised_ = was_surprised_ || variance > expected;
     if (variance > 1e-280) belief.condition(innovation, std::sqrt(variance - own), variance);
   }
   // When a quaternion is given as its negative, so is all noise on it from now on.
@@ -246,7 +374,11 @@ bool Kalman::adopt(const double* x, const double* covariance, Track& track) {
   for (int j = 0; j < belief.columns(); ++j) std::fill_n(belief.column(j), n, 0.0);
   if (covariance && !belief.add_covariance(covariance, n)) return false;
   belief.compress();
-  for (Track::Sensor& sensor : track.sensors) sensor = {{kNaN, kNaN, kNaN}, sensor.gate, true};
+  for (Track::Sensor& sensor : track.sensors) {
+    sensor = {{kNaN, kNaN, kNaN}, sensor.gate, true};
+    sensor.gate.fault = FaultKind::kNone;
+    sensor.gate.bias = 0;
+  }
   return true;
 }
 

@@ -13,15 +13,28 @@ struct Track {
   struct Sensor {
     Reading reading;
     Gate gate;
-    /// It has given a reading, or the start was known. Until then, no reading of it is wild.
+    /// It has given a reading, or the start was known. Until then, no reading of it is an outlier.
     bool is_anchored = false;
+    Verdict verdict = Verdict::kReject;  ///< on this step's reading, if there was one
+
+    bool has_jumped() const { return verdict >= Verdict::kJump; }
   };
 
   Gaussian belief;
   std::vector<Sensor> sensors;
   double log_likelihood = 0;
   int guess = 0;  ///< which of the guesses at the start it came from
+  /// (n): the standard deviations of a guess at the start.
+  std::vector<double> unknown = {};
+  /// The multiple of its noise that the model gets, while its predictions run away.
+  double inflation = 1;
+  int steps_at_rest = 0;  ///< for which no sensor has changed its reading
 };
+
+/// The least change of x that explains a reading of this size becomes likely.
+void open_for_jump(const double* slope, double size, int states, Gaussian& belief);
+/// Multiplies the error in x, but leaves no angle so unsure that a linearisation fails.
+void widen(const ModelShape& shape, double factor, Gaussian& belief);
 
 class Kalman {
  public:
@@ -39,17 +52,24 @@ class Kalman {
   bool has_left_guess(const Track& track) const;
 
   /// Takes the measurement (k), after a step under `given` or at the start.
-  void correct(const Excitation& given, const double* measurement, Track& track);
+  /// A track that is on trial takes no jump, and keeps its isolated sensors out.
+  void correct(const Excitation& given, const double* measurement, Track& track,
+               bool is_on_trial = false);
   /// Learns the hidden states from an estimate of the user's own, which then replaces that of x.
   /// False if `covariance`, which may be null, is no covariance.
   bool adopt(const double* x, const double* covariance, Track& track);
+  /// Whether that estimate was an outlier.
+  bool was_surprised() const { return was_surprised_; }
 
  private:
   void reset(Track& track, bool is_anchored) const;
   void linearize_at(const Excitation& given, const double* s, const double* measurement);
-  void judge(Track& track);
+  void measure_unknown(const Excitation& given, const double* hint, Track& track);
+  void judge(const double* measurement, Track& track, bool is_on_trial);
+  void adapt_inflation(Track& track);
   void take_readings(Track& track, Gaussian& belief);
-  void open_for_jump(const double* slope, double size, Gaussian& belief) const;
+  void take_reading(int i, Track::Sensor& sensor, Gaussian& belief);
+  double innovation_of(int i, const Gaussian& belief) const;
 
   Plant& plant_;
   const Layout& layout_;
@@ -59,7 +79,7 @@ class Kalman {
   std::vector<double> before_;
   std::vector<double> errors_;  ///< of the readings, there
   std::vector<double> variances_;
-  std::vector<Gate::Verdict> verdicts_;
+  bool was_surprised_ = false;
 };
 
 }  // namespace d3roc::detail

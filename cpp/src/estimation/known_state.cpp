@@ -16,12 +16,13 @@ KnownState::KnownState(const Problem& problem, const Layout& layout, bool adapts
       dynamics_(problem.model(), layout),
       channels_(problem.noise()),
       residual_(problem.model()),
-      partial_(problem.model().shape(), layout),
+      partial_(problem),
       z_(layout.n + layout.m),
       next_(layout.n),
       mean_(layout.c),
       variance_(layout.c),
-      slopes_(channels_.slope_count()) {}
+      slopes_(channels_.slope_count()),
+      slow_noise_(layout.estimated()) {}
 
 void KnownState::update(const Belief& last, const double* parameters, Interval& interval,
                         Belief& belief, Conditions& now) {
@@ -30,12 +31,12 @@ void KnownState::update(const Belief& last, const double* parameters, Interval& 
   dynamics_.set_parameters(parameters);
   std::copy(last.hidden.begin(), last.hidden.end(),
             std::copy(last.x.begin(), last.x.end(), next_.begin()));
-  const auto step = [&](const double* z, double* next) { dynamics_.step(z, 0, next); };
   for (int piece = 0; piece < interval.pieces(); ++piece) {
     std::copy_n(next_.data(), layout_.first_command, z_.data());
     const double* acting = interval.acting(piece);
     for (int j = 0; j < layout_.m; ++j) z_[layout_.acting[j]] = acting[j];
-    partial_.take(z_.data(), interval.share(piece), step, next_.data());
+    const double share = interval.share(piece);
+    (share == 1 ? dynamics_ : partial_.lasting(share, parameters)).step(z_.data(), 0, next_.data());
   }
   std::copy_n(next_.begin() + layout_.states, belief.hidden.size(), belief.hidden.begin());
   if (learns) learn_noise(z_.data(), belief.x.data(), interval.length(), now);
@@ -48,6 +49,13 @@ void KnownState::learn_noise(const double* z, const double* x, double steps, Con
   const double* const found = find_noise(z, x, now);
   channels_.evaluate(dynamics_.model_point(z), 1, 0,
                      {variance_.data(), slopes_.data(), mean_.data(), slopes_.data()});
+  was_surprised_ = false;
+  for (int i = 0; i < layout_.k; ++i) {
+    const int j = layout_.remembered[i];
+    slow_noise_[layout_.first_command + i] =
+        std::abs(noise.channels()[j].memory.kappa) * now.noise_scale[j] *
+        std::sqrt(variance_[j] * noise.mixing()[j * (layout_.c + 1)]);
+  }
   for (int j = 0; j < layout_.c; ++j) {
     const double residual = found[j] / steps - mean_[j];
     const double deviation = weight * now.noise_scale[j] *
@@ -59,6 +67,7 @@ void KnownState::learn_noise(const double* z, const double* x, double steps, Con
     now.disturbance[j] = noise.channels()[j].memory.kappa != 0 ? filter.estimate : 0;
     now.uncertainty[j] = filter.uncertainty;
     now.innovation[j] = filter.innovation;
+    was_surprised_ = was_surprised_ || std::abs(innovation) > MemoryFilter::kGate * deviation;
     if (adapts_) now.noise_scale[j] = adapted(now.noise_scale[j], innovation / deviation);
   }
 }

@@ -6,7 +6,7 @@
 
 #include "d3roc/plan.hpp"
 #include "estimation/interval.hpp"
-#include "kernels/model/dynamics.hpp"
+#include "estimation/partial_step.hpp"
 #include "kernels/noise/noise_channels.hpp"
 #include "model/residual.hpp"
 
@@ -20,6 +20,10 @@ class KnownState {
   /// conditions.
   void update(const Belief& last, const double* parameters, Interval& interval, Belief& belief,
               Conditions& now);
+  /// Whether the last update's state was an outlier.
+  bool was_surprised() const { return was_surprised_; }
+  /// As Plant has it.
+  const std::vector<double>& slow_noise() const { return slow_noise_; }
 
  private:
   void learn_noise(const double* z, const double* x, double steps, Conditions& now);
@@ -37,6 +41,8 @@ class KnownState {
   std::vector<double> mean_;
   std::vector<double> variance_;
   std::vector<double> slopes_;
+  std::vector<double> slow_noise_;
+  bool was_surprised_ = false;
 };
 
 }  // namespace d3roc::detail

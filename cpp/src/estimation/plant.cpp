@@ -12,6 +12,14 @@ namespace {
 
 // At the start an offset may have drifted for this many steps.
 constexpr double kStepsOfDrift = 100;
+// While the model is in doubt so is each command, by this many steps of its offset's drift.
+constexpr double kDoubtInCommands = 5;
+
+int first_slow_of(const Layout& layout) {
+  int first = layout.states;
+  for (const Drive& drive : layout.drives) first += drive.lag_slot >= 0 ? 1 : 0;
+  return first;
+}
 
 bool sum_is_finite(const std::vector<double>& values) {
   return std::isfinite(std::accumulate(values.begin(), values.end(), 0.0));
@@ -22,11 +30,12 @@ bool sum_is_finite(const std::vector<double>& values) {
 Plant::Plant(const Problem& problem)
     : problem_(problem),
       layout_(problem),
+      first_slow_(first_slow_of(layout_)),
       dynamics_(problem.model(), layout_),
       noise_(problem, layout_, dynamics_, 1, false),
       function_(problem.sensors().size() > 0 ? problem.sensors() : exact_sensors(problem.model()),
                 problem.model().shape()),
-      partial_(problem.model().shape(), layout_),
+      partial_(problem),
       varying_(problem, layout_, std::max(layout_.n, sensors().size())),
       path_(noise_.make_path()),
       conditions_(usual_conditions(problem)),
@@ -35,19 +44,21 @@ Plant::Plant(const Problem& problem)
       a_(std::size_t{1} * layout_.n * layout_.n),
       b_(std::size_t{1} * layout_.n * layout_.m),
       map_slope_(noise_.map_slope_size()),
+      noise_shares_(layout_.estimated()),
+      slow_noise_(layout_.estimated()),
       transition_(layout_.estimated(), layout_.estimated()),
       point_(layout_.states + layout_.m),
       expected_(sensors().size()),
       by_point_(expected_.size() * point_.size()),
       slopes_(expected_.size() * layout_.estimated()) {}
 
-Gaussian Plant::make_gaussian(bool has_passengers) const {
+Gaussian Plant::make_gaussian(int passengers) const {
   const int size = layout_.estimated();
   const int quaternions = static_cast<int>(problem_.model().shape().quaternions.size());
   // A start or a step, a radius, a jump of each sensor, and an estimate of the user's own.
-  const int capacity = size + layout_.c + layout_.m + layout_.varying + quaternions +
+  const int capacity = 2 * size + passengers + layout_.c + 2 * layout_.m + quaternions +
                        sensors().size() + 2 * layout_.states;
-  return {size, capacity, has_passengers ? size : 0};
+  return {size, capacity, passengers};
 }
 
 void Plant::load(const Excitation& given, const double* s) {
@@ -55,7 +66,8 @@ void Plant::load(const Excitation& given, const double* s) {
   for (int j = 0; j < layout_.m; ++j) z_[layout_.acting[j]] = given.acting[j];
   for (int i = 0; i < layout_.k; ++i)
     conditions_.disturbance[layout_.remembered[i]] = s[layout_.first_command + i];
-  dynamics_.set_parameters(varying_.row(given.parameters, s));
+  parameters_ = varying_.row(given.parameters, s);
+  dynamics_.set_parameters(parameters_);
   if (noise_.assume(conditions_) || noise_.varies()) noise_.evaluate(z_.data(), path_, 0, 1);
 }
 
@@ -83,15 +95,25 @@ void Plant::assume_hidden(const Excitation& given, Gaussian& belief) {
   }
 }
 
+baseline::Dynamics<double>& Plant::dynamics_for(double share) {
+  return share == 1 ? dynamics_ : partial_.lasting(share, parameters_);
+}
+
+double Plant::memory_after(double share, int place) const {
+  const double rho = noise_.rho()[place];
+  return share == 1 ? rho : rho > 0 ? std::pow(rho, share) : share * rho + 1 - share;
+}
+
 void Plant::move(double share, double* s) {
-  const auto step = [&](const double* z, double* next) {
-    dynamics_.step(z, 0, next);
-    if (noise_.has_bias()) noise_.add_bias(path_, 0, next);
-  };
-  partial_.take(z_.data(), share, step, next_.data());
+  dynamics_for(share).step(z_.data(), 0, next_.data());
   std::copy_n(next_.data(), layout_.first_command, s);
-  for (int i = 0; i < layout_.k; ++i)
-    s[layout_.first_command + i] *= share * noise_.rho()[i] + (1 - share);
+  if (noise_.has_bias() && share == 1) noise_.add_bias(path_, 0, s);
+  if (noise_.has_bias() && share != 1) {
+    std::fill(next_.begin(), next_.end(), 0);
+    noise_.add_bias(path_, 0, next_.data());
+    for (int i = 0; i < layout_.states; ++i) s[i] += share * next_[i];
+  }
+  for (int i = 0; i < layout_.k; ++i) s[layout_.first_command + i] *= memory_after(share, i);
 }
 
 void Plant::step(const Excitation& given, double* s) {
@@ -104,24 +126,60 @@ void Plant::step(const Excitation& given, double* s) {
   }
 }
 
-bool Plant::linearize(const double* z) {
+bool Plant::linearize_at(const double* z, double share) {
   std::fill(a_.begin(), a_.end(), 0);
   std::fill(b_.begin(), b_.end(), 0);
-  dynamics_.jacobians<baseline::kDynamic>(z, 0, a_.data(), b_.data());
-  if (noise_.bias_varies()) noise_.expand(z, path_, 0, map_slope_.data(), a_.data(), b_.data());
+  dynamics_for(share).jacobians<baseline::kDynamic>(z, 0, a_.data(), b_.data());
+  if (!noise_.bias_varies()) return sum_is_finite(a_);
+  // `expand` adds the bias of a whole step.
+  const auto scale = [&](double factor) {
+    for (auto* matrix : {&a_, &b_}) {
+      for (std::size_t i = 0; factor != 1 && i < matrix->size(); ++i) (*matrix)[i] *= factor;
+    }
+  };
+  scale(1 / share);
+  noise_.expand(z, path_, 0, map_slope_.data(), a_.data(), b_.data());
+  scale(share);
   return sum_is_finite(a_);
+}
+
+void Plant::linearize(double share) {
+  if (linearize_at(z_.data(), share)) return;
+  linearize_at(baseline::point_beside(z_.data(), static_cast<int>(z_.size()), next_.data()), share);
+}
+
+// A slow state's variance grows with the time. A fast one forgets as it goes, and has all of a
+// step's variance long before the step is over.
+void Plant::share_noise(double share) {
+  const auto forgotten = [&](int i) { return 1 - std::pow(a_[i * (layout_.n + 1)], 2); };
+  for (int i = 0; i < layout_.states; ++i) noise_shares_[i] = forgotten(i);
+  linearize(share);
+  for (int i = 0; i < layout_.estimated(); ++i) {
+    const bool forgets = i < layout_.states && noise_shares_[i] > 1e-3;
+    noise_shares_[i] =
+        std::sqrt(forgets ? std::clamp(forgotten(i) / noise_shares_[i], share, 1.0) : share);
+  }
 }
 
 void Plant::predict(const Excitation& given, Gaussian& belief, const double* next_x) {
   load(given, belief.mean());
-  if (!linearize(z_.data()))
-    linearize(baseline::point_beside(z_.data(), static_cast<int>(z_.size()), next_.data()));
+  linearize(1);
+  if (given.share == 1) {
+    std::fill(noise_shares_.begin(), noise_shares_.end(), 1);
+  } else {
+    share_noise(given.share);
+  }
   move(given.share, belief.mean());
   if (next_x) std::copy_n(next_x, layout_.states, belief.mean());
   write_transition(given.share);
   belief.transform(transition_);
-  add_shocks(given.share, belief);
+  add_shocks(given, belief);
   normalize(belief.mean(), belief);
+}
+
+double Plant::command_slope(int row, int control) const {
+  const int slot = layout_.acting[control];
+  return slot < layout_.n ? a_[row * layout_.n + slot] : b_[row * layout_.m + control];
 }
 
 void Plant::write_transition(double share) {
@@ -134,32 +192,46 @@ void Plant::write_transition(double share) {
     baseline::View<double, baseline::kDynamic, baseline::kDynamic> coupling{transition_[moved],
                                                                             size, layout_.k};
     noise_.write_coupling(path_, 0, coupling);
-    for (int i = 0; i < layout_.k; ++i) coupling(moved + i, i) = noise_.rho()[i];
+    for (int j = 0; j < layout_.k; ++j) {
+      for (int i = 0; i < layout_.states && share != 1; ++i) coupling(i, j) *= share;
+      coupling(moved + j, j) = memory_after(share, j);
+    }
   }
   for (int i = layout_.first_varying(); i < size; ++i) transition_[i][i] = 1;
   varying_.differentiate(
-      layout_.states, [&](double* next) { dynamics_.step(z_.data(), 0, next); },
+      layout_.states, [&](double* next) { dynamics_for(share).step(z_.data(), 0, next); },
       [&](int column, int row, double slope) { transition_[column][row] = slope; });
-  for (int j = 0; j < size && share != 1; ++j) {
-    for (int i = 0; i < size; ++i) transition_[j][i] *= share;
-    transition_[j][j] += 1 - share;
-  }
 }
 
-void Plant::add_shocks(double share, Gaussian& belief) const {
-  const double scale = std::sqrt(share);
+void Plant::add_shocks(const Excitation& given, Gaussian& belief) {
+  const auto scale = [&](int i) {
+    return noise_shares_[i] * (i < first_slow_ ? given.inflation : given.slow_inflation);
+  };
+  std::fill(slow_noise_.begin(), slow_noise_.end(), 0);
   for (int j = 0; j < layout_.c; ++j) {
     const double* shock = path_.factor[0] + j * (layout_.n + layout_.k);
     double* const column = belief.add_column();
     for (int i = 0; i < layout_.first_varying(); ++i)
-      column[i] = scale * shock[layout_.value_slot(i)];
+      column[i] = scale(i) * shock[layout_.value_slot(i)];
+    for (int i = 0; i < layout_.k; ++i)
+      slow_noise_[layout_.first_command + i] += shock[layout_.n + i] * shock[layout_.n + i];
   }
+  for (int i = layout_.first_command; i < layout_.first_varying(); ++i)
+    slow_noise_[i] = std::sqrt(slow_noise_[i]);
+  const auto add_drift = [&](int slot, double drift) {
+    belief.add_column()[slot] = scale(slot) * (slow_noise_[slot] = drift);
+  };
   for (std::size_t j = 0; j < layout_.drives.size(); ++j) {
     const int slot = layout_.drives[j].drift_slot;
-    if (slot >= 0) belief.add_column()[slot] = scale * problem_.actuators().drift[j];
+    if (slot < 0) continue;
+    add_drift(slot, problem_.actuators().drift[j]);
+    if (given.inflation == 1) continue;
+    double* const column = belief.add_column();
+    for (int i = 0; i < layout_.states; ++i)
+      column[i] = (given.inflation - 1) * kDoubtInCommands * slow_noise_[slot] * transition_[slot][i];
   }
   for (int i = 0; i < layout_.varying; ++i)
-    belief.add_column()[layout_.first_varying() + i] = scale * problem_.varying()[i].drift;
+    add_drift(layout_.first_varying() + i, problem_.varying()[i].drift);
 }
 
 void Plant::measure(const Excitation& given, const double* s, bool wants_slopes) {

@@ -8,6 +8,7 @@
 
 #include "estimation/gaussian.hpp"
 #include "estimation/interval.hpp"
+#include "estimation/partial_step.hpp"
 #include "estimation/varying.hpp"
 #include "kernels/noise/noise_terms.hpp"
 #include "model/sensors.hpp"
@@ -19,6 +20,9 @@ struct Excitation {
   const double* acting;
   const double* parameters;
   double share = 1;  ///< of a step, for which it lasts
+  /// Multiples of the noise that moves x, and of that which moves the slow states.
+  double inflation = 1;
+  double slow_inflation = 1;
 };
 
 class Plant {
@@ -29,7 +33,9 @@ class Plant {
   const Layout& layout() const { return layout_; }
   const Sensors& sensors() const { return function_.sensors(); }
   const ModelShape& shape_of_readings() const { return function_.shape(); }
-  Gaussian make_gaussian(bool has_passengers = false) const;
+  Gaussian make_gaussian(int passengers = 0) const;
+  /// Where the slow states start in s: the offsets, the disturbance and the parameters.
+  int first_slow() const { return first_slow_; }
 
   /// What is known of the hidden states and of the disturbance before any reading. x stays.
   void assume_hidden(const Excitation& given, Gaussian& belief);
@@ -37,6 +43,13 @@ class Plant {
   void step(const Excitation& given, double* s);
   /// Moves it a step on. With `next_x` (n), that takes the place of the model's own.
   void predict(const Excitation& given, Gaussian& belief, const double* next_x = nullptr);
+
+  // Of the last `predict`.
+  const baseline::Series<double>& transition() const { return transition_; }
+  /// Of a state before the slow ones, by the command that acts.
+  double command_slope(int row, int control) const;
+  /// Over s: the standard deviation of the noise that each slow state gets in a step.
+  const std::vector<double>& slow_noise() const { return slow_noise_; }
 
   /// Linearises the sensors at s, after a step under `given`.
   void measure(const Excitation& given, const double* s, bool wants_slopes = true);
@@ -51,13 +64,18 @@ class Plant {
 
  private:
   void load(const Excitation& given, const double* s);
+  baseline::Dynamics<double>& dynamics_for(double share);
   void move(double share, double* s);
+  double memory_after(double share, int place) const;
   void write_transition(double share);
-  void add_shocks(double share, Gaussian& belief) const;
-  bool linearize(const double* z);
+  void add_shocks(const Excitation& given, Gaussian& belief);
+  void linearize(double share);
+  bool linearize_at(const double* z, double share);
+  void share_noise(double share);
 
   const Problem& problem_;
   Layout layout_;
+  int first_slow_;
   baseline::Dynamics<double> dynamics_;
   baseline::NoiseTerms<double> noise_;
   SensorFunction function_;
@@ -65,11 +83,14 @@ class Plant {
   VaryingParameters varying_;
   baseline::NoisePath<double> path_;
   Conditions conditions_;
+  const double* parameters_ = nullptr;
   std::vector<double> z_;
   std::vector<double> next_;
   std::vector<double> a_;
   std::vector<double> b_;
   std::vector<double> map_slope_;
+  std::vector<double> noise_shares_;  ///< over s: how much of a step's deviation it gets
+  std::vector<double> slow_noise_;
   baseline::Series<double> transition_;
   std::vector<double> point_;
   std::vector<double> expected_;

@@ -74,8 +74,10 @@ Track Replay::start(Kalman& kalman, const Stretch& stretch, const double* center
 
 void Replay::advance(Kalman& kalman, const Stretch& stretch, std::size_t row, Track& track) {
   if (row % 256 == 255) poll_interrupt();
-  if (row > 0) plant_.predict(before(stretch, row), track.belief);
-  kalman.correct(before(stretch, row), stretch.measurements + row * plant_.sensors().size(), track);
+  Excitation given = before(stretch, row);
+  given.inflation = track.inflation;
+  if (row > 0) plant_.predict(given, track.belief);
+  kalman.correct(given, stretch.measurements + row * plant_.sensors().size(), track);
 }
 
 std::vector<double> Replay::find_start(const Stretch& whole) {

@@ -41,6 +41,8 @@ const Belief& Estimator::update_after(double elapsed, const double* measurement,
   return estimator_->state().estimate.belief;
 }
 
+const Faults& Estimator::faults() const { return estimator_->state().estimate.faults; }
+
 void Estimator::reset(const double* state, const double* covariance) {
   detail::require(state != nullptr || covariance == nullptr, "a covariance needs a state");
   if (state) estimator_->start_at(state, covariance);

@@ -117,12 +117,30 @@ void TapeModel::noise_map(const double* x, const double* u, double* g) const {
   run(tapes_.noise_map, x, u, tapes_.parameters, g);
 }
 
-ImplicitModel::ImplicitModel(std::shared_ptr<const Model> rates, double dt, int substeps)
-    : Model(shape_of(rates)), rates_(std::move(rates)), dt_(dt), substeps_(substeps) {
-  detail::require_positive(dt, "dt");
-  require(substeps >= 1 && substeps <= 1000, "substeps must be from 1 to 1000");
-  require(!dynamic_cast<const ImplicitModel*>(rates_.get()), "rates must give dx/dt, not a step");
+std::shared_ptr<TapeModel> TapeModel::with_continuous_dynamics(ContinuousDynamics dynamics) const {
+  const Model& rates = *dynamics.rates();
+  const Tapes* const taped = detail::tapes_of(rates);
+  require(rates.shape().states == shape().states && rates.shape().controls == shape().controls &&
+              (!taped || taped->parameters.size() == tapes_.parameters.size()),
+          "rates must have the model's states, controls and parameters");
+  auto copy = std::make_shared<TapeModel>(shape(), tapes_);
+  copy->continuous_ = std::move(dynamics);
+  return copy;
 }
+
+ContinuousDynamics::ContinuousDynamics(std::shared_ptr<const Model> rates, double dt,
+                                       IntegrationRule rule, int substeps)
+    : rates_(std::move(rates)), dt_(dt), rule_(rule), substeps_(substeps) {
+  require(rates_ != nullptr, "rates must not be null");
+  detail::require_positive(dt, "dt");
+  require(rule <= IntegrationRule::kRadau, "rule must be an IntegrationRule");
+  require(substeps >= 1 && substeps <= 1000, "substeps must be from 1 to 1000");
+  require(!rates_->continuous_dynamics(), "rates must give dx/dt, not a step");
+}
+
+ImplicitModel::ImplicitModel(std::shared_ptr<const Model> rates, double dt, int substeps)
+    : Model(shape_of(rates)),
+      continuous_(std::move(rates), dt, IntegrationRule::kRadau, substeps) {}
 
 void ImplicitModel::step(const double* x, const double* u, double* next) const {
   detail::make_integrator(*this)->step(x, u, next);
@@ -133,7 +151,7 @@ bool ImplicitModel::jacobians(const double* x, const double* u, double* a, doubl
 }
 
 void ImplicitModel::noise_map(const double* x, const double* u, double* g) const {
-  rates_->noise_map(x, u, g);
+  rates()->noise_map(x, u, g);
 }
 
 const TapeModel::Tapes* detail::tapes_of(const Model& model) {

@@ -2,15 +2,15 @@
 //
 // The stages' increments solve Z_i = h sum_j a_ij f(x + Z_j, u), and the step ends on the last.
 // Differentiating that equation gives the step's Jacobians, with Newton's own matrix.
+#include "model/radau.hpp"
+
 #include <algorithm>
 #include <cmath>
 #include <limits>
 
-#include "boundary/integrator.hpp"
 #include "kernels/model/geometry.hpp"
-#include "kernels/model/interpreter.hpp"
-#include "kernels/model/lane_by_lane.hpp"
 #include "model/linear_system.hpp"
+#include "model/model_function.hpp"
 
 namespace d3roc::detail {
 namespace {
@@ -38,14 +38,11 @@ using Vector = std::vector<double>;
 /// The methods are not const, since they work in its vectors.
 class Radau {
  public:
-  explicit Radau(const ImplicitModel& model)
+  explicit Radau(const ContinuousDynamics& model)
       : model_(model),
-        tapes_(tapes_of(model)),
-        parameters_(tapes_ ? tapes_->parameters.values.data() : nullptr),
-        callback_(*model.rates()),
-        n_(model.shape().states),
-        m_(model.shape().controls),
-        registers_(tapes_ ? std::max(tapes_->step.registers(), tapes_->jacobians.registers()) : 0),
+        rates_(*model.rates()),
+        n_(model.rates()->shape().states),
+        m_(model.rates()->shape().controls),
         x_(n_),
         point_(n_ + m_),
         rate_(n_),
@@ -56,10 +53,13 @@ class Radau {
         slopes_(increments_.size() * point_.size()),
         stage_slopes_(slopes_),
         sensitivity_(x_.size() * point_.size()),
-        pushed_(point_),
+        pushed_(sensitivity_),
         newton_(kStages * n_) {}
 
-  void use_parameters(const double* parameters) { parameters_ = parameters; }
+  void prepare(const double* parameters, double share) {
+    parameters_ = parameters;
+    share_ = share;
+  }
 
   void step(const double* x, const double* u, double* next) {
     const bool has_worked = run(x, u, false);
@@ -67,13 +67,9 @@ class Radau {
   }
 
   void jacobians(const double* x, const double* u, double* a, double* b) {
-    std::fill(sensitivity_.begin(), sensitivity_.end(), 0);
-    for (int i = 0; i < n_; ++i) sensitivity_[i * (width() + 1)] = 1;
+    rates_.start_chain(sensitivity_.data());
     if (!run(x, u, true)) std::fill(sensitivity_.begin(), sensitivity_.end(), kNaN);
-    for (int i = 0; i < n_; ++i) {
-      std::copy_n(&sensitivity_[i * width()], n_, a + i * n_);
-      std::copy_n(&sensitivity_[i * width() + n_], m_, b + i * m_);
-    }
+    rates_.split_chain(sensitivity_.data(), a, b);
   }
 
  private:
@@ -83,7 +79,7 @@ class Radau {
     std::copy_n(x, n_, x_.data());
     std::copy_n(u, m_, &point_[n_]);
     for (int i = 0; i < model_.substeps(); ++i) {
-      if (!advance(model_.dt() / model_.substeps(), differentiates)) return false;
+      if (!advance(share_ * model_.dt() / model_.substeps(), differentiates)) return false;
     }
     return true;
   }
@@ -157,7 +153,7 @@ class Radau {
     for (std::size_t i = 0; i < correction.size(); ++i) correction[i] = -increments[i];
     for (int j = 0; j < kStages; ++j) {
       go_to(&increments[j * n_]);
-      evaluate(false, rate_.data(), rate_.size());
+      rates_.value(point_.data(), parameters_, rate_.data());
       for (int i = 0; i < kStages; ++i) {
         for (int k = 0; k < n_; ++k) correction[i * n_ + k] += h * kWeights[i][j] * rate_[k];
       }
@@ -183,23 +179,15 @@ class Radau {
     factorize(h, kStages);
     std::fill(stage_slopes_.begin(), stage_slopes_.end(), 0);
     for (int j = 0; j < kStages; ++j) {
-      const double* a = slopes_at(j);
-      for (int row = 0; row < n_; ++row) {
-        std::fill_n(pushed_.data(), n_, 0.0);
-        std::copy_n(a + n_ * n_ + row * m_, m_, &pushed_[n_]);
-        for (int k = 0; k < n_; ++k)
-          add(a[row * n_ + k], &sensitivity_[k * width()], pushed_.data());
-        for (int i = 0; i < kStages; ++i)
-          add(h * kWeights[i][j], pushed_.data(), &stage_slopes_[(i * n_ + row) * width()]);
+      rates_.chain(slopes_at(j), sensitivity_.data(), pushed_.data());
+      for (int i = 0; i < kStages; ++i) {
+        for (std::size_t at = 0; at < pushed_.size(); ++at)
+          stage_slopes_[i * pushed_.size() + at] += h * kWeights[i][j] * pushed_[at];
       }
     }
     newton_.solve(stage_slopes_.data(), width());
     const double* last = &stage_slopes_[(kStages - 1) * sensitivity_.size()];
     for (double& entry : sensitivity_) entry += *last++;
-  }
-
-  void add(double factor, const double* row, double* target) const {
-    for (int i = 0; i < width(); ++i) target[i] += factor * row[i];
   }
 
   double* slopes_at(int stage) { return &slopes_[stage * sensitivity_.size()]; }
@@ -212,31 +200,18 @@ class Radau {
   void linearize(int stage) {
     double* const slopes = slopes_at(stage);
     go_to(&increments_[stage * n_]);
-    evaluate(true, slopes, sensitivity_.size());
+    rates_.slopes(point_.data(), parameters_, slopes);
     if (std::isfinite(baseline::row_times(slopes, slopes, n_ * n_))) return;
     baseline::point_beside(point_.data(), n_, point_.data());
-    evaluate(true, slopes, sensitivity_.size());
+    rates_.slopes(point_.data(), parameters_, slopes);
   }
 
-  void evaluate(bool differentiates, double* result, std::size_t size) {
-    double* outputs[] = {result, differentiates ? result + n_ * n_ : nullptr};
-    if (tapes_) {
-      const double* inputs[] = {point_.data(), &point_[n_], parameters_};
-      return baseline::run_tape(differentiates ? tapes_->jacobians : tapes_->step, inputs, outputs,
-                                registers_.data());
-    }
-    std::fill_n(result, size, kNaN);  // a point that is not finite is skipped
-    if (!differentiates) return callback_.step(point_.data(), result);
-    callback_.jacobians(point_.data(), outputs[0], outputs[1]);
-  }
-
-  const ImplicitModel& model_;
-  const TapeModel::Tapes* tapes_;
-  const double* parameters_;
-  baseline::LaneByLane<double> callback_;
+  const ContinuousDynamics& model_;
+  ModelFunction rates_;
+  const double* parameters_ = nullptr;
+  double share_ = 1;
   int n_;
   int m_;
-  Vector registers_;
   Vector x_;
   Vector point_;
   Vector rate_;
@@ -253,14 +228,15 @@ class Radau {
 
 class RadauModel final : public Integrator {
  public:
-  explicit RadauModel(const ImplicitModel& model)
-      : Integrator(model.shape()), rates_(*model.rates()), radau_(model) {}
+  RadauModel(const ModelShape& shape, const ContinuousDynamics& dynamics)
+      : Integrator(shape), rates_(*dynamics.rates()), radau_(dynamics) {}
 
-  void use_parameters(const double* parameters) override { radau_.use_parameters(parameters); }
   void step(const double* x, const double* u, double* next) const override {
+    radau_.prepare(parameters(), share());
     radau_.step(x, u, next);
   }
   bool jacobians(const double* x, const double* u, double* a, double* b) const override {
+    radau_.prepare(parameters(), share());
     radau_.jacobians(x, u, a, b);
     return true;
   }
@@ -278,9 +254,14 @@ class RadauModel final : public Integrator {
 
 }  // namespace
 
+std::unique_ptr<Integrator> make_radau(const ModelShape& shape,
+                                       const ContinuousDynamics& dynamics) {
+  return std::make_unique<RadauModel>(shape, dynamics);
+}
+
 std::unique_ptr<Integrator> make_integrator(const Model& model) {
   const auto* implicit = dynamic_cast<const ImplicitModel*>(&model);
-  return implicit ? std::make_unique<RadauModel>(*implicit) : nullptr;
+  return implicit ? make_radau(model.shape(), *implicit->continuous_dynamics()) : nullptr;
 }
 
 }  // namespace d3roc::detail

@@ -20,6 +20,7 @@ from d3roc.control.plan import Plan, Status, to_plan
 from d3roc.control.problem import ParameterValues, Problem
 from d3roc.control.saving import save_controller
 from d3roc.control.solver import solver_settings
+from d3roc.control.stability import UNSTABLE, has_same_loop, instability
 from d3roc.estimation.estimator import (
     Start,
     checked_covariance,
@@ -32,6 +33,8 @@ from d3roc.estimation.observability import warn_of_unseen_states
 from d3roc.models.stages import in_steps
 from d3roc.noise import KLBound
 
+# The stability is checked again when a plan costs this many times what it did at the last check.
+_COST_GROWTH = 100
 _FLOAT = np.dtype(float)
 _IN_USE = "this controller is in use by another call; give each thread its own"
 
@@ -54,6 +57,8 @@ class Controller:
             margin that holds for the whole KL ball. `tune` finds one.
         history: Record each step's iterations, in `Plan.history`.
         warn_of_margin: Warn, once, of a margin that is too wide for the task.
+        warn_of_instability: Warn, once, if `closed_loop_radius` is above one. It is checked after
+            the first plan, and without a deadline again whenever the cost has grown a hundredfold.
         columns: What the log calls its readings, or else its states, and then its controls. They
             are saved with it, and tell the ROS node its topics.
         noise_gradient, max_iterations, tolerance: As in `solve`, for each θ.
@@ -67,6 +72,9 @@ class Controller:
     _warns_of_margin = True
     _keeps_history = False
     _has_checked_model = False
+    _has_checked_period = False
+    _warns_of_instability = True
+    _unchecked_cost = -math.inf  # a plan that costs more has its stability checked
     _was_cut_short = False
     _columns: tuple[str, ...] | None = None
 
@@ -85,6 +93,7 @@ class Controller:
         tolerance: float = 1e-5,
         history: bool = False,
         warn_of_margin: bool = True,
+        warn_of_instability: bool = True,
         columns: Sequence[str] | None = None,
     ) -> None:
         self._problem = _checks.instance(problem, "problem", Problem)
@@ -94,6 +103,7 @@ class Controller:
         self._settings = (max_iterations, tolerance, noise_gradient)
         self._adapt, self._margin = bool(adapt), margin
         self._keeps_history, self._warns_of_margin = bool(history), bool(warn_of_margin)
+        self._warns_of_instability = bool(warn_of_instability)
         if search is None:
             search = "bracket" if seed is None else "cross-entropy"
         is_bracket = _checks.choice(search, "search", ["cross-entropy", "bracket"]) == "bracket"
@@ -187,9 +197,25 @@ class Controller:
             if not (self._has_checked_model and plan.ok):
                 self._has_checked_model = True
                 problem.model.check_stiffness(plan.x[:-1], plan.u, stacklevel=3)
+            if plan.cost > self._unchecked_cost and plan.ok:
+                self._check_stability(plan)
+            if elapsed is not None and not self._has_checked_period and plan.ok:
+                self._has_checked_period = problem.model.check_period(
+                    plan.x[0], plan.u[0], inputs[-1], stacklevel=3
+                )
             return plan
         finally:
             self._lock.release()
+
+    def closed_loop_radius(self) -> float:
+        """The spectral radius of the closed loop, linearised where the last reference ends.
+
+        Above one, errors grow. No limit or constraint counts as active, and θ is the last plan's.
+        It is NaN before the first plan, with an equality or a terminal constraint, and where the
+        reference has no steady state.
+        """
+        with self._lock:
+            return self._native.closed_loop_radius()
 
     def update(
         self,
@@ -212,6 +238,8 @@ class Controller:
             self._native.update(new.native, self._native_settings(bound, margin))
             if _count_columns(new) != _count_columns(self._problem):
                 self._columns = None
+            if not has_same_loop(new, self._problem):
+                self._unchecked_cost = -math.inf
             self._problem, self._bound, self._margin = new, bound, margin
         finally:
             self._lock.release()
@@ -287,6 +315,16 @@ class Controller:
         self._native.restore(last.native if isinstance(last, Plan) else last)
         if snapshot := self.__dict__.pop("_snapshot", None):
             self._native.recall(snapshot)
+
+    def _check_stability(self, plan: Plan) -> None:
+        self._unchecked_cost = math.inf
+        if not self._warns_of_instability:
+            return
+        if (radius := self._native.closed_loop_radius()) > UNSTABLE:
+            self._warns_of_instability = False
+            warnings.warn(instability(self._problem, radius), stacklevel=3)
+        elif math.isinf(self._deadline):
+            self._unchecked_cost = _COST_GROWTH * max(abs(plan.cost), abs(plan.risk))
 
     def _sample(self, search: CrossEntropy, theta: float) -> "_core.RawPlan":
         native = self._native

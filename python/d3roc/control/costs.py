@@ -1,5 +1,8 @@
 """Cost terms. They add with `+`."""
 
+import copy
+from typing import Literal
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,6 +12,10 @@ from d3roc.models import Model
 
 class Cost(_checks.Frozen):
     """Base of the cost terms and their sums."""
+
+    # What a term asks of the whole cost; see `QuadraticCost`.
+    has_riccati_terminal_cost = False
+    has_steady_u_ref = False
 
     @property
     def terms(self) -> tuple["Cost", ...]:
@@ -40,17 +47,36 @@ class QuadraticCost(Cost):
 
     Each weight is a diagonal or a matrix; Q and R may also be (horizon, ., .). Qf defaults to the
     last Q. Errors in angles are wrapped. A step's `reference=` takes the place of `goal`.
+
+    Args:
+        Qf: Or "riccati": the cost of all the time after the horizon, for the plant with its lags
+            and delays, linearised at the end of each step's reference. Near that point the
+            controller is then the LQR at any horizon. It counts every `QuadraticCost` and
+            `ChangeCost` of a sum.
+        u_ref: Or "steady": the command that holds the reference, under the estimated offsets. With
+            `drift=` a set-point is then met exactly, whatever R is. It holds for a whole sum too.
+
+    Attributes:
+        Qf, u_ref: The numbers; the defaults where a word was given.
+        has_riccati_terminal_cost, has_steady_u_ref: Whether a word was given.
     """
+
+    _has_default_qf = False  # as in pickles that do not say
 
     def __init__(
         self,
         Q: ArrayLike,
         R: ArrayLike,
-        Qf: ArrayLike | None = None,
+        Qf: ArrayLike | Literal["riccati"] | None = None,
         *,
         goal: ArrayLike | None = None,
-        u_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | Literal["steady"] | None = None,
     ) -> None:
+        self.has_riccati_terminal_cost = _is_word(Qf, "Qf", "riccati")
+        self.has_steady_u_ref = _is_word(u_ref, "u_ref", "steady")
+        Qf = None if self.has_riccati_terminal_cost else Qf
+        u_ref = None if self.has_steady_u_ref else u_ref
+        self._has_default_qf = Qf is None
         self.Q = _checks.square(Q, "Q", stacked=True)
         self.R = _checks.square(R, "R", stacked=True)
         n, m = self.Q.shape[-1], self.R.shape[-1]
@@ -59,6 +85,11 @@ class QuadraticCost(Cost):
         self.goal = _checks.shaped(np.zeros(n) if goal is None else goal, "goal", (n,))
         self.u_ref = _checks.shaped(np.zeros(m) if u_ref is None else u_ref, "u_ref", (m,))
         self._compile()
+
+    @property
+    def has_default_qf(self) -> bool:
+        """Whether Qf is the last Q because no numbers were given for it."""
+        return self._has_default_qf
 
     def _compile(self) -> _core.QuadraticCost:
         sizes = len(self.goal), len(self.u_ref)
@@ -69,6 +100,40 @@ class QuadraticCost(Cost):
             if size != wanted:
                 raise ValueError(f"{name} is {size}×{size}, but the model needs {wanted}×{wanted}")
         native.add(self._for_model(model, lambda _: self._compile()))
+
+
+def _is_word(given: object, name: str, word: str) -> bool:
+    if isinstance(given, str) and given != word:
+        raise ValueError(f'{name} must be numbers or "{word}", not {given!r}')
+    return isinstance(given, str)
+
+
+def add_derived_terms(native: _core.Problem, cost: Cost) -> _core.Problem:
+    """Those that the core works out from each step's reference."""
+    quadratics = [term for term in cost.terms if isinstance(term, QuadraticCost)]
+    if any(term.has_riccati_terminal_cost for term in cost.terms):
+        if any(not term.has_default_qf and term.Qf.any() for term in quadratics):
+            raise ValueError('Qf="riccati" holds for the whole cost, so no other term may have a Qf')
+        native = native.with_riccati_terminal_cost()
+    if any(term.has_steady_u_ref for term in cost.terms):
+        if any(term.u_ref.any() for term in quadratics):
+            raise ValueError(
+                'u_ref="steady" holds for the whole cost, so no other term may have a u_ref'
+            )
+        native = native.with_steady_u_ref()
+    return native
+
+
+def with_riccati_terminal_cost(cost: Cost) -> Cost | None:
+    """None if it has a terminal cost of the user's own, or that one already, or no Q at all."""
+    quadratics = [term for term in cost.terms if isinstance(term, QuadraticCost)]
+    is_open = all(term.has_default_qf and not term.has_riccati_terminal_cost for term in quadratics)
+    if not is_open or not any(term.Q.any() for term in quadratics):
+        return None
+    first = copy.copy(quadratics[0])
+    vars(first).update(has_riccati_terminal_cost=True)
+    terms = [first if term is quadratics[0] else term for term in cost.terms]
+    return _Sum(*terms) if len(terms) > 1 else first
 
 
 class ChangeCost(Cost):

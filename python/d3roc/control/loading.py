@@ -64,6 +64,8 @@ class SavedCost(Cost):
 
     def __init__(self, file: _File) -> None:
         self._file, self._leaves_obstacles = file, True
+        self.has_riccati_terminal_cost = file.parts["has_riccati_terminal_cost"]
+        self.has_steady_u_ref = file.parts["has_steady_u_ref"]
 
     def add_to(self, cost: _core.Cost, model: Model) -> None:
         for term in self._file.parts["costs"]:

@@ -12,6 +12,7 @@ from d3roc._checks import Array
 from d3roc.control.history import History
 from d3roc.control.problem import Problem
 from d3roc.estimation.belief import Belief, to_beliefs
+from d3roc.estimation.faults import Fault, to_faults
 
 
 class Status(Enum):
@@ -75,6 +76,8 @@ class Plan:
             holds for the whole KL ball, or with `margin=` for the reference noise.
         history: The iterations that led here, if `history=True` asked for them.
         progress: The distance along the `Path` that it follows; None without one.
+        faults: What the estimator finds wrong at this step; empty if nothing. `status` and `ok`
+            speak of the solve alone, so check this too.
     """
 
     x: Array = field(repr=False)
@@ -102,6 +105,7 @@ class Plan:
     # The core's name for the path, the progress on it and the elapsed steps; None if all are usual.
     _pace: tuple[int, float, float] | None = field(default=None, repr=False)
     progress: float | None = field(default=None, repr=False)
+    faults: tuple[Fault, ...] = ()
 
     @property
     def belief(self) -> Belief | None:
@@ -177,6 +181,7 @@ class Plan:
             False,
             self._sensing,
             self._pace,
+            None,
         )
 
     def __getstate__(self) -> tuple[None, dict[str, Any]]:
@@ -219,6 +224,7 @@ def to_plan(raw: "_core.RawPlan", problem: Problem | None = None) -> Plan:
         _,
         sensing,
         pace,
+        faults,
     ) = raw
     breach = (
         None
@@ -246,4 +252,5 @@ def to_plan(raw: "_core.RawPlan", problem: Problem | None = None) -> Plan:
         None,
         pace,
         pace[1] if pace and pace[0] else None,
+        () if faults is None or problem is None else to_faults(faults, problem),
     )

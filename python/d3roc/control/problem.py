@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from d3roc import _checks, _core
 from d3roc._checks import MAX_HORIZON, Array
 from d3roc.control.constraints import Constraint
-from d3roc.control.costs import Cost, _Sum
+from d3roc.control.costs import Cost, _Sum, add_derived_terms
 from d3roc.control.limits import StateLimits
 from d3roc.control.obstacles import Obstacle
 from d3roc.control.path import Path
@@ -229,6 +229,7 @@ class Problem(_checks.Frozen):
         native = _core.Problem(
             self.model.native, cost, self.noise.native, self.horizon, *limits, options
         )
+        native = add_derived_terms(native, self.cost)
         lags = None if self.lags is None else self.lags / (self.model.dt or 1.0)
         parts: list[list[float]] = [
             [] if part is None else part.tolist()

@@ -2,6 +2,7 @@
 
 from d3roc.estimation.belief import Belief
 from d3roc.estimation.estimator import Estimator
+from d3roc.estimation.faults import Fault, FaultKind
 from d3roc.estimation.varying import Varying
 
-__all__ = ["Belief", "Estimator", "Varying"]
+__all__ = ["Belief", "Estimator", "Fault", "FaultKind", "Varying"]

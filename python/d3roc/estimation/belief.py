@@ -43,8 +43,8 @@ class Belief:
         offsets: (m,): how far each control's offset has drifted.
         innovation: (k,): each reading less its prediction; NaN where there was none.
         whitened: (k,): the same, made standard normal and independent if the filter is right. NaN
-            also for a wild reading, and for a first one from an unknown start.
-        rejected: (k,): whether the reading was wild, and was left out.
+            also for an outlier, and for a first one from an unknown start.
+        rejected: (k,): whether the reading was left out. `Plan.faults` says why.
         silence: (k,): steps since a reading of each sensor was last used.
         scale: (k,): the size of its recent innovations, as a multiple of the predicted.
         parameters, parameter_errors: Those that vary, and their standard deviations, by name.

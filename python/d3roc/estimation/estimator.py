@@ -10,6 +10,7 @@ from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.data import Recording
 from d3roc.estimation.belief import Belief, Robot, combine, to_beliefs
+from d3roc.estimation.faults import Fault, to_faults
 from d3roc.estimation.observability import warn_of_unseen_states
 from d3roc.estimation.stretches import require_fit, stretches_of
 from d3roc.models import Sensors
@@ -25,6 +26,8 @@ class Estimator:
     it.
     """
 
+    _has_checked_period = False
+
     def __init__(self, problem: Robot) -> None:
         if not isinstance(getattr(problem, "native", None), _core.Problem):
             raise TypeError(f"problem must be a d3roc.Problem, not {type(problem).__name__}")
@@ -36,6 +39,11 @@ class Estimator:
     @property
     def problem(self) -> Robot:
         return self._problem
+
+    @property
+    def faults(self) -> tuple[Fault, ...]:
+        """What the last update found wrong, as in `Plan.faults`."""
+        return to_faults(self._native.faults(), self._problem)
 
     def update(
         self,
@@ -56,15 +64,19 @@ class Estimator:
             parameters: Values by name, for this measurement and the step after it.
             elapsed: Seconds since the last call, if that is not the model's `dt`.
         """
+        model, steps = self._sensors.model, in_steps(elapsed, self._sensors.model.dt)
+        command = None if applied is None else _checks.shaped(applied, "applied", (model.m,))
         raw = self._native.update(
             checked_measurement(measurement, self._sensors),
-            None
-            if applied is None
-            else _checks.shaped(applied, "applied", (self._sensors.model.m,)),
+            command,
             self._stages.parameters(not_varying(parameters, self._problem), 0),
-            in_steps(elapsed, self._sensors.model.dt),
+            steps,
         )
-        return to_beliefs(raw, self._problem, 0)
+        belief = to_beliefs(raw, self._problem, 0)
+        if elapsed is not None and not self._has_checked_period:
+            u = np.zeros(model.m) if command is None else command
+            self._has_checked_period = model.check_period(belief.x, u, steps, stacklevel=3)
+        return belief
 
     def reset(self, *, state: ArrayLike | None = None, covariance: ArrayLike | None = None) -> None:
         """Starts again: from what is known before the next measurement, or else from that alone.

@@ -16,7 +16,7 @@ from d3roc.control.plan import Plan
 from d3roc.control.problem import Problem
 from d3roc.data import NoiseData
 from d3roc.evaluation.hardware import Hardware, Logged, ReplayedHardware
-from d3roc.evaluation.timeline import Timeline, step_for
+from d3roc.evaluation.timeline import Timeline
 from d3roc.evaluation.worst_case import WorstCase
 from d3roc.models import Model, Sensors
 from d3roc.models.delays import Delays
@@ -103,7 +103,7 @@ class Task:
                 w = _checks.shaped(draw(t, x.copy(), u.copy()), "the noise", (plant.noise_size,))
                 shock = w if plant.noise_frame == "world" else plant.noise_map(x, u) @ w
                 for share, command in pieces:
-                    moved = step_for(share, plant, moved, hardware.actuate(command, share))
+                    moved = plant.native.step(moved, hardware.actuate(command, share), share)[0]
                 run.x[t + 1] = moved + periods[t] ** 0.5 * shock
             if self.logged:
                 run.x += self.logged.blur[: self.steps + 1]

@@ -1,4 +1,4 @@
-"""When commands act, and how a plant moves, in a loop whose steps may be of any length."""
+"""When commands act, in a loop whose steps may be of any length."""
 
 from bisect import bisect_right
 from collections.abc import Iterator
@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 
 from d3roc._checks import Array
-from d3roc.models import Model
 from d3roc.models.delays import Delays
 
 
@@ -32,13 +31,3 @@ class Timeline:
     def _acting(self, time: float) -> Array:
         rows = [bisect_right(self._times, time - delay) - 1 for delay in self._delays]
         return np.array([self._commands[row][j] for j, row in enumerate(rows)])
-
-
-def step_for(share: float, plant: Model, x: Array, u: Array) -> Array:
-    """A part of a step lies on the parabola through x and the two steps after it."""
-    after = plant.step(x, u)
-    if share == 1:
-        return after
-    first, second = plant.difference([after, plant.step(after, u)], [x, after])
-    moved: Array = x + share * (first + (share - 1) / 2 * (second - first))
-    return moved

@@ -34,7 +34,9 @@ def measure(evidence: Evidence, sensors: Sensors) -> tuple[Scales, Evidence, Hyp
     """Also the evidence with starts, and a first hypothesis: no actuators, and white noise."""
     model, c = sensors.model, sensors.model.noise_size
     readings, spread = _roughness(evidence, sensors), evidence.controls.std(axis=0)
-    controls = np.where(spread > 0, spread, np.maximum(np.abs(evidence.controls[0]), 1))
+    # A constant command has a spread of its rounding, or of the last digit that was logged.
+    level = np.abs(evidence.controls).max(axis=0)
+    controls = np.where(spread > 1e-4 * level, spread, np.maximum(level, 1))
     constants, none = np.array(model.native.constants.values), np.zeros(model.m)
     sigma = np.where(np.isnan(sensors.sigma), 0.5 * readings, sensors.sigma)
     variances = np.full(c, np.median(readings) ** 2)

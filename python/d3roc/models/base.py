@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -11,10 +11,15 @@ from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
 from d3roc._checks import Array
-from d3roc.models.integration import Scheme
+from d3roc.models.integration import Scheme, interpolation_error
 
 Quaternions = Sequence[Sequence[str | int]]
 SomeModel = TypeVar("SomeModel", bound="Model")
+
+# Of a step: a clock's jitter below this does no harm.
+LEAST_PART = 0.02
+# At which an implicit step is checked. A plan's first stages move most.
+MOST_STAGES = 10
 
 
 class Model(_checks.Frozen):
@@ -146,7 +151,7 @@ class Model(_checks.Frozen):
         raise NotImplementedError
 
     def check_stiffness(self, x: Array, u: Array, stacklevel: int) -> None:
-        if problem := self.stiffness(x, u):
+        if problem := self._inaccuracy(x, u) if self._is_implicit else self.stiffness(x, u):
             warnings.warn(problem, stacklevel=stacklevel)
 
     def stiffness(self, x: Array, u: Array) -> str | None:
@@ -156,14 +161,41 @@ class Model(_checks.Frozen):
         stages = [t for t in {0, len(u) // 2, len(u) - 1} if np.isfinite([*x[t], *u[t]]).all()]
         if not stages:
             return None
-        points, steps = x[stages, None], 1e-6 * (1 + np.abs(x[stages, :, None]))
-        probes = np.stack([points + side * steps * np.eye(self.n) for side in (1, -1)])
-        controls = np.broadcast_to(u[stages, None], (*probes.shape[:-1], self.m))
-        above, below = self._rates(
-            probes.reshape(-1, self.n), controls.reshape(-1, self.m)
-        ).reshape(probes.shape)
         with np.errstate(all="ignore"):
-            return self._scheme.stiffness((above - below) / (2 * steps))
+            return self._scheme.stiffness(self._slopes(self._rates, x[stages], u[stages]))
+
+    def check_period(self, x: Array, u: Array, steps: float, stacklevel: int) -> bool:
+        """Warns if parts of a step cannot be trusted. Returns whether `steps` had such a part."""
+        if abs(steps - round(steps)) < LEAST_PART:
+            return False
+        if self.native.continuous_dynamics is None and np.isfinite(x).all():
+            with np.errstate(all="ignore"):
+                problem = interpolation_error(self._slopes(self.step, x[None], u[None])[0])
+            if problem:
+                warnings.warn(problem, stacklevel=stacklevel)
+        return True
+
+    def _inaccuracy(self, x: Array, u: Array) -> str | None:
+        """What to do if an implicit step is too long along a path."""
+        assert self._scheme is not None
+        is_finite = np.isfinite(np.hstack([x, u])).all(axis=1)
+        x, u = x[is_finite][:MOST_STAGES], u[is_finite][:MOST_STAGES]
+
+        def moves(substeps: int) -> Array:
+            return self.difference(self.native.with_substeps(substeps).step(x, u), x)
+
+        return self._scheme.inaccuracy(moves, x, self.state_names) if len(x) else None
+
+    def _slopes(self, function: Callable[[Array, Array], Array], x: Array, u: Array) -> Array:
+        """The transposed Jacobians by x at a stack of points, by central differences."""
+        steps = 1e-6 * (1 + np.abs(x[:, :, None]))
+        probes = np.stack([x[:, None] + side * steps * np.eye(self.n) for side in (1, -1)])
+        controls = np.broadcast_to(u[:, None], (*probes.shape[:-1], self.m))
+        above, below = function(probes.reshape(-1, self.n), controls.reshape(-1, self.m)).reshape(
+            probes.shape
+        )
+        slopes: Array = (above - below) / (2 * steps)
+        return slopes
 
     def _shape(self) -> _core.ModelShape:
         columns = 0 if self.noise_frame == "world" else self.noise_size

@@ -81,7 +81,7 @@ class CallbackModel(Model):
         integrator, dt, n, m = self._integrator, self.dt, self.n, self.m
         substeps = self._scheme.substeps if self._scheme else 1
         if integrator is None or dt is None or self._is_implicit:
-            return self._stepped(_core.python_model(self._shape(), f, jacobians, noise_map))
+            return self._stepped(_core.python_model(self._shape(), f, jacobians, noise_map, None))
 
         def rate(x: Array, u: Array) -> Array:
             result = np.array(f(x.copy(), u.copy()), dtype=float).ravel()
@@ -110,4 +110,6 @@ class CallbackModel(Model):
             )
 
         derivative = None if jacobians is None else step_jacobians
-        return _core.python_model(self._shape(), step, derivative, noise_map)
+        rates = _core.python_model(self._shape(), f, jacobians, noise_map, None)
+        dynamics = Scheme(dt, integrator, substeps).dynamics(rates)
+        return _core.python_model(self._shape(), step, derivative, noise_map, dynamics)

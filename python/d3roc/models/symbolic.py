@@ -49,6 +49,7 @@ class SymbolicModel(Model):
     """
 
     _parameters = Parameters(None)
+    _rate_slopes: Tape | None = None  # as in pickles from before it was recorded
 
     def __init__(
         self,
@@ -102,11 +103,11 @@ class SymbolicModel(Model):
         if integrator and dt:
             self._scheme = Scheme(dt, integrator, substeps)
         # The core takes implicit steps itself, from the tapes of dx/dt.
+        own = x_next
         if integrator and dt and not self._is_implicit:
-            self._rate_tape = record("f", [x, *rest], [x_next], tables)
             x_next = integrate(rate, x, dt, integrator, substeps)
         if jacobians is None:
-            slopes = [casadi.jacobian(x_next, x), casadi.jacobian(x_next, u)]
+            own_slopes, slopes = ([casadi.jacobian(y, z) for z in (x, u)] for y in (own, x_next))
         else:
             given = symbolic_function(jacobians, "jacobians", arity, outputs=2)
             self._check_jacobians(f, given)
@@ -114,12 +115,16 @@ class SymbolicModel(Model):
             def slopes_at(state: Any) -> Any:
                 return call(given, "jacobians", [state, *rest], tables)
 
-            slopes = slopes_at(x)
+            own_slopes = slopes = slopes_at(x)
             if integrator and dt and not self._is_implicit:
                 start = casadi.horzcat(x, casadi.SX.eye(n), casadi.SX(n, m))
                 slopes = integrate_jacobians(
                     rate, slopes_at, start, casadi.horzcat, dt, integrator, substeps
                 )
+        if integrator and dt and not self._is_implicit:
+            self._rate_tape, self._rate_slopes = (
+                record("f", [x, *rest], outputs, tables) for outputs in ([own], own_slopes)
+            )
         self._tapes = [record("f", [x, *rest], outputs, tables) for outputs in ([x_next], slopes)]
         self._tapes.extend([Tape(), Tape()])
         if g is not None:
@@ -134,18 +139,23 @@ class SymbolicModel(Model):
         # Explicit Jacobians are always taken for several stages or values of θ at once.
         lanes_only = [] if self._is_implicit else [1]
         step, jacobians, *maps = load_tapes(self._tapes, self._is_compiled, lanes_only)
+        parameters, dynamics = self._parameters.native(), None
+        if self._scheme is not None and self._rate_slopes is not None:
+            dynamics = self._scheme.dynamics(self._rate_model(parameters))
         return self._stepped(
-            _core.tape_model(
-                self._shape(), step, jacobians, maps[0], maps[1], self._parameters.native()
-            )
+            _core.tape_model(self._shape(), step, jacobians, maps[0], maps[1], parameters, dynamics)
         )
 
     @cached_property
     def _native_rate(self) -> _core.Model:
-        """A model whose step is dx/dt."""
-        rate, jacobians, none = load_tapes([self._rate_tape, self._tapes[1], Tape()], False)
+        return self._rate_model(self.native.parameters)
+
+    def _rate_model(self, parameters: _core.Parameters) -> _core.Model:
+        """One whose step is dx/dt."""
+        slopes = self._rate_slopes or self._tapes[1]
+        rate, jacobians, none = load_tapes([self._rate_tape, slopes, Tape()], False)
         shape = _core.ModelShape(self.n, self.m, 0, (), ())
-        return _core.tape_model(shape, rate, jacobians, none, none, self.native.parameters)
+        return _core.tape_model(shape, rate, jacobians, none, none, parameters, None)
 
     def _rates(self, x: Array, u: Array) -> Array:
         return self._native_rate.step(x, u)

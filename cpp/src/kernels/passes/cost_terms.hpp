@@ -4,6 +4,7 @@
 #include <utility>
 #include <vector>
 
+#include "boundary/request.hpp"
 #include "kernels/model/polygon.hpp"
 #include "kernels/model/regions.hpp"
 #include "kernels/passes/quadratic_terms.hpp"
@@ -56,8 +57,9 @@ class CostTerms {
     return varies;
   }
 
-  void aim(const double* reference, const double* u_reference) {
-    for (QuadraticTerm<T>& term : quadratics_) term.aim(reference, u_reference);
+  void aim(const detail::Task& task) {
+    for (QuadraticTerm<T>& term : quadratics_) term.aim(task.reference, task.u_reference);
+    terminal_ = task.terminal;
   }
 
   /// The value at each stage, whose point is `point_at(t)`. Also writes the quadratic terms'
@@ -72,6 +74,7 @@ class CostTerms {
       for (int t = 0; t < horizon; ++t) values[t] += add_change(term, z[t] + n_, gradient[t] + n_);
     }
     for (int t = 0; t <= horizon; ++t) values[t] *= 0.5;
+    if (terminal_) values[horizon] += add_terminal(z[horizon], gradient[horizon]);
     for (int t = 0; t <= horizon && has_general_terms_; ++t)
       values[t] += general_terms(point_at(t), nullptr, nullptr);
     return values;
@@ -91,6 +94,8 @@ class CostTerms {
         }
       }
     }
+    for (int i = 0; point.terminal && terminal_ && i < n_ * n_; ++i)
+      hessian[i / n_ * size + i % n_] += terminal_->weights[i];
     if (has_general_terms_) general_terms(point, gradient, hessian);
   }
 
@@ -106,6 +111,21 @@ class CostTerms {
       twice += weighted * (u[i] - u[i - m_]);
     }
     return twice;
+  }
+
+  /// Returns its value.
+  __attribute__((noinline)) T add_terminal(const T* z, T* gradient) {
+    T* const error = scratch_[0];
+    for (int i = 0; i < n_; ++i) error[i] = z[i] - terminal_->center[i];
+    for (const int i : shape_.angles) error[i] = wrap_angle(error[i]);
+    T value = 0.0;
+    for (int i = 0; i < n_; ++i) {
+      T weighted = 0.0;
+      for (int j = 0; j < n_; ++j) weighted += terminal_->weights[i * n_ + j] * error[j];
+      gradient[i] += weighted + terminal_->slope[i];
+      value += (0.5 * weighted + terminal_->slope[i]) * error[i];
+    }
+    return value;
   }
 
   /// Their value if `gradient` is null; else adds their derivatives.
@@ -179,6 +199,7 @@ class CostTerms {
   int region_parameters_;
   bool has_general_terms_;
   std::vector<QuadraticTerm<T>> quadratics_;
+  const detail::TerminalCost* terminal_ = nullptr;
   Series<T> scratch_;
   Series<T> values_;
   std::vector<TapedCost<T>> taped_[2];  ///< of the stages, and of the end

@@ -127,7 +127,7 @@ class Formulation {
     reference_ = task.reference;
     u_reference_ = task.u_reference;
     parameters_ = task.conditions->parameters.data();
-    cost.aim(reference_, u_reference_);
+    cost.aim(task);
     dynamics.set_parameters(parameters_);
     noise.freeze(task.freeze_noise);
     noise.take_outlook(*task.outlook);

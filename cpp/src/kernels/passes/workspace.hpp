@@ -35,6 +35,11 @@ struct Workspace : Formulation<T> {
       const int stages = this->noise.varies() ? this->problem.horizon() : 1;
       for (Iterate<T>& path : iterates) this->noise.evaluate(path.z[0], path.noise, 0, stages);
     }
+    // A constant Hessian is written only once, but the task's terminal cost may have changed.
+    for (int i = 0; i < 2 && task.terminal && !this->cost.hessian_depends_on_trajectory(); ++i) {
+      this->cost.expand(this->cost_point(iterates[i], this->horizon),
+                        iterates[i].gradient[this->horizon], iterates[i].model.hessian.terminal[0]);
+    }
     avoids_kinks = gaps.are_open = false;
   }
 

@@ -1,0 +1,131 @@
+#include "estimation/effect_test.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+
+#include "model/geometry.hpp"
+
+namespace d3roc::detail {
+namespace {
+
+// The filter that it starts from has been misled for a few steps.
+constexpr double kDistrust = 5;
+// The standard error of a loss at which it counts as known.
+constexpr double kSure = 0.15;
+constexpr double kGate = 5;
+
+}  // namespace
+
+EffectTest::EffectTest(Plant& plant)
+    : plant_(plant),
+      layout_(plant.layout()),
+      first_load_(layout_.estimated()),
+      first_loss_(first_load_ + layout_.m),
+      acting_(layout_.m),
+      point_(first_load_),
+      errors_(std::max(plant.sensors().size(), layout_.states)),
+      axis_(first_load_) {}
+
+EffectTestState EffectTest::make_state() const {
+  return {plant_.make_gaussian(2 * layout_.m), std::vector<double>(layout_.m)};
+}
+
+void EffectTest::start(const Gaussian& belief, const double* acting, EffectTestState& state) const {
+  const Problem& problem = plant_.problem();
+  state.belief.assign_states(belief);
+  widen(problem.model().shape(), kDistrust, state.belief);
+  for (int j = 0; j < layout_.m; ++j) {
+    const double range = problem.u_max()[j] - problem.u_min()[j];
+    const double load = std::max({std::abs(acting[j]), std::isfinite(range) ? range / 2 : 0,
+                                  1000 * problem.actuators().drift[j]});
+    state.belief.add_column()[first_load_ + j] = load > 0 ? load : 1;
+    state.belief.add_column()[first_loss_ + j] = 1;
+  }
+  state.belief.compress_with_passengers();
+  std::copy_n(acting, layout_.m, state.first_commands.data());
+  state.age = state.outliers = 0;
+  state.scale = 1;
+}
+
+const double* EffectTest::disturbed(const double* acting, const EffectTestState& state) {
+  const double* mean = state.belief.mean();
+  for (int j = 0; j < layout_.m; ++j) {
+    acting_[j] = acting[j] + mean[first_load_ + j] -
+                 mean[first_loss_ + j] * (acting[j] - state.first_commands[j]);
+  }
+  return acting_.data();
+}
+
+void EffectTest::predict(const Excitation& given, EffectTestState& state) {
+  Gaussian& belief = state.belief;
+  plant_.predict({disturbed(given.acting, state), given.parameters, given.share}, belief);
+  for (int at = 0; at < belief.rows(); ++at) {
+    double* const error = belief.column(at);
+    for (int j = 0; j < layout_.m; ++j) {
+      const double push = error[first_load_ + j] -
+                          error[first_loss_ + j] * (given.acting[j] - state.first_commands[j]);
+      for (int i = 0; i < plant_.first_slow() && push != 0; ++i)
+        error[i] += plant_.command_slope(i, j) * push;
+    }
+  }
+}
+
+void EffectTest::update(const StepEvidence& evidence, EffectTestState& state) {
+  Gaussian& belief = state.belief;
+  Interval& interval = evidence.interval;
+  for (int piece = 0; piece < interval.pieces(); ++piece) {
+    if (piece > 0) belief.compress_with_passengers();
+    predict({interval.acting(piece), evidence.last_parameters, interval.share(piece)}, state);
+  }
+  plant_.allow_for_curvature(belief);
+  std::copy_n(belief.mean(), point_.size(), point_.data());
+  if (evidence.measurement) {
+    plant_.measure({disturbed(evidence.given.acting, state), evidence.given.parameters},
+                   belief.mean());
+    difference(plant_.shape_of_readings(), evidence.measurement, plant_.expected(), errors_.data());
+    for (int i = 0; i < plant_.sensors().size(); ++i) {
+      const Verdict verdict = evidence.track->sensors[i].verdict;
+      if (verdict == Verdict::kReject) continue;
+      take(plant_.slope(i), errors_[i], plant_.sensors().sigma[i], verdict == Verdict::kJump, state);
+    }
+  } else {
+    const int n = layout_.states;
+    difference(plant_.problem().model().shape(), evidence.x, point_.data(), errors_.data());
+    for (int i = 0; i < n; ++i) {
+      const double variance = evidence.covariance ? evidence.covariance[i * (n + 1)] : 0;
+      axis_[i] = 1;
+      take(axis_.data(), errors_[i], std::sqrt(std::max(variance, 0.0)), false, state);
+      axis_[i] = 0;
+    }
+  }
+  plant_.normalize(point_.data(), belief);
+  belief.compress_with_passengers();
+  ++state.age;
+}
+
+// What neither a load nor a loss explains is taken as a jump, and so says nothing of either.
+void EffectTest::take(const double* slope, double error, double sigma, bool has_jumped,
+                      EffectTestState& state) {
+  Gaussian& belief = state.belief;
+  for (int j = 0; j < belief.size(); ++j) error -= slope[j] * (belief.mean()[j] - point_[j]);
+  double variance = belief.variance_along(slope) + sigma * sigma;
+  if (!std::isfinite(error + variance)) return;
+  const double standardized = error / (state.scale * std::sqrt(variance));
+  if (has_jumped || std::abs(standardized) > kGate) {
+    state.outliers += has_jumped ? 0 : 1;
+    open_for_jump(slope, error, layout_.states, belief);
+    variance = belief.variance_along(slope) + sigma * sigma;
+  } else if (variance > 1e-280) {
+    state.scale = std::max(adapted(state.scale, standardized), 1.0);
+  }
+  if (variance > 1e-280) belief.condition(error, sigma, variance);
+}
+
+double EffectTest::loss(int control, const EffectTestState& state) const {
+  const int at = first_loss_ + control;
+  const bool is_known = state.scale * std::sqrt(state.belief.variance(at)) < kSure;
+  return is_known ? state.belief.mean()[at] : std::numeric_limits<double>::quiet_NaN();
+}
+
+}  // namespace d3roc::detail

@@ -1,0 +1,121 @@
+#include "estimation/jump_trial.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
+namespace d3roc::detail {
+namespace {
+
+// A trial lasts this many steps, and up to ten times that while a slow sensor has yet to be heard.
+constexpr int kSteps = 30;
+constexpr int kLeastReadings = 4;
+// In squared widths of the gate: two outliers decide, and ordinary noise never adds up.
+constexpr double kEnoughEvidence = 1.5;
+constexpr double kAllowance = 0.08;
+
+template <class Test>
+bool any_sensor(const Track& track, Test test) {
+  return std::any_of(track.sensors.begin(), track.sensors.end(), test);
+}
+
+bool is_isolated(const Track::Sensor& sensor) { return sensor.gate.is_isolated(); }
+
+}  // namespace
+
+void JumpTrial::assign(const JumpTrial& other) {
+  is_running = other.is_running;
+  age = other.age;
+  if (is_running) *this = other;
+}
+
+void JumpTrial::begin(bool retries) {
+  is_running = true;
+  is_retrial = retries;
+  age = 0;
+  std::fill(readings.begin(), readings.end(), 0);
+  std::fill(evidence.begin(), evidence.end(), 0);
+}
+
+void JumpTrial::correct(Kalman& kalman, const Excitation& given, const double* measurement,
+                        Track& lead) {
+  age = is_running || any_sensor(lead, is_isolated) ? age + 1 : 0;
+  const bool may_jump =
+      !is_running && any_sensor(lead, [](const auto& own) { return own.gate.outliers > 0; });
+  const bool is_due = !is_running && age > kSteps;
+  if (may_jump || is_due) rival = lead;
+  kalman.correct(given, measurement, lead);
+  const bool has_jumped = any_sensor(lead, [](const auto& own) { return own.has_jumped(); });
+
+  if (may_jump && has_jumped) {
+    begin(false);
+  } else if (is_due) {
+    begin(true);
+    for (Track::Sensor& sensor : rival.sensors) {
+      if (is_isolated(sensor)) sensor.gate.retry();
+    }
+  } else if (is_retrial && (has_jumped || !any_sensor(lead, is_isolated))) {
+    if (is_running) cancel();
+  }
+  if (!is_running) return;
+  for (std::size_t i = 0; i < lead.sensors.size() && !is_retrial; ++i) {
+    if (lead.sensors[i].has_jumped()) rival.sensors[i].gate.isolate();
+  }
+  kalman.correct(given, measurement, rival, true);
+  if (!rival.belief.is_finite()) return cancel();
+  weigh(is_retrial ? rival : lead, is_retrial ? lead : rival);
+  decide(lead);
+}
+
+void JumpTrial::weigh(const Track& jumped, Track& cautious) {
+  for (std::size_t i = 0; i < evidence.size(); ++i) {
+    if (std::isnan(jumped.sensors[i].reading.innovation)) continue;
+    ++readings[i];
+    const Gate& gate = cautious.sensors[i].gate;
+    // A sensor that has jumped speaks against that only by coming back.
+    const bool counts = gate.is_isolated() ? gate.agreements > 0 && jumped.sensors[i].reading.is_rejected
+                                           : gate.fault != FaultKind::kStuck;
+    const double excess = counts ? jumped.sensors[i].gate.surprise - gate.surprise : 0;
+    evidence[i] = std::max(evidence[i] + excess - kAllowance, 0.0);
+  }
+}
+
+void JumpTrial::decide(Track& lead) {
+  const bool is_refuted = *std::max_element(evidence.begin(), evidence.end()) > kEnoughEvidence;
+  const auto is_pending = [&](std::size_t i) {
+    return lead.sensors[i].gate.inliers > 0 && readings[i] < kLeastReadings;
+  };
+  bool waits = age < kSteps;
+  for (std::size_t i = 0; i < readings.size(); ++i)
+    waits = waits || (is_pending(i) && age < 10 * kSteps);
+  if (waits && !is_refuted) return;
+  cancel();
+  const int drifter = is_refuted && !is_retrial ? find_drifter(rival) : -1;
+  if (drifter >= 0) {
+    lead.sensors[drifter].gate.isolate();
+    for (std::size_t i = 0; i < lead.sensors.size(); ++i) {
+      if (is_isolated(rival.sensors[i]) && lead.sensors[i].gate.inliers < age + kSteps)
+        lead.sensors[i].gate.retry();
+    }
+  } else if (is_refuted != is_retrial) {
+    std::swap(lead, rival);
+  }
+}
+
+// When two sensors part slowly, the estimate goes with the more frequent, and the other is the one
+// that jumps. But it is dead reckoning that drifts, and fixes that are rare.
+int JumpTrial::find_drifter(const Track& cautious) const {
+  const auto accuser = std::max_element(evidence.begin(), evidence.end()) - evidence.begin();
+  for (std::size_t i = 0; i < evidence.size(); ++i) {
+    const Gate& gate = cautious.sensors[i].gate;
+    if (static_cast<std::ptrdiff_t>(i) == accuser) {
+      if (gate.is_isolated()) return -1;
+    } else if (gate.is_isolated() ? !gate.began_gradually || readings[i] >= readings[accuser]
+                                  : evidence[i] > kEnoughEvidence / 2) {
+      return -1;
+    }
+  }
+  return static_cast<int>(accuser);
+}
+
+}  // namespace d3roc::detail
