@@ -130,7 +130,7 @@ def drive(problem, trial, is_told=False, watch=None):
             controller.reset()
         if is_told and (begins in ("true jump", "restart") or fault.at(step - 1) == "held"):
             controller.reset(state=simulation.x, covariance=doubt)
-        if not (error := error_of(simulation.x)) < 100 * robot.lost:
+        if not (error := error_of(simulation.x)) < robot.wrecked:
             break
         trace.errors[step] = error
         if now != "stalled loop":
@@ -159,7 +159,9 @@ def _quiet_drive(problem, trial, is_told):
 
 def without_fault(problem, trial):
     robot = ROBOTS[trial.robot]()
-    longest = Trial(trial.robot, None, robot.onsets[-1], robot.lengths[-1], trial.origin, trial.seed)
+    longest = Trial(
+        trial.robot, None, robot.onsets[-1], robot.lengths[-1], trial.origin, trial.seed
+    )
     return _quiet_drive(problem, longest, False)
 
 

@@ -1,5 +1,6 @@
 """Robots for the fault campaign. Each has a controller that was fitted to its own logs."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,6 +33,7 @@ class Robot:
     jump: list  # of the state
     speeds: list  # the states that are zero while it is held
     lost: float  # an error
+    wrecked: float = 200.0  # the error at which a run ends
     onsets: tuple = (6.0, 9.3, 13.1)
     lengths: tuple = (0.3, 1.5, 5.0)
     has_position: bool = True
@@ -80,15 +82,19 @@ class Simulation:
         self.x = robot.model.native.step(self.x, acting)[0] + self._shocks[step]
 
 
-def _ring(radius, speed):
+def _ring(radius, speed, height=()):
     turn = np.linspace(0, 2 * np.pi, 240, endpoint=False)
 
     @cache
     def task(origin):
         center = np.add(origin, [0, radius])
         points = center + radius * np.c_[np.sin(turn), -np.cos(turn)]
-        path = d3roc.Path(points, speed, closed=True)
-        return path, lambda x: abs(np.hypot(*(x[:2] - center)) - radius)
+        path = d3roc.Path(np.c_[points, np.tile(height, (len(turn), 1))], speed, closed=True)
+
+        def error(x):
+            return math.hypot(math.dist(x[:2], center) - radius, *(x[2 : 2 + len(height)] - height))
+
+        return path, error
 
     return task
 
@@ -141,13 +147,8 @@ def differential_drive():
 
 
 def drone():
-    """The Crazyflie's equations with its true parameters, hovering."""
-    model = sensed_drone.user_model(sensed_drone.TRUTH)[0]
-
-    def task(origin):
-        goal = np.r_[origin, 1, 1, np.zeros(9)]
-        return goal, lambda x: np.linalg.norm(x[:3] - goal[:3])
-
+    """The Crazyflie's equations with its true parameters, on a circle at a height of 1 m."""
+    model = sensed_drone.user_model(sensed_drone.TRUTH, compile=True)[0]
     return Robot(
         d3roc.Sensors(model, sensed_drone.SEEN, sigma=sensed_drone.SIGMA),
         sensed_drone.GUESS,
@@ -156,13 +157,14 @@ def drone():
         [0.01, 0, -0.01, 0.02],
         sensed_drone.COST,
         {"horizon": sensed_drone.HORIZON, **sensed_drone.LIMITS},
-        task((0, 0))[0].tolist(),
+        [0, 0, 1, 1, 0, 0, 0, 0.5, *[0] * 5],
         [1] * 4,
-        task,
+        _ring(1, 0.5, height=[1]),
         [[0, 1, 2], [3, 4, 5], [6, 7, 8]],
         jump=[0.2, -0.2, 0.1, *[0] * 10],
         speeds=list(range(7, 13)),
         lost=2.0,
+        wrecked=10.0,
         onsets=(1.5, 2.14, 3.0),
         lengths=(0.06, 0.3, 1.0),
     )

@@ -45,7 +45,7 @@ def rate():
     return ca.Function("f", [x, u, p], [change])
 
 
-def user_model(parameters=GUESS):
+def user_model(parameters=GUESS, **options):
     model = d3roc.SymbolicModel(
         rate(),
         dt=DT,
@@ -54,6 +54,7 @@ def user_model(parameters=GUESS):
         control_names=CONTROLS,
         quaternions=[STATES[3:7]],
         parameters={**parameters, "push": np.zeros(6)},
+        **options,
     )
     return model, d3roc.Sensors(model, SEEN)
 

@@ -126,6 +126,7 @@ void bind_problem(py::module_& module) {
       .def(py::init(&make_problem))
       .def_property_readonly("parameters", &Problem::parameters)
       .def_property_readonly("commands", &Problem::commands)
+      .def_property_readonly("has_riccati_terminal_cost", &Problem::has_riccati_terminal_cost)
       .def("with_sensors", &Problem::with_sensors)
       .def("with_riccati_terminal_cost", &Problem::with_riccati_terminal_cost)
       .def("with_steady_u_ref", &Problem::with_steady_u_ref)

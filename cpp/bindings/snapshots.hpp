@@ -63,14 +63,18 @@ void each_part(const std::string& at, detail::Gate& gate, Visit visit) {
   visit(at + "inliers", gate.inliers);
   visit(at + "last_jump", gate.last_jump);
   visit(at + "last_reading", gate.last_reading);
+  visit(at + "missed", gate.missed);
   visit(at + "repeats", gate.repeats);
   visit(at + "repeated_bias", gate.repeated_bias);
-  visit(at + "repeats_an_outlier", gate.repeats_an_outlier);
+  visit(at + "began_abruptly", gate.began_abruptly);
+  visit(at + "smoothness", gate.smoothness);
+  visit(at + "is_noiseless", gate.is_noiseless);
   visit(at + "can_rest", gate.can_rest);
   visit(at + "outliers", gate.outliers);
   visit(at + "witnesses", gate.witnesses);
   visit(at + "first_error", gate.first_error);
   visit(at + "first_deviation", gate.first_deviation);
+  visit(at + "level", gate.level);
   visit(at + "last_error", gate.last_error);
   visit(at + "last_change", gate.last_change);
   visit(at + "began_gradually", gate.began_gradually);
@@ -122,7 +126,7 @@ void each_part(const std::string& at, detail::AntiWindupState& state, Visit visi
   visit(at + "test.first_commands", state.test.first_commands);
   visit(at + "test.age", state.test.age);
   visit(at + "test.outliers", state.test.outliers);
-  visit(at + "test.scale", state.test.scale);
+  visit(at + "test.scales", state.test.scales);
 }
 
 // Pickles hold these, so a new part goes under a new name.

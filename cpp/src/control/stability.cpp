@@ -119,7 +119,13 @@ double closed_loop_radius(const Problem& problem, const Plan& plan, const double
   if (!local.ok) optimizer.solve(request, 0, local);
   const bool is_linear = dynamic_cast<const Linear*>(&problem.model()) != nullptr;
   if (!local.ok || (is_general && !is_linear && local.status != Status::kConverged)) return kUnknown;
-  return spectral_radius(closed_loop(layout, steady, local), layout.n);
+  const double radius = spectral_radius(closed_loop(layout, steady, local), layout.n);
+  // A nonlinear robot's linearisation changes as it moves, and most on a bend or while it brakes.
+  // One stage's modes do not show that, so they have to grow faster to count.
+  constexpr double kInMotion = 2e-3;
+  const bool is_sure = is_linear || largest_entry(steady.motion()) == 0;
+  const double doubt = is_sure ? 0 : kInMotion + steady.unsteadiness();
+  return radius > 1 && radius < 1 + doubt ? kUnknown : radius;
 }
 
 }  // namespace d3roc::detail

@@ -26,9 +26,6 @@ void add_last(const Vector& stages, const Vector& target, Vector& weights, Vecto
     weighted[i] += last[i * (target.size() + 1)] * target[i];
 }
 
-// The smaller of two changes, or none if they differ in sign. So a set-point's step is no motion.
-double common_part(double a, double b) { return a * b <= 0 ? 0 : std::abs(a) < std::abs(b) ? a : b; }
-
 }  // namespace
 
 StageWeights::StageWeights(const Problem& problem)
@@ -119,10 +116,22 @@ bool SteadyState::read_reference(int stage) {
     std::copy_n(task_->reference ? task_->reference + at * n_ : weights_.goal.data(), n_, &rows_[k * n_]);
     baseline::move_near(shape, k == 0 ? task_->x0 : &rows_[(k - 1) * n_], &rows_[k * n_]);
   }
+  const auto change = [&](int k, int i) { return rows_[(k + 1) * n_ + i] - rows_[k * n_ + i]; };
+  double sizes[2] = {};
+  double bend = 0;
+  for (int i = 0; i < n_; ++i) {
+    const double weight = distance_[i * (n_ + 1)];
+    for (int k = 0; k < 2; ++k) sizes[k] += weight * change(k, i) * change(k, i);
+    bend += weight * std::pow(change(1, i) - change(0, i), 2);
+  }
+  // Two changes that are alike are a motion. Else one is a set-point's step, and the less counts.
+  const int least = sizes[1] < sizes[0] ? 1 : 0;
+  const int along = bend < sizes[least] ? stage - first : least;
+  unsteadiness_ = sizes[least] > 0 ? std::sqrt(bend / sizes[least]) : 0;
   bool is_same = true;
   for (int i = 0; i < n_; ++i) {
-    const double change = common_part(rows_[n_ + i] - rows_[i], rows_[2 * n_ + i] - rows_[n_ + i]);
-    const double motion = distance_[i * (n_ + 1)] > 0 ? change : 0;
+    const double ahead = (1 - along) * change(0, i) + along * change(1, i);
+    const double motion = distance_[i * (n_ + 1)] > 0 ? ahead : 0;
     const double value = rows_[(stage - first) * n_ + i];
     is_same = is_same && value == reference_[i] && motion == motion_[i];
     reference_[i] = value;
@@ -256,7 +265,14 @@ void SteadyState::find_step() {
       largest = std::max(reach * scales_[i], largest);
     }
     for (int i = 0; i < n_; ++i) system_(size_ + i, size_ + i) -= kSlack * kSlack * largest / scales_[i];
-    for (int j = 0; j < size_; ++j) system_(j, j) += kDamping * scales_[j];
+    // However dear the commands are, it is the state that has to be met.
+    double effect = 0;
+    for (int j = n_; j < size_; ++j) {
+      for (int i = 0; i < n_; ++i)
+        effect = std::max(scales_[i] * std::pow(slope(i, j), 2) / scales_[j], effect);
+    }
+    for (int j = 0; j < size_; ++j)
+      system_(j, j) += kDamping * scales_[j] * (j >= n_ && effect > 0 ? std::min(effect, 1.0) : 1);
     // A quaternion keeps its length.
     for (const auto& parts : problem_.model().shape().quaternions) {
       for (const int i : parts) {

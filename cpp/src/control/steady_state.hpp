@@ -37,6 +37,8 @@ class SteadyState {
   const std::vector<double>& reference() const { return reference_; }
   /// (n): how far the state moves in a step.
   const std::vector<double>& motion() const { return motion_; }
+  /// The share by which that motion changes in a step.
+  double unsteadiness() const { return unsteadiness_; }
   /// z, as Layout has it, and the solver's Jacobians there.
   const std::vector<double>& point() const { return z_; }
   const std::vector<double>& a() const { return a_; }
@@ -67,6 +69,7 @@ class SteadyState {
   const double* parameters_ = nullptr;
   bool is_known_ = false;  ///< the results are for `reference_`, `motion_` and `parameters_`
   bool is_found_ = false;
+  double unsteadiness_ = 0;
 
   std::vector<double> reference_;
   std::vector<double> motion_;

@@ -12,17 +12,14 @@ constexpr int kMemory = 100;
 // In paces: the fastest that a slow state moves on no evidence, and how far it goes untested.
 constexpr double kProbingRate = 5;
 constexpr double kFar = 20;
-// In paces: how far an offset probes at first. Each test without a result doubles it.
+// In paces: how far an offset probes at first. Each probe without a result doubles it.
 constexpr double kFirstReach = 60;
 // The rate at which the trusted copy follows a load that has been confirmed.
 constexpr double kConfirmedRate = 0.03;
 // Of a disturbance's usual size: what starts a test, and the most that is plausible.
 constexpr double kUnusual = 5;
 constexpr double kImplausible = 100;
-// Shares of a control's effect that are lost.
-constexpr double kAllButLost = 0.7;
-constexpr double kMostlyThere = 0.4;
-// In steps. A test starts again after the first if it has had outliers, and else after the second.
+// In steps. A test starts again after the first if it has stopped fitting, and else after the second.
 constexpr int kShortTest = 30;
 constexpr int kLongTest = 300;
 constexpr int kCalmSteps = 10;
@@ -49,6 +46,8 @@ void AntiWindupState::assign(const AntiWindupState& other) {
 }
 
 bool AntiWindupState::is_frozen() const { return has(effects, Effect::kNone); }
+
+bool AntiWindupState::is_load() const { return has(effects, Effect::kShown) && !is_frozen(); }
 
 AntiWindup::AntiWindup(const Problem& problem)
     : plant_(problem),
@@ -106,8 +105,8 @@ void AntiWindup::update(const StepEvidence& evidence, const Symptoms& symptoms, 
     state.reach = kFirstReach;
   }
   // So long a test without a result shows a drift that is plausible.
-  const bool is_accepted = state.is_testing && state.test.age == kLongTest && state.calm == kCalmSteps;
-  for (int i = first_; i < end_ && !state.is_frozen(); ++i) {
+  const bool is_accepted = state.is_testing && state.test.age == kLongTest;
+  for (int i = first_; i < end_ && state.calm == kCalmSteps && !state.is_frozen(); ++i) {
     if (is_accepted || is_confirmed(i, state)) trust(i, is_accepted ? 1 : kConfirmedRate, belief, state);
     if (!state.is_testing) trust(i, 1.0 / state.age, belief, state);
   }
@@ -121,8 +120,8 @@ void AntiWindup::limit(const Symptoms& symptoms, Gaussian& belief, AntiWindupSta
     // A state that is still unsure moves by more than its noise.
     paces_[i] = std::max(symptoms.slow_noise[i], state.trusted_errors[i] / 4);
     double& value = belief.mean()[i];
-    if (symptoms.is_inflated && !is_confirmed(i, state)) {
-      const double most = kProbingRate * paces_[i];
+    if (symptoms.is_inflated && (symptoms.has_outliers || !is_confirmed(i, state))) {
+      const double most = symptoms.has_outliers ? 0 : kProbingRate * paces_[i];
       value = std::clamp(value, state.last[i] - most, state.last[i] + most);
     }
     const int j = controls_[i];
@@ -150,23 +149,23 @@ bool AntiWindup::has_wandered(const Gaussian& belief, const AntiWindupState& sta
 void AntiWindup::run_test(const StepEvidence& evidence, const Gaussian& belief,
                           AntiWindupState& state) {
   EffectTestState& test = state.test;
-  const bool has_failed = state.steps_at_reach >= kProbeSteps;
-  const bool is_over = has_failed || test.age >= (test.outliers > 0 ? kShortTest : kLongTest) || !test.belief.is_finite();
-  if (!std::exchange(state.is_testing, true) || is_over) {
-    state.reach = has_failed ? std::min(2 * state.reach, 1e12) : state.is_frozen() ? kFirstReach : state.reach;
+  if (state.steps_at_reach >= kProbeSteps) {
+    state.reach = std::min(2 * state.reach, 1e12);
     state.steps_at_reach = 0;
-    for (Effect& effect : state.effects) {
-      const bool has_none = effect == Effect::kNone || (effect == Effect::kNoneOfLate && !has_failed);
-      effect = has_none ? Effect::kNoneOfLate : Effect::kUnknown;
-    }
+  }
+  const bool is_over = test.age >= (test.misfits() ? kShortTest : kLongTest) || !test.belief.is_finite();
+  if (!std::exchange(state.is_testing, true) || is_over) {
+    if (state.is_frozen()) state.reach = kFirstReach;
+    state.steps_at_reach = 0;
+    for (Effect& effect : state.effects)
+      effect = effect == Effect::kNone ? Effect::kNoneOfLate : Effect::kUnknown;
     return test_.start(belief, evidence.given.acting, test);
   }
   test_.update(evidence, test);
   for (std::size_t j = 0; j < state.effects.size(); ++j) {
-    const double loss = test_.loss(static_cast<int>(j), test);
+    const Effect found = test_.effect_of(static_cast<int>(j), test);
     Effect& effect = state.effects[j];
-    if (loss > kAllButLost) effect = Effect::kNone;
-    if (loss < kMostlyThere) effect = Effect::kShown;
+    if (found != Effect::kUnknown) effect = found;
     // Something has changed, so what the test has seen may no longer hold.
     if (effect == Effect::kShown && test.outliers > 0) effect = Effect::kUnknown;
   }
@@ -175,8 +174,7 @@ void AntiWindup::run_test(const StepEvidence& evidence, const Gaussian& belief,
 // Whether what it has learned is a real load.
 bool AntiWindup::is_confirmed(int slot, const AntiWindupState& state) const {
   const int j = controls_[slot];
-  return !state.is_frozen() &&
-         (j >= 0 ? state.effects[j] == Effect::kShown : has(state.effects, Effect::kShown));
+  return state.is_load() && (j < 0 || state.effects[j] == Effect::kShown);
 }
 
 void AntiWindup::trust(int slot, double rate, const Gaussian& belief, AntiWindupState& state) const {

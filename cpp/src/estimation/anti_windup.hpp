@@ -6,24 +6,18 @@
 // repeated when something changes, and now and then, so that a wrong result cannot last.
 #pragma once
 
-#include <cstdint>
 #include <vector>
 
 #include "estimation/effect_test.hpp"
 
 namespace d3roc::detail {
 
-enum class Effect : std::uint8_t {
-  kUnknown,
-  kShown,
-  kNone,
-  kNoneOfLate,  ///< it is being tested again
-};
-
 struct AntiWindupState {
   /// It copies the test only while that runs.
   void assign(const AntiWindupState& other);
   bool is_frozen() const;
+  /// Whether the trouble is a real load: some control has shown its effect, and none lacks it.
+  bool is_load() const;
 
   EffectTestState test;
   std::vector<Effect> effects;  ///< (m)
@@ -40,12 +34,13 @@ struct AntiWindupState {
 
 /// How the estimator has fared in this step.
 struct Symptoms {
-  bool is_in_trouble;  ///< its predictions keep missing
-  bool is_biased;      ///< they miss on one side, if only a little
-  bool is_inflated;    ///< so the slow states' noise was inflated
-  bool was_misled;     ///< by a sensor that it has only now left out
   /// Over s: the standard deviation of the noise that each slow state gets in a step.
   const double* slow_noise;
+  bool is_in_trouble = false;  ///< its predictions keep missing
+  bool is_biased = false;      ///< they miss on one side, if only a little
+  bool is_inflated = false;    ///< it has inflated its noise, that of the slow states too
+  bool has_outliers = false;
+  bool was_misled = false;  ///< by a sensor that it has only now left out
 };
 
 class AntiWindup {

@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 
 #include "model/geometry.hpp"
 
@@ -11,11 +10,19 @@ namespace {
 
 // The filter that it starts from has been misled for a few steps.
 constexpr double kDistrust = 5;
-// The standard error of a loss at which it counts as known.
-constexpr double kSure = 0.15;
+// Shares of a control's effect that are lost.
+constexpr double kAllButLost = 0.7;
+constexpr double kMostlyThere = 0.4;
+// In nats: by how much one of no loss and a whole loss has to be the more likely.
+constexpr double kSure = 8;
 constexpr double kGate = 5;
 
 }  // namespace
+
+bool EffectTestState::misfits() const {
+  constexpr double kMostScale = 2;
+  return outliers > 0 || *std::max_element(scales.begin(), scales.end()) > kMostScale;
+}
 
 EffectTest::EffectTest(Plant& plant)
     : plant_(plant),
@@ -28,7 +35,7 @@ EffectTest::EffectTest(Plant& plant)
       axis_(first_load_) {}
 
 EffectTestState EffectTest::make_state() const {
-  return {plant_.make_gaussian(2 * layout_.m), std::vector<double>(layout_.m)};
+  return {plant_.make_gaussian(2 * layout_.m), std::vector<double>(layout_.m), errors_};
 }
 
 void EffectTest::start(const Gaussian& belief, const double* acting, EffectTestState& state) const {
@@ -37,15 +44,14 @@ void EffectTest::start(const Gaussian& belief, const double* acting, EffectTestS
   widen(problem.model().shape(), kDistrust, state.belief);
   for (int j = 0; j < layout_.m; ++j) {
     const double range = problem.u_max()[j] - problem.u_min()[j];
-    const double load = std::max({std::abs(acting[j]), std::isfinite(range) ? range / 2 : 0,
-                                  1000 * problem.actuators().drift[j]});
+    const double load = std::isfinite(range) ? range : std::max(30 * std::abs(acting[j]), 1e4 * problem.actuators().drift[j]);
     state.belief.add_column()[first_load_ + j] = load > 0 ? load : 1;
     state.belief.add_column()[first_loss_ + j] = 1;
   }
   state.belief.compress_with_passengers();
   std::copy_n(acting, layout_.m, state.first_commands.data());
   state.age = state.outliers = 0;
-  state.scale = 1;
+  std::fill(state.scales.begin(), state.scales.end(), 1);
 }
 
 const double* EffectTest::disturbed(const double* acting, const EffectTestState& state) {
@@ -87,7 +93,7 @@ void EffectTest::update(const StepEvidence& evidence, EffectTestState& state) {
     for (int i = 0; i < plant_.sensors().size(); ++i) {
       const Verdict verdict = evidence.track->sensors[i].verdict;
       if (verdict == Verdict::kReject) continue;
-      take(plant_.slope(i), errors_[i], plant_.sensors().sigma[i], verdict == Verdict::kJump, state);
+      take(i, plant_.slope(i), plant_.sensors().sigma[i], verdict == Verdict::kJump, state);
     }
   } else {
     const int n = layout_.states;
@@ -95,7 +101,7 @@ void EffectTest::update(const StepEvidence& evidence, EffectTestState& state) {
     for (int i = 0; i < n; ++i) {
       const double variance = evidence.covariance ? evidence.covariance[i * (n + 1)] : 0;
       axis_[i] = 1;
-      take(axis_.data(), errors_[i], std::sqrt(std::max(variance, 0.0)), false, state);
+      take(i, axis_.data(), std::sqrt(std::max(variance, 0.0)), false, state);
       axis_[i] = 0;
     }
   }
@@ -105,27 +111,34 @@ void EffectTest::update(const StepEvidence& evidence, EffectTestState& state) {
 }
 
 // What neither a load nor a loss explains is taken as a jump, and so says nothing of either.
-void EffectTest::take(const double* slope, double error, double sigma, bool has_jumped,
+void EffectTest::take(int reading, const double* slope, double sigma, bool has_jumped,
                       EffectTestState& state) {
   Gaussian& belief = state.belief;
+  double error = errors_[reading];
+  double& scale = state.scales[reading];
   for (int j = 0; j < belief.size(); ++j) error -= slope[j] * (belief.mean()[j] - point_[j]);
   double variance = belief.variance_along(slope) + sigma * sigma;
   if (!std::isfinite(error + variance)) return;
-  const double standardized = error / (state.scale * std::sqrt(variance));
+  const double standardized = error / (scale * std::sqrt(variance));
   if (has_jumped || std::abs(standardized) > kGate) {
     state.outliers += has_jumped ? 0 : 1;
     open_for_jump(slope, error, layout_.states, belief);
     variance = belief.variance_along(slope) + sigma * sigma;
   } else if (variance > 1e-280) {
-    state.scale = std::max(adapted(state.scale, standardized), 1.0);
+    scale = std::max(adapted(scale, standardized), 1.0);
   }
   if (variance > 1e-280) belief.condition(error, sigma, variance);
 }
 
-double EffectTest::loss(int control, const EffectTestState& state) const {
+Effect EffectTest::effect_of(int control, const EffectTestState& state) const {
   const int at = first_loss_ + control;
-  const bool is_known = state.scale * std::sqrt(state.belief.variance(at)) < kSure;
-  return is_known ? state.belief.mean()[at] : std::numeric_limits<double>::quiet_NaN();
+  const double loss = state.belief.mean()[at];
+  // Noise that is larger than the model's wanders further than its innovations show, and the
+  // commands that chase it then look useless.
+  const double scale = *std::max_element(state.scales.begin(), state.scales.end());
+  const double variance = std::pow(scale, 4) * state.belief.variance(at);
+  if (!(std::min(std::abs(loss - 0.5), 0.5) > kSure * variance)) return Effect::kUnknown;
+  return loss > kAllButLost ? Effect::kNone : loss < kMostlyThere ? Effect::kShown : Effect::kUnknown;
 }
 
 }  // namespace d3roc::detail

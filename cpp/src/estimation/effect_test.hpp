@@ -8,6 +8,7 @@
 // the command do nothing: the robot is held, or the actuator is jammed, saturated or overridden.
 #pragma once
 
+#include <cstdint>
 #include <vector>
 
 #include "estimation/kalman.hpp"
@@ -25,12 +26,22 @@ struct StepEvidence {
   const double* covariance;  ///< of x, or null
 };
 
+enum class Effect : std::uint8_t {
+  kUnknown,
+  kShown,
+  kNone,
+  kNoneOfLate,  ///< it is being tested again
+};
+
 struct EffectTestState {
+  /// Whether no constant load and loss explain what it has seen.
+  bool misfits() const;
+
   Gaussian belief;  ///< its passengers are the loads, and then the losses
   std::vector<double> first_commands;
+  std::vector<double> scales;  ///< of each reading's innovations
   int age = 0;
   int outliers = 0;
-  double scale = 1;  ///< of its innovations
 };
 
 class EffectTest {
@@ -40,14 +51,13 @@ class EffectTest {
   EffectTestState make_state() const;
   void start(const Gaussian& belief, const double* acting, EffectTestState& state) const;
   void update(const StepEvidence& evidence, EffectTestState& state);
-  /// The share of a control's effect that is lost; NaN until its commands have changed enough.
-  double loss(int control, const EffectTestState& state) const;
+  /// Unknown until that control's commands have changed enough.
+  Effect effect_of(int control, const EffectTestState& state) const;
 
  private:
   const double* disturbed(const double* acting, const EffectTestState& state);
   void predict(const Excitation& given, EffectTestState& state);
-  void take(const double* slope, double error, double sigma, bool has_jumped,
-            EffectTestState& state);
+  void take(int reading, const double* slope, double sigma, bool has_jumped, EffectTestState& state);
 
   Plant& plant_;
   const Layout& layout_;

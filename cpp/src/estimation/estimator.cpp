@@ -27,15 +27,6 @@ void require_covariance(const double* covariance, Gaussian& scratch) {
           "covariance must be symmetric and positive semi-definite");
 }
 
-bool has_isolated_more(const Faults& before, const Faults& now, int sensors) {
-  for (int i = 0; i < sensors; ++i) {
-    const FaultKind kind = now.of_sensor(i);
-    if ((kind == FaultKind::kStuck || kind == FaultKind::kContradiction) && kind != before.of_sensor(i))
-      return true;
-  }
-  return false;
-}
-
 void copy_or_clear(const double* values, std::vector<double>& target) {
   for (std::size_t i = 0; i < target.size(); ++i) target[i] = values ? values[i] : 0;
 }
@@ -132,9 +123,10 @@ void StateEstimator::follow_known_state(const Observation& observation) {
   belief.disturbance = now_.conditions.disturbance;
   if (!known_) return;
   read_mean(layout_, belief, known_->mean());
-  guard(observation,
-        {count_surprise(known_state_.was_surprised()), known_state_.was_surprised(), false, false, known_state_.slow_noise().data()},
-        *known_);
+  Symptoms symptoms{known_state_.slow_noise().data()};
+  symptoms.is_biased = known_state_.was_surprised();
+  symptoms.is_in_trouble = count_surprise(symptoms.is_biased);
+  guard(observation, symptoms, *known_);
   for (int i = 0; i < layout_.k; ++i)
     belief.disturbance[layout_.remembered[i]] = known_->mean()[layout_.first_command + i];
   now_.conditions.disturbance = belief.disturbance;
@@ -180,24 +172,32 @@ void StateEstimator::filter(const Observation& observation) {
     filter_->start_near(given, hint_of(problem_, observation), filtered_);
   }
   if (observation.x) {
-    filter_->adopt(observation.x, observation.covariance, filtered_);
+    // One outlier alone is a jump, whatever came before it.
+    const bool is_loaded = last_.known == Known::kAll && last_.surprises > 1 && guarded_ && guarded_->is_load();
+    filter_->adopt(observation.x, observation.covariance, is_loaded, filtered_);
   } else {
     filter_->correct(given, observation.measurement, filtered_);
   }
   filter_->write_faults(filtered_, now_.faults);
-  Track& track = filtered_.tracks[0];
-  const bool is_inflated = track.inflation > 1;
-  const bool is_biased = std::any_of(track.sensors.begin(), track.sensors.end(),
-                                     [](const Track::Sensor& own) { return own.gate.is_biased(); });
-  const bool is_surprised = count_surprise(observation.x && filter_->was_surprised());
-  guard(observation,
-        {is_inflated || is_surprised, is_biased, is_inflated,
-         has_isolated_more(last_.estimate.faults, now_.faults, layout_.sensors),
-         filter_->plant().slow_noise().data()},
-        track.belief);
+  guard(observation, symptoms_of_filter(observation), filtered_.tracks[0].belief);
   filter_->write(filtered_, now_.belief);
   now_.conditions.disturbance = now_.belief.disturbance;
   write_parameters();
+}
+
+Symptoms StateEstimator::symptoms_of_filter(const Observation& observation) {
+  const Track& track = filtered_.tracks[0];
+  Symptoms symptoms{filter_->plant().slow_noise().data()};
+  symptoms.is_inflated = track.inflation > 1;
+  symptoms.is_in_trouble = count_surprise(observation.x && filter_->was_surprised()) || symptoms.is_inflated;
+  for (int i = 0; i < layout_.sensors; ++i) {
+    const FaultKind kind = now_.faults.of_sensor(i);
+    const bool is_left_out = kind == FaultKind::kStuck || kind == FaultKind::kContradiction;
+    symptoms.is_biased = symptoms.is_biased || track.sensors[i].gate.is_biased();
+    symptoms.has_outliers = symptoms.has_outliers || kind == FaultKind::kOutlier;
+    symptoms.was_misled = symptoms.was_misled || (is_left_out && kind != last_.estimate.faults.of_sensor(i));
+  }
+  return symptoms;
 }
 
 // The estimates go to every stage, and to every function that has a parameter of that name.

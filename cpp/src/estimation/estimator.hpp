@@ -62,6 +62,7 @@ class StateEstimator {
   void follow_known_state(const Observation& observation);
   void filter(const Observation& observation);
   void guard(const Observation& observation, const Symptoms& symptoms, Gaussian& belief);
+  Symptoms symptoms_of_filter(const Observation& observation);
   bool count_surprise(bool is_surprised);
   void write_parameters();
   bool has_same_states(const StateEstimator& other) const;

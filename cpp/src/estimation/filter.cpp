@@ -138,8 +138,8 @@ void Filter::correct(const Excitation& given, const double* measurement, FilterS
     note(state.tracks[0].sensors[i].reading, state.rhythms[i]);
 }
 
-void Filter::adopt(const double* x, const double* covariance, FilterState& state) {
-  require(kalman_.adopt(x, covariance, state.tracks[0]), kNoCovariance);
+void Filter::adopt(const double* x, const double* covariance, bool is_loaded, FilterState& state) {
+  require(kalman_.adopt(x, covariance, is_loaded, state.tracks[0]), kNoCovariance);
   restart(1, 0, state);
 }
 

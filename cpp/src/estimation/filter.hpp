@@ -49,7 +49,7 @@ class Filter {
   void predict(Interval& interval, const double* parameters, bool learns, FilterState& state);
   void correct(const Excitation& given, const double* measurement, FilterState& state);
   /// An estimate of the user's own.
-  void adopt(const double* x, const double* covariance, FilterState& state);
+  void adopt(const double* x, const double* covariance, bool is_loaded, FilterState& state);
 
   bool was_surprised() const { return kalman_.was_surprised(); }
 

@@ -11,7 +11,7 @@ namespace {
 constexpr int kWitnesses = 3;
 // In deviations. A larger jump is less likely to be real, and needs more witnesses.
 constexpr double kPlausibleJump = 100;
-// Outliers that show no pattern are followed after this many times the witnesses.
+// Other outliers are followed after this many times the witnesses, or its square if they scatter.
 constexpr int kPatience = 10;
 // Inliers after which a second jump the same way is no longer the first one's doing.
 constexpr int kSettled = 10;
@@ -21,6 +21,8 @@ constexpr double kAgreement = 3;
 constexpr double kMostWidening = 2;
 // In spreads: a running mean this large makes outliers of readings that are inside the gate.
 constexpr double kMostBias = 4;
+// A spread this small shows a sensor with far less noise than its sigma, as in a simulation.
+constexpr double kNoiseless = 0.7;
 constexpr double kBiasRate = 0.2;
 constexpr int kLongest = 1 << 30;
 
@@ -42,6 +44,7 @@ double adapted(double scale, double standardized) {
 
 Verdict Gate::judge(const Innovation& innovation, const GateRules& rules) {
   const auto [reading, error, deviation] = innovation;
+  gap = std::exchange(missed, 0) + 1;
   if (std::isinf(rules.width)) return Verdict::kUse;
   const double limit = rules.width * deviation * std::clamp(scale, 1.0, std::max(kMostWidening * spread, 1.0));
   surprise = std::fmin(std::pow(error / (rules.width * deviation * std::max(spread, 1.0)), 2), 1.0);
@@ -53,13 +56,15 @@ Verdict Gate::judge(const Innovation& innovation, const GateRules& rules) {
     count_up(repeats);
   } else {
     can_rest = can_rest || (repeats > 0 && outliers == 0 && fault != FaultKind::kStuck);
+    is_noiseless = spread < kNoiseless;
     repeats = 0;
     repeated_bias = 0;
-    repeats_an_outlier = is_outlier;
   }
   if (outliers == 0 && !is_isolated() && fault != FaultKind::kStuck) {
     first_error = error;
     first_deviation = deviation * std::max(spread, 1.0);
+    if (repeats == 0) began_abruptly = std::abs(error) > 2 * limit;
+    smoothness = 0;
     began_gradually = bias * error > 0.4 * error * error / deviation;
   }
   if (rules.is_exact) return is_outlier ? jump(innovation, rules.width) : use(error / deviation);
@@ -70,7 +75,7 @@ Verdict Gate::judge(const Innovation& innovation, const GateRules& rules) {
   fault = FaultKind::kOutlier;
   // An outlier that only repeats itself is no witness, unless the robot seems to be at rest.
   const bool is_at_rest = can_rest && std::abs(error - first_error) < deviation;
-  if (repeats > 0 && outliers > 0 && !is_at_rest && (repeats_an_outlier || !rules.trusts_repeats)) {
+  if (repeats > 0 && outliers > 0 && !is_at_rest && !trusts_repeats(rules)) {
     if (repeats + 1 >= kWitnesses) fault = FaultKind::kStuck;
     return Verdict::kReject;
   }
@@ -79,6 +84,7 @@ Verdict Gate::judge(const Innovation& innovation, const GateRules& rules) {
 }
 
 void Gate::skip() {
+  count_up(missed);
   surprise = 0;
   bias *= 0.98;  // a sensor that has fallen silent must not keep the filter in doubt
 }
@@ -104,12 +110,18 @@ void Gate::isolate() {
   bias = 0;
 }
 
+// A noisy sensor that freezes has failed, whatever the robot does. An encoder may be right.
+bool Gate::trusts_repeats(const GateRules& rules) const {
+  const int doubts = (began_abruptly ? 1 : 0) + (can_rest || is_noiseless ? 0 : 1);
+  return static_cast<int>(rules.stillness) > doubts;
+}
+
 // A sensor that is left out comes back when it agrees again, and a stuck one also when it moves.
 bool Gate::stays_out(const Innovation& innovation, const GateRules& rules) {
   if (!is_isolated() && fault != FaultKind::kStuck) return false;
   const double near = kAgreement * (is_isolated() ? innovation.deviation : first_deviation);
   agreements = std::abs(innovation.error) <= near ? agreements + 1 : 0;
-  const bool has_moved = repeats == 0 || (rules.trusts_repeats && !repeats_an_outlier);
+  const bool has_moved = repeats == 0 || trusts_repeats(rules);
   if (is_isolated() ? agreements < kWitnesses || rules.is_on_trial
                     : agreements < kWitnesses && !has_moved)
     return true;
@@ -124,7 +136,7 @@ bool Gate::stays_out(const Innovation& innovation, const GateRules& rules) {
 bool Gate::is_stuck(const Innovation& innovation, const GateRules& rules, bool is_outlier) {
   constexpr double kRate = 0.1;
   constexpr double kMostDrag = 2;
-  if (repeats == 0 || is_outlier || rules.trusts_repeats) return false;
+  if (repeats == 0 || is_outlier || trusts_repeats(rules)) return false;
   repeated_bias += kRate * (innovation.error / first_deviation - repeated_bias);
   if (std::abs(repeated_bias) < kMostDrag / (can_rest ? 1 : 2) || repeats < kWitnesses) return false;
   fault = FaultKind::kStuck;
@@ -147,11 +159,15 @@ Verdict Gate::use(double standardized) {
 bool Gate::confirms_jump(const Innovation& innovation, double limit) {
   const double error = innovation.error;
   const double change = outliers > 0 ? error - last_error : error;
-  const bool is_level = std::abs(change) <= limit;
+  const bool is_level = outliers > 0 && std::abs(error - level) <= limit;
+  if (!is_level) level = error;
   const bool is_ramp = change * error > 0 && change * first_error > 0 &&
                        std::abs(first_error) <= limit + 3 * std::abs(change) &&
-                       std::abs(change - last_change) <= limit + 2 * std::abs(last_change);
+                       std::abs(change - last_change) <= limit + 0.7 * std::abs(last_change);
   witnesses = outliers > 0 && (is_level || is_ramp) ? witnesses + 1 : 1;
+  // A slow sensor must not keep a filter that is lost waiting for much longer than a fast one.
+  const int steps = std::min(gap, kPatience / 2);
+  smoothness = std::max(smoothness + (std::abs(change) < 0.5 * std::abs(error) ? steps : -steps), 0);
   count_up(outliers);
   last_error = error;
   last_change = change;
@@ -160,7 +176,9 @@ bool Gate::confirms_jump(const Innovation& innovation, double limit) {
   const double wanted = kWitnesses * std::max(std::sqrt(size / kPlausibleJump), 1.0);
   // A level that has only just been taken up has little to say against the next.
   const double needed = std::min(wanted, 1.0 * std::max(inliers, kWitnesses));
-  return witnesses >= needed || outliers >= kPatience * needed;
+  // Among readings that scatter, a few will line up by chance.
+  const int chances = std::min((outliers - witnesses) / 2, 2 * kWitnesses);
+  return witnesses >= needed + chances || smoothness >= kPatience * needed || outliers >= kPatience * kPatience * needed;
 }
 
 Verdict Gate::jump(const Innovation& innovation, double width) {

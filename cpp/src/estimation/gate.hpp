@@ -25,10 +25,17 @@ struct Innovation {
   double deviation;  ///< of that
 };
 
+/// Whether all the sensors repeat themselves at once, as they do on a robot that is held.
+enum class Stillness : std::uint8_t {
+  kNone,
+  kBrief,
+  kLong,  ///< for longer than the model alone should be trusted
+};
+
 struct GateRules {
   double width;         ///< in standard deviations
   bool is_exact;        ///< the sensor is, so no reading of it is rejected
-  bool trusts_repeats;  ///< all sensors have stood still for so long that the robot must have
+  Stillness stillness;
   bool is_on_trial;     ///< this filter tests a hypothesis, so it must keep to it
 };
 
@@ -60,9 +67,11 @@ struct Gate {
 
   // Of readings that are exactly the one before.
   double last_reading = std::numeric_limits<double>::quiet_NaN();
+  int missed = 0;  ///< steps since that
+  int gap = 1;     ///< steps between that and the one before
   int repeats = 0;
   double repeated_bias = 0;
-  bool repeats_an_outlier = false;
+  bool is_noiseless = false;
   bool can_rest = false;  ///< it has repeated itself without being stuck, as an encoder does
 
   // Of the present run of outliers.
@@ -70,14 +79,18 @@ struct Gate {
   int witnesses = 0;  ///< the last of them that continue one another
   double first_error = 0;
   double first_deviation = 0;
+  double level = 0;  ///< the first of those that lie on one
   double last_error = 0;
   double last_change = 0;
+  int smoothness = 0;  ///< for how many more steps they lay near the one before than not
   bool began_gradually = false;
+  bool began_abruptly = false;  ///< far outside the gate
   int agreements = 0;  ///< readings in a row that speak for taking the sensor back
   int conflicting = 0;  ///< readings in a row
   bool is_retried = false;
 
  private:
+  bool trusts_repeats(const GateRules& rules) const;
   bool stays_out(const Innovation& innovation, const GateRules& rules);
   bool is_stuck(const Innovation& innovation, const GateRules& rules, bool is_outlier);
   Verdict use(double standardized);

@@ -20,6 +20,7 @@ constexpr int kGuesses = 8;
 constexpr double kUnknown = 1e5;
 // Of such a deviation: how far apart the guesses lie, for sensors that are not linear.
 constexpr double kGuessSpacing = 1e-3;
+constexpr double kUnknownActuator = 0.05;  // of its range
 constexpr double kMostInflation = 1e6;
 constexpr double kUnknownAngle = 0.5 * kTurn / kGuesses;
 constexpr double kFarFromGuess = 5;  // standard deviations
@@ -189,6 +190,12 @@ void Kalman::start_from_guess(const Excitation& given, const double* hint, int g
   }
   plant_.normalize(x, belief);
   plant_.assume_hidden(given, belief);
+  // Nor is it known where an actuator that lags has got to.
+  for (std::size_t j = 0; j < layout_.drives.size(); ++j) {
+    const double range = plant_.problem().u_max()[j] - plant_.problem().u_min()[j];
+    if (const int slot = layout_.drives[j].lag_slot; slot >= 0 && std::isfinite(range))
+      belief.add_column()[slot] = kUnknownActuator * range;
+  }
 }
 
 void Kalman::linearize_at(const Excitation& given, const double* s, const double* measurement) {
@@ -252,7 +259,15 @@ void Kalman::judge(const double* measurement, Track& track, bool is_on_trial) {
     has_changed = has_changed || (!std::isnan(measurement[i]) &&
                                   measurement[i] != track.sensors[i].gate.last_reading);
   }
+  // Between its readings, a slow sensor that has been moving speaks against a standstill.
+  for (int i = 0; i < sensors.size(); ++i) {
+    const Gate& gate = track.sensors[i].gate;
+    has_changed = has_changed || (std::isnan(measurement[i]) && gate.repeats == 0 && gate.missed < horizon);
+  }
   track.steps_at_rest = has_changed ? 0 : std::min(track.steps_at_rest, horizon) + 1;
+  const Stillness stillness = track.steps_at_rest > horizon ? Stillness::kLong
+                              : has_changed                 ? Stillness::kNone
+                                                            : Stillness::kBrief;
   for (int i = 0; i < sensors.size(); ++i) {
     auto& [reading, gate, is_anchored, verdict] = track.sensors[i];
     reading = {errors_[i], kNaN, kNaN};
@@ -270,7 +285,7 @@ void Kalman::judge(const double* measurement, Track& track, bool is_on_trial) {
     } else if (std::isfinite(errors_[i] + deviation)) {
       verdict = gate.judge(
           {measurement[i], errors_[i], deviation},
-          {sensors.gate, sensors.sigma[i] == 0, track.steps_at_rest > horizon, is_on_trial});
+          {sensors.gate, sensors.sigma[i] == 0, stillness, is_on_trial});
     }
   }
 }
@@ -340,7 +355,7 @@ void Kalman::take_reading(int i, Track::Sensor& sensor, Gaussian& belief) {
   sensor.reading.whitened = innovation / deviation;
 }
 
-bool Kalman::adopt(const double* x, const double* covariance, Track& track) {
+bool Kalman::adopt(const double* x, const double* covariance, bool is_loaded, Track& track) {
   const int n = layout_.states;
   Gaussian& belief = track.belief;
   plant_.allow_for_curvature(belief);
@@ -356,10 +371,10 @@ bool Kalman::adopt(const double* x, const double* covariance, Track& track) {
     const double own = belief.variance_along(axis);
     // A state that jumps teaches no more than one on the edge of the gate.
     const double expected = own + (covariance ? std::max(covariance[i * (n + 1)], 0.0) : 0);
+    const double edge = std::pow(innovation / plant_.sensors().gate, 2);
     const double variance =
-        std::max(expected,
-                 std::pow(innovation / plant_.sensors().gate, 2));
-    was_surprised_ = was_surprised_ || variance > expected;
+        is_loaded ? expected : std::max(expected, edge);
+    was_surprised_ = was_surprised_ || edge > expected;
     if (variance > 1e-280) belief.condition(innovation, std::sqrt(variance - own), variance);
   }
   // When a quaternion is given as its negative, so is all noise on it from now on.

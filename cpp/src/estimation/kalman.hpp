@@ -56,8 +56,9 @@ class Kalman {
   void correct(const Excitation& given, const double* measurement, Track& track,
                bool is_on_trial = false);
   /// Learns the hidden states from an estimate of the user's own, which then replaces that of x.
-  /// False if `covariance`, which may be null, is no covariance.
-  bool adopt(const double* x, const double* covariance, Track& track);
+  /// False if `covariance`, which may be null, is no covariance. With `is_loaded`, outliers are known
+  /// to come from a real load.
+  bool adopt(const double* x, const double* covariance, bool is_loaded, Track& track);
   /// Whether that estimate was an outlier.
   bool was_surprised() const { return was_surprised_; }
 

@@ -44,6 +44,7 @@ def _settings(options: argparse.Namespace, tuning: d3roc.Tuning) -> str:
         "dt": tuning.problem.model.dt,
         "delay_steps": tuning.problem.delay_steps,
         **{name: getattr(tuning, name) for name in ("kl_bound", "noise_gradient", "adapt")},
+        "Qf": "riccati" if tuning.problem.native.has_riccati_terminal_cost else None,
     }
     rows = [[name, _shown(value)] for name, value in settings.items() if value is not None]
     return "\n".join(format_table(rows))

@@ -56,8 +56,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--R", "--r", type=numbers, required=True, help="weights on the controls")
     add(
         "--u-ref",
-        type=numbers,
-        help="the controls that cost nothing, such as a hover's (default 0)",
+        type=lambda text: text if text == "steady" else numbers(text),
+        help="the controls that cost nothing, such as a hover's (default 0); or `steady`, for those"
+        " that hold the reference under the estimated offsets",
     )
     add("--change", type=numbers, help="weights on their changes in a step")
     add("--u-min", type=numbers, help="one number, or one for each control")

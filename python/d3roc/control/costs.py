@@ -113,7 +113,9 @@ def add_derived_terms(native: _core.Problem, cost: Cost) -> _core.Problem:
     quadratics = [term for term in cost.terms if isinstance(term, QuadraticCost)]
     if any(term.has_riccati_terminal_cost for term in cost.terms):
         if any(not term.has_default_qf and term.Qf.any() for term in quadratics):
-            raise ValueError('Qf="riccati" holds for the whole cost, so no other term may have a Qf')
+            raise ValueError(
+                'Qf="riccati" holds for the whole cost, so no other term may have a Qf'
+            )
         native = native.with_riccati_terminal_cost()
     if any(term.has_steady_u_ref for term in cost.terms):
         if any(term.u_ref.any() for term in quadratics):

@@ -12,13 +12,19 @@ UNSTABLE = 1 + 1e-5
 def instability(problem: Problem, radius: float) -> str:
     steps = math.log(2) / math.log(radius)
     time = f"{steps * problem.model.dt:.2g} s" if problem.model.dt else f"{steps:.2g} steps"
-    remedy = (
-        "Even the Riccati terminal cost does not hold it, so no command reaches the mode that "
-        "grows: check the model, and the reference"
-        if any(term.has_riccati_terminal_cost for term in problem.cost.terms)
-        else 'The horizon is too short for the terminal cost: try Qf="riccati", or a longer horizon'
+    return (
+        f"the closed loop is unstable at its reference: an error doubles in {time}. "
+        + remedy_for(problem)
     )
-    return f"the closed loop is unstable at its reference: an error doubles in {time}. {remedy}"
+
+
+def remedy_for(problem: Problem) -> str:
+    if problem.native.has_riccati_terminal_cost:
+        return (
+            "Even the Riccati terminal cost does not hold it: check that the commands can reach "
+            "every mode that grows, within their limits"
+        )
+    return 'The horizon is too short for the terminal cost: try Qf="riccati", or a longer horizon'
 
 
 def has_same_loop(one: Problem, other: Problem) -> bool:

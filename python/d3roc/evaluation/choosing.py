@@ -1,5 +1,6 @@
 """Choosing the robustness by replaying held-out logs."""
 
+import itertools
 import warnings
 from concurrent.futures import Executor
 
@@ -11,6 +12,8 @@ from d3roc._checks import Array
 from d3roc._progress import progress_bar
 from d3roc.control import Problem
 from d3roc.control.controller import bound_for
+from d3roc.control.costs import with_riccati_terminal_cost
+from d3roc.control.stability import UNSTABLE, instability, remedy_for
 from d3roc.data import NoiseData, Recording
 from d3roc.evaluation.contest import PLAIN_REPLAY, Contest, Setting
 from d3roc.evaluation.contest import WORTHWHILE as WORTHWHILE
@@ -51,6 +54,9 @@ def tune(
 ) -> Tuning:
     """Replays a log's noise under each d from zero to the bound, and returns what costs least.
 
+    If the cost has no Qf of your own, it first tries `Qf="riccati"`, and keeps that if the loop is
+    unstable without it or if it pays. A loop that is still unstable gets a warning.
+
     d leaves zero only for a gain beyond its interval, and of 2% or more. For chance constraints it
     also finds the least margin that keeps their probability. If even the best is worse than plain
     iLQG, it warns and returns that.
@@ -84,9 +90,6 @@ def tune(
     full = bound_for(problem, kl_bound)
     varies = any(problem.noise.inputs) or (problem.model.noise_frame != "world" and not is_sensed)
     bounds = np.geomspace(min(0.1, full / 30), full, BOUNDS_TRIED).tolist() if full > 0 else []
-    settings = [
-        Setting(problem, d, on) for on in [False, True][: 1 + varies] for d in [0.0, *bounds]
-    ]
     has_chances = any(each is not None for each in problem.probability)
 
     stressed = {}
@@ -95,8 +98,11 @@ def tune(
     with progress_bar("replaying", None, progress) as update:
         contest = Contest(episodes, stressed, adapt, workers, executor, update)
         plain = Setting(plain_problem(problem, is_sensed), 0.0, False)
+        neutral, decided = _choose_terminal_cost(contest, problem, plain)
+        problem = neutral.problem
+        grid = itertools.product([False, True][: 1 + varies], [0.0, *bounds])
+        settings = [Setting(problem, d, on) if d or on else neutral for on, d in grid]
         best = contest.choose(plain, settings)
-        decided = []
         if is_sensed and problem.noise.has_memory and not has_chances:
             white = Setting(without_memory(problem), 0.0, False)
             if contest.total(white) < CLEARLY * contest.total(best) and not contest.lost_in(
@@ -109,7 +115,7 @@ def tune(
                 )
                 best = white
         # Margins cost something by design, so plain iLQG is no measure for chance constraints.
-        if not has_chances and contest.is_worse(best, plain):
+        if not has_chances and not contest.diverges(plain) and contest.is_worse(best, plain):
             loser, calm = best, Setting(without_feed_forward(problem), 0.0, False)
             best = calm if is_sensed and not contest.is_worse(calm, plain) else plain
             doubts.insert(
@@ -120,10 +126,14 @@ def tune(
             margin, margins, notes = calibrate(
                 problem, full, lambda zs: contest.with_margins(best, zs)
             )
+        instabilities = _instabilities(contest, best, neutral)
         shares, lost = contest.shares(best, plain), contest.lost_in(best, plain)
         rows = contest.candidates([plain, *settings, best], settings[0])
 
-    doubts += _fragility(shares, lost)
+    # An unstable loop is lost under every stress, and that has been said.
+    doubts = [*instabilities, *doubts, *_fragility(shares, [] if instabilities else lost)]
+    if rows[plain].diverges:
+        decided.append("Plain iLQG diverges on replay, so no share of its cost is given.")
     if is_sensed and follow and reference is None and shares[PLAIN_REPLAY] < TOO_GOOD:
         doubts.append(
             "The replay follows the path that the robot took, so the task itself costs nothing "
@@ -147,6 +157,43 @@ def tune(
         [*doubts, *decided, *notes, *_limits(problem, best.kl_bound, full)],
         shares,
     )
+
+
+def _choose_terminal_cost(
+    contest: Contest, problem: Problem, plain: Setting
+) -> tuple[Setting, list[str]]:
+    """The setting at d = 0, and a note if it has another terminal cost than the problem."""
+    usual = Setting(problem, 0.0, False)
+    if (cost := with_riccati_terminal_cost(problem.cost)) is None:
+        return usual, []
+    other = Setting(problem.replace(cost=cost), 0.0, False)
+    if not contest.prefers(other, usual, plain):
+        return usual, []
+    fault = (
+        "the replay diverges"
+        if contest.diverges(usual)
+        else "the closed loop is unstable"
+        if contest.radius(usual) > UNSTABLE
+        else f"the replay costs {contest.total(usual):.4g}"
+    )
+    return other, [
+        f'With the default Qf {fault}, and with Qf="riccati" it costs {contest.total(other):.4g}. '
+        "So the chosen problem has that."
+    ]
+
+
+def _instabilities(contest: Contest, best: Setting, neutral: Setting) -> list[str]:
+    remedy = remedy_for(best.problem)
+    if contest.diverges(best):
+        return [f"The replay diverges under every setting: the closed loop is unstable. {remedy}."]
+    if (radius := contest.radius(best)) > UNSTABLE:
+        return [f"With the chosen setting {instability(best.problem, radius)}."]
+    if best.kl_bound > 0 and (contest.diverges(neutral) or contest.radius(neutral) > UNSTABLE):
+        return [
+            f"At d = 0 the closed loop is unstable. d = {best.kl_bound:.3g} hides that by raising "
+            f"the gain, but only while the errors are as small as the noise. {remedy}."
+        ]
+    return []
 
 
 def _episodes(

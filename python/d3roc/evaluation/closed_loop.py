@@ -123,11 +123,11 @@ class Task:
             measurement=measurement,
             applied=self.first_command if t == 0 else None,
             elapsed=elapsed,
-            **self._window(problem, t, problem.horizon, problem.varying or {}),
+            **self.window(problem, t, problem.horizon, problem.varying or {}),
         )
 
     def _score(self, run: Run, problem: Problem, acting: Array, periods: Array) -> None:
-        whole = self._window(problem, 0, self.steps, {})
+        whole = self.window(problem, 0, self.steps, {})
         costs = problem.stage_costs(run.x, run.u, **whole) * np.append(periods, 1)
         if not np.isfinite(costs).all():
             raise ArithmeticError("the cost is not finite")
@@ -136,9 +136,11 @@ class Task:
         run.excesses[:, [each.equal for each in problem.constraints]] = -np.inf
         run.stage_costs = costs
 
-    def _window(
+    def window(
         self, problem: Problem, first: int, steps: int, estimated: Iterable[str]
     ) -> dict[str, Any]:
+        """The references and the parameters from step `first` on, but for the estimated ones."""
+
         def rows(series: Array | Path | None, count: int) -> Array | Path | None:
             if not isinstance(series, np.ndarray):
                 return series

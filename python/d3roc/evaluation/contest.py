@@ -1,6 +1,7 @@
 """Settings side by side on the same replays. Each is replayed only when it is asked about."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from d3roc import _core
 from d3roc._checks import Array
 from d3roc._progress import Update
 from d3roc.control import Controller, Problem
+from d3roc.control.stability import UNSTABLE
 from d3roc.evaluation.closed_loop import Run
 from d3roc.evaluation.replay import Episode, replay
 from d3roc.evaluation.totals import resampled_totals, total_with_interval
@@ -22,6 +24,8 @@ SAME = 1e-4
 # Of its usual cost. A loop is lost beyond the first if plain iLQG does far better, and else beyond
 # the second.
 LOST, DIVERGED = 10.0, 1e4
+# Of the cost of a run's first half: an end that still rises at this level has diverged.
+RUNAWAY = 100.0
 PLAIN_REPLAY = "the model's own dynamics"
 
 
@@ -45,6 +49,7 @@ class Contest:
         self._replays, self._stresses = {PLAIN_REPLAY: episodes, **stresses}, list(stresses)
         self._adapt, self._workers, self._executor, self._update = adapt, workers, executor, update
         self._costs: dict[tuple[Setting, str], Array] = {}
+        self._diverged: set[tuple[Setting, str]] = set()
         self._failure, self._asked = "", 0
         self.steps = sum(episode.task.steps for episode in episodes)
 
@@ -53,12 +58,12 @@ class Contest:
         self._play([plain, *settings], [PLAIN_REPLAY])
         if not (finished := [each for each in settings if math.isfinite(self.total(each))]):
             raise ValueError(f"every setting failed on replay: {self._failure}")
-        rows, neutral = self.candidates([*settings, plain], settings[0]), self.total(settings[0])
+        finished = [each for each in finished if not self.diverges(each)] or finished
+        rows = self.candidates([*settings, plain], settings[0])
         sure = [
             each
             for each in finished
-            if not math.isfinite(neutral)
-            or (rows[each].change.high < 0 and rows[each].change.value < -WORTHWHILE * abs(neutral))
+            if settings[0] not in finished or self._surely_gains(rows[each], settings[0])
         ]
         best = min(sure or settings[:1], key=self.total)
         self._play([plain, best], self._stresses)
@@ -66,6 +71,31 @@ class Contest:
             self._play(finished, self._stresses)
             best = min([best, *finished], key=lambda each: len(self.lost_in(each, plain)))
         return best
+
+    def prefers(self, setting: Setting, usual: Setting, plain: Setting) -> bool:
+        """Whether it surely costs less than the usual one, or holds where that does not."""
+        self._play([plain, usual, setting], [PLAIN_REPLAY])
+        if not self._holds(setting) or not self._holds(usual):
+            return self._holds(setting)
+        row = self.candidates([usual, setting], usual)[setting]
+        if not self._surely_gains(row, usual):
+            return False
+        self._play([plain, setting], self._stresses)
+        lost = len(self.lost_in(setting, plain))
+        return not lost or lost <= len(self.lost_in(usual, plain))
+
+    def diverges(self, setting: Setting) -> bool:
+        self._play([setting], [PLAIN_REPLAY])
+        return (setting, PLAIN_REPLAY) in self._diverged
+
+    def radius(self, setting: Setting) -> float:
+        """The closed loop's, where the first replay begins."""
+        episode, controller = self._replays[PLAIN_REPLAY][0], self._controller(setting, None)
+        task = episode.task.window(setting.problem, 0, setting.problem.horizon, ())
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the replay has said it all
+            controller.step(episode.x0, applied=episode.task.first_command, **task)
+        return controller.closed_loop_radius()
 
     def total(self, setting: Setting, replay: str = PLAIN_REPLAY) -> float:
         self._play([setting], [replay])
@@ -82,13 +112,16 @@ class Contest:
             for each in self._stresses
             if not self.total(setting, each)
             <= np.clip(2 * self.total(plain, each), LOST * usual, DIVERGED * usual)
+            or (setting, each) in self._diverged
         ]
 
     def shares(self, setting: Setting, plain: Setting) -> dict[str, float]:
         self._play([setting, plain], list(self._replays))
         with np.errstate(all="ignore"):
             return {
-                name: float(np.divide(self.total(setting, name), self.total(plain, name)))
+                name: math.nan
+                if (plain, name) in self._diverged
+                else float(np.divide(self.total(setting, name), self.total(plain, name)))
                 for name in self._replays
             }
 
@@ -106,6 +139,7 @@ class Contest:
                 each.noise_gradient,
                 total_with_interval(own),
                 total_with_interval(own - totals[neutral]),
+                self.diverges(each),
             )
             for each, own in totals.items()
         }
@@ -114,6 +148,13 @@ class Contest:
         return self._run(
             [self._controller(setting, each) for each in margins], self._replays[PLAIN_REPLAY]
         )
+
+    def _holds(self, setting: Setting) -> bool:
+        is_finished = math.isfinite(self.total(setting)) and not self.diverges(setting)
+        return is_finished and not self.radius(setting) > UNSTABLE
+
+    def _surely_gains(self, row: Candidate, usual: Setting) -> bool:
+        return row.change.high < 0 and row.change.value < -WORTHWHILE * abs(self.total(usual))
 
     def _play(self, settings: list[Setting], names: list[str]) -> None:
         new = [
@@ -136,6 +177,8 @@ class Contest:
                     if owner == name
                 ]
                 self._costs[setting, name] = np.concatenate(own)
+                if any(map(_runs_away, own)):
+                    self._diverged.add((setting, name))
 
     def _run(self, controllers: list[Controller], episodes: list[Episode]) -> list[list[Run]]:
         self._asked += len(controllers) * sum(episode.task.steps for episode in episodes)
@@ -161,4 +204,14 @@ class Contest:
             adapt=self._adapt,
             search="bracket",
             warn_of_margin=False,  # the margins are on trial, and not the user's choice
+            warn_of_instability=False,
         )
+
+
+def _runs_away(costs: Array) -> bool:
+    if len(costs) < 10 or not np.isfinite(costs).all():
+        return False
+    tenths = np.array([part.mean() for part in np.array_split(costs, 10)])
+    return bool(
+        tenths[-1] > RUNAWAY * np.median(tenths[:5]) > 0 and (np.diff(tenths[-4:]) > 0).all()
+    )

@@ -23,12 +23,14 @@ class Candidate:
     Attributes:
         cost: Summed over the replay; infinite if a run failed.
         change: Of the cost from that at d = 0, on the same steps.
+        diverges: The cost ran away towards the end of a replay, so its sum means little.
     """
 
     kl_bound: float
     noise_gradient: bool
     cost: Estimate
     change: Estimate
+    diverges: bool = False
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Tuning:
     """The settings that did best on replay. Print it for the evidence.
 
     Attributes:
+        problem: The one that was given, or the variant of it that `notes` describes.
         kl_bound, noise_gradient: For `Controller`.
         margin: For `Controller`; None where the replay cannot vouch for a smaller one than the
             default.
@@ -64,7 +67,12 @@ class Tuning:
 
     @property
     def share(self) -> Estimate:
-        """The cost as a share of plain iLQG's, with its range over the stressed replays."""
+        """The cost as a share of plain iLQG's, with its range over the stressed replays.
+
+        It is NaN if plain iLQG diverges.
+        """
+        if self.plain.diverges:
+            return Estimate(math.nan, math.nan, math.nan)
         usual = self.best.cost.value / (self.plain.cost.value or math.nan)
         known = [each for each in self.shares.values() if not math.isnan(each)]
         return Estimate(usual, min(known, default=usual), max(known, default=usual))
@@ -81,7 +89,9 @@ class Tuning:
         for each in [self.plain, *self.candidates]:
             settings = [f"{each.kl_bound:.3g}", "on" if each.noise_gradient else "off"]
             figures = (
-                [f"{each.cost}", f"{each.change:+.3g}"]
+                ["diverges", ""]
+                if each.diverges
+                else [f"{each.cost}", f"{each.change:+.3g}"]
                 if np.isfinite(each.cost.value)
                 else ["failed", ""]
             )
@@ -107,16 +117,18 @@ class Tuning:
                     [["margin", "breaches, of the steps against a constraint", ""], *rows]
                 ),
             ]
-        if len(self.shares) > 1:
+        if len(self.shares) > 1 and not self.plain.diverges:
             rows = [[name, f"{share:.2g}"] for name, share in self.shares.items()]
             lines += [
                 "",
                 *format_table([["if the robot has", "share of plain iLQG's cost"], *rows]),
             ]
         margin = "" if self.margin is None else f", margin={self.margin:.3g}"
+        riccati = ', Qf="riccati"' * self.problem.native.has_riccati_terminal_cost
         lines += [
             "",
-            f"Chosen: kl_bound={self.kl_bound:.3g}, noise_gradient={self.noise_gradient}{margin}",
+            f"Chosen: kl_bound={self.kl_bound:.3g}, noise_gradient={self.noise_gradient}{margin}"
+            + riccati,
         ]
         return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
 
@@ -131,7 +143,9 @@ class Tuning:
                 shown = [
                     c
                     for c in self.candidates
-                    if c.noise_gradient == gradient and np.isfinite(c.cost.value)
+                    if c.noise_gradient == gradient
+                    and np.isfinite(c.cost.value)
+                    and (c is self.best or not c.diverges)
                 ]
                 d, figures = (
                     [each.kl_bound for each in shown],
@@ -151,7 +165,7 @@ class Tuning:
             axis.axvline(self.full_bound, color="grey", ls=":", label="the held-out bound")
             axis.set_xscale("symlog", linthresh=min(bounds, default=1.0), linscale=0.4)
             axis.set(xlabel="KL bound d", xlim=(-0.2 * min(bounds, default=1.0), None))
-        if np.isfinite(self.plain.cost.value):
+        if np.isfinite(self.plain.cost.value) and not self.plain.diverges:
             whole.axhline(self.plain.cost.value, color=COLORS[0], label="plain iLQG")
             whole.axhspan(
                 self.plain.cost.low, self.plain.cost.high, color=COLORS[0], alpha=0.15, lw=0

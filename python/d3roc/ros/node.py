@@ -72,7 +72,9 @@ class ControllerNode(Node):  # type: ignore[misc]
         self._frame = ""  # of the position
         self._task: Task | None = None
         self._refusal = ""
-        self._reports = Reports(self, self._poses, self._inputs, pilot.period)
+        sensors = controller.problem.sensors
+        topics = dict(zip(sensors.names, self._inputs, strict=True)) if sensors else {}
+        self._reports = Reports(self, self._poses, topics, pilot.period)
         self.create_subscription(PoseStamped, "goal_pose", self._take_goal, 1)
         self.create_subscription(nav_msgs.msg.Path, "path", self._take_path, 1)
         self._pace = Pace(pilot.period)

@@ -1,7 +1,7 @@
 """What the node says of itself: its plan, its diagnostics and its log."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
@@ -9,6 +9,7 @@ from nav_msgs.msg import Path
 
 from d3roc._checks import printable
 from d3roc.control import Plan
+from d3roc.estimation import Fault
 from d3roc.ros.task import Poses
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
@@ -16,7 +17,8 @@ REPEAT_NANOSECONDS = 10**9
 
 
 class Reports:
-    def __init__(self, node: Any, poses: Poses, inputs: Sequence[str], period: float) -> None:
+    def __init__(self, node: Any, poses: Poses, inputs: Mapping[str, str], period: float) -> None:
+        """`inputs` has the topic and the field of each reading, by its name."""
         self._node, self._poses, self._inputs, self._period = node, poses, inputs, period
         self._plans = node.create_publisher(Path, "~/plan", 1)
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
@@ -32,13 +34,16 @@ class Reports:
         doubt = ""
         if plan.breach is not None:
             doubt = f"the plan breaks {plan.breach.name}"
-        elif plan.belief is not None and plan.belief.rejected.any():
-            doubt = f"a wild reading of {self._inputs[int(plan.belief.rejected.argmax())]}"
+        elif plan.faults:
+            doubt = "; ".join(str(self._by_topic(fault)) for fault in plan.faults)
         elif seconds > self._period:
             doubt = "a step took longer than the period"
         figures = {"status": plan.status.name, "cost": plan.cost, "progress": plan.progress}
         estimates = {f"parameter {name}": value for name, value in plan.parameters.items()}
         self.say(WARN if doubt else OK, doubt or "driving", **figures, seconds=seconds, **estimates)
+
+    def _by_topic(self, fault: Fault) -> Fault:
+        return fault._replace(name=self._inputs.get(fault.name, fault.name))
 
     def say(self, level: bytes, text: str, **figures: object) -> None:
         """Each change at once, and else once a second."""
