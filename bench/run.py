@@ -16,6 +16,7 @@ SECTIONS = {
     "learning": ["divergence", "algorithm_2", "gaussian_process", "long_logs"],
     "robustness": ["searches", "cold_starts", "road", "real_tracking"],
     "sensing": ["hand_set", "wall", "faults"],
+    "recovery": ["campaign", "false_alarms"],
     "tasks": ["paths_and_shapes", "equalities", "stiff_plants", "uneven_loops", "payload"],
     "identification": [
         "fitted_cars",

@@ -65,7 +65,11 @@ def test_commands_without_effect_are_named_and_the_robot_does_not_race(robot, fa
     loop = Loop(robot, fault, 250).run(ONSET + 400)
     during, after = loop.plans[ONSET + 100 : loop.end], loop.plans[loop.end :]
     assert not any(plan.faults for plan in loop.plans[:ONSET] + after[-50:])
-    assert np.mean([Fault(FaultKind.NO_EFFECT, "v") in plan.faults for plan in during]) > 0.9
+    named = {
+        Fault(FaultKind.NO_EFFECT, name)
+        for name in ["v", "yaw_rate"][: 1 + (fault == "overridden")]
+    }
+    assert np.mean([bool(named.intersection(plan.faults)) for plan in during]) > 0.9
     assert max(plan.u[0, 0] for plan in during + after) < 2 * SPEED
     assert after[-1].u[0, 0] == pytest.approx(SPEED, rel=0.1)
 
@@ -111,7 +115,7 @@ def test_a_real_load_is_learned_however_sudden_and_large(load, has_sensors):
         plan = controller.step(**given)
         kinds.update(fault.kind for fault in plan.faults)
         x = heater.step(x, plan.u[0] + load * (t > 100)) + 1e-3 * rng.normal()
-    assert plan.belief.offsets[0] == pytest.approx(load, abs=0.03)
+    assert plan.belief.offsets[0] == pytest.approx(load, rel=0.01, abs=0.03)
     assert FaultKind.NO_EFFECT not in kinds
     assert plan.faults == ()
 

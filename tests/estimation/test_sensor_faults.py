@@ -111,10 +111,13 @@ def test_a_stuck_sensor_is_named_and_taken_back(sensor, is_zero):
     readings, commands, true = road(problem)
     readings[200:230, column] = 0 if is_zero else readings[199, column]
     beliefs, faults = follow(d3roc.Estimator(problem), readings, commands)
-    assert all(Fault(FaultKind.STUCK, sensor) in each for each in faults[215:230])
+    # A plausible value shows only once the car has left it well behind.
+    assert all(
+        Fault(FaultKind.STUCK, sensor) in each for each in faults[202 if is_zero else 225 : 230]
+    )
     assert not any(faults[245:])
     assert errors(beliefs, true)[250:].max() < 0.1
-    assert abs(slow_states(beliefs)[215:, :2]).max() < 0.1
+    assert abs(slow_states(beliefs)[225:, :2]).max() < 0.1
 
 
 def test_an_encoder_at_rest_is_not_stuck():

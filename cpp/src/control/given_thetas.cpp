@@ -41,6 +41,13 @@ void GivenThetas::solve(const Request& request, const double* thetas, int count,
     }
     done += solved;
   }
+  const auto is_not_finite = [](const Plan& plan) { return plan.status == Status::kNumericalError; };
+  if (has_hint && optimizer_.settings().max_iterations > 0 && std::all_of(plans, plans + count, is_not_finite)) {
+    // The hint may lie outside the model's domain.
+    Request unaided = request;
+    unaided.guess = {};
+    return solve(unaided, thetas, count, plans);
+  }
   retry_breakdowns(request, has_hint ? &first : nullptr, thetas, count, plans);
   for (int i = 0; i < count; ++i) describe_task(request.task, plans[i]);
 }

@@ -14,6 +14,7 @@ constexpr double kProbingRate = 5;
 constexpr double kFar = 20;
 // In paces: how far an offset probes at first. Each probe without a result doubles it.
 constexpr double kFirstReach = 60;
+constexpr double kReachOfDisturbance = 0.25;  // of that
 // The rate at which the trusted copy follows a load that has been confirmed.
 constexpr double kConfirmedRate = 0.03;
 // Of a disturbance's usual size: what starts a test, and the most that is plausible.
@@ -125,7 +126,10 @@ void AntiWindup::limit(const Symptoms& symptoms, Gaussian& belief, AntiWindupSta
       value = std::clamp(value, state.last[i] - most, state.last[i] + most);
     }
     const int j = controls_[i];
-    if (const double most = state.reach * paces_[i]; j >= 0 && state.is_testing && !is_confirmed(i, state)) {
+    // A disturbance is let go unless the commands are under suspicion: gusts are its purpose.
+    const bool is_held_back = j >= 0 || (i < plant_.layout().first_varying() && has(state.effects, Effect::kNoneOfLate));
+    if (is_held_back && state.is_testing && !is_confirmed(i, state)) {
+      const double most = (j >= 0 ? 1 : kReachOfDisturbance) * state.reach * paces_[i];
       is_at_reach = is_at_reach || std::abs(value - state.trusted[i]) > most;
       value = std::clamp(value, std::min(state.trusted[i] - most, state.last[i]), std::max(state.trusted[i] + most, state.last[i]));
     }
@@ -158,14 +162,16 @@ void AntiWindup::run_test(const StepEvidence& evidence, const Gaussian& belief,
     if (state.is_frozen()) state.reach = kFirstReach;
     state.steps_at_reach = 0;
     for (Effect& effect : state.effects)
-      effect = effect == Effect::kNone ? Effect::kNoneOfLate : Effect::kUnknown;
+      effect = effect >= Effect::kNone ? Effect::kNoneOfLate : Effect::kUnknown;
     return test_.start(belief, evidence.given.acting, test);
   }
   test_.update(evidence, test);
   for (std::size_t j = 0; j < state.effects.size(); ++j) {
     const Effect found = test_.effect_of(static_cast<int>(j), test);
     Effect& effect = state.effects[j];
-    if (found != Effect::kUnknown) effect = found;
+    // An operator's commands may go along with the controller's for a while.
+    const bool may_be_chance = found == Effect::kShown && effect >= Effect::kNone && test.age < 2 * kShortTest;
+    if (found != Effect::kUnknown && !may_be_chance) effect = found;
     // Something has changed, so what the test has seen may no longer hold.
     if (effect == Effect::kShown && test.outliers > 0) effect = Effect::kUnknown;
   }

@@ -40,7 +40,7 @@ struct Symptoms {
   bool is_biased = false;      ///< they miss on one side, if only a little
   bool is_inflated = false;    ///< it has inflated its noise, that of the slow states too
   bool has_outliers = false;
-  bool was_misled = false;  ///< by a sensor that it has only now left out
+  bool was_misled = false;  ///< by a sensor, as has only now come to light
 };
 
 class AntiWindup {

@@ -44,7 +44,7 @@ void EffectTest::start(const Gaussian& belief, const double* acting, EffectTestS
   widen(problem.model().shape(), kDistrust, state.belief);
   for (int j = 0; j < layout_.m; ++j) {
     const double range = problem.u_max()[j] - problem.u_min()[j];
-    const double load = std::isfinite(range) ? range : std::max(30 * std::abs(acting[j]), 1e4 * problem.actuators().drift[j]);
+    const double load = std::isfinite(range) ? range : std::max(30 * std::abs(acting[j]), 1e6 * problem.actuators().drift[j]);
     state.belief.add_column()[first_load_ + j] = load > 0 ? load : 1;
     state.belief.add_column()[first_loss_ + j] = 1;
   }

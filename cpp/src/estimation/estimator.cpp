@@ -195,7 +195,11 @@ Symptoms StateEstimator::symptoms_of_filter(const Observation& observation) {
     const bool is_left_out = kind == FaultKind::kStuck || kind == FaultKind::kContradiction;
     symptoms.is_biased = symptoms.is_biased || track.sensors[i].gate.is_biased();
     symptoms.has_outliers = symptoms.has_outliers || kind == FaultKind::kOutlier;
-    symptoms.was_misled = symptoms.was_misled || (is_left_out && kind != last_.estimate.faults.of_sensor(i));
+    const Track::Sensor& sensor = track.sensors[i];
+    // A leap in the midst of trouble is the end of a burst that was followed.
+    const bool has_leapt = sensor.has_jumped() && sensor.gate.began_abruptly && symptoms.is_inflated;
+    symptoms.was_misled = symptoms.was_misled || has_leapt ||
+                          (is_left_out && kind != last_.estimate.faults.of_sensor(i));
   }
   return symptoms;
 }

@@ -65,7 +65,7 @@ Verdict Gate::judge(const Innovation& innovation, const GateRules& rules) {
     first_deviation = deviation * std::max(spread, 1.0);
     if (repeats == 0) began_abruptly = std::abs(error) > 2 * limit;
     smoothness = 0;
-    began_gradually = bias * error > 0.4 * error * error / deviation;
+    began_gradually = last_inlier * error > 0.4 * error * error / deviation;
   }
   if (rules.is_exact) return is_outlier ? jump(innovation, rules.width) : use(error / deviation);
   if (std::exchange(is_retried, false)) return jump(innovation, rules.width);

@@ -49,6 +49,9 @@ void JumpTrial::correct(Kalman& kalman, const Excitation& given, const double* m
 
   if (may_jump && has_jumped) {
     begin(false);
+    is_gradual = !any_sensor(lead, [](const auto& own) {
+      return own.verdict == Verdict::kJump && !own.gate.began_gradually;
+    });
   } else if (is_due) {
     begin(true);
     for (Track::Sensor& sensor : rival.sensors) {
@@ -90,7 +93,7 @@ void JumpTrial::decide(Track& lead) {
     waits = waits || (is_pending(i) && age < 10 * kSteps);
   if (waits && !is_refuted) return;
   cancel();
-  const int drifter = is_refuted && !is_retrial ? find_drifter(rival) : -1;
+  const int drifter = is_refuted && !is_retrial && is_gradual ? find_drifter(rival) : -1;
   if (drifter >= 0) {
     lead.sensors[drifter].gate.isolate();
     for (std::size_t i = 0; i < lead.sensors.size(); ++i) {
@@ -102,7 +105,7 @@ void JumpTrial::decide(Track& lead) {
   }
 }
 
-// When two sensors part slowly, the estimate goes with the more frequent, and the other is the one
+// When two sensors part gradually, the estimate goes with the more frequent, and the other is the one
 // that jumps. But it is dead reckoning that drifts, and fixes that are rare.
 int JumpTrial::find_drifter(const Track& cautious) const {
   const auto accuser = std::max_element(evidence.begin(), evidence.end()) - evidence.begin();
@@ -110,7 +113,7 @@ int JumpTrial::find_drifter(const Track& cautious) const {
     const Gate& gate = cautious.sensors[i].gate;
     if (static_cast<std::ptrdiff_t>(i) == accuser) {
       if (gate.is_isolated()) return -1;
-    } else if (gate.is_isolated() ? !gate.began_gradually || readings[i] >= readings[accuser]
+    } else if (gate.is_isolated() ? readings[i] >= readings[accuser]
                                   : evidence[i] > kEnoughEvidence / 2) {
       return -1;
     }

@@ -24,6 +24,7 @@ struct JumpTrial {
   std::vector<double> evidence;  ///< against the jump, from each sensor
   bool is_running = false;
   bool is_retrial = false;  ///< the rival has taken the jump, and the lead has not
+  bool is_gradual = false;  ///< the sensors that jumped had been moving away from the estimate
   int age = 0;              ///< of the trial, or of the wait for the next
 
  private:
