@@ -84,7 +84,5 @@ def false_alarms() -> None:
             with ProcessPoolExecutor() as pool:
                 runs = pool.map(partial(_clean_run, controller, setting), CLEAN_SEEDS)
             costs, flags = np.array(list(runs)).T
-            print(
-                f"  {setting:<5} {kind:<8} {costs.mean():.5f}; {flags.sum():.0f} of {len(flags)} flag",
-                flush=True,
-            )
+            flagged = f"{flags.sum():.0f} of {len(flags)} flag"
+            print(f"  {setting:<5} {kind:<8} {costs.mean():.5f}; {flagged}", flush=True)

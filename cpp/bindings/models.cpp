@@ -248,17 +248,18 @@ void bind_models(py::module_& module) {
   module.def("linear", [](int n, int m, const Array& a, const Array& b) {
     return make<Linear>(n, m, to_vector(a), to_vector(b));
   });
-  module.def("tape_model", [](const ModelShape& shape, const Tape& step, const Tape& jacobians,
-                              const Tape& map, const Tape& map_jacobian,
-                              const Parameters& parameters,
-                              const std::optional<ContinuousDynamics>& continuous) {
-    const auto model = std::make_shared<TapeModel>(
-        shape, TapeModel::Tapes{step, jacobians, map, map_jacobian, parameters});
-    return std::shared_ptr<Model>(continuous ? model->with_continuous_dynamics(*continuous) : model);
-  });
+  module.def(
+      "tape_model", [](const ModelShape& shape, const Tape& step, const Tape& jacobians,
+                       const Tape& map, const Tape& map_jacobian, const Parameters& parameters,
+                       const std::optional<ContinuousDynamics>& continuous) {
+        const auto model = std::make_shared<TapeModel>(
+            shape, TapeModel::Tapes{step, jacobians, map, map_jacobian, parameters});
+        return std::shared_ptr<Model>(continuous ? model->with_continuous_dynamics(*continuous)
+                                                 : model);
+      });
   module.def("implicit_model", make<ImplicitModel, std::shared_ptr<Model>, double, int>);
   module.def("python_model", make<PythonModel, ModelShape, py::object, py::object, py::object,
- std::optional<ContinuousDynamics>>);
+                                  std::optional<ContinuousDynamics>>);
 }
 
 }  // namespace d3roc::bindings

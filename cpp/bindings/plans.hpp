@@ -92,13 +92,12 @@ inline py::tuple to_tuple(const Problem& problem, const Plan& plan, bool adapts 
   const auto& [route, progress] = plan.place;
   py::object pace = py::none();
   if (route != 0 || plan.elapsed != 1) pace = py::make_tuple(route, progress, plan.elapsed);
-  return py::make_tuple(to_array(plan.x, {stages + 1, n}), to_array(plan.u, {stages, m}),
-                        to_array(plan.gains, {stages, m, n}), plan.theta, plan.risk, plan.objective,
-                        plan.iterations, static_cast<int>(plan.status), plan.ok,
-                        static_cast<int>(plan.fallback), plan.cost, plan.violation,
-                        plan.violated_constraint, plan.violated_stage, inner, plan.probability,
-                        plan.margin_is_too_wide, sensing_of(plan, adapts), pace,
-                        to_list(problem, plan.faults));
+  return py::make_tuple(
+      to_array(plan.x, {stages + 1, n}), to_array(plan.u, {stages, m}),
+      to_array(plan.gains, {stages, m, n}), plan.theta, plan.risk, plan.objective, plan.iterations,
+      static_cast<int>(plan.status), plan.ok, static_cast<int>(plan.fallback), plan.cost,
+      plan.violation, plan.violated_constraint, plan.violated_stage, inner, plan.probability,
+      plan.margin_is_too_wide, sensing_of(plan, adapts), pace, to_list(problem, plan.faults));
 }
 
 inline Plan from_tuple(const Problem& problem, const py::tuple& raw) {

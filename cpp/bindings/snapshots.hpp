@@ -106,6 +106,7 @@ void each_part(const std::string& at, detail::JumpTrial& trial, Visit visit) {
   visit(at + "is_retrial", trial.is_retrial);
   visit(at + "is_gradual", trial.is_gradual);
   visit(at + "readings", trial.readings);
+  visit(at + "signature", trial.signature);
   visit(at + "evidence", trial.evidence);
   each_part(at, trial.rival, visit);
 }

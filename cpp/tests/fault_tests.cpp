@@ -31,8 +31,8 @@ Problem differential_drive() {
   const Vector q = {10, 0, 0, 0, 10, 0, 0, 0, 1};
   cost.quadratics.push_back({q, {1, 0, 0, 1}, q});
   const auto noise = Noise::stationary(3, {4e-6, 0, 0, 0, 4e-6, 0, 0, 0, 4e-6});
-  return Problem(std::make_shared<Unicycle>(0.1), cost, std::make_shared<Noise>(noise), 10, {-2, -2},
-                 {2, 2})
+  return Problem(std::make_shared<Unicycle>(0.1), cost, std::make_shared<Noise>(noise), 10,
+                 {-2, -2}, {2, 2})
       .with_actuators({{}, {1.2e-3, 1.6e-3}})
       .with_sensors({{0, 1, 2, 1}, {}, {}, Vector(4, 0.01)})
       .with_riccati_terminal_cost()

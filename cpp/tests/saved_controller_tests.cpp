@@ -113,7 +113,7 @@ int main() {
   }
   return follows_a_path_without_allocating() &&
                  survives_mutations(FIXTURES "/controller_v3.controller") &&
- survives_mutations(FIXTURES "/controller_v4.controller")
+                 survives_mutations(FIXTURES "/controller_v4.controller")
              ? 0
              : 1;
 }

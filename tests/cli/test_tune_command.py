@@ -213,3 +213,10 @@ def test_an_error_in_a_models_file_has_its_line(capsys):
     Path("model.py").write_text("import d3roc\ncar = d3roc.Kar(1)\n")
     assert main(["tune", "run1.csv", "--model", "model.py:car", *TASK]) == 1
     assert "model.py, line 2: AttributeError" in capsys.readouterr().err
+
+
+def test_a_steady_u_ref_reaches_the_saved_controller_and_the_report():
+    outputs = ["--controller", "car.controller", "--report", "report.html"]
+    assert main(["tune", *CAR, "--sensors", "x,y,yaw,v", "--u-ref", "steady", *outputs]) == 0
+    assert d3roc.load_controller("car.controller").problem.cost.has_steady_u_ref
+    assert "steady" in Page("report.html").text

@@ -162,6 +162,17 @@ def test_of_three_sensors_the_odd_one_is_left_out():
     assert errors(beliefs, true)[200:].max() < 0.1
 
 
+@pytest.mark.parametrize("scale", [0.7, 1.3])
+def test_a_speedometer_that_is_out_of_scale_never_silences_the_position(scale):
+    problem = car(noise=d3roc.StationaryNoise(NOISE.covariance()))
+    readings, commands, true = road(problem)
+    readings[:, 3] *= np.interp(np.arange(ROWS), [50, 150], [1, scale])
+    beliefs, faults = follow(d3roc.Estimator(problem), readings, commands)
+    assert {f.name for each in faults for f in each if f.kind is FaultKind.CONTRADICTION} <= {"v"}
+    assert errors(beliefs, true)[200:].mean() < 0.2
+    assert any(faults[150:])
+
+
 def test_a_kick_that_no_sensor_reads_is_caught_up_with():
     problem = car(["x", "y"])
     readings, commands, true = road(problem)

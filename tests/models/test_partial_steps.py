@@ -1,4 +1,4 @@
-"""Steps of any length against the matrix exponential, and the warnings of steps that are too long."""
+"""Steps of any length against the matrix exponential, and the warnings about them."""
 
 import warnings
 

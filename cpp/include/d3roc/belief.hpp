@@ -9,7 +9,7 @@ namespace d3roc {
 struct Reading {
   double innovation = 0;  ///< the reading less its prediction; NaN if there was none
   /// The innovation given the readings before it, over its standard deviation `deviation`. NaN also
-  /// if it was wild, or among the first of a run with no known start.
+  /// if it was an outlier, or among the first of a run with no known start.
   double whitened = 0;
   double deviation = 0;
   bool is_rejected = false;

@@ -24,7 +24,8 @@ struct Sensors {
   std::vector<std::array<int, 4>> quaternions = {};
   /// (k): steps between readings, as assumed until they show it. Empty means one.
   std::vector<int> every = {};
-  /// Standard deviations beyond which a reading is wild. It may be infinite.
+  /// Standard deviations beyond which a reading is an outlier. If it is infinite, every reading
+  /// is used.
   double gate = 5;
 
   int size() const { return static_cast<int>(sigma.size()); }

@@ -115,7 +115,8 @@ std::vector<double> detail::stage_costs(const Problem& problem, const double* x,
         z[t][drive.lag_slot] = drive.follow(z[t - 1], z[t - 1][layout.acting[j]], drive.decay);
     }
   }
-  if (parameters) conditions.parameters.assign(parameters, parameters + (steps + 1) * layout.parameters);
+  if (parameters)
+    conditions.parameters.assign(parameters, parameters + (steps + 1) * layout.parameters);
   for (int t = problem.horizon(); t < steps && !parameters; ++t) {
     const std::vector<double>& values = problem.parameters().values;
     conditions.parameters.insert(conditions.parameters.end(), values.begin(), values.end());
@@ -125,14 +126,13 @@ std::vector<double> detail::stage_costs(const Problem& problem, const double* x,
   targets.complete(task);
   u_reference = task.u_reference;
   const auto point_at = [&](int t) {
-    return baseline::CostPoint<double>{
-        z[t],
-        x,
-        reference ? reference + t * n : nullptr,
-        u_reference && t < steps ? u_reference + t * m : nullptr,
-        conditions.parameters.data() + t * layout.parameters,
-        t,
-        t == steps};
+    return baseline::CostPoint<double>{z[t],
+                                       x,
+                                       reference ? reference + t * n : nullptr,
+                                       u_reference && t < steps ? u_reference + t * m : nullptr,
+                                       conditions.parameters.data() + t * layout.parameters,
+                                       t,
+                                       t == steps};
   };
   baseline::CostTerms<double> terms(problem, layout, steps);
   terms.aim(task);

@@ -173,10 +173,11 @@ struct SavedModel {
     const auto taped = std::make_shared<TapeModel>(shape, tapes);
     if (!explicit_rule) return taped;
     const auto& [rate, jacobians, step, rule, count] = *explicit_rule;
-    const auto rates = std::make_shared<TapeModel>(
-        ModelShape{shape.states, shape.controls},
-        TapeModel::Tapes{rate, jacobians, {}, {}, tapes.parameters});
-    return taped->with_continuous_dynamics({rates, step, static_cast<IntegrationRule>(rule), count});
+    const auto rates =
+        std::make_shared<TapeModel>(ModelShape{shape.states, shape.controls},
+                                    TapeModel::Tapes{rate, jacobians, {}, {}, tapes.parameters});
+    return taped->with_continuous_dynamics(
+        {rates, step, static_cast<IntegrationRule>(rule), count});
   }
 
   int kind = kCar;

@@ -178,7 +178,8 @@ bool FirstGuess::prepare_inside_domain(Request& request) {
   request.guess.u = guess_.controls();
   if (progress_.guess == Guess::kHolding) {
     guess_.stay_put(request);
-    const double* const command = optimizer_.targets().command_to_hold(request.task, guess_.states());
+    const double* const command =
+        optimizer_.targets().command_to_hold(request.task, guess_.states());
     if (command) guess_.hold_command(command);
     return command != nullptr;
   }

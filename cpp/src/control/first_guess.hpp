@@ -38,7 +38,7 @@ class FirstGuess {
     kOpenLoop,
     kHeadForGoal,
     kMidRange,
-    kHolding,   ///< these two only if all the others left the model's domain
+    kHolding,  ///< these two only if all the others left the model's domain
     kConstant,
     kPassLeft,  ///< of a polygon
     kPassRight,

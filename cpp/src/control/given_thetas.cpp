@@ -41,8 +41,11 @@ void GivenThetas::solve(const Request& request, const double* thetas, int count,
     }
     done += solved;
   }
-  const auto is_not_finite = [](const Plan& plan) { return plan.status == Status::kNumericalError; };
-  if (has_hint && optimizer_.settings().max_iterations > 0 && std::all_of(plans, plans + count, is_not_finite)) {
+  const auto is_not_finite = [](const Plan& plan) {
+    return plan.status == Status::kNumericalError;
+  };
+  if (has_hint && optimizer_.settings().max_iterations > 0 &&
+      std::all_of(plans, plans + count, is_not_finite)) {
     // The hint may lie outside the model's domain.
     Request unaided = request;
     unaided.guess = {};

@@ -85,7 +85,8 @@ bool GuessedPath::take_mid_range(const Request& request) {
 }
 
 void GuessedPath::hold_command(const double* command) {
-  for (std::size_t at = 0; at < controls_.size(); ++at) controls_[at] = command[at % problem_.controls()];
+  for (std::size_t at = 0; at < controls_.size(); ++at)
+    controls_[at] = command[at % problem_.controls()];
 }
 
 bool GuessedPath::spread_controls(const Request& request, int pattern) {
@@ -97,7 +98,8 @@ bool GuessedPath::spread_controls(const Request& request, int pattern) {
   for (std::size_t at = 0; at < controls_.size(); ++at) {
     const double low = problem_.u_min()[at % m];
     const double high = problem_.u_max()[at % m];
-    const double usual = baseline::control_reference(problem_, request.task.u_reference, at / m, at % m);
+    const double usual =
+        baseline::control_reference(problem_, request.task.u_reference, at / m, at % m);
     controls_[at] = std::isfinite(high - low)
                         ? low + kShares[pattern] * (high - low)
                         : std::clamp(std::clamp(usual, low, high) + kDistances[pattern], low, high);

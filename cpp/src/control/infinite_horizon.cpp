@@ -126,7 +126,10 @@ bool InfiniteHorizon::solve_riccati() {
 // With W = I + G H: A becomes A W^-1 A, G gains A W^-1 G A', and H gains A' H W^-1 A. The first
 // scratch is left with that gain.
 void InfiniteHorizon::double_the_steps() {
-  auto& [product, solved, transposed, inner] = scratch_;
+  Matrix& product = scratch_[0];
+  Matrix& solved = scratch_[1];
+  Matrix& transposed = scratch_[2];
+  Matrix& inner = scratch_[3];
   const auto multiply = [&](const Matrix& a, const Matrix& b, Matrix& result) {
     set_product(a.data(), b.data(), n_, n_, n_, result.data());
   };
@@ -135,7 +138,8 @@ void InfiniteHorizon::double_the_steps() {
     by_state_.solve(solved.data(), n_);
   };
   const auto add_symmetric = [&](Matrix& sum) {
-    for (int at = 0; at < n_ * n_; ++at) sum[at] += 0.5 * (product[at] + product[at % n_ * n_ + at / n_]);
+    for (int at = 0; at < n_ * n_; ++at)
+      sum[at] += 0.5 * (product[at] + product[at % n_ * n_ + at / n_]);
   };
   multiply(reach_, cost_, product);
   load(product.data(), n_, 1, by_state_);

@@ -222,11 +222,10 @@ Request Optimizer::complete(const Start& start) {
     if (const int slot = layout_.drives[j].lag_slot; slot >= 0)
       known_.hidden[slot - layout_.states] = conditions.commands[acting - layout_.first_command];
   }
-  Request request{
-      {start.x0, start.reference, start.u_reference, &conditions, &known_, &outlook_},
-      {start.u, start.x, start.gains, nullptr, start.x_init},
-      {start.kl_bound, start.objective_to_beat},
-      {start.deadline}};
+  Request request{{start.x0, start.reference, start.u_reference, &conditions, &known_, &outlook_},
+                  {start.u, start.x, start.gains, nullptr, start.x_init},
+                  {start.kl_bound, start.objective_to_beat},
+                  {start.deadline}};
   targets_.complete(request.task);
   foresee(request.task, start.x_init, start.u);
   return request;

@@ -84,7 +84,8 @@ Plan assumptions_of(const Plan& plan, const Problem& bare) {
 
 double closed_loop_radius(const Problem& problem, const Plan& plan, const double* reference) {
   const auto& requirements = problem.requirements();
-  if (!plan.ok || std::any_of(requirements.begin(), requirements.end(), always_binds)) return kUnknown;
+  if (!plan.ok || std::any_of(requirements.begin(), requirements.end(), always_binds))
+    return kUnknown;
   const Problem bare = without_limits(problem);
   Optimizer optimizer(bare, {0, 1e-5, false}, 0, false);
   const Layout& layout = optimizer.layout();
@@ -118,7 +119,8 @@ double closed_loop_radius(const Problem& problem, const Plan& plan, const double
   optimizer.solve(request, plan.theta, local);
   if (!local.ok) optimizer.solve(request, 0, local);
   const bool is_linear = dynamic_cast<const Linear*>(&problem.model()) != nullptr;
-  if (!local.ok || (is_general && !is_linear && local.status != Status::kConverged)) return kUnknown;
+  if (!local.ok || (is_general && !is_linear && local.status != Status::kConverged))
+    return kUnknown;
   const double radius = spectral_radius(closed_loop(layout, steady, local), layout.n);
   // A nonlinear robot's linearisation changes as it moves, and most on a bend or while it brakes.
   // One stage's modes do not show that, so they have to grow faster to count.

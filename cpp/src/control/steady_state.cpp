@@ -113,7 +113,8 @@ bool SteadyState::read_reference(int stage) {
   const int first = std::max(std::min(stage - 1, horizon_ - 2), 0);
   for (int k = 0; k < 3; ++k) {
     const int at = std::min(first + k, horizon_);
-    std::copy_n(task_->reference ? task_->reference + at * n_ : weights_.goal.data(), n_, &rows_[k * n_]);
+    std::copy_n(task_->reference ? task_->reference + at * n_ : weights_.goal.data(), n_,
+                &rows_[k * n_]);
     baseline::move_near(shape, k == 0 ? task_->x0 : &rows_[(k - 1) * n_], &rows_[k * n_]);
   }
   const auto change = [&](int k, int i) { return rows_[(k + 1) * n_ + i] - rows_[k * n_ + i]; };
@@ -145,14 +146,16 @@ void SteadyState::write_start() {
   for (int i = 0; i < n_; ++i)
     unknowns_[i] = distance_[i * (n_ + 1)] > 0 ? reference_[i] : task_->x0[i];
   for (const auto& parts : problem_.model().shape().quaternions) {
-    const bool is_given = std::any_of(parts.begin(), parts.end(), [&](int i) { return reference_[i] != 0; });
+    const bool is_given =
+        std::any_of(parts.begin(), parts.end(), [&](int i) { return reference_[i] != 0; });
     for (const int i : parts) unknowns_[i] = is_given ? reference_[i] : task_->x0[i];
   }
   for (int j = 0; j < layout_.m; ++j) {
     double command = weights_.u_ref[j];
     if (!layout_.drives.empty() && problem_.has_steady_u_ref() && layout_.drives[j].gain != 0) {
       const Drive& drive = layout_.drives[j];
-      const double drifted = drive.drift_slot < 0 ? 0 : task_->belief->hidden[drive.drift_slot - n_];
+      const double drifted =
+          drive.drift_slot < 0 ? 0 : task_->belief->hidden[drive.drift_slot - n_];
       command -= (drive.offset + drifted) / drive.gain;
     }
     unknowns_[n_ + j] = std::clamp(command, problem_.u_min()[j], problem_.u_max()[j]);
@@ -243,7 +246,8 @@ double SteadyState::slope(int row, int unknown) const {
   return (acting < layout_.n ? a[acting] : b_[row * layout_.m + j]) + (lag < 0 ? 0 : a[lag]);
 }
 
-// A command that the step would push further past its limit stays there, and the step is found anew.
+// A command that the step would push further past its limit stays there, and the step is found
+// anew.
 void SteadyState::find_step() {
   for (bool is_done = false; !is_done;) {
     for (int i = 0; i < size_ + n_; ++i) std::fill_n(&system_(i, 0), size_ + n_, 0.0);
@@ -264,7 +268,8 @@ void SteadyState::find_step() {
       step_[size_ + i] = -errors_[i];
       largest = std::max(reach * scales_[i], largest);
     }
-    for (int i = 0; i < n_; ++i) system_(size_ + i, size_ + i) -= kSlack * kSlack * largest / scales_[i];
+    for (int i = 0; i < n_; ++i)
+      system_(size_ + i, size_ + i) -= kSlack * kSlack * largest / scales_[i];
     // However dear the commands are, it is the state that has to be met.
     double effect = 0;
     for (int j = n_; j < size_; ++j) {
@@ -276,7 +281,8 @@ void SteadyState::find_step() {
     // A quaternion keeps its length.
     for (const auto& parts : problem_.model().shape().quaternions) {
       for (const int i : parts) {
-        for (const int j : parts) system_(i, j) += unknowns_[i] * unknowns_[j] * scales_[parts[0]] / kSlack;
+        for (const int j : parts)
+          system_(i, j) += unknowns_[i] * unknowns_[j] * scales_[parts[0]] / kSlack;
       }
     }
     system_.factorize();

@@ -55,7 +55,7 @@ class SteadyState {
 
   const Problem& problem_;
   const Layout& layout_;
-  int n_;  ///< of the model
+  int n_;     ///< of the model
   int size_;  ///< of the unknowns: its state, and then the command
   StageWeights weights_;
   std::vector<double> distance_;  ///< (n, n): the weights of the distance

@@ -20,7 +20,8 @@ constexpr double kConfirmedRate = 0.03;
 // Of a disturbance's usual size: what starts a test, and the most that is plausible.
 constexpr double kUnusual = 5;
 constexpr double kImplausible = 100;
-// In steps. A test starts again after the first if it has stopped fitting, and else after the second.
+// In steps. A test starts again after the first if it has stopped fitting, and else after the
+// second.
 constexpr int kShortTest = 30;
 constexpr int kLongTest = 300;
 constexpr int kCalmSteps = 10;
@@ -60,7 +61,8 @@ AntiWindup::AntiWindup(const Problem& problem)
       paces_(end_) {
   const Layout& layout = plant_.layout();
   for (std::size_t j = 0; j < layout.drives.size(); ++j) {
-    if (const int slot = layout.drives[j].drift_slot; slot >= 0) controls_[slot] = static_cast<int>(j);
+    if (const int slot = layout.drives[j].drift_slot; slot >= 0)
+      controls_[slot] = static_cast<int>(j);
   }
   for (int i = 0; i < layout.k; ++i) {
     const double rho = problem.noise().channels()[layout.remembered[i]].memory.rho;
@@ -89,7 +91,8 @@ void AntiWindup::update(const StepEvidence& evidence, const Symptoms& symptoms, 
                         AntiWindupState& state) {
   if (state.age == 0) return restart(belief, state);
   state.age = std::min(state.age + 1, kMemory);
-  state.calm = symptoms.is_in_trouble || symptoms.is_biased ? 0 : std::min(state.calm + 1, kCalmSteps);
+  state.calm =
+      symptoms.is_in_trouble || symptoms.is_biased ? 0 : std::min(state.calm + 1, kCalmSteps);
   limit(symptoms, belief, state);
   if (symptoms.was_misled || state.is_frozen()) roll_back(belief, state);
 
@@ -108,7 +111,8 @@ void AntiWindup::update(const StepEvidence& evidence, const Symptoms& symptoms, 
   // So long a test without a result shows a drift that is plausible.
   const bool is_accepted = state.is_testing && state.test.age == kLongTest;
   for (int i = first_; i < end_ && state.calm == kCalmSteps && !state.is_frozen(); ++i) {
-    if (is_accepted || is_confirmed(i, state)) trust(i, is_accepted ? 1 : kConfirmedRate, belief, state);
+    if (is_accepted || is_confirmed(i, state))
+      trust(i, is_accepted ? 1 : kConfirmedRate, belief, state);
     if (!state.is_testing) trust(i, 1.0 / state.age, belief, state);
   }
   std::copy(belief.mean() + first_, belief.mean() + end_, state.last.begin() + first_);
@@ -127,16 +131,18 @@ void AntiWindup::limit(const Symptoms& symptoms, Gaussian& belief, AntiWindupSta
     }
     const int j = controls_[i];
     // A disturbance is let go unless the commands are under suspicion: gusts are its purpose.
-    const bool is_held_back = j >= 0 || (i < plant_.layout().first_varying() && has(state.effects, Effect::kNoneOfLate));
+    const bool is_held_back =
+        j >= 0 || (i < plant_.layout().first_varying() && has(state.effects, Effect::kNoneOfLate));
     if (is_held_back && state.is_testing && !is_confirmed(i, state)) {
       const double most = (j >= 0 ? 1 : kReachOfDisturbance) * state.reach * paces_[i];
       is_at_reach = is_at_reach || std::abs(value - state.trusted[i]) > most;
-      value = std::clamp(value, std::min(state.trusted[i] - most, state.last[i]), std::max(state.trusted[i] + most, state.last[i]));
+      value = std::clamp(value, std::min(state.trusted[i] - most, state.last[i]),
+                         std::max(state.trusted[i] + most, state.last[i]));
     }
     // No command could cancel an offset that exceeds the whole range.
-    const double most = j < 0 ? kImplausible * memories_[i] * paces_[i]
-                              : std::abs(problem.actuators().gains[j]) *
-                                    (problem.u_max()[j] - problem.u_min()[j]);
+    const double most =
+        j < 0 ? kImplausible * memories_[i] * paces_[i]
+              : std::abs(problem.actuators().gains[j]) * (problem.u_max()[j] - problem.u_min()[j]);
     if (most > 0) value = std::clamp(value, -most, most);
   }
   if (is_at_reach && !state.is_frozen()) ++state.steps_at_reach;
@@ -157,7 +163,8 @@ void AntiWindup::run_test(const StepEvidence& evidence, const Gaussian& belief,
     state.reach = std::min(2 * state.reach, 1e12);
     state.steps_at_reach = 0;
   }
-  const bool is_over = test.age >= (test.misfits() ? kShortTest : kLongTest) || !test.belief.is_finite();
+  const bool is_over =
+      test.age >= (test.misfits() ? kShortTest : kLongTest) || !test.belief.is_finite();
   if (!std::exchange(state.is_testing, true) || is_over) {
     if (state.is_frozen()) state.reach = kFirstReach;
     state.steps_at_reach = 0;
@@ -166,11 +173,15 @@ void AntiWindup::run_test(const StepEvidence& evidence, const Gaussian& belief,
     return test_.start(belief, evidence.given.acting, test);
   }
   test_.update(evidence, test);
+  // At first a lag that the model lacks looks like no effect. Exact states cannot wait, since their
+  // disturbance is learned in a step or two.
+  if (evidence.measurement && test.age < kCalmSteps) return;
   for (std::size_t j = 0; j < state.effects.size(); ++j) {
     const Effect found = test_.effect_of(static_cast<int>(j), test);
     Effect& effect = state.effects[j];
     // An operator's commands may go along with the controller's for a while.
-    const bool may_be_chance = found == Effect::kShown && effect >= Effect::kNone && test.age < 2 * kShortTest;
+    const bool may_be_chance =
+        found == Effect::kShown && effect == Effect::kNoneOfLate && test.age < 2 * kShortTest;
     if (found != Effect::kUnknown && !may_be_chance) effect = found;
     // Something has changed, so what the test has seen may no longer hold.
     if (effect == Effect::kShown && test.outliers > 0) effect = Effect::kUnknown;
@@ -183,7 +194,8 @@ bool AntiWindup::is_confirmed(int slot, const AntiWindupState& state) const {
   return state.is_load() && (j < 0 || state.effects[j] == Effect::kShown);
 }
 
-void AntiWindup::trust(int slot, double rate, const Gaussian& belief, AntiWindupState& state) const {
+void AntiWindup::trust(int slot, double rate, const Gaussian& belief,
+                       AntiWindupState& state) const {
   state.trusted[slot] += rate * (belief.mean()[slot] - state.trusted[slot]);
   if (state.is_testing) return;  // the errors are inflated then
   double& error = state.trusted_errors[slot];

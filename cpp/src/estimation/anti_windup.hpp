@@ -27,7 +27,7 @@ struct AntiWindupState {
   std::vector<double> trusted_errors;
   int age = 0;  ///< in steps, up to the memory of the trusted copy
   bool is_testing = false;
-  int calm = 0;  ///< steps since the predictions were last in trouble
+  int calm = 0;      ///< steps since the predictions were last in trouble
   double reach = 0;  ///< in paces: how far an offset may leave its trusted value while it probes
   int steps_at_reach = 0;
 };
@@ -66,9 +66,9 @@ class AntiWindup {
   EffectTest test_;
   int first_;
   int end_;
-  std::vector<int> controls_;    ///< over s: whose offset it is, or -1
+  std::vector<int> controls_;     ///< over s: whose offset it is, or -1
   std::vector<double> memories_;  ///< over s: its usual size in paces; infinite for a random walk
-  std::vector<double> paces_;    ///< over s: how far it usually moves in a step
+  std::vector<double> paces_;     ///< over s: how far it usually moves in a step
 };
 
 }  // namespace d3roc::detail

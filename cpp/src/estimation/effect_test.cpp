@@ -44,7 +44,9 @@ void EffectTest::start(const Gaussian& belief, const double* acting, EffectTestS
   widen(problem.model().shape(), kDistrust, state.belief);
   for (int j = 0; j < layout_.m; ++j) {
     const double range = problem.u_max()[j] - problem.u_min()[j];
-    const double load = std::isfinite(range) ? range : std::max(30 * std::abs(acting[j]), 1e6 * problem.actuators().drift[j]);
+    const double load = std::isfinite(range) ? range
+                                             : std::max(30 * std::abs(acting[j]),
+                                                        1e6 * problem.actuators().drift[j]);
     state.belief.add_column()[first_load_ + j] = load > 0 ? load : 1;
     state.belief.add_column()[first_loss_ + j] = 1;
   }
@@ -138,7 +140,9 @@ Effect EffectTest::effect_of(int control, const EffectTestState& state) const {
   const double scale = *std::max_element(state.scales.begin(), state.scales.end());
   const double variance = std::pow(scale, 4) * state.belief.variance(at);
   if (!(std::min(std::abs(loss - 0.5), 0.5) > kSure * variance)) return Effect::kUnknown;
-  return loss > kAllButLost ? Effect::kNone : loss < kMostlyThere ? Effect::kShown : Effect::kUnknown;
+  return loss > kAllButLost    ? Effect::kNone
+         : loss < kMostlyThere ? Effect::kShown
+                               : Effect::kUnknown;
 }
 
 }  // namespace d3roc::detail

@@ -57,7 +57,8 @@ class EffectTest {
  private:
   const double* disturbed(const double* acting, const EffectTestState& state);
   void predict(const Excitation& given, EffectTestState& state);
-  void take(int reading, const double* slope, double sigma, bool has_jumped, EffectTestState& state);
+  void take(int reading, const double* slope, double sigma, bool has_jumped,
+            EffectTestState& state);
 
   Plant& plant_;
   const Layout& layout_;

@@ -143,7 +143,8 @@ bool StateEstimator::count_surprise(bool is_surprised) {
 void StateEstimator::guard(const Observation& observation, const Symptoms& symptoms,
                            Gaussian& belief) {
   if (!guarded_) return;
-  if (last_.known != Known::kAll || last_.has_start) return anti_windup_->restart(belief, *guarded_);
+  if (last_.known != Known::kAll || last_.has_start)
+    return anti_windup_->restart(belief, *guarded_);
   anti_windup_->update({interval_,
                         last_.estimate.conditions.parameters.data(),
                         {acting_.data(), now_.conditions.parameters.data()},
@@ -173,7 +174,8 @@ void StateEstimator::filter(const Observation& observation) {
   }
   if (observation.x) {
     // One outlier alone is a jump, whatever came before it.
-    const bool is_loaded = last_.known == Known::kAll && last_.surprises > 1 && guarded_ && guarded_->is_load();
+    const bool is_loaded =
+        last_.known == Known::kAll && last_.surprises > 1 && guarded_ && guarded_->is_load();
     filter_->adopt(observation.x, observation.covariance, is_loaded, filtered_);
   } else {
     filter_->correct(given, observation.measurement, filtered_);
@@ -189,7 +191,8 @@ Symptoms StateEstimator::symptoms_of_filter(const Observation& observation) {
   const Track& track = filtered_.tracks[0];
   Symptoms symptoms{filter_->plant().slow_noise().data()};
   symptoms.is_inflated = track.inflation > 1;
-  symptoms.is_in_trouble = count_surprise(observation.x && filter_->was_surprised()) || symptoms.is_inflated;
+  symptoms.is_in_trouble =
+      count_surprise(observation.x && filter_->was_surprised()) || symptoms.is_inflated;
   for (int i = 0; i < layout_.sensors; ++i) {
     const FaultKind kind = now_.faults.of_sensor(i);
     const bool is_left_out = kind == FaultKind::kStuck || kind == FaultKind::kContradiction;
@@ -197,7 +200,8 @@ Symptoms StateEstimator::symptoms_of_filter(const Observation& observation) {
     symptoms.has_outliers = symptoms.has_outliers || kind == FaultKind::kOutlier;
     const Track::Sensor& sensor = track.sensors[i];
     // A leap in the midst of trouble is the end of a burst that was followed.
-    const bool has_leapt = sensor.has_jumped() && sensor.gate.began_abruptly && symptoms.is_inflated;
+    const bool has_leapt =
+        sensor.has_jumped() && sensor.gate.began_abruptly && symptoms.is_inflated;
     symptoms.was_misled = symptoms.was_misled || has_leapt ||
                           (is_left_out && kind != last_.estimate.faults.of_sensor(i));
   }
@@ -298,8 +302,8 @@ void StateEstimator::take_over_from(const StateEstimator& other) {
 
   const bool is_alike = has_same_states(other);
   last_.surprises = known.surprises;
-  if (last_.anti_windup && known.anti_windup && is_alike && layout_.remembered == other.layout_.remembered &&
-      layout_.sensors == other.layout_.sensors) {
+  if (last_.anti_windup && known.anti_windup && is_alike &&
+      layout_.remembered == other.layout_.remembered && layout_.sensors == other.layout_.sensors) {
     last_.anti_windup->assign(*known.anti_windup);
     last_.estimate.faults = known.estimate.faults;
   }

@@ -81,7 +81,7 @@ class StateEstimator {
   std::optional<AntiWindupState> guarded_;
   int surprises_ = 0;
   std::optional<Gaussian> known_;  ///< what KnownState has, as a filter would
-  Gaussian given_;  ///< to check a covariance
+  Gaussian given_;                 ///< to check a covariance
   Interval interval_;
   std::vector<double> acting_;  ///< the commands that reach the actuators now
 };

@@ -65,7 +65,8 @@ FilterState Filter::make_state() const {
   const std::size_t sensors = plant_.sensors().size();
   return {std::vector<Track>(kalman_.guesses(), kalman_.make_track()), 0,
           std::vector<Rhythm>(sensors), 0,
-          JumpTrial{kalman_.make_track(), std::vector<int>(sensors), std::vector<double>(sensors)}};
+          JumpTrial{kalman_.make_track(), std::vector<int>(sensors), std::vector<double>(sensors),
+                    gap_, gap_}};
 }
 
 void Filter::start_at(const Excitation& given, const double* x, const double* covariance,
@@ -101,18 +102,19 @@ void Filter::resume(const Excitation& given, const Belief& belief, bool has_same
 
 void Filter::predict(Interval& interval, const double* parameters, bool learns,
                      FilterState& state) {
-  const auto move = [&](Track& track) {
+  const auto move = [&](Track& track, JumpTrial* trial) {
     for (int piece = 0; piece < interval.pieces(); ++piece) {
       if (piece > 0) track.belief.compress();
       plant_.predict({interval.acting(piece), parameters, interval.share(piece), track.inflation,
                       learns ? track.inflation : 1},
                      track.belief);
+      if (trial) trial->follow(plant_);
     }
   };
   std::copy_n(state.tracks[0].belief.mean(), hint_.size(), hint_.data());
-  if (state.trial && state.trial->is_running) move(state.trial->rival);
+  if (state.trial && state.trial->is_running) move(state.trial->rival, &*state.trial);
   for (int i = state.alive - 1; i >= 0; --i) {
-    move(state.tracks[i]);
+    move(state.tracks[i], nullptr);
     if (!state.tracks[i].belief.is_finite())
       std::swap(state.tracks[i], state.tracks[--state.alive]);
   }
@@ -193,8 +195,9 @@ void Filter::write_faults(const FilterState& state, Faults& faults) const {
   for (int i = 0; i < plant_.sensors().size(); ++i) {
     const auto& [waited, silence, gaps, has_read] = state.rhythms[i];
     // One long gap is an outage, and no new rhythm. A rhythm that is not known yet may be slow.
-    const int period = std::max(gaps[1] > 0 ? std::min(gaps[0], gaps[1]) : plant_.problem().horizon(),
-                                plant_.sensors().every[i]);
+    const int period =
+        std::max(gaps[1] > 0 ? std::min(gaps[0], gaps[1]) : plant_.problem().horizon(),
+                 plant_.sensors().every[i]);
     faults.set_sensor(i, waited / (kMissed + 1) >= period ? FaultKind::kSilent
                                                           : state.tracks[0].sensors[i].gate.fault);
   }

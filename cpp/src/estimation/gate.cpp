@@ -13,13 +13,13 @@ constexpr int kWitnesses = 3;
 constexpr double kPlausibleJump = 100;
 // Other outliers are followed after this many times the witnesses, or its square if they scatter.
 constexpr int kPatience = 10;
+constexpr double kRoughRide = 30;  // deviations
 // Inliers after which a second jump the same way is no longer the first one's doing.
 constexpr int kSettled = 10;
 // In deviations: a reading this near speaks for a sensor that is left out.
 constexpr double kAgreement = 3;
-// A bias widens the gate only this far beyond the spread, or a slow drift would never show.
-constexpr double kMostWidening = 2;
-// In spreads: a running mean this large makes outliers of readings that are inside the gate.
+// In spreads: a running mean this large makes outliers of readings that are inside the gate. The
+// gate widens with the innovations, so a slow drift would never leave it.
 constexpr double kMostBias = 4;
 // A spread this small shows a sensor with far less noise than its sigma, as in a simulation.
 constexpr double kNoiseless = 0.7;
@@ -46,30 +46,15 @@ Verdict Gate::judge(const Innovation& innovation, const GateRules& rules) {
   const auto [reading, error, deviation] = innovation;
   gap = std::exchange(missed, 0) + 1;
   if (std::isinf(rules.width)) return Verdict::kUse;
-  const double limit = rules.width * deviation * std::clamp(scale, 1.0, std::max(kMostWidening * spread, 1.0));
+  const double limit = rules.width * deviation * std::max(scale, 1.0);
   surprise = std::fmin(std::pow(error / (rules.width * deviation * std::max(spread, 1.0)), 2), 1.0);
-  const bool has_drifted = std::abs(bias) > kMostBias * std::max(spread, 1.0);
-  // The prediction blurs while readings are rejected, and a jump must not pass for noise then.
-  const bool is_outlier = std::abs(error) > limit || (has_drifted && error * bias > 0 && std::abs(error) > kAgreement * deviation) ||
-                          (outliers > 0 && std::abs(error - last_error) < 0.4 * std::abs(last_error));
-  if (std::exchange(last_reading, reading) == reading) {
-    count_up(repeats);
-  } else {
-    can_rest = can_rest || (repeats > 0 && outliers == 0 && fault != FaultKind::kStuck);
-    is_noiseless = spread < kNoiseless;
-    repeats = 0;
-    repeated_bias = 0;
-  }
-  if (outliers == 0 && !is_isolated() && fault != FaultKind::kStuck) {
-    first_error = error;
-    first_deviation = deviation * std::max(spread, 1.0);
-    if (repeats == 0) began_abruptly = std::abs(error) > 2 * limit;
-    smoothness = 0;
-    began_gradually = last_inlier * error > 0.4 * error * error / deviation;
-  }
+  const bool is_outlier = is_beyond(limit, innovation, rules.role);
+  count_repeats(reading);
+  if (outliers == 0 && !is_isolated() && fault != FaultKind::kStuck) note_onset(innovation, limit);
   if (rules.is_exact) return is_outlier ? jump(innovation, rules.width) : use(error / deviation);
   if (std::exchange(is_retried, false)) return jump(innovation, rules.width);
-  if (stays_out(innovation, rules) || is_stuck(innovation, rules, is_outlier)) return Verdict::kReject;
+  if (stays_out(innovation, rules) || is_stuck(innovation, rules, is_outlier))
+    return Verdict::kReject;
   if (!is_outlier) return use(error / deviation);
 
   fault = FaultKind::kOutlier;
@@ -79,8 +64,36 @@ Verdict Gate::judge(const Innovation& innovation, const GateRules& rules) {
     if (repeats + 1 >= kWitnesses) fault = FaultKind::kStuck;
     return Verdict::kReject;
   }
-  return confirms_jump(innovation, limit) && !rules.is_on_trial ? jump(innovation, rules.width)
-                                                                : Verdict::kReject;
+  return confirms_jump(innovation, limit) && rules.role != Role::kRival
+             ? jump(innovation, rules.width)
+             : Verdict::kReject;
+}
+
+bool Gate::is_beyond(double limit, const Innovation& innovation, Role role) const {
+  const double error = innovation.error;
+  const bool has_drifted = role != Role::kOffline &&
+                           std::abs(bias) > kMostBias * std::max(spread, 1.0) && error * bias > 0 &&
+                           std::abs(error) > kAgreement * innovation.deviation;
+  // The prediction blurs while readings are rejected, and a jump must not pass for noise then.
+  const bool continues = outliers > 0 && std::abs(error - last_error) < 0.4 * std::abs(last_error);
+  return std::abs(error) > limit || has_drifted || continues;
+}
+
+void Gate::count_repeats(double reading) {
+  if (std::exchange(last_reading, reading) == reading) return count_up(repeats);
+  can_rest = can_rest || (repeats > 0 && outliers == 0 && fault != FaultKind::kStuck);
+  is_noiseless = spread < kNoiseless;
+  repeats = 0;
+  repeated_bias = 0;
+}
+
+// In case this reading turns out to be the first of a run of outliers.
+void Gate::note_onset(const Innovation& innovation, double limit) {
+  first_error = innovation.error;
+  first_deviation = innovation.deviation * std::max(spread, 1.0);
+  smoothness = 0;
+  began_gradually = last_inlier * innovation.deviation / first_error > 0.4;
+  if (repeats == 0) began_abruptly = std::abs(first_error) > 2 * limit;
 }
 
 void Gate::skip() {
@@ -95,7 +108,8 @@ bool Gate::is_biased() const {
 }
 
 bool Gate::conflicts(double whitened, double width) {
-  const bool is_outlier = std::abs(whitened) > width * std::max(spread, 1.0) * (fault == FaultKind::kJump ? 1 : kMostWidening);
+  const bool is_outlier =
+      std::abs(whitened) > width * std::max(spread, 1.0) * (fault == FaultKind::kJump ? 1 : 2);
   conflicting = is_outlier ? conflicting + 1 : 0;
   if (!is_outlier) return false;
   const bool is_sure = fault == FaultKind::kJump || conflicting >= kWitnesses;
@@ -122,7 +136,7 @@ bool Gate::stays_out(const Innovation& innovation, const GateRules& rules) {
   const double near = kAgreement * (is_isolated() ? innovation.deviation : first_deviation);
   agreements = std::abs(innovation.error) <= near ? agreements + 1 : 0;
   const bool has_moved = repeats == 0 || trusts_repeats(rules);
-  if (is_isolated() ? agreements < kWitnesses || rules.is_on_trial
+  if (is_isolated() ? agreements < kWitnesses || rules.role == Role::kRival
                     : agreements < kWitnesses && !has_moved)
     return true;
   fault = FaultKind::kNone;
@@ -138,7 +152,8 @@ bool Gate::is_stuck(const Innovation& innovation, const GateRules& rules, bool i
   constexpr double kMostDrag = 2;
   if (repeats == 0 || is_outlier || trusts_repeats(rules)) return false;
   repeated_bias += kRate * (innovation.error / first_deviation - repeated_bias);
-  if (std::abs(repeated_bias) < kMostDrag / (can_rest ? 1 : 2) || repeats < kWitnesses) return false;
+  if (std::abs(repeated_bias) < kMostDrag / (can_rest ? 1 : 2) || repeats < kWitnesses)
+    return false;
   fault = FaultKind::kStuck;
   first_deviation /= kAgreement;  // it is still inside the gate, so it has to come much nearer
   bias = 0;
@@ -150,7 +165,8 @@ Verdict Gate::use(double standardized) {
   outliers = 0;
   count_up(inliers);
   if (!std::isfinite(standardized)) return Verdict::kUse;
-  spread = adapted(spread, (standardized - std::exchange(last_inlier, standardized)) / (std::sqrt(2.0) * spread));
+  spread = adapted(spread, (standardized - std::exchange(last_inlier, standardized)) /
+                               (std::sqrt(2.0) * spread));
   bias += kBiasRate * (standardized - bias);
   return Verdict::kUse;
 }
@@ -167,18 +183,23 @@ bool Gate::confirms_jump(const Innovation& innovation, double limit) {
   witnesses = outliers > 0 && (is_level || is_ramp) ? witnesses + 1 : 1;
   // A slow sensor must not keep a filter that is lost waiting for much longer than a fast one.
   const int steps = std::min(gap, kPatience / 2);
-  smoothness = std::max(smoothness + (std::abs(change) < 0.5 * std::abs(error) ? steps : -steps), 0);
+  smoothness =
+      std::max(smoothness + (std::abs(change) < 0.5 * std::abs(error) ? steps : -steps), 0);
   count_up(outliers);
   last_error = error;
   last_change = change;
 
-  const double size = std::abs(is_ramp ? first_error : error) / (innovation.deviation * std::max(spread, 1.0));
+  const double size =
+      std::abs(is_ramp ? first_error : error) / (innovation.deviation * std::max(spread, 1.0));
   const double wanted = kWitnesses * std::max(std::sqrt(size / kPlausibleJump), 1.0);
   // A level that has only just been taken up has little to say against the next.
   const double needed = std::min(wanted, 1.0 * std::max(inliers, kWitnesses));
+  // Errors that began small and wander are those of a rough ride, which has to be followed.
+  const int patience = std::abs(first_error) < kRoughRide * first_deviation ? steps : kPatience;
   // Among readings that scatter, a few will line up by chance.
   const int chances = std::min((outliers - witnesses) / 2, 2 * kWitnesses);
-  return witnesses >= needed + chances || smoothness >= kPatience * needed || outliers >= kPatience * kPatience * needed;
+  return witnesses >= needed + chances || smoothness >= patience * needed ||
+         outliers >= kPatience * kPatience * needed;
 }
 
 Verdict Gate::jump(const Innovation& innovation, double width) {

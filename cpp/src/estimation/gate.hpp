@@ -32,11 +32,18 @@ enum class Stillness : std::uint8_t {
   kLong,  ///< for longer than the model alone should be trusted
 };
 
+/// Of the filter that a gate is part of.
+enum class Role : std::uint8_t {
+  kLead,
+  kRival,    ///< it tests a hypothesis, so it takes no jump and keeps its isolated sensors out
+  kOffline,  ///< it reads a log, in which a lasting bias is the model's and must be kept for a fit
+};
+
 struct GateRules {
-  double width;         ///< in standard deviations
-  bool is_exact;        ///< the sensor is, so no reading of it is rejected
+  double width;   ///< in standard deviations
+  bool is_exact;  ///< the sensor is, so no reading of it is rejected
   Stillness stillness;
-  bool is_on_trial;     ///< this filter tests a hypothesis, so it must keep to it
+  Role role;
 };
 
 struct Gate {
@@ -62,7 +69,7 @@ struct Gate {
   double bias = 0;    ///< their running mean
   double spread = 1;  ///< the same from their differences, which no bias changes
   double last_inlier = 0;
-  int inliers = 0;    ///< since the start or the last jump
+  int inliers = 0;  ///< since the start or the last jump
   double last_jump = 0;
 
   // Of readings that are exactly the one before.
@@ -85,11 +92,14 @@ struct Gate {
   int smoothness = 0;  ///< for how many more steps they lay near the one before than not
   bool began_gradually = false;
   bool began_abruptly = false;  ///< far outside the gate
-  int agreements = 0;  ///< readings in a row that speak for taking the sensor back
-  int conflicting = 0;  ///< readings in a row
+  int agreements = 0;           ///< readings in a row that speak for taking the sensor back
+  int conflicting = 0;          ///< readings in a row
   bool is_retried = false;
 
  private:
+  bool is_beyond(double limit, const Innovation& innovation, Role role) const;
+  void count_repeats(double reading);
+  void note_onset(const Innovation& innovation, double limit);
   bool trusts_repeats(const GateRules& rules) const;
   bool stays_out(const Innovation& innovation, const GateRules& rules);
   bool is_stuck(const Innovation& innovation, const GateRules& rules, bool is_outlier);

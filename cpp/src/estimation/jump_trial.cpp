@@ -4,6 +4,8 @@
 #include <cmath>
 #include <utility>
 
+#include "kernels/simd/vector_products.hpp"
+
 namespace d3roc::detail {
 namespace {
 
@@ -13,6 +15,9 @@ constexpr int kLeastReadings = 4;
 // In squared widths of the gate: two outliers decide, and ordinary noise never adds up.
 constexpr double kEnoughEvidence = 1.5;
 constexpr double kAllowance = 0.08;
+constexpr double kVisible = 2;  // deviations
+// A reading that surprises both filters says that the model is wrong, and nothing of the jump.
+constexpr double kUnsurprised = 0.4;
 
 template <class Test>
 bool any_sensor(const Track& track, Test test) {
@@ -20,6 +25,7 @@ bool any_sensor(const Track& track, Test test) {
 }
 
 bool is_isolated(const Track::Sensor& sensor) { return sensor.gate.is_isolated(); }
+bool has_jumped(const Track::Sensor& sensor) { return sensor.has_jumped(); }
 
 }  // namespace
 
@@ -35,6 +41,16 @@ void JumpTrial::begin(bool retries) {
   age = 0;
   std::fill(readings.begin(), readings.end(), 0);
   std::fill(evidence.begin(), evidence.end(), 0);
+  std::fill(signature.begin(), signature.end(), 0);
+}
+
+void JumpTrial::follow(const Plant& plant) {
+  std::fill(scratch.begin(), scratch.end(), 0);
+  for (int j = 0; j < plant.layout().estimated(); ++j) {
+    for (std::size_t i = 0; i < scratch.size(); ++i)
+      scratch[i] += plant.transition()[j][i] * signature[j];
+  }
+  signature.swap(scratch);
 }
 
 void JumpTrial::correct(Kalman& kalman, const Excitation& given, const double* measurement,
@@ -45,9 +61,7 @@ void JumpTrial::correct(Kalman& kalman, const Excitation& given, const double* m
   const bool is_due = !is_running && age > kSteps;
   if (may_jump || is_due) rival = lead;
   kalman.correct(given, measurement, lead);
-  const bool has_jumped = any_sensor(lead, [](const auto& own) { return own.has_jumped(); });
-
-  if (may_jump && has_jumped) {
+  if (may_jump && any_sensor(lead, has_jumped)) {
     begin(false);
     is_gradual = !any_sensor(lead, [](const auto& own) {
       return own.verdict == Verdict::kJump && !own.gate.began_gradually;
@@ -57,27 +71,46 @@ void JumpTrial::correct(Kalman& kalman, const Excitation& given, const double* m
     for (Track::Sensor& sensor : rival.sensors) {
       if (is_isolated(sensor)) sensor.gate.retry();
     }
-  } else if (is_retrial && (has_jumped || !any_sensor(lead, is_isolated))) {
-    if (is_running) cancel();
+  } else if (is_running && is_overtaken(lead)) {
+    cancel();
   }
   if (!is_running) return;
   for (std::size_t i = 0; i < lead.sensors.size() && !is_retrial; ++i) {
     if (lead.sensors[i].has_jumped()) rival.sensors[i].gate.isolate();
   }
-  kalman.correct(given, measurement, rival, true);
+  kalman.correct(given, measurement, rival, Role::kRival);
   if (!rival.belief.is_finite()) return cancel();
-  weigh(is_retrial ? rival : lead, is_retrial ? lead : rival);
+  const Track& jumped = is_retrial ? rival : lead;
+  const Track& cautious = is_retrial ? lead : rival;
+  if (any_sensor(jumped, has_jumped) && (is_retrial || age < kLeastReadings)) {
+    for (std::size_t i = 0; i < signature.size(); ++i)
+      signature[i] = jumped.belief.mean()[i] - cautious.belief.mean()[i];
+  }
+  weigh(kalman.plant(), jumped, cautious);
   decide(lead);
 }
 
-void JumpTrial::weigh(const Track& jumped, Track& cautious) {
+// By events: another sensor has jumped since, or the one on trial is back by itself.
+bool JumpTrial::is_overtaken(const Track& lead) const {
+  for (std::size_t i = 0; i < lead.sensors.size(); ++i) {
+    const bool is_part = !is_retrial && (age < kLeastReadings || is_isolated(rival.sensors[i]));
+    if (lead.sensors[i].has_jumped() && !is_part) return true;
+  }
+  return is_retrial && !any_sensor(lead, is_isolated);
+}
+
+void JumpTrial::weigh(const Plant& plant, const Track& jumped, const Track& cautious) {
   for (std::size_t i = 0; i < evidence.size(); ++i) {
     if (std::isnan(jumped.sensors[i].reading.innovation)) continue;
     ++readings[i];
     const Gate& gate = cautious.sensors[i].gate;
+    const double shown = baseline::row_times(plant.slope(static_cast<int>(i)), signature.data(),
+                                             static_cast<int>(signature.size()));
+    const bool has_a_say = std::abs(shown) > kVisible * cautious.sensors[i].reading.deviation;
     // A sensor that has jumped speaks against that only by coming back.
-    const bool counts = gate.is_isolated() ? gate.agreements > 0 && jumped.sensors[i].reading.is_rejected
-                                           : gate.fault != FaultKind::kStuck;
+    const bool counts = gate.is_isolated()
+                            ? gate.agreements > 0 && jumped.sensors[i].reading.is_rejected
+                            : has_a_say && gate.surprise < kUnsurprised;
     const double excess = counts ? jumped.sensors[i].gate.surprise - gate.surprise : 0;
     evidence[i] = std::max(evidence[i] + excess - kAllowance, 0.0);
   }
@@ -93,7 +126,10 @@ void JumpTrial::decide(Track& lead) {
     waits = waits || (is_pending(i) && age < 10 * kSteps);
   if (waits && !is_refuted) return;
   cancel();
-  const int drifter = is_refuted && !is_retrial && is_gradual ? find_drifter(rival) : -1;
+  const auto accuser = std::max_element(evidence.begin(), evidence.end()) - evidence.begin();
+  const bool has_returned = is_refuted && is_isolated(rival.sensors[accuser]);
+  const int drifter =
+      is_refuted && !is_retrial && is_gradual && !has_returned ? find_drifter(accuser) : -1;
   if (drifter >= 0) {
     lead.sensors[drifter].gate.isolate();
     for (std::size_t i = 0; i < lead.sensors.size(); ++i) {
@@ -102,21 +138,20 @@ void JumpTrial::decide(Track& lead) {
     }
   } else if (is_refuted != is_retrial) {
     std::swap(lead, rival);
+    // A sensor that came back to its old level has contradicted no other.
+    for (Track::Sensor& sensor : lead.sensors) {
+      if (is_isolated(sensor) && has_returned) sensor.gate.fault = FaultKind::kJump;
+    }
   }
 }
 
-// When two sensors part gradually, the estimate goes with the more frequent, and the other is the one
-// that jumps. But it is dead reckoning that drifts, and fixes that are rare.
-int JumpTrial::find_drifter(const Track& cautious) const {
-  const auto accuser = std::max_element(evidence.begin(), evidence.end()) - evidence.begin();
+// When two sensors part gradually, the estimate goes with the more frequent, and the other is the
+// one that jumps. But it is dead reckoning that drifts, and fixes that are rare.
+int JumpTrial::find_drifter(std::size_t accuser) const {
   for (std::size_t i = 0; i < evidence.size(); ++i) {
-    const Gate& gate = cautious.sensors[i].gate;
-    if (static_cast<std::ptrdiff_t>(i) == accuser) {
-      if (gate.is_isolated()) return -1;
-    } else if (gate.is_isolated() ? readings[i] >= readings[accuser]
-                                  : evidence[i] > kEnoughEvidence / 2) {
-      return -1;
-    }
+    const bool speaks_against = is_isolated(rival.sensors[i]) ? readings[i] >= readings[accuser]
+                                                              : evidence[i] > kEnoughEvidence / 2;
+    if (i != accuser && speaks_against) return -1;
   }
   return static_cast<int>(accuser);
 }

@@ -150,7 +150,9 @@ void Kalman::measure_unknown(const Excitation& given, const double* hint, Track&
   for (int i = 0; i < n; ++i) {
     const double shown = kUnknown / visibility[i];
     const double shaken = kUnknown * std::sqrt(noise.variance(i));
-    track.unknown[i] = shown < kLargest ? shown : shaken > 0 && shaken < kLargest ? shaken : kWithoutScale;
+    track.unknown[i] = shown < kLargest                  ? shown
+                       : shaken > 0 && shaken < kLargest ? shaken
+                                                         : kWithoutScale;
     // Half a turn in a step looks like half a turn the other way.
     const auto limit_by = [&](int angle) {
       const double turn = std::abs(plant_.transition()[i][angle]);
@@ -204,8 +206,7 @@ void Kalman::linearize_at(const Excitation& given, const double* s, const double
   difference(plant_.shape_of_readings(), measurement, plant_.expected(), errors_.data());
 }
 
-void Kalman::correct(const Excitation& given, const double* measurement, Track& track,
-                     bool is_on_trial) {
+void Kalman::correct(const Excitation& given, const double* measurement, Track& track, Role role) {
   Gaussian& belief = track.belief;
   std::copy_n(belief.mean(), before_.size(), before_.data());
   linearize_at(given, belief.mean(), measurement);
@@ -214,7 +215,7 @@ void Kalman::correct(const Excitation& given, const double* measurement, Track& 
     has_first_reading =
         has_first_reading || (!track.sensors[i].is_anchored && !std::isnan(errors_[i]));
   plant_.allow_for_curvature(belief);
-  judge(measurement, track, is_on_trial);
+  judge(measurement, track, role);
   adapt_inflation(track);
 
   // A first reading may lie far from the guess, so the sensors are linearised where it leads.
@@ -251,7 +252,7 @@ void Kalman::correct(const Excitation& given, const double* measurement, Track& 
 }
 
 // Each reading by itself, against the prediction.
-void Kalman::judge(const double* measurement, Track& track, bool is_on_trial) {
+void Kalman::judge(const double* measurement, Track& track, Role role) {
   const Sensors& sensors = plant_.sensors();
   const int horizon = plant_.problem().horizon();
   bool has_changed = false;
@@ -262,7 +263,8 @@ void Kalman::judge(const double* measurement, Track& track, bool is_on_trial) {
   // Between its readings, a slow sensor that has been moving speaks against a standstill.
   for (int i = 0; i < sensors.size(); ++i) {
     const Gate& gate = track.sensors[i].gate;
-    has_changed = has_changed || (std::isnan(measurement[i]) && gate.repeats == 0 && gate.missed < horizon);
+    has_changed =
+        has_changed || (std::isnan(measurement[i]) && gate.repeats == 0 && gate.missed < horizon);
   }
   track.steps_at_rest = has_changed ? 0 : std::min(track.steps_at_rest, horizon) + 1;
   const Stillness stillness = track.steps_at_rest > horizon ? Stillness::kLong
@@ -283,9 +285,8 @@ void Kalman::judge(const double* measurement, Track& track, bool is_on_trial) {
     if (!is_anchored) {
       verdict = std::abs(errors_[i]) > kFarFromGuess * deviation ? Verdict::kJump : Verdict::kUse;
     } else if (std::isfinite(errors_[i] + deviation)) {
-      verdict = gate.judge(
-          {measurement[i], errors_[i], deviation},
-          {sensors.gate, sensors.sigma[i] == 0, stillness, is_on_trial});
+      verdict = gate.judge({measurement[i], errors_[i], deviation},
+                           {sensors.gate, sensors.sigma[i] == 0, stillness, role});
     }
   }
 }
@@ -335,7 +336,8 @@ void Kalman::take_readings(Track& track, Gaussian& belief) {
     if (track.sensors[i].has_jumped() && std::isfinite(errors_[i]))
       open_for_jump(plant_.slope(i), innovation_of(i, belief), layout_.states, belief);
   }
-  take([&](const Track::Sensor& own) { return own.verdict != Verdict::kReject && !is_inlier(own); });
+  take(
+      [&](const Track::Sensor& own) { return own.verdict != Verdict::kReject && !is_inlier(own); });
 }
 
 void Kalman::take_reading(int i, Track::Sensor& sensor, Gaussian& belief) {
@@ -346,7 +348,8 @@ void Kalman::take_reading(int i, Track::Sensor& sensor, Gaussian& belief) {
   if (repeats || !(variance > 1e-280) || !std::isfinite(innovation + variance)) return;
   const double deviation = std::sqrt(variance);
   const bool is_vague = sensor.has_jumped() || variances_[i] > 4 * variance;
-  if (sensor.is_anchored && is_vague && sigma > 0 && sensor.gate.conflicts(innovation / deviation, plant_.sensors().gate)) {
+  if (sensor.is_anchored && is_vague && sigma > 0 &&
+      sensor.gate.conflicts(innovation / deviation, plant_.sensors().gate)) {
     sensor.verdict = Verdict::kReject;
     return;
   }
@@ -372,8 +375,7 @@ bool Kalman::adopt(const double* x, const double* covariance, bool is_loaded, Tr
     // A state that jumps teaches no more than one on the edge of the gate.
     const double expected = own + (covariance ? std::max(covariance[i * (n + 1)], 0.0) : 0);
     const double edge = std::pow(innovation / plant_.sensors().gate, 2);
-    const double variance =
-        is_loaded ? expected : std::max(expected, edge);
+    const double variance = is_loaded ? expected : std::max(expected, edge);
     was_surprised_ = was_surprised_ || edge > expected;
     if (variance > 1e-280) belief.condition(innovation, std::sqrt(variance - own), variance);
   }

@@ -41,6 +41,7 @@ class Kalman {
   /// In `correct`, the belief may have passengers only if this says so.
   explicit Kalman(Plant& plant, bool has_passengers = false);
 
+  const Plant& plant() const { return plant_; }
   Track make_track() const;
   /// From a state and its covariance, which may be null. False if that is no covariance.
   bool start_at(const Excitation& given, const double* x, const double* covariance, Track& track);
@@ -52,12 +53,11 @@ class Kalman {
   bool has_left_guess(const Track& track) const;
 
   /// Takes the measurement (k), after a step under `given` or at the start.
-  /// A track that is on trial takes no jump, and keeps its isolated sensors out.
   void correct(const Excitation& given, const double* measurement, Track& track,
-               bool is_on_trial = false);
+               Role role = Role::kLead);
   /// Learns the hidden states from an estimate of the user's own, which then replaces that of x.
-  /// False if `covariance`, which may be null, is no covariance. With `is_loaded`, outliers are known
-  /// to come from a real load.
+  /// False if `covariance`, which may be null, is no covariance. With `is_loaded`, outliers are
+  /// known to come from a real load.
   bool adopt(const double* x, const double* covariance, bool is_loaded, Track& track);
   /// Whether that estimate was an outlier.
   bool was_surprised() const { return was_surprised_; }
@@ -66,7 +66,7 @@ class Kalman {
   void reset(Track& track, bool is_anchored) const;
   void linearize_at(const Excitation& given, const double* s, const double* measurement);
   void measure_unknown(const Excitation& given, const double* hint, Track& track);
-  void judge(const double* measurement, Track& track, bool is_on_trial);
+  void judge(const double* measurement, Track& track, Role role);
   void adapt_inflation(Track& track);
   void take_readings(Track& track, Gaussian& belief);
   void take_reading(int i, Track::Sensor& sensor, Gaussian& belief);

@@ -228,7 +228,8 @@ void Plant::add_shocks(const Excitation& given, Gaussian& belief) {
     if (given.inflation == 1) continue;
     double* const column = belief.add_column();
     for (int i = 0; i < layout_.states; ++i)
-      column[i] = (given.inflation - 1) * kDoubtInCommands * slow_noise_[slot] * transition_[slot][i];
+      column[i] =
+          (given.inflation - 1) * kDoubtInCommands * slow_noise_[slot] * transition_[slot][i];
   }
   for (int i = 0; i < layout_.varying; ++i)
     add_drift(layout_.first_varying() + i, problem_.varying()[i].drift);

@@ -77,7 +77,8 @@ void Replay::advance(Kalman& kalman, const Stretch& stretch, std::size_t row, Tr
   Excitation given = before(stretch, row);
   given.inflation = track.inflation;
   if (row > 0) plant_.predict(given, track.belief);
-  kalman.correct(given, stretch.measurements + row * plant_.sensors().size(), track);
+  kalman.correct(given, stretch.measurements + row * plant_.sensors().size(), track,
+                 Role::kOffline);
 }
 
 std::vector<double> Replay::find_start(const Stretch& whole) {

@@ -32,7 +32,8 @@ inline void set_transpose(const double* a, int rows, int columns, double* result
 /// NaN if any entry is.
 inline double largest_entry(const std::vector<double>& matrix) {
   double largest = 0;
-  for (const double entry : matrix) largest = std::isnan(entry) ? entry : std::max(largest, std::abs(entry));
+  for (const double entry : matrix)
+    largest = std::isnan(entry) ? entry : std::max(largest, std::abs(entry));
   return largest;
 }
 

@@ -78,7 +78,7 @@ class Scheme:
         enough = next(n for n in counts if errors(n).max() <= MAX_STEP_ERROR)
         return (
             f"the implicit integrator is not accurate in steps of {self.dt / self.substeps:.3g} s: "
-            f"it misses {own.max():.1%} of the change of {names[own.argmax()]} in a step. Try "
+            f"it misses {own.max():.1%} of the change of {names[int(own.argmax())]} in a step. Try "
             f"substeps={enough}"
         )
 

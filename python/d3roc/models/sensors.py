@@ -29,7 +29,7 @@ class Sensors(_checks.Frozen):
             None, for all or for one, leaves it to `identify`.
         every: Steps between readings, likewise. `evaluate` simulates this, and a plan assumes it
             until the readings show their own rhythm.
-        gate: Standard deviations beyond which a reading is wild, and is rejected. None keeps all.
+        gate: Standard deviations beyond which a reading is an outlier. None keeps all.
 
     Attributes:
         k: The number of readings.

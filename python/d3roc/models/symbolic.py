@@ -36,7 +36,8 @@ class SymbolicModel(Model):
         f: (x, u) -> the next state; or with `integrator`, dx/dt.
         integrator: "euler", "rk4", or for stiff dynamics "implicit", which is Radau IIA of order
             five. Needs `dt`.
-        substeps: Of the integrator, in each step. A solve warns if the model needs more.
+        substeps: Of the integrator, in each step. A solve warns if the model needs more, to be
+            stable or, with "implicit", accurate.
         angles: Names or positions of the states that are angles.
         quaternions: The same for each quaternion, the scalar part first. q and −q are one attitude.
         noise_map: (x, u) -> g, of shape (n, c) with c at most n. The noise then has c components.
