@@ -242,7 +242,10 @@ void bind_models(py::module_& module) {
   py::class_<ContinuousDynamics>(module, "ContinuousDynamics")
       .def(py::init([](const std::shared_ptr<Model>& rates, double dt, int rule, int substeps) {
         return ContinuousDynamics(rates, dt, static_cast<IntegrationRule>(rule), substeps);
-      }));
+      }))
+      .def_property_readonly("scheme", [](const ContinuousDynamics& own) {
+        return py::make_tuple(own.dt(), static_cast<int>(own.rule()), own.substeps());
+      });
   module.def("car", make<Car, double, double, bool>);
   module.def("unicycle", make<Unicycle, double>);
   module.def("linear", [](int n, int m, const Array& a, const Array& b) {

@@ -95,22 +95,25 @@ def test_a_discrete_model_with_a_fast_mode_says_once_what_is_assumed(dt, count):
         assert ["assumed to be smooth" in str(each.message) for each in caught] == [True] * count
 
 
-def test_the_implicit_integrator_asks_for_the_substeps_that_make_it_accurate():
+def test_the_implicit_integrator_asks_for_the_substeps_that_make_it_accurate(tmp_path):
     x, u = ca.SX.sym("x", 6), ca.SX.sym("u", 2)
     push, hoist = (u[0] - x[1]) / 0.002, (u[1] - x[3]) / 0.003
     swing = -(9.81 * ca.sin(x[4]) + push * ca.cos(x[4]) + 2 * x[3] * x[5]) / x[2]
     crane = ca.Function("f", [x, u], [ca.vertcat(x[1], push, x[3], hoist, x[5], swing)])
     x0, most = [0, 0, 0.5, 0, 0, 0], np.array([1, 0.3])
 
-    def solved(substeps):
+    def problem(substeps):
         model = d3roc.SymbolicModel(crane, dt=0.1, integrator="implicit", substeps=substeps)
         cost = d3roc.QuadraticCost([10, 0, 10, 0, 0, 0], [0.1, 0.1], goal=[3, 0, 2, 0, 0, 0])
-        return d3roc.solve(task(model, cost, horizon=5, u_min=-most, u_max=most), x0)
+        return task(model, cost, horizon=5, u_min=-most, u_max=most)
 
     with pytest.warns(UserWarning, match=r"not accurate.*substeps=\d+$") as caught:
-        solved(1)
+        d3roc.solve(problem(1), x0)
+    d3roc.Controller(problem(1), kl_bound=0).save(tmp_path / "crane")
+    with pytest.warns(UserWarning, match="not accurate"):
+        d3roc.load_controller(tmp_path / "crane").step(x0)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        plan = solved(int(str(caught[0].message).rpartition("=")[2]))
+        plan = d3roc.solve(problem(int(str(caught[0].message).rpartition("=")[2])), x0)
     exact = solve_ivp(lambda _, x: crane(x, most).full().ravel(), (0, 0.1), x0, "Radau", rtol=1e-8)
     assert_allclose(plan.x[1], exact.y[:, -1], rtol=0.02)

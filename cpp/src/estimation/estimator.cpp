@@ -122,13 +122,14 @@ void StateEstimator::follow_known_state(const Observation& observation) {
   }
   belief.disturbance = now_.conditions.disturbance;
   if (!known_) return;
-  read_mean(layout_, belief, known_->mean());
+  Gaussian& known = *known_;
+  read_mean(layout_, belief, known.mean());
   Symptoms symptoms{known_state_.slow_noise().data()};
   symptoms.is_biased = known_state_.was_surprised();
   symptoms.is_in_trouble = count_surprise(symptoms.is_biased);
-  guard(observation, symptoms, *known_);
+  guard(observation, symptoms, known);
   for (int i = 0; i < layout_.k; ++i)
-    belief.disturbance[layout_.remembered[i]] = known_->mean()[layout_.first_command + i];
+    belief.disturbance[layout_.remembered[i]] = known.mean()[layout_.first_command + i];
   now_.conditions.disturbance = belief.disturbance;
 }
 

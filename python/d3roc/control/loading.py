@@ -17,6 +17,7 @@ from d3roc.control.obstacles import Obstacle
 from d3roc.control.problem import Problem
 from d3roc.estimation import Varying
 from d3roc.models import Model, Sensors
+from d3roc.models.integration import RULES, Scheme
 from d3roc.noise.model import _from_bytes
 
 MAX_BYTES = 2**28
@@ -37,6 +38,10 @@ class SavedModel(Model):
     def __init__(self, file: _File, fields: dict[str, Any]) -> None:
         super().__init__(**fields)
         self._file = file
+        if dynamics := self.native.continuous_dynamics:
+            dt, rule, substeps = dynamics.scheme
+            if RULES[rule] == "implicit":  # whose accuracy is checked without the rates
+                self._scheme = Scheme(dt, "implicit", substeps)
 
     def _compile(self) -> _core.Model:
         model: _core.Model = self._file.parts["model"]
