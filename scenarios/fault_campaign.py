@@ -141,7 +141,9 @@ def drive(problem, trial, is_told=False, watch=None):
                 applied=acting if is_told else command,
                 elapsed=dt * (fault.end - fault.first + 1) if has_stalled else None,
             )
-            trace.flags[step], trace.has_plan[step] = shows_trouble(plan), True
+            # Every run begins with a guess, so that is a sign of trouble only later.
+            is_guess = step >= fault.first and getattr(plan.belief, "is_guess", False)
+            trace.flags[step], trace.has_plan[step] = shows_trouble(plan) or is_guess, True
             command = plan.u[0] if plan.ok else command
             if watch:
                 watch(step, simulation.x, plan)

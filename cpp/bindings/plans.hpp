@@ -25,7 +25,7 @@ void each_inner_part(AnyPlan& plan, Visit visit, bool has_estimator = false) {
 }
 
 /// x, its covariance, the hidden states, the disturbance, the readings, the parameters and their
-/// errors, with a row for each belief.
+/// errors, and whether it is a guess, with a row for each belief.
 inline py::tuple to_arrays(const Belief* beliefs, py::ssize_t count) {
   const auto stack = [&](auto member) {
     const auto width = static_cast<py::ssize_t>((beliefs[0].*member).size());
@@ -45,9 +45,11 @@ inline py::tuple to_arrays(const Belief* beliefs, py::ssize_t count) {
       ++next;
     }
   }
+  Array guesses(count);
+  for (py::ssize_t i = 0; i < count; ++i) guesses.mutable_data()[i] = beliefs[i].is_guess ? 1 : 0;
   return py::make_tuple(stack(&Belief::x), stack(&Belief::covariance), stack(&Belief::hidden),
                         stack(&Belief::disturbance), readings, stack(&Belief::parameters),
-                        stack(&Belief::parameter_errors));
+                        stack(&Belief::parameter_errors), guesses);
 }
 
 /// The belief and the outlook; None for a plain state.

@@ -30,8 +30,8 @@ RawPlan: TypeAlias = tuple[
     tuple[int, float, float] | None,
     RawFaults,
 ]
-# x, covariance, hidden, disturbance, readings, parameters, their errors
-RawBeliefs: TypeAlias = tuple[Array, Array, Array, Array, Array, Array, Array]
+# x, covariance, hidden, disturbance, readings, parameters, their errors, whether it is a guess
+RawBeliefs: TypeAlias = tuple[Array, Array, Array, Array, Array, Array, Array, Array]
 
 __version__: str
 

@@ -70,6 +70,12 @@ def test_it_finds_any_attitude(seed):
     np.testing.assert_allclose(np.linalg.norm(x[:, :4], axis=1), 1, atol=1e-12)
 
 
+def test_it_says_while_a_heading_is_a_guess():
+    problem = car(every=[5, 5, 1])
+    guesses = [bool(belief.is_guess) for belief in estimates(problem, drive(problem, 30)[0])[2]]
+    assert guesses[:5] + guesses[15:] == [True] * 5 + [False] * 15
+
+
 def test_a_heading_may_wrap():
     problem = car(["x", "y", "yaw", "v"], [0.1, 0.1, 0.02, 0.1])
     recording, _ = drive(problem, 300)

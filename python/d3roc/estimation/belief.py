@@ -48,6 +48,8 @@ class Belief:
         silence: (k,): steps since a reading of each sensor was last used.
         scale: (k,): the size of its recent innovations, as a multiple of the predicted.
         parameters, parameter_errors: Those that vary, and their standard deviations, by name.
+        is_guess: No start was given, and the readings have yet to show some state, such as a
+            heading. Commands rest on a guess meanwhile.
     """
 
     x: Array
@@ -62,6 +64,7 @@ class Belief:
     scale: Array = field(repr=False)
     parameters: dict[str, Any] = field(default_factory=dict, repr=False)
     parameter_errors: dict[str, Any] = field(default_factory=dict, repr=False)
+    is_guess: Any = field(default=False, repr=False)
 
     def __getitem__(self, rows: int | slice | Indices | Flags) -> "Belief":
         if self.x.ndim == 1:
@@ -93,6 +96,7 @@ def to_beliefs(raw: "_core.RawBeliefs", robot: Robot, rows: int | slice = slice(
             if size > 0:
                 part[..., control] = hidden[..., slot]
                 slot += 1
+    values, errors = (dict(zip(robot.varying or (), own[rows].T, strict=True)) for own in raw[5:7])
     return Belief(
         x,
         covariance.reshape(*x.shape, n),
@@ -104,5 +108,7 @@ def to_beliefs(raw: "_core.RawBeliefs", robot: Robot, rows: int | slice = slice(
         readings[3] > 0,
         readings[4].astype(np.intp),
         readings[5],
-        *(dict(zip(robot.varying, each[rows].T, strict=True)) for each in raw[5:] if robot.varying),
+        values,
+        errors,
+        raw[7][rows] > 0,
     )
