@@ -170,6 +170,8 @@ class Tuning:
             whole.axhspan(
                 self.plain.cost.low, self.plain.cost.high, color=COLORS[0], alpha=0.15, lw=0
             )
+        if self.best.diverges:
+            whole.set_title("The replay diverges under every setting")
         whole.set_ylabel(f"cost of {self.steps:,} replayed steps")
         whole.set_ylim(bottom=min(0.0, whole.get_ylim()[0]))
         paired.axhline(0, color="black", lw=0.7)
