@@ -51,26 +51,44 @@ function(d3roc_configure target)
 endfunction()
 
 set(sources
-  support/archive.cpp support/checks.cpp support/interrupt.cpp
-  boundary/engine.cpp boundary/history.cpp boundary/isa.cpp boundary/layout.cpp
-  boundary/program.cpp boundary/requirements.cpp
-  model/geometry.cpp model/linear_system.cpp model/matrices.cpp model/model.cpp model/outline.cpp
-  model/partial_integrator.cpp model/radau.cpp model/residual.cpp model/sensors.cpp model/tape.cpp
+  support/archive.cpp support/checks.cpp support/fields.cpp support/interrupt.cpp
+  support/tape_archive.cpp
+  boundary/engine.cpp boundary/function.cpp boundary/history.cpp boundary/isa.cpp
+  boundary/layout.cpp boundary/loop.cpp boundary/program.cpp
+  model/equations.cpp model/function_buffers.cpp model/geometry.cpp model/linear_system.cpp
+  model/matrices.cpp model/model.cpp model/outline.cpp model/partial_integrator.cpp model/radau.cpp
+  model/residual.cpp model/sensors.cpp model/system.cpp model/tape.cpp
   noise/noise.cpp noise/noise_file.cpp noise/spline_table.cpp
-  estimation/anti_windup.cpp estimation/conditions.cpp estimation/effect_test.cpp
-  estimation/estimator.cpp estimation/filter.cpp estimation/gate.cpp estimation/gaussian.cpp
-  estimation/interval.cpp estimation/jump_trial.cpp estimation/kalman.cpp
-  estimation/known_state.cpp estimation/outlook.cpp
-  estimation/plant.cpp estimation/prediction.cpp estimation/replay.cpp estimation/standalone.cpp
-  control/analysis.cpp control/chance_margin.cpp control/controller.cpp control/controller_file.cpp
-  control/first_guess.cpp control/given_thetas.cpp control/guessed_path.cpp
-  control/infinite_horizon.cpp control/optimizer.cpp control/planner.cpp control/problem.cpp
-  control/route.cpp control/sidestep.cpp control/solver.cpp control/stability.cpp
-  control/steady_state.cpp control/targets.cpp
-  control/terms.cpp control/theta_search.cpp control/timetable.cpp control/trim.cpp
+  estimation/anti_windup.cpp estimation/conditions.cpp estimation/covariance_predictor.cpp
+  estimation/effect_test.cpp estimation/estimator.cpp estimation/filter.cpp estimation/gate.cpp
+  estimation/gaussian.cpp estimation/interval.cpp estimation/jump_trial.cpp estimation/kalman.cpp
+  estimation/known_state.cpp estimation/plant.cpp estimation/prediction.cpp estimation/replay.cpp
+  estimation/standalone.cpp
+  control/analysis.cpp control/chance_margin.cpp control/combined_targets.cpp control/controller.cpp
+  control/first_guess.cpp control/function_registry.cpp control/given_thetas.cpp
+  control/guessed_path.cpp control/infinite_horizon.cpp control/optimizer.cpp control/planner.cpp
+  control/problem.cpp control/route.cpp control/sidestep.cpp control/solver.cpp
+  control/stability.cpp control/steady_state.cpp control/targets.cpp control/term.cpp
+  control/theta_search.cpp control/timetable.cpp control/trim.cpp
+  compat/conversions.cpp compat/flat_file.cpp compat/problem.cpp
+  files/controller_file.cpp files/read_sections.cpp files/write_sections.cpp
   divergence/divergence.cpp divergence/neighbors.cpp divergence/ties.cpp)
 list(TRANSFORM sources PREPEND cpp/src/)
+
+# A kind of function is one file, and its tag is that file's name.
+file(GLOB kinds CONFIGURE_DEPENDS cpp/src/functions/*.cpp)
+list(APPEND sources ${kinds})
+list(TRANSFORM kinds REPLACE ".*/(.*)\\.cpp" "D3ROC_KIND(\\1)\n")
+list(JOIN kinds "" kinds)
+file(CONFIGURE OUTPUT generated/function_kinds.inc CONTENT "${kinds}")
+
 add_library(d3roc STATIC ${sources})
+target_include_directories(d3roc PRIVATE ${PROJECT_BINARY_DIR}/generated)
+# These run only in set-up, and compile in half the time without the inlining of -O3.
+list(FILTER sources INCLUDE REGEX "/(compat|files)/|/(fields|system|problem|function_registry)\\.cpp")
+if(NOT MSVC)
+  set_source_files_properties(${sources} PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
+endif()
 add_library(d3roc::d3roc ALIAS d3roc)
 d3roc_configure(d3roc)
 target_compile_features(d3roc PUBLIC cxx_std_17)
@@ -108,7 +126,7 @@ if(D3ROC_PYTHON)
     cpp/bindings/control.cpp cpp/bindings/controller_file.cpp
     cpp/bindings/divergence.cpp cpp/bindings/estimation.cpp cpp/bindings/models.cpp
     cpp/bindings/module.cpp cpp/bindings/noise.cpp cpp/bindings/problem.cpp
-    cpp/bindings/route.cpp cpp/bindings/solver.cpp)
+    cpp/bindings/route.cpp cpp/bindings/solver.cpp cpp/bindings/system.cpp cpp/bindings/terms.cpp)
   # One translation unit parses pybind11 once, which halves the time to compile it.
   set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
   target_compile_definitions(_core PRIVATE D3ROC_VERSION="${PROJECT_VERSION}")

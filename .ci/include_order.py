@@ -1,4 +1,7 @@
-"""Fails if a C++ file includes a folder that comes after its own. Usage: include_order.py ROOT"""
+"""Fails if a C++ file includes a folder that comes after its own, or if estimation can see a cost.
+
+Usage: include_order.py ROOT
+"""
 
 import re
 import sys
@@ -21,33 +24,52 @@ ORDER = [
     "model",
     "noise",
     "estimation",
+    "functions",
     "control",
+    "compat",
+    "files",
     "divergence",
 ]
+COSTS = "term.hpp"  # every header of costs leads to this one
 INCLUDE = re.compile(r'\s*#\s*include\s*["<]([^">]+)[">]')
 
 
 def faults(root: Path) -> Iterator[str]:
-    bases = [root / "include", root / "src"]
+    bases = [(root / "include").resolve(), (root / "src").resolve()]
     for base in bases:
         for path in sorted(base.rglob("*.[ch]pp")):
-            own = path.parent.relative_to(base).as_posix()
+            own = _folder(path, bases)
             if own not in ORDER:
                 yield f"{path}: {own} has no place in {Path(__file__).name}"
                 continue
-            for number, line in enumerate(path.read_text().splitlines(), 1):
-                other = _folder(match[1], path, bases) if (match := INCLUDE.match(line)) else None
-                if other in ORDER[ORDER.index(own) + 1 :]:
+            for number, header in _includes(path, bases):
+                if (other := _folder(header, bases)) in ORDER[ORDER.index(own) + 1 :]:
                     yield f"{path}:{number}: {own} must not include {other}, which comes after it"
+                if own == "estimation" and _reaches_costs(header, bases):
+                    yield f"{path}:{number}: estimation must not see the costs of {header.name}"
 
 
-def _folder(name: str, includer: Path, bases: list[Path]) -> str | None:
-    """None for a header that is not ours."""
-    for header in ((start / name).resolve() for start in [includer.parent, *bases]):
-        for base in (each.resolve() for each in bases):
-            if header.is_file() and header.is_relative_to(base):
-                return header.parent.relative_to(base).as_posix()
-    return None
+def _includes(path: Path, bases: list[Path]) -> Iterator[tuple[int, Path]]:
+    """Our own headers that it includes, with the numbers of their lines."""
+    for number, line in enumerate(path.read_text().splitlines(), 1):
+        if match := INCLUDE.match(line):
+            places = ((start / match[1]).resolve() for start in [path.parent, *bases])
+            if header := next((each for each in places if each.is_file()), None):
+                yield number, header
+
+
+def _reaches_costs(header: Path, bases: list[Path]) -> bool:
+    seen, pending = set(), [header]
+    while pending:
+        if (path := pending.pop()) not in seen:
+            seen.add(path)
+            pending += [each for _, each in _includes(path, bases)]
+    return any(path.name == COSTS for path in seen)
+
+
+def _folder(path: Path, bases: list[Path]) -> str:
+    base = next(each for each in bases if path.is_relative_to(each))
+    return path.parent.relative_to(base).as_posix().removesuffix("/compat")
 
 
 if __name__ == "__main__":

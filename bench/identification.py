@@ -48,7 +48,7 @@ def fit_and_tune(
     problem = fit.problem(module.COST, horizon=module.HORIZON, **module.LIMITS)
     tuning, tuning_time, warned = timed(partial(d3roc.tune, problem, recording[is_held]))
     return tuning, (
-        f"\n    foretold {tuning.share:.2g}, {warned} warning(s); d = {tuning.kl_bound:g}; lags "
+        f"\n    predicted {tuning.share:.2g}, {warned} warning(s); d = {tuning.kl_bound:g}; lags "
         f"{fit.lags.round(3)}; "
         f"fitted in {fitting:.1f} s, tuned in {tuning_time:.1f} s"
     )
@@ -89,7 +89,7 @@ def fitted_drone() -> None:
     report("drone", own, drone_costs(drone.expert), drone_costs(drone.plain), more)
     goals = drone.draw_goals(np.random.default_rng(1005))[: drone.STEPS]
     share = d3roc.tune(tuning.problem, recording[recording.runs == 5], reference=goals).share
-    print(f"    foretold with the logged goals as reference= {share:.2g}")
+    print(f"    predicted with the logged goals as reference= {share:.2g}")
     for d in (0.1, 1):
         cost = drone_costs(lambda d=d: drone.sensing(tuning.controller(kl_bound=d)))
         print(f"    d = {d:g} costs {cost / own - 1:+.0%}")

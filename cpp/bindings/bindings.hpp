@@ -8,19 +8,25 @@
 
 #include <algorithm>
 #include <chrono>
+#include <optional>
 #include <stdexcept>
 #include <string>
 #include <vector>
 
+#include "d3roc/model.hpp"
 #include "support/interrupt.hpp"
 
 namespace d3roc::bindings {
 
 namespace py = pybind11;
 using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
+using Optional = std::optional<Array>;
+using py::literals::operator""_a;
 
 void bind_models(py::module_& module);
 void bind_noise(py::module_& module);
+void bind_system(py::module_& module);
+void bind_terms(py::module_& module);
 void bind_problem(py::module_& module);
 void bind_estimation(py::module_& module);
 void bind_route(py::module_& module);
@@ -70,5 +76,20 @@ inline const double* checked(const Array& array, py::ssize_t size, const char* n
   }
   return array.data();
 }
+
+/// A model's step parameters at each of some rows: those that are given, or else its defaults.
+class ParameterRows {
+ public:
+  ParameterRows(const Model& model, const Optional& given, py::ssize_t rows)
+      : stride_(given ? model.step_parameters().size() : 0),
+        first_(given ? checked(*given, rows * stride_, "parameters")
+                     : model.step_parameters().values.data()) {}
+
+  const double* operator[](py::ssize_t row) const { return first_ + row * stride_; }
+
+ private:
+  py::ssize_t stride_;
+  const double* first_;
+};
 
 }  // namespace d3roc::bindings

@@ -4,12 +4,12 @@
 namespace d3roc::bindings {
 namespace {
 
-py::tuple to_python(const Controller& controller, const Plan& plan) {
-  return to_tuple(controller.problem(), plan, controller.settings().adapt);
+py::dict to_python(const Controller& controller, const Plan& plan) {
+  return to_dict(controller.problem(), plan, controller.settings().adapt);
 }
 
 // x, reference, u_reference, applied, parameters, measurement and covariance; and then perhaps the
-// route and the elapsed steps. Those at the end may be left out.
+// route, the elapsed steps and the margins. Those at the end may be left out.
 constexpr std::size_t kArrays = 7;
 
 // `arrays` keeps what had to be converted.
@@ -23,21 +23,24 @@ Observation to_observation(const Problem& problem, const py::args& inputs, Optio
   Observation observation{to_inputs(problem, arrays[0], arrays[1], arrays[2], arrays[3], arrays[4]),
                           rows_of(arrays[5], 1, problem.sensors().size(), "measurement"),
                           rows_of(arrays[6], n, n, "covariance")};
-  if (inputs.size() == kArrays + 2) {
+  if (inputs.size() == kArrays + 3) {
     observation.route = inputs[kArrays].cast<const Route*>();
     observation.elapsed = inputs[kArrays + 1].cast<double>();
+    arrays[kArrays] = inputs[kArrays + 2].cast<Optional>();
+    observation.margins =
+        rows_of(arrays[kArrays], 1, static_cast<int>(problem.constraint_terms().size()), "margin");
   }
   return observation;
 }
 
-py::tuple step_from(Controller& self, const py::args& inputs) {
-  Optional arrays[kArrays];
+py::dict step_from(Controller& self, const py::args& inputs) {
+  Optional arrays[kArrays + 1];
   const Observation observation = to_observation(self.problem(), inputs, arrays);
   return to_python(self, *without_gil([&] { return &self.step_from(observation); }));
 }
 
 double begin_from(Controller& self, const py::args& inputs) {
-  Optional arrays[kArrays];
+  Optional arrays[kArrays + 1];
   const Observation observation = to_observation(self.problem(), inputs, arrays);
   return without_gil([&] { return self.begin_from(observation); });
 }
@@ -56,7 +59,7 @@ std::optional<std::vector<double>> evaluate_thetas(Controller& self,
   return has_time ? std::optional(std::move(objectives)) : std::nullopt;
 }
 
-py::tuple finish(Controller& self, bool refine) {
+py::dict finish(Controller& self, bool refine) {
   return to_python(self, *without_gil([&] {
                      if (refine) self.refine();
                      return &self.finish();
@@ -92,7 +95,7 @@ void bind_control(py::module_& module) {
       .def("update", [](Controller& self, const std::shared_ptr<Problem>& problem,
                         const ControllerSettings& settings) { self.update(problem, settings); })
       .def("restore", [](Controller& self,
-                         const py::tuple& raw) { self.restore(from_tuple(self.problem(), raw)); })
+                         const py::dict& raw) { self.restore(from_dict(self.problem(), raw)); })
       .def("last_plan", [](const Controller& self) { return to_python(self, self.last_plan()); });
 }
 

@@ -8,20 +8,17 @@
 namespace d3roc::bindings {
 namespace {
 
-using namespace py::literals;
-
 // The parts, under the names of the Python arguments that take them.
 py::dict parts_of(const py::bytes& bytes) {
   const ControllerFile file = decode_controller(bytes);
   const Problem& problem = *file.problem;
   py::list costs;
-  const auto add = [&](const auto&... lists) { (costs.attr("extend")(py::cast(lists)), ...); };
-  const Cost& cost = problem.cost();
-  add(cost.quadratics, cost.limits, cost.obstacles, cost.tapes, cost.changes,
-      problem.region_costs().limits, problem.region_costs().polygons);
-  py::list constraints;
-  for (const Requirement& each : problem.requirements())
-    constraints.append(py::make_tuple(each.term, each.probability));
+  const auto add = [&](const auto&... lists) {
+    (costs.attr("extend")(py::cast(lists, py::return_value_policy::copy)), ...);
+  };
+  add(problem.quadratic_costs(), problem.tape_costs(), problem.change_costs(),
+      problem.cost_terms());
+  const System& system = problem.system();
   py::dict varying;
   for (const auto& [name, drift, error, lower, upper] : problem.varying())
     varying[py::str(name)] = py::make_tuple(drift, error, lower, upper);
@@ -30,7 +27,7 @@ py::dict parts_of(const py::bytes& bytes) {
   const SolverSettings& solver = settings.solver;
   const std::shared_ptr<Model> model(file.problem, const_cast<Model*>(&problem.model()));
   return py::dict(
-      "model"_a = model, "costs"_a = costs, "constraints"_a = constraints,
+      "model"_a = model, "costs"_a = costs, "constraints"_a = problem.constraint_terms(),
       "has_riccati_terminal_cost"_a = problem.has_riccati_terminal_cost(),
       "has_steady_u_ref"_a = problem.has_steady_u_ref(),
       "sizes"_a = py::make_tuple(problem.states(), problem.controls(), model->noise_size()),
@@ -38,8 +35,9 @@ py::dict parts_of(const py::bytes& bytes) {
       "actuators"_a = problem.actuators(), "description"_a = py::bytes(file.description),
       "problem"_a = py::dict("horizon"_a = problem.horizon(), "u_min"_a = problem.u_min(),
                              "u_max"_a = problem.u_max(), "du_min"_a = problem.du_min(),
-                             "du_max"_a = problem.du_max(), "delay_steps"_a = problem.delays(),
-                             "varying"_a = varying),
+                             "du_max"_a = problem.du_max()),
+      "delays"_a = system.delays(), "varying"_a = varying, "dt"_a = system.dt(),
+      "names"_a = system.names(), "nominal_command"_a = system.nominal_command(),
       "settings"_a = py::dict(
           "kl_bound"_a = settings.kl_bound, "adapt"_a = settings.adapt, "margin"_a = solver.margin,
           "deadline"_a = std::isinf(settings.deadline) ? py::none() : py::cast(settings.deadline),

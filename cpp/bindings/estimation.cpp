@@ -1,5 +1,4 @@
 #include "estimation/prediction.hpp"
-#include "model/sensors.hpp"
 #include "plans.hpp"
 #include "snapshots.hpp"
 #include "support/parallel.hpp"
@@ -7,110 +6,114 @@
 namespace d3roc::bindings {
 namespace {
 
-Array readings_of(Sensors sensors, const Model& model, const Array& points,
-                  const Array& parameters) {
-  detail::complete(sensors, model);
-  const py::ssize_t width = model.shape().states + model.shape().controls;
-  const py::ssize_t rows = points.size() / width;
-  const py::ssize_t k = sensors.size();
-  if (!sensors.value.empty()) checked(parameters, sensors.value.input_sizes()[2], "parameters");
-  detail::SensorFunction function(std::move(sensors), model.shape());
-  Array values({rows, k});
-  for (py::ssize_t i = 0; i < rows; ++i)
-    function.evaluate(points.data() + i * width, parameters.data(), values.mutable_data() + i * k,
-                      nullptr);
-  return values;
-}
-
-// The controls that the model gets over this share of a step and at its end, and the hidden states
-// after it.
-py::tuple actuate(const Problem& problem, const Array& hidden, const Array& command, double share) {
-  const detail::Layout layout(problem);
-  std::vector<double> z(layout.first_command);
-  std::copy_n(checked(hidden, layout.first_command - layout.states, "hidden"), hidden.size(),
-              z.begin() + layout.states);
-  const double* sent = checked(command, layout.m, "command");
-  std::vector<double> during(sent, sent + layout.m);
-  std::vector<double> after = during;
-  for (std::size_t j = 0; j < layout.drives.size(); ++j) {
-    const detail::Drive drive = layout.drives[j].lasting(share, problem.actuators().lags[j]);
-    during[j] = drive.effect(z.data(), sent[j], drive.mean_share);
-    after[j] = drive.effect(z.data(), sent[j], drive.decay);
-    if (drive.lag_slot >= 0) z[drive.lag_slot] = drive.follow(z.data(), sent[j], drive.decay);
-  }
-  return py::make_tuple(to_array(during, {layout.m}), to_array(after, {layout.m}),
-                        Array(hidden.size(), z.data() + layout.states));
-}
-
-py::tuple update(Estimator& self, const Array& measurement, const Optional& applied,
-                 const Optional& parameters, double elapsed) {
-  const Problem& problem = self.problem();
+py::dict update(Estimator& self, const Array& measurement, const Optional& applied,
+                const Optional& parameters, double elapsed) {
+  const System& system = self.system();
   return to_arrays(
-      &self.update_after(elapsed, checked(measurement, problem.sensors().size(), "measurement"),
-                         rows_of(applied, 1, problem.controls(), "applied"),
-                         rows_of(parameters, 1, problem.parameters().size(), "parameters")),
+      &self.update_after(elapsed, checked(measurement, system.sensors().size(), "measurement"),
+                         rows_of(applied, 1, system.controls(), "applied"),
+                         rows_of(parameters, 1, self.parameters().size(), "parameters")),
       1);
 }
 
 void restart(Estimator& self, const Optional& state, const Optional& covariance) {
-  const int n = self.problem().states();
+  const int n = self.system().states();
   self.reset(rows_of(state, 1, n, "state"), rows_of(covariance, n, n, "covariance"));
 }
 
-Stretch to_stretch(const Problem& problem, const Array& measurements, const Array& controls,
-                   const Optional& state = {}, const Optional& covariance = {}) {
-  const py::ssize_t rows = controls.size() / problem.controls();
-  const int n = problem.states();
+Stretch to_stretch(const System& system, const Array& measurements, const Array& controls,
+                   const Optional& state, const Optional& covariance) {
+  const py::ssize_t rows = controls.size() / system.controls();
+  const int n = system.states();
   if (rows == 0) throw std::invalid_argument("a stretch needs a row");
   return {static_cast<std::size_t>(rows),
-          checked(measurements, rows * problem.sensors().size(), "measurements"), controls.data(),
+          checked(measurements, rows * system.sensors().size(), "measurements"), controls.data(),
           rows_of(state, 1, n, "state"), rows_of(covariance, n, n, "covariance")};
 }
 
-py::tuple smooth(const Estimator& self, const Array& measurements, const Array& controls,
-                 const Optional& state, const Optional& covariance) {
-  const Stretch stretch = to_stretch(self.problem(), measurements, controls, state, covariance);
-  const std::vector<Belief> beliefs = without_gil([&] { return self.smooth(stretch); });
+py::dict smooth(const Estimator& self, const Array& measurements, const Array& controls,
+                const Optional& parameters, const Optional& state, const Optional& covariance) {
+  const Stretch stretch = to_stretch(self.system(), measurements, controls, state, covariance);
+  const double* const rows = rows_of(parameters, static_cast<py::ssize_t>(stretch.rows),
+                                     self.parameters().size(), "parameters");
+  const std::vector<Belief> beliefs = without_gil([&] { return self.smooth_with(stretch, rows); });
   return to_arrays(beliefs.data(), static_cast<py::ssize_t>(beliefs.size()));
 }
 
-using Problems = std::vector<std::shared_ptr<Problem>>;
-using Stretches = std::vector<std::tuple<Array, Array, Optional, Optional>>;
+/// The filter over one stretch of a log, for a fit.
+struct Log {
+  /// `logged` (rows, places) has the parameters that are read from the log.
+  Log(const System& system, const py::tuple& parts, const std::vector<int>& places)
+      : measurements(parts[0].cast<Array>()),
+        controls(parts[1].cast<Array>()),
+        logged(parts[2].cast<Array>()),
+        state(parts[3].cast<Optional>()),
+        covariance(parts[4].cast<Optional>()),
+        stretch(to_stretch(system, measurements, controls, state, covariance)),
+        values(checked(logged, static_cast<py::ssize_t>(stretch.rows * places.size()),
+                       "parameters")) {}
 
-// For each problem the values, and then the deviations, over the stretches one after another.
-// Without a lead they are innovations.
-Array foretell(const Problems& problems, const Stretches& given,
-               const std::optional<std::pair<std::size_t, std::size_t>>& lead, bool has_deviations,
-               int threads) {
-  detail::require(!problems.empty() && (!lead || (lead->first > 0 && lead->second > 0)),
-                  "there must be a problem, and a lead must be positive");
-  const Problem& first = *problems[0];
+  /// All of a system's parameters at each row; empty if none is logged.
+  std::vector<double> parameters_for(const System& system, const std::vector<int>& places) const {
+    const std::vector<double>& defaults = system.model().step_parameters().values;
+    std::vector<double> rows;
+    for (std::size_t row = 0; row < stretch.rows && !places.empty(); ++row) {
+      rows.insert(rows.end(), defaults.begin(), defaults.end());
+      for (std::size_t j = 0; j < places.size(); ++j)
+        rows[row * defaults.size() + places[j]] = values[row * places.size() + j];
+    }
+    return rows;
+  }
+
+  Array measurements;
+  Array controls;
+  Array logged;
+  Optional state;
+  Optional covariance;
+  Stretch stretch;
+  const double* values;
+};
+
+// For each system the values, and then the deviations, over the stretches one after another.
+// Without a lead they are innovations. `places` are those of the logged parameters.
+Array predict(const std::vector<const System*>& systems, const std::vector<py::tuple>& stretches,
+              const std::vector<int>& places,
+              const std::optional<std::pair<std::size_t, std::size_t>>& lead, bool has_deviations,
+              int threads) {
+  detail::require(!systems.empty() && (!lead || (lead->first > 0 && lead->second > 0)),
+                  "there must be a system, and a lead must be positive");
+  const System& first = *systems[0];
   const std::size_t k = first.sensors().size();
-  for (const auto& problem : problems) {
-    detail::require(problem->sensors().sigma.size() == k && problem->states() == first.states() &&
-                        problem->controls() == first.controls(),
-                    "the problems must have the same sizes");
+  for (const System* system : systems) {
+    detail::require(system->sensors().sigma.size() == k && system->states() == first.states() &&
+                        system->controls() == first.controls(),
+                    "the systems must have the same sizes");
+    for (const int place : places)
+      detail::require(place >= 0 && place < system->model().step_parameters().size(),
+                      "a logged parameter must be one of the model's");
   }
-  std::vector<Stretch> stretches;
+  std::vector<Log> logs;
   std::vector<std::size_t> starts = {0};
-  for (const auto& [measurements, controls, state, covariance] : given) {
-    stretches.push_back(to_stretch(first, measurements, controls, state, covariance));
-    starts.push_back(starts.back() + stretches.back().rows * k);
-  }
+  for (const py::tuple& each : stretches)
+    starts.push_back(starts.back() + logs.emplace_back(first, each, places).stretch.rows * k);
   const std::size_t size = starts.back();
   const std::size_t parts = has_deviations ? 2 : 1;
-  Array result({problems.size(), parts, size / std::max<std::size_t>(k, 1), k});
+  Array result({systems.size(), parts, size / std::max<std::size_t>(k, 1), k});
   double* const out = result.mutable_data();
   const WithoutGil release;
-  detail::parallel_for(problems.size() * stretches.size(), 1, threads, [&](detail::Range task) {
-    const std::size_t i = task.begin / stretches.size();
-    const std::size_t j = task.begin % stretches.size();
+  detail::parallel_for(systems.size() * logs.size(), 1, threads, [&](detail::Range task) {
+    const std::size_t i = task.begin / logs.size();
+    const std::size_t j = task.begin % logs.size();
     double* const values = out + i * parts * size + starts[j];
     const detail::Predictions own{values, has_deviations ? values + size : nullptr};
+    const std::vector<double> parameters = logs[j].parameters_for(*systems[i], places);
+    const detail::LoggedRows rows{logs[j].stretch,
+                                  parameters.empty() ? nullptr : parameters.data()};
+    const detail::Loop loop = detail::Loop::without_task(*systems[i]);
     if (lead) {
-      detail::write_forecasts(*problems[i], stretches[j], {lead->first, lead->second}, own);
+      detail::write_forecasts(loop, rows, {lead->first, lead->second}, own);
     } else {
-      detail::write_innovations(*problems[i], stretches[j], own);
+      detail::write_innovations(loop, rows, own);
     }
   });
   return result;
@@ -119,35 +122,14 @@ Array foretell(const Problems& problems, const Stretches& given,
 }  // namespace
 
 void bind_estimation(py::module_& module) {
-  using Positions = std::vector<int>;
-  using Values = std::vector<double>;
-  py::class_<Sensors>(module, "Sensors")
-      .def(py::init<Positions, Tape, Tape, Values, Positions, std::vector<std::array<int, 4>>,
-                    Positions, double>())
-      .def_readonly("states", &Sensors::states)
-      .def_readonly("value", &Sensors::value)
-      .def_readonly("jacobian", &Sensors::jacobian)
-      .def_readonly("sigma", &Sensors::sigma)
-      .def_readonly("angles", &Sensors::angles)
-      .def_readonly("quaternions", &Sensors::quaternions)
-      .def_readonly("every", &Sensors::every)
-      .def_readonly("gate", &Sensors::gate)
-      .def("measure", readings_of);
-  py::class_<Actuators>(module, "Actuators")
-      .def(py::init<Values, Values, Values, Values>())
-      .def_readonly("lags", &Actuators::lags)
-      .def_readonly("drift", &Actuators::drift)
-      .def_readonly("gains", &Actuators::gains)
-      .def_readonly("offsets", &Actuators::offsets);
-  py::class_<Varying>(module, "Varying")
-      .def(py::init<std::string, double, double, double, double>());
-  module.def("actuate", actuate);
-  module.def("foretell", foretell);
+  module.def("predict", predict);
   py::class_<Estimator>(module, "Estimator")
       .def(py::init<std::shared_ptr<Problem>>())
+      .def(py::init(&Estimator::for_system))
+      .def_property_readonly("parameters", &Estimator::parameters)
       .def("update", update)
       .def("reset", restart)
-      .def("faults", [](const Estimator& self) { return to_list(self.problem(), self.faults()); })
+      .def("faults", [](const Estimator& self) { return to_list(self.system(), self.faults()); })
       .def("smooth", smooth)
       .def("snapshot", snapshot_of<Estimator>)
       .def("recall", recall<Estimator>);

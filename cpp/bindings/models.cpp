@@ -3,6 +3,7 @@
 #include <tuple>
 
 #include "bindings.hpp"
+#include "boundary/equations.hpp"
 #include "boundary/integrator.hpp"
 #include "d3roc/model.hpp"
 #include "model/geometry.hpp"
@@ -13,25 +14,26 @@ namespace {
 
 // Python functions behind the model interface. An exception that one raises travels through the
 // solver as py::error_already_set, and so reaches the caller unchanged.
-class PythonModel final : public Model {
+class PythonModel final : public ParametricModel {
  public:
-  PythonModel(ModelShape shape, py::object step, py::object jacobians, py::object noise_map,
-              std::optional<ContinuousDynamics> continuous)
-      : Model(std::move(shape)),
+  PythonModel(ModelShape shape, Parameters parameters, py::object step, py::object jacobians,
+              py::object noise_map, std::optional<ContinuousDynamics> continuous)
+      : ParametricModel(std::move(shape), std::move(parameters)),
         continuous_(std::move(continuous)),
         step_(std::move(step)),
         jacobians_(std::move(jacobians)),
         noise_map_(std::move(noise_map)) {}
 
-  void step(const double* x, const double* u, double* next) const override {
+  void step_with(const double* x, const double* u, const double* p, double* next) const override {
     const py::gil_scoped_acquire gil;
-    copy(call(step_, x, u), {shape().states}, "f", next);
+    copy(call(step_, x, u, p), {shape().states}, "f", next);
   }
 
-  bool jacobians(const double* x, const double* u, double* a, double* b) const override {
+  bool jacobians_with(const double* x, const double* u, const double* p, double* a,
+                      double* b) const override {
     const py::gil_scoped_acquire gil;
     if (jacobians_.is_none()) return false;
-    const py::object pair = call(jacobians_, x, u);
+    const py::object pair = call(jacobians_, x, u, p);
     if (!py::isinstance<py::sequence>(pair) || py::len(pair) != 2) {
       throw std::invalid_argument("jacobians must return the pair (A, B)");
     }
@@ -40,9 +42,9 @@ class PythonModel final : public Model {
     return true;
   }
 
-  void noise_map(const double* x, const double* u, double* g) const override {
+  void noise_map_with(const double* x, const double* u, const double* p, double* g) const override {
     const py::gil_scoped_acquire gil;
-    copy(call(noise_map_, x, u), {shape().states, noise_size()}, "noise_map", g);
+    copy(call(noise_map_, x, u, p), {shape().states, noise_size()}, "noise_map", g);
   }
 
   bool is_costly() const override { return true; }
@@ -51,8 +53,12 @@ class PythonModel final : public Model {
   }
 
  private:
-  py::object call(const py::object& function, const double* x, const double* u) const {
-    return function(Array(shape().states, x), Array(shape().controls, u));
+  py::object call(const py::object& function, const double* x, const double* u,
+                  const double* p) const {
+    const Array state(shape().states, x);
+    const Array control(shape().controls, u);
+    const int count = step_parameters().size();
+    return count == 0 ? function(state, control) : function(state, control, Array(count, p));
   }
 
   // Axes of length one may come or go, but a transposed matrix is refused.
@@ -78,53 +84,55 @@ class PythonModel final : public Model {
   py::object noise_map_;
 };
 
-// function(x, u, the row's number, out)
-template <class Function>
-Array for_each_row(const Model& model, Function function, py::ssize_t size, const Array& x,
-                   const Array& u) {
+// function(x, u, p, the row's number, out)
+template <class Body>
+Array for_each_row(const Model& model, Body function, py::ssize_t size, const Array& x,
+                   const Array& u, const Optional& p) {
   const py::ssize_t n = model.shape().states;
   const py::ssize_t m = model.shape().controls;
   const py::ssize_t rows = x.size() / n;
   const double* states = checked(x, rows * n, "x");
   const double* controls = checked(u, rows * m, "u");
+  const ParameterRows parameters(model, p, rows);
   Array result({rows, size});
   double* out = result.mutable_data();
   for (py::ssize_t i = 0; i < rows; ++i) {
     if (i % 1024 == 1023 && PyErr_CheckSignals() != 0) throw py::error_already_set();
-    function(states + i * n, controls + i * m, i, out + i * size);
+    function(states + i * n, controls + i * m, parameters[i], i, out + i * size);
   }
   return result;
 }
 
-Array steps_of(const Model& given, const Array& x, const Array& u, double share) {
+Array steps_of(const Model& given, const Array& x, const Array& u, double share,
+               const Optional& p) {
   const auto integrator =
       share == 1 ? detail::make_integrator(given) : detail::make_partial_integrator(given);
   if (integrator) integrator->use_share(share);
   const Model& model = integrator ? *integrator : given;
-  const auto step = [&](const double* state, const double* control, py::ssize_t, double* next) {
-    model.step(state, control, next);
-  };
-  return for_each_row(model, step, model.shape().states, x, u);
+  const auto step = [&](const double* state, const double* control, const double* own, py::ssize_t,
+                        double* next) { model.step_with(state, control, own, next); };
+  return for_each_row(model, step, model.shape().states, x, u, p);
 }
 
-Array noise_maps_of(const Model& model, const Array& x, const Array& u) {
+Array noise_maps_of(const Model& model, const Array& x, const Array& u, const Optional& p) {
   const int size = model.shape().states * model.shape().noise_map_columns;
   if (size == 0) throw std::invalid_argument("this model has no noise map");
-  const auto map = [&](const double* state, const double* control, py::ssize_t, double* g) {
-    model.noise_map(state, control, g);
-  };
-  return for_each_row(model, map, size, x, u);
+  const auto map = [&](const double* state, const double* control, const double* own, py::ssize_t,
+                       double* g) { model.noise_map_with(state, control, own, g); };
+  return for_each_row(model, map, size, x, u, p);
 }
 
-Array residuals_of(const Model& model, const Array& x, const Array& u, const Array& x_next) {
+Array residuals_of(const Model& model, const Array& x, const Array& u, const Array& x_next,
+                   const Optional& p) {
   const double* next = checked(x_next, x.size(), "x_next");
   detail::Residual residual(model);
-  const auto explain = [&](const double* state, const double* control, py::ssize_t row, double* w) {
-    model.step(state, control, residual.predicted());
-    if (residual.map()) model.noise_map(state, control, residual.map());
+  const auto explain = [&](const double* state, const double* control, const double* own,
+                           py::ssize_t row, double* w) {
+    model.step_with(state, control, own, residual.predicted());
+    if (residual.map()) model.noise_map_with(state, control, own, residual.map());
     std::copy_n(residual.explain(next + row * model.shape().states), model.noise_size(), w);
   };
-  return for_each_row(model, explain, model.noise_size(), x, u);
+  return for_each_row(model, explain, model.noise_size(), x, u, p);
 }
 
 Array differences(const ModelShape& shape, const Array& x, const Array& anchor) {
@@ -155,49 +163,6 @@ Tape make_tape(const std::vector<std::tuple<int, int, int, int, double>>& rows, 
           std::move(table)};
 }
 
-// The numbers in a model's equations that may be fitted.
-Parameters constants_of(const Model& model) {
-  if (const auto* tapes = detail::tapes_of(model)) return tapes->parameters;
-  if (const auto* car = dynamic_cast<const Car*>(&model)) return {{"length"}, {car->length()}};
-  Parameters constants;
-  const auto append = [&](const std::string& name, const std::vector<double>& matrix) {
-    const std::size_t width = matrix.size() / model.shape().states;
-    for (std::size_t i = 0; i < matrix.size(); ++i) {
-      constants.names.push_back(name + "[" + std::to_string(i / width) + "," +
-                                std::to_string(i % width) + "]");
-      constants.values.push_back(matrix[i]);
-    }
-  };
-  if (const auto* linear = dynamic_cast<const Linear*>(&model)) {
-    append("A", linear->a());
-    append("B", linear->b());
-  }
-  return constants;
-}
-
-std::shared_ptr<Model> with_constants(const std::shared_ptr<Model>& model, const Array& given) {
-  const double* values =
-      checked(given, static_cast<py::ssize_t>(constants_of(*model).size()), "values");
-  const ModelShape& shape = model->shape();
-  if (const auto* own = detail::tapes_of(*model)) {
-    TapeModel::Tapes tapes = *own;
-    tapes.parameters.values = to_vector(given);
-    const auto taped = std::make_shared<TapeModel>(shape, std::move(tapes));
-    const ContinuousDynamics* continuous = model->continuous_dynamics();
-    if (dynamic_cast<const ImplicitModel*>(model.get()))
-      return std::make_shared<ImplicitModel>(taped, continuous->dt(), continuous->substeps());
-    return continuous ? taped->with_continuous_dynamics(*continuous) : taped;
-  }
-  if (const auto* car = dynamic_cast<const Car*>(model.get()))
-    return std::make_shared<Car>(values[0], car->dt(), shape.noise_map_columns > 0);
-  if (const auto* linear = dynamic_cast<const Linear*>(model.get())) {
-    const double* b = values + linear->a().size();
-    return std::make_shared<Linear>(shape.states, shape.controls, std::vector(values, b),
-                                    std::vector(b, values + given.size()));
-  }
-  return model;
-}
-
 template <class Derived, class... Arguments>
 std::shared_ptr<Model> make(Arguments... arguments) {
   return std::make_shared<Derived>(std::move(arguments)...);
@@ -223,19 +188,24 @@ void bind_models(py::module_& module) {
   module.def("wrap_angle", py::vectorize(detail::wrapped));
 
   py::class_<Model, std::shared_ptr<Model>>(module, "Model")
-      .def_property_readonly("parameters",
+      .def_property_readonly("step_parameters", &Model::step_parameters)
+      .def_property_readonly("all_parameters", all_parameters)
+      .def_property_readonly("is_car",
                              [](const Model& model) {
-                               const auto* tapes = detail::tapes_of(model);
-                               return tapes ? tapes->parameters : Parameters();
+                               return detail::Equations::of(model).kind == detail::Equations::kCar;
                              })
-      .def_property_readonly("constants", constants_of)
-      .def("with_constants", with_constants)
+      .def("with_values", detail::with_values)
+      .def("with_step_parameters",
+           [](const std::shared_ptr<Model>& model, const std::vector<std::string>& names) {
+             return std::const_pointer_cast<Model>(with_step_parameters(model, names));
+           })
       .def("with_substeps",
            [](const Model& model, int substeps) {
-             const auto& implicit = dynamic_cast<const ImplicitModel&>(model);
-             return make<ImplicitModel>(implicit.rates(), implicit.dt(), substeps);
+             const ContinuousDynamics* own = model.continuous_dynamics();
+             if (!own) throw std::invalid_argument("this model has no integrator");
+             return make<ImplicitModel>(own->rates(), own->dt(), substeps);
            })
-      .def("step", steps_of, py::arg("x"), py::arg("u"), py::arg("share") = 1.0)
+      .def("step", steps_of, "x"_a, "u"_a, "share"_a = 1.0, "p"_a = py::none())
       .def_property_readonly("continuous_dynamics", &Model::continuous_dynamics)
       .def("noise_map", noise_maps_of)
       .def("residual", residuals_of);
@@ -261,8 +231,8 @@ void bind_models(py::module_& module) {
                                                  : model);
       });
   module.def("implicit_model", make<ImplicitModel, std::shared_ptr<Model>, double, int>);
-  module.def("python_model", make<PythonModel, ModelShape, py::object, py::object, py::object,
-                                  std::optional<ContinuousDynamics>>);
+  module.def("python_model", make<PythonModel, ModelShape, Parameters, py::object, py::object,
+                                  py::object, std::optional<ContinuousDynamics>>);
 }
 
 }  // namespace d3roc::bindings

@@ -8,6 +8,8 @@ PYBIND11_MODULE(_core, module) {
   module.attr("__version__") = D3ROC_VERSION;
   bind_models(module);
   bind_noise(module);
+  bind_system(module);
+  bind_terms(module);
   bind_problem(module);
   bind_estimation(module);
   bind_route(module);

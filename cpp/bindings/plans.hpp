@@ -10,8 +10,6 @@
 
 namespace d3roc::bindings {
 
-using Optional = std::optional<Array>;
-
 /// What a plan's forecast needs beyond x, u and K. Python keeps it as one array, and only hands it
 /// back. In pickles of dc0ea8f that array holds the estimator's state too.
 template <class AnyPlan, class Visit>
@@ -24,9 +22,8 @@ void each_inner_part(AnyPlan& plan, Visit visit, bool has_estimator = false) {
   for (auto* part : {&now.commands, &now.parameters, &plan.inner_gains}) visit(*part);
 }
 
-/// x, its covariance, the hidden states, the disturbance, the readings, the parameters and their
-/// errors, and whether it is a guess, with a row for each belief.
-inline py::tuple to_arrays(const Belief* beliefs, py::ssize_t count) {
+/// By name, with a row for each belief.
+inline py::dict to_arrays(const Belief* beliefs, py::ssize_t count) {
   const auto stack = [&](auto member) {
     const auto width = static_cast<py::ssize_t>((beliefs[0].*member).size());
     Array rows({count, width});
@@ -47,98 +44,111 @@ inline py::tuple to_arrays(const Belief* beliefs, py::ssize_t count) {
   }
   Array guesses(count);
   for (py::ssize_t i = 0; i < count; ++i) guesses.mutable_data()[i] = beliefs[i].is_guess ? 1 : 0;
-  return py::make_tuple(stack(&Belief::x), stack(&Belief::covariance), stack(&Belief::hidden),
-                        stack(&Belief::disturbance), readings, stack(&Belief::parameters),
-                        stack(&Belief::parameter_errors), guesses);
-}
-
-/// The belief and the outlook; None for a plain state.
-inline py::object sensing_of(const Plan& plan, bool adapts) {
-  const auto& [corrections, covariance, is_uncertain] = plan.outlook;
-  if (!is_uncertain && plan.belief.hidden.empty() && plan.belief.parameters.empty())
-    return py::none();
-  const auto flat = [](const std::vector<double>& values) {
-    return Array(static_cast<py::ssize_t>(values.size()), values.data());
-  };
-  return py::make_tuple(to_arrays(&plan.belief, 1), flat(corrections), flat(covariance),
-                        is_uncertain, adapts);
+  return py::dict("x"_a = stack(&Belief::x), "covariance"_a = stack(&Belief::covariance),
+                  "hidden"_a = stack(&Belief::hidden),
+                  "disturbance"_a = stack(&Belief::disturbance), "readings"_a = readings,
+                  "parameters"_a = stack(&Belief::parameters),
+                  "parameter_errors"_a = stack(&Belief::parameter_errors), "is_guess"_a = guesses);
 }
 
 /// (kind, position) for each; None if there is none. The position of the model's is zero.
-inline py::object to_list(const Problem& problem, const Faults& faults) {
+inline py::object to_list(const System& system, const Faults& faults) {
   if (!faults.any()) return py::none();
   py::list found;
   const auto add = [&](FaultKind kind, int position) {
     if (kind != FaultKind::kNone) found.append(py::make_tuple(static_cast<int>(kind), position));
   };
-  for (int j = 0; j < problem.controls(); ++j) add(faults.of_control(j), j);
-  for (int i = 0; i < problem.sensors().size(); ++i) add(faults.of_sensor(i), i);
+  for (int j = 0; j < system.controls(); ++j) add(faults.of_control(j), j);
+  for (int i = 0; i < system.sensors().size(); ++i) add(faults.of_sensor(i), i);
   add(faults.of_model(), 0);
   return found;
 }
 
-inline py::tuple to_tuple(const Problem& problem, const Plan& plan, bool adapts = false) {
-  const py::ssize_t stages = problem.horizon();
-  const py::ssize_t n = problem.states();
-  const py::ssize_t m = problem.controls();
-  py::object inner = py::none();
+/// The keys of a plan, made once: a step takes only microseconds.
+struct PlanKeys {
+  static const PlanKeys& get() {
+    static const PlanKeys& keys = *new PlanKeys;  // it must outlive the interpreter
+    return keys;
+  }
+
+  py::dict blank;  ///< has those that every plan has
+  py::str x = required("x"), u = required("u"), gains = required("K"), theta = required("theta"),
+          risk = required("risk"), objective = required("objective"),
+          iterations = required("iterations"), status = required("status"), ok = required("ok"),
+          fallback = required("fallback"), cost = required("cost"),
+          violation = required("violation");
+  py::str inner = interned("inner"), probability = interned("probability");
+
+ private:
+  static py::str interned(const char* name) {
+    return py::reinterpret_steal<py::str>(PyUnicode_InternFromString(name));
+  }
+  py::str required(const char* name) {
+    blank[interned(name)] = py::none();
+    return interned(name);
+  }
+};
+
+/// The keys that only some plans have. _core.pyi describes them.
+inline void add_details(const Problem& problem, const Plan& plan, bool adapts, py::dict& all) {
+  const PlanKeys& keys = PlanKeys::get();
   if (adapts || !plan.inner_gains.empty() || !plan.conditions.parameters.empty()) {
     py::ssize_t size = 0;
     each_inner_part(plan, [&](const auto& part) { size += static_cast<py::ssize_t>(part.size()); });
-    Array packed(size);
-    double* next = packed.mutable_data();
+    auto packed = py::reinterpret_steal<py::array>(to_array({}, {size}).release());
+    auto* next = static_cast<double*>(packed.mutable_data());
     each_inner_part(plan,
                     [&](const auto& part) { next = std::copy(part.begin(), part.end(), next); });
-    inner = std::move(packed);
+    all[keys.inner] = packed;
   }
-  const auto& [route, progress] = plan.place;
-  py::object pace = py::none();
-  if (route != 0 || plan.elapsed != 1) pace = py::make_tuple(route, progress, plan.elapsed);
-  return py::make_tuple(
-      to_array(plan.x, {stages + 1, n}), to_array(plan.u, {stages, m}),
-      to_array(plan.gains, {stages, m, n}), plan.theta, plan.risk, plan.objective, plan.iterations,
-      static_cast<int>(plan.status), plan.ok, static_cast<int>(plan.fallback), plan.cost,
-      plan.violation, plan.violated_constraint, plan.violated_stage, inner, plan.probability,
-      plan.margin_is_too_wide, sensing_of(plan, adapts), pace, to_list(problem, plan.faults));
+  if (plan.probability) all[keys.probability] = *plan.probability;
+  if (plan.margin_is_too_wide) all["margin_is_too_wide"] = true;
+  if (plan.violated_stage >= 0)
+    all["breach"] = py::make_tuple(plan.violated_constraint, plan.violated_stage);
+  if (plan.place.route != 0) all["place"] = py::make_tuple(plan.place.route, plan.place.progress);
+  if (plan.elapsed != 1) all["elapsed"] = plan.elapsed;
+  if (plan.faults.any()) all["faults"] = to_list(problem.system(), plan.faults);
+  const PredictedCovariance& ahead = plan.outlook;
+  if (!ahead.is_uncertain && plan.belief.hidden.empty() && plan.belief.parameters.empty()) return;
+  const auto flat = [](const std::vector<double>& values) {
+    return to_array(values, {static_cast<py::ssize_t>(values.size())});
+  };
+  all["belief"] = to_arrays(&plan.belief, 1);
+  all["corrections"] = flat(ahead.corrections);
+  all["error_covariance"] = flat(ahead.covariance);
+  all["is_uncertain"] = ahead.is_uncertain;
+  all["adapts"] = adapts;
 }
 
-inline Plan from_tuple(const Problem& problem, const py::tuple& raw) {
-  Plan plan = detail::make_plan(problem);
-  plan.x = to_vector(raw[0].cast<Array>());
-  plan.u = to_vector(raw[1].cast<Array>());
-  plan.gains = to_vector(raw[2].cast<Array>());
-  plan.objective = raw[5].cast<double>();
-  plan.fallback = static_cast<Fallback>(raw[9].cast<int>());
-  static_cast<Outcome&>(plan) = {raw[3].cast<double>(),  raw[4].cast<double>(),
-                                 raw[6].cast<int>(),     static_cast<Status>(raw[7].cast<int>()),
-                                 raw[8].cast<bool>(),    raw[10].cast<double>(),
-                                 raw[11].cast<double>(), raw[12].cast<int>(),
-                                 raw[13].cast<int>()};
-  // Pickles of earlier releases end before these.
-  if (raw.size() > 16) {
-    plan.probability = raw[15].cast<std::optional<double>>();
-    plan.margin_is_too_wide = raw[16].cast<bool>();
-  }
-  if (raw.size() > 17 && !raw[17].is_none()) {
-    const auto sensing = raw[17].cast<py::tuple>();
-    const auto fill = [](const py::handle& array, std::vector<double>& part) {
-      const auto values = array.cast<Array>();
-      std::copy_n(checked(values, static_cast<py::ssize_t>(part.size()), "plan"), part.size(),
-                  part.begin());
-    };
-    fill(sensing[0].cast<py::tuple>()[2], plan.belief.hidden);
-    fill(sensing[1], plan.outlook.corrections);
-    fill(sensing[2], plan.outlook.covariance);
-    plan.outlook.is_uncertain = sensing[3].cast<bool>();
-  }
-  if (raw.size() > 18 && !raw[18].is_none()) {
-    std::tie(plan.place.route, plan.place.progress, plan.elapsed) =
-        raw[18].cast<std::tuple<std::uint64_t, double, double>>();
-  }
-  if (raw[14].is_none()) return plan;
+inline py::dict to_dict(const Problem& problem, const Plan& plan, bool adapts = false) {
+  const py::ssize_t stages = problem.horizon();
+  const py::ssize_t n = problem.states();
+  const py::ssize_t m = problem.controls();
+  const PlanKeys& keys = PlanKeys::get();
+  auto all = py::reinterpret_steal<py::dict>(PyDict_Copy(keys.blank.ptr()));
+  if (!all) throw py::error_already_set();
+  const auto set = [&](const py::str& key, const py::object& value) {
+    if (PyDict_SetItem(all.ptr(), key.ptr(), value.ptr()) != 0) throw py::error_already_set();
+  };
+  set(keys.x, to_array(plan.x, {stages + 1, n}));
+  set(keys.u, to_array(plan.u, {stages, m}));
+  set(keys.gains, to_array(plan.gains, {stages, m, n}));
+  set(keys.theta, py::float_(plan.theta));
+  set(keys.risk, py::float_(plan.risk));
+  set(keys.objective, py::float_(plan.objective));
+  set(keys.iterations, py::int_(plan.iterations));
+  set(keys.status, py::int_(static_cast<int>(plan.status)));
+  set(keys.ok, py::bool_(plan.ok));
+  set(keys.fallback, py::int_(static_cast<int>(plan.fallback)));
+  set(keys.cost, py::float_(plan.cost));
+  set(keys.violation, py::float_(plan.violation));
+  add_details(problem, plan, adapts, all);
+  return all;
+}
+
+inline void read_inner_parts(const Problem& problem, const Array& packed, Plan& plan) {
   py::ssize_t size = 0;
   each_inner_part(plan, [&](const auto& part) { size += static_cast<py::ssize_t>(part.size()); });
-  const auto packed = raw[14].cast<Array>();
   const bool has_estimator = packed.size() == size + 2 * problem.noise().size();
   if (packed.size() != size && !has_estimator)
     throw std::invalid_argument("plan was made for another problem");
@@ -150,6 +160,44 @@ inline Plan from_tuple(const Problem& problem, const py::tuple& raw) {
         next += part.size();
       },
       has_estimator);
+}
+
+inline Plan from_dict(const Problem& problem, const py::dict& raw) {
+  const auto number = [&](const char* key) { return raw[key].cast<double>(); };
+  const auto whole = [&](const char* key) { return raw[key].cast<int>(); };
+  const auto fill = [](const py::handle& array, std::vector<double>& part) {
+    const auto values = array.cast<Array>();
+    std::copy_n(checked(values, static_cast<py::ssize_t>(part.size()), "plan"), part.size(),
+                part.begin());
+  };
+  Plan plan = detail::make_plan(problem);
+  plan.x = to_vector(raw["x"].cast<Array>());
+  plan.u = to_vector(raw["u"].cast<Array>());
+  plan.gains = to_vector(raw["K"].cast<Array>());
+  plan.objective = number("objective");
+  plan.fallback = static_cast<Fallback>(whole("fallback"));
+  static_cast<Outcome&>(plan) = {number("theta"),        number("risk"),
+                                 whole("iterations"),    static_cast<Status>(whole("status")),
+                                 raw["ok"].cast<bool>(), number("cost"),
+                                 number("violation")};
+  if (raw.contains("breach")) {
+    std::tie(plan.violated_constraint, plan.violated_stage) =
+        raw["breach"].cast<std::pair<int, int>>();
+  }
+  if (raw.contains("probability")) plan.probability = number("probability");
+  plan.margin_is_too_wide = raw.contains("margin_is_too_wide");
+  if (raw.contains("belief")) {
+    fill(raw["belief"]["hidden"], plan.belief.hidden);
+    fill(raw["corrections"], plan.outlook.corrections);
+    fill(raw["error_covariance"], plan.outlook.covariance);
+    plan.outlook.is_uncertain = raw["is_uncertain"].cast<bool>();
+  }
+  if (raw.contains("place")) {
+    std::tie(plan.place.route, plan.place.progress) =
+        raw["place"].cast<std::pair<std::uint64_t, double>>();
+  }
+  if (raw.contains("elapsed")) plan.elapsed = number("elapsed");
+  if (raw.contains("inner")) read_inner_parts(problem, raw["inner"].cast<Array>(), plan);
   return plan;
 }
 

@@ -36,7 +36,7 @@ py::tuple track(const Route& route, const Problem& problem, const Array& x, int 
 
 void bind_route(py::module_& module) {
   py::class_<Route>(module, "Route").def(py::init(&make_route)).def("track", track);
-  module.def("usual_point", detail::usual_point);
+  module.def("nominal_point", detail::nominal_point);
 }
 
 }  // namespace d3roc::bindings

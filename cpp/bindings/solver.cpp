@@ -27,7 +27,7 @@ py::tuple solve_all(const std::shared_ptr<Problem>& problem, const Array& x0,
   if (history_capacity == 0) {
     for (const Plan& plan :
          without_gil([&] { return solve(problem, start, thetas, settings, threads); }))
-      results.append(to_tuple(*problem, plan));
+      results.append(to_dict(*problem, plan));
     return py::make_tuple(results, histories);
   }
   // One at a time, so that each plan has a history of its own.
@@ -36,14 +36,14 @@ py::tuple solve_all(const std::shared_ptr<Problem>& problem, const Array& x0,
   Plan plan = solver.make_plan();
   for (const double theta : thetas) {
     without_gil([&] { solver.solve(start, &theta, 1, &plan); });
-    results.append(to_tuple(*problem, plan));
+    results.append(to_dict(*problem, plan));
     histories.append(to_array(solver.history()));
   }
   return py::make_tuple(results, histories);
 }
 
-py::dict to_dict(const Problem& problem, const detail::LocalModel& local) {
-  const detail::Layout layout(problem);
+py::dict parts_of(const Problem& problem, const detail::LocalModel& local) {
+  const detail::Layout layout(detail::loop_of(problem));
   const py::ssize_t stages = problem.horizon();
   const py::ssize_t a = layout.n + layout.k;
   const py::ssize_t size = layout.n + layout.m;
@@ -65,26 +65,27 @@ py::dict to_dict(const Problem& problem, const detail::LocalModel& local) {
 py::dict expand(const Problem& problem, const Array& x0, const Optional& reference, const Array& u,
                 double theta) {
   detail::Optimizer optimizer(problem, {}, 0, false);
-  return to_dict(
+  return parts_of(
       problem,
       local_model(optimizer, optimizer.complete(to_start(problem, x0, reference, u)), theta));
 }
 
-py::dict expand_plan(const Problem& problem, const py::tuple& raw, const Optional& reference,
+py::dict expand_plan(const Problem& problem, const py::dict& raw, const Optional& reference,
                      const Optional& u_reference) {
-  const Plan plan = from_tuple(problem, raw);
+  const Plan plan = from_dict(problem, raw);
   const int stages = problem.horizon();
-  py::dict result = to_dict(
+  py::dict result = parts_of(
       problem, detail::local_model(
                    problem, plan, rows_of(reference, stages + 1, problem.states(), "reference"),
                    rows_of(u_reference, stages, problem.controls(), "u_reference")));
   result["inner_gains"] =
-      to_array(plan.inner_gains, {stages, problem.controls(), detail::Layout(problem).inner()});
+      to_array(plan.inner_gains,
+               {stages, problem.controls(), detail::Layout(detail::loop_of(problem)).inner()});
   return result;
 }
 
-py::tuple forecast_of(const Problem& problem, const py::tuple& raw) {
-  const Forecast result = forecast(problem, from_tuple(problem, raw));
+py::tuple forecast_of(const Problem& problem, const py::dict& raw) {
+  const Forecast result = forecast(problem, from_dict(problem, raw));
   const int n = problem.states();
   return py::make_tuple(to_array(result.disturbance, {problem.horizon(), problem.noise().size()}),
                         to_array(result.covariance, {problem.horizon() + 1, n, n}));

@@ -1,8 +1,9 @@
-"""Data-driven distributionally robust optimal control: logs in, robust controller out."""
+"""Data-driven distributionally robust model predictive control (MPC), from a model and logs."""
 
-from d3roc import _aliases, _core
+from d3roc import _core
 from d3roc._core import instruction_set, instruction_sets, set_instruction_set
 from d3roc.bound import kl_bound, knn_divergence
+from d3roc.compat import aliases as _module_aliases
 from d3roc.control import (
     Breach,
     ChangeCost,
@@ -53,8 +54,9 @@ from d3roc.noise import (
     load_noise,
     plot_noise,
 )
+from d3roc.system import System
 
-_aliases.install()
+_module_aliases.install()
 
 __version__: str = _core.__version__
 __all__ = [
@@ -97,6 +99,7 @@ __all__ = [
     "SymbolicConstraint",
     "SymbolicCost",
     "SymbolicModel",
+    "System",
     "Tuning",
     "Unicycle",
     "Validation",

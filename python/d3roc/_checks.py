@@ -67,6 +67,11 @@ def rows(value: Any, name: str, size: int) -> Array:
     return array
 
 
+def listed(array: Array | None) -> list[float]:
+    """As the core takes it: empty for None."""
+    return [] if array is None else array.tolist()
+
+
 def per_row(value: Any, name: str, count: int) -> NDArray[Any]:
     array = np.array(value)
     if array.shape != (count,):

@@ -1,37 +1,49 @@
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypedDict
 
 from numpy.typing import ArrayLike
 
 from d3roc._checks import Array
 
-# x, u, K, theta, risk, objective, iterations, status, ok, fallback, cost, violation, constraint,
-# stage, inner, probability, margin_is_too_wide, sensing, pace
-RawFaults: TypeAlias = list[tuple[int, int]] | None
-RawPlan: TypeAlias = tuple[
-    Array,
-    Array,
-    Array,
-    float,
-    float,
-    float,
-    int,
-    int,
-    bool,
-    int,
-    float,
-    float,
-    int,
-    int,
-    Array | None,
-    float | None,
-    bool,
-    Any,
-    tuple[int, float, float] | None,
-    RawFaults,
-]
-# x, covariance, hidden, disturbance, readings, parameters, their errors, whether it is a guess
-RawBeliefs: TypeAlias = tuple[Array, Array, Array, Array, Array, Array, Array, Array]
+RawFaults: TypeAlias = list[tuple[int, int]] | None  # each is a kind and a position
+
+class RawBeliefs(TypedDict):  # each array has a row for each belief
+    x: Array
+    covariance: Array
+    hidden: Array
+    disturbance: Array
+    readings: Array  # innovation, whitened, deviation, rejected, silence and scale; then the rows
+    parameters: Array
+    parameter_errors: Array
+    is_guess: Array
+
+class _PlanDetails(TypedDict, total=False):  # what only some plans have
+    inner: Array  # the conditions and the further gains, packed
+    probability: float
+    margin_is_too_wide: bool
+    breach: tuple[int, int]  # the constraint and the stage
+    place: tuple[int, float]  # the route and the progress on it
+    elapsed: float
+    faults: RawFaults
+    belief: RawBeliefs
+    corrections: Array
+    error_covariance: Array
+    is_uncertain: bool
+    adapts: bool
+
+class RawPlan(_PlanDetails):
+    x: Array
+    u: Array
+    K: Array
+    theta: float
+    risk: float
+    objective: float
+    iterations: int
+    status: int
+    ok: bool
+    fallback: int
+    cost: float
+    violation: float
 
 __version__: str
 
@@ -75,15 +87,17 @@ class ModelShape:
 def wrap_angle(angle: Array, /) -> Array: ...
 
 class Model:
-    parameters: Parameters
-    constants: Parameters
-    def with_constants(self, values: Array, /) -> Model: ...
-    def residual(self, x: Array, u: Array, x_next: Array, /) -> Array: ...
+    step_parameters: Parameters
+    all_parameters: Parameters
+    is_car: bool
+    def with_values(self, values: Sequence[float], /) -> Model: ...
+    def with_step_parameters(self, names: Sequence[str], /) -> Model: ...
+    def residual(self, x: Array, u: Array, x_next: Array, p: Array | None, /) -> Array: ...
     @property
     def continuous_dynamics(self) -> ContinuousDynamics | None: ...
     def with_substeps(self, substeps: int, /) -> Model: ...
-    def step(self, x: Array, u: Array, share: float = ..., /) -> Array: ...
-    def noise_map(self, x: Array, u: Array, /) -> Array: ...
+    def step(self, x: Array, u: Array, share: float = ..., p: Array | None = ..., /) -> Array: ...
+    def noise_map(self, x: Array, u: Array, p: Array | None, /) -> Array: ...
 
 class ContinuousDynamics:
     def __init__(self, rates: Model, dt: float, rule: int, substeps: int, /) -> None: ...
@@ -106,6 +120,7 @@ def tape_model(
 def implicit_model(rates: Model, dt: float, substeps: int, /) -> Model: ...
 def python_model(
     shape: ModelShape,
+    parameters: Parameters,
     step: object,
     jacobians: object,
     noise_map: object,
@@ -194,18 +209,6 @@ class QuadraticCost:
         self, n: int, m: int, q: Array, r: Array, qf: Array, goal: Array, u_ref: Array, /
     ) -> None: ...
 
-class StateLimit:
-    def __init__(self, state: int, lower: float, upper: float, weight: float, /) -> None: ...
-
-class Obstacle:
-    def __init__(
-        self, states: Sequence[int], center: Sequence[float], radius: float, weight: float, /
-    ) -> None: ...
-    states: list[int]
-    center: list[float]
-    radius: float
-    weight: float
-
 class TapeCost:
     def __init__(
         self, tapes: Sequence[Tape], goal: Sequence[float], parameters: Parameters, /
@@ -214,93 +217,52 @@ class TapeCost:
 class ChangeCost:
     def __init__(self, weights: Sequence[float], /) -> None: ...
 
-class TapeConstraint:
-    def __init__(
-        self,
-        rows: int,
-        value: Tape,
-        jacobian: Tape,
-        curvature: Tape,
-        only_at_end: bool,
-        parameters: Parameters,
-        /,
-    ) -> None: ...
+class Function:
+    tag: str
+    fields: dict[str, list[Any]]
+    def __init__(self, tag: str, fields: dict[str, Any], shape: ModelShape, /) -> None: ...
 
-class Equality:
-    def __init__(self, h: TapeConstraint, /) -> None: ...
-
-class StageLimit:
-    parts: tuple[int, list[float], list[float], float, str, str]
-    def __init__(
-        self,
-        state: int,
-        lower: Sequence[float],
-        upper: Sequence[float],
-        weight: float,
-        lower_name: str,
-        upper_name: str,
-        /,
-    ) -> None: ...
-
-class Polygon:
-    parts: tuple[list[int], int, list[float], float, list[float], float]
-    def __init__(
-        self,
-        states: Sequence[int],
-        count: int,
-        corners: Sequence[float],
-        radius: float,
-        footprint: Sequence[float],
-        weight: float,
-        /,
-    ) -> None: ...
+class Term:
+    function: Function
+    is_equal: bool
+    weight: float
+    probability: float
+    parameters: Parameters
+    def __init__(self, h: Function, is_hard: bool, is_equal: bool, weight: float, /) -> None: ...
+    def with_probability(self, probability: float, /) -> Term: ...
 
 def require_convex(corners: Array, count: int, /) -> None: ...
 
-Region: TypeAlias = StateLimit | StageLimit | Obstacle | Polygon
+AnyCost: TypeAlias = QuadraticCost | TapeCost | ChangeCost | Term
 
 class Varying:
     def __init__(
         self, name: str, drift: float | None, error: float | None, lower: float, upper: float, /
     ) -> None: ...
 
-class Constraint:
-    def __init__(self, term: Region | TapeConstraint | Equality, probability: float, /) -> None: ...
-
-class ProblemOptions:
-    def __init__(
-        self,
-        constraints: Sequence[Constraint],
-        du_min: Sequence[float],
-        du_max: Sequence[float],
-        delays: Sequence[int],
-        varying: Sequence[Varying],
-        /,
-    ) -> None: ...
-
-class Cost:
-    def add(self, term: QuadraticCost | Region | TapeCost | ChangeCost, /) -> None: ...
+class System:
+    def __init__(self, model: Model, noise: Noise, /) -> None: ...
+    def with_sensors(self, sensors: Sensors, /) -> System: ...
+    def with_actuators(self, actuators: Actuators, /) -> System: ...
+    def with_delays(self, delays: Sequence[int], /) -> System: ...
+    def with_varying(self, parameters: Sequence[Varying], /) -> System: ...
+    def with_nominal_command(self, command: Sequence[float], /) -> System: ...
+    def with_dt(self, dt: float, /) -> System: ...
+    def with_names(self, names: Sequence[str], /) -> System: ...
+    def actuate(
+        self, hidden: Array, command: Array, share: float, /
+    ) -> tuple[Array, Array, Array]: ...
 
 class Problem:
     parameters: Parameters
     commands: int
-    def __init__(
-        self,
-        model: Model,
-        cost: Cost,
-        noise: Noise,
-        horizon: int,
-        u_min: Sequence[float],
-        u_max: Sequence[float],
-        options: ProblemOptions,
-        /,
-    ) -> None: ...
-    def with_sensors(self, sensors: Sensors, /) -> Problem: ...
-    @property
-    def has_riccati_terminal_cost(self) -> bool: ...
+    has_riccati_terminal_cost: bool
+    def __init__(self, system: System, horizon: int, terms: list[AnyCost], /) -> None: ...
+    def with_limits(self, u_min: Sequence[float], u_max: Sequence[float], /) -> Problem: ...
+    def with_rate_limits(self, du_min: Sequence[float], du_max: Sequence[float], /) -> Problem: ...
     def with_riccati_terminal_cost(self) -> Problem: ...
     def with_steady_u_ref(self) -> Problem: ...
-    def with_actuators(self, actuators: Actuators, /) -> Problem: ...
+    def with_shared_values(self, values: Parameters, /) -> Problem: ...
     def assumed_commands(self, count: int, applied: Array | None, /) -> Array: ...
     def constraint_values(self, x: Array, acting: Array, parameters: Array, /) -> Array: ...
     def stage_costs(
@@ -329,7 +291,7 @@ class Route:
         self, problem: Problem, x: Array, stages: int, first: float | None, /
     ) -> tuple[Array, Array, Array]: ...
 
-def usual_point(problem: Problem, /) -> list[float]: ...
+def nominal_point(problem: Problem, /) -> list[float]: ...
 
 class Sensors:
     states: list[int]
@@ -352,7 +314,7 @@ class Sensors:
         gate: float,
         /,
     ) -> None: ...
-    def measure(self, model: Model, points: Array, parameters: ArrayLike, /) -> Array: ...
+    def measure(self, model: Model, points: Array, parameters: Array | None, /) -> Array: ...
 
 class Actuators:
     lags: list[float]
@@ -368,12 +330,11 @@ class Actuators:
         /,
     ) -> None: ...
 
-def actuate(
-    problem: Problem, hidden: Array, command: Array, share: float, /
-) -> tuple[Array, Array, Array]: ...
-def foretell(
-    problems: Sequence[Problem],
-    stretches: Sequence[tuple[Array, Array, Array | None, Array | None]],
+def predict(
+    systems: Sequence[System],
+    # The measurements, the controls, the logged parameters, and the start with its covariance.
+    stretches: Sequence[tuple[Array, Array, Array, Array | None, Array | None]],
+    places: Sequence[int],
     lead: tuple[int, int] | None,
     has_deviations: bool,
     threads: int,
@@ -381,14 +342,21 @@ def foretell(
 ) -> Array: ...
 
 class Estimator:
-    def __init__(self, problem: Problem, /) -> None: ...
+    parameters: Parameters
+    def __init__(self, subject: System | Problem, /) -> None: ...
     def faults(self) -> RawFaults: ...
     def update(
         self, measurement: Array, applied: Array | None, parameters: Array | None, steps: float, /
     ) -> RawBeliefs: ...
     def reset(self, state: Array | None, covariance: Array | None, /) -> None: ...
     def smooth(
-        self, measurements: Array, controls: Array, state: Array | None, covariance: Array | None, /
+        self,
+        measurements: Array,
+        controls: Array,
+        parameters: Array | None,
+        state: Array | None,
+        covariance: Array | None,
+        /,
     ) -> RawBeliefs: ...
     def snapshot(self) -> dict[str, Any]: ...
     def recall(self, snapshot: dict[str, Any], /) -> None: ...
@@ -444,7 +412,7 @@ class ControllerSettings:
 class Controller:
     def __init__(self, problem: Problem, settings: ControllerSettings, /) -> None: ...
     # x, reference, u_reference, applied, parameters, measurement and covariance; then perhaps the
-    # route and the elapsed steps.
+    # route, the elapsed steps and the margins.
     def step(self, *inputs: ArrayLike | Route | None) -> RawPlan: ...
     def start_at(self, state: Array, covariance: Array | None, /) -> None: ...
     def begin(self, *inputs: ArrayLike | Route | None) -> float: ...

@@ -74,7 +74,7 @@ def test_a_drone_fitted_without_its_motors_is_warned_of():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("case", "most"), [(real_cars.dart, 0.3), (real_cars.f1tenth, 0.125)])
-def test_a_real_car_is_foretold_a_second_ahead(real_logs, case, most):
+def test_a_real_car_is_predicted_a_second_ahead(real_logs, case, most):
     found = real_cars.fit_and_validate(case)[1]
     assert np.hypot(*found.errors[:2]) < most
     assert any("left the fit's conditions" in each for each in found.notes) == (

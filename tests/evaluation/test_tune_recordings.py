@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import d3roc
-from d3roc.evaluation.rivals import plain_problem
+from d3roc.evaluation.baselines import plain_problem
 from loops import Listening
 from rough_models import pendulum
 from sensed_plants import cart, simulate
@@ -20,7 +20,7 @@ def tune(problem, recording, **options):
 
 
 @pytest.mark.slow
-def test_the_foretold_share_is_the_delivered_one():
+def test_the_predicted_share_is_the_delivered_one():
     fit = d3roc.identify(
         PLANT.log(0, 800, lags=0.1), list(PLANT.truth), sensors=PLANT.rough(1.3, 0.7, 0.8)
     )

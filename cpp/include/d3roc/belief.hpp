@@ -29,13 +29,13 @@ struct Belief {
   std::vector<Reading> readings = {};    ///< (k)
   /// It had no start, and still rests on a guess in part. Plans then keep no margins.
   bool is_guess = false;
-  /// Those of `Problem::varying`, and the standard deviations of their errors.
+  /// Those of `System::varying`, and the standard deviations of their errors.
   std::vector<double> parameters = {};
   std::vector<double> parameter_errors = {};
 };
 
-/// How a plan expects its estimate to develop.
-struct Outlook {
+/// The filter's corrections and its covariance, predicted along a plan.
+struct PredictedCovariance {
   /// (horizon, k, size of s): how a standard normal innovation of each sensor moves the estimate.
   std::vector<double> corrections = {};
   /// Of the estimate's error: (horizon + 1, n, n) with a filter, and else one (n, n) for all
@@ -43,5 +43,8 @@ struct Outlook {
   std::vector<double> covariance = {};
   bool is_uncertain = false;  ///< false if the state is known exactly
 };
+
+/// Its name in earlier releases.
+using Outlook = PredictedCovariance;
 
 }  // namespace d3roc

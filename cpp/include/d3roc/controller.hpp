@@ -6,6 +6,7 @@
 #include <memory>
 #include <vector>
 
+#include "d3roc/observation.hpp"
 #include "d3roc/path.hpp"
 #include "d3roc/solver.hpp"
 
@@ -19,23 +20,6 @@ struct ControllerSettings {
   SolverSettings solver = {50, 1e-5, true};
   /// Follow the size of the noise online.
   bool adapt = false;
-};
-
-/// What a step may be given. The pointers are borrowed for the call, and all but `x` may be null.
-struct StepInputs {
-  const double* x = nullptr;            ///< (n)
-  const double* reference = nullptr;    ///< (horizon + 1, n), in place of the cost's goal
-  const double* u_reference = nullptr;  ///< (horizon, m), in place of the cost's u_ref
-  const double* applied = nullptr;      ///< (m): the command sent last, if not the last plan's
-  const double* parameters = nullptr;   ///< (horizon + 1, Problem::parameters().size())
-};
-
-/// All that `step_from` may be given. It has either `measurement` or `x`.
-struct Observation : StepInputs {
-  const double* measurement = nullptr;  ///< (k); NaN for a sensor with nothing new
-  const double* covariance = nullptr;   ///< (n, n): of the error in `x`; null if there is none
-  const Route* route = nullptr;         ///< to follow, in place of `reference`
-  double elapsed = 1;                   ///< the time since the last step, in steps
 };
 
 namespace detail {
@@ -65,7 +49,8 @@ class Controller {
   /// Without a covariance the state is exact. Without this call it finds a start by itself.
   void start_at(const double* state, const double* covariance = nullptr);
   /// Changes the problem, for one of the same sizes, and the settings. The warm start and what is
-  /// known of the noise are kept. This allocates; if it throws, nothing has changed.
+  /// known of the noise are kept. This allocates, unless only the margin differs. If it throws,
+  /// nothing has changed.
   void update(std::shared_ptr<const Problem> problem, const ControllerSettings& settings);
   /// Forgets the warm start and the noise seen so far. The next step starts near the controls
   /// (horizon, m) and the states (horizon + 1, n) that are given here, which need not be a rollout.

@@ -15,7 +15,8 @@ struct ControllerFile {
   std::string description = {};
 };
 
-/// Throws std::invalid_argument for a model that is the user's own code.
+/// Throws std::invalid_argument for a model that is the user's own code, and for a function that
+/// `make_function` did not make.
 std::string encode_controller(const ControllerFile& file);
 
 /// The bytes are data: nothing in them is run as machine code. Throws std::invalid_argument if they

@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <memory>
 #include <optional>
+#include <string>
 #include <vector>
 
 #include "d3roc/tape.hpp"
@@ -23,6 +24,10 @@ struct ModelShape {
 };
 
 class Model;
+
+namespace detail {
+struct Equations;
+}
 
 enum class IntegrationRule : std::uint8_t { kEuler, kRungeKutta4, kRadau };
 
@@ -45,8 +50,9 @@ class ContinuousDynamics {
   int substeps_;
 };
 
-/// Derive from this for a model of your own. Only `step` is required. The methods must be pure
-/// functions: controllers on several threads may share a model.
+/// Derive from this for a model of your own, or from ParametricModel if it has parameters. Only
+/// `step` is required. The methods must be pure functions: controllers on several threads may share
+/// a model.
 class Model {
  public:
   explicit Model(ModelShape shape);
@@ -71,47 +77,83 @@ class Model {
   /// Null for a model that is known only in whole steps.
   virtual const ContinuousDynamics* continuous_dynamics() const { return nullptr; }
 
+  /// The numbers that each step may give anew, and that a filter may estimate.
+  const Parameters& step_parameters() const { return parameters_; }
+  /// The four functions above at the values `p` of those. These are what the solver calls.
+  virtual void step_with(const double* x, const double* u, const double* p, double* next) const;
+  virtual bool jacobians_with(const double* x, const double* u, const double* p, double* a,
+                              double* b) const;
+  virtual void noise_map_with(const double* x, const double* u, const double* p, double* g) const;
+  virtual bool noise_map_jacobian_with(const double* x, const double* u, const double* p,
+                                       double* dg) const;
+
  private:
+  friend class ParametricModel;
+  friend struct detail::Equations;
+
   ModelShape shape_;
+  Parameters parameters_;
+  std::shared_ptr<const detail::Equations> equations_;  ///< null for a model of the user's own
 };
+
+/// A model with named parameters, such as a mass or a measured input. Only `step_with` is required.
+class ParametricModel : public Model {
+ public:
+  ParametricModel(ModelShape shape, Parameters parameters);
+
+  /// These use the parameters' default values.
+  void step(const double* x, const double* u, double* next) const final;
+  bool jacobians(const double* x, const double* u, double* a, double* b) const final;
+  void noise_map(const double* x, const double* u, double* g) const final;
+  bool noise_map_jacobian(const double* x, const double* u, double* dg) const final;
+
+  void step_with(const double* x, const double* u, const double* p,
+                 double* next) const override = 0;
+  bool jacobians_with(const double* x, const double* u, const double* p, double* a,
+                      double* b) const override;
+  void noise_map_with(const double* x, const double* u, const double* p, double* g) const override;
+  bool noise_map_jacobian_with(const double* x, const double* u, const double* p,
+                               double* dg) const override;
+};
+
+/// Every named number in a model: its step parameters, a Car's "length", or a Linear's "A[0,1]".
+Parameters all_parameters(const Model& model);
+
+/// The model, or a copy of it, in which these are step parameters too. A built-in model starts with
+/// none, since it is faster without. Throws std::invalid_argument for a name that it lacks.
+std::shared_ptr<const Model> with_step_parameters(const std::shared_ptr<const Model>& model,
+                                                  const std::vector<std::string>& names);
 
 /// Kinematic bicycle with Euler steps: state (x, y, yaw, v), control (a, steer).
 class Car final : public Model {
  public:
   /// With `body_frame_noise`, position noise is taken along and across the heading.
   Car(double length, double dt, bool body_frame_noise = false);
-  double length() const { return length_; }
-  double dt() const { return dt_; }
+  double length() const;
+  double dt() const;
   void step(const double* x, const double* u, double* next) const override;
+  void step_with(const double* x, const double* u, const double* p, double* next) const override;
   void noise_map(const double* x, const double* u, double* g) const override;
-
- private:
-  double length_;
-  double dt_;
 };
 
 /// Unicycle with Euler steps: state (x, y, yaw), control (v, yaw rate).
 class Unicycle final : public Model {
  public:
   explicit Unicycle(double dt);
-  double dt() const { return dt_; }
+  double dt() const;
   void step(const double* x, const double* u, double* next) const override;
-
- private:
-  double dt_;
 };
 
 /// x' = A x + B u.
 class Linear final : public Model {
  public:
   Linear(int states, int controls, std::vector<double> a, std::vector<double> b);
-  const std::vector<double>& a() const { return a_; }
-  const std::vector<double>& b() const { return b_; }
+  const std::vector<double>& a() const;
+  const std::vector<double>& b() const;
   void step(const double* x, const double* u, double* next) const override;
-
- private:
-  std::vector<double> a_;
-  std::vector<double> b_;
+  void step_with(const double* x, const double* u, const double* p, double* next) const override;
+  bool jacobians_with(const double* x, const double* u, const double* p, double* a,
+                      double* b) const override;
 };
 
 /// A model whose functions of (x, u) are tapes. The last two are empty without a noise map.
@@ -126,9 +168,11 @@ class TapeModel final : public Model {
   };
 
   TapeModel(ModelShape shape, Tapes tapes);
-  const Tapes& tapes() const { return tapes_; }
+  const Tapes& tapes() const;
   void step(const double* x, const double* u, double* next) const override;
+  void step_with(const double* x, const double* u, const double* p, double* next) const override;
   void noise_map(const double* x, const double* u, double* g) const override;
+  void noise_map_with(const double* x, const double* u, const double* p, double* g) const override;
   /// A copy that knows what its step integrates. Taped rates take this model's parameters.
   std::shared_ptr<TapeModel> with_continuous_dynamics(ContinuousDynamics dynamics) const;
   const ContinuousDynamics* continuous_dynamics() const override {
@@ -136,7 +180,6 @@ class TapeModel final : public Model {
   }
 
  private:
-  Tapes tapes_;
   std::optional<ContinuousDynamics> continuous_;
 };
 
@@ -149,10 +192,14 @@ class ImplicitModel final : public Model {
   const std::shared_ptr<const Model>& rates() const { return continuous_.rates(); }
   double dt() const { return continuous_.dt(); }
   int substeps() const { return continuous_.substeps(); }
-  /// These two allocate. A controller does not call them, and has a workspace of its own.
+  /// These allocate. A controller does not call them, and has a workspace of its own.
   void step(const double* x, const double* u, double* next) const override;
   bool jacobians(const double* x, const double* u, double* a, double* b) const override;
+  void step_with(const double* x, const double* u, const double* p, double* next) const override;
+  bool jacobians_with(const double* x, const double* u, const double* p, double* a,
+                      double* b) const override;
   void noise_map(const double* x, const double* u, double* g) const override;
+  void noise_map_with(const double* x, const double* u, const double* p, double* g) const override;
   bool is_costly() const override { return true; }
   const ContinuousDynamics* continuous_dynamics() const override { return &continuous_; }
 

@@ -40,12 +40,12 @@ struct Actuators {
   std::vector<double> offsets = {};
 };
 
-/// A parameter of the model that the filter estimates, as a random walk from its usual value. Costs
-/// and constraints that have a parameter of this name get the estimate too.
+/// A parameter of the model that the filter estimates, as a random walk from its default value.
+/// Costs and constraints that have a parameter of this name get the estimate too.
 struct Varying {
   std::string name;
   double drift = 0;  ///< the standard deviation of its change in a step
-  double error = 0;  ///< that of the usual value
+  double error = 0;  ///< that of the default value
   double lower = -std::numeric_limits<double>::infinity();
   double upper = std::numeric_limits<double>::infinity();
 };

@@ -46,7 +46,7 @@ struct Start {
   const Conditions* conditions = nullptr;  ///< null for `usual_conditions`
 };
 
-/// No disturbance, the fitted noise, the parameters' own values, and the cost's u_ref sent before.
+/// No disturbance, the fitted noise, the parameters' defaults, and the nominal command sent before.
 Conditions usual_conditions(const Problem& problem);
 
 /// The local model along a trajectory, for analysis.

@@ -4,12 +4,11 @@
 #include <cstdint>
 #include <limits>
 
+#include "boundary/kernel_table.hpp"
 #include "boundary/layout.hpp"
 #include "boundary/request.hpp"
 
 namespace d3roc::detail {
-
-constexpr int kMaxLanes = 8;
 
 /// In standard deviations. A wider one comes from a large KL bound, and says little of the noise.
 constexpr double kWidestUsefulMargin = 10;
@@ -68,12 +67,18 @@ struct LocalModel {
   std::vector<double> noise_root;    ///< (horizon, c, c): of the covariance of w
 };
 
+/// What estimation sees of a problem, which must outlive it.
+Loop loop_of(const Problem& problem);
+
+/// Rows h <= 0 of a constraint. An equality has h <= 0 and then -h <= 0.
+int rows_of(const Term& constraint);
+
 /// What an engine is made for. It must outlive the engine.
 struct Setup {
   const Problem& problem;
   const Layout& layout;
   const SolverSettings& settings;
-  /// For each constraint, in standard deviations.
+  /// For each constraint, in standard deviations. They may change between solves.
   const double* margins;
 };
 

@@ -8,20 +8,17 @@
 namespace d3roc::detail {
 
 /// Steps as another model does, but allocates nothing. One thread at a time may use it.
-class Integrator : public Model {
+class Integrator : public ParametricModel {
  public:
-  using Model::Model;
-  /// Those of the model's tapes. They are borrowed.
-  void use_parameters(const double* parameters) { parameters_ = parameters; }
+  explicit Integrator(const Model& model)
+      : ParametricModel(model.shape(), model.step_parameters()) {}
   /// From now on, a step lasts this share of the model's own.
   void use_share(double share) { share_ = share; }
 
  protected:
-  const double* parameters() const { return parameters_; }
   double share() const { return share_; }
 
  private:
-  const double* parameters_ = nullptr;
   double share_ = 1;
 };
 
@@ -32,7 +29,7 @@ std::unique_ptr<Integrator> make_integrator(const Model& model);
 /// rule. Without them, the state moves along the parabola through the next two steps.
 std::unique_ptr<Integrator> make_partial_integrator(const Model& model);
 
-/// Those of a TapeModel, or of an ImplicitModel's rates; else null.
-const TapeModel::Tapes* tapes_of(const Model& model);
+/// Throws std::invalid_argument unless its continuous dynamics, if it has any, fit it.
+void require_fitting_rates(const Model& model);
 
 }  // namespace d3roc::detail

@@ -4,11 +4,17 @@
 
 #include <cstddef>
 
-#include "boundary/engine.hpp"
 #include "d3roc/divergence.hpp"
+#include "d3roc/noise.hpp"
 #include "support/range.hpp"
 
 namespace d3roc::detail {
+
+class Engine;
+class SingleEngine;
+struct Setup;
+
+constexpr int kMaxLanes = 8;
 
 struct Windows {
   const double* residuals;

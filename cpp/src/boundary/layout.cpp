@@ -3,24 +3,21 @@
 #include <algorithm>
 #include <cmath>
 
-#include "boundary/integrator.hpp"
-#include "boundary/requirements.hpp"
-
 namespace d3roc::detail {
 namespace {
 
-int count_other_than(double usual, const std::vector<double>& values) {
-  return static_cast<int>(values.size() - std::count(values.begin(), values.end(), usual));
+int count_other_than(double neutral, const std::vector<double>& values) {
+  return static_cast<int>(values.size() - std::count(values.begin(), values.end(), neutral));
 }
 
-std::vector<Drive> drives_of(const Problem& problem) {
-  const auto& [lags, drift, gains, offsets] = problem.actuators();
+std::vector<Drive> drives_of(const System& system) {
+  const auto& [lags, drift, gains, offsets] = system.actuators();
   std::vector<Drive> drives;
-  int lag_slot = problem.states();
+  int lag_slot = system.states();
   int drift_slot = lag_slot + count_other_than(0, lags);
   const int others = count_other_than(0, lags) + count_other_than(0, drift) +
                      count_other_than(1, gains) + count_other_than(0, offsets);
-  for (int j = 0; j < problem.controls() && others > 0; ++j) {
+  for (int j = 0; j < system.controls() && others > 0; ++j) {
     Drive& drive = drives.emplace_back(Drive{gains[j], offsets[j]});
     if (drift[j] > 0) drive.drift_slot = drift_slot++;
     if (lags[j] == 0) continue;
@@ -30,10 +27,10 @@ std::vector<Drive> drives_of(const Problem& problem) {
   return drives;
 }
 
-int sensors_of(const Problem& problem) {
-  if (problem.sensors().size() > 0) return problem.sensors().size();
-  const bool drifts = count_other_than(0, problem.actuators().drift) > 0;
-  return drifts || !problem.varying().empty() ? problem.states() : 0;
+int sensors_of(const System& system) {
+  if (system.sensors().size() > 0) return system.sensors().size();
+  const bool drifts = count_other_than(0, system.actuators().drift) > 0;
+  return drifts || !system.varying().empty() ? system.states() : 0;
 }
 
 }  // namespace
@@ -46,34 +43,30 @@ Drive Drive::lasting(double steps, double lag) const {
   return own;
 }
 
-Layout::Layout(const Problem& problem)
-    : states(problem.states()),
-      m(problem.controls()),
-      drives(drives_of(problem)),
-      first_command(states + count_other_than(0, problem.actuators().lags) +
-                    count_other_than(0, problem.actuators().drift)),
-      n(first_command + problem.commands() * m),
-      sensors(sensors_of(problem)),
-      c(problem.noise().size()),
+Layout::Layout(const Loop& loop) : Layout(loop, loop.system) {}
+
+Layout::Layout(const Loop& loop, const System& system)
+    : states(system.states()),
+      m(system.controls()),
+      drives(drives_of(system)),
+      first_command(states + count_other_than(0, system.actuators().lags) +
+                    count_other_than(0, system.actuators().drift)),
+      n(first_command + loop.commands() * m),
+      sensors(sensors_of(system)),
+      c(system.noise().size()),
       shocks(sensors > 0 ? sensors : c),
       latest(n - m),
-      varying(static_cast<int>(problem.varying().size())),
-      parameters(problem.parameters().size()),
-      is_constrained(!problem.requirements().empty() || problem.has_rate_limits()) {
-  for (int j = 0; j < m; ++j) acting.push_back(n - problem.delays()[j] * m + j);
+      varying(static_cast<int>(system.varying().size())),
+      parameters(loop.parameters.size()),
+      model_parameters(system.model().step_parameters().size()) {
+  for (int j = 0; j < m; ++j) acting.push_back(n - system.delays()[j] * m + j);
   // The car's unrolled kernel has room for all four components, and is faster even with idle ones.
   const bool takes_all =
-      problem.noise().has_memory() && n == 4 && m == 2 && c == 4 && states == n && sensors == 0;
+      system.noise().has_memory() && n == 4 && m == 2 && c == 4 && states == n && sensors == 0;
   for (int j = 0; j < c; ++j) {
-    if (takes_all || problem.noise().channels()[j].memory.kappa != 0) remembered.push_back(j);
+    if (takes_all || system.noise().channels()[j].memory.kappa != 0) remembered.push_back(j);
   }
   k = static_cast<int>(remembered.size());
-  const auto* tapes = tapes_of(problem.model());
-  region_parameters = cost_parameters = tapes ? tapes->parameters.size() : 0;
-  for (const TapeCost& term : problem.cost().tapes) region_parameters += term.parameters.size();
-  constraint_parameters = region_parameters;
-  for (const StageLimit& term : problem.region_costs().limits)
-    constraint_parameters += parameters_of(term);
 }
 
 Layout::~Layout() = default;

@@ -14,7 +14,7 @@
 
 #include <vector>
 
-#include "d3roc/problem.hpp"
+#include "boundary/loop.hpp"
 
 namespace d3roc::detail {
 
@@ -44,7 +44,7 @@ struct Drive {
 };
 
 struct Layout {
-  explicit Layout(const Problem& problem);
+  explicit Layout(const Loop& loop);
   Layout(const Layout&) = delete;
   Layout& operator=(const Layout&) = delete;
   ~Layout();
@@ -79,11 +79,10 @@ struct Layout {
   int k;
   int varying;
   int parameters;
-  /// Where the parameters of the costs and of the constraints start. The model's come first.
-  int cost_parameters;
-  int region_parameters;
-  int constraint_parameters;
-  bool is_constrained;  ///< by more than the plain limits on the controls
+  int model_parameters;  ///< which come first among those
+
+ private:
+  Layout(const Loop& loop, const System& system);
 };
 
 }  // namespace d3roc::detail

@@ -23,7 +23,7 @@ struct Task {
   const double* u_reference = nullptr;  ///< or null for the cost's own u_ref
   const Conditions* conditions = nullptr;
   const Belief* belief = nullptr;  ///< for its hidden states
-  const Outlook* outlook = nullptr;
+  const PredictedCovariance* outlook = nullptr;
   /// If positive, the horizon ends early, after this many stages.
   int stages = 0;
   /// Leaves the noise gradient out, whatever the settings say.

@@ -58,7 +58,7 @@ detail::LocalModel detail::local_model(const Problem& problem, const Plan& plan,
 
 Forecast forecast(const Problem& problem, const Plan& plan) {
   const detail::LocalModel model = detail::local_model(problem, plan, nullptr, nullptr);
-  const detail::Layout layout(problem);
+  const detail::Layout layout(detail::loop_of(problem));
   const int n = layout.states;
   const int m = layout.m;
   const int a = layout.n + layout.k;
@@ -95,13 +95,13 @@ Forecast forecast(const Problem& problem, const Plan& plan) {
 std::vector<double> detail::stage_costs(const Problem& problem, const double* x, const double* u,
                                         const double* reference, int steps,
                                         const double* u_reference, const double* parameters) {
-  const detail::Layout layout(problem);
+  const detail::Layout layout(detail::loop_of(problem));
   const std::size_t n = layout.states;
   const std::size_t m = layout.m;
   baseline::Series<double> z(steps + 1, layout.n + layout.m);
   auto gradient = baseline::Series<double>::unset(steps + 1, layout.n + layout.m);
   Conditions conditions = usual_conditions(problem);
-  const Belief belief = make_belief(problem);
+  const Belief belief = make_belief(detail::loop_of(problem));
   const std::vector<double>& commands = conditions.commands;
   std::copy(belief.hidden.begin(), belief.hidden.end(), z[0] + n);
   for (int t = 0; t <= steps; ++t) {
@@ -127,7 +127,6 @@ std::vector<double> detail::stage_costs(const Problem& problem, const double* x,
   u_reference = task.u_reference;
   const auto point_at = [&](int t) {
     return baseline::CostPoint<double>{z[t],
-                                       x,
                                        reference ? reference + t * n : nullptr,
                                        u_reference && t < steps ? u_reference + t * m : nullptr,
                                        conditions.parameters.data() + t * layout.parameters,
@@ -143,21 +142,23 @@ std::vector<double> detail::stage_costs(const Problem& problem, const double* x,
 std::vector<double> detail::constraint_values(const Problem& problem, const double* x,
                                               const double* acting, int steps,
                                               const double* parameters) {
-  const Layout layout(problem);
-  const std::size_t count = problem.requirements().size();
-  baseline::ConstraintTerms terms(problem, layout);
+  const Layout layout(detail::loop_of(problem));
+  const std::size_t count = problem.constraint_terms().size();
+  baseline::ConstraintTerms terms(problem, layout, steps);
   terms.assume(steps, parameters);
-  std::vector<double> z(layout.n + layout.m);
-  std::vector<double> rows(terms.rows());
+  baseline::Series<double> z(steps + 1, layout.n + layout.m);
+  for (std::ptrdiff_t t = 0; t <= steps; ++t) {
+    std::copy_n(x + t * layout.states, layout.states, z[t]);
+    for (int j = 0; j < layout.m && t < steps; ++j)
+      z[t][layout.acting[j]] = acting[t * layout.m + j];
+  }
+  baseline::Series<double> rows(steps + 1, terms.rows());
+  terms.evaluate(z, rows, nullptr);
   std::vector<double> values((steps + 1) * count, -baseline::kInfinity);
-  for (std::size_t t = 0; t <= static_cast<std::size_t>(steps); ++t) {
-    std::copy_n(x + t * layout.states, layout.states, z.data());
-    for (int j = 0; j < layout.m && t < static_cast<std::size_t>(steps); ++j)
-      z[layout.acting[j]] = acting[t * layout.m + j];
-    terms.evaluate(z.data(), static_cast<int>(t), rows.data(), nullptr);
+  for (int t = 0; t <= steps; ++t) {
     for (int row = 0; row < terms.rows(); ++row) {
       double& value = values[t * count + terms.owner(row)];
-      if (!terms.is_terminal(row)) value = std::fmax(rows[row], value);
+      if (!terms.is_terminal(row)) value = std::fmax(rows[t][row], value);
     }
   }
   return values;

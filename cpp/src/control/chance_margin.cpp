@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "d3roc/constraint.hpp"
+#include "d3roc/term.hpp"
 #include "support/checks.hpp"
 
 namespace d3roc {

@@ -2,6 +2,7 @@
 
 #include <cmath>
 #include <stdexcept>
+#include <tuple>
 #include <utility>
 
 #include "control/planner.hpp"
@@ -34,12 +35,30 @@ std::unique_ptr<detail::Planner> make_planner(const std::shared_ptr<const Proble
   return std::make_unique<detail::Planner>(*problem, settings);
 }
 
+// Where the task expects the robot to be; null if it does not say.
+const double* expected_state(const Problem& problem, const Observation& observation) {
+  if (const Route* route = observation.route) {
+    detail::require(!observation.reference, "give a reference or a route, but not both");
+    detail::require(route->fits(problem), "the route was made for a model of other sizes");
+    return route->start();
+  }
+  if (observation.reference) return observation.reference;
+  return problem.goal().empty() ? nullptr : problem.goal().data();
+}
+
+auto all_but_margin(const ControllerSettings& settings) {
+  const SolverSettings& solver = settings.solver;
+  return std::tie(settings.kl_bound, settings.deadline, settings.adapt, solver.max_iterations,
+                  solver.tolerance, solver.noise_gradient);
+}
+
 }  // namespace
 
 Controller::Controller(std::shared_ptr<const Problem> problem, const ControllerSettings& settings)
     : problem_(std::move(problem)),
       planner_(make_planner(problem_, settings)),
-      estimator_(std::make_unique<detail::StateEstimator>(*problem_, settings.adapt)) {}
+      estimator_(
+          std::make_unique<detail::StateEstimator>(detail::loop_of(*problem_), settings.adapt)) {}
 
 Controller::~Controller() = default;
 
@@ -54,7 +73,8 @@ const Plan& Controller::step_from(const Observation& observation) {
 
 double Controller::estimate_and_begin(const Observation& observation) {
   planner_->start_clock();
-  return planner_->begin(estimator_->update(observation), observation);
+  return planner_->begin(estimator_->update(observation, expected_state(*problem_, observation)),
+                         observation);
 }
 
 const Plan& Controller::report() {
@@ -66,13 +86,16 @@ const Plan& Controller::report() {
 void Controller::update(std::shared_ptr<const Problem> problem,
                         const ControllerSettings& settings) {
   const Exclusive lock(busy_);
+  if (problem == problem_ && all_but_margin(settings) == all_but_margin(planner_->settings()))
+    return planner_->set_margin(settings.solver.margin);
   std::unique_ptr<detail::Planner> successor = make_planner(problem, settings);
   detail::require(
       problem->states() == problem_->states() && problem->controls() == problem_->controls() &&
           problem->noise().size() == problem_->noise().size() &&
           problem->horizon() == problem_->horizon(),
       "problem must have the same state, control and noise sizes, and the same horizon");
-  auto estimator = std::make_unique<detail::StateEstimator>(*problem, settings.adapt);
+  auto estimator =
+      std::make_unique<detail::StateEstimator>(detail::loop_of(*problem), settings.adapt);
   estimator->take_over_from(*estimator_);
   successor->take_over_from(*planner_, estimator->state().estimate);
   estimator_ = std::move(estimator);

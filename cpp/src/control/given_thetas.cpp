@@ -10,7 +10,7 @@ GivenThetas::GivenThetas(Optimizer& optimizer)
       first_guess_(optimizer),
       start_{make_plan(optimizer.problem()), {}},
       plan_(start_),
-      rival_(start_) {}
+      alternative_(start_) {}
 
 void GivenThetas::solve(const Request& request, const double* thetas, int count, Plan* plans) {
   optimizer_.start_afresh();
@@ -19,7 +19,7 @@ void GivenThetas::solve(const Request& request, const double* thetas, int count,
   if (!has_hint) {
     first_guess_.begin_search();
     first_guess_.resume(request, start_);
-    if (start_.ok) optimizer_.foresee(request.task, start_.x.data(), start_.u.data());
+    if (start_.ok) optimizer_.predict_covariance(request.task, start_.x.data(), start_.u.data());
   }
   const Request first = has_hint    ? first_guess_.follow_hint(request, start_)
                         : start_.ok ? following(request, start_)
@@ -56,12 +56,12 @@ void GivenThetas::solve(const Request& request, const double* thetas, int count,
 }
 
 void GivenThetas::escape(const Request& request, Solution& plan) {
-  rival_ = plan;
+  alternative_ = plan;
   first_guess_.begin_escape(plan.obstruction, 0);
-  if (!first_guess_.resume(request, rival_)) return;
+  if (!first_guess_.resume(request, alternative_)) return;
   if (plan.theta > 0 || optimizer_.seeks_quiet())
-    optimizer_.solve(following(request, rival_), plan.theta, rival_);
-  if (is_better(rival_, plan, 0)) std::swap(plan, rival_);
+    optimizer_.solve(following(request, alternative_), plan.theta, alternative_);
+  if (is_better(alternative_, plan, 0)) std::swap(plan, alternative_);
 }
 
 // A theta may break down on one trajectory, such as that of a car at rest that cannot steer, and
@@ -71,9 +71,9 @@ void GivenThetas::retry_breakdowns(const Request& request, const Request* from_h
   const auto broke = [](const Plan& plan) { return plan.status == Status::kBreakdown; };
   if (optimizer_.is_convex() && !optimizer_.problem().has_limits()) return;
   if (std::none_of(plans, plans + count, broke)) return;
-  if (from_hint) optimizer_.solve(*from_hint, 0, rival_);
-  if (from_hint && !rival_.ok) return;
-  const Request second = from_hint ? following(request, rival_) : request;
+  if (from_hint) optimizer_.solve(*from_hint, 0, alternative_);
+  if (from_hint && !alternative_.ok) return;
+  const Request second = from_hint ? following(request, alternative_) : request;
   for (int i = 0; i < count; ++i) {
     if (!broke(plans[i])) continue;
     optimizer_.solve(second, thetas[i], plan_);

@@ -20,7 +20,7 @@ class GivenThetas {
   FirstGuess first_guess_;
   Solution start_;  ///< that all values of theta share
   Solution plan_;
-  Solution rival_;
+  Solution alternative_;
 };
 
 }  // namespace d3roc::detail

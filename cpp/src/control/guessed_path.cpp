@@ -3,29 +3,21 @@
 #include <algorithm>
 #include <cmath>
 
+#include "boundary/engine.hpp"
 #include "estimation/conditions.hpp"
 #include "kernels/passes/cost_terms.hpp"
 #include "model/geometry.hpp"
 
 namespace d3roc::detail {
-namespace {
-
-const double* goal_of(const Cost& cost) {
-  if (!cost.quadratics.empty()) return cost.quadratics[0].goal.data();
-  return cost.tapes.empty() ? nullptr : cost.tapes[0].goal.data();
-}
-
-}  // namespace
-
-std::vector<double> usual_point(const Problem& problem) {
-  std::vector<double> point(problem.states());
-  if (const double* goal = goal_of(problem.cost())) point.assign(goal, goal + point.size());
+std::vector<double> nominal_point(const Problem& problem) {
+  std::vector<double> point = problem.goal();
+  point.resize(problem.states());
   for (const auto& parts : problem.model().shape().quaternions) {
     const auto is_zero = [&](int i) { return point[i] == 0; };
     if (std::all_of(parts.begin(), parts.end(), is_zero)) point[parts[0]] = 1;
   }
   std::vector<double> command(problem.controls());
-  assume_commands(problem, nullptr, command);
+  assume_commands(loop_of(problem), nullptr, command);
   point.insert(point.end(), command.begin(), command.end());
   return point;
 }
@@ -60,7 +52,7 @@ void GuessedPath::extend(const Plan& plan, int stages) {
 // The reference itself, so that the first policy is the LQR that tracks it.
 bool GuessedPath::head_for_goal(const Request& request) {
   const std::size_t n = problem_.states();
-  const double* goal = goal_of(problem_.cost());
+  const double* goal = problem_.goal().empty() ? nullptr : problem_.goal().data();
   if (!goal && !request.task.reference) return false;
   for (std::size_t at = 0; at < states_.size(); at += n) {
     std::copy_n(request.task.reference ? request.task.reference + at : goal, n, &states_[at]);
@@ -75,11 +67,12 @@ bool GuessedPath::take_mid_range(const Request& request) {
   bool differs = false;
   for (std::size_t at = 0; at < controls_.size(); ++at) {
     const std::size_t j = at % m;
-    const double usual = baseline::control_reference(problem_, request.task.u_reference, at / m, j);
+    const double nominal =
+        baseline::control_reference(problem_, request.task.u_reference, at / m, j);
     const double middle = 0.5 * (problem_.u_min()[j] + problem_.u_max()[j]);
-    const bool is_inside = usual > problem_.u_min()[j] && usual < problem_.u_max()[j];
-    controls_[at] = is_inside || !std::isfinite(middle) ? usual : middle;
-    differs = differs || controls_[at] != usual;
+    const bool is_inside = nominal > problem_.u_min()[j] && nominal < problem_.u_max()[j];
+    controls_[at] = is_inside || !std::isfinite(middle) ? nominal : middle;
+    differs = differs || controls_[at] != nominal;
   }
   return differs;
 }
@@ -91,18 +84,19 @@ void GuessedPath::hold_command(const double* command) {
 
 bool GuessedPath::spread_controls(const Request& request, int pattern) {
   constexpr double kShares[] = {0.5, 0.75, 0.25, 1, 0.1, 0.9, 0.01, 0};
-  // From the usual command, where a range is not finite.
+  // From the nominal command, where a range is not finite.
   constexpr double kDistances[] = {1, -1, 0.1, -0.1, 10, -10, 100, -100};
   if (pattern >= static_cast<int>(std::size(kShares))) return false;
   const std::size_t m = problem_.controls();
   for (std::size_t at = 0; at < controls_.size(); ++at) {
     const double low = problem_.u_min()[at % m];
     const double high = problem_.u_max()[at % m];
-    const double usual =
+    const double nominal =
         baseline::control_reference(problem_, request.task.u_reference, at / m, at % m);
-    controls_[at] = std::isfinite(high - low)
-                        ? low + kShares[pattern] * (high - low)
-                        : std::clamp(std::clamp(usual, low, high) + kDistances[pattern], low, high);
+    controls_[at] =
+        std::isfinite(high - low)
+            ? low + kShares[pattern] * (high - low)
+            : std::clamp(std::clamp(nominal, low, high) + kDistances[pattern], low, high);
   }
   return true;
 }

@@ -7,8 +7,8 @@
 
 namespace d3roc::detail {
 
-/// (x, u): the cost's goal, and its u_ref within the limits.
-std::vector<double> usual_point(const Problem& problem);
+/// (x, u): the cost's goal, and the nominal command.
+std::vector<double> nominal_point(const Problem& problem);
 
 class GuessedPath {
  public:

@@ -48,7 +48,7 @@ InfiniteHorizon::InfiniteHorizon(const Problem& problem, const Layout& layout,
     std::copy_n(&weights.q[i * layout.states], layout.states, &q_[i * n_]);
     if (q_[i * (n_ + 1)] == 0) q_[i * (n_ + 1)] = least;
   }
-  for (const ChangeCost& term : problem.cost().changes) {
+  for (const ChangeCost& term : problem.change_costs()) {
     for (int at = 0; at < m_ * m_; ++at) {
       r_[at] += term.weights[at];
       q_[(layout.latest + at / m_) * n_ + layout.latest + at % m_] += term.weights[at];

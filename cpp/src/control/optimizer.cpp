@@ -3,8 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "boundary/integrator.hpp"
-#include "boundary/requirements.hpp"
+#include "boundary/equations.hpp"
 #include "control/chance_margin.hpp"
 #include "estimation/conditions.hpp"
 #include "estimation/filter.hpp"
@@ -18,32 +17,14 @@ namespace {
 constexpr int kMaxStatesInLanes = 16;
 
 bool noise_varies(const Problem& problem) {
-  const auto* tapes = tapes_of(problem.model());
+  const auto* tapes = Equations::of(problem.model()).any_tapes();
   const bool has_map = problem.model().shape().noise_map_columns > 0;
   return problem.noise().input_extent() > 0 ||
          (has_map && !(tapes && tapes->noise_map.is_constant()));
 }
 
-std::vector<double> margins_of(const Problem& problem, const SolverSettings& settings,
-                               double kl_bound) {
-  const auto& margin = settings.margin;
-  require(!margin || (*margin >= 0 && std::isfinite(*margin)),
-          "margin must be finite and not negative");
-  bool has_probability = false;
-  for (const Requirement& each : problem.requirements())
-    has_probability = has_probability || each.probability > 0;
-  std::vector<double> margins;
-  double known = 0;  // the probability that the last margin is for; mostly they are all alike
-  for (const Requirement& each : problem.requirements()) {
-    const bool is_chance = each.probability > 0 || (margin && !has_probability &&
-                                                    !std::holds_alternative<Equality>(each.term));
-    margins.push_back(!is_chance                  ? 0
-                      : margin                    ? *margin
-                      : each.probability == known ? margins.back()
-                                                  : chance_margin(each.probability, kl_bound));
-    known = each.probability;
-  }
-  return margins;
+void require_margin(double margin) {
+  require(margin >= 0 && std::isfinite(margin), "margin must be finite and not negative");
 }
 
 // Whether `a` is clearly nearer to meeting the constraints, and then their margins.
@@ -66,17 +47,19 @@ double price_of_theta(double theta, double kl_bound) { return kl_bound > 0 ? kl_
 }  // namespace
 
 double workspace_bytes(const Problem& problem) {
-  const Layout layout(problem);
+  const Layout layout(loop_of(problem));
   const double n = layout.n + layout.k;
   const double m = layout.m;
-  const bool is_linear = dynamic_cast<const Linear*>(&problem.model()) != nullptr;
+  const bool is_linear = Equations::of(problem.model()).is_fixed_linear();
   double numbers = (is_linear && !noise_varies(problem) ? 4 * n * n : 11 * (n + m) * (n + m)) +
                    12 * n * m + 55 * (n + m) + 8.0 * layout.parameters;
   if (layout.sensors > 0) numbers += 10 * n * (n + layout.sensors);
-  if (layout.is_constrained)
+  if (problem.is_constrained())
     numbers += n * n + std::min(kMostActiveRows, 4.0 * problem.horizon() * m) * m;
-  for (const Requirement& each : problem.requirements())
-    numbers += rows_of(each) * 2 * (n + m + 10);
+  for (const Term& each : problem.constraint_terms()) numbers += rows_of(each) * 3 * (n + m + 10);
+  for (const Term& each : problem.cost_terms())
+    numbers +=
+        (each.function().rows() + 1.0) * static_cast<double>(each.function().inputs().size() + 1);
   return 8 * numbers * problem.horizon();
 }
 
@@ -86,11 +69,11 @@ Plan make_plan(const Problem& problem) {
   plan.x.resize((stages + 1) * problem.states());
   plan.u.resize(stages * problem.controls());
   plan.gains.resize(plan.u.size() * problem.states());
-  plan.inner_gains.resize(plan.u.size() * Layout(problem).inner());
+  plan.inner_gains.resize(plan.u.size() * Layout(loop_of(problem)).inner());
   plan.conditions = usual_conditions(problem);
-  plan.belief = make_belief(problem);
-  plan.outlook = make_outlook(problem);
-  plan.faults = {Layout(problem).sensors, problem.controls()};
+  plan.belief = make_belief(loop_of(problem));
+  plan.outlook = make_predicted_covariance(loop_of(problem));
+  plan.faults = {Layout(loop_of(problem)).sensors, problem.controls()};
   return plan;
 }
 
@@ -182,19 +165,21 @@ Optimizer::Optimizer(const Problem& problem, const SolverSettings& settings, dou
                      bool batched, bool adapts)
     : problem_(problem),
       settings_(settings),
-      layout_(problem),
-      usual_(usual_conditions(problem)),
-      known_(make_belief(problem)),
+      layout_(loop_of(problem)),
+      nominal_(usual_conditions(problem)),
+      known_(make_belief(loop_of(problem))),
       targets_(problem, layout_, problem.horizon()),
-      forecaster_(problem, adapts),
-      outlook_(make_outlook(problem)),
-      margins_(margins_of(problem, settings, kl_bound)),
-      margins_bound_(settings.margin ? 0 : kl_bound) {
+      covariance_predictor_(loop_of(problem), adapts),
+      outlook_(make_predicted_covariance(loop_of(problem))),
+      kl_bound_(kl_bound),
+      default_margins_(problem.constraint_terms().size()),
+      margins_(default_margins_) {
+  set_margin(settings.margin);
   require(settings.max_iterations >= 0, "max_iterations must not be negative");
   require(settings.tolerance >= 0, "tolerance must not be negative");
   const Setup setup{problem, layout_, settings_, margins_.data()};
   single_.reset(kernels().new_single_engine(setup));
-  if (batched && !layout_.is_constrained && !problem.model().is_costly() &&
+  if (batched && !problem.is_constrained() && !problem.model().is_costly() &&
       layout_.n + layout_.k <= kMaxStatesInLanes &&
       kernels().lanes * workspace_bytes(problem) < kMaxBytes / 2) {
     lanes_.reset(kernels().new_lane_engine(setup));
@@ -202,18 +187,51 @@ Optimizer::Optimizer(const Problem& problem, const SolverSettings& settings, dou
   last_ = single_.get();
   const bool varies = noise_varies(problem);
   seeks_quiet_ = settings.noise_gradient && varies;
-  const auto is_limit = [](const Requirement& each) {
-    return std::holds_alternative<StateLimit>(each.term) ||
-           std::holds_alternative<StageLimit>(each.term);
+  const auto is_convex = [](const Term& term) {
+    const bool is_one_sided =
+        term.role() == Term::Role::kPenalty || term.role() == Term::Role::kBound;
+    return is_one_sided && term.function().is_convex();
   };
-  is_convex_ = dynamic_cast<const Linear*>(&problem.model()) != nullptr && !varies &&
-               problem.cost().obstacles.empty() && problem.cost().tapes.empty() &&
-               problem.region_costs().polygons.empty() &&
-               std::all_of(problem.requirements().begin(), problem.requirements().end(), is_limit);
+  is_convex_ =
+      Equations::of(problem.model()).kind == Equations::kLinear && !varies &&
+      problem.tape_costs().empty() &&
+      std::all_of(problem.cost_terms().begin(), problem.cost_terms().end(), is_convex) &&
+      std::all_of(problem.constraint_terms().begin(), problem.constraint_terms().end(), is_convex);
+}
+
+void Optimizer::set_margin(std::optional<double> margin) {
+  if (margin) require_margin(*margin);
+  settings_.margin = margin;
+  const std::vector<Term>& terms = problem_.constraint_terms();
+  const bool has_probability = std::any_of(terms.begin(), terms.end(),
+                                           [](const Term& each) { return each.probability() > 0; });
+  for (std::size_t i = 0; i < terms.size(); ++i) {
+    const double probability = terms[i].probability();
+    const bool is_chance =
+        probability > 0 || (margin && !has_probability && terms[i].role() == Term::Role::kBound);
+    // Mostly they are all alike, and each takes a search.
+    const bool is_as_before = i > 0 && probability == terms[i - 1].probability();
+    default_margins_[i] = !is_chance     ? 0
+                          : margin       ? *margin
+                          : is_as_before ? default_margins_[i - 1]
+                                         : chance_margin(probability, kl_bound_);
+  }
+  use_margins(nullptr);
+}
+
+void Optimizer::use_margins(const double* margins) {
+  margins_bound_ = settings_.margin ? 0 : kl_bound_;
+  for (std::size_t i = 0; i < margins_.size(); ++i) {
+    const bool is_given = margins && !std::isnan(margins[i]) &&
+                          problem_.constraint_terms()[i].role() == Term::Role::kBound;
+    if (is_given) require_margin(margins[i]);
+    if (is_given) margins_bound_ = 0;
+    margins_[i] = is_given ? margins[i] : default_margins_[i];
+  }
 }
 
 Request Optimizer::complete(const Start& start) {
-  const Conditions& conditions = start.conditions ? *start.conditions : usual_;
+  const Conditions& conditions = start.conditions ? *start.conditions : nominal_;
   std::copy_n(start.x0, layout_.states, known_.x.data());
   known_.disturbance = conditions.disturbance;
   for (std::size_t j = 0; j < layout_.drives.size() && !conditions.commands.empty(); ++j) {
@@ -227,7 +245,7 @@ Request Optimizer::complete(const Start& start) {
                   {start.kl_bound, start.objective_to_beat},
                   {start.deadline}};
   targets_.complete(request.task);
-  foresee(request.task, start.x_init, start.u);
+  predict_covariance(request.task, start.x_init, start.u);
   return request;
 }
 

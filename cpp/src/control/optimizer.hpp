@@ -3,10 +3,11 @@
 
 #include <memory>
 
+#include "boundary/engine.hpp"
 #include "boundary/history.hpp"
 #include "boundary/kernel_table.hpp"
 #include "control/targets.hpp"
-#include "estimation/outlook.hpp"
+#include "estimation/covariance_predictor.hpp"
 
 namespace d3roc::detail {
 
@@ -56,15 +57,19 @@ class Optimizer {
   const Problem& problem() const { return problem_; }
   const SolverSettings& settings() const { return settings_; }
   const Layout& layout() const { return layout_; }
-  const Conditions& usual() const { return usual_; }
-  /// `start`, from a state that is known, and with the usual conditions if it has none.
+  const Conditions& nominal() const { return nominal_; }
+  /// `start`, from a state that is known, and with the nominal conditions if it has none.
   Request complete(const Start& start);
+  /// As SolverSettings has it.
+  void set_margin(std::optional<double> margin);
+  /// For the solves that follow, as Observation has them.
+  void use_margins(const double* margins);
   Targets& targets() { return targets_; }
   bool has_filter() const { return layout_.sensors > 0; }
-  const Outlook& outlook() const { return outlook_; }
-  /// Renews it, along a path; see Forecaster.
-  void foresee(const Task& task, const double* x, const double* u) {
-    forecaster_.foresee(*task.belief, *task.conditions, x, u, outlook_);
+  const PredictedCovariance& outlook() const { return outlook_; }
+  /// Renews it, along a path; see CovariancePredictor.
+  void predict_covariance(const Task& task, const double* x, const double* u) {
+    covariance_predictor_.predict_covariance(*task.belief, *task.conditions, x, u, outlook_);
   }
   SingleEngine& single() {
     last_ = single_.get();
@@ -93,8 +98,8 @@ class Optimizer {
   bool is_convex() const { return is_convex_; }
   /// The same without any limit.
   bool is_plain_lqr() const {
-    return is_convex_ && !layout_.is_constrained && !problem_.has_limits() &&
-           problem_.cost().limits.empty() && problem_.region_costs().limits.empty();
+    return is_convex_ && !problem_.is_constrained() && !problem_.has_limits() &&
+           problem_.cost_terms().empty();
   }
   /// Whether plans are drawn towards quiet ground.
   bool seeks_quiet() const { return seeks_quiet_; }
@@ -103,14 +108,16 @@ class Optimizer {
   const Problem& problem_;
   SolverSettings settings_;
   Layout layout_;
-  Conditions usual_;
+  Conditions nominal_;
   Belief known_;  ///< for `complete`
   Targets targets_;
-  Forecaster forecaster_;
-  Outlook outlook_;
+  CovariancePredictor covariance_predictor_;
+  PredictedCovariance outlook_;
   unsigned step_ = 0;
+  double kl_bound_;
+  std::vector<double> default_margins_;
   std::vector<double> margins_;
-  double margins_bound_;  ///< the radius of the KL ball that they hold for
+  double margins_bound_ = 0;  ///< the radius of the KL ball that they hold for
   std::unique_ptr<SingleEngine> single_;
   std::unique_ptr<Engine> lanes_;
   Engine* last_ = nullptr;

@@ -27,7 +27,7 @@ Planner::Planner(const Problem& problem, const ControllerSettings& settings)
                  settings.adapt),
       first_guess_(optimizer_),
       search_(optimizer_),
-      rival_(optimizer_),
+      alternative_(optimizer_),
       previous_{make_plan(problem), {}},
       reference_(previous_.x),
       u_reference_(previous_.u),
@@ -71,6 +71,12 @@ void Planner::take_over_from(const Planner& other, const Estimate& estimate) {
   history().reserve(other.optimizer_.history().capacity());
 }
 
+void Planner::set_margin(std::optional<double> margin) {
+  optimizer_.set_margin(margin);
+  settings_.solver.margin = margin;
+  is_in_step_ = false;
+}
+
 void Planner::start_clock() {
   constexpr double kForever = 1e6;  // seconds
   is_in_step_ = false;
@@ -82,6 +88,7 @@ void Planner::start_clock() {
 }
 
 double Planner::begin(const Estimate& estimate, const Observation& inputs) {
+  optimizer_.use_margins(inputs.margins);
   request_.task = {estimate.belief.x.data(),
                    copy_finite(inputs.reference, reference_, "reference"),
                    copy_finite(inputs.u_reference, u_reference_, "u_reference"),
@@ -136,8 +143,8 @@ double Planner::closed_loop_radius() const {
 
 double Planner::start_cold() {
   search_.restart(request_);
-  optimizer_.foresee(request_.task, x_init_.empty() ? nullptr : x_init_.data(),
-                     u_init_.empty() ? nullptr : u_init_.data());
+  optimizer_.predict_covariance(request_.task, x_init_.empty() ? nullptr : x_init_.data(),
+                                u_init_.empty() ? nullptr : u_init_.data());
   first_guess_.cancel();
   Solution& neutral = search_.best();
   if (!u_init_.empty() || !x_init_.empty()) {
@@ -153,7 +160,7 @@ double Planner::start_cold() {
   first_guess_.resume(request_, neutral);
   if (neutral.ok && optimizer_.has_filter() && optimizer_.has_time(request_)) {
     // Only now is it known where the sensors will be read.
-    optimizer_.foresee(request_.task, neutral.x.data(), neutral.u.data());
+    optimizer_.predict_covariance(request_.task, neutral.x.data(), neutral.u.data());
     Request again = following(request_, neutral);
     again.search = {};
     again.task.freeze_noise = true;
@@ -164,7 +171,7 @@ double Planner::start_cold() {
 
 double Planner::start_warm() {
   shift(previous_, request_.task.elapsed, shifted_);
-  optimizer_.foresee(request_.task, shifted_.x.data(), shifted_.u.data());
+  optimizer_.predict_covariance(request_.task, shifted_.x.data(), shifted_.u.data());
   request_ = following(request_, shifted_);
   // A margin that wide magnifies each ripple of the variance, and a plan that chased them would
   // chatter.
@@ -243,12 +250,12 @@ void Planner::try_other_starts(Solution& plan) {
   if (plan.iterations == 0) optimizer_.grant_iteration();
   if (!optimizer_.has_time(request_)) return;
   request_.search.known = {};
-  rival_.restart(request_);
-  Solution& other = rival_.best();
+  alternative_.restart(request_);
+  Solution& other = alternative_.best();
   if (plan.ok) other = plan;
   if (!first_guess_.resume(request_, other)) return;
-  if (const double theta = rival_.adopt_neutral(); theta > 0)
-    rival_.find_theta(plan.ok && plan.theta > 0 ? plan.theta : theta);
+  if (const double theta = alternative_.adopt_neutral(); theta > 0)
+    alternative_.find_theta(plan.ok && plan.theta > 0 ? plan.theta : theta);
   if (!is_better(other, plan, plan.theta > 0 ? settings_.kl_bound : 0)) return;
   std::swap(plan, other);
   plan.fallback = Fallback::kSafeguard;

@@ -54,6 +54,7 @@ class Planner {
   /// `estimate` is that of its last plan, as this problem has it.
   void take_over_from(const Planner& other, const Estimate& estimate);
   const ControllerSettings& settings() const { return settings_; }
+  void set_margin(std::optional<double> margin);
   History& history() { return optimizer_.history(); }
 
  private:
@@ -69,7 +70,7 @@ class Planner {
   Optimizer optimizer_;
   FirstGuess first_guess_;
   ThetaSearch search_;
-  ThetaSearch rival_;  ///< from another start
+  ThetaSearch alternative_;  ///< from another start
   Solution previous_;
   PlannerMemory memory_;
   // The user's first guess; either may be empty.

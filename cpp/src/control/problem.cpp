@@ -6,12 +6,9 @@
 #include <string>
 #include <utility>
 
-#include "boundary/integrator.hpp"
-#include "boundary/requirements.hpp"
+#include "control/combined_targets.hpp"
 #include "control/optimizer.hpp"
-#include "control/terms.hpp"
 #include "model/matrices.hpp"
-#include "model/sensors.hpp"
 #include "support/checks.hpp"
 
 namespace d3roc {
@@ -21,121 +18,156 @@ using detail::require;
 using detail::require_size;
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
-constexpr int kMaxDelay = 1000;
 
 Parameters collect_parameters(const Problem& problem) {
-  Parameters all;
+  Parameters all = problem.model().step_parameters();
   const auto append = [&](const Parameters& some) {
-    require_size(some.values, some.names.size(), "parameters");
     all.names.insert(all.names.end(), some.names.begin(), some.names.end());
     all.values.insert(all.values.end(), some.values.begin(), some.values.end());
   };
-  const auto append_limit = [&](const StageLimit& limit) {
-    if (!limit.lower_name.empty()) append({{limit.lower_name}, limit.lower});
-    if (!limit.upper_name.empty()) append({{limit.upper_name}, limit.upper});
-  };
-  if (const auto* tapes = detail::tapes_of(problem.model())) append(tapes->parameters);
-  for (const TapeCost& term : problem.cost().tapes) append(term.parameters);
-  for (const StageLimit& term : problem.region_costs().limits) append_limit(term);
-  for (const Requirement& each : problem.requirements()) {
-    if (const TapeConstraint* tape = detail::tape_of(each)) append(tape->parameters);
-    if (const auto* limit = std::get_if<StageLimit>(&each.term)) append_limit(*limit);
-  }
+  for (const TapeCost& cost : problem.tape_costs()) append(cost.parameters);
+  for (const Term& term : problem.cost_terms()) append(term.parameters());
+  for (const Term& term : problem.constraint_terms()) append(term.parameters());
   return all;
 }
 
-void require_fit(const Noise& noise, const Model& model) {
-  const ModelShape& shape = model.shape();
-  require(noise.size() == model.noise_size(), "noise has " + std::to_string(noise.size()) +
-                                                  " components, but the model needs " +
-                                                  std::to_string(model.noise_size()));
-  const NoiseLabels& labels = noise.labels();
-  require(noise.input_extent() <= shape.states + shape.controls &&
-              (labels.states == 0 || labels.states == shape.states) &&
-              (labels.controls == 0 || labels.controls == shape.controls),
-          "noise was learned for a model with other state or control sizes");
-  require(labels.frame.empty() || (labels.frame == "world") == (shape.noise_map_columns == 0),
-          "noise was learned in the " + labels.frame +
-              " frame, which is not the model's; give the model the same noise_frame or noise_map");
+std::vector<double> shared_values(const Parameters& own, const Parameters& shared) {
+  std::vector<double> values = own.values;
+  for (std::size_t i = 0; i < values.size(); ++i) {
+    const auto found = std::find(shared.names.begin(), shared.names.end(), own.names[i]);
+    if (found != shared.names.end()) values[i] = shared.values[found - shared.names.begin()];
+  }
+  return values;
 }
 
-void require_room(const Problem& problem) {
-  detail::require_memory(detail::workspace_bytes(problem),
-                         "a horizon of " + std::to_string(problem.horizon()) + " with " +
-                             std::to_string(problem.states()) + " states and " +
-                             std::to_string(problem.controls()) + " controls");
+void require_stages(const std::vector<double>& weights, int size, int horizon, const char* name) {
+  const auto stages = static_cast<int>(weights.size()) / (size * size);
+  require(stages == 1 || stages == horizon, std::string(name) + " has " + std::to_string(stages) +
+                                                " stages, but the horizon is " +
+                                                std::to_string(horizon));
 }
 
-template <class Change>
-Problem changed(Problem problem, Change change) {
-  change(problem);
-  require_room(problem);
-  return problem;
+void require_fit(const TapeCost& cost, int n, int m) {
+  require_size(cost.goal, n, "goal");
+  require_size(cost.parameters.values, cost.parameters.names.size(), "parameters");
+  const auto require_pair = [&](const Tape& value, const Tape& expansion, const char* name) {
+    if (value.empty()) return;
+    std::vector<int> inputs{n, m, n, m, cost.parameters.size()};
+    inputs.resize(std::clamp(value.inputs(), 3, 5));
+    value.require_sizes(inputs, {1}, name);
+    expansion.require_sizes(inputs, {n + m, (n + m) * (n + m)}, name);
+  };
+  require_pair(cost.stage, cost.stage_expansion, "the stage cost");
+  require_pair(cost.terminal, cost.terminal_expansion, "the terminal cost");
 }
 
 }  // namespace
 
-void QuadraticCost::validate(int states, int controls) const {
-  detail::require_convex(q, states, false, "Q");
-  detail::require_convex(r, controls, true, "R");
-  require_size(qf, static_cast<std::size_t>(states) * states, "Qf");
-  detail::require_convex(qf, states, false, "Qf");
-  if (!goal.empty()) require_size(goal, states, "goal");
-  if (!u_ref.empty()) require_size(u_ref, controls, "u_ref");
-}
-
-Problem::Problem(std::shared_ptr<const Model> model, Cost cost, std::shared_ptr<const Noise> noise,
-                 int horizon, std::vector<double> u_min, std::vector<double> u_max,
-                 ProblemOptions options)
-    : model_(std::move(model)),
-      cost_(std::move(cost)),
-      noise_(std::move(noise)),
+Problem::Problem(System system, int horizon)
+    : system_(std::move(system)),
       horizon_(horizon),
-      u_min_(std::move(u_min)),
-      u_max_(std::move(u_max)),
-      options_(std::move(options)) {
-  require(model_ && noise_, "model and noise must not be null");
+      u_min_(controls(), -kInfinity),
+      u_max_(controls(), kInfinity),
+      du_min_(u_min_),
+      du_max_(u_max_) {
   require(horizon >= 1, "horizon must be at least 1");
-  set_delays(std::vector<int>(controls(), delay_steps()));
-  detail::complete(cost_, states(), controls(), horizon);
-  std::vector<Requirement> requirements;
-  for (const Constraint& each : constraints()) {
-    std::visit([&](const auto& term) { requirements.push_back({term, each.probability}); },
-               each.term);
-  }
-  set_requirements(std::move(requirements));
-  detail::complete(actuators_, controls());
-  require_fit(*noise_, *model_);
-
-  const auto m = static_cast<std::size_t>(controls());
-  if (u_min_.empty()) u_min_.assign(m, -kInfinity);
-  if (u_max_.empty()) u_max_.assign(m, kInfinity);
-  require(u_min_.size() == m && u_max_.size() == m, "u_min and u_max need one entry a control");
-  for (std::size_t i = 0; i < m; ++i) {
-    require(u_min_[i] < kInfinity, "u_min must be a number or minus infinity");
-    require(u_max_[i] > -kInfinity, "u_max must be a number or infinity");
-    require(u_min_[i] <= u_max_[i], "u_min is above u_max for control " + std::to_string(i));
-    has_limits_ = has_limits_ || std::isfinite(u_min_[i]) || std::isfinite(u_max_[i]);
-  }
-  set_rate_limits({}, options_.du_max);
-  require_room(*this);
+  finish();
 }
 
-void Problem::set_requirements(std::vector<Requirement> requirements) {
-  requirements_ = std::move(requirements);
-  options_.constraints.clear();
-  for (Requirement& each : requirements_) {
-    detail::complete(each, states(), controls(), horizon_);
-    const auto keep = [&](const auto& term) {
-      if constexpr (std::is_constructible_v<decltype(Constraint::term), decltype(term)>)
-        options_.constraints.push_back({term, each.probability});
-    };
-    std::visit(keep, each.term);
+Problem Problem::for_system(System system, int horizon) { return {std::move(system), horizon}; }
+
+void Problem::finish() {
+  require(delay_steps() < horizon_,
+          "delay_steps must be less than the horizon, and from 0 to 1000");
+  for (QuadraticCost& cost : quadratic_costs_) {
+    if (has_riccati_terminal_cost_) cost.qf.assign(cost.qf.size(), 0);
   }
+  require(!has_riccati_terminal_cost_ || !quadratic_costs_.empty(),
+          "a Riccati terminal cost needs a QuadraticCost");
+  require(!has_steady_u_ref_ || !quadratic_costs_.empty(), "a steady u_ref needs a QuadraticCost");
   parameters_ = collect_parameters(*this);
+  goal_ = detail::combined_goal(*this);
+  u_ref_ = detail::combined_u_ref(*this);
+  released_terms_ = std::make_shared<detail::ReleasedTerms>();
+  detail::require_memory(detail::workspace_bytes(*this),
+                         "a horizon of " + std::to_string(horizon_) + " with " +
+                             std::to_string(states()) + " states and " +
+                             std::to_string(controls()) + " controls");
 }
 
-void Problem::set_rate_limits(std::vector<double> du_min, std::vector<double> du_max) {
+template <class Change>
+Problem Problem::changed(Change change) const {
+  Problem copy = *this;
+  change(copy);
+  copy.finish();
+  return copy;
+}
+
+Problem Problem::with_system(System system) const {
+  require(system.states() == states() && system.controls() == controls(),
+          "system must have the problem's state and control sizes");
+  return changed([&](Problem& own) { own.system_ = std::move(system); });
+}
+
+Problem Problem::with_quadratic_costs(std::vector<QuadraticCost> costs) const {
+  for (QuadraticCost& cost : costs) {
+    cost.validate(states(), controls());
+    require_stages(cost.q, states(), horizon_, "Q");
+    require_stages(cost.r, controls(), horizon_, "R");
+    cost.goal.resize(states());
+    cost.u_ref.resize(controls());
+  }
+  return changed([&](Problem& own) { own.quadratic_costs_ = std::move(costs); });
+}
+
+Problem Problem::with_tape_costs(std::vector<TapeCost> costs) const {
+  for (const TapeCost& cost : costs) require_fit(cost, states(), controls());
+  return changed([&](Problem& own) { own.tape_costs_ = std::move(costs); });
+}
+
+Problem Problem::with_change_costs(std::vector<ChangeCost> costs) const {
+  for (const ChangeCost& cost : costs) {
+    require_size(cost.weights, std::size_t{1} * controls() * controls(), "ChangeCost's weights");
+    detail::require_convex(cost.weights, controls(), false, "ChangeCost's weights");
+  }
+  return changed([&](Problem& own) { own.change_costs_ = std::move(costs); });
+}
+
+Problem Problem::with_terms(std::vector<Term> terms) const {
+  for (const Term& term : terms) {
+    for (const int input : term.function().inputs())
+      require(input >= 0 && input < states() + controls(),
+              "a function's inputs must be positions in the model's (x, u)");
+    term.function().check_horizon(horizon_);
+  }
+  return changed([&](Problem& own) {
+    own.cost_terms_.clear();
+    own.constraint_terms_.clear();
+    for (Term& term : terms)
+      (term.is_constraint() ? own.constraint_terms_ : own.cost_terms_).push_back(std::move(term));
+  });
+}
+
+Problem Problem::with_limits(std::vector<double> u_min, std::vector<double> u_max) const {
+  const auto m = static_cast<std::size_t>(controls());
+  if (u_min.empty()) u_min.assign(m, -kInfinity);
+  if (u_max.empty()) u_max.assign(m, kInfinity);
+  require(u_min.size() == m && u_max.size() == m, "u_min and u_max need one entry a control");
+  bool has_any = false;
+  for (std::size_t i = 0; i < m; ++i) {
+    require(u_min[i] < kInfinity, "u_min must be a number or minus infinity");
+    require(u_max[i] > -kInfinity, "u_max must be a number or infinity");
+    require(u_min[i] <= u_max[i], "u_min is above u_max for control " + std::to_string(i));
+    has_any = has_any || std::isfinite(u_min[i]) || std::isfinite(u_max[i]);
+  }
+  return changed([&](Problem& own) {
+    own.u_min_ = std::move(u_min);
+    own.u_max_ = std::move(u_max);
+    own.has_limits_ = has_any;
+  });
+}
+
+Problem Problem::with_rate_limits(std::vector<double> du_min, std::vector<double> du_max) const {
   const auto m = static_cast<std::size_t>(controls());
   if (du_max.empty()) du_max.assign(m, kInfinity);
   require(du_max.size() == m, "du_max needs one entry a control");
@@ -144,78 +176,40 @@ void Problem::set_rate_limits(std::vector<double> du_min, std::vector<double> du
     du_min.push_back(-du_max[i]);
   }
   require(du_min.size() == m, "du_min needs one entry a control");
-  has_rate_limits_ = false;
+  bool has_any = false;
   for (std::size_t i = 0; i < m; ++i) {
     require(du_min[i] <= 0 && du_max[i] >= 0 && du_min[i] < du_max[i],
             "du_min and du_max must allow a command to stay and to change: du_min is the greatest "
             "fall, as a negative number");
-    has_rate_limits_ = has_rate_limits_ || std::isfinite(du_min[i]) || std::isfinite(du_max[i]);
+    has_any = has_any || std::isfinite(du_min[i]) || std::isfinite(du_max[i]);
   }
-  du_min_ = std::move(du_min);
-  options_.du_max = std::move(du_max);
-}
-
-void Problem::set_delays(std::vector<int> delays) {
-  require(static_cast<int>(delays.size()) == controls(), "delay_steps needs one entry a control");
-  for (const int delay : delays) {
-    require(delay >= 0 && delay < horizon_ && delay <= kMaxDelay,
-            "delay_steps must be less than the horizon, and from 0 to 1000");
-  }
-  options_.delay_steps = *std::max_element(delays.begin(), delays.end());
-  delays_ = std::move(delays);
-}
-
-Problem Problem::with_requirements(std::vector<Requirement> requirements) const {
-  return changed(*this, [&](Problem& own) { own.set_requirements(std::move(requirements)); });
-}
-
-Problem Problem::with_region_costs(RegionCosts costs) const {
-  detail::complete(costs, states(), controls(), horizon_);
-  return changed(*this, [&](Problem& own) {
-    own.region_costs_ = std::move(costs);
-    own.parameters_ = collect_parameters(own);
+  return changed([&](Problem& own) {
+    own.du_min_ = std::move(du_min);
+    own.du_max_ = std::move(du_max);
+    own.has_rate_limits_ = has_any;
   });
-}
-
-Problem Problem::with_rate_limits(std::vector<double> du_min, std::vector<double> du_max) const {
-  return changed(*this,
-                 [&](Problem& own) { own.set_rate_limits(std::move(du_min), std::move(du_max)); });
-}
-
-Problem Problem::with_delays(std::vector<int> delays) const {
-  return changed(*this, [&](Problem& own) { own.set_delays(std::move(delays)); });
-}
-
-Problem Problem::with_varying(std::vector<Varying> parameters) const {
-  detail::validate(parameters, *model_);
-  return changed(*this, [&](Problem& own) { own.varying_ = std::move(parameters); });
-}
-
-Problem Problem::with_sensors(Sensors sensors) const {
-  detail::complete(sensors, *model_);
-  return changed(*this, [&](Problem& own) { own.sensors_ = std::move(sensors); });
-}
-
-Problem Problem::with_actuators(Actuators actuators) const {
-  detail::complete(actuators, controls());
-  return changed(*this, [&](Problem& own) { own.actuators_ = std::move(actuators); });
 }
 
 Problem Problem::with_riccati_terminal_cost() const {
-  require(!cost_.quadratics.empty(), "a Riccati terminal cost needs a QuadraticCost");
-  return changed(*this, [](Problem& own) {
-    own.has_riccati_terminal_cost_ = true;
-    for (QuadraticCost& term : own.cost_.quadratics) term.qf.assign(term.qf.size(), 0);
-  });
+  return changed([](Problem& own) { own.has_riccati_terminal_cost_ = true; });
 }
 
 Problem Problem::with_steady_u_ref() const {
-  require(!cost_.quadratics.empty(), "a steady u_ref needs a QuadraticCost");
-  return changed(*this, [](Problem& own) { own.has_steady_u_ref_ = true; });
+  return changed([](Problem& own) { own.has_steady_u_ref_ = true; });
 }
 
-int Problem::commands() const {
-  return std::max(delay_steps(), has_rate_limits_ || !cost_.changes.empty() ? 1 : 0);
+Problem Problem::with_shared_values(const Parameters& values) const {
+  require_size(values.values, values.names.size(), "values");
+  return changed([&](Problem& own) {
+    for (TapeCost& cost : own.tape_costs_)
+      cost.parameters.values = shared_values(cost.parameters, values);
+    for (std::vector<Term>* terms : {&own.cost_terms_, &own.constraint_terms_}) {
+      for (Term& term : *terms)
+        term = term.with_parameter_values(shared_values(term.parameters(), values));
+    }
+  });
 }
+
+int Problem::commands() const { return detail::loop_of(*this).commands(); }
 
 }  // namespace d3roc

@@ -43,7 +43,7 @@ std::vector<double> trim_along(const Problem& problem, const Path& path,
   const std::size_t d = path.states.size();
   const std::size_t count = table.distances.size();
   const int heading = table.headings.empty() ? -1 : path.heading;
-  std::vector<double> point = detail::usual_point(problem);
+  std::vector<double> point = detail::nominal_point(problem);
   detail::require_memory(8.0 * static_cast<double>(count * point.size()), "the path");
   std::vector<double> rows;
   std::vector<double> move(n);

@@ -5,7 +5,6 @@
 #include <limits>
 
 #include "control/guessed_path.hpp"
-#include "kernels/model/polygon.hpp"
 
 namespace d3roc::detail {
 namespace {
@@ -18,61 +17,68 @@ constexpr double kOvershoot = 1.2;
 }  // namespace
 
 Sidestep::Sidestep(const Problem& problem) : problem_(problem) {
-  for (const Polygon& polygon : problem.region_costs().polygons) polygons_.push_back(&polygon);
-  for (const Requirement& each : problem.requirements()) {
-    if (const auto* polygon = std::get_if<Polygon>(&each.term)) polygons_.push_back(polygon);
+  const Layout layout(loop_of(problem));
+  int parameter = layout.model_parameters;
+  for (const TapeCost& cost : problem.tape_costs()) parameter += cost.parameters.size();
+  for (const std::vector<Term>* terms : {&problem.cost_terms(), &problem.constraint_terms()}) {
+    for (const Term& term : *terms) {
+      const double any[] = {1, 0};
+      const std::vector<int>& inputs = term.function().inputs();
+      if (inputs.size() >= 2 && *std::max_element(inputs.begin(), inputs.end()) < layout.states &&
+          term.function().passing_line(0, term.parameters().values.data(), any, 1))
+        obstacles_.emplace_back(term, layout, 0, parameter);
+      parameter += term.parameters().size();
+    }
   }
-  if (polygons_.empty()) return;
-  goal_ = usual_point(problem);
+  if (obstacles_.empty()) return;
+  goal_ = nominal_point(problem);
   reference_.resize((problem.horizon() + std::size_t{1}) * problem.states());
 }
 
-Sidestep::Touch Sidestep::last_touch(const Plan& plan) const {
+Sidestep::Touch Sidestep::last_touch(const Plan& plan, const double* parameters) {
   const int n = problem_.states();
   const double* aim = &reference_[reference_.size() - n];
   for (int t = problem_.horizon(); t > 0; --t) {
     const double* x = &plan.x[t * n];
     Touch nearest{nullptr, t};
     double deepest = -std::numeric_limits<double>::infinity();
-    for (const Polygon* polygon : polygons_) {
-      const double dx = aim[polygon->states[0]] - x[polygon->states[0]];
-      const double dy = aim[polygon->states[1]] - x[polygon->states[1]];
-      baseline::each_contact(*polygon, t, x, [&](const baseline::Contact<double>& contact) {
-        const bool is_in_the_way = dx * contact.slopes[0] + dy * contact.slopes[1] > 0;
-        if (!is_in_the_way || contact.depth < std::max(-kTouching * std::hypot(dx, dy), deepest))
-          return;
-        deepest = contact.depth;
-        nearest.polygon = polygon;
-      });
+    for (Obstacle& obstacle : obstacles_) {
+      const double dx = aim[obstacle.slot(0)] - x[obstacle.slot(0)];
+      const double dy = aim[obstacle.slot(1)] - x[obstacle.slot(1)];
+      obstacle.put(0, t, x);
+      obstacle.linearize(1, parameters);
+      for (int row = 0; row < obstacle.rows(); ++row) {
+        const double depth = obstacle.value(0, row);
+        const bool is_in_the_way =
+            dx * obstacle.slope(0, row, 0) + dy * obstacle.slope(0, row, 1) > 0;
+        if (!is_in_the_way || depth < std::max(-kTouching * std::hypot(dx, dy), deepest)) continue;
+        deepest = depth;
+        nearest.obstacle = &obstacle;
+      }
     }
-    if (nearest.polygon) return nearest;
+    if (nearest.obstacle) return nearest;
   }
   return {};
 }
 
 const double* Sidestep::reference(const Task& task, const Plan& plan, double side) {
-  if (polygons_.empty()) return nullptr;
+  if (obstacles_.empty()) return nullptr;
   const std::size_t n = problem_.states();
   for (std::size_t at = 0; at < reference_.size(); ++at)
     reference_[at] = task.reference ? task.reference[at] : goal_[at % n];
-  const auto [polygon, stage] = last_touch(plan);
-  if (!polygon) return nullptr;
+  const double* const parameters = task.conditions->parameters.data();
+  const auto [obstacle, stage] = last_touch(plan, parameters);
+  if (!obstacle) return nullptr;
 
-  const int ix = polygon->states[0];
-  const int iy = polygon->states[1];
+  const int ix = obstacle->slot(0);
+  const int iy = obstacle->slot(1);
   const double* aim = &reference_[reference_.size() - n];
   const double bearing = std::atan2(aim[iy] - task.x0[iy], aim[ix] - task.x0[ix]);
   const double across[] = {-side * std::sin(bearing), side * std::cos(bearing)};
-  const double* corners = baseline::corners_at(*polygon, stage);
-  double shift = -std::numeric_limits<double>::infinity();
-  for (int i = 0; i < polygon->corner_count; ++i, corners += 2)
-    shift =
-        std::max((corners[0] - aim[ix]) * across[0] + (corners[1] - aim[iy]) * across[1], shift);
-  double half_width = 0;
-  for (std::size_t at = 0; at < polygon->footprint.size(); at += 3)
-    half_width =
-        std::max(polygon->footprint[at + 2] - side * polygon->footprint[at + 1], half_width);
-  shift = kOvershoot * (shift + polygon->radius + half_width);
+  const std::optional<double> line = obstacle->term().function().passing_line(
+      stage, obstacle->parameters_at(stage, parameters), across, side);
+  if (!line) return nullptr;
+  const double shift = kOvershoot * (*line - aim[ix] * across[0] - aim[iy] * across[1]);
   for (std::size_t at = 0; at < reference_.size(); at += n) {
     reference_[at + ix] += shift * across[0];
     reference_[at + iy] += shift * across[1];

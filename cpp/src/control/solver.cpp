@@ -6,6 +6,7 @@
 
 #include "control/analysis.hpp"
 #include "control/given_thetas.hpp"
+#include "estimation/conditions.hpp"
 #include "support/parallel.hpp"
 
 namespace d3roc {
@@ -24,6 +25,10 @@ void require_finite(const Problem& problem, const Start& start) {
 }
 
 }  // namespace
+
+Conditions usual_conditions(const Problem& problem) {
+  return detail::nominal_conditions(detail::loop_of(problem));
+}
 
 Solver::Solver(std::shared_ptr<const Problem> problem, const SolverSettings& settings, bool batched)
     : problem_(std::move(problem)) {

@@ -4,7 +4,7 @@
 #include <cmath>
 #include <limits>
 
-#include "boundary/requirements.hpp"
+#include "boundary/equations.hpp"
 #include "estimation/conditions.hpp"
 #include "model/dense_products.hpp"
 
@@ -16,20 +16,12 @@ using Vector = std::vector<double>;
 constexpr double kUnknown = std::numeric_limits<double>::quiet_NaN();
 
 // Such a constraint shapes the feedback even where no limit is near.
-bool always_binds(const Requirement& requirement) {
-  const TapeConstraint* const tape = tape_of(requirement);
-  return std::holds_alternative<Equality>(requirement.term) || (tape && tape->only_at_end);
+bool always_binds(const Term& constraint) {
+  return constraint.role() == Term::Role::kEquality || constraint.function().applies_only_at_end();
 }
 
 Problem without_limits(const Problem& problem) {
-  const std::shared_ptr<const void> owner;  // `problem` outlives it
-  Problem bare = Problem({owner, &problem.model()}, problem.cost(), {owner, &problem.noise()},
-                         problem.horizon())
-                     .with_delays(problem.delays())
-                     .with_actuators(problem.actuators())
-                     .with_varying(problem.varying());
-  if (problem.sensors().size() > 0) bare = bare.with_sensors(problem.sensors());
-  return problem.has_riccati_terminal_cost() ? bare.with_riccati_terminal_cost() : bare;
+  return problem.with_terms(problem.cost_terms()).with_limits({}, {}).with_rate_limits({}, {});
 }
 
 // By Gelfand's formula, on powers that are found by squaring.
@@ -83,8 +75,8 @@ Plan assumptions_of(const Plan& plan, const Problem& bare) {
 }  // namespace
 
 double closed_loop_radius(const Problem& problem, const Plan& plan, const double* reference) {
-  const auto& requirements = problem.requirements();
-  if (!plan.ok || std::any_of(requirements.begin(), requirements.end(), always_binds))
+  const auto& constraints = problem.constraint_terms();
+  if (!plan.ok || std::any_of(constraints.begin(), constraints.end(), always_binds))
     return kUnknown;
   const Problem bare = without_limits(problem);
   Optimizer optimizer(bare, {0, 1e-5, false}, 0, false);
@@ -94,7 +86,12 @@ double closed_loop_radius(const Problem& problem, const Plan& plan, const double
   Task task{plan.x.data(), reference, nullptr, &start.conditions, &start.belief, &start.outlook};
 
   // A general cost names no goal, so the plan has to show where it leads.
-  const bool is_general = !problem.cost().tapes.empty();
+  const auto is_two_sided = [](const Term& term) {
+    return term.role() == Term::Role::kLeastSquares;
+  };
+  const bool is_general =
+      !problem.tape_costs().empty() ||
+      std::any_of(problem.cost_terms().begin(), problem.cost_terms().end(), is_two_sided);
   Vector ends(plan.x.size());
   for (std::size_t at = 0; at < ends.size(); ++at) ends[at] = plan.x[ends.size() - n + at % n];
   if (is_general) task.reference = ends.data();
@@ -108,7 +105,7 @@ double closed_loop_radius(const Problem& problem, const Plan& plan, const double
     start.x[at] = z[at % n] + static_cast<double>(stage) * steady.motion()[at % n];
   }
   for (std::size_t at = 0; at < start.u.size(); ++at) start.u[at] = z[layout.n + at % layout.m];
-  assume_commands(bare, start.u.data(), start.conditions.commands);
+  assume_commands(loop_of(bare), start.u.data(), start.conditions.commands);
   settle_actuators(layout, start.u.data(), start.belief);
   Request request{task, {start.u.data()}};
   request.task.x0 = start.x.data();
@@ -118,7 +115,7 @@ double closed_loop_radius(const Problem& problem, const Plan& plan, const double
   Solution local{make_plan(bare), {}};
   optimizer.solve(request, plan.theta, local);
   if (!local.ok) optimizer.solve(request, 0, local);
-  const bool is_linear = dynamic_cast<const Linear*>(&problem.model()) != nullptr;
+  const bool is_linear = Equations::of(problem.model()).kind == Equations::kLinear;
   if (!local.ok || (is_general && !is_linear && local.status != Status::kConverged))
     return kUnknown;
   const double radius = spectral_radius(closed_loop(layout, steady, local), layout.n);

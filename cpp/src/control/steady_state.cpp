@@ -19,11 +19,9 @@ constexpr double kDamping = 1e-9;
 // Conditions that repeat or contradict one another are met by least squares.
 constexpr double kSlack = 1e-10;
 
-void add_last(const Vector& stages, const Vector& target, Vector& weights, Vector& weighted) {
+void add_last(const Vector& stages, Vector& weights) {
   const double* const last = &stages[stages.size() - weights.size()];
   for (std::size_t at = 0; at < weights.size(); ++at) weights[at] += last[at];
-  for (std::size_t i = 0; i < target.size(); ++i)
-    weighted[i] += last[i * (target.size() + 1)] * target[i];
 }
 
 }  // namespace
@@ -31,19 +29,12 @@ void add_last(const Vector& stages, const Vector& target, Vector& weights, Vecto
 StageWeights::StageWeights(const Problem& problem)
     : q(std::size_t{1} * problem.states() * problem.states()),
       r(std::size_t{1} * problem.controls() * problem.controls()),
-      goal(problem.states()),
-      u_ref(problem.controls()) {
-  const auto& terms = problem.cost().quadratics;
-  for (const QuadraticCost& term : terms) {
-    add_last(term.q, term.goal, q, goal);
-    add_last(term.r, term.u_ref, r, u_ref);
+      goal(problem.quadratic_costs().empty() ? Vector(problem.states()) : problem.goal()),
+      u_ref(problem.u_ref()) {
+  for (const QuadraticCost& term : problem.quadratic_costs()) {
+    add_last(term.q, q);
+    add_last(term.r, r);
   }
-  for (std::size_t i = 0; i < goal.size() && !terms.empty(); ++i) {
-    const double weight = q[i * (goal.size() + 1)];
-    goal[i] = weight > 0 ? goal[i] / weight : terms[0].goal[i];
-  }
-  for (std::size_t j = 0; j < u_ref.size() && !terms.empty(); ++j)
-    u_ref[j] /= r[j * (u_ref.size() + 1)];
 }
 
 SteadyState::SteadyState(const Problem& problem, const Layout& layout)
@@ -55,7 +46,7 @@ SteadyState::SteadyState(const Problem& problem, const Layout& layout)
       distance_(weights_.q),
       scales_(size_),
       dynamics_(problem.model(), layout),
-      noise_(problem, layout, dynamics_, 1, false),
+      noise_(problem.system(), layout, dynamics_, 1, false),
       path_(noise_.make_path()),
       conditions_(usual_conditions(problem)),
       reference_(n_),
@@ -72,7 +63,7 @@ SteadyState::SteadyState(const Problem& problem, const Layout& layout)
       b_(std::size_t{1} * layout.n * layout.m),
       map_slope_(noise_.map_slope_size()),
       system_(size_ + n_) {
-  for (const QuadraticCost& term : problem.cost().quadratics) {
+  for (const QuadraticCost& term : problem.quadratic_costs()) {
     for (std::size_t at = 0; at < distance_.size(); ++at) distance_[at] += term.qf[at];
   }
   double mean = 0;
@@ -95,7 +86,7 @@ void SteadyState::assume(const Task& task, int horizon) {
 bool SteadyState::find(int stage) {
   const double* const row = task_->conditions->parameters.data() + stage * layout_.parameters;
   const bool is_same = read_reference(stage) && is_known_ &&
-                       std::equal(row, row + layout_.cost_parameters, parameters_);
+                       std::equal(row, row + layout_.model_parameters, parameters_);
   if (is_same) return is_found_;
   dynamics_.set_parameters(parameters_ = row);
   write_start();

@@ -16,16 +16,11 @@ constexpr double kStiffnessOfHeading = 0.01;
 constexpr double kLeastDamping = 1e-10;
 constexpr int kMostIterations = 30;
 
-Problem bare_problem(const Problem& problem) {
-  const std::shared_ptr<const void> owner;  // `problem` outlives it
-  return {{owner, &problem.model()}, {}, {owner, &problem.noise()}, 1};
-}
-
 }  // namespace
 
 Trim::Trim(const Problem& problem, const std::vector<int>& coordinates, int heading)
-    : bare_(bare_problem(problem)),
-      layout_(bare_),
+    : bare_(problem.system().shared_model(), problem.system().shared_noise()),
+      layout_(Loop::without_task(bare_)),
       dynamics_(problem.model(), layout_),
       heading_(heading),
       steady_weights_(layout_.n, kWeightOfSteadiness),
@@ -37,7 +32,7 @@ Trim::Trim(const Problem& problem, const std::vector<int>& coordinates, int head
       step_(is_coordinate_.size()),
       trial_(step_),
       system_(layout_.n + layout_.m) {
-  dynamics_.set_parameters(bare_.parameters().values.data());
+  dynamics_.set_parameters(problem.model().step_parameters().values.data());
   for (const int i : coordinates) is_coordinate_[i] = true, steady_weights_[i] = 1;
   if (heading >= 0) steady_weights_[heading] = 1;
 }

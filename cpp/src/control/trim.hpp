@@ -27,7 +27,7 @@ class Trim {
   double find_errors(const double* point);
   void write_normal_equations(const double* point, double damping);
 
-  Problem bare_;  ///< without actuators and delays
+  System bare_;  ///< without actuators and delays
   Layout layout_;
   baseline::Dynamics<double> dynamics_;
   int heading_;

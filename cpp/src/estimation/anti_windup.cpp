@@ -51,8 +51,8 @@ bool AntiWindupState::is_frozen() const { return has(effects, Effect::kNone); }
 
 bool AntiWindupState::is_load() const { return has(effects, Effect::kShown) && !is_frozen(); }
 
-AntiWindup::AntiWindup(const Problem& problem)
-    : plant_(problem),
+AntiWindup::AntiWindup(const Loop& loop)
+    : plant_(loop),
       test_(plant_),
       first_(plant_.first_slow()),
       end_(plant_.layout().estimated()),
@@ -65,7 +65,7 @@ AntiWindup::AntiWindup(const Problem& problem)
       controls_[slot] = static_cast<int>(j);
   }
   for (int i = 0; i < layout.k; ++i) {
-    const double rho = problem.noise().channels()[layout.remembered[i]].memory.rho;
+    const double rho = loop.system.noise().channels()[layout.remembered[i]].memory.rho;
     memories_[layout.first_command + i] = 1 / std::sqrt(1 - rho * rho);
   }
 }
@@ -119,7 +119,7 @@ void AntiWindup::update(const StepEvidence& evidence, const Symptoms& symptoms, 
 }
 
 void AntiWindup::limit(const Symptoms& symptoms, Gaussian& belief, AntiWindupState& state) {
-  const Problem& problem = plant_.problem();
+  const Loop& loop = plant_.loop();
   bool is_at_reach = false;
   for (int i = first_; i < end_; ++i) {
     // A state that is still unsure moves by more than its noise.
@@ -140,9 +140,8 @@ void AntiWindup::limit(const Symptoms& symptoms, Gaussian& belief, AntiWindupSta
                          std::max(state.trusted[i] + most, state.last[i]));
     }
     // No command could cancel an offset that exceeds the whole range.
-    const double most =
-        j < 0 ? kImplausible * memories_[i] * paces_[i]
-              : std::abs(problem.actuators().gains[j]) * (problem.u_max()[j] - problem.u_min()[j]);
+    const double most = j < 0 ? kImplausible * memories_[i] * paces_[i]
+                              : std::abs(loop.system.actuators().gains[j]) * loop.command_range(j);
     if (most > 0) value = std::clamp(value, -most, most);
   }
   if (is_at_reach && !state.is_frozen()) ++state.steps_at_reach;

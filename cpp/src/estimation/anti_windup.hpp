@@ -45,7 +45,7 @@ struct Symptoms {
 
 class AntiWindup {
  public:
-  explicit AntiWindup(const Problem& problem);
+  explicit AntiWindup(const Loop& loop);
 
   Gaussian make_gaussian() const { return plant_.make_gaussian(); }
   AntiWindupState make_state() const;

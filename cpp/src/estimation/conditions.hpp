@@ -4,13 +4,16 @@
 #include <vector>
 
 #include "boundary/layout.hpp"
-#include "d3roc/solver.hpp"
+#include "d3roc/plan.hpp"
 
 namespace d3roc::detail {
 
+/// No disturbance, the fitted noise, the parameters' defaults, and the nominal command sent before.
+Conditions nominal_conditions(const Loop& loop);
+
 /// Fills `commands` (any number of rows, m) with what is taken to have been sent before a first
-/// step: `applied` (m), or if that is null the cost's u_ref, within the limits.
-void assume_commands(const Problem& problem, const double* applied, std::vector<double>& commands);
+/// step: `applied` (m), or if that is null the nominal command.
+void assume_commands(const Loop& loop, const double* applied, std::vector<double>& commands);
 
 /// Puts each actuator that lags where `command` (m) leaves it in the end.
 void settle_actuators(const Layout& layout, const double* command, Belief& belief);

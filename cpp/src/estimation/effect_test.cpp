@@ -39,18 +39,18 @@ EffectTestState EffectTest::make_state() const {
 }
 
 void EffectTest::start(const Gaussian& belief, const double* acting, EffectTestState& state) const {
-  const Problem& problem = plant_.problem();
+  const Loop& loop = plant_.loop();
   state.belief.assign_states(belief);
-  widen(problem.model().shape(), kDistrust, state.belief);
+  widen(loop.system.model().shape(), kDistrust, state.belief);
   for (int j = 0; j < layout_.m; ++j) {
-    const double range = problem.u_max()[j] - problem.u_min()[j];
+    const double range = loop.command_range(j);
     const double load = std::isfinite(range) ? range
                                              : std::max(30 * std::abs(acting[j]),
-                                                        1e6 * problem.actuators().drift[j]);
+                                                        1e6 * loop.system.actuators().drift[j]);
     state.belief.add_column()[first_load_ + j] = load > 0 ? load : 1;
     state.belief.add_column()[first_loss_ + j] = 1;
   }
-  state.belief.compress_with_passengers();
+  state.belief.compress_with_extras();
   std::copy_n(acting, layout_.m, state.first_commands.data());
   state.age = state.outliers = 0;
   std::fill(state.scales.begin(), state.scales.end(), 1);
@@ -83,7 +83,7 @@ void EffectTest::update(const StepEvidence& evidence, EffectTestState& state) {
   Gaussian& belief = state.belief;
   Interval& interval = evidence.interval;
   for (int piece = 0; piece < interval.pieces(); ++piece) {
-    if (piece > 0) belief.compress_with_passengers();
+    if (piece > 0) belief.compress_with_extras();
     predict({interval.acting(piece), evidence.last_parameters, interval.share(piece)}, state);
   }
   plant_.allow_for_curvature(belief);
@@ -99,7 +99,7 @@ void EffectTest::update(const StepEvidence& evidence, EffectTestState& state) {
     }
   } else {
     const int n = layout_.states;
-    difference(plant_.problem().model().shape(), evidence.x, point_.data(), errors_.data());
+    difference(plant_.system().model().shape(), evidence.x, point_.data(), errors_.data());
     for (int i = 0; i < n; ++i) {
       const double variance = evidence.covariance ? evidence.covariance[i * (n + 1)] : 0;
       axis_[i] = 1;
@@ -108,7 +108,7 @@ void EffectTest::update(const StepEvidence& evidence, EffectTestState& state) {
     }
   }
   plant_.normalize(point_.data(), belief);
-  belief.compress_with_passengers();
+  belief.compress_with_extras();
   ++state.age;
 }
 

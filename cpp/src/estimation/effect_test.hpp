@@ -37,7 +37,7 @@ struct EffectTestState {
   /// Whether no constant load and loss explain what it has seen.
   bool misfits() const;
 
-  Gaussian belief;  ///< its passengers are the loads, and then the losses
+  Gaussian belief;  ///< its extra variables are the loads, and then the losses
   std::vector<double> first_commands;
   std::vector<double> scales;  ///< of each reading's innovations
   int age = 0;

@@ -12,13 +12,6 @@ namespace {
 
 using Known = EstimatorState::Known;
 
-// Where the task expects the robot to be, which is the best guess at what no sensor has shown yet.
-const double* hint_of(const Problem& problem, const Observation& observation) {
-  if (observation.route) return observation.route->start();
-  if (observation.reference) return observation.reference;
-  return problem.cost().quadratics.empty() ? nullptr : problem.cost().quadratics[0].goal.data();
-}
-
 void require_covariance(const double* covariance, Gaussian& scratch) {
   const int n = scratch.size();
   require_finite(covariance, std::size_t{1} * n * n, "covariance");
@@ -33,22 +26,22 @@ void copy_or_clear(const double* values, std::vector<double>& target) {
 
 }  // namespace
 
-StateEstimator::StateEstimator(const Problem& problem, bool adapts)
-    : problem_(problem),
-      layout_(problem),
+StateEstimator::StateEstimator(const Loop& loop, bool adapts)
+    : loop_(loop),
+      layout_(loop),
       adapts_(adapts),
-      usual_(usual_conditions(problem)),
-      known_state_(problem, layout_, adapts),
-      filter_(layout_.sensors > 0 ? std::make_unique<Filter>(problem) : nullptr),
-      anti_windup_(filter_ || layout_.k > 0 ? std::make_unique<AntiWindup>(problem) : nullptr),
+      nominal_(nominal_conditions(loop)),
+      known_state_(loop, layout_, adapts),
+      filter_(layout_.sensors > 0 ? std::make_unique<Filter>(loop) : nullptr),
+      anti_windup_(filter_ || layout_.k > 0 ? std::make_unique<AntiWindup>(loop) : nullptr),
       last_{Known::kNothing,
-            {make_belief(problem), usual_, {layout_.sensors, layout_.m}},
+            {make_belief(loop), nominal_, {layout_.sensors, layout_.m}},
             std::vector<double>(layout_.m),
             filter_ ? filter_->make_state() : FilterState()},
       now_(last_.estimate),
       filtered_(last_.filter),
       given_(layout_.states, layout_.states),
-      interval_(problem, layout_),
+      interval_(loop, layout_),
       acting_(layout_.m) {
   last_.start = now_.belief.x;
   last_.start_covariance = now_.belief.covariance;
@@ -62,7 +55,7 @@ StateEstimator::StateEstimator(const Problem& problem, bool adapts)
 
 void StateEstimator::check(const Observation& observation) {
   if (observation.measurement) {
-    require(problem_.sensors().size() > 0, "a measurement needs a problem with sensors");
+    require(loop_.system.sensors().size() > 0, "a measurement needs a problem with sensors");
     require(!observation.x && !observation.covariance,
             "give a measurement, or x with its covariance, but not both");
     require_readings(observation.measurement, layout_.sensors, "measurement");
@@ -72,25 +65,22 @@ void StateEstimator::check(const Observation& observation) {
   }
   if (observation.covariance) require_covariance(observation.covariance, given_);
   if (observation.applied) require_finite(observation.applied, layout_.m, "applied");
-  if (observation.reference) require_finite(observation.reference, layout_.states, "reference");
   require(observation.elapsed > 0 && std::isfinite(observation.elapsed),
           "elapsed must be a positive time");
-  if (!observation.route) return;
-  require(!observation.reference, "give a reference or a route, but not both");
-  require(observation.route->fits(problem_), "the route was made for a model of other sizes");
 }
 
-const Estimate& StateEstimator::update(const Observation& observation) {
+const Estimate& StateEstimator::update(const Observation& observation, const double* hint) {
   check(observation);
+  if (hint) require_finite(hint, layout_.states, "reference");
   Conditions& conditions = now_.conditions;
-  conditions = last_.known == Known::kAll ? last_.estimate.conditions : usual_;
+  conditions = last_.known == Known::kAll ? last_.estimate.conditions : nominal_;
   if (!copy_finite(observation.parameters, conditions.parameters, "parameters"))
-    conditions.parameters = usual_.parameters;
+    conditions.parameters = nominal_.parameters;
   follow_commands(observation);
   now_.faults.clear();
   if (guarded_ && last_.anti_windup) guarded_->assign(*last_.anti_windup);
   if (filter_) {
-    filter(observation);
+    filter(observation, hint);
   } else {
     follow_known_state(observation);
   }
@@ -101,8 +91,8 @@ void StateEstimator::follow_commands(const Observation& observation) {
   const double* applied = observation.applied;
   std::vector<double>& commands = now_.conditions.commands;
   if (last_.known == Known::kNothing) {
-    assume_commands(problem_, applied, commands);
-    return assume_commands(problem_, applied, acting_);
+    assume_commands(loop_, applied, commands);
+    return assume_commands(loop_, applied, acting_);
   }
   interval_.begin(observation.elapsed, last_.estimate.conditions.commands,
                   applied ? applied : last_.command.data());
@@ -160,7 +150,7 @@ void StateEstimator::guard(const Observation& observation, const Symptoms& sympt
   }
 }
 
-void StateEstimator::filter(const Observation& observation) {
+void StateEstimator::filter(const Observation& observation, const double* hint) {
   const Excitation given{acting_.data(), now_.conditions.parameters.data()};
   if (last_.has_start) {
     filter_->start_at(given, last_.start.data(), last_.start_covariance.data(), filtered_);
@@ -171,7 +161,7 @@ void StateEstimator::filter(const Observation& observation) {
   } else if (observation.x) {
     filter_->start_at(given, observation.x, nullptr, filtered_);
   } else {
-    filter_->start_near(given, hint_of(problem_, observation), filtered_);
+    filter_->start_near(given, hint, filtered_);
   }
   if (observation.x) {
     // One outlier alone is a jump, whatever came before it.
@@ -213,8 +203,8 @@ Symptoms StateEstimator::symptoms_of_filter(const Observation& observation) {
 void StateEstimator::write_parameters() {
   std::vector<double>& rows = now_.conditions.parameters;
   for (int i = 0; i < layout_.varying; ++i) {
-    for (std::size_t place = 0; place < problem_.parameters().names.size(); ++place) {
-      if (problem_.parameters().names[place] != problem_.varying()[i].name) continue;
+    for (std::size_t place = 0; place < loop_.parameters.names.size(); ++place) {
+      if (loop_.parameters.names[place] != loop_.system.varying()[i].name) continue;
       for (std::size_t at = place; at < rows.size(); at += layout_.parameters)
         rows[at] = now_.belief.parameters[i];
     }
@@ -238,11 +228,11 @@ void StateEstimator::reset(bool has_guess, bool keeps_start) {
   }
   last_.known = Known::kNothing;
   last_.has_start = last_.has_start && keeps_start;
-  assume_commands(problem_, nullptr, last_.command);
+  assume_commands(loop_, nullptr, last_.command);
 }
 
 void StateEstimator::start_at(const double* x, const double* covariance) {
-  require(problem_.sensors().size() > 0, "a state to start from needs a problem with sensors");
+  require(loop_.system.sensors().size() > 0, "a state to start from needs a problem with sensors");
   require(x != nullptr, "state must not be null");
   if (covariance) require_covariance(covariance, given_);
   copy_finite(x, last_.start, "state");
@@ -273,7 +263,7 @@ bool StateEstimator::has_same_states(const StateEstimator& other) const {
     return all;
   };
   const auto is_same = [](const Varying& a, const Varying& b) { return a.name == b.name; };
-  const auto& [own, others] = std::tie(problem_.varying(), other.problem_.varying());
+  const auto& [own, others] = std::tie(loop_.system.varying(), other.loop_.system.varying());
   return slots(layout_) == slots(other.layout_) &&
          std::equal(own.begin(), own.end(), others.begin(), others.end(), is_same) &&
          (!filter_ || (other.filter_ && layout_.remembered == other.layout_.remembered));
@@ -289,16 +279,16 @@ void StateEstimator::take_over_from(const StateEstimator& other) {
   Conditions& conditions = last_.estimate.conditions;
   take_over(known.estimate.conditions, conditions);
   take_over(known.estimate.belief, last_.estimate.belief);
-  if (problem_.parameters().names != other.problem_.parameters().names)
-    conditions.parameters = usual_.parameters;
-  if (!adapts_ || filter_) conditions.noise_scale = usual_.noise_scale;
+  if (loop_.parameters.names != other.loop_.parameters.names)
+    conditions.parameters = nominal_.parameters;
+  if (!adapts_ || filter_) conditions.noise_scale = nominal_.noise_scale;
   for (int j = 0; j < layout_.c; ++j) {
-    const auto remembers = [&](const Problem& each) {
-      return each.noise().channels()[j].memory.kappa != 0;
+    const auto remembers = [&](const Loop& each) {
+      return each.system.noise().channels()[j].memory.kappa != 0;
     };
-    if (remembers(problem_) && remembers(other.problem_)) continue;
+    if (remembers(loop_) && remembers(other.loop_)) continue;
     conditions.disturbance[j] = last_.estimate.belief.disturbance[j] = 0;
-    conditions.uncertainty[j] = usual_.uncertainty[j];
+    conditions.uncertainty[j] = nominal_.uncertainty[j];
   }
 
   const bool is_alike = has_same_states(other);

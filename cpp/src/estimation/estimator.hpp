@@ -7,7 +7,7 @@
 #include <optional>
 #include <vector>
 
-#include "d3roc/controller.hpp"
+#include "d3roc/observation.hpp"
 #include "estimation/anti_windup.hpp"
 #include "estimation/filter.hpp"
 #include "estimation/known_state.hpp"
@@ -39,15 +39,17 @@ struct EstimatorState {
 
 class StateEstimator {
  public:
-  StateEstimator(const Problem& problem, bool adapts);
+  StateEstimator(const Loop& loop, bool adapts);
 
-  /// Leaves no trace until `commit`, so a step that fails changes nothing.
-  const Estimate& update(const Observation& observation);
+  /// Leaves no trace until `commit`, so a step that fails changes nothing. `hint` (n), which may be
+  /// null, is where the robot is expected to be: the best guess at what no sensor has shown yet.
+  const Estimate& update(const Observation& observation, const double* hint);
   void commit(const double* command);
   /// A new guess changes nothing of what the actuators were sent or the sensors read.
   void reset(bool has_guess, bool keeps_start = false);
   void start_at(const double* x, const double* covariance);
 
+  const Loop& loop() const { return loop_; }
   const EstimatorState& state() const { return last_; }
   /// From a state of this same problem.
   void restore(const EstimatorState& state) { last_ = state; }
@@ -60,7 +62,7 @@ class StateEstimator {
   void check(const Observation& observation);
   void follow_commands(const Observation& observation);
   void follow_known_state(const Observation& observation);
-  void filter(const Observation& observation);
+  void filter(const Observation& observation, const double* hint);
   void guard(const Observation& observation, const Symptoms& symptoms, Gaussian& belief);
   Symptoms symptoms_of_filter(const Observation& observation);
   bool count_surprise(bool is_surprised);
@@ -68,10 +70,10 @@ class StateEstimator {
   bool has_same_states(const StateEstimator& other) const;
   Excitation last_excitation() const;
 
-  const Problem& problem_;
+  Loop loop_;
   Layout layout_;
   bool adapts_;
-  Conditions usual_;
+  Conditions nominal_;
   KnownState known_state_;
   std::unique_ptr<Filter> filter_;
   std::unique_ptr<AntiWindup> anti_windup_;  ///< null if nothing is estimated

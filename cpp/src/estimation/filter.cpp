@@ -55,10 +55,10 @@ void FilterState::assign(const FilterState& other) {
   if (trial && other.trial) trial->assign(*other.trial);
 }
 
-Filter::Filter(const Problem& problem)
-    : plant_(problem),
+Filter::Filter(const Loop& loop)
+    : plant_(loop),
       kalman_(plant_),
-      hint_(problem.states()),
+      hint_(loop.system.states()),
       gap_(plant_.layout().estimated()) {}
 
 FilterState Filter::make_state() const {
@@ -76,7 +76,7 @@ void Filter::start_at(const Excitation& given, const double* x, const double* co
 }
 
 void Filter::start_near(const Excitation& given, const double* hint, FilterState& state) {
-  restart(kalman_.guesses(), plant_.problem().horizon(), state);
+  restart(kalman_.guesses(), plant_.loop().horizon, state);
   for (int i = 0; i < state.alive; ++i) kalman_.start_from_guess(given, hint, i, state.tracks[i]);
 }
 
@@ -158,7 +158,7 @@ void Filter::prune(FilterState& state) {
 }
 
 bool Filter::agree(const Track& a, const Track& b) {
-  difference(plant_.problem().model().shape(), b.belief.mean(), a.belief.mean(), gap_.data());
+  difference(plant_.system().model().shape(), b.belief.mean(), a.belief.mean(), gap_.data());
   for (int i = 0; i < plant_.layout().states; ++i) {
     const double rounding = 1e-11 * (a.unknown[i] + std::abs(a.belief.mean()[i]));
     if (std::abs(gap_[i]) > std::sqrt(a.belief.variance(i)) + rounding) return false;
@@ -177,7 +177,7 @@ void Filter::write(const FilterState& state, Belief& belief) {
     total += std::exp(state.tracks[i].log_likelihood - best.log_likelihood);
   for (int i = 1; i < state.alive; ++i) {
     const double weight = std::exp(state.tracks[i].log_likelihood - best.log_likelihood) / total;
-    difference(plant_.problem().model().shape(), state.tracks[i].belief.mean(), belief.x.data(),
+    difference(plant_.system().model().shape(), state.tracks[i].belief.mean(), belief.x.data(),
                gap_.data());
     for (int at = 0; at < n * n; ++at)
       belief.covariance[at] += weight * gap_[at / n] * gap_[at % n];
@@ -185,8 +185,7 @@ void Filter::write(const FilterState& state, Belief& belief) {
   for (std::size_t i = 0; i < belief.readings.size(); ++i) {
     Reading& reading = belief.readings[i] = best.sensors[i].reading;
     reading.silence = state.rhythms[i].silence;
-    reading.period =
-        period_of(state.rhythms[i], plant_.sensors().every[i], plant_.problem().horizon());
+    reading.period = period_of(state.rhythms[i], plant_.sensors().every[i], plant_.loop().horizon);
   }
 }
 
@@ -195,16 +194,15 @@ void Filter::write_faults(const FilterState& state, Faults& faults) const {
   for (int i = 0; i < plant_.sensors().size(); ++i) {
     const auto& [waited, silence, gaps, has_read] = state.rhythms[i];
     // One long gap is an outage, and no new rhythm. A rhythm that is not known yet may be slow.
-    const int period =
-        std::max(gaps[1] > 0 ? std::min(gaps[0], gaps[1]) : plant_.problem().horizon(),
-                 plant_.sensors().every[i]);
+    const int period = std::max(gaps[1] > 0 ? std::min(gaps[0], gaps[1]) : plant_.loop().horizon,
+                                plant_.sensors().every[i]);
     faults.set_sensor(i, waited / (kMissed + 1) >= period ? FaultKind::kSilent
                                                           : state.tracks[0].sensors[i].gate.fault);
   }
 }
 
-Belief make_belief(const Problem& problem) {
-  const Layout layout(problem);
+Belief make_belief(const Loop& loop) {
+  const Layout layout(loop);
   const auto n = static_cast<std::size_t>(layout.states);
   const std::size_t size = layout.sensors > 0 ? layout.estimated() : 0;
   Belief belief{std::vector<double>(n),
@@ -213,14 +211,14 @@ Belief make_belief(const Problem& problem) {
                 std::vector<double>(layout.c),
                 std::vector<double>(size * size),
                 std::vector<Reading>(layout.sensors)};
-  for (int i = 0; i < problem.sensors().size(); ++i)
-    belief.readings[i].period = problem.sensors().every[i];
-  for (const Varying& each : problem.varying()) {
-    belief.parameters.push_back(problem.parameters().values[place_of(problem, each)]);
+  for (int i = 0; i < loop.system.sensors().size(); ++i)
+    belief.readings[i].period = loop.system.sensors().every[i];
+  for (const Varying& each : loop.system.varying()) {
+    belief.parameters.push_back(loop.parameters.values[place_of(loop, each)]);
     belief.parameter_errors.push_back(each.error);
   }
   std::vector<double> command(layout.m);
-  assume_commands(problem, nullptr, command);
+  assume_commands(loop, nullptr, command);
   settle_actuators(layout, command.data(), belief);
   return belief;
 }

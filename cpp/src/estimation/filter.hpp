@@ -32,7 +32,7 @@ struct FilterState {
 
 class Filter {
  public:
-  explicit Filter(const Problem& problem);
+  explicit Filter(const Loop& loop);
 
   Plant& plant() { return plant_; }
   FilterState make_state() const;
@@ -68,7 +68,7 @@ class Filter {
 };
 
 /// A belief of the right sizes, for a robot at the origin under the usual command.
-Belief make_belief(const Problem& problem);
+Belief make_belief(const Loop& loop);
 
 /// All but the readings.
 void write_belief(const Layout& layout, const Gaussian& gaussian, Belief& belief);

@@ -19,9 +19,9 @@ inline void add_multiple(double factor, const double* __restrict source, int cou
 
 }  // namespace
 
-Gaussian::Gaussian(int size, int capacity, int passengers)
+Gaussian::Gaussian(int size, int capacity, int extras)
     : size_(size),
-      rows_(size + passengers),
+      rows_(size + extras),
       stride_((rows_ + kWidestPiece - 1) / kWidestPiece * kWidestPiece),
       mean_(rows_),
       root_(static_cast<std::size_t>(stride_) * capacity),
@@ -85,7 +85,7 @@ const double* Gaussian::condition(double innovation, double sigma, double varian
 
 void Gaussian::compress() { triangularize(size_); }
 
-void Gaussian::compress_with_passengers() { triangularize(rows_); }
+void Gaussian::compress_with_extras() { triangularize(rows_); }
 
 // Householder reflections of xi make these first rows of R lower triangular.
 void Gaussian::triangularize(int rows) {
@@ -122,7 +122,7 @@ void Gaussian::scale_error(int i, double factor) {
   for (int j = 0; j < columns_; ++j) column(j)[i] *= factor;
 }
 
-void Gaussian::board_passengers() {
+void Gaussian::clone_state() {
   columns_ = size_;
   std::fill(mean_.begin() + size_, mean_.end(), 0);
   for (int j = 0; j < size_; ++j) {

@@ -9,14 +9,14 @@ namespace d3roc::detail {
 
 /// R is kept column after column. It gains columns up to a capacity, until `compress`.
 ///
-/// Past the `size` states there may be passengers: variables that no step moves and no sensor
+/// Past the `size` states there may be extra variables: variables that no step moves and no sensor
 /// reads, but that learn from the states. A smoother lets the last step's xi ride along.
 class Gaussian {
  public:
-  Gaussian(int size, int capacity, int passengers = 0);
+  Gaussian(int size, int capacity, int extras = 0);
 
   int size() const { return size_; }
-  /// With the passengers.
+  /// With the extra variables.
   int rows() const { return rows_; }
   int columns() const { return columns_; }
   double* mean() { return mean_.data(); }
@@ -38,16 +38,17 @@ class Gaussian {
   /// zero. Returns the covariance of each variable with the reading.
   const double* condition(double innovation, double sigma, double variance);
 
-  /// Leaves `size` columns. What the passengers have beyond them stays in the columns that follow.
+  /// Leaves `size` columns. What the extra variables have beyond them stays in the columns that
+  /// follow.
   void compress();
-  /// The same over the passengers too, which leaves as many more columns.
-  void compress_with_passengers();
-  /// Takes the states of another, and leaves the passengers at zero for certain.
+  /// The same over the extra variables too, which leaves as many more columns.
+  void compress_with_extras();
+  /// Takes the states of another, and leaves the extra variables at zero for certain.
   void assign_states(const Gaussian& other);
   /// Multiplies the error of one variable, and keeps its correlations.
   void scale_error(int i, double factor);
-  /// Makes the passengers equal to the present xi. There must be as many as states.
-  void board_passengers();
+  /// Makes the extra variables equal to the present xi. There must be as many as states.
+  void clone_state();
 
   double variance(int i) const;
   /// Of the first `count` states, as (count, count).

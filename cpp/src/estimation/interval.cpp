@@ -12,9 +12,9 @@ constexpr double kRounding = 1e-9;
 
 }  // namespace
 
-Interval::Interval(const Problem& problem, const Layout& layout)
+Interval::Interval(const Loop& loop, const Layout& layout)
     : layout_(layout),
-      needs_latest_(problem.has_rate_limits() || !problem.cost().changes.empty()),
+      needs_latest_(loop.keeps_last_command),
       commands_(layout.n + layout.m - layout.first_command),
       acting_(layout.m) {}
 

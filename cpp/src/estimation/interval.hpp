@@ -13,7 +13,7 @@ namespace d3roc::detail {
 /// own clock, so a delay is a time and no count of calls.
 class Interval {
  public:
-  Interval(const Problem& problem, const Layout& layout);
+  Interval(const Loop& loop, const Layout& layout);
 
   /// `sent` are the commands that the last plan assumed, and `latest` (m) is the one sent after
   /// them.

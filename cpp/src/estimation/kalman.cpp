@@ -60,25 +60,25 @@ void widen(const ModelShape& shape, double factor, Gaussian& belief) {
   }
 }
 
-Kalman::Kalman(Plant& plant, bool has_passengers)
+Kalman::Kalman(Plant& plant, bool has_clones)
     : plant_(plant),
       layout_(plant.layout()),
-      has_passengers_(has_passengers),
-      trial_(plant.make_gaussian(has_passengers ? layout_.estimated() : 0)),
+      has_clones_(has_clones),
+      trial_(plant.make_gaussian(has_clones ? layout_.estimated() : 0)),
       point_(layout_.estimated()),
       before_(point_),
       errors_(std::max(plant.sensors().size(), layout_.estimated())),
       variances_(plant.sensors().size()) {}
 
 Track Kalman::make_track() const {
-  Track track{plant_.make_gaussian(has_passengers_ ? layout_.estimated() : 0),
+  Track track{plant_.make_gaussian(has_clones_ ? layout_.estimated() : 0),
               std::vector<Track::Sensor>(variances_.size())};
   track.unknown.resize(layout_.states);
   return track;
 }
 
 int Kalman::guesses() const {
-  const ModelShape& shape = plant_.problem().model().shape();
+  const ModelShape& shape = plant_.system().model().shape();
   const bool is_plain = shape.angles.empty() && shape.quaternions.empty();
   return is_plain && plant_.sensors().jacobian.is_constant() ? 1 : kGuesses;
 }
@@ -117,7 +117,7 @@ void Kalman::measure_unknown(const Excitation& given, const double* hint, Track&
   // A coupling as weak as this stands for is rounding.
   constexpr double kLargest = 1e12;
   const int n = layout_.states;
-  const ModelShape& shape = plant_.problem().model().shape();
+  const ModelShape& shape = plant_.system().model().shape();
   Gaussian& noise = track.belief;
   Gaussian& pushes = trial_;
   for (int i = 0; i < n; ++i) point_[i] = noise.mean()[i] = hint ? hint[i] : 0;
@@ -127,7 +127,7 @@ void Kalman::measure_unknown(const Excitation& given, const double* hint, Track&
   std::copy_n(noise.mean(), n, point_.data());
   for (int step = 0; step < n; ++step) {
     plant_.predict(given, noise, point_.data());
-    noise.compress_with_passengers();
+    noise.compress_with_extras();
   }
   plant_.measure(given, noise.mean());
   pushes.clear_columns();
@@ -165,7 +165,7 @@ void Kalman::measure_unknown(const Excitation& given, const double* hint, Track&
 
 void Kalman::start_from_guess(const Excitation& given, const double* hint, int guess,
                               Track& track) {
-  const ModelShape& shape = plant_.problem().model().shape();
+  const ModelShape& shape = plant_.system().model().shape();
   measure_unknown(given, hint, track);
   reset(track, false);
   track.guess = guess;
@@ -194,7 +194,7 @@ void Kalman::start_from_guess(const Excitation& given, const double* hint, int g
   plant_.assume_hidden(given, belief);
   // Nor is it known where an actuator that lags has got to.
   for (std::size_t j = 0; j < layout_.drives.size(); ++j) {
-    const double range = plant_.problem().u_max()[j] - plant_.problem().u_min()[j];
+    const double range = plant_.loop().command_range(static_cast<int>(j));
     if (const int slot = layout_.drives[j].lag_slot; slot >= 0 && std::isfinite(range))
       belief.add_column()[slot] = kUnknownActuator * range;
   }
@@ -254,7 +254,7 @@ void Kalman::correct(const Excitation& given, const double* measurement, Track& 
 // Each reading by itself, against the prediction.
 void Kalman::judge(const double* measurement, Track& track, Role role) {
   const Sensors& sensors = plant_.sensors();
-  const int horizon = plant_.problem().horizon();
+  const int horizon = plant_.loop().horizon;
   bool has_changed = false;
   for (int i = 0; i < sensors.size(); ++i) {
     has_changed = has_changed || (!std::isnan(measurement[i]) &&
@@ -310,7 +310,7 @@ void Kalman::adapt_inflation(Track& track) {
   track.inflation =
       std::clamp(track.inflation * (lost_by > 0 ? kWhenLost : factor), 1.0, kMostInflation);
   if (lost_by > 1)
-    widen(plant_.problem().model().shape(), std::min(lost_by, kMostInflation), track.belief);
+    widen(plant_.system().model().shape(), std::min(lost_by, kMostInflation), track.belief);
 }
 
 double Kalman::innovation_of(int i, const Gaussian& belief) const {
@@ -363,7 +363,7 @@ bool Kalman::adopt(const double* x, const double* covariance, bool is_loaded, Tr
   Gaussian& belief = track.belief;
   plant_.allow_for_curvature(belief);
   std::copy_n(belief.mean(), n, point_.data());
-  difference(plant_.problem().model().shape(), x, point_.data(), before_.data());
+  difference(plant_.system().model().shape(), x, point_.data(), before_.data());
   double* const axis = errors_.data();
   was_surprised_ = false;
   track.inflation = 1;
@@ -380,9 +380,9 @@ bool Kalman::adopt(const double* x, const double* covariance, bool is_loaded, Tr
     if (variance > 1e-280) belief.condition(innovation, std::sqrt(variance - own), variance);
   }
   // When a quaternion is given as its negative, so is all noise on it from now on.
-  for (const auto& parts : plant_.problem().model().shape().quaternions) {
+  for (const auto& parts : plant_.system().model().shape().quaternions) {
     if (baseline::hemisphere(parts, x, point_.data()) > 0) continue;
-    for (int i = 0; i < layout_.k && plant_.problem().model().shape().noise_map_columns == 0; ++i) {
+    for (int i = 0; i < layout_.k && plant_.system().model().shape().noise_map_columns == 0; ++i) {
       if (std::count(parts.begin(), parts.end(), layout_.remembered[i]) > 0)
         belief.mean()[layout_.first_command + i] *= -1;
     }

@@ -38,8 +38,8 @@ void widen(const ModelShape& shape, double factor, Gaussian& belief);
 
 class Kalman {
  public:
-  /// In `correct`, the belief may have passengers only if this says so.
-  explicit Kalman(Plant& plant, bool has_passengers = false);
+  /// In `correct`, the belief may have extra variables only if this says so.
+  explicit Kalman(Plant& plant, bool has_clones = false);
 
   const Plant& plant() const { return plant_; }
   Track make_track() const;
@@ -74,7 +74,7 @@ class Kalman {
 
   Plant& plant_;
   const Layout& layout_;
-  bool has_passengers_;
+  bool has_clones_;
   Gaussian trial_;
   std::vector<double> point_;  ///< of the linearisation
   std::vector<double> before_;

@@ -9,14 +9,14 @@
 
 namespace d3roc::detail {
 
-KnownState::KnownState(const Problem& problem, const Layout& layout, bool adapts)
-    : problem_(problem),
+KnownState::KnownState(const Loop& loop, const Layout& layout, bool adapts)
+    : loop_(loop),
       layout_(layout),
       adapts_(adapts),
-      dynamics_(problem.model(), layout),
-      channels_(problem.noise()),
-      residual_(problem.model()),
-      partial_(problem),
+      dynamics_(loop.system.model(), layout),
+      channels_(loop.system.noise()),
+      residual_(loop.system.model()),
+      partial_(loop),
       z_(layout.n + layout.m),
       next_(layout.n),
       mean_(layout.c),
@@ -26,7 +26,7 @@ KnownState::KnownState(const Problem& problem, const Layout& layout, bool adapts
 
 void KnownState::update(const Belief& last, const double* parameters, Interval& interval,
                         Belief& belief, Conditions& now) {
-  const bool learns = problem_.noise().has_memory() || adapts_;
+  const bool learns = loop_.system.noise().has_memory() || adapts_;
   if (!learns && belief.hidden.empty()) return;
   dynamics_.set_parameters(parameters);
   std::copy(last.hidden.begin(), last.hidden.end(),
@@ -44,7 +44,7 @@ void KnownState::update(const Belief& last, const double* parameters, Interval& 
 
 // Over several steps the persistent part adds up, and the rest averages out.
 void KnownState::learn_noise(const double* z, const double* x, double steps, Conditions& now) {
-  const Noise& noise = problem_.noise();
+  const Noise& noise = loop_.system.noise();
   const double weight = std::min(steps, 1.0);  // a part of a step shows only so much
   const double* const found = find_noise(z, x, now);
   channels_.evaluate(dynamics_.model_point(z), 1, 0,
@@ -81,7 +81,7 @@ double* KnownState::find_noise(const double* z, const double* x, Conditions& now
   }
   double* const noise = residual_.explain(x);
   // When a quaternion is reported as its negative, so is all noise on it from now on.
-  for (const auto& quaternion : problem_.model().shape().quaternions) {
+  for (const auto& quaternion : loop_.system.model().shape().quaternions) {
     if (baseline::hemisphere(quaternion, x, next_.data()) > 0) continue;
     for (const int i : quaternion) {
       noise[i] = -noise[i];

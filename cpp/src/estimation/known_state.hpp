@@ -14,7 +14,7 @@ namespace d3roc::detail {
 
 class KnownState {
  public:
-  KnownState(const Problem& problem, const Layout& layout, bool adapts);
+  KnownState(const Loop& loop, const Layout& layout, bool adapts);
 
   /// `last` and `parameters` are of the last step. `belief` has the new x, and `now` the last
   /// conditions.
@@ -29,7 +29,7 @@ class KnownState {
   void learn_noise(const double* z, const double* x, double steps, Conditions& now);
   double* find_noise(const double* z, const double* x, Conditions& now);
 
-  const Problem& problem_;
+  Loop loop_;
   const Layout& layout_;
   bool adapts_;
   baseline::Dynamics<double> dynamics_;

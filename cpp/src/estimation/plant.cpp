@@ -4,7 +4,7 @@
 #include <cmath>
 #include <numeric>
 
-#include "d3roc/solver.hpp"
+#include "estimation/conditions.hpp"
 #include "kernels/model/geometry.hpp"
 
 namespace d3roc::detail {
@@ -27,18 +27,19 @@ bool sum_is_finite(const std::vector<double>& values) {
 
 }  // namespace
 
-Plant::Plant(const Problem& problem)
-    : problem_(problem),
-      layout_(problem),
+Plant::Plant(const Loop& loop)
+    : loop_(loop),
+      layout_(loop),
       first_slow_(first_slow_of(layout_)),
-      dynamics_(problem.model(), layout_),
-      noise_(problem, layout_, dynamics_, 1, false),
-      function_(problem.sensors().size() > 0 ? problem.sensors() : exact_sensors(problem.model()),
-                problem.model().shape()),
-      partial_(problem),
-      varying_(problem, layout_, std::max(layout_.n, sensors().size())),
+      dynamics_(loop.system.model(), layout_),
+      noise_(loop.system, layout_, dynamics_, 1, false),
+      function_(loop.system.sensors().size() > 0 ? loop.system.sensors()
+                                                 : exact_sensors(loop.system.model()),
+                loop.system.model().shape()),
+      partial_(loop),
+      varying_(loop, layout_, std::max(layout_.n, sensors().size())),
       path_(noise_.make_path()),
-      conditions_(usual_conditions(problem)),
+      conditions_(nominal_conditions(loop)),
       z_(layout_.n + layout_.m),
       next_(z_),
       a_(std::size_t{1} * layout_.n * layout_.n),
@@ -52,13 +53,13 @@ Plant::Plant(const Problem& problem)
       by_point_(expected_.size() * point_.size()),
       slopes_(expected_.size() * layout_.estimated()) {}
 
-Gaussian Plant::make_gaussian(int passengers) const {
+Gaussian Plant::make_gaussian(int extras) const {
   const int size = layout_.estimated();
-  const int quaternions = static_cast<int>(problem_.model().shape().quaternions.size());
+  const int quaternions = static_cast<int>(loop_.system.model().shape().quaternions.size());
   // A start or a step, a radius, a jump of each sensor, and an estimate of the user's own.
-  const int capacity = 2 * size + passengers + layout_.c + 2 * layout_.m + quaternions +
+  const int capacity = 2 * size + extras + layout_.c + 2 * layout_.m + quaternions +
                        sensors().size() + 2 * layout_.states;
-  return {size, capacity, passengers};
+  return {size, capacity, extras};
 }
 
 void Plant::load(const Excitation& given, const double* s) {
@@ -79,11 +80,11 @@ void Plant::assume_hidden(const Excitation& given, Gaussian& belief) {
     if (drive.lag_slot >= 0) s[drive.lag_slot] = given.acting[j];
     if (drive.drift_slot >= 0)
       belief.add_column()[drive.drift_slot] =
-          std::sqrt(kStepsOfDrift) * problem_.actuators().drift[j];
+          std::sqrt(kStepsOfDrift) * loop_.system.actuators().drift[j];
   }
   varying_.start(s);
   for (int i = 0; i < layout_.varying; ++i)
-    belief.add_column()[layout_.first_varying() + i] = problem_.varying()[i].error;
+    belief.add_column()[layout_.first_varying() + i] = loop_.system.varying()[i].error;
   load(given, s);
   const int a = layout_.n + layout_.k;
   for (int i = 0; i < layout_.k; ++i) {
@@ -119,7 +120,7 @@ void Plant::move(double share, double* s) {
 void Plant::step(const Excitation& given, double* s) {
   load(given, s);
   move(given.share, s);
-  for (const auto& parts : problem_.model().shape().quaternions) {
+  for (const auto& parts : loop_.system.model().shape().quaternions) {
     const double length =
         std::hypot(std::hypot(s[parts[0]], s[parts[1]]), s[parts[2]], s[parts[3]]);
     for (const int i : parts) s[i] /= length;
@@ -224,7 +225,7 @@ void Plant::add_shocks(const Excitation& given, Gaussian& belief) {
   for (std::size_t j = 0; j < layout_.drives.size(); ++j) {
     const int slot = layout_.drives[j].drift_slot;
     if (slot < 0) continue;
-    add_drift(slot, problem_.actuators().drift[j]);
+    add_drift(slot, loop_.system.actuators().drift[j]);
     if (given.inflation == 1) continue;
     double* const column = belief.add_column();
     for (int i = 0; i < layout_.states; ++i)
@@ -232,7 +233,7 @@ void Plant::add_shocks(const Excitation& given, Gaussian& belief) {
           (given.inflation - 1) * kDoubtInCommands * slow_noise_[slot] * transition_[slot][i];
   }
   for (int i = 0; i < layout_.varying; ++i)
-    add_drift(layout_.first_varying() + i, problem_.varying()[i].drift);
+    add_drift(layout_.first_varying() + i, loop_.system.varying()[i].drift);
 }
 
 void Plant::measure(const Excitation& given, const double* s, bool wants_slopes) {
@@ -271,7 +272,7 @@ void Plant::measure(const Excitation& given, const double* s, bool wants_slopes)
 }
 
 void Plant::allow_for_curvature(Gaussian& belief) const {
-  for (const auto& parts : problem_.model().shape().quaternions) {
+  for (const auto& parts : loop_.system.model().shape().quaternions) {
     double square = 0;
     for (const int i : parts) square += belief.variance(i);
     double* const radius = belief.add_column();
@@ -283,7 +284,7 @@ void Plant::allow_for_curvature(Gaussian& belief) const {
 void Plant::normalize(const double* before, Gaussian& belief) const {
   using Four = std::array<double, 4>;
   varying_.keep_within_limits(belief.mean());
-  for (const auto& parts : problem_.model().shape().quaternions) {
+  for (const auto& parts : loop_.system.model().shape().quaternions) {
     const auto overlap = [&](const Four& unit, const double* s) {
       return unit[0] * s[parts[0]] + unit[1] * s[parts[1]] + unit[2] * s[parts[2]] +
              unit[3] * s[parts[3]];

@@ -27,13 +27,14 @@ struct Excitation {
 
 class Plant {
  public:
-  explicit Plant(const Problem& problem);
+  explicit Plant(const Loop& loop);
 
-  const Problem& problem() const { return problem_; }
+  const Loop& loop() const { return loop_; }
+  const System& system() const { return loop_.system; }
   const Layout& layout() const { return layout_; }
   const Sensors& sensors() const { return function_.sensors(); }
   const ModelShape& shape_of_readings() const { return function_.shape(); }
-  Gaussian make_gaussian(int passengers = 0) const;
+  Gaussian make_gaussian(int extras = 0) const;
   /// Where the slow states start in s: the offsets, the disturbance and the parameters.
   int first_slow() const { return first_slow_; }
 
@@ -73,7 +74,7 @@ class Plant {
   bool linearize_at(const double* z, double share);
   void share_noise(double share);
 
-  const Problem& problem_;
+  Loop loop_;
   Layout layout_;
   int first_slow_;
   baseline::Dynamics<double> dynamics_;

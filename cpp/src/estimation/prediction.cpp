@@ -9,8 +9,8 @@
 
 namespace d3roc::detail {
 
-void write_innovations(const Problem& problem, const Stretch& stretch, Predictions out) {
-  Replay(problem).filter(stretch, nullptr, [&](std::size_t /*row*/, const Track& track) {
+void write_innovations(const Loop& loop, const LoggedRows& stretch, Predictions out) {
+  Replay(loop).filter(stretch, nullptr, [&](std::size_t /*row*/, const Track& track) {
     for (const Track::Sensor& sensor : track.sensors) {
       *out.values++ = sensor.reading.whitened * sensor.reading.deviation;
       if (out.deviations) *out.deviations++ = sensor.reading.deviation;
@@ -18,8 +18,8 @@ void write_innovations(const Problem& problem, const Stretch& stretch, Predictio
   });
 }
 
-void write_forecasts(const Problem& problem, const Stretch& stretch, Lead lead, Predictions out) {
-  Replay replay(problem);
+void write_forecasts(const Loop& loop, const LoggedRows& stretch, Lead lead, Predictions out) {
+  Replay replay(loop);
   Plant& plant = replay.plant();
   const std::vector<double>& sigma = plant.sensors().sigma;
   for (double* const part : {out.values, out.deviations}) {
@@ -28,7 +28,7 @@ void write_forecasts(const Problem& problem, const Stretch& stretch, Lead lead, 
   }
   Gaussian coasting = plant.make_gaussian();
   const auto write = [&](std::size_t row) {
-    plant.measure(replay.before(stretch, row), coasting.mean(), out.deviations != nullptr);
+    plant.measure(replay.at(stretch, row), coasting.mean(), out.deviations != nullptr);
     std::copy_n(plant.expected(), sigma.size(), out.values + row * sigma.size());
     for (int i = 0; out.deviations && i < plant.sensors().size(); ++i) {
       out.deviations[row * sigma.size() + i] =

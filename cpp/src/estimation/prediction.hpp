@@ -1,9 +1,9 @@
-// How well a problem foretells a log. Each result is (rows, k), and NaN where there is none.
+// How well a system predicts a log. Each result is (rows, k), and NaN where there is none.
 #pragma once
 
 #include <cstddef>
 
-#include "d3roc/estimator.hpp"
+#include "estimation/replay.hpp"
 
 namespace d3roc::detail {
 
@@ -13,15 +13,15 @@ struct Predictions {
 };
 
 /// The innovations, each given all the readings before it. Their likelihood is the log's.
-void write_innovations(const Problem& problem, const Stretch& stretch, Predictions out);
+void write_innovations(const Loop& loop, const LoggedRows& stretch, Predictions out);
 
-/// Rows are foretold from every `stride`th row's belief, `ahead` or more rows on.
+/// Rows are predicted from every `stride`th row's belief, `ahead` or more rows on.
 struct Lead {
   std::size_t ahead = 1;
   std::size_t stride = 1;
 };
 
 /// The readings that the filter expects.
-void write_forecasts(const Problem& problem, const Stretch& stretch, Lead lead, Predictions out);
+void write_forecasts(const Loop& loop, const LoggedRows& stretch, Lead lead, Predictions out);
 
 }  // namespace d3roc::detail

@@ -50,16 +50,24 @@ void map(const double* offset, const double* matrix, Gaussian& gaussian) {
 
 }  // namespace
 
-Replay::Replay(const Problem& problem) : plant_(problem), kalman_(plant_) {
-  require(plant_.layout().sensors > 0, "the problem has no sensors");
+Replay::Replay(const Loop& loop) : plant_(loop), kalman_(plant_) {
+  require(plant_.layout().sensors > 0, "the system has no sensors");
 }
 
-Excitation Replay::before(const Stretch& stretch, std::size_t row) const {
-  return {stretch.controls + (row > 0 ? row - 1 : 0) * plant_.layout().m,
-          plant_.problem().parameters().values.data()};
+Excitation Replay::before(const LoggedRows& stretch, std::size_t row) const {
+  const std::size_t last = row > 0 ? row - 1 : 0;
+  return {stretch.controls + last * plant_.layout().m,
+          stretch.parameters ? stretch.parameters + last * plant_.layout().parameters
+                             : plant_.loop().parameters.values.data()};
 }
 
-Track Replay::start(Kalman& kalman, const Stretch& stretch, const double* center) {
+Excitation Replay::at(const LoggedRows& stretch, std::size_t row) const {
+  Excitation given = before(stretch, row);
+  if (stretch.parameters) given.parameters = stretch.parameters + row * plant_.layout().parameters;
+  return given;
+}
+
+Track Replay::start(Kalman& kalman, const LoggedRows& stretch, const double* center) {
   Track track = kalman.make_track();
   if (stretch.rows == 0) return track;
   if (stretch.start) {
@@ -72,17 +80,18 @@ Track Replay::start(Kalman& kalman, const Stretch& stretch, const double* center
   return track;
 }
 
-void Replay::advance(Kalman& kalman, const Stretch& stretch, std::size_t row, Track& track) {
+void Replay::advance(Kalman& kalman, const LoggedRows& stretch, std::size_t row, Track& track) {
   if (row % 256 == 255) poll_interrupt();
   Excitation given = before(stretch, row);
   given.inflation = track.inflation;
   if (row > 0) plant_.predict(given, track.belief);
+  given.parameters = at(stretch, row).parameters;
   kalman.correct(given, stretch.measurements + row * plant_.sensors().size(), track,
                  Role::kOffline);
 }
 
-std::vector<double> Replay::find_start(const Stretch& whole) {
-  Stretch stretch = whole;
+std::vector<double> Replay::find_start(const LoggedRows& whole) {
+  LoggedRows stretch = whole;
   stretch.rows = std::min(whole.rows, kRowsForStart);
   std::vector<double> best(plant_.layout().states);
   double best_score = -std::numeric_limits<double>::infinity();
@@ -106,7 +115,7 @@ std::vector<double> Replay::find_start(const Stretch& whole) {
 
 // Backwards in the filter's own standard normal variables, so that no covariance is inverted and
 // exact sensors need no special care.
-std::vector<Belief> Replay::smooth(const Stretch& stretch, const double* center) {
+std::vector<Belief> Replay::smooth(const LoggedRows& stretch, const double* center) {
   const Layout& layout = plant_.layout();
   const int size = layout.estimated();
   require_memory(static_cast<double>(stretch.rows) * (32.0 * size * size + 1000),
@@ -115,12 +124,12 @@ std::vector<Belief> Replay::smooth(const Stretch& stretch, const double* center)
   Track track = start(kalman, stretch, center);
   Gaussian xi(size, 2 * size);
   Gaussian scratch = plant_.make_gaussian();
-  std::vector<Belief> beliefs(stretch.rows, make_belief(plant_.problem()));
+  std::vector<Belief> beliefs(stretch.rows, make_belief(plant_.loop()));
   std::vector<Link> links(stretch.rows);
   for (std::size_t row = 0; row < stretch.rows; ++row) {
     advance(kalman, stretch, row, track);
     if (row > 0) links[row - 1] = link_of(track.belief, scratch);
-    track.belief.board_passengers();
+    track.belief.clone_state();
     write_belief(layout, track.belief, beliefs[row]);
     for (int i = 0; i < layout.sensors; ++i) {
       Reading& reading = beliefs[row].readings[i] = track.sensors[i].reading;

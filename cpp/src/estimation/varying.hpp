@@ -10,20 +10,20 @@
 namespace d3roc::detail {
 
 /// Its position among the problem's parameters, of which the model's come first.
-inline int place_of(const Problem& problem, const Varying& parameter) {
-  const auto& names = problem.parameters().names;
+inline int place_of(const Loop& loop, const Varying& parameter) {
+  const auto& names = loop.parameters.names;
   return static_cast<int>(std::find(names.begin(), names.end(), parameter.name) - names.begin());
 }
 
 class VaryingParameters {
  public:
-  VaryingParameters(const Problem& problem, const Layout& layout, int most_outputs)
-      : varying_(problem.varying()),
+  VaryingParameters(const Loop& loop, const Layout& layout, int most_outputs)
+      : varying_(loop.system.varying()),
         first_(layout.first_varying()),
-        row_(problem.parameters().values),
-        usual_(row_),
+        row_(loop.parameters.values),
+        nominal_(row_),
         probes_(std::size_t{2} * most_outputs) {
-    for (const Varying& each : varying_) places_.push_back(place_of(problem, each));
+    for (const Varying& each : varying_) places_.push_back(place_of(loop, each));
   }
 
   /// The given row, with the estimates in s. Valid until the next call.
@@ -35,7 +35,7 @@ class VaryingParameters {
   }
 
   void start(double* s) const {
-    for (int i = 0; i < size(); ++i) s[first_ + i] = usual_[places_[i]];
+    for (int i = 0; i < size(); ++i) s[first_ + i] = nominal_[places_[i]];
   }
 
   void keep_within_limits(double* s) const {
@@ -71,7 +71,7 @@ class VaryingParameters {
   int first_;
   std::vector<int> places_;
   std::vector<double> row_;
-  std::vector<double> usual_;
+  std::vector<double> nominal_;
   std::vector<double> probes_;
 };
 

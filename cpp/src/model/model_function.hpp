@@ -5,17 +5,18 @@
 #include <limits>
 #include <vector>
 
+#include "boundary/equations.hpp"
 #include "boundary/integrator.hpp"
 #include "kernels/model/interpreter.hpp"
 #include "kernels/model/lane_by_lane.hpp"
 
 namespace d3roc::detail {
 
-/// A point is (x, u). Null parameters stand for the model's own.
+/// A point is (x, u).
 class ModelFunction {
  public:
   explicit ModelFunction(const Model& model)
-      : tapes_(tapes_of(model)),
+      : tapes_(Equations::of(model).any_tapes()),
         callback_(model),
         n_(model.shape().states),
         m_(model.shape().controls),
@@ -25,14 +26,14 @@ class ModelFunction {
   void value(const double* point, const double* parameters, double* result) {
     if (tapes_) return run(tapes_->step, point, parameters, result, nullptr);
     std::fill_n(result, n_, kNaN);  // a point that is not finite is skipped
-    callback_.step(point, result);
+    callback_.step(point, parameters, result);
   }
 
   /// The Jacobian by x (n, n), and then that by u (n, m).
   void slopes(const double* point, const double* parameters, double* result) {
     if (tapes_) return run(tapes_->jacobians, point, parameters, result, result + n_ * n_);
     std::fill_n(result, n_ * (n_ + m_), kNaN);
-    callback_.jacobians(point, result, result + n_ * n_);
+    callback_.jacobians(point, parameters, result, result + n_ * n_);
   }
 
   /// Chains such slopes to `inner` (n, n + m), the derivative of the point's x by a step's (x, u).
@@ -64,8 +65,7 @@ class ModelFunction {
 
   void run(const Tape& tape, const double* point, const double* parameters, double* first,
            double* second) {
-    const double* inputs[] = {point, point + n_,
-                              parameters ? parameters : tapes_->parameters.values.data()};
+    const double* inputs[] = {point, point + n_, parameters};
     double* outputs[] = {first, second};
     baseline::run_tape(tape, inputs, outputs, registers_.data());
   }

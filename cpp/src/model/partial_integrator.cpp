@@ -15,24 +15,22 @@ using Vector = std::vector<double>;
 class JointIntegrator : public Integrator {
  public:
   JointIntegrator(const Model& model, const Model& function)
-      : Integrator(model.shape()),
+      : Integrator(model),
         n_(shape().states),
         function_(function),
         point_(n_ + shape().controls),
         slopes_(n_ * point_.size()),
-        joint_(n_ + slopes_.size()) {
-    // The rates' own values may be older than the model's.
-    if (const auto* tapes = tapes_of(model)) use_parameters(tapes->parameters.values.data());
-  }
+        joint_(n_ + slopes_.size()) {}
 
-  void step(const double* x, const double* u, double* next) const override {
-    run(x, u, n_);
+  void step_with(const double* x, const double* u, const double* p, double* next) const override {
+    run(x, u, p, n_);
     std::copy_n(joint_.data(), n_, next);
   }
 
-  bool jacobians(const double* x, const double* u, double* a, double* b) const override {
+  bool jacobians_with(const double* x, const double* u, const double* p, double* a,
+                      double* b) const override {
     function_.start_chain(&joint_[n_]);
-    run(x, u, joint_.size());
+    run(x, u, p, joint_.size());
     function_.split_chain(&joint_[n_], a, b);
     return true;
   }
@@ -43,16 +41,17 @@ class JointIntegrator : public Integrator {
   /// The function of a joint vector, of which `size` entries count.
   void apply(const Vector& joint, std::size_t size, Vector& result) const {
     std::copy_n(joint.data(), n_, point_.data());
-    function_.value(point_.data(), parameters(), result.data());
+    function_.value(point_.data(), p_, result.data());
     if (size == n_) return;
-    function_.slopes(point_.data(), parameters(), slopes_.data());
+    function_.slopes(point_.data(), p_, slopes_.data());
     function_.chain(slopes_.data(), &joint[n_], &result[n_]);
   }
 
  private:
   virtual void advance(Vector& joint, std::size_t size) const = 0;
 
-  void run(const double* x, const double* u, std::size_t size) const {
+  void run(const double* x, const double* u, const double* p, std::size_t size) const {
+    p_ = p;
     std::copy_n(x, n_, joint_.data());
     std::copy_n(u, shape().controls, &point_[n_]);
     advance(joint_, size);
@@ -60,6 +59,7 @@ class JointIntegrator : public Integrator {
 
   std::size_t n_;
   mutable ModelFunction function_;
+  mutable const double* p_ = nullptr;
   mutable Vector point_;
   mutable Vector slopes_;
   mutable Vector joint_;
@@ -123,7 +123,7 @@ class Parabola final : public JointIntegrator {
 std::unique_ptr<Integrator> make_partial_integrator(const Model& model) {
   const ContinuousDynamics* const dynamics = model.continuous_dynamics();
   if (!dynamics) return std::make_unique<Parabola>(model);
-  if (dynamics->rule() == IntegrationRule::kRadau) return make_radau(model.shape(), *dynamics);
+  if (dynamics->rule() == IntegrationRule::kRadau) return make_radau(model);
   return std::make_unique<ExplicitRule>(model, *dynamics);
 }
 

@@ -228,23 +228,25 @@ class Radau {
 
 class RadauModel final : public Integrator {
  public:
-  RadauModel(const ModelShape& shape, const ContinuousDynamics& dynamics)
-      : Integrator(shape), rates_(*dynamics.rates()), radau_(dynamics) {}
+  RadauModel(const Model& model, const ContinuousDynamics& dynamics)
+      : Integrator(model), rates_(*dynamics.rates()), radau_(dynamics) {}
 
-  void step(const double* x, const double* u, double* next) const override {
-    radau_.prepare(parameters(), share());
+  void step_with(const double* x, const double* u, const double* p, double* next) const override {
+    radau_.prepare(p, share());
     radau_.step(x, u, next);
   }
-  bool jacobians(const double* x, const double* u, double* a, double* b) const override {
-    radau_.prepare(parameters(), share());
+  bool jacobians_with(const double* x, const double* u, const double* p, double* a,
+                      double* b) const override {
+    radau_.prepare(p, share());
     radau_.jacobians(x, u, a, b);
     return true;
   }
-  void noise_map(const double* x, const double* u, double* g) const override {
-    rates_.noise_map(x, u, g);
+  void noise_map_with(const double* x, const double* u, const double* p, double* g) const override {
+    rates_.noise_map_with(x, u, p, g);
   }
-  bool noise_map_jacobian(const double* x, const double* u, double* dg) const override {
-    return rates_.noise_map_jacobian(x, u, dg);
+  bool noise_map_jacobian_with(const double* x, const double* u, const double* p,
+                               double* dg) const override {
+    return rates_.noise_map_jacobian_with(x, u, p, dg);
   }
 
  private:
@@ -254,14 +256,12 @@ class RadauModel final : public Integrator {
 
 }  // namespace
 
-std::unique_ptr<Integrator> make_radau(const ModelShape& shape,
-                                       const ContinuousDynamics& dynamics) {
-  return std::make_unique<RadauModel>(shape, dynamics);
+std::unique_ptr<Integrator> make_radau(const Model& model) {
+  return std::make_unique<RadauModel>(model, *model.continuous_dynamics());
 }
 
 std::unique_ptr<Integrator> make_integrator(const Model& model) {
-  const auto* implicit = dynamic_cast<const ImplicitModel*>(&model);
-  return implicit ? make_radau(model.shape(), *implicit->continuous_dynamics()) : nullptr;
+  return Equations::of(model).kind == Equations::kImplicit ? make_radau(model) : nullptr;
 }
 
 }  // namespace d3roc::detail

@@ -5,7 +5,7 @@
 
 namespace d3roc::detail {
 
-/// `dynamics` must outlive it.
-std::unique_ptr<Integrator> make_radau(const ModelShape& shape, const ContinuousDynamics& dynamics);
+/// For a model whose continuous dynamics have that rule. The model must outlive it.
+std::unique_ptr<Integrator> make_radau(const Model& model);
 
 }  // namespace d3roc::detail

@@ -6,7 +6,6 @@
 #include <string>
 #include <utility>
 
-#include "boundary/integrator.hpp"
 #include "kernels/model/interpreter.hpp"
 #include "support/checks.hpp"
 
@@ -62,8 +61,8 @@ void complete(Sensors& sensors, const Model& model) {
       require(state >= 0 && state < n, "sensors name a state that the model lacks");
     return take_geometry_of_states(sensors, model.shape());
   }
-  const auto* tapes = tapes_of(model);
-  const std::vector<int> inputs{n, m, tapes ? tapes->parameters.size() : 0};
+  const bool takes_none = sensors.value.inputs() == 3 && sensors.value.input_sizes()[2] == 0;
+  const std::vector<int> inputs{n, m, takes_none ? 0 : model.step_parameters().size()};
   require(sensors.states.empty(), "sensors have either states or a function");
   sensors.value.require_sizes(inputs, {k}, "the sensors' function");
   sensors.jacobian.require_sizes(inputs, {k * (n + m)}, "the sensors' Jacobian");
@@ -84,12 +83,10 @@ void complete(Actuators& actuators, int controls) {
 }
 
 void validate(const std::vector<Varying>& parameters, const Model& model) {
-  const auto* tapes = tapes_of(model);
-  const Parameters own = tapes ? tapes->parameters : Parameters();
+  const Parameters& own = model.step_parameters();
   for (const Varying& each : parameters) {
     const std::string subject = "the varying parameter '" + each.name + "' ";
     const auto found = std::find(own.names.begin(), own.names.end(), each.name);
-    require(found != own.names.end(), subject + "is none that the model declares");
     const auto is_twin = [&](const Varying& other) { return other.name == each.name; };
     require(std::count_if(parameters.begin(), parameters.end(), is_twin) == 1,
             subject + "is named twice");

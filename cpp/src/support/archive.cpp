@@ -58,6 +58,13 @@ Archive Archive::to_read(const FileKind& kind, std::string_view bytes) {
   return archive;
 }
 
+Archive Archive::start_part(std::string_view bytes) const {
+  Archive part(kind_, is_reading_);
+  part.version_ = version_;
+  part.unread_ = bytes;
+  return part;
+}
+
 void Archive::expect(bool condition) const {
   if (condition) return;
   throw std::invalid_argument(std::string("the ") + kind_.name + " is damaged or cut short");

@@ -27,6 +27,11 @@ class Archive {
   /// Checks the mark, the checksum and the version. `bytes` must outlive the archive.
   static Archive to_read(const FileKind& kind, std::string_view bytes);
 
+  /// One for a part that is kept as bytes of its own: to write it, or to read these bytes.
+  Archive start_part(std::string_view bytes = {}) const;
+  const std::string& written() const { return written_; }
+  bool is_at_end() const { return unread_.empty(); }
+
   bool is_reading() const { return is_reading_; }
   int version() const { return version_; }
   /// Throws std::invalid_argument, saying that the file is damaged.

@@ -9,15 +9,16 @@ import numpy as np
 from d3roc.bound.calibrated import calibrated_bound, samples_needed
 from d3roc.data import NoiseData, Recording
 from d3roc.estimation import Estimator
-from d3roc.estimation.belief import Robot
+from d3roc.estimation.estimator import HasSystem
 from d3roc.noise import KLBound, StationaryNoise
+from d3roc.system import System
 
 PARTS = ("value", "estimate", "margin", "moments", "shape", "correlation")
 
 
 def innovation_bound(
     recording: Recording,
-    problem: Robot,
+    problem: System | HasSystem,
     horizon: int,
     confidence: float,
     seed: int,
@@ -25,15 +26,16 @@ def innovation_bound(
     threads: int,
 ) -> KLBound:
     """Sensors that read together are taken together, and the groups' bounds are added."""
-    beliefs = Estimator(problem).smooth(recording)
+    estimator = Estimator(problem)
+    beliefs, sensors = estimator.smooth(recording), estimator.system.sensors
     has_read = ~np.isnan(beliefs.whitened)
     stretch, bounds = np.cumsum(~recording.follows), []
     for group in _groups(has_read):
         rows = np.flatnonzero(has_read[:, group].all(axis=1))
         if len(rows) < (needed := samples_needed(len(group), k)):
-            assert problem.sensors is not None
+            assert sensors is not None
             raise ValueError(
-                f"data has {len(rows)} readings of {problem.sensors.names[group[0]]} after the "
+                f"data has {len(rows)} readings of {sensors.names[group[0]]} after the "
                 f"filter's start, where the bound needs {needed}"
             )
         gaps = np.diff(rows, prepend=-len(recording))

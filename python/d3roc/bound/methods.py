@@ -8,13 +8,14 @@ from d3roc.bound.calibrated import calibrated_bound
 from d3roc.bound.innovations import innovation_bound
 from d3roc.bound.paper import paper_bound
 from d3roc.data import NoiseData, Recording
-from d3roc.estimation.belief import Robot
+from d3roc.estimation.estimator import HasSystem
 from d3roc.noise import KLBound, NoiseModel
+from d3roc.system import System
 
 
 def kl_bound(
     data: NoiseData | Recording,
-    noise: NoiseModel | Robot,
+    noise: NoiseModel | System | HasSystem,
     *,
     horizon: int,
     method: Literal["calibrated", "paper"] = "calibrated",
@@ -27,7 +28,8 @@ def kl_bound(
     """Bounds the KL divergence of the noise in `data` from `noise`, over `horizon` steps.
 
     Data that the noise was not fitted on gives the more honest bound. Given a `Recording`, and for
-    `noise` a `Problem` with sensors, it bounds the divergence of the filter's whitened innovations.
+    `noise` a `System` or a `Problem` with sensors, it bounds the divergence of the filter's
+    whitened innovations.
 
     Args:
         method: "calibrated" removes the estimator's bias, does not depend on units, takes the

@@ -87,9 +87,9 @@ def _load_toml(file: Path) -> dict[str, Any]:
 
 
 def _entries(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """A table only groups options, but for that of the unknowns."""
+    """A table only groups options, but for those of the unknowns and of the logged parameters."""
     for key, value in table.items():
-        if isinstance(value, dict) and key != "unknown":
+        if isinstance(value, dict) and key not in ("unknown", "parameters"):
             yield from _entries(value)
         else:
             yield key, value

@@ -15,6 +15,7 @@ from d3roc.cli.options import (
     read_with,
 )
 from d3roc.cli.output import say
+from d3roc.models.base import entries_named
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +36,12 @@ def add_sensing(columns: "argparse._ArgumentGroup", fit: "argparse._ArgumentGrou
         help="the states that are read (default all); or let --model name a Sensors",
     )
     add("--measurement", type=names, help="their columns (default: the same names)")
+    add(
+        "--parameters",
+        type=_logged,
+        default={},
+        help="the model's measured inputs, to read by row: each NAME or NAME=COLUMN",
+    )
     add = fit.add_argument
     add("--unknown", type=_unknown, default={}, help="parameters, each NAME or NAME=LOW:HIGH")
     add(
@@ -74,8 +81,16 @@ def read_measurements(
         sensors = d3roc.Sensors(sensors, options.sensors or sensors.state_names)
     elif options.sensors:
         raise ValueError(f"--sensors does not apply: {options.model} has its own")
+    for name in options.parameters:
+        entries_named(name, sensors.model.parameter_values())  # a command's cost takes none
     return read_with(
-        partial(d3roc.read_recording, sensors=sensors, measurement=options.measurement), options
+        partial(
+            d3roc.read_recording,
+            sensors=sensors,
+            measurement=options.measurement,
+            parameters=options.parameters,
+        ),
+        options,
     )
 
 
@@ -84,9 +99,18 @@ def fit_robot(options: argparse.Namespace, recording: d3roc.Recording) -> d3roc.
     return d3roc.identify(recording, **chosen)
 
 
+def _entries(text: str) -> list[str]:
+    return re.split(r",(?![^\[]*\])", text)  # but for the comma in A[0,1]
+
+
+def _logged(text: str) -> dict[str, str]:
+    pairs = [entry.partition("=") for entry in _entries(text)]
+    return {name.strip(): (column or name).strip() for name, _, column in pairs}
+
+
 def _unknown(text: str) -> dict[str, tuple[float | None, ...]]:
     bounds = {}
-    for entry in re.split(r",(?![^\[]*\])", text):  # but for the comma in A[0,1]
+    for entry in _entries(text):
         name, _, ends = entry.partition("=")
         try:
             low, high = (float(end) if end else None for end in (ends or ":").split(":"))

@@ -204,7 +204,8 @@ def names(text: str) -> list[str]:
 def with_flags(message: str) -> str:
     """Speaks of `--time-unit` where the library's message says `time_unit=`, and so on."""
     flags = (
-        "time|state|measurement|control|time_unit|decimal|encoding|delay|outliers|clock|definitions"
+        "time|state|measurement|control|time_unit|decimal|encoding|delay|outliers|clock|"
+        "definitions|parameters"
     )
     message = re.sub(
         r"`read_recording`(?:,? and (?:fit with )?`identify`)?(, which fit)?",

@@ -35,6 +35,7 @@ FOR_STATES = {
 FOR_SENSORS: dict[str, object] = {
     "measurement": None,
     "sensors": None,
+    "parameters": {},
     "unknown": {},
     "actuators": True,
     "ahead": "auto",

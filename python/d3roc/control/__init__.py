@@ -1,6 +1,6 @@
 """Costs, problems, solves and the controller."""
 
-from d3roc.control.constraints import Constraint, SymbolicConstraint
+from d3roc.control.constraints import SymbolicConstraint
 from d3roc.control.controller import Controller
 from d3roc.control.costs import ChangeCost, Cost, QuadraticCost
 from d3roc.control.history import History, Iteration, Safeguard
@@ -12,6 +12,7 @@ from d3roc.control.plots import plot_plan
 from d3roc.control.problem import Problem
 from d3roc.control.solver import solve
 from d3roc.control.symbolic_cost import SymbolicCost
+from d3roc.control.terms import Constraint
 
 __all__ = [
     "Breach",

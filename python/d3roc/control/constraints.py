@@ -1,37 +1,24 @@
-"""Hard constraints. `StateLimits` and `Obstacle`, which are also costs, have their own files."""
+"""Constraints from CasADi functions."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from d3roc import _checks, _core
+from d3roc import _checks
+from d3roc._core import Term as Term
+from d3roc.control.terms import Constraint as Constraint
+from d3roc.control.terms import FunctionTerm, Recipe
 from d3roc.models import Model
 from d3roc.models.tables import Tables
 from d3roc.models.tape import Parameters, call, import_casadi, load_tapes, record, symbolic_function
 
-Term = (
-    _core.StateLimit
-    | _core.StageLimit
-    | _core.Obstacle
-    | _core.Polygon
-    | _core.TapeConstraint
-    | _core.Equality
-)
 
+class SymbolicConstraint(FunctionTerm):
+    """h ≤ 0, for CasADi functions that return one number or several.
 
-class Constraint(_checks.Frozen):
-    """Base of what `Problem` takes under `constraints=`."""
-
-    equal = False
-
-    def native_terms(self, model: Model) -> list[tuple[str, Term]]:
-        """What the core takes, each with a name for plans to use."""
-        raise TypeError("Constraint is only a base: use SymbolicConstraint for one of your own")
-
-
-class SymbolicConstraint(Constraint):
-    """h ≤ 0, for CasADi functions that return one number or several. Their units do not matter.
+    Under `constraints=` it is hard, and the units of h do not matter. Added to a cost it is soft:
+    it costs ½ weight × h² where h is positive, or everywhere if it is `equal`.
 
     Args:
         h: (x) or (x, u), where u is the control that acts. Rows that do not depend on u also hold
@@ -40,7 +27,13 @@ class SymbolicConstraint(Constraint):
         equal: h = 0 instead. That holds for the plan without noise, and takes no margin.
         parameters: As in `SymbolicModel`. Both functions then take them as a last argument.
         compile: As in `SymbolicModel`. A compiled model's constraints are compiled anyway.
+        weight: Counts only in a cost.
+
+    Raises:
+        ValueError: If neither function is given, or one takes the wrong number of arguments.
     """
+
+    weight = 100.0
 
     def __init__(
         self,
@@ -50,25 +43,24 @@ class SymbolicConstraint(Constraint):
         equal: bool = False,
         parameters: Mapping[str, ArrayLike] | None = None,
         compile: bool = False,
+        weight: float = 100.0,
     ) -> None:
         if h is None and terminal is None:
             raise ValueError("give h, terminal or both")
         self._parameters, self._is_compiled = Parameters(parameters), bool(compile)
+        self.weight = _checks.number(weight, "weight")
         self.equal, more = bool(equal), self._parameters.arguments
         self._h = None if h is None else symbolic_function(h, "h", [1 + more, 2 + more])
         self._terminal = (
             None if terminal is None else symbolic_function(terminal, "terminal", [1 + more])
         )
 
-    def native_terms(self, model: Model) -> list[tuple[str, Term]]:
-        return self._for_model(model, self._record)
-
-    def _record(self, model: Model) -> list[tuple[str, Term]]:
+    def recipes(self, model: Model) -> Iterator[Recipe]:
         casadi, tables, more = import_casadi(), Tables(), self._parameters.arguments
         x, u, p = (
             casadi.SX.sym("argument", size) for size in (model.n, model.m, self._parameters.size)
         )
-        z, terms = casadi.vertcat(x, u), []
+        z, parameters = casadi.vertcat(x, u), self._parameters.native()
         for name, function in [("h", self._h), ("terminal", self._terminal)]:
             if function is None:
                 continue
@@ -94,13 +86,13 @@ class SymbolicConstraint(Constraint):
                 value, jacobian, curvature = load_tapes(
                     tapes, self._is_compiled or model.is_compiled
                 )
-                term = _core.TapeConstraint(
-                    h.numel(),
-                    value,
-                    jacobian,
-                    curvature,
-                    name == "terminal",
-                    self._parameters.native(),
-                )
-                terms.append((function.name(), _core.Equality(term) if self.equal else term))
-        return list(terms)
+                fields = {
+                    "rows": h.numel(),
+                    "value": value,
+                    "jacobian": jacobian,
+                    "curvature": curvature,
+                    "only_at_end": name == "terminal",
+                    "parameter_names": parameters.names,
+                    "parameter_values": parameters.values,
+                }
+                yield Recipe(function.name(), "tape", fields, self.weight)

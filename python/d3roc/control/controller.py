@@ -5,7 +5,8 @@ import math
 import threading
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +14,10 @@ from numpy.typing import ArrayLike
 from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc._files import PathLike
+from d3roc.compat.pickles import plan_from_tuple
 from d3roc.control.cross_entropy import CrossEntropy
 from d3roc.control.history import CAPACITY, History
+from d3roc.control.margins import StepMargins, wide_margin
 from d3roc.control.path import Path
 from d3roc.control.plan import Plan, Status, to_plan
 from d3roc.control.problem import ParameterValues, Problem
@@ -30,7 +33,7 @@ from d3roc.estimation.estimator import (
     sensors_of,
 )
 from d3roc.estimation.observability import warn_of_unseen_states
-from d3roc.models.stages import in_steps
+from d3roc.models.stages import in_steps, stem
 from d3roc.noise import KLBound
 
 # The stability is checked again when a plan costs this many times what it did at the last check.
@@ -40,7 +43,11 @@ _IN_USE = "this controller is in use by another call; give each thread its own"
 
 
 class Controller:
-    """At each step, minimises risk(θ) + d/θ over θ and the controls, from the last plan.
+    """A distributionally robust model predictive controller (MPC).
+
+    Each step minimises a bound on the expected cost under every noise within the KL divergence d of
+    the fitted one. That bound is risk(θ) + d/θ, where risk is the risk-sensitive (LEQG) cost. The
+    solver is warm-started from the last plan.
 
     Separate controllers run in parallel. A call that overlaps another on the same controller
     raises RuntimeError. A copy or a pickle carries on from the same warm start.
@@ -62,6 +69,17 @@ class Controller:
         columns: What the log calls its readings, or else its states, and then its controls. They
             are saved with it, and tell the ROS node its topics.
         noise_gradient, max_iterations, tolerance: As in `solve`, for each θ.
+
+    Raises:
+        ValueError: If a setting is out of its range.
+
+    Examples:
+        >>> cart = d3roc.Linear([[1, 0.1], [0, 1]], [[0], [0.1]])
+        >>> cost, noise = d3roc.QuadraticCost([10, 1], [0.1]), d3roc.StationaryNoise([1e-4] * 2)
+        >>> problem = d3roc.Problem(cart, cost, noise, horizon=20, u_min=-1, u_max=1)
+        >>> plan = d3roc.Controller(problem, kl_bound=0.5).step([2, 0])
+        >>> plan.ok, plan.u[0]
+        (True, array([-1.]))
     """
 
     _guess: tuple[Array | None, Array | None] = None, None
@@ -76,6 +94,7 @@ class Controller:
     _warns_of_instability = True
     _unchecked_cost = -math.inf  # a plan that costs more has its stability checked
     _was_cut_short = False
+    _warns_of_inputs = True
     _columns: tuple[str, ...] | None = None
 
     def __init__(
@@ -116,14 +135,17 @@ class Controller:
 
     @property
     def problem(self) -> Problem:
+        """What it solves."""
         return self._problem
 
     @property
     def kl_bound(self) -> float:
+        """The radius d of the KL ball."""
         return self._bound
 
     @property
     def columns(self) -> tuple[str, ...] | None:
+        """The log's names that were given, or None."""
         return self._columns
 
     def step(
@@ -137,6 +159,7 @@ class Controller:
         applied: ArrayLike | None = None,
         parameters: ParameterValues | None = None,
         elapsed: float | None = None,
+        margin: ArrayLike | None = None,
     ) -> Plan:
         """Plans from a state or a measurement. Check `plan.ok`, then apply `plan.u[0]`.
 
@@ -151,20 +174,34 @@ class Controller:
             u_reference: A control (m,) or one for each stage, in place of the cost's `u_ref`. Give
                 the controls that the reference needs, or they count as cost.
             applied: The command that was really sent last, if it was not the last `plan.u[0]`. In a
-                first step it is by default the cost's `u_ref`.
-            parameters: Values by name for this step, each one for all stages or one for each.
+                first step it is by default the nominal command.
+            parameters: Values by name for this step, each one for all stages or one for each. They
+                are those of the model, of the costs and of the constraints, such as a measured
+                input or an obstacle's centre.
             elapsed: Seconds since the last step, if that is not the model's `dt`. The filter, the
                 warm start, the delay and the rate limits follow it.
+            margin: In place of the controller's own, for this step. One number is for the chance
+                constraints. A list has one for each constraint, or None to leave it.
+
+        Returns:
+            The plan. A numerical failure is its `status`, and raises nothing.
+
+        Raises:
+            ValueError: If an argument has the wrong shape, is not finite or names no parameter.
+            RuntimeError: If another thread is using this controller.
         """
         if (x is None) == (measurement is None):
             raise TypeError("step needs either the state x or a measurement")
         if measurement is not None:
-            measurement = checked_measurement(measurement, sensors_of(self._problem, "measurement"))
+            measurement = checked_measurement(
+                measurement, sensors_of(self._problem.system, "measurement")
+            )
         elif type(x) is not np.ndarray or x.shape != self._shape or x.dtype is not _FLOAT:
             x = _checks.shaped(x, "x", self._shape)
         if not self._lock.acquire(False):
             raise RuntimeError(_IN_USE)
         try:
+            rows = None if parameters is None else self._parameter_rows(parameters)
             problem, native, search = self._problem, self._native, self._search
             route = None
             if isinstance(reference, Path):
@@ -176,14 +213,15 @@ class Controller:
                 if u_reference is None
                 else problem.stages.controls(u_reference, "u_reference"),
                 None if applied is None else _checks.shaped(applied, "applied", (problem.model.m,)),
-                None
-                if parameters is None
-                else problem.stages.parameters(not_varying(parameters, problem)),
+                rows,
                 measurement,
                 None if covariance is None else checked_covariance(covariance, problem.model.n),
             )
-            if route is not None or elapsed is not None:
-                inputs += route, in_steps(elapsed, problem.model.dt)
+            if route is not None or elapsed is not None or margin is not None:
+                margins = None if margin is None else self._step_margins(margin)
+                inputs += route, in_steps(elapsed, problem.model.dt), margins
+            if self._warns_of_inputs:
+                self._check_inputs(parameters)
             if search is None or self._bound == 0:
                 raw = native.step(*inputs)
             else:
@@ -191,9 +229,16 @@ class Controller:
             plan = to_plan(raw, problem)
             if self._keeps_history:
                 plan.history = History.from_rows(native.history())
-            if raw[16] and self._warns_of_margin:
+            if "margin_is_too_wide" in raw and self._warns_of_margin:
                 self._warns_of_margin = False
-                warnings.warn(_wide_margin(plan, self._bound, self._margin), stacklevel=2)
+                warnings.warn(
+                    wide_margin(
+                        plan,
+                        self._bound,
+                        self._margin if margin is None else np.nanmax(inputs[-1], initial=0),
+                    ),
+                    stacklevel=2,
+                )
             if not (self._has_checked_model and plan.ok):
                 self._has_checked_model = True
                 problem.model.check_stiffness(plan.x[:-1], plan.u, stacklevel=3)
@@ -201,14 +246,14 @@ class Controller:
                 self._check_stability(plan)
             if elapsed is not None and not self._has_checked_period and plan.ok:
                 self._has_checked_period = problem.model.check_period(
-                    plan.x[0], plan.u[0], inputs[-1], stacklevel=3
+                    plan.x[0], plan.u[0], inputs[-2], stacklevel=3
                 )
             return plan
         finally:
             self._lock.release()
 
     def closed_loop_radius(self) -> float:
-        """The spectral radius of the closed loop, linearised where the last reference ends.
+        """Returns the spectral radius of the closed loop, linearised where the reference ends.
 
         Above one, errors grow. No limit or constraint counts as active, and θ is the last plan's.
         It is NaN before the first plan, with an equality or a terminal constraint, and where the
@@ -227,7 +272,11 @@ class Controller:
         """Changes what is given, and keeps the warm start and what is known of the noise.
 
         `problem` may be any of the same state, control and noise sizes and the same horizon. If
-        this raises, nothing has changed.
+        this raises, nothing has changed. A new problem or bound rebuilds the solver, which takes
+        several steps' time. To move an obstacle at every step, give it a `name` instead.
+
+        Raises:
+            ValueError: If the problem has other sizes, or a number is out of its range.
         """
         new = self._problem if problem is None else _checks.instance(problem, "problem", Problem)
         bound = self._bound if kl_bound is None else bound_for(new, kl_bound)
@@ -240,7 +289,9 @@ class Controller:
                 self._columns = None
             if not has_same_loop(new, self._problem):
                 self._unchecked_cost = -math.inf
-            self._problem, self._bound, self._margin = new, bound, margin
+            if new is not self._problem:
+                self._take(new)
+            self._bound, self._margin = bound, margin
         finally:
             self._lock.release()
 
@@ -292,7 +343,12 @@ class Controller:
         self.reset(u_init=u_init, x_init=x_init, state=state, covariance=covariance)
 
     def save(self, path: PathLike) -> None:
-        """Writes the problem and the settings, for `load_controller` in Python or in C++."""
+        """Writes the problem and the settings, for `load_controller` in Python or in C++.
+
+        Raises:
+            ValueError: If the model is a `CallbackModel`, which is Python code.
+            OSError: If the file cannot be written. An older one is then left whole.
+        """
         search = "bracket" if self._search is None else "cross-entropy"
         settings = self._native_settings(self._bound, self._margin)
         save_controller(path, self._problem, settings, search, self._seed, self._columns)
@@ -303,18 +359,57 @@ class Controller:
     def __getstate__(self) -> tuple[dict[str, Any], "_core.RawPlan"]:
         # This waits where other calls refuse: `evaluate` copies a controller on many threads.
         with self._lock:
-            state = {k: v for k, v in self.__dict__.items() if k not in ("_native", "_lock")}
+            state = {
+                k: v
+                for k, v in self.__dict__.items()
+                if k not in ("_native", "_lock", "_step_margins")
+            }
             state.update(_search=copy.copy(self._search), _snapshot=self._native.snapshot())
             return state, self._native.last_plan()
 
-    def __setstate__(self, state: tuple[dict[str, Any], "_core.RawPlan | Plan"]) -> None:
+    def __setstate__(
+        self, state: tuple[dict[str, Any], "_core.RawPlan | Plan | tuple[Any, ...]"]
+    ) -> None:
         attributes, last = state
         self.__dict__.update(attributes)
         self._connect()
         self._native.reset(*self._guess)
+        if isinstance(last, tuple):
+            last = cast("_core.RawPlan", plan_from_tuple(last))
         self._native.restore(last.native if isinstance(last, Plan) else last)
         if snapshot := self.__dict__.pop("_snapshot", None):
             self._native.recall(snapshot)
+
+    def _parameter_rows(self, parameters: ParameterValues) -> Array | None:
+        wider = self._problem.accepting(parameters)
+        rows = wider.stages.parameters(not_varying(parameters, wider.system))
+        if wider is not self._problem:
+            self._native.update(wider.native, self._native_settings(self._bound, self._margin))
+            self._take(wider)
+        return rows
+
+    def _check_inputs(self, parameters: ParameterValues | None) -> None:
+        expected = self._problem.system.measured_inputs
+        self._warns_of_inputs = bool(expected)
+        given = set(map(stem, parameters or ()))
+        if missing := [name for name in expected if stem(name) not in given]:
+            self._warns_of_inputs = False
+            warnings.warn(
+                f"this step was not given the measured input {missing[0]!r}, so the model uses its "
+                f"default value. Give it, as in step(..., parameters={{{missing[0]!r}: value}})",
+                stacklevel=3,
+            )
+
+    def _take(self, problem: Problem) -> None:
+        self._warns_of_inputs |= (
+            problem.system.measured_inputs != self._problem.system.measured_inputs
+        )
+        self._problem = problem
+        vars(self).pop("_step_margins", None)
+
+    @cached_property
+    def _step_margins(self) -> StepMargins:
+        return StepMargins(self._problem)
 
     def _check_stability(self, plan: Plan) -> None:
         self._unchecked_cost = math.inf
@@ -333,7 +428,7 @@ class Controller:
         if theta > 0:
             search.search(native.evaluate, theta)
         raw = native.finish(True)
-        found, status, is_ok = raw[3], raw[7], raw[8]
+        found, status, is_ok = raw["theta"], raw["status"], raw["ok"]
         if is_ok:
             self._was_cut_short = status == Status.DEADLINE.value
         if is_ok and theta > 0:
@@ -364,24 +459,6 @@ def _checked_columns(columns: Sequence[str], problem: Problem) -> tuple[str, ...
         inputs = "readings" if problem.sensors else "states"
         raise ValueError(f"columns must list {count} names: of the {inputs}, and then the controls")
     return listed
-
-
-def _wide_margin(plan: Plan, bound: float, margin: float | None) -> str:
-    cause = (
-        "the margins of the chance constraints are too wide for the task"
-        if plan.breach is None
-        else f"the margin of {plan.breach.name} is too wide for the task: it is met with a "
-        f"probability of {plan.probability:.3g}"
-    )
-    remedies = "a lower probability, or limits that leave the controls more room"
-    if margin is not None:
-        return f"{cause}. Try a margin below {margin:g}, {remedies}"
-    if bound > 0:
-        return (
-            f"{cause}. They hold for every noise within a kl_bound of {bound:.3g}. Try margin=3, "
-            f"the margin that `tune` finds, a smaller kl_bound, {remedies}"
-        )
-    return f"{cause}. Try {remedies}"
 
 
 def bound_for(problem: Problem, kl_bound: KLBound | float) -> float:

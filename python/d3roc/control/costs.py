@@ -11,7 +11,7 @@ from d3roc.models import Model
 
 
 class Cost(_checks.Frozen):
-    """Base of the cost terms and their sums."""
+    """The base class of the cost terms. They add with `+`, in any order, to the same effect."""
 
     # What a term asks of the whole cost; see `QuadraticCost`.
     has_riccati_terminal_cost = False
@@ -19,7 +19,7 @@ class Cost(_checks.Frozen):
 
     @property
     def terms(self) -> tuple["Cost", ...]:
-        """Those of a sum; else this cost alone."""
+        """The terms of a sum, or else this cost alone."""
         return self.__dict__.get("terms", (self,))  # type: ignore[no-any-return]
 
     def __add__(self, other: "Cost") -> "Cost":
@@ -29,7 +29,7 @@ class Cost(_checks.Frozen):
         # Lets the built-in `sum` start from zero.
         return self if other == 0 else NotImplemented
 
-    def add_to(self, native: _core.Cost, model: Model) -> None:
+    def native_costs(self, model: Model) -> list["_core.AnyCost"]:
         raise TypeError("Cost is only a base: use SymbolicCost for a cost of your own")
 
 
@@ -37,9 +37,8 @@ class _Sum(Cost):
     def __init__(self, *costs: Cost) -> None:
         self.__dict__["terms"] = tuple(term for cost in costs for term in cost.terms)
 
-    def add_to(self, native: _core.Cost, model: Model) -> None:
-        for term in self.terms:
-            term.add_to(native, model)
+    def native_costs(self, model: Model) -> list["_core.AnyCost"]:
+        return [each for term in self.terms for each in term.native_costs(model)]
 
 
 class QuadraticCost(Cost):
@@ -95,11 +94,11 @@ class QuadraticCost(Cost):
         sizes = len(self.goal), len(self.u_ref)
         return _core.QuadraticCost(*sizes, self.Q, self.R, self.Qf, self.goal, self.u_ref)
 
-    def add_to(self, native: _core.Cost, model: Model) -> None:
+    def native_costs(self, model: Model) -> list["_core.AnyCost"]:
         for name, size, wanted in [("Q", len(self.goal), model.n), ("R", len(self.u_ref), model.m)]:
             if size != wanted:
                 raise ValueError(f"{name} is {size}×{size}, but the model needs {wanted}×{wanted}")
-        native.add(self._for_model(model, lambda _: self._compile()))
+        return [self._for_model(model, lambda _: self._compile())]
 
 
 def _is_word(given: object, name: str, word: str) -> bool:
@@ -132,10 +131,14 @@ def with_riccati_terminal_cost(cost: Cost) -> Cost | None:
     is_open = all(term.has_default_qf and not term.has_riccati_terminal_cost for term in quadratics)
     if not is_open or not any(term.Q.any() for term in quadratics):
         return None
-    first = copy.copy(quadratics[0])
-    vars(first).update(has_riccati_terminal_cost=True)
-    terms = [first if term is quadratics[0] else term for term in cost.terms]
-    return _Sum(*terms) if len(terms) > 1 else first
+    terms = [_with_riccati(term) if term in quadratics else term for term in cost.terms]
+    return _Sum(*terms) if len(terms) > 1 else terms[0]
+
+
+def _with_riccati(term: Cost) -> Cost:
+    twin = copy.copy(term)
+    vars(twin).update(has_riccati_terminal_cost=True)
+    return twin
 
 
 class ChangeCost(Cost):
@@ -144,6 +147,6 @@ class ChangeCost(Cost):
     def __init__(self, weights: ArrayLike) -> None:
         self.weights = _checks.square(weights, "weights")
 
-    def add_to(self, native: _core.Cost, model: Model) -> None:
+    def native_costs(self, model: Model) -> list["_core.AnyCost"]:
         weights = _checks.shaped(self.weights, "ChangeCost's weights", (model.m, model.m))
-        native.add(_core.ChangeCost(weights.ravel().tolist()))
+        return [_core.ChangeCost(weights.ravel().tolist())]

@@ -1,16 +1,15 @@
 """Limits on states. In a cost they are soft, and under `constraints=` hard."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from d3roc import _checks, _core
+from d3roc import _checks
 from d3roc._checks import Array
-from d3roc.control.constraints import Constraint, Term
-from d3roc.control.costs import Cost
+from d3roc.control.terms import FunctionTerm, Recipe, checked_name
 from d3roc.models import Model
 from d3roc.models.stages import rows_from
 
@@ -18,9 +17,11 @@ Limits = ArrayLike | Mapping[str, ArrayLike] | Mapping[int, ArrayLike]
 Side = dict[Any, Any] | Array
 
 
-class StateLimits(Cost, Constraint):
-    """Limits on states, at every stage and at the end. As a cost: ½ weight × (the distance
-    outside)².
+class StateLimits(FunctionTerm):
+    """Limits on states, at every stage and at the end.
+
+    Under `constraints=` they are hard. Added to a cost they are soft, and cost ½ weight × (the
+    distance outside)².
 
     Args:
         lower, upper: Whole vectors, with infinities for free states, or mappings such as
@@ -28,6 +29,9 @@ class StateLimits(Cost, Constraint):
         weight: One number, or one for each state.
         name: Makes each limit a parameter, such as "lane.upper.y" for the name "lane". A step can
             then give it anew, for all stages or for each.
+
+    Raises:
+        ValueError: If neither side is given, or a lower limit is above its upper one.
     """
 
     name: str | None = None
@@ -46,11 +50,9 @@ class StateLimits(Cost, Constraint):
         self.weight = _checks.real_array(weight, "weight")
         if (self.weight < 0).any():
             raise ValueError("weight must not be negative")
-        if name is not None and not (isinstance(name, str) and name):
-            raise TypeError(f"name must be a word, not {name!r}")
-        if name is not None and self.moves:
+        if checked_name(name) and self.moves:
             raise ValueError(
-                "limits with a name take one usual value each: give the rows to each step, under "
+                "limits with a name take one default value each: give the rows to each step, under "
                 "parameters="
             )
         self.name = name
@@ -66,7 +68,7 @@ class StateLimits(Cost, Constraint):
         )
 
     def later(self, steps: int, *, stays: bool = False) -> "StateLimits":
-        """With the rows moved this far up. With `stays`, that row holds throughout."""
+        """Returns them this many steps later. With `stays`, that row holds throughout."""
         twin = copy.copy(self)
         for name, side in [("lower", self.lower), ("upper", self.upper)]:
             if isinstance(side, dict):
@@ -78,30 +80,15 @@ class StateLimits(Cost, Constraint):
                 vars(twin)[name] = rows_from(side, steps, stays)
         return twin
 
-    def add_to(self, native: _core.Cost, model: Model) -> None:
-        weight = np.broadcast_to(_checks.shaped(self.weight, "weight", (), (model.n,)), model.n)
-        for i, lower, upper in self._for_model(model, self._bounds):
-            if weight[i] > 0:
-                native.add(self._term(model, i, lower, upper, weight[i]))
-
-    def native_terms(self, model: Model) -> list[tuple[str, Term]]:
-        return [
-            (f"the limit on {model.state_names[i]}", self._term(model, i, lower, upper, 1.0))
-            for i, lower, upper in self._for_model(model, self._bounds)
-        ]
-
-    def _term(
-        self, model: Model, i: int, lower: list[float], upper: list[float], weight: float
-    ) -> _core.StateLimit | _core.StageLimit:
-        if self.name is None and not self.moves:
-            return _core.StateLimit(i, lower[0], upper[0], weight)
-        names = [
-            f"{self.name}.{word}.{model.state_names[i]}"
-            if self.name and np.isfinite(side[0])
-            else ""
-            for word, side in [("lower", lower), ("upper", upper)]
-        ]
-        return _core.StageLimit(i, lower, upper, weight, names[0], names[1])
+    def recipes(self, model: Model) -> Iterator[Recipe]:
+        weights = np.broadcast_to(_checks.shaped(self.weight, "weight", (), (model.n,)), model.n)
+        for i, lower, upper in self._bounds(model):
+            state = model.state_names[i]
+            fields: dict[str, Any] = {"state": i, "lower": lower, "upper": upper}
+            for word in ("lower", "upper") if self.name or self.moves else ():
+                is_named = self.name and np.isfinite(fields[word][0])
+                fields[f"{word}_name"] = f"{self.name}.{word}.{state}" if is_named else ""
+            yield Recipe(f"the limit on {state}", "state_limit", fields, weights[i])
 
     def _bounds(self, model: Model) -> list[tuple[int, list[float], list[float]]]:
         lower = _by_state(self.lower, "lower", -np.inf, model)

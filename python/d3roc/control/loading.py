@@ -9,16 +9,17 @@ import numpy as np
 
 from d3roc import _checks, _core
 from d3roc._files import PathLike, read_limited
-from d3roc.control.constraints import Constraint
 from d3roc.control.controller import Controller
 from d3roc.control.costs import Cost, _Sum
 from d3roc.control.limits import StateLimits
 from d3roc.control.obstacles import Obstacle
 from d3roc.control.problem import Problem
+from d3roc.control.terms import Constraint
 from d3roc.estimation import Varying
 from d3roc.models import Model, Sensors
 from d3roc.models.integration import RULES, Scheme
 from d3roc.noise.model import _from_bytes
+from d3roc.system import System
 
 MAX_BYTES = 2**28
 
@@ -72,92 +73,102 @@ class SavedCost(Cost):
         self.has_riccati_terminal_cost = file.parts["has_riccati_terminal_cost"]
         self.has_steady_u_ref = file.parts["has_steady_u_ref"]
 
-    def add_to(self, cost: _core.Cost, model: Model) -> None:
-        for term in self._file.parts["costs"]:
-            if not (self._leaves_obstacles and _is_kept_in_python(term)):
-                cost.add(term)
+    def native_costs(self, model: Model) -> list["_core.AnyCost"]:
+        terms = self._file.parts["costs"]
+        return [each for each in terms if not (self._leaves_obstacles and _is_kept_in_python(each))]
 
 
 class SavedConstraint(Constraint):
     def __init__(self, file: _File, names: dict[int, str]) -> None:
         self._file, self._names = file, names
-        self.equal = isinstance(file.parts["constraints"][min(names)][0], _core.Equality)
+        self.equal = file.parts["constraints"][min(names)].is_equal
 
-    def native_terms(self, model: Model) -> list[tuple[str, Any]]:
-        return [(name, self._file.parts["constraints"][i][0]) for i, name in self._names.items()]
+    def native_terms(self, model: Model) -> list[tuple[str, _core.Term]]:
+        return [(name, self._file.parts["constraints"][i]) for i, name in self._names.items()]
 
 
 def load_controller(path: PathLike) -> Controller:
     """Reads what `Controller.save` wrote. The file is data: no code in it is run.
 
-    The controller starts afresh, and a model that was compiled is interpreted.
+    Returns:
+        A controller that starts afresh. A model that was compiled is interpreted.
+
+    Raises:
+        ValueError: If the file is damaged, or needs something that only a newer d3roc has.
+        OSError: If it cannot be read.
     """
     content = read_limited(path, MAX_BYTES, b"D3ROCCT\n", "controller")
     try:
         file = _File(content)
-        usual: dict[str, Any] = {"search": "bracket", "seed": 0, "columns": None}
-        options = {name: file.about.get(name, value) for name, value in usual.items()}
+        default: dict[str, Any] = {"search": "bracket", "seed": 0, "columns": None}
+        options = {name: file.about.get(name, value) for name, value in default.items()}
         return Controller(_assemble(file), **options, **file.parts["settings"])
     except (ValueError, TypeError, LookupError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def decode_problem(content: bytes) -> Problem:
-    return _assemble(_File(content))
+def decode_system(content: bytes) -> System:
+    return _system(_File(content))
 
 
 def _is_kept_in_python(term: object) -> bool:
     """Python moves these along their paths, and draws them."""
-    if isinstance(term, _core.StageLimit):
-        return not any(term.parts[4:])  # a name would be lost
-    return isinstance(term, _core.Obstacle | _core.Polygon)
+    if not isinstance(term, _core.Term) or term.is_equal:
+        return False
+    if term.function.tag == "state_limit":
+        return (
+            "lower_name" in term.function.fields and not term.parameters.names
+        )  # or those are lost
+    return term.function.tag in ("ball", "polygon")
 
 
-def _region(terms: list[Any]) -> Obstacle | StateLimits:
-    """One obstacle, or limits on different states."""
-    first = terms[0]
-    if isinstance(first, _core.StageLimit):
-        parts = [term.parts for term in terms]
-        lower, upper = ({own[0]: own[side] for own in parts} for side in (1, 2))
-        return StateLimits(lower, upper, weight=parts[0][3])
-    if isinstance(first, _core.Obstacle):
-        states, count, flat, radius = first.states, 1, first.center, first.radius
-        shape: dict[str, Any] = {}
-        corners, weight = np.reshape(flat, (-1, 1, len(states))), first.weight
-    else:
-        states, count, flat, radius, circles, weight = first.parts
-        corners, shape = (
-            np.reshape(flat, (-1, count, 2)),
-            {"footprint": np.reshape(circles, (-1, 3))},
-        )
-    path = corners if len(corners) > 1 else corners[0]
-    shape.update({"polygon": path} if count > 1 else {"center": path[..., 0, :]})
+def _limits(terms: list[_core.Term], n: int) -> StateLimits:
+    """They are on different states."""
+    weights, lower, upper = np.zeros(n), {}, {}
+    for term in terms:
+        fields = term.function.fields
+        state = int(fields["state"][0])
+        weights[state], lower[state], upper[state] = term.weight, fields["lower"], fields["upper"]
+    return StateLimits(lower, upper, weight=weights)
+
+
+def _obstacle(term: _core.Term) -> Obstacle:
+    fields = term.function.fields
+    states = [int(each) for each in fields["states"]]
+    size = len(states) if term.function.tag == "ball" else 2
+    count = int(fields.get("corner_count", [1])[0])
+    centers = np.reshape(fields.get("center", [0] * size), (-1, size))
+    corners = np.reshape(fields.get("corners", [0] * size), (-1, count, size))
+    shape: dict[str, Any] = {"center": centers + corners[:, 0] * (count == 1), "polygon": corners}
+    shape = {name: rows if len(rows) > 1 else rows[0] for name, rows in shape.items()}
+    if count == 1:
+        del shape["polygon"]
+    if fields.get("footprint") or (term.function.tag == "polygon" and count == 1):
+        shape["footprint"] = np.reshape(fields.get("footprint") or [0, 0, 0], (-1, 3))
+    name = next(iter(fields.get("name", [])), "") or None
     # As a constraint it has no use for a weight, and C++ may have left that at zero.
-    return Obstacle(radius=radius, weight=weight or 1e-300, states=states, **shape)
+    weight = term.weight or 1e-300
+    return Obstacle(radius=fields["radius"][0], weight=weight, states=states, name=name, **shape)
 
 
-def _constraint(file: _File, names: dict[int, str]) -> Constraint:
-    terms = [file.parts["constraints"][i][0] for i in names]
-    is_whole = len(terms) == 1 or all(isinstance(term, _core.StageLimit) for term in terms)
+def _region(terms: list[_core.Term], n: int) -> Obstacle | StateLimits:
+    return _limits(terms, n) if terms[0].function.tag == "state_limit" else _obstacle(terms[0])
+
+
+def _constraint(file: _File, names: dict[int, str], n: int) -> Constraint:
+    terms = [file.parts["constraints"][i] for i in names]
+    is_whole = len(terms) == 1 or all(term.function.tag == "state_limit" for term in terms)
     if is_whole and all(map(_is_kept_in_python, terms)):
-        return _region(terms)
+        return _region(terms, n)
     return SavedConstraint(file, names)
 
 
-def _options(
-    du_min: list[float],
-    du_max: list[float],
-    delay_steps: list[int],
-    varying: dict[str, tuple[float, ...]],
-    **rest: Any,
-) -> dict[str, Any]:
+def _task(du_min: list[float], du_max: list[float], **rest: Any) -> dict[str, Any]:
     """In the short forms that `Problem` has for them, where those will do."""
     return {
         **rest,
         "du_min": None if du_min == [-most for most in du_max] else du_min,
         "du_max": None if np.isinf(du_max).all() else du_max,
-        "delay_steps": delay_steps if len(set(delay_steps)) > 1 else delay_steps[0],
-        "varying": {name: Varying(*how) for name, how in varying.items()},
     }
 
 
@@ -170,33 +181,47 @@ def _actuators(own: _core.Actuators, model: Model) -> dict[str, Any]:
         "offsets": (own.offsets, 0),
     }
     return {
-        name: part for name, (part, usual) in parts.items() if np.any(np.not_equal(part, usual))
+        name: part for name, (part, default) in parts.items() if np.any(np.not_equal(part, default))
     }
 
 
-def _assemble(file: _File) -> Problem:
+def _system(file: _File) -> System:
     parts, about = file.parts, file.about
-    n, m, noise_size = parts["sizes"]
-    # A file from C++ names no step, and has its lags in steps.
-    step = {"dt": 1.0} if any(parts["actuators"].lags) else {}
+    (n, m, noise_size), names, delays = parts["sizes"], parts["names"], parts["delays"]
+    # A file from C++ may name no step, and then has its lags in steps.
+    labels = {"dt": parts["dt"] or (1.0 if any(parts["actuators"].lags) else None)}
+    labels |= {"state_names": names[:n], "control_names": names[n:]} if names else {}
     model = SavedModel(
-        file, {**step, **about.get("model", {}), "n": n, "m": m, "noise_size": noise_size}
+        file, {**labels, **about.get("model", {}), "n": n, "m": m, "noise_size": noise_size}
     )
-    listed = about.get(
+    return System(
+        model,
+        _from_bytes(parts["noise"]),
+        sensors=SavedSensors(file, model, about.get("sensors")) if parts["sensors"].sigma else None,
+        delay_steps=delays if len(set(delays)) > 1 else delays[0],
+        varying={name: Varying(*how) for name, how in parts["varying"].items()},
+        measured_inputs=about.get("measured_inputs", ()),
+        nominal_command=parts["nominal_command"] or None,
+        **_actuators(parts["actuators"], model),
+    )
+
+
+def _assemble(file: _File) -> Problem:
+    parts, system = file.parts, _system(file)
+    listed = file.about.get(
         "constraints", [(i, "a constraint") for i, _ in enumerate(parts["constraints"])]
     )
     groups: dict[int, dict[int, str]] = {}
     for i, ((owner, name), _) in enumerate(zip(listed, parts["constraints"], strict=True)):
         groups.setdefault(owner, {})[i] = str(name)
-    regions = [_region([term]) for term in parts["costs"] if _is_kept_in_python(term)]
-    return Problem(
-        model,
+    n = system.model.n
+    regions = [_region([term], n) for term in parts["costs"] if _is_kept_in_python(term)]
+    return system.problem(
         _Sum(SavedCost(file), *regions) if regions else SavedCost(file),
-        _from_bytes(parts["noise"]),
-        constraints=[_constraint(file, names) for names in groups.values()],
-        probability=[parts["constraints"][min(names)][1] or None for names in groups.values()]
+        constraints=[_constraint(file, names, n) for names in groups.values()],
+        probability=[
+            parts["constraints"][min(names)].probability or None for names in groups.values()
+        ]
         or None,
-        sensors=SavedSensors(file, model, about.get("sensors")) if parts["sensors"].sigma else None,
-        **_actuators(parts["actuators"], model),
-        **_options(**parts["problem"]),
+        **_task(**parts["problem"]),
     )

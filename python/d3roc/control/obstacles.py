@@ -1,22 +1,24 @@
 """Obstacles and the robot's footprint. In a cost they are soft, and under `constraints=` hard."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
 from d3roc._checks import Array
-from d3roc.control.constraints import Constraint, Term
-from d3roc.control.costs import Cost
+from d3roc.control.terms import FunctionTerm, Recipe, checked_name
 from d3roc.models import Model
 from d3roc.models.heading import heading_of
 from d3roc.models.stages import rows_from
 
 
-class Obstacle(Cost, Constraint):
-    """A circle, a sphere or a convex polygon, at every stage and at the end. As a cost: ½ weight ×
-    (the depth inside)², summed over the footprint.
+class Obstacle(FunctionTerm):
+    """A circle, a sphere or a convex polygon, at every stage and at the end.
+
+    Under `constraints=` it is hard. Added to a cost it is soft, and costs ½ weight × (the depth
+    inside)², summed over the footprint.
 
     Args:
         center: A point, or a predicted path with a row for each stage and for the end. A polygon's
@@ -28,8 +30,24 @@ class Obstacle(Cost, Constraint):
             `cover_rectangle`. Without it the robot is a point.
         states: The robot's coordinates; by default the first ones. A footprint turns with the
             model's heading, or with a third state that is named here.
+        name: Makes its centre and its radius parameters, such as "walker.center" and
+            "walker.radius" for the name "walker". A step can then move it without any rebuild, for
+            all stages or for each.
+
+    Raises:
+        ValueError: If the polygon is not convex, or the shapes do not fit together.
+
+    Examples:
+        >>> walker = d3roc.Obstacle([5, 5], 0.5, name="walker")
+        >>> cost = d3roc.QuadraticCost([1, 1, 0], [0.1, 0.1], goal=[2, 0, 0])
+        >>> system = d3roc.System(d3roc.Unicycle(), d3roc.StationaryNoise([1e-6] * 3))
+        >>> mpc = d3roc.Controller(system.problem(cost, horizon=20, constraints=walker), kl_bound=0)
+        >>> plan = mpc.step([0, 0, 0], parameters={"walker.center": [1, 0.1]})
+        >>> print(np.hypot(plan.x[:, 0] - 1, plan.x[:, 1] - 0.1).min().round(3))
+        0.5
     """
 
+    name: str | None = None
     polygon: Array | None = None
     footprint: Array | None = None
 
@@ -42,6 +60,7 @@ class Obstacle(Cost, Constraint):
         footprint: ArrayLike | None = None,
         weight: float = 100.0,
         states: Sequence[str | int] | None = None,
+        name: str | None = None,
     ) -> None:
         if polygon is None and (center is None or radius is None):
             raise TypeError("an obstacle needs a center and a radius, or a polygon")
@@ -62,14 +81,20 @@ class Obstacle(Cost, Constraint):
             raise ValueError("states must have one entry for each coordinate of center")
         if len({len(part) for part in self._paths}) > 1:
             raise ValueError("center and polygon both move, so they must have as many stages")
+        if checked_name(name) and self.center.ndim == 2:
+            raise ValueError(
+                "an obstacle with a name takes one default center: give its path to each step, "
+                "under parameters="
+            )
+        self.name = name
 
     def positions(self, model: Model) -> tuple[int, ...]:
-        """Of the robot's coordinates."""
+        """Returns where the robot's coordinates lie in the state."""
         named = _checks.positions(self.states, "states", model.state_names, model.n)
         return named[: self.center.shape[-1]]
 
     def pose(self, model: Model) -> tuple[int, ...]:
-        """The same, and then the heading if the footprint needs one."""
+        """Returns those positions, and then the heading if the footprint needs one."""
         named = _checks.positions(self.states, "states", model.state_names, model.n)
         if self.footprint is None or len(named) > 2 or not self.footprint[:, :2].any():
             return named
@@ -82,6 +107,7 @@ class Obstacle(Cost, Constraint):
 
     @property
     def moves(self) -> bool:
+        """Whether it has a row for each stage."""
         return bool(self._paths)
 
     @property
@@ -97,7 +123,7 @@ class Obstacle(Cost, Constraint):
             _checks.shaped(self.polygon, "polygon", (horizon + 1, *self.polygon.shape[1:]))
 
     def later(self, steps: int, *, stays: bool = False) -> "Obstacle":
-        """This far along its path, at whose end it stops. With `stays`, it stands there."""
+        """Returns it this far along its path, at whose end it stops. With `stays`, it stands."""
         center, polygon = self.center, self.polygon
         if polygon is not None and polygon.ndim == 3:
             polygon = rows_from(polygon, steps, stays)
@@ -108,13 +134,25 @@ class Obstacle(Cost, Constraint):
             footprint=self.footprint,
             weight=self.weight,
             states=self.states,
+            name=self.name,
         )
 
-    def add_to(self, native: _core.Cost, model: Model) -> None:
-        native.add(self._for_model(model, self._term))
-
-    def native_terms(self, model: Model) -> list[tuple[str, Term]]:
-        return [("the obstacle", self._for_model(model, self._term))]
+    def recipes(self, model: Model) -> list[Recipe]:
+        fields: dict[str, Any] = {"radius": self.radius}
+        fields |= {"name": self.name, "center": self.center} if self.name else {}
+        if not self._is_shaped:
+            fields |= {"states": self.positions(model), "center": self.center}
+            return [Recipe(self.name or "the obstacle", "ball", fields, self.weight)]
+        corners = self.corners
+        if self.name:
+            corners = np.zeros((1, 2)) if self.polygon is None else self.polygon
+        fields |= {
+            "states": self.pose(model),
+            "corner_count": corners.shape[-2],
+            "corners": corners,
+        }
+        fields |= {} if self.footprint is None else {"footprint": self.footprint}
+        return [Recipe(self.name or "the obstacle", "polygon", fields, self.weight)]
 
     @property
     def _is_shaped(self) -> bool:
@@ -125,16 +163,6 @@ class Obstacle(Cost, Constraint):
         parts = [(self.center, 2), (self.polygon, 3)]
         return [part for part, axes in parts if part is not None and part.ndim == axes]
 
-    def _term(self, model: Model) -> _core.Obstacle | _core.Polygon:
-        corners = self.corners
-        flat = corners.ravel().tolist()
-        if not self._is_shaped:
-            return _core.Obstacle(self.positions(model), flat, self.radius, self.weight)
-        circles = [] if self.footprint is None else self.footprint.ravel().tolist()
-        return _core.Polygon(
-            self.pose(model), corners.shape[1], flat, self.radius, circles, self.weight
-        )
-
 
 def cover_rectangle(length: float, width: float, *, circles: int, ahead: float = 0.0) -> Array:
     """A footprint of equal circles in a row that covers a rectangle. More of them bulge out less.
@@ -142,6 +170,12 @@ def cover_rectangle(length: float, width: float, *, circles: int, ahead: float =
     Args:
         length: Along the heading.
         ahead: How far the rectangle's middle is ahead of the point that the states describe.
+
+    Returns:
+        (circles, 3), for an `Obstacle`'s `footprint`.
+
+    Raises:
+        ValueError: If a side is not positive.
     """
     sides = np.array([_checks.number(length, "length"), _checks.number(width, "width")])
     count, along = _checks.whole(circles, "circles", 1, 1000), int(np.argmax(sides))

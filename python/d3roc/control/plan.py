@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass, field, fields
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from d3roc import _core
 from d3roc._checks import Array
+from d3roc.compat.pickles import upgraded_plan_state
 from d3roc.control.history import History
 from d3roc.control.problem import Problem
 from d3roc.estimation.belief import Belief, to_beliefs
@@ -57,7 +58,9 @@ class Breach(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Plan:
-    """The policy `u[t] + K[t] @ (state - x[t])`. Its arrays are its own.
+    """The result of a solve or of an MPC step.
+
+    It is the feedback policy `u[t] + K[t] @ (state - x[t])`. Its arrays are its own.
 
     Attributes:
         x, u, K: Of shapes (N + 1, n), (N, m) and (N, m, n).
@@ -93,26 +96,22 @@ class Plan:
     cost: float = math.nan
     violation: float = 0.0
     breach: Breach | None = None
-    # The problem, what the core keeps beyond the fields above, and the forecast once it is made.
-    _origin: tuple[Problem | None, Array | None, tuple[Array, Array] | None] = field(
-        default=(None, None, None), repr=False
-    )
+    # The plan as the core gave it, with what the fields above leave out.
+    _details: Any = field(default=None, repr=False)
     probability: float | None = None
     history: History | None = field(default=None, repr=False)
-    # The belief and the outlook as the core gave them, and the belief once it is unpacked.
-    _sensing: Any = field(default=None, repr=False)
+    _problem: Problem | None = field(default=None, repr=False)
+    # These two are worked out when they are first asked for.
     _belief: Belief | None = field(default=None, repr=False)
-    # The core's name for the path, the progress on it and the elapsed steps; None if all are usual.
-    _pace: tuple[int, float, float] | None = field(default=None, repr=False)
+    _predicted: tuple[Array, Array] | None = field(default=None, repr=False)
     progress: float | None = field(default=None, repr=False)
     faults: tuple[Fault, ...] = ()
 
     @property
     def belief(self) -> Belief | None:
         """What the filter made of this step's measurement; None for a plain state."""
-        problem = self._origin[0]
-        if self._belief is None and self._sensing is not None and problem is not None:
-            self._belief = to_beliefs(self._sensing[0], problem, 0)
+        if self._belief is None and self._problem is not None and "belief" in self._details:
+            self._belief = to_beliefs(self._details["belief"], self._problem.system, 0)
         return self._belief
 
     @property
@@ -140,117 +139,96 @@ class Plan:
 
         With a filter it is (k,), for each sensor's innovations.
         """
-        problem, inner, _ = self._origin
+        details = self._details or {}
         if (belief := self.belief) is not None and belief.scale.size:
-            return belief.scale.copy() if self._sensing[4] else np.ones(belief.scale.size)
-        size = self.disturbance.shape[1] if problem is None else problem.noise.size
-        return np.ones(size) if inner is None else inner[size : 2 * size].copy()
+            return belief.scale.copy() if details["adapts"] else np.ones(belief.scale.size)
+        size = self.disturbance.shape[1] if self._problem is None else self._problem.noise.size
+        return np.array(details["inner"][size : 2 * size]) if "inner" in details else np.ones(size)
+
+    @property
+    def step_parameters(self) -> dict[str, Array]:
+        """The parameters that it was made with, by name, as (N + 1, size). A pickle drops them."""
+        if (problem := self._problem) is None or not problem.stages.places:
+            return {}
+        count = len(problem.native.parameters.names)
+        first = 2 * problem.noise.size + problem.native.commands * problem.model.m
+        rows = self._details["inner"][first : first + count * len(self.x)].reshape(-1, count)
+        return {name: rows[:, places[0]] for name, places in problem.stages.places.items()}
 
     def _forecast(self) -> tuple[Array, Array]:
-        problem, inner, forecast = self._origin
-        if forecast is not None:
-            return forecast
-        if problem is None:
+        if self._predicted is not None:
+            return self._predicted
+        if (problem := self._problem) is None:
             raise ValueError("this plan was not made by a solve, so it has no forecast")
         if self.ok:
-            forecast = _core.forecast(problem.native, self.native)
+            self._predicted = _core.forecast(problem.native, self.native)
         else:
             steps, n = len(self.u), problem.model.n
-            forecast = (
+            self._predicted = (
                 np.full((steps, problem.noise.size), np.nan),
                 np.full((steps + 1, n, n), np.nan),
             )
-        self._origin = problem, inner, forecast
-        return forecast
+        return self._predicted
 
     @property
     def native(self) -> "_core.RawPlan":
-        outcome = self.theta, self.risk, self.objective, self.iterations, self.status.value, self.ok
-        return (
-            self.x,
-            self.u,
-            self.K,
-            *outcome,
-            self.fallback.value,
-            self.cost,
-            self.violation,
-            -1,
-            -1,
-            self._origin[1],
-            self.probability,
-            False,
-            self._sensing,
-            self._pace,
-            None,
-        )
+        own = {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        own |= {"status": self.status.value, "fallback": self.fallback.value}
+        return cast("_core.RawPlan", (self._details or {}) | own)
 
     def __getstate__(self) -> tuple[None, dict[str, Any]]:
         # The problem stays behind, since it may hold functions that do not pickle.
         state = {each.name: getattr(self, each.name) for each in fields(self)}
-        problem, inner, forecast = self._origin
-        return None, {
-            **state,
-            "_belief": self.belief,
-            "_origin": (None, inner, self._forecast() if problem else forecast),
-        }
+        predicted = self._forecast() if self._problem else self._predicted
+        return None, state | {"_belief": self.belief, "_predicted": predicted, "_problem": None}
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        known = upgraded_plan_state(state[1])
         for each in fields(self):
-            setattr(self, each.name, state[1].get(each.name, each.default))
+            setattr(self, each.name, known.get(each.name, each.default))
 
 
 _STATUSES = tuple(Status)
 _FALLBACKS = tuple(Fallback)
+_PLAIN_FIELDS = (
+    "x",
+    "u",
+    "K",
+    "theta",
+    "risk",
+    "objective",
+    "iterations",
+    "ok",
+    "cost",
+    "violation",
+)
 
 
 def to_plan(raw: "_core.RawPlan", problem: Problem | None = None) -> Plan:
-    (
-        x,
-        u,
-        gains,
-        theta,
-        risk,
-        objective,
-        iterations,
-        status,
-        ok,
-        fallback,
-        cost,
-        violation,
-        constraint,
-        stage,
-        inner,
-        probability,
-        _,
-        sensing,
-        pace,
-        faults,
-    ) = raw
-    breach = (
-        None
-        if stage < 0 or problem is None
-        else Breach(*problem.constraint_names[constraint], stage)
-    )
-    return Plan(
-        x,
-        u,
-        gains,
-        theta,
-        risk,
-        objective,
-        iterations,
-        _STATUSES[status],
-        ok,
-        _FALLBACKS[fallback],
-        cost,
-        violation,
-        breach,
-        (problem, inner, None),
-        probability,
+    plan = Plan(
+        raw["x"],
+        raw["u"],
+        raw["K"],
+        raw["theta"],
+        raw["risk"],
+        raw["objective"],
+        raw["iterations"],
+        _STATUSES[raw["status"]],
+        raw["ok"],
+        _FALLBACKS[raw["fallback"]],
+        raw["cost"],
+        raw["violation"],
         None,
-        sensing,
+        raw,
+        raw.get("probability"),
         None,
-        pace,
-        pace[1] if pace and pace[0] else None,
-        () if faults is None or problem is None else to_faults(faults, problem),
+        problem,
     )
+    if "place" in raw:
+        plan.progress = raw["place"][1]
+    if "breach" in raw and problem is not None:
+        constraint, stage = raw["breach"]
+        plan.breach = Breach(*problem.constraint_names[constraint], stage)
+    if "faults" in raw and problem is not None:
+        plan.faults = to_faults(raw["faults"], problem.system)
+    return plan

@@ -9,11 +9,11 @@ from d3roc import _checks
 from d3roc._checks import Array
 from d3roc._figures import COLORS, literal, new_figure, saved
 from d3roc._files import PathLike
-from d3roc.control.constraints import Constraint
 from d3roc.control.obstacles import Obstacle
 from d3roc.control.path import Path
 from d3roc.control.plan import Plan
 from d3roc.control.problem import Problem
+from d3roc.control.terms import Constraint
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,6 +42,12 @@ def plot_plan(
         deviations: The size of the ellipses, in standard deviations.
         reference: A path to draw beneath it.
         axis: To draw in. Its limits are kept if you have set them.
+
+    Returns:
+        The figure, which is also saved if `path` is given.
+
+    Raises:
+        ValueError: If the plan is not ok, or `states` does not name two states.
     """
     _checks.instance(problem, "problem", Problem)
     if not _checks.instance(plan, "plan", Plan).ok:
@@ -84,12 +90,17 @@ def _draw_path(axis: "Axes", path: Path, problem: Problem, pair: list[int]) -> N
 
 def _draw_obstacles(axis: "Axes", problem: Problem, plan: Plan, pair: list[int]) -> None:
     every, footprints = max(problem.horizon // 4, 1), {}
+    given = plan.step_parameters
     for part in problem.obstacles:
         if set(own := part.positions(problem.model)) != set(pair):
             continue
         order = [own.index(i) for i in pair]
-        for corners in part.corners[::every]:
-            axis.plot(*_outline(corners, part.radius)[:, order].T, ":", color=COLORS[0], lw=1)
+        corners, radii = part.corners, np.full(len(plan.x), part.radius)
+        if f"{part.name}.center" in given:
+            corners = corners + (given[f"{part.name}.center"] - part.center)[:, None]
+            radii = given[f"{part.name}.radius"][:, 0]
+        for own_corners, radius in zip(corners[::every], radii[::every], strict=False):
+            axis.plot(*_outline(own_corners, radius)[:, order].T, ":", color=COLORS[0], lw=1)
         if part.footprint is not None:
             footprints[part.footprint.tobytes()] = part, order
         axis.set_aspect("equal")
@@ -123,7 +134,13 @@ def _for_a_point(part: Constraint) -> Constraint:
     """A footprint is drawn on the robot, so its obstacle is shaded at its own size."""
     if not isinstance(part, Obstacle) or part.footprint is None:
         return part
-    return Obstacle(part.center, part.radius or 1e-9, polygon=part.polygon, states=part.states[:2])
+    return Obstacle(
+        part.center,
+        part.radius or 1e-9,
+        polygon=part.polygon,
+        states=part.states[:2],
+        name=part.name,
+    )
 
 
 def _shade_forbidden(axis: "Axes", problem: Problem, plan: Plan, pair: list[int]) -> None:
@@ -133,7 +150,10 @@ def _shade_forbidden(axis: "Axes", problem: Problem, plan: Plan, pair: list[int]
     x[:-1, pair] = np.reshape(grid, (2, -1)).T
     still = problem.later(0, stays=True)
     still = still.replace(constraints=[_for_a_point(each) for each in still.constraints])
-    excesses = still.constraint_values(x, np.tile(plan.u[0], (GRID**2, 1)))
+    first = {
+        name: rows[0] for name, rows in plan.step_parameters.items() if name in still.stages.places
+    }
+    excesses = still.constraint_values(x, np.tile(plan.u[0], (GRID**2, 1)), parameters=first)
     for excess in excesses[:-1].T:
         # A constraint on other states is the same everywhere in this plane.
         if np.isfinite(excess).all() and excess.min() < 0 < excess.max():

@@ -1,7 +1,7 @@
 """An optimal control problem over a finite horizon."""
 
 import inspect
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,57 +10,71 @@ from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
 from d3roc._checks import MAX_HORIZON, Array
-from d3roc.control.constraints import Constraint
-from d3roc.control.costs import Cost, _Sum, add_derived_terms
+from d3roc.control.costs import Cost as Cost
+from d3roc.control.costs import _Sum, add_derived_terms
 from d3roc.control.limits import StateLimits
 from d3roc.control.obstacles import Obstacle
 from d3roc.control.path import Path
-from d3roc.estimation.varying import Varying, VaryingParameters, resolve
+from d3roc.control.terms import Constraint
 from d3roc.models import Model, Sensors
+from d3roc.models.base import own_parameters, stages_of, with_step_parameters
 from d3roc.models.delays import Delays, checked_delays
-from d3roc.models.doubt import Doubt
 from d3roc.models.stages import ParameterValues as ParameterValues
 from d3roc.models.stages import Stages
+from d3roc.models.uncertainty import ParameterUncertainty
+from d3roc.models.varying import Varying, VaryingParameters
 from d3roc.noise import NoiseModel
+from d3roc.system import SYSTEM_ARGUMENTS, System, fitted_values
 
 
 class Problem(_checks.Frozen):
-    """A model, a cost, the reference noise, and what must hold whatever it costs.
+    """What the MPC solves at each step: a `System`, a cost, a horizon, limits and constraints.
 
-    A problem is immutable, so controllers on any threads may share it.
+    `system.problem(cost, horizon=...)` makes one. So does this constructor, which takes the
+    system's arguments along with the task's. A problem is immutable, so controllers on any threads
+    may share it. The arguments of both are its attributes.
 
     Args:
-        u_min, u_max: One number, or one for each control. They may be infinite.
+        horizon: The number of steps that a plan looks ahead.
+        u_min, u_max: Limits of the commands: one number, or one for each control.
         du_max: Likewise: the most that a command may differ from the one before it.
         du_min: Likewise, where it may fall by more or less than it may rise. It is negative.
-        delay_steps: A command acts this many steps after it was sent: one number, or one for each
-            control.
-        constraints: `StateLimits`, `Obstacle` and `SymbolicConstraint`, which are hard here.
-        probability: With which a constraint must hold at each stage: one number, or one for each
-            constraint. Left out, or None for one of them, it binds the path without noise.
-        sensors: For `step(measurement=)`. Plans are then for the filter's estimate.
-        lags: One number, or one for each control: its actuator's first-order lag, in seconds.
-        drift: Likewise: the standard deviation of the change in a step of an offset on the control.
-            The controller estimates that offset, which gives it integral action.
-        gains, offsets: Likewise: the model gets gain × the lagged command + offset. Costs, limits,
-            constraints and the noise read the command itself.
-        varying: Parameters of the model that the filter estimates on the way: their names, or a
-            mapping to each one's drift in a step, or to a `Varying`. See `Plan.parameters`.
-        doubt: From `Identification.problem`: how far the model may be off, for `tune`.
+        constraints: Such as `StateLimits`, `Obstacle` and `SymbolicConstraint`. They are hard here.
+        probability: Makes them chance constraints, which must hold with it at each stage: one
+            number, or one for each constraint. None binds only the path without noise.
+        model, noise, sensors, lags, drift, gains, offsets, delay_steps, varying, doubt: As in
+            `System`.
+
+    Attributes:
+        system: The plant.
+
+    Raises:
+        ValueError: If a part does not fit the model or the horizon. The message names the part.
+
+    Examples:
+        >>> cost = d3roc.QuadraticCost(Q=[10, 10, 1], R=[1, 1])
+        >>> noise = d3roc.StationaryNoise([1e-4] * 3)
+        >>> problem = d3roc.Problem(d3roc.Unicycle(), cost, noise, horizon=10, u_min=-1, u_max=1)
+        >>> problem.replace(horizon=20).horizon
+        20
     """
 
-    du_max: Array | None = None
-    du_min: Array | None = None
-    delay_steps: Delays = 0
-    constraints: tuple[Constraint, ...] = ()
-    probability: tuple[float | None, ...] = ()
+    # The system's.
+    model: Model
+    noise: NoiseModel
     sensors: Sensors | None = None
     lags: Array | None = None
     drift: Array | None = None
     gains: Array | None = None
     offsets: Array | None = None
+    delay_steps: Delays = 0
     varying: dict[str, Varying] | None = None
-    doubt: Doubt | None = None
+    doubt: ParameterUncertainty | None = None
+
+    du_max: Array | None = None
+    du_min: Array | None = None
+    constraints: tuple[Constraint, ...] = ()
+    probability: tuple[float | None, ...] = ()
 
     def __init__(
         self,
@@ -82,30 +96,46 @@ class Problem(_checks.Frozen):
         gains: ArrayLike | None = None,
         offsets: ArrayLike | None = None,
         varying: VaryingParameters | None = None,
-        doubt: Doubt | None = None,
+        doubt: ParameterUncertainty | None = None,
     ) -> None:
-        self.model = _checks.instance(model, "model", Model)
+        given = locals()
+        system = System(**{name: given[name] for name in SYSTEM_ARGUMENTS if name in given})
+        self._set_task(system, **{name: given[name] for name in _TASK_ARGUMENTS})
+
+    def _set_task(
+        self,
+        system: System,
+        cost: Cost,
+        horizon: int,
+        u_min: ArrayLike | None = None,
+        u_max: ArrayLike | None = None,
+        du_max: ArrayLike | None = None,
+        du_min: ArrayLike | None = None,
+        constraints: Sequence[Constraint] = (),
+        probability: float | Sequence[float | None] | None = None,
+    ) -> None:
+        self.system = system
+        vars(self).update({name: getattr(system, name) for name in SYSTEM_ARGUMENTS})
         self.cost = _checks.instance(cost, "cost", Cost)
-        self.noise = _checks.instance(noise, "noise", NoiseModel)
         self.horizon = _checks.whole(horizon, "horizon", 1, MAX_HORIZON)
         self.u_min = self._limit(-np.inf if u_min is None else u_min, "u_min")
         self.u_max = self._limit(np.inf if u_max is None else u_max, "u_max")
         self.du_max = None if du_max is None else self._limit(du_max, "du_max")
         self.du_min = None if du_min is None else self._limit(du_min, "du_min")
-        self.delay_steps = checked_delays(delay_steps, model.m, self.horizon - 1)
         self.constraints = _constraint_list(constraints)
         self.probability = _probabilities(probability, self.constraints)
-        self.sensors = None if sensors is None else _sensors_for(model, sensors)
-        self.lags, self.drift = self._each(lags, "lags"), self._each(drift, "drift")
-        self.gains, self.offsets = self._each(gains, "gains"), self._each(offsets, "offsets")
-        self.varying = resolve(varying, model) or None
-        self.doubt = None if doubt is None else _checks.instance(doubt, "doubt", Doubt)
-        if self.lags is not None and self.lags.any() and model.dt is None:
-            raise ValueError("lags are in seconds, so the model needs a dt")
+        checked_delays(system.delay_steps, self.model.m, self.horizon - 1)
         for obstacle in self.obstacles:
             obstacle.check_horizon(self.horizon)
-        noise.check_model(model)
         _ = self.native, self.stages
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of earlier releases have no system, and stages of another form.
+        vars(self).update({name: value for name, value in state.items() if name != "stages"})
+        if "system" not in state:
+            self.system = System(
+                **{name: state[name] for name in SYSTEM_ARGUMENTS if name in state}
+            )
 
     def trajectory_cost(
         self,
@@ -116,7 +146,7 @@ class Problem(_checks.Frozen):
         u_reference: ArrayLike | None = None,
         parameters: ParameterValues | None = None,
     ) -> float:
-        """The stage costs of x (steps + 1, n) and u (steps, m), plus the terminal cost.
+        """Returns the stage costs of x (steps + 1, n) and u (steps, m), plus the terminal cost.
 
         Any number of steps will do: past the horizon, time-varying weights keep their last value.
         The references and the parameters are one row, or one for each step. On a `Path`, each
@@ -136,7 +166,11 @@ class Problem(_checks.Frozen):
         u_reference: ArrayLike | None = None,
         parameters: ParameterValues | None = None,
     ) -> Array:
-        """The terms of `trajectory_cost`: one for each step, and the terminal cost."""
+        """Returns the terms of `trajectory_cost`: one for each step, and the terminal cost."""
+        if (wider := self.accepting(parameters)) is not self:
+            return wider.stage_costs(
+                x, u, reference=reference, u_reference=u_reference, parameters=parameters
+            )
         states, controls = self._path(x, u)
         steps = len(controls)
         if isinstance(reference, Path):
@@ -153,11 +187,13 @@ class Problem(_checks.Frozen):
     def constraint_values(
         self, x: ArrayLike, u: ArrayLike, *, parameters: ParameterValues | None = None
     ) -> Array:
-        """Each constraint's greatest h at each state of a path, as (steps + 1, constraints).
+        """Returns each constraint's greatest h at each state, as (steps + 1, constraints).
 
         `u` are the controls that act. An equality gives |h|, and a terminal constraint minus
         infinity.
         """
+        if (wider := self.accepting(parameters)) is not self:
+            return wider.constraint_values(x, u, parameters=parameters)
         states, controls = self._path(x, u)
         rows = self.stages.parameters(parameters or {}, len(controls))
         assert rows is not None
@@ -168,21 +204,29 @@ class Problem(_checks.Frozen):
         return greatest
 
     def replace(self, **changes: Any) -> "Problem":
-        """A problem like this one, but for the arguments that are given.
+        """Returns a problem like this one, but for the given arguments of it or of its system.
 
         A probability that all its constraints share also holds for other constraints.
         """
-        given = {name: getattr(self, name) for name in _ARGUMENTS}
+        given = {name: getattr(self, name) for name in _TASK_ARGUMENTS}
         if "constraints" in changes:
             changes["constraints"] = _constraint_list(changes["constraints"])
             pairs = zip(self.constraints, self.probability, strict=True)
             if len(shared := {chance for each, chance in pairs if not each.equal}) < 2:
                 given["probability"] = shared.pop() if shared and changes["constraints"] else None
-        return Problem(**given | changes)
+        return problem_for(changes.pop("system", self.system), **given | changes)
+
+    def accepting(self, parameters: Any) -> "Problem":
+        """Returns it, or a copy whose built-in model takes these parameters from a step."""
+        if not isinstance(parameters, Mapping) or parameters.keys() <= self.stages.places.keys():
+            return self
+        new = {name: None for name in parameters if name not in self.stages.places}
+        model = with_step_parameters(self.model, own_parameters(self.model, new))
+        return self if model is self.model else self.replace(model=model)
 
     @property
     def obstacles(self) -> list[Obstacle]:
-        """Among the cost's terms and the constraints."""
+        """The obstacles among the cost's terms and the constraints."""
         return [
             each for each in [*self.cost.terms, *self.constraints] if isinstance(each, Obstacle)
         ]
@@ -194,7 +238,7 @@ class Problem(_checks.Frozen):
         return [each for each in parts if isinstance(each, Obstacle | StateLimits) and each.moves]
 
     def later(self, steps: int, *, stays: bool = False) -> "Problem":
-        """With those this many steps on. With `stays`, they stand there."""
+        """Returns it with all that moves this many steps on. With `stays`, they stand there."""
         moved: dict[int, Any] = {id(each): each.later(steps, stays=stays) for each in self.moving}
         cost = _Sum(*(moved.get(id(term), term) for term in self.cost.terms))
         return self.replace(
@@ -208,36 +252,26 @@ class Problem(_checks.Frozen):
 
     @cached_property
     def native(self) -> _core.Problem:
-        cost = _core.Cost()
-        self.cost.add_to(cost, self.model)
+        # By kind, so that the order of a sum does not even change its rounding.
+        costs = sorted(
+            self.cost.native_costs(self.model),
+            key=lambda each: each.function.tag if isinstance(each, _core.Term) else "",
+        )
         constraints = [
-            _core.Constraint(term, probability or 0.0)
+            term.with_probability(probability or 0.0)
             for constraint, probability in zip(self.constraints, self.probability, strict=True)
             for _, term in constraint.native_terms(self.model)
         ]
-        rates: list[list[float]] = [
-            [] if side is None else side.tolist() for side in (self.du_min, self.du_max)
-        ]
-        options = _core.ProblemOptions(
-            constraints,
-            rates[0],
-            rates[1],
-            np.broadcast_to(self.delay_steps, self.model.m).tolist(),
-            [_core.Varying(name, *how) for name, how in (self.varying or {}).items()],
+        native = (
+            _core.Problem(self.system.native, self.horizon, [*costs, *constraints])
+            .with_limits(self.u_min.tolist(), self.u_max.tolist())
+            .with_rate_limits(_checks.listed(self.du_min), _checks.listed(self.du_max))
         )
-        limits = self.u_min.tolist(), self.u_max.tolist()
-        native = _core.Problem(
-            self.model.native, cost, self.noise.native, self.horizon, *limits, options
-        )
-        native = add_derived_terms(native, self.cost)
-        lags = None if self.lags is None else self.lags / (self.model.dt or 1.0)
-        parts: list[list[float]] = [
-            [] if part is None else part.tolist()
-            for part in (lags, self.drift, self.gains, self.offsets)
-        ]
-        if any(parts):
-            native = native.with_actuators(_core.Actuators(*parts))
-        return native if self.sensors is None else native.with_sensors(self.sensors.native)
+        if fitted := fitted_values(self.system):
+            native = native.with_shared_values(
+                _core.Parameters(list(fitted), list(fitted.values()))
+            )
+        return add_derived_terms(native, self.cost)
 
     @cached_property
     def constraint_names(self) -> list[tuple[int, str]]:
@@ -250,12 +284,7 @@ class Problem(_checks.Frozen):
 
     @cached_property
     def stages(self) -> Stages:
-        return Stages(self.model.n, self.model.m, self.horizon, self.native.parameters)
-
-    def _each(self, value: ArrayLike | None, name: str) -> Array | None:
-        if value is None:
-            return None
-        return np.broadcast_to(_checks.shaped(value, name, (self.model.m,), ()), self.model.m)
+        return stages_of(self.model, self.horizon, self.native.parameters)
 
     def _path(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
         controls = np.atleast_2d(_checks.rows(u, "u", self.model.m))
@@ -266,14 +295,23 @@ class Problem(_checks.Frozen):
         return np.broadcast_to(limit, self.model.m)
 
 
-_ARGUMENTS = tuple(inspect.signature(Problem).parameters)
+_TASK_ARGUMENTS = tuple(
+    name for name in inspect.signature(Problem).parameters if name not in SYSTEM_ARGUMENTS
+)
 
 
-def _sensors_for(model: Model, sensors: Sensors) -> Sensors:
-    own = _checks.instance(sensors, "sensors", Sensors).model
-    if (own.n, own.m) != (model.n, model.m):
-        raise ValueError("sensors were made for a model with other state or control sizes")
-    return sensors if own is model else sensors.replace(model=model)
+def problem_for(system: System, **arguments: Any) -> Problem:
+    """Those among the arguments that are a system's change it first."""
+    if unknown := arguments.keys() - {*SYSTEM_ARGUMENTS, *_TASK_ARGUMENTS}:
+        raise TypeError(f"a problem got an unexpected keyword argument {min(unknown)!r}")
+    changes = {name: arguments.pop(name) for name in SYSTEM_ARGUMENTS if name in arguments}
+    system = system.replace(**changes) if changes else _checks.instance(system, "system", System)
+    problem = Problem.__new__(Problem)
+    problem._set_task(system, **arguments)  # noqa: SLF001  # this is its second constructor
+    # A step that gives a fitted number to a cost must give it to the model too.
+    shared = [name for name in fitted_values(system) if name in problem.stages.places]
+    model = with_step_parameters(system.model, shared)
+    return problem if model is system.model else problem.replace(model=model)
 
 
 def _constraint_list(constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:

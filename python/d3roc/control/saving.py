@@ -8,9 +8,12 @@ from typing import Any
 
 from d3roc import _core
 from d3roc._files import PathLike, write_atomically
+from d3roc.control.costs import _Sum
 from d3roc.control.problem import Problem
 from d3roc.control.solver import solver_settings
 from d3roc.models import CallbackModel
+from d3roc.models.delays import longest
+from d3roc.system import System
 
 MODEL_FIELDS = (
     "n",
@@ -36,8 +39,9 @@ def save_controller(
     write_atomically(Path(path), _encode(problem, settings, about))
 
 
-def encode_problem(problem: Problem) -> bytes:
-    """As the file of a plain controller."""
+def encode_system(system: System) -> bytes:
+    """As the file of a controller that has no cost."""
+    problem = system.problem(_Sum(), horizon=longest(system.delay_steps) + 1)
     settings = _core.ControllerSettings(0.0, math.inf, solver_settings(50, 1e-5, True, None), False)
     return _encode(problem, settings, {"search": "bracket", "seed": 0})
 
@@ -54,5 +58,7 @@ def _encode(problem: Problem, settings: _core.ControllerSettings, about: dict[st
     }
     if problem.sensors is not None:
         description["sensors"] = problem.sensors.names
+    if problem.system.measured_inputs:
+        description["measured_inputs"] = problem.system.measured_inputs
     text = json.dumps(description, default=list)
     return _core.encode_controller(problem.native, settings, text)

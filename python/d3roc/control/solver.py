@@ -69,7 +69,7 @@ def solve(
     threads: int | None = None,
     history: bool = False,
 ) -> Plan | list[Plan]:
-    """Minimises the entropic risk (1/θ) log E exp(θ J). Numerical failure is a status.
+    """Solves one risk-sensitive (LEQG) problem, which minimises (1/θ) log E exp(θ J).
 
     Args:
         theta: The risk sensitivity; zero is iLQG. A sequence gives a list of plans, solved
@@ -81,17 +81,29 @@ def solve(
             goal.
         u_reference: A control (m,) or one for each stage, in place of the cost's `u_ref`.
         applied: For `du_max`, `ChangeCost` and `delay_steps`: the command sent before, or a row for
-            each step of delay, oldest first. By default the cost's `u_ref`.
+            each step of delay, oldest first. By default the nominal command.
         parameters: Values by name, each one for all stages or one for each.
         margin: Standard deviations by which chance constraints are tightened. By default that of
             the reference noise itself, since a solve has no KL bound.
-        noise_gradient: Let the plan seek quiet ground. False freezes the covariance, as the paper
-            does.
+        noise_gradient: Let the plan seek places with less noise. False freezes the covariance, as
+            the paper does.
         tolerance: Converged when a full step promises less than this share of the risk.
         threads: For more than 64 values of θ; by default all cores. The plans do not depend on it.
         history: Record the iterations, in `Plan.history`. Each θ is then solved by itself.
+
+    Returns:
+        A plan, or a list with one for each θ. A numerical failure is the plan's `status`.
+
+    Raises:
+        ValueError: If an argument has the wrong shape or is not finite.
+
+    Examples:
+        >>> model, noise = d3roc.Linear([[1]], [[1]]), d3roc.StationaryNoise([0.1])
+        >>> problem = d3roc.Problem(model, d3roc.QuadraticCost([1], [1]), noise, horizon=1)
+        >>> [plan.u.round(3).item() for plan in d3roc.solve(problem, [1], theta=[0, 5])]
+        [-0.5, -0.667]
     """
-    _checks.instance(problem, "problem", Problem)
+    problem = _checks.instance(problem, "problem", Problem).accepting(parameters)
     thetas = _checks.real_array(theta, "theta")
     if thetas.ndim > 1:
         raise ValueError(f"theta must be a number or a sequence, not of shape {thetas.shape}")

@@ -61,8 +61,8 @@ class SymbolicCost(Cost):
         )
         self.goal = None if goal is None else _checks.real_array(goal, "goal")
 
-    def add_to(self, native: _core.Cost, model: Model) -> None:
-        native.add(self._for_model(model, self._record))
+    def native_costs(self, model: Model) -> list["_core.AnyCost"]:
+        return [self._for_model(model, self._record)]
 
     def _record(self, model: Model) -> _core.TapeCost:
         casadi, tables, more = import_casadi(), Tables(), self._parameters.arguments

@@ -111,6 +111,7 @@ def read_recording(
     outliers: Literal["drop", "keep"] = "drop",
     clock: Literal["auto", "header", "recorder"] = "auto",
     definitions: PathLike | Iterable[PathLike] = (),
+    parameters: Sequence[str] | Mapping[str, str | Sequence[str]] = (),
 ) -> Recording:
     """Reads what sensors measured, with a row for each step of their model.
 
@@ -125,6 +126,24 @@ def read_recording(
         delay: Seconds by which to shift the commands. Left out, they are as they were sent, and
             `identify` finds a delay. "auto" is for sensors of all the states.
         outliers: "keep" keeps even a reading that leaps far out and straight back.
+        parameters: Series to read by row: measured inputs, which the model has as parameters, and
+            targets, which a cost has. Give their names, or map each name to its column, or for a
+            vector to its columns. Each value is held until the next.
+
+    Returns:
+        The rows of all the logs. Each log is a run, numbered from zero.
+
+    Raises:
+        ValueError: If a log lacks a column or cannot be understood. The message says where.
+        OSError: If a file cannot be read.
+
+    Examples:
+        >>> step = lambda x, u, p: x + u - p
+        >>> tank = d3roc.CallbackModel(step, 1, 1, dt=1, parameters={"draw": 0})
+        >>> log = pd.DataFrame({"t": [0, 1, 2], "x0": [5, 4, 2], "u0": 0.0, "flow": [1, 2, 3]})
+        >>> rows = d3roc.read_recording(log, d3roc.Sensors(tank, [0]), parameters={"draw": "flow"})
+        >>> rows.parameters
+        {'draw': array([1., 2., 3.])}
     """
     from d3roc.data.formats.names import MissingColumn
 
@@ -134,9 +153,15 @@ def read_recording(
         raise ValueError('delay="auto" needs sensors of all the states: leave it to `identify`')
     keys = _columns(measurement, "measurement", sensors.names)
     keys += _columns(control, "control", model.control_names)
-    reader = _reader(model, time, keys, time_unit, max_gap, decimal, encoding, clock, definitions)
+    logged = _parameter_columns(parameters)
+    wanted = keys + [
+        key for own in logged.values() for key in ([own] if isinstance(own, str) else own)
+    ]
+    reader = _reader(model, time, wanted, time_unit, max_gap, decimal, encoding, clock, definitions)
     try:
-        runs = [reader.read_sensors(log, i, sensors) for i, log in enumerate(_listed(paths))]
+        runs = [
+            reader.read_sensors(log, i, sensors, logged) for i, log in enumerate(_listed(paths))
+        ]
     except MissingColumn as error:
         raise MissingColumn(
             str(error).replace(", state= ", ", measurement= "), error.names
@@ -227,6 +252,22 @@ def _columns(names: Sequence[str] | None, argument: str, default: Sequence[str])
     if None in given:
         raise ValueError(f"{argument} needs a column for {default[given.index(None)]}")
     return columns
+
+
+def _parameter_columns(given: Any) -> dict[str, str | list[str]]:
+    listed = [given] if isinstance(given, str) else given or []
+    try:
+        pairs = listed.items() if isinstance(listed, Mapping) else zip(listed, listed, strict=True)
+        columns = {name: own if isinstance(own, str) else list(own) for name, own in pairs}
+        if all(
+            own and isinstance(each, str) for name, own in columns.items() for each in [name, *own]
+        ):
+            return columns
+    except TypeError:
+        pass
+    raise TypeError(
+        f'parameters must list names, or map them to columns like {{"feed": "T"}}, not {given!r}'
+    )
 
 
 def _record(

@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from d3roc._checks import Array
 from d3roc.data import formats
 from d3roc.data.formats.fields import RADIANS
 from d3roc.data.formats.names import below, missing
 from d3roc.data.formats.table import Query, Table
+from d3roc.data.recording import SLACK
 from d3roc.data.signals import streams
 from d3roc.data.signals.clock import COARSEST, typical_step
 from d3roc.data.signals.placement import place
@@ -23,6 +25,7 @@ from d3roc.models import Model, Sensors
 
 # Seconds without a reading, up to which a filter is left to bridge the gap.
 LONGEST_OUTAGE = 10.0
+OFTEN_MISSING = 0.05  # of the rows
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,10 @@ class Reader:
         commands = [Control(signal, dt) for signal in signals[model.n :]]
         return Run(grid, commands, dropped)
 
-    def read_sensors(self, log: object, number: int, sensors: Sensors) -> Run:
+    def read_sensors(
+        self, log: object, number: int, sensors: Sensors, parameters: Mapping[str, str | list[str]]
+    ) -> Run:
+        """The columns of the parameters are the last of the keys."""
         dt, keys = self.model.dt or 1.0, self.keys[: sensors.k]
         parsed = self._parse(log, number, sensors.angles)
         # A slow sensor's stream says little of its time's unit, so the quickest one decides it.
@@ -73,7 +79,35 @@ class Reader:
         del dropped["missing cells"]  # they are kept, as NaN
         grid, notes = place(dict(zip(sensors.names, signals, strict=False)), dt, bridge, dropped)
         self.notes.extend(notes)
-        return Run(grid, [Control(signal, dt) for signal in signals[sensors.k :]], dropped)
+        end = sensors.k + self.model.m
+        held = {
+            key: self._held(key, signal, grid.times)
+            for key, signal in zip(self.keys[end:], signals[end:], strict=True)
+        }
+        series = {
+            name: held[own] if isinstance(own, str) else np.column_stack([held[key] for key in own])
+            for name, own in parameters.items()
+        }
+        commands = [Control(signal, dt) for signal in signals[sensors.k : end]]
+        return Run(grid, commands, dropped, series)
+
+    def _held(self, key: str, signal: Signal, times: Array) -> Array:
+        """In each row, the value that is in force for most of the step after it."""
+        middles = times + (0.5 - SLACK) * (self.model.dt or 1.0)
+        latest = np.searchsorted(signal.times, middles) - 1
+        if np.mean(latest < 0) > OFTEN_MISSING:
+            self.warnings.append(
+                f"{signal.table.name}: {key!r} is first logged {signal.times[0] - times[0]:.3g} s "
+                "after the start, and that value stands for the rows before it. If it differed "
+                "then, leave those rows out"
+            )
+        elif len(signal.blanks) > OFTEN_MISSING * len(signal.times):
+            self.warnings.append(
+                f"{signal.table.name}: {key!r} is missing in {len(signal.blanks)} rows, which keep "
+                "its last value. If it changed meanwhile, leave those rows out"
+            )
+        values: Array = signal.values[latest.clip(min=0)]
+        return values
 
     def _tell_of_repeats(self, signals: list[Signal], dt: float) -> None:
         for key, signal in zip(self.keys, signals, strict=False):

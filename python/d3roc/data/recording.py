@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,15 @@ class Recording(_checks.Frozen):
         delay: Seconds by which `controls` were shifted, so that each is the one that acted.
         sensors: Whose readings these are, for `identify`.
         provenance: From the readers.
+        parameters: Series by name, each (rows,) or for a vector (rows, size). One that names a
+            parameter of the model is a measured input. Any other is for a cost, such as a target.
+            A row's value holds for its measurement and for the step after it.
+
+    Raises:
+        ValueError: If the arrays have different numbers of rows, or hold infinity.
     """
+
+    parameters: Mapping[str, Array] = MappingProxyType({})
 
     def __init__(
         self,
@@ -66,6 +75,7 @@ class Recording(_checks.Frozen):
         delay: float = 0.0,
         sensors: Sensors | None = None,
         provenance: Provenance | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self.times = _checks.real_array(times, "times")
         if self.times.ndim != 1 or not self.times.size:
@@ -77,6 +87,7 @@ class Recording(_checks.Frozen):
         self.delay = _checks.number(delay, "delay", zero=True)
         self.sensors = None if sensors is None else _checks.instance(sensors, "sensors", Sensors)
         self.provenance = provenance or Provenance()
+        self.parameters = _series(parameters or {}, rows)
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -91,22 +102,23 @@ class Recording(_checks.Frozen):
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """What reading warned of."""
         return tuple(self.provenance.warnings)
 
     @property
     def source(self) -> Source:
-        """Of the first run."""
+        """The log of the first run."""
         run = self.runs[0]
         return self.provenance.sources.get(run) or Source(f"run {run}")
 
     def place(self, first: int, last: int) -> str:
-        """Two rows, as the user of the first run's log would count them."""
+        """Returns words for two rows, as the user of the first run's log would count them."""
         lines, unit = self.provenance.lines, self.source.unit
         start, end = (first, last) if lines is None else sorted(lines[[first, last]])
         return f"{unit} {start}" if start == end else f"{unit}s {start}–{end}"
 
     def split(self) -> list["Recording"]:
-        """A recording for each run."""
+        """Returns a recording for each run."""
         starts = [0, *(np.flatnonzero(self.runs[1:] != self.runs[:-1]) + 1)]
         ends = [*starts[1:], len(self)]
         if len(starts) == 1:
@@ -135,6 +147,7 @@ class Recording(_checks.Frozen):
                 sources={run: each for run, each in known.sources.items() if run in runs},
                 lines=None if known.lines is None else known.lines[chosen],
             ),
+            parameters={name: series[chosen] for name, series in self.parameters.items()},
         )
 
     def __repr__(self) -> str:
@@ -163,6 +176,10 @@ def join(
             sources={number: each.source for number, each in enumerate(recordings)},
             lines=np.concatenate([np.asarray(each.provenance.lines) for each in recordings]),
         ),
+        parameters={
+            name: np.concatenate([each.parameters[name] for each in recordings])
+            for name in recordings[0].parameters
+        },
     )
 
 
@@ -182,6 +199,18 @@ def choose_rows(follows: Flags, rows: slice | ArrayLike) -> tuple[_checks.Indice
     index = rows if isinstance(rows, slice) else np.asarray(rows)
     chosen = np.atleast_1d(np.arange(len(follows))[index])
     return chosen, follows[chosen] & (np.diff(chosen, prepend=-2) == 1)
+
+
+def _series(given: Mapping[str, ArrayLike], rows: int) -> dict[str, Array]:
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise TypeError('parameters must map names to series, such as {"feed": [350, 351]}')
+    series = {name: _checks.real_array(own, f"parameters[{name!r}]") for name, own in given.items()}
+    for name, own in series.items():
+        if own.ndim not in (1, 2) or len(own) != rows:
+            raise ValueError(
+                f"parameters[{name!r}] must have {rows} rows, like times, not shape {own.shape}"
+            )
+    return series
 
 
 def _with_holes(value: ArrayLike, name: str, rows: int) -> Array:

@@ -1,40 +1,21 @@
 """What is known of a robot from its sensors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from d3roc import _core
 from d3roc._checks import Array, Flags, Indices
-from d3roc.estimation.varying import Varying
-from d3roc.models import Model, Sensors
-from d3roc.models.delays import Delays
-
-
-class Robot(Protocol):
-    """The parts of a `Problem` that estimation needs."""
-
-    @property
-    def model(self) -> Model: ...
-    @property
-    def sensors(self) -> Sensors | None: ...
-    @property
-    def lags(self) -> Array | None: ...
-    @property
-    def drift(self) -> Array | None: ...
-    @property
-    def delay_steps(self) -> Delays: ...
-    @property
-    def varying(self) -> Mapping[str, Varying] | None: ...
-    @property
-    def native(self) -> _core.Problem: ...
+from d3roc.system import System
 
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """An estimate. From `Estimator.smooth`, each array has a further first axis for the rows.
+    """The filter's estimate, and what became of each reading.
+
+    From `Estimator.smooth`, each array has a further first axis for the rows.
 
     Attributes:
         x, covariance: The state (n,), and the covariance of its error (n, n).
@@ -85,18 +66,23 @@ def combine(beliefs: list[Belief], join: Callable[[list[Any]], Any]) -> Belief:
     )
 
 
-def to_beliefs(raw: "_core.RawBeliefs", robot: Robot, rows: int | slice = slice(None)) -> Belief:
-    x, covariance, hidden, disturbance = (each[rows] for each in raw[:4])
-    readings, n = raw[4][:, rows], x.shape[-1]
-    actuators, offsets = parts = np.zeros((2, *x.shape[:-1], robot.model.m))
+def to_beliefs(raw: "_core.RawBeliefs", system: System, rows: int | slice = slice(None)) -> Belief:
+    x, covariance, hidden, disturbance = (
+        each[rows] for each in (raw["x"], raw["covariance"], raw["hidden"], raw["disturbance"])
+    )
+    readings, n = raw["readings"][:, rows], x.shape[-1]
+    actuators, offsets = parts = np.zeros((2, *x.shape[:-1], system.model.m))
     actuators.fill(np.nan)
     slot = 0
-    for part, sizes in zip(parts, (robot.lags, robot.drift), strict=True):
+    for part, sizes in zip(parts, (system.lags, system.drift), strict=True):
         for control, size in enumerate([] if sizes is None else sizes.tolist()):
             if size > 0:
                 part[..., control] = hidden[..., slot]
                 slot += 1
-    values, errors = (dict(zip(robot.varying or (), own[rows].T, strict=True)) for own in raw[5:7])
+    values, errors = (
+        dict(zip(system.varying or (), own[rows].T, strict=True))
+        for own in (raw["parameters"], raw["parameter_errors"])
+    )
     return Belief(
         x,
         covariance.reshape(*x.shape, n),
@@ -110,5 +96,5 @@ def to_beliefs(raw: "_core.RawBeliefs", robot: Robot, rows: int | slice = slice(
         readings[5],
         values,
         errors,
-        raw[7][rows] > 0,
+        raw["is_guess"][rows] > 0,
     )

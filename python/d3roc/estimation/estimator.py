@@ -1,7 +1,7 @@
 """A controller's extended Kalman filter, by itself."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,41 +9,78 @@ from numpy.typing import ArrayLike
 from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.data import Recording
-from d3roc.estimation.belief import Belief, Robot, combine, to_beliefs
+from d3roc.estimation.belief import Belief, combine, to_beliefs
 from d3roc.estimation.faults import Fault, to_faults
 from d3roc.estimation.observability import warn_of_unseen_states
 from d3roc.estimation.stretches import require_fit, stretches_of
 from d3roc.models import Sensors
-from d3roc.models.stages import ParameterValues, Stages, in_steps
+from d3roc.models.base import own_parameters, stages_of, with_step_parameters
+from d3roc.models.stages import ParameterValues, in_steps, stem
+from d3roc.system import System
 
 Start = tuple[Array | None, Array | None]
 
 
-class Estimator:
-    """The filter of a `Problem` with sensors. A copy or a pickle carries on from its belief.
+@runtime_checkable
+class HasSystem(Protocol):
+    """A `Problem`, as far as estimation sees it."""
 
-    It uses the problem's model, noise, sensors, actuators and delay. One thread at a time may use
-    it.
+    system: System
+
+    @property
+    def native(self) -> _core.Problem: ...
+    def accepting(self, parameters: Any) -> "HasSystem": ...
+
+
+class Estimator:
+    """The extended Kalman filter (EKF) of a `System` with sensors, and its smoother.
+
+    A copy or a pickle carries on from its belief. One thread at a time may use it.
+
+    Args:
+        problem: A `System`. Or a `Problem`, for the very filter of its controllers, which also
+            knows the limits of the commands.
+
+    Raises:
+        ValueError: If there are no sensors, or one lacks its `sigma`.
+
+    Examples:
+        >>> cart = d3roc.Linear([[1, 0.1], [0, 1]], [[0], [0.1]], state_names=["p", "v"])
+        >>> sensors = d3roc.Sensors(cart, ["p"], sigma=1e-3)
+        >>> system = d3roc.System(cart, d3roc.StationaryNoise([1e-9] * 2), sensors=sensors)
+        >>> ekf = d3roc.Estimator(system)
+        >>> beliefs = [ekf.update([0.2 * step], applied=[0]) for step in range(10)]
+        >>> beliefs[-1].x.round(2)
+        array([1.8, 2. ])
     """
 
     _has_checked_period = False
 
-    def __init__(self, problem: Robot) -> None:
-        if not isinstance(getattr(problem, "native", None), _core.Problem):
-            raise TypeError(f"problem must be a d3roc.Problem, not {type(problem).__name__}")
-        self._problem, self._sensors = problem, sensors_of(problem, "an estimator")
+    def __init__(self, problem: System | HasSystem) -> None:
+        if not isinstance(problem, System | HasSystem):
+            raise TypeError(
+                f"problem must be a d3roc.Problem or a d3roc.System, not {type(problem).__name__}"
+            )
+        self._problem = problem
+        self._sensors = sensors_of(self.system, "an estimator")
         self._start: Start = None, None
         self._connect()
         warn_of_unseen_states(self._sensors, stacklevel=2)
 
     @property
-    def problem(self) -> Robot:
+    def problem(self) -> System | HasSystem:
+        """What it was made for."""
         return self._problem
+
+    @property
+    def system(self) -> System:
+        """The plant that it filters."""
+        return self._problem if isinstance(self._problem, System) else self._problem.system
 
     @property
     def faults(self) -> tuple[Fault, ...]:
         """What the last update found wrong, as in `Plan.faults`."""
-        return to_faults(self._native.faults(), self._problem)
+        return to_faults(self._native.faults(), self.system)
 
     def update(
         self,
@@ -60,19 +97,26 @@ class Estimator:
         Args:
             measurement: (k,), with NaN for a sensor that has nothing new.
             applied: The command sent since the last call; by default the one before, or at first
-                the cost's `u_ref`.
+                the nominal command.
             parameters: Values by name, for this measurement and the step after it.
             elapsed: Seconds since the last call, if that is not the model's `dt`.
+
+        Returns:
+            The estimate after the measurement.
+
+        Raises:
+            ValueError: If an argument has the wrong shape or is infinite.
         """
         model, steps = self._sensors.model, in_steps(elapsed, self._sensors.model.dt)
         command = None if applied is None else _checks.shaped(applied, "applied", (model.m,))
+        self._accept(not_varying(parameters, self.system))
         raw = self._native.update(
             checked_measurement(measurement, self._sensors),
             command,
-            self._stages.parameters(not_varying(parameters, self._problem), 0),
+            self._stages.parameters(parameters),
             steps,
         )
-        belief = to_beliefs(raw, self._problem, 0)
+        belief = to_beliefs(raw, self.system, 0)
         if elapsed is not None and not self._has_checked_period:
             u = np.zeros(model.m) if command is None else command
             self._has_checked_period = model.check_period(belief.x, u, steps, stacklevel=3)
@@ -89,25 +133,34 @@ class Estimator:
         self._start = start
 
     def smooth(self, recording: Recording) -> Belief:
-        """The belief at each row of a log, given all its rows. The filter stays as it is.
+        """Estimates the state at each row of a log, given all its rows. The filter stays as it is.
 
         The first row starts from what `reset` was given, if anything. Every other run, and what
         follows a break, finds its own start. The readings' fields are those of the forward pass.
+        The model gets the recording's `parameters` row by row.
+
+        Returns:
+            A belief whose arrays have a first axis for the rows.
+
+        Raises:
+            ValueError: If the recording does not fit the sensors or the model's `dt`.
         """
         require_fit(recording, self._sensors)
-        parts = [
-            to_beliefs(
-                self._native.smooth(
-                    measurements, controls, *(self._start if rows.start == 0 else (None, None))
-                ),
-                self._problem,
-            )
-            for rows, measurements, controls in stretches_of(recording, self._problem.delay_steps)
-        ]
+        logged = recording.parameters
+        known = {name: logged[name] for name in logged if name in self._stages.places}
+        known |= own_parameters(self.system.model, logged)
+        self._accept(not_varying(known, self.system))
+        parts = []
+        for rows, measurements, controls in stretches_of(recording, self.system.delay_steps):
+            own = {name: series[rows] for name, series in known.items()}
+            parameters = self._stages.parameters(own or None, len(controls) - 1)
+            start = self._start if rows.start == 0 else (None, None)
+            raw = self._native.smooth(measurements, controls, parameters, *start)
+            parts.append(to_beliefs(raw, self.system))
         return combine(parts, np.concatenate)
 
     def __repr__(self) -> str:
-        return f"<Estimator: {self._sensors!r}, {self._problem.model!r}>"
+        return f"<Estimator: {self._sensors!r}, {self.system.model!r}>"
 
     def __getstate__(self) -> tuple[dict[str, Any], dict[str, Any]]:
         return {k: v for k, v in vars(self).items() if k != "_native"}, self._native.snapshot()
@@ -118,20 +171,35 @@ class Estimator:
         self._native.recall(state[1])
 
     def _connect(self) -> None:
-        model, native = self._problem.model, self._problem.native
-        self._native = _core.Estimator(native)
-        self._stages = Stages(model.n, model.m, 0, native.parameters)
+        self._native = _core.Estimator(self._problem.native)
+        self._stages = stages_of(self.system.model, 0, self._native.parameters)
+
+    def _accept(self, parameters: ParameterValues | None) -> None:
+        """Carries on with a built-in model that takes these."""
+        if not isinstance(parameters, Mapping) or parameters.keys() <= self._stages.places.keys():
+            return
+        if isinstance(self._problem, System):
+            model = with_step_parameters(
+                self.system.model, own_parameters(self.system.model, parameters)
+            )
+            self._problem = self._problem.replace(model=model)
+        else:
+            self._problem = self._problem.accepting(parameters)
+        snapshot = self._native.snapshot()
+        del snapshot["parameters"]  # the rows have grown
+        self._connect()
+        self._native.recall(snapshot)
 
 
-def sensors_of(problem: Robot, subject: str) -> Sensors:
-    if problem.sensors is None:
+def sensors_of(system: System, subject: str) -> Sensors:
+    if system.sensors is None:
         raise ValueError(f"{subject} needs a problem with sensors=")
-    return problem.sensors
+    return system.sensors
 
 
-def not_varying(parameters: ParameterValues | None, problem: Robot) -> ParameterValues | None:
-    for name in problem.varying or ():
-        if isinstance(parameters, Mapping) and name.partition("[")[0] in parameters:
+def not_varying(parameters: ParameterValues | None, system: System) -> ParameterValues | None:
+    for name in system.varying or ():
+        if isinstance(parameters, Mapping) and (name in parameters or stem(name) in parameters):
             raise ValueError(
                 f"parameters has {name!r}, but that is varying: the filter estimates it"
             )

@@ -3,7 +3,7 @@
 from enum import Enum
 from typing import NamedTuple
 
-from d3roc.estimation.belief import Robot
+from d3roc.system import System
 
 
 class FaultKind(Enum):
@@ -47,8 +47,8 @@ class Fault(NamedTuple):
         return _SENTENCES[self.kind].format(self.name)
 
 
-def to_faults(raw: list[tuple[int, int]] | None, robot: Robot) -> tuple[Fault, ...]:
-    names = {FaultKind.NO_EFFECT: robot.model.control_names, FaultKind.MODEL_MISMATCH: ("model",)}
-    sensors = robot.sensors.names if robot.sensors else ()
+def to_faults(raw: list[tuple[int, int]] | None, system: System) -> tuple[Fault, ...]:
+    names = {FaultKind.NO_EFFECT: system.model.control_names, FaultKind.MODEL_MISMATCH: ("model",)}
+    sensors = system.sensors.names if system.sensors else ()
     kinds = [(FaultKind(number), position) for number, position in raw or ()]
     return tuple(Fault(kind, names.get(kind, sensors)[position]) for kind, position in kinds)

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 import numpy as np
 from numpy.typing import ArrayLike
 
-from d3roc import _checks, bound
+from d3roc import _checks
 from d3roc._checks import Array
 from d3roc._progress import progress_bar
 from d3roc.control import Problem
@@ -15,26 +15,24 @@ from d3roc.control.controller import bound_for
 from d3roc.control.costs import with_riccati_terminal_cost
 from d3roc.control.stability import UNSTABLE, instability, remedy_for
 from d3roc.data import NoiseData, Recording
-from d3roc.evaluation.contest import PLAIN_REPLAY, Contest, Setting
-from d3roc.evaluation.contest import WORTHWHILE as WORTHWHILE
+from d3roc.evaluation.comparison import PLAIN_REPLAY, ReplayComparison, Setting
+from d3roc.evaluation.comparison import WORTHWHILE as WORTHWHILE
+from d3roc.evaluation.held_out import prepare
 from d3roc.evaluation.margins import MARGINS_TRIED as MARGINS_TRIED
 from d3roc.evaluation.margins import calibrate
-from d3roc.evaluation.replay import Episode, cut_episodes
-from d3roc.evaluation.rivals import plain_problem, without_feed_forward, without_memory
-from d3roc.evaluation.sensed_replay import WITHIN_ERRORS, cut_sensed_episodes, stresses
+from d3roc.evaluation.replay import Episode
+from d3roc.evaluation.sensed_replay import WITHIN_ERRORS
 from d3roc.evaluation.statistics import Estimate
-from d3roc.evaluation.study import require_same_noise
 from d3roc.evaluation.totals import MIN_BLOCK as MIN_BLOCK
 from d3roc.evaluation.totals import MIN_BLOCKS as MIN_BLOCKS
 from d3roc.evaluation.tuning import Tuning
 from d3roc.noise import KLBound
-from d3roc.noise.symptoms import symptoms
 
 BOUNDS_TRIED = 6
 MIN_STEPS = 50
 CLEARLY = 0.8  # of the cost: what a simpler problem must reach to replace the user's
-# Of the share of plain iLQG's cost: its growth within the parameters' errors, and its least.
-UNSURE, TOO_GOOD = 1.5, 0.1
+# Of the share of plain iLQG's cost: its growth within the parameters' errors.
+UNSURE = 1.5
 OFTEN = 0.1  # of the logged commands
 
 
@@ -52,17 +50,18 @@ def tune(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Tuning:
-    """Replays a log's noise under each d from zero to the bound, and returns what costs least.
+    """Chooses the robustness d, by replaying a log's noise in closed loop under several.
 
     If the cost has no Qf of your own, it first tries `Qf="riccati"`, and keeps that if the loop is
-    unstable without it or if it pays. A loop that is still unstable gets a warning.
+    unstable without it or if it lowers the cost. A loop that is still unstable gets a warning.
 
     d leaves zero only for a gain beyond its interval, and of 2% or more. For chance constraints it
     also finds the least margin that keeps their probability. If even the best is worse than plain
     iLQG, it warns and returns that.
 
     A `Recording`, for a problem with sensors, is also replayed on plants that differ from the
-    model. Settings that survive those are preferred.
+    model. Settings that survive those are preferred. The recording's `parameters` go to the plant
+    and to the controller.
 
     Args:
         held_out: Runs that were not fitted.
@@ -75,72 +74,74 @@ def tune(
         max_steps: Longer logs are thinned to about this many steps, in blocks.
         workers, executor: As in `evaluate`.
         progress: Show a bar, on a terminal.
+
+    Returns:
+        The chosen settings with their evidence. Its `controller()` has those settings.
+
+    Raises:
+        ValueError: If the log does not fit the problem or is too short, or if every setting fails.
     """
     _checks.instance(problem, "problem", Problem)
     max_steps = _checks.whole(max_steps, "max_steps", MIN_STEPS)
-    episodes, doubts = _episodes(problem, held_out, follow or reference is not None, max_steps)
+    log = prepare(problem, held_out, follow or reference is not None, max_steps)
+    problem, episodes, cautions = log.problem, log.episodes, log.warnings
+    if (steps := sum(episode.task.steps for episode in episodes)) < MIN_STEPS:
+        raise ValueError(
+            f"held_out gives {steps} steps to replay at this horizon, and {MIN_STEPS} are needed"
+        )
     _set_task(episodes, len(held_out), reference, u_reference)
     if follow and reference is None:
-        doubts += _out_of_reach(problem, held_out.controls)
-    is_sensed = isinstance(held_out, Recording)
-    if kl_bound is None:
-        kl_bound = bound.kl_bound(
-            held_out, problem if is_sensed else problem.noise, horizon=problem.horizon
-        )
-    full = bound_for(problem, kl_bound)
-    varies = any(problem.noise.inputs) or (problem.model.noise_frame != "world" and not is_sensed)
+        cautions += _out_of_reach(problem, held_out.controls)
+    full = bound_for(problem, log.kl_bound() if kl_bound is None else kl_bound)
     bounds = np.geomspace(min(0.1, full / 30), full, BOUNDS_TRIED).tolist() if full > 0 else []
     has_chances = any(each is not None for each in problem.probability)
 
-    stressed = {}
-    if isinstance(held_out, Recording):
-        stressed = stresses(problem, episodes, np.nanmean(held_out.controls, axis=0))
     with progress_bar("replaying", None, progress) as update:
-        contest = Contest(episodes, stressed, adapt, workers, executor, update)
-        plain = Setting(plain_problem(problem, is_sensed), 0.0, False)
-        neutral, decided = _choose_terminal_cost(contest, problem, plain)
+        comparison = ReplayComparison(episodes, log.stresses(), adapt, workers, executor, update)
+        plain = Setting(log.baseline(), 0.0, False)
+        neutral, decided = _choose_terminal_cost(comparison, problem, plain)
         problem = neutral.problem
-        grid = itertools.product([False, True][: 1 + varies], [0.0, *bounds])
+        grid = itertools.product([False, True][: 1 + log.noise_varies()], [0.0, *bounds])
         settings = [Setting(problem, d, on) if d or on else neutral for on, d in grid]
-        best = contest.choose(plain, settings)
-        if is_sensed and problem.noise.has_memory and not has_chances:
-            white = Setting(without_memory(problem), 0.0, False)
-            if contest.total(white) < CLEARLY * contest.total(best) and not contest.lost_in(
-                white, plain
-            ):
+        best = comparison.choose(plain, settings)
+        if not has_chances and (simpler := log.with_white_noise(problem)):
+            white = Setting(simpler, 0.0, False)
+            if comparison.total(white) < CLEARLY * comparison.total(
+                best
+            ) and not comparison.diverging_stresses(white, plain):
                 decided.append(
-                    f"Planning against the noise's memory costs {contest.total(best):.4g}, and "
-                    f"leaving it out {contest.total(white):.4g}. So the chosen problem has white "
-                    f"noise."
+                    f"Planning against the noise's memory costs {comparison.total(best):.4g}, and "
+                    f"leaving it out {comparison.total(white):.4g}. So the chosen problem has "
+                    "white noise."
                 )
                 best = white
         # Margins cost something by design, so plain iLQG is no measure for chance constraints.
-        if not has_chances and not contest.diverges(plain) and contest.is_worse(best, plain):
-            loser, calm = best, Setting(without_feed_forward(problem), 0.0, False)
-            best = calm if is_sensed and not contest.is_worse(calm, plain) else plain
-            doubts.insert(
-                0, _beaten(problem, contest.total(loser), contest.total(plain), best is plain)
+        if not has_chances and not comparison.diverges(plain) and comparison.is_worse(best, plain):
+            loser, simpler = best, log.without_estimates(problem)
+            calm = Setting(simpler, 0.0, False) if simpler else plain
+            best = plain if comparison.is_worse(calm, plain) else calm
+            cautions.insert(
+                0, _beaten(problem, comparison.total(loser), comparison.total(plain), best is plain)
             )
         margin, margins, notes = None, dict[float, Estimate](), list[str]()
         if has_chances:
             margin, margins, notes = calibrate(
-                problem, full, lambda zs: contest.with_margins(best, zs)
+                problem, full, lambda zs: comparison.with_margins(best, zs)
             )
-        instabilities = _instabilities(contest, best, neutral)
-        shares, lost = contest.shares(best, plain), contest.lost_in(best, plain)
-        rows = contest.candidates([plain, *settings, best], settings[0])
+        instabilities = _instabilities(comparison, best, neutral)
+        shares, diverging = (
+            comparison.shares(best, plain),
+            comparison.diverging_stresses(best, plain),
+        )
+        rows = comparison.candidates([plain, *settings, best], settings[0])
 
-    # An unstable loop is lost under every stress, and that has been said.
-    doubts = [*instabilities, *doubts, *_fragility(shares, [] if instabilities else lost)]
+    # An unstable loop diverges under every stress, and that has been said.
+    cautions = [*instabilities, *cautions, *_fragility(shares, [] if instabilities else diverging)]
     if rows[plain].diverges:
         decided.append("Plain iLQG diverges on replay, so no share of its cost is given.")
-    if is_sensed and follow and reference is None and shares[PLAIN_REPLAY] < TOO_GOOD:
-        doubts.append(
-            "The replay follows the path that the robot took, so the task itself costs nothing "
-            "there, and this gain of over tenfold will shrink on one that does. To replay the "
-            "logged task, give `d3roc.tune` its reference=."
-        )
-    for message in doubts:
+    if follow and reference is None:
+        cautions += log.caveats_of_following(shares[PLAIN_REPLAY])
+    for message in cautions:
         warnings.warn(message, stacklevel=2)
     return Tuning(
         best.problem,
@@ -149,73 +150,53 @@ def tune(
         margin,
         adapt,
         full,
-        contest.steps,
+        comparison.steps,
         rows[best],
         [rows[each] for each in settings],
         rows[plain],
         margins,
-        [*doubts, *decided, *notes, *_limits(problem, best.kl_bound, full)],
+        [*cautions, *decided, *notes, *_limits(problem, best.kl_bound, full)],
         shares,
     )
 
 
 def _choose_terminal_cost(
-    contest: Contest, problem: Problem, plain: Setting
+    comparison: ReplayComparison, problem: Problem, plain: Setting
 ) -> tuple[Setting, list[str]]:
     """The setting at d = 0, and a note if it has another terminal cost than the problem."""
-    usual = Setting(problem, 0.0, False)
+    nominal = Setting(problem, 0.0, False)
     if (cost := with_riccati_terminal_cost(problem.cost)) is None:
-        return usual, []
+        return nominal, []
     other = Setting(problem.replace(cost=cost), 0.0, False)
-    if not contest.prefers(other, usual, plain):
-        return usual, []
+    if not comparison.prefers(other, nominal, plain):
+        return nominal, []
     fault = (
         "the replay diverges"
-        if contest.diverges(usual)
+        if comparison.diverges(nominal)
         else "the closed loop is unstable"
-        if contest.radius(usual) > UNSTABLE
-        else f"the replay costs {contest.total(usual):.4g}"
+        if comparison.radius(nominal) > UNSTABLE
+        else f"the replay costs {comparison.total(nominal):.4g}"
     )
     return other, [
-        f'With the default Qf {fault}, and with Qf="riccati" it costs {contest.total(other):.4g}. '
-        "So the chosen problem has that."
+        f'With the default Qf {fault}, and with Qf="riccati" it costs '
+        f"{comparison.total(other):.4g}. So the chosen problem has that."
     ]
 
 
-def _instabilities(contest: Contest, best: Setting, neutral: Setting) -> list[str]:
+def _instabilities(comparison: ReplayComparison, best: Setting, neutral: Setting) -> list[str]:
     remedy = remedy_for(best.problem)
-    if contest.diverges(best):
+    if comparison.diverges(best):
         return [f"The replay diverges under every setting: the closed loop is unstable. {remedy}."]
-    if (radius := contest.radius(best)) > UNSTABLE:
+    if (radius := comparison.radius(best)) > UNSTABLE:
         return [f"With the chosen setting {instability(best.problem, radius)}."]
-    if best.kl_bound > 0 and (contest.diverges(neutral) or contest.radius(neutral) > UNSTABLE):
+    if best.kl_bound > 0 and (
+        comparison.diverges(neutral) or comparison.radius(neutral) > UNSTABLE
+    ):
         return [
             f"At d = 0 the closed loop is unstable. d = {best.kl_bound:.3g} hides that by raising "
             f"the gain, but only while the errors are as small as the noise. {remedy}."
         ]
     return []
-
-
-def _episodes(
-    problem: Problem, held_out: NoiseData | Recording, follow: bool, max_steps: int
-) -> tuple[list[Episode], list[str]]:
-    """Also what the log says against a replay on this model."""
-    if isinstance(held_out, Recording):
-        episodes, doubts = cut_sensed_episodes(problem, held_out, follow, max_steps)
-    else:
-        require_same_noise(
-            _checks.instance(held_out, "held_out", NoiseData), problem.model, "held_out"
-        )
-        if held_out.states.shape[1] != problem.model.n or not held_out.follows.any():
-            raise ValueError("held_out must hold this model's states, in the order of time")
-        episodes, doubts = cut_episodes(problem, held_out, follow, max_steps), symptoms(held_out)
-    if (steps := sum(episode.task.steps for episode in episodes)) < MIN_STEPS:
-        raise ValueError(
-            f"held_out gives {steps} steps to replay at this horizon, and {MIN_STEPS} are needed"
-        )
-    return episodes, [
-        f"{each} A replay cannot see that, so its gains may not hold." for each in doubts
-    ]
 
 
 def _out_of_reach(problem: Problem, controls: Array | None) -> list[str]:
@@ -266,23 +247,23 @@ def _beaten(problem: Problem, cost: float, plain: float, is_plain: bool) -> str:
     )
 
 
-def _fragility(shares: dict[str, float], lost: list[str]) -> list[str]:
-    if lost:
+def _fragility(shares: dict[str, float], diverging: list[str]) -> list[str]:
+    if diverging:
         return [
-            f"The loop is lost if the robot has {'; or '.join(lost)}. Weigh the controls, or "
-            f"their changes, more."
+            f"The loop diverges: control is lost if the robot has {'; or '.join(diverging)}. "
+            "Weigh the controls, or their changes, more."
         ]
-    usual = shares[PLAIN_REPLAY]
+    nominal = shares[PLAIN_REPLAY]
     unsure = {
         name: share
         for name, share in shares.items()
-        if share > UNSURE * usual > 0 and (share > 1 or WITHIN_ERRORS in name)
+        if share > UNSURE * nominal > 0 and (share > 1 or WITHIN_ERRORS in name)
     }
     if not unsure:
         return []
     worst = max(unsure, key=unsure.__getitem__)
     return [
-        f"The gain is not sure: the cost is {usual:.2g} of plain iLQG's on replay, but "
+        f"The gain is not sure: the cost is {nominal:.2g} of plain iLQG's on replay, but "
         f"{shares[worst]:.2g} if the robot has {worst}."
     ]
 

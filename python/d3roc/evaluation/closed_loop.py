@@ -1,7 +1,7 @@
 """One closed loop. A run depends on its number alone, never on where it is computed."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,8 +19,11 @@ from d3roc.evaluation.hardware import Hardware, Logged, ReplayedHardware
 from d3roc.evaluation.timeline import Timeline
 from d3roc.evaluation.worst_case import WorstCase
 from d3roc.models import Model, Sensors
+from d3roc.models.base import native_with_rows, own_parameters
 from d3roc.models.delays import Delays
+from d3roc.models.stages import stem
 from d3roc.noise import NoiseModel
+from d3roc.system import System, fitted_values
 
 NoiseFunction = Callable[[Array, Array, np.random.Generator], ArrayLike]
 NoiseSource = NoiseFunction | NoiseModel | NoiseData | WorstCase
@@ -53,9 +56,10 @@ class Task:
     delay_steps: Delays = 0
     reference: Array | Path | None = None
     u_reference: Array | None = None
-    parameters: dict[str, Array] = field(default_factory=dict)
+    parameters: dict[str, Array] = field(default_factory=dict)  # of the controllers
+    plant_parameters: dict[str, Array] = field(default_factory=dict)
     first_command: Array | None = None  # what was sent before the first step
-    actuators: Problem | None = None  # has the true ones
+    actuators: System | None = None  # has the true ones
     sensors: Sensors | None = None  # the true ones, if not each controller's own
     logged: Logged | None = None
     periods: Array | None = None  # of the steps, as multiples of dt
@@ -78,6 +82,7 @@ class Task:
         seed: Sequence[int] = (0,),
     ) -> Run:
         """From the controller's first guess, if any. It is left as `reset` leaves it."""
+        controller.update(problem=controller.problem.accepting(self.parameters))
         run, t, problem, plant = self.blank_run(controller, x0), 0, controller.problem, self.plant
         has_traffic, acting = bool(problem.moving), run.u.copy()
         sensors = problem.sensors and (self.sensors or problem.sensors)
@@ -85,7 +90,10 @@ class Task:
         parts, timeline = (self.actuators, sensors, first), Timeline(first, self.delay_steps)
         hardware = ReplayedHardware(*parts, self.logged) if self.logged else Hardware(*parts, seed)
         periods = np.ones(self.steps) if self.periods is None else self.periods
+        true = {name: _from(rows, 0, self.steps) for name, rows in self.plant_parameters.items()}
+        sensed = own_parameters(sensors.model, true) if sensors and not sensors.states else {}
         try:
+            dynamics, rows = native_with_rows(plant, true or None, self.steps)
             controller.restart()
             for t in range(self.steps):
                 if is_abandoned():
@@ -93,7 +101,7 @@ class Task:
                 if has_traffic:
                     controller.update(problem=problem.later(t))
                 x = moved = run.x[t]
-                plan = self._ask(controller, t, x, hardware.measure(t, x))
+                plan = self._ask(controller, t, x, hardware.measure(t, x, _at(sensed, t)))
                 run.statuses[t] = plan.status.value
                 if not plan.ok:
                     raise ArithmeticError(f"the plan was not ok ({plan.status.name})")
@@ -101,12 +109,15 @@ class Task:
                 pieces = list(timeline.send(plan.u[0], float(periods[t])))
                 u = acting[t] = pieces[0][1]
                 w = _checks.shaped(draw(t, x.copy(), u.copy()), "the noise", (plant.noise_size,))
-                shock = w if plant.noise_frame == "world" else plant.noise_map(x, u) @ w
+                p = None if rows is None else rows[t]
+                shock = w
+                if plant.noise_frame != "world":
+                    shock = dynamics.noise_map(x, u, p).reshape(plant.n, -1) @ w
                 for share, command in pieces:
-                    moved = plant.native.step(moved, hardware.actuate(command, share), share)[0]
+                    moved = dynamics.step(moved, hardware.actuate(command, share), share, p)[0]
                 run.x[t + 1] = moved + periods[t] ** 0.5 * shock
             if self.logged:
-                run.x += self.logged.blur[: self.steps + 1]
+                run.x += self.logged.state_errors[: self.steps + 1]
             self._score(run, problem, acting, periods)
         except Exception as error:
             run.failure = f"step {t}: {type(error).__name__}: {error}"
@@ -123,11 +134,17 @@ class Task:
             measurement=measurement,
             applied=self.first_command if t == 0 else None,
             elapsed=elapsed,
-            **self.window(problem, t, problem.horizon, problem.varying or {}),
+            **self.told(problem, t),
         )
 
     def _score(self, run: Run, problem: Problem, acting: Array, periods: Array) -> None:
-        whole = self.window(problem, 0, self.steps, {})
+        whole = self._window(problem, 0, self.steps)
+        # A cost that shares a fitted number with the model is true only with the plant's value.
+        if shared := fitted_values(problem.system).keys() & problem.stages.places.keys():
+            true = self.plant.parameter_values()
+            whole["parameters"] = {name: true[name] for name in shared & true.keys()} | (
+                whole["parameters"] or {}
+            )
         costs = problem.stage_costs(run.x, run.u, **whole) * np.append(periods, 1)
         if not np.isfinite(costs).all():
             raise ArithmeticError("the cost is not finite")
@@ -136,27 +153,41 @@ class Task:
         run.excesses[:, [each.equal for each in problem.constraints]] = -np.inf
         run.stage_costs = costs
 
-    def window(
-        self, problem: Problem, first: int, steps: int, estimated: Iterable[str]
-    ) -> dict[str, Any]:
-        """The references and the parameters from step `first` on, but for the estimated ones."""
+    def told(self, problem: Problem, step: int) -> dict[str, Any]:
+        """What a controller is given at a step. It knows a measured input only as that is now."""
+        window = self._window(problem, step, problem.horizon)
+        if given := window["parameters"]:
+            estimated = set(map(stem, problem.varying or ()))
+            measured = set(map(stem, problem.system.measured_inputs))
+            window["parameters"] = {
+                name: rows[:1] if stem(name) in measured else rows
+                for name, rows in given.items()
+                if stem(name) not in estimated
+            }
+        return window
+
+    def _window(self, problem: Problem, first: int, steps: int) -> dict[str, Any]:
+        """The references and the problem's parameters, from step `first` on."""
 
         def rows(series: Array | Path | None, count: int) -> Array | Path | None:
-            if not isinstance(series, np.ndarray):
-                return series
-            return series.take(np.arange(first, first + count), axis=0, mode="clip")
+            return _from(series, first, count) if isinstance(series, np.ndarray) else series
 
-        told = problem.stages.places.keys() - {name.partition("[")[0] for name in estimated}
-        parameters = {
-            name: rows(series, steps + 1)
-            for name, series in self.parameters.items()
-            if name in told
+        known = {
+            name: own for name, own in self.parameters.items() if name in problem.stages.places
         }
         return {
             "reference": rows(self.reference, steps + 1),
             "u_reference": rows(self.u_reference, steps),
-            "parameters": parameters or None,
+            "parameters": {name: rows(own, steps + 1) for name, own in known.items()} or None,
         }
+
+
+def _from(series: Array, first: int, count: int) -> Array:
+    return series.take(np.arange(first, first + count), axis=0, mode="clip")
+
+
+def _at(series: dict[str, Array], step: int) -> dict[str, Array] | None:
+    return {name: rows[step] for name, rows in series.items()} or None
 
 
 @dataclass

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from d3roc import _core
 from d3roc._checks import Array
-from d3roc.control import Problem
 from d3roc.models import Sensors
+from d3roc.models.stages import ParameterValues
+from d3roc.system import System
 
 
 @dataclass(frozen=True)
@@ -17,15 +17,15 @@ class Logged:
 
     errors: Array  # of the readings; NaN where there was none
     offsets: Array  # of the controls
-    blur: Array  # a draw of how far the true state was from the smoothed one
+    state_errors: Array  # a draw of how far the true state was from the smoothed one
 
 
 class Hardware:
-    """`actuators` is a problem that has the true ones. Each part has random numbers of its own."""
+    """`actuators` is a system that has the true ones. Each part has random numbers of its own."""
 
     def __init__(
         self,
-        actuators: Problem | None,
+        actuators: System | None,
         sensors: Sensors | None,
         command: Array,
         seed: Sequence[int],
@@ -45,34 +45,34 @@ class Hardware:
         )
         self._drift = np.concatenate([0 * lags[lags > 0], drift[drift > 0]])
         self._hidden = np.concatenate([command[lags > 0], 0 * drift[drift > 0]])
-        self.driving = _core.actuate(self._actuators.native, self._hidden, command, 1.0)[1]
+        self.driving = self._actuators.native.actuate(self._hidden, command, 1.0)[1]
 
     def actuate(self, command: Array, share: float = 1.0) -> Array:
         """Moves this share of a step on, and returns what the model gets during it."""
         if self._actuators is None:
             self.driving = command
             return command
-        during, self.driving, hidden = _core.actuate(
-            self._actuators.native, self._hidden, command, share
-        )
+        during, self.driving, hidden = self._actuators.native.actuate(self._hidden, command, share)
         self._hidden = hidden + share**0.5 * self._drift * self._drift_rng.standard_normal(
             len(hidden)
         )
         return during
 
-    def measure(self, step: int, x: Array) -> Array | None:
+    def measure(self, step: int, x: Array, inputs: ParameterValues | None) -> Array | None:
         """None without sensors."""
         if (sensors := self._sensors) is None:
             return None
         noise = sensors.sigma * self._sensor_rng.standard_normal(sensors.k)
         return np.where(
-            step % np.array(sensors.every) == 0, sensors.measure(x, self.driving) + noise, np.nan
+            step % np.array(sensors.every) == 0,
+            sensors.measure(x, self.driving, parameters=inputs) + noise,
+            np.nan,
         )
 
 
 class ReplayedHardware(Hardware):
     def __init__(
-        self, actuators: Problem | None, sensors: Sensors | None, command: Array, logged: Logged
+        self, actuators: System | None, sensors: Sensors | None, command: Array, logged: Logged
     ) -> None:
         super().__init__(actuators, sensors, command, [0])
         self._logged, self._step = logged, 0
@@ -82,11 +82,11 @@ class ReplayedHardware(Hardware):
         during: Array = super().actuate(command, share) + self._logged.offsets[self._step - 1]
         return during
 
-    def measure(self, step: int, x: Array) -> Array | None:
+    def measure(self, step: int, x: Array, inputs: ParameterValues | None) -> Array | None:
         if self._sensors is None:
             return None
         readings: Array = (
-            self._sensors.measure(x, self.driving + self._logged.offsets[step])
+            self._sensors.measure(x, self.driving + self._logged.offsets[step], parameters=inputs)
             + self._logged.errors[step]
         )
         return readings

@@ -14,8 +14,10 @@ from d3roc.estimation.stretches import require_fit, stretches_of
 from d3roc.evaluation.closed_loop import Task
 from d3roc.evaluation.hardware import Hardware, Logged
 from d3roc.evaluation.replay import Episode
-from d3roc.identification.diagnosis import find_echo
+from d3roc.identification.diagnosis import correlate_with_commands
+from d3roc.models.base import own_parameters
 from d3roc.models.delays import delayed, longest
+from d3roc.system import System
 
 MORE_LAG = 0.3  # of the lag and one step
 MORE_GAIN = 0.15
@@ -26,7 +28,7 @@ def cut_sensed_episodes(
     problem: Problem, recording: Recording, follow: bool, max_steps: int
 ) -> tuple[list[Episode], list[str]]:
     """One for each unbroken stretch; and what the innovations say against the model."""
-    sensors = sensors_of(problem, "a Recording")
+    sensors = sensors_of(problem.system, "a Recording")
     require_fit(recording, sensors, "held_out")
     kept = even_blocks(recording.follows, max_steps)[0]
     recording = recording[kept]
@@ -36,7 +38,7 @@ def cut_sensed_episodes(
     )
     if not np.isfinite(beliefs.x).all():
         raise ValueError("the problem's filter is not finite along held_out")
-    echo = find_echo(
+    correlation = correlate_with_commands(
         beliefs.whitened,
         np.concatenate([each.controls for each in stretches]),
         recording.follows,
@@ -45,29 +47,40 @@ def cut_sensed_episodes(
     unused = problem.horizon + longest(problem.delay_steps) if follow else 1
     episodes = [
         replace(
-            _episode(problem, beliefs[rows], readings, controls, follow, len(controls) - unused),
+            _episode(
+                problem, beliefs[rows], recording[rows], controls, follow, len(controls) - unused
+            ),
             rows=kept[rows],
         )
-        for rows, readings, controls in stretches
+        for rows, _, controls in stretches
         if len(controls) - unused >= 2
     ]
-    return episodes, [str(echo)] * echo.matters
+    return episodes, [str(correlation)] * correlation.matters
 
 
 def _episode(
-    problem: Problem, beliefs: Belief, readings: Array, controls: Array, follow: bool, steps: int
+    problem: Problem, beliefs: Belief, log: Recording, controls: Array, follow: bool, steps: int
 ) -> Episode:
-    model, sensors, x = problem.model, sensors_of(problem, "a Recording"), beliefs.x
+    model, sensors, x = problem.model, sensors_of(problem.system, "a Recording"), beliefs.x
+    actuators, inputs = problem.system.replace(drift=None), own_parameters(model, log.parameters)
     # The offset in row t acts during step t, and a reading sees it at the end of the step before.
-    hardware = Hardware(problem.replace(drift=None), None, controls[0], [0])
+    hardware = Hardware(actuators, None, controls[0], [0])
     seen, acting = np.empty_like(controls), np.empty_like(controls)
     for t, command in enumerate(controls):
         seen[t], acting[t] = hardware.driving, hardware.actuate(command)
-    errors = sensors.difference(readings, sensors.measure(x, seen + beliefs.offsets))
+    errors = sensors.difference(
+        log.measurements, sensors.measure(x, seen + beliefs.offsets, parameters=inputs or None)
+    )
     spectrum, axes = np.linalg.eigh(beliefs.covariance)
     draws = np.sqrt(spectrum.clip(0)) * np.random.default_rng(0).standard_normal(x.shape)
     task = Task(
-        model, steps, problem.delay_steps, actuators=problem.replace(drift=None), sensors=sensors
+        model,
+        steps,
+        problem.delay_steps,
+        parameters=dict(log.parameters),
+        plant_parameters=inputs,
+        actuators=actuators,
+        sensors=sensors,
     )
     task.first_command, task.logged = (
         controls[0],
@@ -80,7 +93,8 @@ def _episode(
                 task.reference[:, parts], axis=1, keepdims=True
             )
         task.u_reference = delayed(_smooth_part(controls, problem.horizon), problem.delay_steps, -1)
-    residuals = model.residual(x[:-1], (acting + beliefs.offsets)[:-1], x[1:])
+    during = {name: series[:-1] for name, series in inputs.items()} or None
+    residuals = model.residual(x[:-1], (acting + beliefs.offsets)[:-1], x[1:], parameters=during)
     return Episode(task, x[0], residuals, beliefs.covariance[0])
 
 
@@ -93,23 +107,23 @@ def _smooth_part(series: Array, horizon: int) -> Array:
     return smooth
 
 
-def stresses(problem: Problem, episodes: list[Episode], usual: Array) -> dict[str, list[Episode]]:
-    """The same noise on plants that the fit may have missed. Gains turn about `usual`."""
-    model, doubt, m = problem.model, problem.doubt, problem.model.m
-    lags = np.zeros(m) if problem.lags is None else problem.lags
-    gains = np.ones(m) if problem.gains is None else problem.gains
-    offsets = np.zeros(m) if problem.offsets is None else problem.offsets
+def stresses(system: System, episodes: list[Episode], mean: Array) -> dict[str, list[Episode]]:
+    """The same noise on plants that the fit may have missed. Gains turn about `mean`."""
+    model, doubt, m = system.model, system.doubt, system.model.m
+    lags = np.zeros(m) if system.lags is None else system.lags
+    gains = np.ones(m) if system.gains is None else system.gains
+    offsets = np.zeros(m) if system.offsets is None else system.offsets
     changes = {
         f"{MORE_GAIN:.0%} {word} gain": {
             "gains": gains * (1 + change),
-            "offsets": offsets - change * gains * usual,
+            "offsets": offsets - change * gains * mean,
         }
         for word, change in [("more", MORE_GAIN), ("less", -MORE_GAIN)]
     }
     if model.dt:
         changes["more lag"] = {"lags": lags + MORE_LAG * (lags + model.dt)}
     plants = {
-        name: (model, problem.replace(drift=None, **change)) for name, change in changes.items()
+        name: (model, system.replace(drift=None, **change)) for name, change in changes.items()
     }
     if doubt and doubt.guesses and doubt.guesses.keys() <= model.parameter_values().keys():
         # The pair that lies farthest out.
@@ -120,8 +134,8 @@ def stresses(problem: Problem, episodes: list[Episode], usual: Array) -> dict[st
         first = int(np.argmax(spread)) // 2 * 2
         for i, draw in enumerate(doubt.draws[first : first + 2], 1):
             plant = model.with_parameters(dict(zip(doubt.guesses, draw, strict=True)))
-            plants[f"{WITHIN_ERRORS} ({i})"] = plant, problem.replace(drift=None)
-    sensors = sensors_of(problem, "a Recording")
+            plants[f"{WITHIN_ERRORS} ({i})"] = plant, system.replace(drift=None)
+    sensors = sensors_of(system, "a Recording")
     return {
         name: [
             replace(

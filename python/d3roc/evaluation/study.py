@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from d3roc import _checks
 from d3roc._checks import Array
+from d3roc.compat.plants import keeps_own_value
 from d3roc.control.controller import Controller
 from d3roc.control.path import Path
 from d3roc.control.problem import Problem
@@ -19,8 +20,11 @@ from d3roc.evaluation.results import Evaluation, Runs
 from d3roc.evaluation.workers import dispatch
 from d3roc.evaluation.worst_case import WorstCase
 from d3roc.models import Model
+from d3roc.models.base import own_parameters, stages_of, with_step_parameters
 from d3roc.models.delays import checked_delays
+from d3roc.models.stages import ParameterValues
 from d3roc.noise import NoiseModel
+from d3roc.system import System
 
 MAX_TASKS = 256
 MIN_RUNS_PER_TASK = 4
@@ -33,19 +37,21 @@ def evaluate(
     steps: int,
     runs: int = 200,
     noise: NoiseSource | None = None,
-    plant: Model | None = None,
+    plant: System | Model | None = None,
     reference: ArrayLike | Path | None = None,
     u_reference: ArrayLike | None = None,
     parameters: Mapping[str, ArrayLike] | None = None,
     elapsed: ArrayLike | None = None,
     delay_steps: int | Sequence[int] | None = None,
-    hardware: Problem | None = None,
+    hardware: System | Problem | None = None,
     seed: int = 0,
     workers: int | None = None,
     executor: Executor | None = None,
     progress: Callable[[int], object] | None = None,
 ) -> Evaluation:
-    """Drives a fresh copy of each controller from `x0`, and scores it by its own problem's cost.
+    """A Monte Carlo study of closed loops: drives a fresh copy of each controller from `x0`.
+
+    Each controller is scored by its own problem's cost.
 
     The results do not depend on `workers` or `executor`, unless a controller has a deadline. A run
     that fails is reported in the result's `failures`, and costs no other run. A first guess that
@@ -55,21 +61,37 @@ def evaluate(
     Args:
         x0: (n,), or (runs, n).
         noise: The true noise w: a function (x, u, rng) -> w; a `NoiseModel`; `NoiseData`, whose
-            residuals are replayed in their order; or a `WorstCase`. By default the first
-            controller's noise model.
-        plant: The true dynamics; by default the first controller's model.
+            residuals are replayed in their order; or a `WorstCase`. By default the plant's.
+        plant: The true `System`, by default the first controller's. A `Model` replaces only the
+            dynamics of that.
         reference: A goal (n,), or a trajectory with a row for each step; its last row is held. Or a
             `Path`, on which each state is scored against its own place.
         u_reference: Likewise for the controls.
-        parameters: Likewise, by name. The controllers are told them; the plant keeps its own.
+        parameters: Likewise, by name. The plant and the controllers both get them, and a controller
+            sees a measured input only as it occurs. A `SymbolicModel` that is not given as a
+            `System` keeps its own values, except for the measured inputs.
         elapsed: Seconds that each step lasts, if not `dt`: likewise. The controllers are told, and
             a step's cost counts by its length. Other rows still count steps, not time.
-        delay_steps: The plant's; by default that of the first controller's problem.
-        hardware: A problem whose lags, drift, gains, offsets and sensors are the true ones. By
-            default the actuators are the first controller's, and each has its own sensors.
+        delay_steps: In place of the plant's.
+        hardware: A system or a problem whose actuators and sensors take the place of the plant's.
+            Unless this or `plant` gives sensors, each controller has its own.
         workers: Local processes; by default one for each core. With 1, no process is started.
         executor: Runs the loops instead, as Dask's `Client.get_executor()` does.
         progress: Called with the number of runs that have just finished.
+
+    Returns:
+        Each controller's runs by its name, with their statistics.
+
+    Raises:
+        ValueError: If the controllers, the plant and the series do not fit together.
+
+    Examples:
+        >>> system = d3roc.System(d3roc.Linear([[1]], [[1]]), d3roc.StationaryNoise([0.01]))
+        >>> problem = system.problem(d3roc.QuadraticCost([1], [1]), horizon=5)
+        >>> mpc = {"mpc": d3roc.Controller(problem, kl_bound=0)}
+        >>> late = system.replace(delay_steps=1)
+        >>> d3roc.evaluate(mpc, [1], steps=20, runs=4, plant=late, workers=1)["mpc"].x.shape
+        (4, 21, 1)
     """
     if not isinstance(controllers, Mapping) or not controllers:
         raise TypeError('controllers must be a mapping of names, such as {"robust": controller}')
@@ -77,36 +99,34 @@ def evaluate(
         _checks.instance(controller, f"controllers[{name!r}]", Controller)
     steps, runs = _checks.whole(steps, "steps", 1), _checks.whole(runs, "runs", 1)
     problems = [controller.problem for controller in controllers.values()]
-    plant = problems[0].model if plant is None else _checks.instance(plant, "plant", Model)
+    if plant is not None and not isinstance(plant, System | Model):
+        raise TypeError(
+            f"plant must be a d3roc.Model or a d3roc.System, not {type(plant).__name__}"
+        )
+    true = plant if isinstance(plant, System) else problems[0].system
+    is_given_whole = isinstance(plant, System)
+    plant = plant if isinstance(plant, Model) else true.model
     if any((problem.model.n, problem.model.m) != (plant.n, plant.m) for problem in problems):
         raise ValueError("the controllers and the plant must have the same state and control sizes")
     _checks.require_memory(
         runs * len(problems) * (16 * (steps + 1) * (plant.n + plant.m + 1) + 1000),
         f"runs × steps, {runs:,} × {steps:,},",
     )
-    delay = (
-        problems[0].delay_steps
-        if delay_steps is None
-        else checked_delays(delay_steps, plant.m, steps)
-    )
+    delay = true.delay_steps if delay_steps is None else checked_delays(delay_steps, plant.m, steps)
     task = Task(
         plant,
         steps,
         delay,
         reference if isinstance(reference, Path) else _series(reference, "reference", plant.n),
         _series(u_reference, "u_reference", plant.m),
-        max(problems, key=lambda each: len(each.stages.places)).stages.parameter_series(
-            parameters or {}
-        ),
+        *_parameters(parameters or {}, problems, plant, is_given_whole),
     )
     task.periods = _periods(elapsed, steps, [plant, *(each.model for each in problems)])
     if isinstance(reference, Path):
         for problem in problems:
             reference.route(problem)  # a path that does not fit is an error, and no failed run
-    task.actuators = (
-        problems[0] if hardware is None else _checks.instance(hardware, "hardware", Problem)
-    )
-    task.sensors = None if hardware is None else hardware.sensors
+    task.actuators = true if hardware is None else _system_of(hardware)
+    task.sensors = task.actuators.sensors if is_given_whole or hardware is not None else None
     if (task.actuators.model.n, task.actuators.model.m) != (plant.n, plant.m):
         raise ValueError("hardware must be for a model of the plant's state and control sizes")
     if task.sensors and any(each.sensors and each.sensors.k != task.sensors.k for each in problems):
@@ -114,7 +134,7 @@ def evaluate(
     scenario = Scenario(
         {str(name): controller for name, controller in controllers.items()},
         task,
-        _checked_noise(problems[0].noise if noise is None else noise, plant, steps),
+        _checked_noise(true.noise if noise is None else noise, plant, steps),
         np.broadcast_to(_checks.shaped(x0, "x0", (plant.n,), (runs, plant.n)), (runs, plant.n)),
         _checks.seed_value(seed),
     )
@@ -132,6 +152,34 @@ def evaluate(
         for name in scenario.controllers
     }
     return Evaluation(collected, plant.state_names, scenario.seed)
+
+
+def _system_of(hardware: System | Problem) -> System:
+    if isinstance(hardware, System):
+        return hardware
+    return _checks.instance(hardware, "hardware", Problem).system
+
+
+def _parameters(
+    given: ParameterValues, problems: list[Problem], plant: Model, is_given_whole: bool
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The series that the controllers get, and those that the plant gets."""
+    if not isinstance(given, Mapping):
+        raise TypeError('parameters must map names to values, such as {"mass": 1.0}')
+    measured = [name for problem in problems for name in problem.system.measured_inputs]
+    own = {
+        name: value
+        for name, value in own_parameters(plant, given).items()
+        if is_given_whole or not keeps_own_value(plant, name, measured)
+    }
+    stages = [problem.accepting(given).stages for problem in problems]
+    told: dict[str, Array] = {}
+    for name, value in given.items():
+        takers = [each for each in stages if name in each.places]
+        if takers or name not in own:  # what nothing takes is refused there
+            told |= (takers or stages)[0].parameter_series({name: value})
+    parameters = with_step_parameters(plant, own).native.step_parameters
+    return told, stages_of(plant, 0, parameters).parameter_series(own)
 
 
 def require_same_noise(data: NoiseData, plant: Model, name: str) -> None:

@@ -78,9 +78,10 @@ def worst_case_noise(
         u_reference = needed if u_reference is None else u_reference
     elif plan.progress is not None and reference is None:
         raise ValueError("plan follows a Path: give that as reference=")
+    problem = problem.accepting(plan.step_parameters)
     target = problem.stages.states(reference, "reference")
-    usual = problem.stages.controls(u_reference, "u_reference")
-    local = _core.expand_plan(problem.native, plan.native, target, usual)
+    commands = problem.stages.controls(u_reference, "u_reference")
+    local = _core.expand_plan(problem.native, plan.native, target, commands)
     slope, curvature = _cost_of_shocks(local, plan.K)
     spectrum, axes = np.linalg.eigh(curvature)
     spectrum, gradient = np.maximum(spectrum, 0), slope @ axes

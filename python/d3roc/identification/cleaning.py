@@ -1,4 +1,4 @@
-"""Rows that would mislead the fit: the ends of runs that were lost, wild readings and jumps."""
+"""Rows that would mislead the fit: the ends of runs that diverged, outliers and jumps."""
 
 from dataclasses import replace
 
@@ -6,33 +6,33 @@ import numpy as np
 
 from d3roc._checks import Array, Flags
 from d3roc.data import Recording
-from d3roc.identification.evidence import Evidence
+from d3roc.identification.fit_data import FitData
 from d3roc.identification.hypothesis import Hypothesis
-from d3roc.identification.scales import usual_size
+from d3roc.identification.scales import robust_deviation
 from d3roc.noise.gp.memory import MEDIAN_DEVIATIONS
 
-# Of the usual size of the innovations: over a run's last rows, and for one reading.
-LOST, WILD = 4.0, 8.0
+# Of the typical size of the innovations: over a run's last rows, and for one reading.
+DIVERGED, OUTLIER = 4.0, 8.0
 WINDOW = 10
 
 
-def cleaned(evidence: Evidence, hypothesis: Hypothesis) -> tuple[Evidence, list[str], int]:
-    """The evidence without them, what to say of lost runs, and the count of the rest."""
-    white = evidence.whitened(hypothesis.native())
-    sizes = np.array([usual_size(column[np.isfinite(column)]) for column in white.T])
-    is_kept, lost = _before_losses(evidence.recording, white)
-    if lost:
-        return evidence.part(is_kept), lost, 0
+def cleaned(fit_data: FitData, hypothesis: Hypothesis) -> tuple[FitData, list[str], int]:
+    """The fit_data without them, what to say of runs that diverged, and the count of the rest."""
+    white = fit_data.whitened(hypothesis.native())
+    sizes = np.array([robust_deviation(column[np.isfinite(column)]) for column in white.T])
+    is_kept, divergences = _before_divergence(fit_data.recording, white)
+    if divergences:
+        return fit_data.part(is_kept), divergences, 0
 
-    # Wild readings inflate the fitted noise, so the gate follows the size of the others.
-    gate = float(np.clip(WILD * sizes.min(), WILD / 2, WILD))
+    # Outliers inflate the fitted noise, so the gate follows the size of the others.
+    gate = float(np.clip(OUTLIER * sizes.min(), OUTLIER / 2, OUTLIER))
     gated = replace(hypothesis, sigma=np.maximum(hypothesis.sigma, 1e-100)).native(gate)
-    states, whitened, is_rejected = evidence.smooth(gated)
-    is_rejected &= evidence.counts
-    has_jumped = (evidence.counts & np.isnan(whitened) & ~is_rejected).any(axis=1)
+    states, whitened, is_rejected = fit_data.smooth(gated)
+    is_rejected &= fit_data.counts
+    has_jumped = (fit_data.counts & np.isnan(whitened) & ~is_rejected).any(axis=1)
     if not (count := int(is_rejected.sum() + has_jumped.sum())):
-        return evidence, [], 0
-    old = evidence.recording
+        return fit_data, [], 0
+    old = fit_data.recording
     recording = Recording(
         old.times,
         np.where(is_rejected, np.nan, old.measurements),
@@ -41,31 +41,33 @@ def cleaned(evidence: Evidence, hypothesis: Hypothesis) -> tuple[Evidence, list[
         follows=old.follows & ~has_jumped,
         delay=old.delay,
         provenance=old.provenance,
+        parameters=old.parameters,
     )
-    return replace(evidence, recording=recording, states=states), [], count
+    return replace(fit_data, recording=recording, states=states), [], count
 
 
-def _before_losses(recording: Recording, white: Array) -> tuple[Flags, list[str]]:
-    """A run was lost if it ends with errors far larger than the logs' usual ones."""
+def _before_divergence(recording: Recording, white: Array) -> tuple[Flags, list[str]]:
+    """A run has diverged if it ends with errors far larger than the logs' typical ones."""
     typical = np.nanmedian(np.abs(white), axis=0) / MEDIAN_DEVIATIONS
     surprise = np.fmax.reduce(np.abs(white) / np.maximum(typical, 0.1), axis=1)
-    is_kept, lost = np.ones(len(recording), dtype=bool), []
+    is_kept, divergences = np.ones(len(recording), dtype=bool), []
     for run in np.unique(recording.runs):
         rows = np.flatnonzero((recording.runs == run) & ~np.isnan(surprise))
         windows = [rows[max(end - WINDOW, 0) : end] for end in range(len(rows), 0, -WINDOW)]
         levels = np.array([np.median(surprise[each]) for each in windows])
-        if not len(levels) or levels[0] < 2 * LOST:
+        if not len(levels) or levels[0] < 2 * DIVERGED:
             continue
         # Back to where the errors began to grow.
-        first = windows[int(np.argmax(np.append(levels[1:], 0) < LOST / 2))][0]
-        is_lost = (recording.runs == run) & (np.arange(len(recording)) >= first)
-        if (is_kept & ~is_lost).sum() < len(recording) / 2:
+        first = windows[int(np.argmax(np.append(levels[1:], 0) < DIVERGED / 2))][0]
+        has_diverged = (recording.runs == run) & (np.arange(len(recording)) >= first)
+        if (is_kept & ~has_diverged).sum() < len(recording) / 2:
             continue
-        is_kept &= ~is_lost
+        is_kept &= ~has_diverged
         own = recording[recording.runs == run]
-        lost.append(
+        divergences.append(
             f"{own.source.name} seems to have been lost from "
             f"{recording.times[first] - own.times[0]:.3g} s on: its errors end {levels[0]:.0f} "
-            f"times the usual. Those {is_lost.sum()} rows were left out."
+            f"times their typical size, so it has diverged from the model. "
+            f"Those {has_diverged.sum()} rows were left out."
         )
-    return is_kept, lost
+    return is_kept, divergences

@@ -103,7 +103,7 @@ class Coordinates:
             np.array, zip(*entries, strict=True)
         )
         self.kinds, self.places = kinds.astype(int), places.astype(int)
-        self.usual, self.low, self.high = (self.of(each) for each in (usual, low, high))
+        self.nominal, self.low, self.high = (self.of(each) for each in (usual, low, high))
 
     def of(self, values: Array | float) -> Array:
         t: Array = np.arcsinh(values / self.knees)
@@ -117,7 +117,7 @@ class Coordinates:
         return np.isin(self.kinds, kinds)
 
     def prior(self, t: Array) -> float:
-        return float(np.sum(((t - self.usual) / self.widths) ** 2) / 2)
+        return float(np.sum(((t - self.nominal) / self.widths) ** 2) / 2)
 
     def hypothesis(self, t: Array) -> Hypothesis:
         values, first, c = self.values(t), self.first, len(self.first.variances)

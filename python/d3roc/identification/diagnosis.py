@@ -18,7 +18,7 @@ OUTSIDE = 0.1
 
 
 @dataclass(frozen=True)
-class Echo:
+class InputCorrelation:
     """The strongest correlation of a sensor's innovations with a past command, or its change."""
 
     size: float
@@ -40,12 +40,14 @@ class Echo:
         )
 
 
-def find_echo(whitened: Array, controls: Array, follows: Flags, sensors: Sensors) -> Echo:
+def correlate_with_commands(
+    whitened: Array, controls: Array, follows: Flags, sensors: Sensors
+) -> InputCorrelation:
     stretch, m = np.cumsum(~follows), controls.shape[1]
     signals = np.hstack(
         [controls, np.diff(controls, axis=0, prepend=controls[:1]) * follows[:, None]]
     )
-    best = Echo(0, 0, "", "", 0)
+    best = InputCorrelation(0, 0, "", "", 0)
     for name, column in zip(sensors.names, whitened.T, strict=True):
         for steps in range(1, PAST_STEPS + 1):
             rows = np.flatnonzero(
@@ -60,7 +62,7 @@ def find_echo(whitened: Array, controls: Array, follows: Flags, sensors: Sensors
             )
             j = int(np.argmax(sizes))
             if (errors := sizes[j] * np.sqrt(len(rows))) > best.errors:
-                best = Echo(
+                best = InputCorrelation(
                     float(sizes[j]), errors, name, sensors.model.control_names[j % m], steps
                 )
     return best
@@ -85,8 +87,10 @@ def confounded(names: list[str], information: Array, precisions: Array) -> list[
     return notes
 
 
-def conditions_of(model: Model, states: Array, controls: Array) -> dict[str, tuple[float, float]]:
-    """The range of each control, and of each state that the motion depends on."""
+def conditions_of(
+    model: Model, states: Array, controls: Array, inputs: dict[str, Array]
+) -> dict[str, tuple[float, float]]:
+    """The range of each control, measured input, and state that the motion depends on."""
     rows = np.linspace(0, len(states) - 1, 20, dtype=int)
     x, u = states[rows], controls[rows]
     turning = {*model.angles, *(i for parts in model.quaternions for i in parts)}
@@ -101,17 +105,25 @@ def conditions_of(model: Model, states: Array, controls: Array) -> dict[str, tup
             if i in turning or not np.abs(change).max() > 1e-7 * shift[i]:
                 continue
         ranges[name] = float(low), float(high)
-    return ranges
+    return ranges | {name: (float(own.min()), float(own.max())) for name, own in inputs.items()}
 
 
 def departures(
-    ranges: dict[str, tuple[float, float]], model: Model, states: Array, controls: Array
+    ranges: dict[str, tuple[float, float]],
+    model: Model,
+    states: Array,
+    controls: Array,
+    inputs: dict[str, Array],
 ) -> str | None:
     columns, found = (
-        dict(zip(model.state_names + model.control_names, np.c_[states, controls].T, strict=True)),
+        dict(zip(model.state_names + model.control_names, np.c_[states, controls].T, strict=True))
+        | inputs,
         [],
     )
     for name, (low, high) in ranges.items():
+        if name not in columns:
+            found.append(f"it lacks the measured input {name}, so read that with parameters=")
+            continue
         column, slack = columns[name], OUTSIDE * (high - low) + 1e-9 * abs(high)
         if (share := np.mean((column < low - slack) | (column > high + slack))) > OUTSIDE:
             found.append(f"{name} is outside {low:.3g} to {high:.3g} in {share:.0%} of the rows")

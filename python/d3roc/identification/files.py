@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 
 from d3roc._files import PathLike, read_limited, write_atomically
-from d3roc.control import Problem
-from d3roc.control.loading import MAX_BYTES, decode_problem
-from d3roc.control.saving import encode_problem
+from d3roc.control.loading import MAX_BYTES, decode_system
+from d3roc.control.saving import encode_system
 from d3roc.identification.validation import Validation
-from d3roc.models.doubt import Doubt
+from d3roc.models.uncertainty import ParameterUncertainty
+from d3roc.system import System
 
 MAGIC, VERSION = b"D3ROCID\n", 1
 IN_ROBOT = ("model", "noise", "sensors")
 
 
-def write_fit(path: PathLike, robot: Problem, fields: dict[str, Any]) -> None:
+def write_fit(path: PathLike, system: System, fields: dict[str, Any]) -> None:
     rest = {name: value for name, value in fields.items() if name not in IN_ROBOT}
     rest.update(held_out=asdict(rest["held_out"]), doubt=asdict(rest["doubt"]))
-    saved = {"version": VERSION, "robot": base64.b64encode(encode_problem(robot)).decode(), **rest}
+    del rest["doubt"]["errors"]  # the fit has them itself
+    saved = {"version": VERSION, "robot": base64.b64encode(encode_system(system)).decode(), **rest}
     content = MAGIC + json.dumps(saved, default=lambda array: array.tolist()).encode()
     write_atomically(path, content + zlib.crc32(content).to_bytes(4, "little"))
 
@@ -46,7 +47,7 @@ def _fields(saved: dict[str, Any]) -> dict[str, Any]:
     def arrays(entries: dict[str, Any], *names: str) -> dict[str, Any]:
         return {name: np.array(entries[name], dtype=float)[()] for name in names or entries}
 
-    robot, held_out = decode_problem(base64.b64decode(saved["robot"])), saved["held_out"]
+    robot, held_out = decode_system(base64.b64decode(saved["robot"])), saved["held_out"]
     series = arrays(held_out, "times", "measured", "predicted", "deviations")
     return {
         **{name: getattr(robot, name) for name in IN_ROBOT},
@@ -54,9 +55,12 @@ def _fields(saved: dict[str, Any]) -> dict[str, Any]:
         **{name: arrays(saved[name]) for name in ("parameters", "errors", "actuator_errors")},
         **{name: saved[name] for name in ("delay_steps", "ahead")},
         **{name: tuple(saved[name]) for name in ("warnings", "notes")},
+        "measured_inputs": tuple(saved.get("measured_inputs", ())),
         "held_out": Validation(
             tuple(held_out["names"]), held_out["ahead"], **series, notes=tuple(held_out["notes"])
         ),
         "conditions": {name: tuple(ends) for name, ends in saved["conditions"].items()},
-        "doubt": Doubt(dict(saved["doubt"]["guesses"]), **arrays(saved["doubt"], "draws")),
+        "doubt": ParameterUncertainty(
+            dict(saved["doubt"]["guesses"]), **arrays(saved["doubt"], "draws")
+        ),
     }

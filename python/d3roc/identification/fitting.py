@@ -13,7 +13,7 @@ from d3roc.data.series import even_blocks
 from d3roc.estimation.observability import warn_of_unseen_states
 from d3roc.estimation.stretches import require_fit
 from d3roc.identification.coordinates import Coordinates
-from d3roc.identification.evidence import Evidence
+from d3roc.identification.fit_data import FitData, measured_inputs
 from d3roc.identification.hypothesis import Basis
 from d3roc.identification.result import Identification
 from d3roc.identification.scales import measure
@@ -25,6 +25,7 @@ from d3roc.identification.stages.terms import choose_terms, shape_noise
 from d3roc.identification.summary import summarize
 from d3roc.identification.unknowns import describe, parse
 from d3roc.models import Model, Sensors
+from d3roc.models.base import with_step_parameters
 from d3roc.noise.gp.layout import Layout
 
 MIN_ROWS, MIN_READINGS, MAX_ROWS = 50, 10, 50_000
@@ -42,9 +43,11 @@ def identify(
     threads: int | None = None,
     progress: bool = True,
 ) -> Identification:
-    """Fits a model's parameters, its actuators and its filter to logs, by prediction error.
+    """System identification: fits a model's parameters, its actuators and its filter to logs.
 
-    It is deterministic. What speaks against the result is warned of, and kept in its `warnings`.
+    It uses the prediction-error method, and is deterministic. The recording's `parameters` are the
+    model's measured inputs. What speaks against the result is warned of, and kept in its
+    `warnings`.
 
     Args:
         unknown: The parameters to fit, whose values in the model are the guesses. A mapping gives
@@ -52,36 +55,57 @@ def identify(
         sensors: With their model; by default those that the recording was read for. A `sigma` that
             they have is kept.
         actuators: Try a lag, a gain and an offset on each control, and a delay, and keep those
-            that pay on held-out rows.
+            that lower the loss on held-out rows.
         ahead: Steps ahead at which the dynamics are judged, or None for free runs. Only one step
             is free of bias on logs from a closed loop; "auto" leaves it only for a clear gain.
         inputs: The states and controls that the size of the process noise depends on.
         threads: By default all cores. The result does not depend on it.
         progress: Show the stage, on a terminal.
+
+    Returns:
+        The fit, whose `system` is the plant that was found.
+
+    Raises:
+        ValueError: If the log is too short, a sensor is dead, or the model lacks an unknown or is
+            not finite along the log.
+
+    Examples:
+        >>> rng, level, rows = np.random.default_rng(0), 0.0, []
+        >>> for valve in rng.normal(size=300):
+        ...     rows.append([level + 0.01 * rng.normal(), valve])
+        ...     level = 0.9 * level + 0.5 * valve
+        >>> guess = d3roc.Linear([[0.8]], [[0.3]], dt=1)
+        >>> log = d3roc.Recording(range(300), *np.hsplit(np.array(rows), 2))
+        >>> sensors = d3roc.Sensors(guess, [0])
+        >>> fit = d3roc.identify(log, ["A", "B"], sensors=sensors, actuators=False)
+        >>> fit.model.A.round(2).item(), fit.model.B.round(2).item()
+        (0.9, 0.5)
     """
     from threadpoolctl import threadpool_limits
 
     sensors = _sensors_for(_checks.instance(recording, "recording", Recording), sensors)
+    sensors = _with_measured_inputs(sensors, recording)
     groups, bounds = parse(unknown, sensors.model)
+    _require_apart(groups, measured_inputs(sensors.model, recording))
     if ahead is not None and ahead != "auto":
         ahead = _checks.whole(ahead, "ahead", 1)
     chosen = None if inputs is None else _inputs(inputs, sensors.model)
     if len(recording) > MAX_ROWS:
         recording = recording[even_blocks(recording.follows, MAX_ROWS)[0]]
-    evidence = Evidence(recording, sensors.model, threads=_checks.thread_count(threads))
-    _require_enough(evidence, sensors, len(bounds), ahead)
+    fit_data = FitData(recording, sensors.model, threads=_checks.thread_count(threads))
+    _require_enough(fit_data, sensors, len(bounds), ahead)
     warn_of_unseen_states(sensors, stacklevel=2)
 
     import scipy.optimize  # noqa: F401  # loaded first, so that its BLAS is limited too
 
     with threadpool_limits(1), progress_bar("measuring", None, progress) as update:
-        scales, evidence, first = measure(evidence, sensors)
-        unknowns = [describe(evidence, first, *each) for each in bounds.items()]
+        scales, fit_data, first = measure(fit_data, sensors)
+        unknowns = [describe(fit_data, first, *each) for each in bounds.items()]
         coordinates = Coordinates(
-            first, scales, unknowns, _basis(evidence, chosen) if chosen else None
+            first, scales, unknowns, _basis(fit_data, chosen) if chosen else None
         )
         search = Search(
-            coordinates, evidence, bool(actuators), lambda stage: update(description=stage)
+            coordinates, fit_data, bool(actuators), lambda stage: update(description=stage)
         )
         try_starts(search)
         if actuators and not recording.delay:
@@ -110,16 +134,35 @@ def _sensors_for(recording: Recording, sensors: Sensors | None) -> Sensors:
     return sensors
 
 
-def _require_enough(evidence: Evidence, sensors: Sensors, unknowns: int, ahead: Any) -> None:
-    needed, rows = MIN_ROWS + 5 * unknowns, int(evidence.counts.any(axis=1).sum())
-    readings = evidence.recording.measurements
+def _with_measured_inputs(sensors: Sensors, recording: Recording) -> Sensors:
+    """Their model takes them by row, and has their medians for its defaults."""
+    logged = measured_inputs(sensors.model, recording)
+    if not logged:
+        return sensors
+    medians = {name: np.median(series) for name, series in logged.items()}
+    return sensors.replace(
+        model=with_step_parameters(sensors.model, logged).with_parameters(medians)
+    )
+
+
+def _require_apart(unknown: dict[str, list[str]], logged: Mapping[str, object]) -> None:
+    if both := [name for name, entries in unknown.items() if logged.keys() & set(entries)]:
+        raise ValueError(
+            f"unknown has {both[0]!r}, but the recording gives that parameter by row: leave it out "
+            "of one of them"
+        )
+
+
+def _require_enough(fit_data: FitData, sensors: Sensors, unknowns: int, ahead: Any) -> None:
+    needed, rows = MIN_ROWS + 5 * unknowns, int(fit_data.counts.any(axis=1).sum())
+    readings = fit_data.recording.measurements
     if rows < needed:
         raise ValueError(
             f"recording has too few rows: {rows} after the filter's start, where this fit needs "
             f"{needed}"
         )
     for name, column, counts, sigma in zip(
-        sensors.names, readings.T, evidence.counts.T, sensors.sigma, strict=True
+        sensors.names, readings.T, fit_data.counts.T, sensors.sigma, strict=True
     ):
         if counts.sum() < MIN_READINGS:
             raise ValueError(
@@ -131,7 +174,7 @@ def _require_enough(evidence: Evidence, sensors: Sensors, unknowns: int, ahead: 
                 f"the sensor {name} seems dead: it always reads {column[counts][0]:g}. Leave it "
                 f"out of the sensors, or give its sigma"
             )
-    longest = max(len(each.controls) for each in evidence.stretches)
+    longest = max(len(each.controls) for each in fit_data.stretches)
     if isinstance(ahead, int) and ahead > 1 and 2 * ahead > longest:
         raise ValueError(
             f"ahead must be at most half of the longest unbroken stretch, which has {longest} rows"
@@ -147,9 +190,9 @@ def _inputs(inputs: Sequence[str | int], model: Model) -> tuple[int, ...]:
     return chosen
 
 
-def _basis(evidence: Evidence, inputs: tuple[int, ...]) -> Basis:
-    periodic = [i in evidence.model.angles for i in inputs]
-    layout = Layout(np.c_[evidence.states, evidence.controls][:, inputs], np.array(periodic))
+def _basis(fit_data: FitData, inputs: tuple[int, ...]) -> Basis:
+    periodic = [i in fit_data.model.angles for i in inputs]
+    layout = Layout(np.c_[fit_data.states, fit_data.controls][:, inputs], np.array(periodic))
     return Basis(
         inputs, periodic, layout.scale * np.sqrt(len(inputs)), layout.centers[: 3 + 3 * len(inputs)]
     )

@@ -2,14 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from d3roc import _core
 from d3roc._checks import Array
-from d3roc.control import QuadraticCost
-from d3roc.models import Linear, Sensors
+from d3roc.models import Sensors
 from d3roc.noise.gp.basis import constant_process
 
 
@@ -40,7 +38,7 @@ class Hypothesis:
     weights: Array | None = None  # (components, bumps)
 
     def model(self) -> _core.Model:
-        return self.sensors.model.native.with_constants(self.constants)
+        return self.sensors.model.native_with(self.constants)
 
     def noise(self, labels: _core.NoiseLabels | None = None) -> _core.Noise:
         channels = [
@@ -52,20 +50,12 @@ class Hypothesis:
             channels, mixing.ravel().tolist(), labels or _core.NoiseLabels(0, 0, [], "", 0.0)
         )
 
-    def native(self, gate: float = math.inf) -> _core.Problem:
-        model, options = (
-            self.sensors.model,
-            _core.ProblemOptions([], [], [], [0] * self.sensors.model.m, []),
-        )
-        problem = _core.Problem(
-            self.model(), _any_cost(model.n, model.m), self.noise(), 1, [], [], options
-        )
+    def native(self, gate: float = math.inf) -> _core.System:
         actuators = _core.Actuators(
             *(part.tolist() for part in (self.lags, self.drift, self.gains, self.offsets))
         )
-        return problem.with_actuators(actuators).with_sensors(
-            self.sensors.native_with(self.sigma, gate)
-        )
+        system = _core.System(self.model(), self.noise()).with_actuators(actuators)
+        return system.with_sensors(self.sensors.native_with(self.sigma, gate))
 
     def _channel(self, j: int) -> _core.NoiseChannel:
         if self.basis is None or self.weights is None or not self.weights[j].any():
@@ -75,10 +65,3 @@ class Hypothesis:
             0.0, 0.0, basis.lengths, basis.centers.T, self.weights[j], np.empty(0)
         )
         return _core.NoiseChannel(basis.inputs, basis.periodic, True, 0.0, spread, None)
-
-
-@cache
-def _any_cost(n: int, m: int) -> _core.Cost:
-    cost = _core.Cost()
-    QuadraticCost(np.zeros(n), np.ones(m)).add_to(cost, Linear(np.eye(n), np.zeros((n, m))))
-    return cost

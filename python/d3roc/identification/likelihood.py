@@ -7,7 +7,7 @@ import numpy as np
 
 from d3roc._checks import Array, Flags, Indices
 from d3roc.identification.coordinates import Coordinates
-from d3roc.identification.evidence import BLOCKS, Evidence, lead_for
+from d3roc.identification.fit_data import BLOCKS, FitData, lead_for
 
 STEP = 1e-5
 BATCH = 16
@@ -30,8 +30,8 @@ class Expansion:
 class Likelihood:
     """Minus the log-likelihood of the filter's innovations."""
 
-    def __init__(self, coordinates: Coordinates, evidence: Evidence) -> None:
-        self.coordinates, self.evidence, self.counts = coordinates, evidence, evidence.counts
+    def __init__(self, coordinates: Coordinates, fit_data: FitData) -> None:
+        self.coordinates, self.fit_data, self.counts = coordinates, fit_data, fit_data.counts
 
     @property
     def size(self) -> int:
@@ -82,8 +82,8 @@ class Likelihood:
 
     def _errors(self, points: Sequence[Array]) -> Array:
         """(points, 2, readings): the errors, and their deviations."""
-        problems = [self.coordinates.hypothesis(t).native() for t in points]
-        both = self.evidence.foretell(problems).reshape(len(points), 2, -1)
+        systems = [self.coordinates.hypothesis(t).native() for t in points]
+        both = self.fit_data.predict(systems).reshape(len(points), 2, -1)
         return both.compress(self.counts.ravel(), axis=2)
 
 
@@ -91,11 +91,11 @@ class ForecastError(Likelihood):
     """The squared errors of forecasts, with each sensor weighted by its own at `t`."""
 
     def __init__(
-        self, coordinates: Coordinates, evidence: Evidence, ahead: int | None, t: Array
+        self, coordinates: Coordinates, fit_data: FitData, ahead: int | None, t: Array
     ) -> None:
-        super().__init__(coordinates, evidence)
-        self._lead = lead_for(ahead, len(evidence), is_exact=False)
-        ages = np.concatenate([np.arange(len(each.controls)) for each in evidence.stretches])
+        super().__init__(coordinates, fit_data)
+        self._lead = lead_for(ahead, len(fit_data), is_exact=False)
+        ages = np.concatenate([np.arange(len(each.controls)) for each in fit_data.stretches])
         self.counts = self.counts & (ages >= (ahead or 0))[:, None]
         errors = np.where(self.counts, self._gaps([t])[0], 0)
         with np.errstate(all="ignore"):
@@ -103,15 +103,15 @@ class ForecastError(Likelihood):
                 np.sum(errors**2, axis=0) / np.maximum(self.counts.sum(axis=0), 1)
             )
         # Forecasts that overlap repeat one another.
-        overlap = ahead or len(evidence) / len(evidence.stretches)
+        overlap = ahead or len(fit_data) / len(fit_data.stretches)
         weighted = (self.sizes + 1e-3 * coordinates.scales.readings) * np.sqrt(overlap)
         self._deviations = np.broadcast_to(weighted, self.counts.shape)[self.counts]
 
     def _gaps(self, points: Sequence[Array]) -> Array:
-        problems = [self.coordinates.hypothesis(t).native() for t in points]
-        expected = self.evidence.foretell(problems, self._lead, has_deviations=False)[:, 0]
+        systems = [self.coordinates.hypothesis(t).native() for t in points]
+        expected = self.fit_data.predict(systems, self._lead, has_deviations=False)[:, 0]
         return self.coordinates.first.sensors.difference(
-            self.evidence.recording.measurements, expected
+            self.fit_data.recording.measurements, expected
         )
 
     def _errors(self, points: Sequence[Array]) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from d3roc._checks import Array
 from d3roc.identification.coordinates import Kind, Point
-from d3roc.identification.evidence import BLOCKS
+from d3roc.identification.fit_data import BLOCKS
 from d3roc.identification.likelihood import Likelihood
 from d3roc.identification.selection import Folds
 

@@ -1,7 +1,7 @@
 """What `identify` returns."""
 
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,41 +11,44 @@ from d3roc import _checks, bound
 from d3roc._checks import Array
 from d3roc._files import PathLike
 from d3roc._tables import format_table
-from d3roc.control import Cost, Problem, QuadraticCost
+from d3roc.control import Cost, Problem
 from d3roc.data import Recording
 from d3roc.estimation import Estimator
 from d3roc.estimation.stretches import require_fit
-from d3roc.estimation.varying import resolve
-from d3roc.identification.diagnosis import departures, find_echo
-from d3roc.identification.evidence import Evidence
+from d3roc.identification.diagnosis import correlate_with_commands, departures
 from d3roc.identification.files import read_fit, write_fit
+from d3roc.identification.fit_data import FitData, measured_inputs
 from d3roc.identification.validation import Validation, validate
 from d3roc.models import Model, Sensors
-from d3roc.models.base import entries_named
-from d3roc.models.doubt import Doubt
+from d3roc.models.base import entries_named, with_step_parameters
+from d3roc.models.uncertainty import ParameterUncertainty
 from d3roc.noise import KLBound, NoiseModel
+from d3roc.system import System
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FITTED = ("lags", "drift", "gains", "offsets", "delay_steps", "sensors", "doubt")
+FITTED = ("lags", "drift", "gains", "offsets", "delay_steps", "sensors", "measured_inputs")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Identification:
-    """A fitted robot. Print it for the evidence, and call `problem` to control it.
+    """The result of `identify`. Print it for the evidence, and call `problem` to control the plant.
 
     Attributes:
         parameters, errors: The unknowns and their standard errors, by name.
         model, noise, sensors: With the fitted values.
-        lags, drift, gains, offsets, delay_steps: As `Problem` takes them. A term that did not pay
-            is zero, or a gain of one.
+        lags, drift, gains, offsets, delay_steps: As `System` takes them. A term that did not
+            lower the held-out loss is zero, or a gain of one.
         actuator_errors: Standard errors of the lags, gains and offsets, by those names.
         ahead: How many steps ahead the dynamics were judged; None for free runs.
         held_out: Forecasts of the log's last fifth, with numbers that were fitted without it.
-        conditions: The range of each control, and of each state that the motion depends on.
+        conditions: The range of each control and measured input, and of each state that the motion
+            depends on.
+        doubt: The guesses, and draws of the parameters from their uncertainty.
         warnings: What speaks against the fit.
         notes: What it decided.
+        measured_inputs: The model's parameters that were read from the log by row.
     """
 
     parameters: dict[str, Any]
@@ -62,32 +65,38 @@ class Identification:
     ahead: int | None
     held_out: Validation
     conditions: dict[str, tuple[float, float]]
-    doubt: Doubt
+    doubt: ParameterUncertainty
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = field(default=())
+    measured_inputs: tuple[str, ...] = ()
 
-    def problem(self, cost: Cost, *, horizon: int, **options: Any) -> Problem:
-        """A `Problem` for this robot. `options` are that class's, and win over the fit.
-
-        Parameters that are `varying` start from the fit's values and errors.
-        """
-        given = {name: getattr(self, name) for name in ("model", "noise", *FITTED)} | options
+    @cached_property
+    def system(self) -> System:
+        """The plant that was fitted. Parameters that are made `varying` start from its errors."""
         known = self.model.parameter_values()
         errors = {
             entry: error
             for name, own in self.errors.items()
             for entry, error in zip(entries_named(name, known), np.ravel(own).tolist(), strict=True)
         }
-        given["varying"] = resolve(given.get("varying"), given["model"], errors)
-        return Problem(cost=cost, horizon=horizon, **given)
+        given = {name: getattr(self, name) for name in FITTED}
+        return System(self.model, self.noise, doubt=replace(self.doubt, errors=errors), **given)
+
+    def problem(self, cost: Cost, *, horizon: int, **options: Any) -> Problem:
+        """Returns `system.problem(cost, ...)`. The options win over the fit.
+
+        A cost or a constraint that shares a fitted parameter with the model gets its fitted value.
+        """
+        return self.system.problem(cost, horizon=horizon, **options)
 
     def estimator(self) -> Estimator:
-        return Estimator(self._robot)
+        """Returns a new filter for the fitted system."""
+        return Estimator(self.system)
 
     def predict(self, recording: Recording, ahead: int | None = 10) -> Array:
-        """(rows, k): each row foretold from `ahead` rows before, and else NaN.
+        """Returns (rows, k): each row predicted from `ahead` rows before, and else NaN.
 
-        With None, each run is foretold from its start. It warns if the log has left the fit's
+        With None, each run is predicted from its start. It warns if the log has left the fit's
         conditions.
         """
         validation = self.validate(recording, ahead)
@@ -96,43 +105,59 @@ class Identification:
         return validation.predicted
 
     def validate(self, recording: Recording, ahead: int | None = 10) -> Validation:
-        """The predictions with their bands, and what speaks against the fit on this log."""
-        evidence = self._evidence(recording)
+        """Returns the predictions with their bands, and what speaks against the fit on this log.
+
+        Raises:
+            ValueError: If the recording does not fit the sensors or the model's `dt`.
+        """
+        fit_data, system = self._prepare(recording)
         ahead = None if ahead is None else _checks.whole(ahead, "ahead", 1)
-        states, whitened, _ = evidence.smooth(self._acting.native)
+        states, whitened, _ = fit_data.smooth(system.native)
         # The smoothed start would give away the first rows, but a free run has no other.
         if ahead is None and np.isfinite(states).all():
-            evidence = replace(evidence, states=states, leeway=np.zeros(self.model.n))
-        echo = find_echo(whitened, evidence.controls, recording.follows, self.sensors)
+            fit_data = replace(fit_data, states=states, start_deviation=np.zeros(self.model.n))
+        correlation = correlate_with_commands(
+            whitened, fit_data.controls, recording.follows, self.sensors
+        )
         notes = [
-            departures(self.conditions, self.model, states, evidence.controls),
-            str(echo) * echo.matters,
+            departures(
+                self.conditions,
+                self.model,
+                states,
+                fit_data.controls,
+                measured_inputs(self.model, recording),
+            ),
+            str(correlation) * correlation.matters,
         ]
-        found = validate(evidence, self._acting.native, self.sensors, ahead)
+        found = validate(fit_data, system.native, self.sensors, ahead)
         return replace(found, notes=tuple(filter(None, notes)))
 
     def log_likelihood(self, recording: Recording) -> float:
-        """The mean over the rows, in nats. Each stretch's first readings are left out."""
-        evidence = self._evidence(recording)
-        ungated = self._acting.replace(sensors=self.sensors.replace(gate=None))
-        errors, deviations = evidence.foretell([ungated.native])[0][:, evidence.counts]
+        """Returns its mean over the rows, in nats. Each stretch's first readings are left out."""
+        fit_data, system = self._prepare(recording)
+        ungated = system.replace(sensors=self.sensors.replace(gate=None))
+        errors, deviations = fit_data.predict([ungated.native])[0][:, fit_data.counts]
         if not errors.size:
             raise ValueError("recording is too short: the filter needs its first readings to start")
         losses = (errors / deviations) ** 2 / 2 + np.log(deviations * np.sqrt(2 * np.pi))
-        return -float(np.nansum(losses) / evidence.counts.any(axis=1).sum())
+        return -float(np.nansum(losses) / fit_data.counts.any(axis=1).sum())
 
     def kl_bound(self, recording: Recording, *, horizon: int, **options: Any) -> KLBound:
-        """`d3roc.kl_bound` on the filter's innovations. Give it runs that were not fitted."""
-        return bound.kl_bound(recording, self._robot, horizon=horizon, **options)
+        """Returns `d3roc.kl_bound` for the filter's innovations. Give it held-out runs."""
+        return bound.kl_bound(recording, self.system, horizon=horizon, **options)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
-        """That of `held_out`. For another log, plot what `validate` returns."""
+        """Returns the figure of `held_out`. For another log, plot what `validate` returns."""
         return self.held_out.plot(path)
 
     def save(self, path: PathLike) -> None:
-        """Writes it atomically, for `load_identification`."""
-        rest = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        write_fit(path, self._robot, rest)
+        """Writes it atomically, for `load_identification`.
+
+        Raises:
+            ValueError: If the model is a `CallbackModel`, which is Python code.
+        """
+        rest = {each.name: getattr(self, each.name) for each in fields(self)}
+        write_fit(path, self.system, rest)
 
     def __repr__(self) -> str:
         values = ", ".join(
@@ -194,18 +219,16 @@ class Identification:
         return [["noise", "σ", "memory"], *rows]
 
     @cached_property
-    def _robot(self) -> Problem:
-        cost = QuadraticCost(np.zeros(self.model.n), np.ones(self.model.m))
-        return self.problem(cost, horizon=self.delay_steps + 10)
-
-    @cached_property
-    def _acting(self) -> Problem:
+    def _acting(self) -> System:
         """For controls that have the delay in them already."""
-        return self._robot.replace(delay_steps=0)
+        return self.system.replace(delay_steps=0)
 
-    def _evidence(self, recording: Recording) -> Evidence:
+    def _prepare(self, recording: Recording) -> tuple[FitData, System]:
         require_fit(recording, self.sensors)
-        return Evidence(recording, self.model, self.delay_steps)
+        system, logged = self._acting, measured_inputs(self.model, recording)
+        if (model := with_step_parameters(system.model, logged)) is not system.model:
+            system = system.replace(model=model)
+        return FitData(recording, model, self.delay_steps), system
 
 
 def _with_error(value: float, error: float) -> str:
@@ -213,8 +236,12 @@ def _with_error(value: float, error: float) -> str:
 
 
 def load_identification(path: PathLike) -> Identification:
-    """Opens what `Identification.save` wrote. A damaged or newer file raises ValueError.
+    """Opens what `Identification.save` wrote. The file is data: no code in it is run.
 
-    The file is data: no code in it is run. A model that was compiled is interpreted.
+    Returns:
+        The fit. A model that was compiled is interpreted.
+
+    Raises:
+        ValueError: If the file is damaged, or from a newer d3roc.
     """
     return Identification(**read_fit(path))

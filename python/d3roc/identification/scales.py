@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from d3roc._checks import Array, Flags
-from d3roc.identification.evidence import Evidence
+from d3roc.identification.fit_data import FitData
 from d3roc.identification.hypothesis import Hypothesis
 from d3roc.models import Sensors
 
 # Steps within which a push is expected to show in the readings, and where that is tried.
 RESPONSE_STEPS, POINTS = 10, 12
 # A stretch's start may be off by this many of the least changes that the sensors show.
-LEEWAY = 30
+START_DEVIATION = 30
 # A state that keeps less of itself over a step is quick.
 QUICK = 0.75
 
@@ -25,19 +25,19 @@ class Scales:
     is_quiet: Flags  # components that get no noise
 
 
-def usual_size(values: Array) -> float:
-    """A standard deviation about zero, which a few wild values do not change."""
+def robust_deviation(values: Array) -> float:
+    """A standard deviation about zero, which a few outliers do not change."""
     return float(np.quantile(np.abs(values), 0.9)) / 1.645
 
 
-def measure(evidence: Evidence, sensors: Sensors) -> tuple[Scales, Evidence, Hypothesis]:
-    """Also the evidence with starts, and a first hypothesis: no actuators, and white noise."""
+def measure(fit_data: FitData, sensors: Sensors) -> tuple[Scales, FitData, Hypothesis]:
+    """Also the fit_data with starts, and a first hypothesis: no actuators, and white noise."""
     model, c = sensors.model, sensors.model.noise_size
-    readings, spread = _roughness(evidence, sensors), evidence.controls.std(axis=0)
+    readings, spread = _roughness(fit_data, sensors), fit_data.controls.std(axis=0)
     # A constant command has a spread of its rounding, or of the last digit that was logged.
-    level = np.abs(evidence.controls).max(axis=0)
+    level = np.abs(fit_data.controls).max(axis=0)
     controls = np.where(spread > 1e-4 * level, spread, np.maximum(level, 1))
-    constants, none = np.array(model.native.constants.values), np.zeros(model.m)
+    constants, none = np.array(model.native.all_parameters.values), np.zeros(model.m)
     sigma = np.where(np.isnan(sensors.sigma), 0.5 * readings, sensors.sigma)
     variances = np.full(c, np.median(readings) ** 2)
     first = Hypothesis(
@@ -54,27 +54,27 @@ def measure(evidence: Evidence, sensors: Sensors) -> tuple[Scales, Evidence, Hyp
         none,
     )
     for _ in range(2):
-        evidence = replace(evidence, leeway=None).restarted(first.native())
-        if evidence.states is None:
+        fit_data = replace(fit_data, start_deviation=None).restarted(first.native())
+        if fit_data.states is None:
             raise ValueError(
                 "the model is not finite along these logs: check its guesses, the columns' units, "
                 "and whether its integrator needs substeps"
             )
-        states, noise = _least_visible(evidence, sensors, readings)
+        states, noise = _least_visible(fit_data, sensors, readings)
         first = replace(first, variances=noise**2)
-    is_quiet = _quiet_components(evidence, sensors)
+    is_quiet = _quiet_components(fit_data, sensors)
     first = replace(first, variances=first.variances * ~is_quiet)
     return (
         Scales(readings, noise, controls, is_quiet),
-        replace(evidence, leeway=LEEWAY * states),
+        replace(fit_data, start_deviation=START_DEVIATION * states),
         first,
     )
 
 
-def _roughness(evidence: Evidence, sensors: Sensors) -> Array:
+def _roughness(fit_data: FitData, sensors: Sensors) -> Array:
     sizes = []
     for j in range(sensors.k):
-        columns = [each.measurements[:, j] for each in evidence.stretches]
+        columns = [each.measurements[:, j] for each in fit_data.stretches]
         steps = [np.diff(column[~np.isnan(column)]) for column in columns]
         if j in sensors.angles:
             steps = [np.angle(np.exp(1j * each)) for each in steps]
@@ -82,16 +82,21 @@ def _roughness(evidence: Evidence, sensors: Sensors) -> Array:
         # A coarse sensor seldom bends, and an exact one on a ramp never does.
         floor = 1e-4 * np.abs(np.concatenate(steps)).mean()
         sizes.append(
-            max(usual_size(bends), np.abs(bends).mean() / 3, floor, np.nan_to_num(sensors.sigma[j]))
+            max(
+                robust_deviation(bends),
+                np.abs(bends).mean() / 3,
+                floor,
+                np.nan_to_num(sensors.sigma[j]),
+            )
             or 1e-6
         )
     return np.array(sizes)
 
 
-def _least_visible(evidence: Evidence, sensors: Sensors, readings: Array) -> tuple[Array, Array]:
+def _least_visible(fit_data: FitData, sensors: Sensors, readings: Array) -> tuple[Array, Array]:
     """For each state and each noise component, the push that some reading soon shows."""
     model = sensors.model
-    x, u = _points(evidence)
+    x, u = _points(fit_data)
     pushes = np.concatenate(
         [
             np.broadcast_to(np.eye(model.n), (POINTS, model.n, model.n)),
@@ -120,13 +125,13 @@ def _least_visible(evidence: Evidence, sensors: Sensors, readings: Array) -> tup
     return least[: model.n], least[model.n :]
 
 
-def _quiet_components(evidence: Evidence, sensors: Sensors) -> Flags:
+def _quiet_components(fit_data: FitData, sensors: Sensors) -> Flags:
     """Those that move only an unread state that quickly follows the commands, such as a servo.
 
     Noise on the states that it drives does nearly as well. Noise on itself lets the filter explain
     anything by it, far outside the range for which the model was written.
     """
-    model, (x, u) = sensors.model, _points(evidence)
+    model, (x, u) = sensors.model, _points(fit_data)
     slopes, is_read = np.zeros((model.n, model.n)), np.zeros(model.n, dtype=bool)
     for i in range(model.n):
         size = 1e-5 * (1 + np.abs(x[:, i]).max())
@@ -142,7 +147,7 @@ def _quiet_components(evidence: Evidence, sensors: Sensors) -> Flags:
     return is_quiet & ~is_quiet.all()
 
 
-def _points(evidence: Evidence) -> tuple[Array, Array]:
-    assert evidence.states is not None
-    rows = np.linspace(0, len(evidence) - 1, POINTS + 2, dtype=int)[1:-1]
-    return evidence.states[rows], evidence.controls[rows]
+def _points(fit_data: FitData) -> tuple[Array, Array]:
+    assert fit_data.states is not None
+    rows = np.linspace(0, len(fit_data) - 1, POINTS + 2, dtype=int)[1:-1]
+    return fit_data.states[rows], fit_data.controls[rows]

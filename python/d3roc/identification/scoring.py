@@ -24,7 +24,7 @@ def totals(expansion: Expansion, coordinates: Coordinates) -> tuple[Array, Array
     """The gradient and the information of all blocks and the prior."""
     which = expansion.which
     precision = coordinates.widths[which] ** -2.0
-    pull = precision * (expansion.t - coordinates.usual)[which]
+    pull = precision * (expansion.t - coordinates.nominal)[which]
     return expansion.gradients.sum(axis=0) + pull, expansion.informations.sum(axis=0) + np.diag(
         precision
     )

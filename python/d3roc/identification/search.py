@@ -1,4 +1,4 @@
-"""A fit in progress: its evidence, its best point so far, and how to move that."""
+"""A fit in progress: its fit_data, its best point so far, and how to move that."""
 
 from collections.abc import Callable
 
@@ -6,13 +6,13 @@ import numpy as np
 
 from d3roc.identification.cleaning import cleaned
 from d3roc.identification.coordinates import DYNAMICS, Coordinates, Kind, Point
-from d3roc.identification.diagnosis import SURE, find_echo
-from d3roc.identification.evidence import Evidence
+from d3roc.identification.diagnosis import SURE, correlate_with_commands
+from d3roc.identification.fit_data import FitData
 from d3roc.identification.likelihood import ForecastError, Likelihood
 from d3roc.identification.pooling import Pooled, pool
 from d3roc.identification.scoring import Optimum, minimize
 
-# Long ways are gone on a sample of the rows.
+# Early iterations use a subsample of the rows.
 SAMPLE_ROWS = 700
 SHORTEST_RUN = 100  # rows that are worth an estimate of their own
 # In nats a reading, gained in one iteration: two tolerances, and a sign of a long way to go.
@@ -25,54 +25,57 @@ class Search:
     def __init__(
         self,
         coordinates: Coordinates,
-        evidence: Evidence,
+        fit_data: FitData,
         has_actuators: bool,
         report: Callable[[str], object],
     ) -> None:
-        self.coordinates, self.evidence, self.report = coordinates, evidence, report
-        varies = np.ptp(evidence.controls, axis=0) > 0
+        self.coordinates, self.fit_data, self.report = coordinates, fit_data, report
+        varies = np.ptp(fit_data.controls, axis=0) > 0
         self.is_actuator = coordinates.where(Kind.LAG, Kind.GAIN, Kind.OFFSET) & has_actuators
         for kind in (Kind.LAG, Kind.GAIN):
             self.is_actuator[coordinates.where(kind)] &= varies
         is_free = coordinates.where(Kind.CONSTANT, Kind.SENSOR)
         is_free[coordinates.where(Kind.PROCESS)] = ~coordinates.scales.is_quiet
         self.point = Point(
-            coordinates.usual,
+            coordinates.nominal,
             is_free | (self.is_actuator & coordinates.where(Kind.LAG, Kind.OFFSET)),
         )
         self.has_converged = True
         self.starts, self.agreeing = 0, 0
-        self.lost: list[str] = []
-        self.wild = 0
+        self.divergences: list[str] = []
+        self.outliers = 0
         self.ahead: int | None = 1
         self.pooled: Pooled | None = None
         self.least_drift = np.zeros(len(varies))
 
     @property
     def likelihood(self) -> Likelihood:
-        return Likelihood(self.coordinates, self.evidence)
+        return Likelihood(self.coordinates, self.fit_data)
 
     def clean(self) -> None:
         for _ in range(4):
-            self.report("looking for lost runs and wild readings")
-            self.evidence, lost, wild = cleaned(
-                self.evidence, self.coordinates.hypothesis(self.point.t)
+            self.report("looking for diverged runs and outliers")
+            self.fit_data, divergences, outliers = cleaned(
+                self.fit_data, self.coordinates.hypothesis(self.point.t)
             )
-            self.lost += lost
-            self.wild += wild
-            if not lost and wild < 0.002 * self.evidence.counts.sum():
+            self.divergences += divergences
+            self.outliers += outliers
+            if not divergences and outliers < 0.002 * self.fit_data.counts.sum():
                 return
             self.refit(ROUGH)
 
-    def has_echo(self) -> bool:
-        evidence, hypothesis = self.evidence, self.coordinates.hypothesis(self.point.t)
-        whitened, follows = evidence.whitened(hypothesis.native()), evidence.recording.follows
-        return find_echo(whitened, evidence.controls, follows, hypothesis.sensors).errors > SURE
+    def has_input_correlation(self) -> bool:
+        fit_data, hypothesis = self.fit_data, self.coordinates.hypothesis(self.point.t)
+        whitened, follows = fit_data.whitened(hypothesis.native()), fit_data.recording.follows
+        return (
+            correlate_with_commands(whitened, fit_data.controls, follows, hypothesis.sensors).errors
+            > SURE
+        )
 
     def pool_runs(self) -> None:
-        coordinates, point, runs = self.coordinates, self.point, self.evidence.recording.runs
+        coordinates, point, runs = self.coordinates, self.point, self.fit_data.recording.runs
         is_dynamic = point.is_free & coordinates.where(*DYNAMICS)
-        parts = [self.evidence.part(runs == run) for run in np.unique(runs)]
+        parts = [self.fit_data.part(runs == run) for run in np.unique(runs)]
         judges = [
             self.judge(part)
             for part in parts
@@ -87,31 +90,31 @@ class Search:
             )
             self.point, self.pooled = Point(noise.point.t, point.is_free), pooled
 
-    def judge(self, evidence: Evidence) -> Likelihood:
+    def judge(self, fit_data: FitData) -> Likelihood:
         """What the dynamics are judged by."""
         if self.ahead == 1:
-            return Likelihood(self.coordinates, evidence)
-        return ForecastError(self.coordinates, evidence, self.ahead, self.point.t)
+            return Likelihood(self.coordinates, fit_data)
+        return ForecastError(self.coordinates, fit_data, self.ahead, self.point.t)
 
-    def sample(self) -> Evidence:
+    def sample(self) -> FitData:
         # Enough for the slowest sensor, too.
-        rarest = self.evidence.counts.mean(axis=0).min()
+        rarest = self.fit_data.counts.mean(axis=0).min()
         most = max(SAMPLE_ROWS, int(100 / rarest))
-        if len(self.evidence) < 1.3 * most:
-            return self.evidence
-        pieces = np.array_split(np.arange(len(self.evidence)), 5)
-        return self.evidence.part(np.concatenate([each[: most // 5] for each in pieces]))
+        if len(self.fit_data) < 1.3 * most:
+            return self.fit_data
+        pieces = np.array_split(np.arange(len(self.fit_data)), 5)
+        return self.fit_data.part(np.concatenate([each[: most // 5] for each in pieces]))
 
     def optimum(self, likelihood: Likelihood, start: Point, share: float) -> Optimum:
         return minimize(likelihood, start, self._tolerance(likelihood, share))
 
     def optimum_of_all(self, start: Point, share: float) -> Optimum:
-        """A long way is mostly gone on the sample."""
+        """While it is far from the optimum, it iterates on the subsample."""
         optimum = minimize(self.likelihood, start, self._tolerance(self.likelihood, share), 2)
         if optimum.has_converged or not np.isfinite(optimum.loss):
             return optimum
         start, sample = optimum.point, self.sample()
-        if len(sample) < len(self.evidence) and optimum.gain > FAR * self.likelihood.size:
+        if len(sample) < len(self.fit_data) and optimum.gain > FAR * self.likelihood.size:
             nearer = self.optimum(Likelihood(self.coordinates, sample), start, 3 * ROUGH).point
             start = nearer if self.likelihood.losses([nearer.t])[0] < optimum.loss else start
         return self.optimum(self.likelihood, start, share)
@@ -124,4 +127,4 @@ class Search:
         self.point, self.has_converged = optimum.point, optimum.has_converged
 
     def restart(self) -> None:
-        self.evidence = self.evidence.restarted(self.coordinates.hypothesis(self.point.t).native())
+        self.fit_data = self.fit_data.restarted(self.coordinates.hypothesis(self.point.t).native())

@@ -27,7 +27,7 @@ class Folds:
         self._gradient, self._information = totals(expansion, coordinates)
         which = expansion.which
         self._room = (coordinates.low - expansion.t)[which], (coordinates.high - expansion.t)[which]
-        self._to_usual = (coordinates.usual - expansion.t)[which]
+        self._to_usual = (coordinates.nominal - expansion.t)[which]
         self.is_at_bound: Flags = ((self._room[0] > -1e-9) & (self._gradient > 0)) | (
             (self._room[1] < 1e-9) & (self._gradient < 0)
         )

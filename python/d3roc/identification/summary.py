@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from d3roc._checks import Array
+from d3roc.data import Recording
 from d3roc.identification.coordinates import DYNAMICS, Kind
-from d3roc.identification.diagnosis import conditions_of, confounded, find_echo
+from d3roc.identification.diagnosis import conditions_of, confounded, correlate_with_commands
+from d3roc.identification.fit_data import measured_inputs
 from d3roc.identification.hypothesis import Hypothesis
 from d3roc.identification.result import Identification
 from d3roc.identification.scoring import minimize
@@ -15,7 +17,8 @@ from d3roc.identification.search import ROUGH, Search
 from d3roc.identification.selection import Folds
 from d3roc.identification.validation import Validation, validate
 from d3roc.models import Model, Sensors
-from d3roc.models.doubt import Doubt
+from d3roc.models.base import own_parameters
+from d3roc.models.uncertainty import ParameterUncertainty
 from d3roc.noise.model import labels_for, wrap_native
 
 DRAWS = 16
@@ -24,9 +27,9 @@ SHOWN_AHEAD = 10
 
 def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
     """`groups` has the numbers that each of the user's names stands for."""
-    coordinates, point, evidence = search.coordinates, search.point, search.evidence
+    coordinates, point, fit_data = search.coordinates, search.point, search.fit_data
     first, is_dynamic = coordinates.first, point.is_free & coordinates.where(*DYNAMICS)
-    ahead, judge = search.ahead, search.judge(evidence)
+    ahead, judge = search.ahead, search.judge(fit_data)
     folds = Folds(judge.expand(point.t, point.is_free if ahead == 1 else is_dynamic), coordinates)
     covariance = np.zeros((len(point.t),) * 2)
     if len(which := folds.expansion.which):
@@ -39,19 +42,20 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
     fitted = replace(coordinates.hypothesis(point.t), drift=drift)
     names = list(first.sensors.model.parameter_values())
     model = first.sensors.model.with_parameters(dict(zip(names, fitted.constants, strict=True)))
-    states, whitened, _ = evidence.smooth(fitted.native())
+    states, whitened, _ = fit_data.smooth(fitted.native())
     is_constant, dt = coordinates.where(Kind.CONSTANT), model.dt or 1.0
     unknown = [names[i] for i in coordinates.places[is_constant]]
     guesses = dict(
         zip(unknown, first.constants[coordinates.places[is_constant]].tolist(), strict=True)
     )
-    echo = find_echo(
-        np.where(evidence.counts, whitened, np.nan),
-        evidence.controls,
-        evidence.recording.follows,
+    correlation = correlate_with_commands(
+        np.where(fit_data.counts, whitened, np.nan),
+        fit_data.controls,
+        fit_data.recording.follows,
         first.sensors,
     )
-    delay_steps = evidence.delay_steps + round(evidence.recording.delay / dt)
+    inputs = measured_inputs(model, fit_data.recording)
+    delay_steps = fit_data.delay_steps + round(fit_data.recording.delay / dt)
     return Identification(
         parameters=_grouped(
             groups, model, dict(zip(names, fitted.constants.tolist(), strict=True))
@@ -77,18 +81,35 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
         },
         ahead=ahead,
         held_out=_held_out(search, drift),
-        conditions=conditions_of(model, states, evidence.controls),
-        doubt=Doubt(guesses, _draws(search, covariance)),
-        warnings=(*_doubts(search, folds, names), *search.lost, *[str(echo)] * echo.matters),
+        conditions=conditions_of(model, states, fit_data.controls, inputs),
+        doubt=ParameterUncertainty(guesses, _draws(search, covariance)),
+        warnings=(
+            *_warnings(search, folds, names),
+            *search.divergences,
+            *[str(correlation)] * correlation.matters,
+        ),
         notes=(
-            f"{len(evidence):,} rows were fitted, "
+            f"{len(fit_data):,} rows were fitted, "
             + ("as free runs." if ahead is None else f"judged {ahead} step(s) ahead."),
             f"{search.agreeing} of {search.starts} starts reached the best optimum.",
             *[f"Commands act {delay_steps} step(s) after they are sent."] * (delay_steps > 0),
-            *[f"{search.wild} wild reading(s) or jump(s) were left out."] * (search.wild > 0),
-            f"The innovations correlate with past commands by at most {echo.size:.2f}.",
+            *[f"{search.outliers} outlier(s), that is wild readings or jumps, were left out."]
+            * (search.outliers > 0),
+            f"The innovations correlate with past commands by at most {correlation.size:.2f}.",
+            *_notes_on_series(model, fit_data.recording),
         ),
+        measured_inputs=tuple(own_parameters(model, fit_data.recording.parameters)),
     )
+
+
+def _notes_on_series(model: Model, recording: Recording) -> list[str]:
+    own = own_parameters(model, recording.parameters)
+    return [
+        f"{name} was read from the log by row. Give it to each step; its default is now its median."
+        if name in own
+        else f"The log's {name} is no parameter of the model, so the fit has not used it."
+        for name in recording.parameters
+    ]
 
 
 def _grouped(
@@ -108,21 +129,21 @@ def _sensors(search: Search, fitted: Hypothesis, model: Model, whitened: Array) 
     coordinates, given = search.coordinates, fitted.sensors
     sigma, is_sensor = fitted.sigma.copy(), coordinates.where(Kind.SENSOR)
     sigma[coordinates.places[is_sensor & (search.point.t <= 0)]] = 0
-    every = [int(np.median(np.diff(np.flatnonzero(column)))) for column in search.evidence.counts.T]
-    tail = float(np.nanquantile(np.abs(whitened[search.evidence.counts]), 0.999))
+    every = [int(np.median(np.diff(np.flatnonzero(column)))) for column in search.fit_data.counts.T]
+    tail = float(np.nanquantile(np.abs(whitened[search.fit_data.counts]), 0.999))
     gate = None if given.gate is None else max(given.gate, 1.25 * tail)
     return given.replace(model=model, sigma=sigma, every=every, gate=gate)
 
 
 def _held_out(search: Search, drift: Array) -> Validation:
-    coordinates, evidence, point = search.coordinates, search.evidence, search.point
-    split = len(evidence) * 4 // 5
-    judge = search.judge(evidence.part(slice(split)))
+    coordinates, fit_data, point = search.coordinates, search.fit_data, search.point
+    split = len(fit_data) * 4 // 5
+    judge = search.judge(fit_data.part(slice(split)))
     if search.ahead != 1:
         point = replace(point, is_free=point.is_free & coordinates.where(*DYNAMICS))
     t = minimize(judge, point, ROUGH * judge.size).point.t
-    problem = replace(coordinates.hypothesis(t), drift=drift).native()
-    whole = validate(evidence, problem, coordinates.first.sensors, SHOWN_AHEAD)
+    system = replace(coordinates.hypothesis(t), drift=drift).native()
+    whole = validate(fit_data, system, coordinates.first.sensors, SHOWN_AHEAD)
     series = {
         name: getattr(whole, name)[split:]
         for name in ("times", "measured", "predicted", "deviations")
@@ -146,7 +167,7 @@ def _draws(search: Search, covariance: Array) -> Array:
     return draws
 
 
-def _doubts(search: Search, folds: Folds, constants: list[str]) -> list[str]:
+def _warnings(search: Search, folds: Folds, constants: list[str]) -> list[str]:
     coordinates, t, which = search.coordinates, search.point.t, folds.expansion.which
     controls = coordinates.first.sensors.model.control_names
 
@@ -160,7 +181,7 @@ def _doubts(search: Search, folds: Folds, constants: list[str]) -> list[str]:
 
     own = coordinates.where(*DYNAMICS)[which]
     information = folds.expansion.informations.sum(axis=0)[own][:, own]
-    doubts = confounded(
+    found = confounded(
         [name_of(i) for i in which[own]], information, coordinates.widths[which[own]] ** -2.0
     )
     is_at_bound = np.minimum(t - coordinates.low, coordinates.high - t) < 1e-6
@@ -170,22 +191,22 @@ def _doubts(search: Search, folds: Folds, constants: list[str]) -> list[str]:
             unknown.bounds[side] != unknown.given[side]
         )
         if is_at_bound[i]:
-            doubts.append(
+            found.append(
                 f"{name_of(i)} ended at its bound, {unknown.bounds[side]:.4g}, so its error means "
                 f"little.{cause}"
             )
     for i, (low, high) in search.pooled.ranges.items() if search.pooled else ():
-        doubts.append(
+        found.append(
             f"The runs disagree about {name_of(i)}, from {low:.3g} to {high:.3g}. So each run "
             f"counts about alike for it."
         )
     if search.agreeing < 2:
-        doubts.append(
+        found.append(
             f"The starts disagree: only one of {search.starts} reached this optimum, so there may "
             "be a better one. Give closer guesses, or bounds."
         )
     if not search.has_converged:
-        doubts.append(
+        found.append(
             "The fit was still improving when it stopped. Give closer guesses, or fewer unknowns."
         )
-    return doubts
+    return found

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from d3roc.identification.evidence import Evidence
+from d3roc.identification.fit_data import FitData
 from d3roc.identification.hypothesis import Hypothesis
 from d3roc.models import Model
 from d3roc.models.base import entries_named
@@ -48,32 +48,32 @@ def parse(unknown: Any, model: Model) -> tuple[dict[str, list[str]], dict[int, B
             if (place := list(guesses).index(entry)) in bounds:
                 raise ValueError(f"unknown names {entry!r} twice")
             # A car of no length is refused, and not merely wrong.
-            is_length = entry == "length" and not model.native.parameters.names
+            is_length = model.native.is_car
             bounds[place] = max(low, 1e-3 * guesses[entry]) if is_length else low, high
     return groups, bounds
 
 
-def describe(evidence: Evidence, first: Hypothesis, place: int, bounds: Bounds) -> Unknown:
-    low, high = sorted(_before_stiffness(evidence, place, way) for way in (-1, 1))
+def describe(fit_data: FitData, first: Hypothesis, place: int, bounds: Bounds) -> Unknown:
+    low, high = sorted(_before_stiffness(fit_data, place, way) for way in (-1, 1))
     if low == high:
         low, high = bounds
     return Unknown(
         place,
-        _unit(evidence, first, place, bounds),
+        _unit(fit_data, first, place, bounds),
         (max(low, bounds[0]), min(high, bounds[1])),
         bounds,
     )
 
 
-def _before_stiffness(evidence: Evidence, place: int, way: int) -> float:
+def _before_stiffness(fit_data: FitData, place: int, way: int) -> float:
     """How far a guess may shrink or grow. Beyond, a fit would use the integrator's own errors."""
-    model, states = evidence.model, evidence.states
+    model, states = fit_data.model, fit_data.states
     name, guess = list(model.parameter_values().items())[place]
     assert states is not None
 
     def is_stiff(octaves: float) -> bool:
         changed = model.with_parameters({name: guess * 2 ** (way * octaves)})
-        return changed.stiffness(states, evidence.controls) is not None
+        return changed.stiffness(states, fit_data.controls) is not None
 
     if not guess or is_stiff(0):
         return float(guess)
@@ -86,7 +86,7 @@ def _before_stiffness(evidence: Evidence, place: int, way: int) -> float:
     return float(guess * 2 ** (way * sound))
 
 
-def _unit(evidence: Evidence, first: Hypothesis, place: int, bounds: Bounds) -> float:
+def _unit(fit_data: FitData, first: Hypothesis, place: int, bounds: Bounds) -> float:
     """The size below which a parameter is small. For a guess of zero, one that the logs show."""
     if guess := abs(first.constants[place]):
         return float(guess / 10)
@@ -94,8 +94,8 @@ def _unit(evidence: Evidence, first: Hypothesis, place: int, bounds: Bounds) -> 
     moved = replace(
         first, constants=first.constants + step * (np.arange(len(first.constants)) == place)
     )
-    (before, deviations), (after, _) = evidence.foretell([first.native(), moved.native()])
+    (before, deviations), (after, _) = fit_data.predict([first.native(), moved.native()])
     effect = np.sqrt(
-        np.nansum(((after - before) / deviations)[evidence.counts] ** 2) / len(evidence)
+        np.nansum(((after - before) / deviations)[fit_data.counts] ** 2) / len(fit_data)
     ) / abs(step)
     return float(min(1 / effect if effect > 1e-6 else 1.0, (bounds[1] - bounds[0]) / 4))

@@ -10,7 +10,7 @@ from d3roc._checks import Array
 from d3roc._figures import COLORS, literal, new_figure, saved
 from d3roc._files import PathLike
 from d3roc._tables import format_table
-from d3roc.identification.evidence import Evidence, lead_for
+from d3roc.identification.fit_data import FitData, lead_for
 from d3roc.models import Sensors
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ PLOTTED_ROWS = 600
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """How well a fit foretells a log. Print it, or plot it.
+    """How well a fit predicts a log. Print it, or plot it.
 
     Attributes:
         names: Of the sensors.
@@ -73,7 +73,7 @@ class Validation:
             error, band = measured[:, j] - predicted[:, j], BAND * deviations[:, j]
             whole.plot(times, measured[:, j], ".", color=COLORS[0], ms=3, label="measured")
             whole.plot(
-                times, predicted[:, j], color=COLORS[1], lw=1, label=f"foretold {self._lead()}"
+                times, predicted[:, j], color=COLORS[1], lw=1, label=f"predicted {self._lead()}"
             )
             close.fill_between(
                 times, -band, band, color=COLORS[1], alpha=0.25, lw=0, label="95% band"
@@ -103,12 +103,12 @@ class Validation:
 
 
 def validate(
-    evidence: Evidence, problem: _core.Problem, sensors: Sensors, ahead: int | None
+    fit_data: FitData, system: _core.System, sensors: Sensors, ahead: int | None
 ) -> Validation:
-    recording = evidence.recording
-    predicted, deviations = evidence.foretell([problem], lead_for(ahead, len(evidence)))[0]
-    # An angle is foretold in the form that was measured.
+    recording = fit_data.recording
+    predicted, deviations = fit_data.predict([system], lead_for(ahead, len(fit_data)))[0]
+    # An angle is predicted in the form that was measured.
     nearest = recording.measurements + sensors.difference(predicted, recording.measurements)
     predicted = np.where(np.isfinite(nearest), nearest, predicted)
-    times = np.arange(len(evidence), dtype=np.float64) * (sensors.model.dt or 1.0)
+    times = np.arange(len(fit_data), dtype=np.float64) * (sensors.model.dt or 1.0)
     return Validation(sensors.names, ahead, times, recording.measurements, predicted, deviations)

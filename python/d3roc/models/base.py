@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.models.integration import Scheme, interpolation_error
+from d3roc.models.stages import ParameterValues, Stages, stem
 
 Quaternions = Sequence[Sequence[str | int]]
 SomeModel = TypeVar("SomeModel", bound="Model")
@@ -23,7 +24,7 @@ MOST_STAGES = 10
 
 
 class Model(_checks.Frozen):
-    """Base of the models.
+    """The base class of the models x' = f(x, u, p) + g(x, u, p) w.
 
     Attributes:
         n, m: The state and control sizes.
@@ -39,6 +40,7 @@ class Model(_checks.Frozen):
     _is_compiled = False
     _scheme: Scheme | None = None
     _constants: Array | None = None  # in place of those that it was made with
+    _step_parameters: tuple[str, ...] = ()  # of a built-in model, which starts with none
 
     def __init__(
         self,
@@ -67,41 +69,69 @@ class Model(_checks.Frozen):
             self.n if noise_size is None else _checks.whole(noise_size, "noise_size", 1, self.n)
         )
 
-    def step(self, x: ArrayLike, u: ArrayLike) -> Array:
-        """The next state without noise, for one (x, u) or a stack of them."""
-        states, controls = self._points(x, u)
-        return self.native.step(states, controls).reshape(states.shape)
+    def step(
+        self, x: ArrayLike, u: ArrayLike, *, parameters: ParameterValues | None = None
+    ) -> Array:
+        """Returns the next state without noise, for one (x, u) or for a stack of them.
 
-    def noise_map(self, x: ArrayLike, u: ArrayLike) -> Array:
-        """g(x, u), of shape (n, noise_size), for one (x, u) or a stack of them."""
+        Args:
+            parameters: Values by name, in place of the defaults: one for all rows, or one for each.
+
+        Raises:
+            ValueError: If a shape does not fit the model, or it lacks one of the parameters.
+        """
+        states, controls = self._points(x, u)
+        native, rows = native_with_rows(self, parameters, states.size // self.n)
+        return native.step(states, controls, 1.0, rows).reshape(states.shape)
+
+    def noise_map(
+        self, x: ArrayLike, u: ArrayLike, *, parameters: ParameterValues | None = None
+    ) -> Array:
+        """Returns g(x, u), of shape (n, noise_size). The arguments are those of `step`."""
         states, controls = self._points(x, u)
         shape = (*states.shape, self.noise_size)
         if self.noise_frame == "world":
             return np.broadcast_to(np.eye(self.n), shape).copy()
-        return self.native.noise_map(states, controls).reshape(shape)
+        native, rows = native_with_rows(self, parameters, states.size // self.n)
+        return native.noise_map(states, controls, rows).reshape(shape)
 
-    def residual(self, x: ArrayLike, u: ArrayLike, x_next: ArrayLike) -> Array:
-        """The noise w that best explains a transition, or each of a stack of them."""
+    def residual(
+        self,
+        x: ArrayLike,
+        u: ArrayLike,
+        x_next: ArrayLike,
+        *,
+        parameters: ParameterValues | None = None,
+    ) -> Array:
+        """Returns the noise w that best explains a transition, or each of a stack of them."""
         states, controls = self._points(x, u)
         after = _checks.shaped(x_next, "x_next", states.shape)
-        return self.native.residual(states, controls, after).reshape(
+        native, rows = native_with_rows(self, parameters, states.size // self.n)
+        return native.residual(states, controls, after, rows).reshape(
             *states.shape[:-1], self.noise_size
         )
 
     def difference(self, x: ArrayLike, anchor: ArrayLike) -> Array:
-        """x − anchor, with angles and quaternions in their form that is nearest to the anchor."""
+        """Returns x − anchor, with angles and quaternions in their form nearest to the anchor."""
         states, anchors = np.broadcast_arrays(np.asarray(x, float), np.asarray(anchor, float))
         if states.shape[-1:] != (self.n,):
             raise ValueError(f"x and anchor must have {self.n} columns, not shape {states.shape}")
         return self._shape().difference(states, anchors).reshape(states.shape)
 
     def parameter_values(self) -> dict[str, float]:
-        """By name, with an entry for each number: "mass", "wind[2]", or a `Linear`'s "A[0,1]"."""
-        own = self.native.constants
+        """Returns an entry for each number: "mass", "wind[2]", or a `Linear`'s "A[0,1]"."""
+        own = self.native.all_parameters
         return dict(zip(own.names, own.values, strict=True))
 
     def with_parameters(self: SomeModel, values: Mapping[str, ArrayLike]) -> SomeModel:
-        """A copy with other values. A name is that of one number, or of a vector or a matrix."""
+        """Returns a copy with other default values of its parameters.
+
+        Args:
+            values: A name is that of one number, or of a whole vector or matrix.
+
+        Raises:
+            ValueError: If the model lacks a name, or a value has the wrong size.
+        """
         known = self.parameter_values()
         for name, value in values.items():
             names, label = entries_named(name, known), f"the parameter {name!r}"
@@ -110,7 +140,7 @@ class Model(_checks.Frozen):
             known.update(zip(names, given.tolist(), strict=True))
         twin, constants = copy.copy(self), np.array(list(known.values()))
         constants.flags.writeable = False
-        native = self.native.with_constants(constants)
+        native = self.native_with(constants)
         vars(twin).update(self._attributes_for(constants), _constants=constants, native=native)
         return twin
 
@@ -127,7 +157,12 @@ class Model(_checks.Frozen):
     def native(self) -> _core.Model:
         """The core's copy. Its type is private, as it is wherever this name appears."""
         made = self._compile()
-        return made if self._constants is None else made.with_constants(self._constants)
+        made = made if self._constants is None else made.with_values(self._constants.tolist())
+        return made.with_step_parameters(self._step_parameters)
+
+    def native_with(self, constants: Array) -> _core.Model:
+        """The core's copy, with these values of all the parameters."""
+        return self.native.with_values(constants.tolist())
 
     def _attributes_for(self, constants: Array) -> dict[str, Any]:
         """Those that show the parameters."""
@@ -208,15 +243,65 @@ class Model(_checks.Frozen):
         return states, controls
 
 
+def find_entries(name: str, known: Iterable[str]) -> list[str]:
+    """The one number of that name, or all those of a vector or a matrix; perhaps none."""
+    wanted = {name, str(name).replace(", ", ",")}
+    return [each for each in known if {each, stem(each)} & wanted]
+
+
 def entries_named(name: str, known: Iterable[str]) -> list[str]:
-    """The one number of that name, or all those of a vector or a matrix."""
-    entries, wanted = list(known), {name, str(name).replace(", ", ",")}
-    if found := [each for each in entries if {each, each.rpartition("[")[0] or each} & wanted]:
+    """The same, but there must be one."""
+    if found := find_entries(name, entries := list(known)):
         return found
-    listed = ", ".join(dict.fromkeys(each.rpartition("[")[0] or each for each in entries))
+    listed = ", ".join(dict.fromkeys(map(stem, entries)))
     raise ValueError(
         f"the model has no parameter {name!r}. "
-        + (f"It has {listed}" if listed else "Declare some, with SymbolicModel(parameters=)")
+        + (f"It has {listed}" if listed else "Declare some, with the model's parameters=")
+    )
+
+
+def own_parameters(model: Model, series: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the series that belong to the model, and not to a cost or a constraint."""
+    known = model.parameter_values() if series else {}
+    return {name: rows for name, rows in series.items() if find_entries(name, known)}
+
+
+def with_step_parameters(model: SomeModel, names: Collection[str]) -> SomeModel:
+    """The model, or a copy of it, to which a step may give these.
+
+    A built-in model takes none until it is asked to, since it is faster without.
+    """
+    given = model.native.step_parameters.names if names else []
+    if all(name in given for name in names):
+        return model
+    known = model.parameter_values()
+    entries = dict.fromkeys(each for name in names for each in entries_named(name, known))
+    if not (new := [each for each in entries if each not in given]):
+        return model
+    twin = copy.copy(model)
+    native = model.native.with_step_parameters(new)
+    vars(twin).update(_step_parameters=(*given, *new), native=native)
+    return twin
+
+
+def stages_of(model: Model, horizon: int, parameters: _core.Parameters) -> Stages:
+    return Stages(model.n, model.m, horizon, parameters, positive_parameters(model))
+
+
+def positive_parameters(model: Model) -> tuple[str, ...]:
+    """Those without which the equations make no sense."""
+    return ("length",) if model.native.is_car and model.native.step_parameters.names else ()
+
+
+def native_with_rows(
+    model: Model, given: ParameterValues | None, count: int
+) -> tuple[_core.Model, Array | None]:
+    """A copy in the core that takes the given parameters, and so many rows of all it takes."""
+    if given is None:
+        return model.native, None
+    model = with_step_parameters(model, given if isinstance(given, Mapping) else ())
+    return model.native, stages_of(model, 0, model.native.step_parameters).parameters(
+        given, count - 1
     )
 
 

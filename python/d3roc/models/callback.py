@@ -1,6 +1,7 @@
 """Models from Python functions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,8 +16,9 @@ from d3roc.models.integration import (
     integrate,
     integrate_jacobians,
 )
+from d3roc.models.tape import Parameters
 
-ModelFunction = Callable[[Array, Array], ArrayLike]
+ModelFunction = Callable[..., ArrayLike]  # of (x, u), or of (x, u, p)
 
 
 class CallbackModel(Model):
@@ -30,7 +32,19 @@ class CallbackModel(Model):
         jacobians: (x, u) -> (df/dx, df/du). Without it, central differences are used.
         integrator, substeps, angles, quaternions: As in `SymbolicModel`.
         noise_map: (x, u) -> g, of shape (n, noise_size).
+        parameters: Names and default values, as in `SymbolicModel`. The functions then take
+            (x, u, p), where p is an array of the values in this order.
+
+    Raises:
+        ValueError: If the sizes or the names do not fit together.
+
+    Examples:
+        >>> tank = d3roc.CallbackModel(lambda x, u, p: x + u - p[0], 1, 1, parameters={"draw": 0.5})
+        >>> tank.step([1], [2], parameters={"draw": 1.0})
+        array([2.])
     """
+
+    _parameters = Parameters(None)
 
     def __init__(
         self,
@@ -38,7 +52,7 @@ class CallbackModel(Model):
         n: int,
         m: int,
         *,
-        jacobians: Callable[[Array, Array], tuple[ArrayLike, ArrayLike]] | None = None,
+        jacobians: Callable[..., tuple[ArrayLike, ArrayLike]] | None = None,
         dt: float | None = None,
         integrator: Integrator | None = None,
         substeps: int = 1,
@@ -48,6 +62,7 @@ class CallbackModel(Model):
         quaternions: Quaternions = (),
         noise_map: ModelFunction | None = None,
         noise_size: int | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         for name, function in [("f", f), ("jacobians", jacobians), ("noise_map", noise_map)]:
             if not callable(function) and (function is not None or name == "f"):
@@ -67,40 +82,41 @@ class CallbackModel(Model):
         )
         check_integrator(integrator, dt, substeps)
         self._functions = (f, jacobians, noise_map)
-        self._integrator = integrator
+        self._integrator, self._parameters = integrator, Parameters(parameters)
         self._scheme = Scheme(dt, integrator, substeps) if integrator and dt else None
 
-    def _rates(self, x: Array, u: Array) -> Array:
-        f = self._functions[0]
-        rates = [np.ravel(f(x[i].copy(), u[i].copy())) for i in range(len(x))]
-        return np.array(rates, dtype=float)
+    @cached_property
+    def native(self) -> _core.Model:
+        return self.native_with(self._values)
 
-    def _compile(self) -> _core.Model:
+    def native_with(self, constants: Array) -> _core.Model:
         # The closures must not hold `self`: the collector cannot see a cycle through the core.
         f, jacobians, noise_map = self._functions
         integrator, dt, n, m = self._integrator, self.dt, self.n, self.m
         substeps = self._scheme.substeps if self._scheme else 1
+        head = self._shape(), _core.Parameters(self._parameters.native().names, constants.tolist())
+        direct = _core.python_model(*head, f, jacobians, noise_map, None)
         if integrator is None or dt is None or self._is_implicit:
-            return self._stepped(_core.python_model(self._shape(), f, jacobians, noise_map, None))
+            return self._stepped(direct)
 
-        def rate(x: Array, u: Array) -> Array:
-            result = np.array(f(x.copy(), u.copy()), dtype=float).ravel()
+        def rate(x: Array, given: tuple[Array, ...]) -> Array:
+            result = np.array(f(x.copy(), *map(np.ndarray.copy, given)), dtype=float).ravel()
             if result.shape != (n,):
                 raise ValueError(f"f must return numbers of shape ({n},), not {result.shape}")
             return result
 
-        def step(x: Array, u: Array) -> Array:
-            return integrate(lambda state: rate(state, u), x, dt, integrator, substeps)
+        def step(x: Array, *given: Array) -> Array:
+            return integrate(lambda state: rate(state, given), x, dt, integrator, substeps)
 
-        def step_jacobians(x: Array, u: Array) -> list[Array]:
+        def step_jacobians(x: Array, *given: Array) -> list[Array]:
             def slopes_at(state: Array) -> tuple[Array, Array]:
                 assert jacobians is not None
-                a, b = jacobians(state.copy(), u.copy())
+                a, b = jacobians(state.copy(), *map(np.ndarray.copy, given))
                 return np.reshape(a, (n, n)), np.reshape(b, (n, m))
 
             start = np.column_stack([x, np.eye(n, n + m)])
             return integrate_jacobians(
-                lambda state: rate(state, u),
+                lambda state: rate(state, given),
                 slopes_at,
                 start,
                 lambda *parts: np.column_stack(parts),
@@ -110,6 +126,15 @@ class CallbackModel(Model):
             )
 
         derivative = None if jacobians is None else step_jacobians
-        rates = _core.python_model(self._shape(), f, jacobians, noise_map, None)
-        dynamics = Scheme(dt, integrator, substeps).dynamics(rates)
-        return _core.python_model(self._shape(), step, derivative, noise_map, dynamics)
+        dynamics = Scheme(dt, integrator, substeps).dynamics(direct)
+        return _core.python_model(*head, step, derivative, noise_map, dynamics)
+
+    @property
+    def _values(self) -> Array:
+        declared = np.array(self._parameters.native().values)
+        return declared if self._constants is None else self._constants
+
+    def _rates(self, x: Array, u: Array) -> Array:
+        f, p = self._functions[0], [self._values] * self._parameters.arguments
+        rates = [np.ravel(f(*map(np.copy, [x[i], u[i], *p]))) for i in range(len(x))]
+        return np.array(rates, dtype=float)

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
 from d3roc._checks import Array
-from d3roc.models.base import Model, Quaternions, locate_quaternions
+from d3roc.models.base import Model, Quaternions, locate_quaternions, native_with_rows
+from d3roc.models.stages import ParameterValues
 from d3roc.models.tables import Tables
 from d3roc.models.tape import Tape, call, import_casadi, load_tapes, record, symbolic_function
 
@@ -83,13 +84,17 @@ class Sensors(_checks.Frozen):
         self.quaternions = locate_quaternions(quaternions, self.names, self.angles)
         self.sigma, self.every, self.gate = self._sigma(sigma), self._every(every), _gate(gate)
 
-    def measure(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
-        """The readings without noise, for one (x, u) or a stack of them. u is zero by default."""
+    def measure(
+        self, x: ArrayLike, u: ArrayLike | None = None, *, parameters: ParameterValues | None = None
+    ) -> Array:
+        """Returns the readings without noise. The arguments are as in `Model.step`."""
         states = _checks.rows(x, "x", self.model.n)
         shape = (*states.shape[:-1], self.model.m)
         controls = np.zeros(shape) if u is None else _checks.shaped(u, "u", shape)
-        points, model = np.concatenate([states, controls], axis=-1), self.model.native
-        values = self._native_exact.measure(model, points, model.parameters.values)
+        model, rows = native_with_rows(self.model, parameters, states.size // self.model.n)
+        values = self._native_exact.measure(
+            model, np.concatenate([states, controls], axis=-1), rows
+        )
         return values.reshape(*shape[:-1], self.k)
 
     def difference(self, y: ArrayLike, anchor: ArrayLike) -> Array:
@@ -174,7 +179,7 @@ def _gate(gate: float | None) -> float | None:
 
 def _record(model: Model, h: Any) -> list[Tape]:
     casadi, tables = import_casadi(), Tables()
-    count = len(model.native.parameters.values)
+    count = len(model.native.step_parameters.values)
     function = symbolic_function(h, "h", [1, 2, 3][: 2 + (count > 0)])
     inputs = [casadi.SX.sym("argument", size) for size in (model.n, model.m, count)]
     value = casadi.vec(call(function, "h", inputs[: function.n_in()], tables))

@@ -1,7 +1,8 @@
 """What may be given once or for each stage, as the rows that the core takes."""
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,30 +11,44 @@ from d3roc import _checks, _core
 from d3roc._checks import Array
 
 ParameterValues = Mapping[str, ArrayLike]
-# As the core has them: "mass", or "wind[2]" for an entry of a vector.
-_PARAMETER_NAME = re.compile(r"(.*?)(?:\[(\d+)\])?", re.DOTALL)
+# As the core has them: "mass", "wind[2]" for an entry of a vector, or "A[0,1]" of a matrix.
+_PARAMETER_NAME = re.compile(r"(.*?)(?:\[(\d+)(?:,(\d+))?\])?", re.DOTALL)
+_FLOAT = np.dtype(float)
 
 
 class Stages:
-    """`steps` is the horizon unless it is given. None stays None."""
+    """`steps` is the horizon unless it is given. None stays None.
 
-    def __init__(self, n: int, m: int, horizon: int, parameters: _core.Parameters) -> None:
-        self._n, self._m, self._horizon = n, m, horizon
-        self._usual = np.array(parameters.values)
-        blocks: list[tuple[str, list[int]]] = []
-        for place, entry in enumerate(parameters.names):
-            name, index = _PARAMETER_NAME.fullmatch(entry).groups()  # type: ignore[union-attr]
-            if index in (None, "0") or not blocks:
-                blocks.append((name, []))
-            blocks[-1][1].append(place)
-        # Where the functions that take each parameter have it in a stage's row.
-        self.places: dict[str, list[list[int]]] = {}
-        for name, places in blocks:
-            known = self.places.setdefault(name, [])
-            known.append(places)
-            usual, values = self._usual[known[0]], self._usual[places]
-            if not np.array_equal(usual, values):
-                raise ValueError(f"the parameter {name!r} is declared as both {usual} and {values}")
+    Attributes:
+        places: For each name that a parameter can be given by, where the functions that take it
+            have it in a stage's row.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        m: int,
+        horizon: int,
+        parameters: _core.Parameters,
+        positive: Collection[str] = (),
+    ) -> None:
+        self._n, self._m, self._horizon, self._positive = n, m, horizon, positive
+        self._defaults = np.array(parameters.values)
+        self._default_rows = np.tile(self._defaults, (horizon + 1, 1))
+        self.places = _places(parameters.names, {"A": n * n, "B": n * m})
+        for name, (first, *others) in self.places.items():
+            for places in others:
+                if not np.array_equal(
+                    one := self._defaults[first], other := self._defaults[places]
+                ):
+                    raise ValueError(
+                        f"the parameter {name!r} is declared as both {one} and {other}"
+                    )
+        self._plain = {
+            name: (_column(places[0]), _shapes(len(places[0]), horizon + 1))
+            for name, places in self.places.items()
+            if len(places) == 1 and name not in positive and _column(places[0]) is not None
+        }
 
     def states(self, value: ArrayLike | None, name: str, steps: int | None = None) -> Array | None:
         """A row for each stage and for the end, from that or from one row."""
@@ -52,10 +67,14 @@ class Stages:
         series = {}
         for name, value in given.items():
             if name not in self.places:
-                known = ", ".join(self.places) or "none"
+                known = ", ".join(dict.fromkeys(map(stem, self.places))) or "none"
                 raise ValueError(f"parameters has {name!r}, but the problem's are: {known}")
             label, size = f"parameters[{name!r}]", len(self.places[name][0])
             array = _checks.real_array(value, label)
+            if name in self._positive and (array <= 0).any():
+                raise ValueError(f"{label} must be positive")
+            if f"{name}[0,0]" in self.places and array.shape[-2:] == (self._n, size // self._n):
+                array = array.reshape(-1, size)
             series[name] = np.atleast_2d(
                 _checks.rows(array[:, None] if size == array.ndim == 1 else array, label, size)
             )
@@ -65,8 +84,10 @@ class Stages:
         """All the parameters, with a row for each stage and for the end."""
         if given is None:
             return None
+        if steps is None and (rows := self._quickly(given)) is not None:
+            return rows
         steps = self._horizon if steps is None else steps
-        rows = np.tile(self._usual, (steps + 1, 1))
+        rows = np.tile(self._defaults, (steps + 1, 1))
         for name, values in self.parameter_series(given).items():
             if len(values) not in (1, steps, steps + 1):
                 raise ValueError(
@@ -76,6 +97,56 @@ class Stages:
             for place in self.places[name]:
                 rows[: len(values), place], rows[len(values) :, place] = values, values[-1]
         return rows
+
+    def _quickly(self, given: ParameterValues) -> Array | None:
+        """For finite floats and arrays of just the right shape, as a loop has; else None."""
+        if type(given) is not dict:
+            return None
+        rows = self._default_rows.copy()
+        for name, value in given.items():
+            column, shapes = self._plain.get(name, (None, ()))
+            if isinstance(value, float):
+                fits = () in shapes
+            else:
+                fits = type(value) is np.ndarray and value.dtype is _FLOAT and value.shape in shapes
+            if not fits:
+                return None
+            rows[:, column] = value
+        return rows if math.isfinite(np.vdot(rows, rows)) else None
+
+
+def stem(name: str) -> str:
+    """The name of the vector or the matrix that an entry belongs to."""
+    return name.rpartition("[")[0] if name.endswith("]") else name
+
+
+def _places(entries: list[str], matrix_sizes: dict[str, int]) -> dict[str, list[list[int]]]:
+    places: dict[str, list[list[int]]] = {}
+    matrices: dict[str, list[tuple[int, int, int]]] = {}
+    for place, entry in enumerate(entries):
+        name, row, column = _PARAMETER_NAME.fullmatch(entry).groups()  # type: ignore[union-attr]
+        if column is not None:
+            matrices.setdefault(name, []).append((int(row), int(column), place))
+        elif row in (None, "0") or name not in places:
+            places.setdefault(name, []).append([place])
+        else:
+            places[name][-1].append(place)
+        if row is not None:
+            places.setdefault(entry, []).append([place])
+    for name, found in matrices.items():
+        if len(found) == matrix_sizes.get(name) and name not in places:
+            places[name] = [[place for _, _, place in sorted(found)]]
+    return places
+
+
+def _column(places: list[int]) -> int | slice | None:
+    if places != list(range(places[0], places[0] + len(places))):
+        return None
+    return places[0] if len(places) == 1 else slice(places[0], places[-1] + 1)
+
+
+def _shapes(size: int, rows: int) -> tuple[tuple[int, ...], ...]:
+    return ((), (rows,)) if size == 1 else ((size,), (rows, size))
 
 
 def in_steps(elapsed: float | None, dt: float | None) -> float:

@@ -41,8 +41,9 @@ class SymbolicModel(Model):
         angles: Names or positions of the states that are angles.
         quaternions: The same for each quaternion, the scalar part first. q and −q are one attitude.
         noise_map: (x, u) -> g, of shape (n, c) with c at most n. The noise then has c components.
-        parameters: Names and usual values, such as `{"mass": 1.0}`, which a step may change. The
-            functions then take (x, u, p), with the values joined in this order.
+        parameters: Names and default values, such as `{"mass": 1.0}`. Each can be fitted, estimated
+            online, given at a step or read from a log. The functions then take (x, u, p), with the
+            values joined in this order.
         compile: Run the model, and the symbolic costs and constraints of its problems, as machine
             code. It needs a C compiler, and without one warns and interprets them.
         jacobians: Takes what f takes, and returns its derivatives by x and by u, where you can
@@ -149,7 +150,7 @@ class SymbolicModel(Model):
 
     @cached_property
     def _native_rate(self) -> _core.Model:
-        return self._rate_model(self.native.parameters)
+        return self._rate_model(self.native.step_parameters)
 
     def _rate_model(self, parameters: _core.Parameters) -> _core.Model:
         """One whose step is dx/dt."""

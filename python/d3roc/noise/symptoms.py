@@ -54,7 +54,7 @@ def _lag(data: NoiseData, later: "np.ndarray", past: Array, sizes: Array) -> lis
     if data.model is None or data.controls is None:
         return []
     model, x, u, found = data.model, data.states[later], data.controls[later], []
-    # What the earlier residuals foretell is taken out, since the commands answer that too.
+    # What the earlier residuals predict is taken out, since the commands answer that too.
     known = np.column_stack([np.ones(len(later)), *past[1:]])
     basis, spectrum, _ = np.linalg.svd(known, full_matrices=False)
     basis = basis[:, spectrum > 1e-9 * spectrum[0]]

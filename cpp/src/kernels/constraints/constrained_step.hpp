@@ -2,7 +2,7 @@
 // corrections that bring a trial back onto them.
 #pragma once
 
-#include "kernels/constraints/allowance.hpp"
+#include "kernels/constraints/relaxation.hpp"
 #include "kernels/constraints/step_program.hpp"
 #include "kernels/ddp/ddp.hpp"
 
@@ -15,10 +15,10 @@ class ConstrainedStep final : public LagrangianTerms<double> {
         tolerance_(setup.settings.tolerance),
         rollouts_(passes),
         passes_(make_constraint_passes(w)),
-        terms_(w.problem, w.layout),
+        terms_(w.problem, w.layout, w.horizon),
         rows_(terms_.rows()),
         penalty_(w, setup, terms_),
-        allowance_(w, rows_),
+        relaxation_(w, rows_),
         program_(w, *passes_, penalty_, rows_),
         nominal_(w.horizon, rows_, w.n + w.m),
         trial_(w.horizon, rows_, w.n + w.m),
@@ -37,13 +37,15 @@ class ConstrainedStep final : public LagrangianTerms<double> {
 
   /// For the first iterate. Returns whether the constraints are finite there.
   bool begin(const detail::Request& request) {
-    allowance_.begin(request.supervision.step);
+    relaxation_.begin(request.supervision.step);
     // The spread of a guess says nothing of which way is safe, and would only send the robot off.
     penalty_.waive_margins(request.task.belief->is_guess);
+    penalty_.read_quantiles();
+    program_.begin();
     terms_.assume(w_.horizon, w_.parameters_at(0));
     programs_ = 0;
     value_ = 0;
-    has_multipliers_ = is_concave_ = is_hopeless_ = false;
+    has_multipliers_ = is_concave_ = is_infeasible_ = false;
     const bool is_sound = linearize(*w_.nominal, nominal_);
     if (has_margins()) penalty_.take_margins_from_deviations(nominal_);
     return is_sound;
@@ -53,9 +55,9 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   /// the time that it needs.
   Proposal<double> propose(double size, const IterationTimer* timer) {
     const double* free_step = passes_->take_metric();
-    if (allowance_.is_due()) {
-      allowance_.set(nominal_, *passes_);
-      allowance_.add_to(nominal_.values, -1);
+    if (relaxation_.is_due()) {
+      relaxation_.set(nominal_, *passes_);
+      relaxation_.add_to(nominal_.values, -1);
     }
     penalty_.rescale(nominal_, *passes_, size, programs_ == 0);
     const double value = penalty_.of(nominal_.values, nominal_.margins);
@@ -67,20 +69,20 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     is_new_ = true;
 
     const double left = expected_penalty(1);
-    is_hopeless_ = is_solved_ && penalty_.is_broken(expected_, nominal_.margins);
+    is_infeasible_ = is_solved_ && penalty_.is_broken(expected_, nominal_.margins);
     // The multipliers of rows that cannot be met are too large to weigh anything by.
-    has_multipliers_ = is_solved_ && !is_hopeless_;
+    has_multipliers_ = is_solved_ && !is_infeasible_;
     negligible_ = tolerance_ * size;
-    const double penalty_fall = max(value_ - left, is_hopeless_ ? 0 : -kInfinity);
+    const double penalty_fall = max(value_ - left, is_infeasible_ ? 0 : -kInfinity);
     const double promised = cost_fall_ + penalty_fall;
     const bool is_small =
-        is_hopeless_ ? penalty_fall <= kConflictTolerance * value_ && cost_fall_ <= negligible_
-                     : promised <= negligible_ && !is_broken_;
+        is_infeasible_ ? penalty_fall <= kConflictTolerance * value_ && cost_fall_ <= negligible_
+                       : promised <= negligible_ && !is_broken_;
     return {max(promised, 0.0), is_small && is_solved_};
   }
 
   /// In a conflict the penalty dwarfs the rest, and need not be least to the last digit.
-  double resolution() const { return is_hopeless_ ? kConflictTolerance * value_ : 0; }
+  double resolution() const { return is_infeasible_ ? kConflictTolerance * value_ : 0; }
 
   /// Rolls out a trial, for the nominal trajectory's margins. Returns how far the penalty falls.
   double roll_out(double length, const IterationTimer* timer) {
@@ -138,22 +140,22 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     collect_multipliers();
     std::swap(nominal_, trial_);
     value_ -= penalty_fall();
-    is_hopeless_ = false;
+    is_infeasible_ = false;
   }
 
   void report(detail::Result& result) {
     result.penalty = value_;
     const bool is_over = result.status == Status::kConverged || result.status == Status::kStalled;
     penalty_.report(nominal_, result);
-    result.margins.is_never_met = result.margins.is_never_met && is_hopeless_;
+    result.margins.is_never_met = result.margins.is_never_met && is_infeasible_;
 
     if (result.is_broken && is_over)
-      result.status = is_hopeless_ ? Status::kInfeasible : Status::kStalled;
-    if (allowance_.is_set()) report_true_breach(result);
+      result.status = is_infeasible_ ? Status::kInfeasible : Status::kStalled;
+    if (relaxation_.is_set()) report_true_breach(result);
     bool may_be_saddle = is_concave_;
     program_.each_active([&](int t, int row, const double* /*gradient*/, double /*multiplier*/) {
       may_be_saddle = may_be_saddle ||
-                      (row >= 0 && terms_.is_head_on(row, t, w_.nominal->z[t], w_.nominal->z[0]));
+                      (row >= 0 && terms_.is_head_on(row, t, w_.nominal->z, nominal_.jacobians));
     });
     if (may_be_saddle && result.obstruction < detail::Obstruction::kSaddle)
       result.obstruction = detail::Obstruction::kSaddle;
@@ -164,8 +166,8 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     const int size = w_.n + w_.m;
     Outcome outcome;
     terms_.assume(w_.horizon, w_.parameters_at(0));
+    terms_.evaluate(w_.nominal->z, trial_.values, &trial_.jacobians);
     for (int t = 0; t <= w_.horizon; ++t) {
-      terms_.evaluate(w_.nominal->z[t], t, trial_.values[t], trial_.jacobians[t]);
       for (int row = 0; row < rows_; ++row) {
         const double value = trial_.values[t][row];
         const double* slope = trial_.jacobians[t] + row * size;
@@ -218,11 +220,11 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     Series<double> changes;  ///< of the rows, linearised
   };
 
-  // The status is that of the solve, but the user is told of all that the allowance lets through.
+  // The status is that of the solve, but the user is told of all that the relaxation lets through.
   void report_true_breach(detail::Result& result) {
     trial_.values.copy_lanes(true, nominal_.values);
     trial_.deviations.copy_lanes(true, nominal_.deviations);
-    allowance_.add_to(trial_.values, 1);
+    relaxation_.add_to(trial_.values, 1);
     detail::Result truth;
     penalty_.report(trial_, truth, true);
     result.violation = truth.violation;
@@ -247,25 +249,24 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     for (int i = 0; i < w_.horizon * w_.m; ++i)
       w_.step.direction[0][i] = solution.feed_forward[0][i] + acceleration_[0][i];
     rollouts_.trial(length);
-    for (int t = 0; t <= w_.horizon && rows_ > 0; ++t)
-      terms_.evaluate(w_.trial->z[t], t, trial_.values[t], nullptr);
-    allowance_.add_to(trial_.values, -1);
+    terms_.evaluate(w_.trial->z, trial_.values, nullptr);
+    relaxation_.add_to(trial_.values, -1);
     return penalty_.of(trial_.values, trial_.margins);
   }
 
   bool linearize(Iterate<double>& path, RowValues& along) {
     const int size = w_.n + w_.m;
     double total = 0;
+    terms_.evaluate(path.z, along.values, &along.jacobians);
     for (int t = 0; t <= w_.horizon && rows_ > 0; ++t) {
-      terms_.evaluate(path.z[t], t, along.values[t], along.jacobians[t]);
       for (int row = 0; row < rows_; ++row) {
         if (!terms_.applies(row, t)) continue;
         const View<const double, kDynamic> slope{along.jacobians[t] + row * size, size};
         total += max(-1.0, along.values[t][row]) + dot(slope, slope);
       }
     }
-    allowance_.add_to(along.values, -1);
-    if (has_margins() || allowance_.is_due())
+    relaxation_.add_to(along.values, -1);
+    if (has_margins() || relaxation_.is_due())
       passes_->find_deviations(path, penalty_.quantiles(), rows_, along);
     return is_finite(total);
   }
@@ -290,7 +291,7 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   ConstraintTerms terms_;
   int rows_;
   Penalty penalty_;
-  Allowance allowance_;
+  ConstraintRelaxation relaxation_;
   StepProgram program_;
 
   RowValues nominal_;
@@ -311,7 +312,7 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   bool is_new_ = false;    ///< the proposal has had no trial yet
   bool is_solved_ = false;
   bool is_broken_ = false;
-  bool is_hopeless_ = false;  ///< even the linearised constraints cannot be met
+  bool is_infeasible_ = false;  ///< even the linearised constraints cannot be met
   bool has_multipliers_ = false;
   bool is_concave_ = false;
 };

@@ -28,11 +28,16 @@ class Penalty {
         terms_(terms),
         rows_(terms.rows()),
         accuracy_(min(0.1 * setup.settings.tolerance, 0.1 * kAllowed)),
+        margins_(setup.margins),
         quantiles_(1, rows_),
         scales_(1, rows_),
-        row_(Series<double>::unset(1, w.horizon * w.m)) {
+        row_(Series<double>::unset(1, w.horizon * w.m)) {}
+
+  /// At the start of each solve, since a step may change the margins.
+  void read_quantiles() {
+    has_margins_ = false;
     for (int row = 0; row < rows_; ++row) {
-      quantiles_[0][row] = setup.margins[terms.owner(row)];
+      quantiles_[0][row] = margins_[terms_.owner(row)];
       has_margins_ = has_margins_ || quantiles_[0][row] > 0;
     }
   }
@@ -226,6 +231,7 @@ class Penalty {
   const ConstraintTerms& terms_;
   int rows_;
   double accuracy_;
+  const double* margins_;
   bool has_margins_ = false;
   bool waives_margins_ = false;
   double firmness_ = 1;

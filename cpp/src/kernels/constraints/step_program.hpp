@@ -18,12 +18,15 @@ class StepProgram {
         penalty_(penalty),
         rows_(rows),
         size_(w.n + w.m),
-        kinds_(1, 2 * rows + 4 * w.m),
+        most_kinds_(2 * rows + 4 * w.m),
+        kinds_(1, most_kinds_),
         limit_gradients_(4 * w.m, size_),
-        kind_count_(list_kinds()),
-        entries_(w.horizon + 1, kind_count_),
+        entries_(w.horizon + 1, most_kinds_),
         step_(Series<double>::unset(1, w.horizon * w.m)),
         active_(capacity(), w.horizon * w.m) {}
+
+  /// At the start of each solve, since a step may change which rows have a margin.
+  void begin() { kind_count_ = list_kinds(); }
 
   /// Sets the program up along the nominal trajectory. The rows that were active last, or else
   /// those that nearly bind, are the likeliest to be so now. `size` is that of the risk.
@@ -98,8 +101,8 @@ class StepProgram {
   template <class Use>
   void each_active(Use use) const {
     for (int i = 0; i < active_.size(); ++i) {
-      const int t = active_[i].id / kind_count_;
-      const Kind& kind = kinds_[0][active_[i].id % kind_count_];
+      const int t = active_[i].id / most_kinds_;
+      const Kind& kind = kinds_[0][active_[i].id % most_kinds_];
       use(t, kind.row, kind.gradient, active_[i].multiplier / active_[i].norm);
     }
   }
@@ -127,9 +130,9 @@ class StepProgram {
   // Each row of the constraints, those with a margin again, and the actuators' limits.
   int list_kinds() {
     Kind* next = kinds_[0];
-    for (int row = 0; row < rows_; ++row) (next++)->row = row;
+    for (int row = 0; row < rows_; ++row) *next++ = {row};
     for (int row = 0; row < rows_; ++row) {
-      if (penalty_.quantiles()[0][row] > 0) (next++)->row = row;
+      if (penalty_.quantiles()[0][row] > 0) *next++ = {row};
     }
     constraint_kinds_ = static_cast<int>(next - kinds_[0]);
     for (int i = 0; i < 4 * w_.m; ++i) {
@@ -148,7 +151,7 @@ class StepProgram {
   }
 
   int capacity() const {
-    const double all = (w_.horizon + 1.0) * (constraint_kinds_ + 2 * w_.m) + 1;
+    const double all = (w_.horizon + 1.0) * (2 * rows_ + 2 * w_.m) + 1;
     return static_cast<int>(min(all, detail::kMostActiveRows));
   }
 
@@ -219,13 +222,13 @@ class StepProgram {
     ActiveSet::Row& row = active_.vacant();
     row.length = passes_.condense(t, gradient(t, kind), row.entries);
     const double compliance = ActiveSet::prefix_dot(row.entries, row.entries, row.length);
-    const double usual = kind.row >= 0 ? penalty_.scale(kind.row).compliance : 0;
-    const bool is_movable = compliance > 1e-16 * usual && compliance > 1e-200;
+    const double typical = kind.row >= 0 ? penalty_.scale(kind.row).compliance : 0;
+    const bool is_movable = compliance > 1e-16 * typical && compliance > 1e-200;
     entries_[t][index].state = is_movable ? kActive : kImmovable;
     if (!is_movable) return false;
     row.norm = sqrt(compliance);
     for (int i = 0; i < row.length; ++i) row.entries[i] /= row.norm;
-    row.id = t * kind_count_ + index;
+    row.id = t * most_kinds_ + index;
     write_bound(row);
     const double softness = kind.row < 0 ? 0 : penalty_.softness(kind.row, index >= rows_);
     active_.add(max(softness / compliance, kLimitSoftness));
@@ -242,10 +245,11 @@ class StepProgram {
   const Penalty& penalty_;
   int rows_;
   int size_;
+  int most_kinds_;
   Series<Kind> kinds_;
   Series<double> limit_gradients_;
   int constraint_kinds_ = 0;
-  int kind_count_;
+  int kind_count_ = 0;
   Series<Entry> entries_;
   Series<double> step_;
   ActiveSet active_;

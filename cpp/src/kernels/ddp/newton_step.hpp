@@ -94,8 +94,7 @@ class NewtonStep {
     // Curvature is measured once that is likely to save more iterations than it costs.
     age_ += 1.0;
     if (curvature_.is_empty()) return;
-    const MaskOf<T> is_plain =
-        w_.layout.is_constrained ? no_lanes<T>() : objective_.is_cost_alone(theta);
+    const MaskOf<T> is_plain = w_.is_constrained ? no_lanes<T>() : objective_.is_cost_alone(theta);
     const T price = select(is_plain, T(price_ + 1), T(price_));  // iLQG's iterations are cheaper
     const T patience =
         select(length < T(kVeryShortStep), T(0.0), select(is_short, T(1.0), 2.0 + price));

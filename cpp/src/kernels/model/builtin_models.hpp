@@ -2,7 +2,7 @@
 // that can be non-zero.
 #pragma once
 
-#include "d3roc/model.hpp"
+#include "boundary/equations.hpp"
 #include "kernels/simd/storage.hpp"
 #include "kernels/simd/trigonometry.hpp"
 #include "kernels/simd/vector_products.hpp"
@@ -13,8 +13,8 @@ namespace d3roc::D3ROC_ISA {
 template <class T>
 class CarMotion {
  public:
-  D3ROC_INLINE CarMotion(const Car& car, const T* z)
-      : dt_(car.dt()), rate_(car.dt() / car.length()), z_(z), heading_(sin_cos(z[2])) {
+  D3ROC_INLINE CarMotion(double dt, double length, const T* z)
+      : dt_(dt), rate_(dt / length), z_(z), heading_(sin_cos(z[2])) {
     const SinCos<T> steer = sin_cos(z[5]);
     tangent_ = steer.sin / steer.cos;
   }
@@ -68,8 +68,7 @@ void car_noise_map_jacobian(const T* x, T* dg) {
 template <class T>
 class UnicycleMotion {
  public:
-  D3ROC_INLINE UnicycleMotion(const Unicycle& unicycle, const T* z)
-      : dt_(unicycle.dt()), z_(z), heading_(sin_cos(z[2])) {}
+  D3ROC_INLINE UnicycleMotion(double dt, const T* z) : dt_(dt), z_(z), heading_(sin_cos(z[2])) {}
 
   D3ROC_INLINE void step(T* next) const {
     const T distance = dt_ * z_[3];
@@ -96,14 +95,14 @@ class UnicycleMotion {
 template <class T>
 class LinearStep {
  public:
-  explicit LinearStep(const Linear& linear)
-      : n_(linear.shape().states),
-        size_(n_ + linear.shape().controls),
+  LinearStep(const ModelShape& shape, const detail::Equations& linear)
+      : n_(shape.states),
+        size_(n_ + shape.controls),
         columns_(size_, padded(n_)),
         next_(1, padded(n_)) {
     for (int i = 0; i < n_; ++i) {
       for (int j = 0; j < size_; ++j)
-        columns_[j][i] = j < n_ ? linear.a()[i * n_ + j] : linear.b()[i * (size_ - n_) + j - n_];
+        columns_[j][i] = j < n_ ? linear.a[i * n_ + j] : linear.b[i * (size_ - n_) + j - n_];
     }
   }
 

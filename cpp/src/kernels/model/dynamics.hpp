@@ -13,6 +13,7 @@
 namespace d3roc::D3ROC_ISA {
 
 using detail::Drive;
+using detail::Equations;
 using detail::Layout;
 
 template <class T>
@@ -25,17 +26,20 @@ class Dynamics {
         is_augmented_(layout.n > layout.states || !layout.drives.empty()),
         has_drives_(!layout.drives.empty()),
         drives_(layout.drives.data()),
-        car_(dynamic_cast<const Car*>(&model)),
-        unicycle_(dynamic_cast<const Unicycle*>(&model)),
-        linear_(dynamic_cast<const Linear*>(&model)),
-        tapes_(detail::tapes_of(model)),
+        equations_(Equations::of(model)),
+        is_car_(equations_.kind == Equations::kCar),
+        is_unicycle_(equations_.kind == Equations::kUnicycle),
+        is_linear_(equations_.is_fixed_linear()),
+        dt_(equations_.dt),
+        length_(layout.model_parameters > 0 ? 0 : equations_.length),
+        tapes_(equations_.any_tapes()),
         integrator_(detail::make_integrator(model)),
         point_(1, is_augmented_ ? n_ + m_ : 0),
         slopes_(kLanes, is_augmented_ ? n_ * (n_ + m_) : 0),
         lane_by_lane_(integrator_ ? *integrator_ : model) {
-    if (linear_) linear_step_.emplace(*linear_);
+    if (is_linear_) linear_step_.emplace(model.shape(), equations_);
     if (tapes_) {
-      const int count = layout.cost_parameters;
+      const int count = layout.model_parameters;
       registers_ = Series<T>::unset(
           1, count + tapes_->step.registers() + tapes_->jacobians.registers() +
                  tapes_->noise_map.registers() + tapes_->noise_map_jacobian.registers());
@@ -46,23 +50,23 @@ class Dynamics {
   /// A row for each stage. They are borrowed.
   void set_parameters(const double* parameters) { parameters_ = parameters; }
 
-  bool is_linear() const { return linear_ != nullptr; }
+  bool is_linear() const { return is_linear_; }
   /// Whether its step and its Jacobians are tapes.
   bool is_taped() const { return tapes_ && !integrator_; }
   bool noise_map_is_constant() const { return tapes_ && tapes_->noise_map.is_constant(); }
   /// Whether g may depend on this position in (x, u).
   bool noise_map_reads(int input) const {
-    if (car_) return input == 2;
+    if (is_car_) return input == 2;
     return !tapes_ || tapes_->noise_map.reads(input < n_ ? 0 : 1, input < n_ ? input : input - n_);
   }
 
   /// The same for the Jacobians.
   bool jacobians_read(int input) const {
-    if (car_) return input == 2 || input == 3 || input == 5;
-    if (unicycle_) return input == 2 || input == 3;
+    if (is_car_) return input == 2 || input == 3 || input == 5;
+    if (is_unicycle_) return input == 2 || input == 3;
     if (is_taped())
       return tapes_->jacobians.reads(input < n_ ? 0 : 1, input < n_ ? input : input - n_);
-    return !linear_;
+    return equations_.kind != Equations::kLinear;
   }
 
   /// The model's own (x, u), with the control that acts. Valid until the next call.
@@ -75,7 +79,7 @@ class Dynamics {
   /// Whether a kernel for N states inlines the model. Such a kernel has no commands.
   template <int N>
   D3ROC_INLINE bool is_inlined() const {
-    return (N == 4 && car_) || (N == 3 && unicycle_);
+    return (N == 4 && is_car_) || (N == 3 && is_unicycle_);
   }
 
   void step(const T* z, int t, T* next) { general_step(z, t, next); }
@@ -87,23 +91,23 @@ class Dynamics {
       motion.step(next);
       motion.jacobians(a, b);
     };
-    if (N == 4 && car_) return take(CarMotion<T>(*car_, z));
-    if (N == 3 && unicycle_) return take(UnicycleMotion<T>(*unicycle_, z));
+    if (N == 4 && is_car_) return take(car_at(z, t));
+    if (N == 3 && is_unicycle_) return take(UnicycleMotion<T>(dt_, z));
     general_step(z, t, next);
   }
 
   /// Entries that are always zero may be left as they are.
   template <int N>
   D3ROC_INLINE void jacobians(const T* z, int t, T* a, T* b) {
-    if (N == 4 && car_) return CarMotion<T>(*car_, z).jacobians(a, b);
-    if (N == 3 && unicycle_) return UnicycleMotion<T>(*unicycle_, z).jacobians(a, b);
+    if (N == 4 && is_car_) return car_at(z, t).jacobians(a, b);
+    if (N == 3 && is_unicycle_) return UnicycleMotion<T>(dt_, z).jacobians(a, b);
     general_jacobians(z, t, a, b);
   }
 
   /// For a tape, along a path that all lanes share: the lanes then hold a stage each.
   __attribute__((noinline)) void jacobians_along(const Series<T>& z, int horizon, Series<T>& a,
                                                  Series<T>& b) {
-    const int count = layout_.cost_parameters;
+    const int count = layout_.model_parameters;
     Pack* const point = stages_[0];
     Pack* const slopes = point + n_ + m_ + count;
     const Pack* inputs[] = {point, point + n_, point + n_ + m_};
@@ -128,15 +132,15 @@ class Dynamics {
 
   /// These two take the model's own point.
   __attribute__((noinline)) void noise_map(const T* point, int t, T* g) {
-    if (car_) return car_noise_map(point, g);
+    if (is_car_) return car_noise_map(point, g);
     if (tapes_) return run(tapes_->noise_map, point, t, g);
-    lane_by_lane_.noise_map(point, g);
+    lane_by_lane_.noise_map(point, parameters_at(t), g);
   }
 
   __attribute__((noinline)) void noise_map_jacobian(const T* point, int t, T* dg) {
-    if (car_) return car_noise_map_jacobian(point, dg);
+    if (is_car_) return car_noise_map_jacobian(point, dg);
     if (tapes_) return run(tapes_->noise_map_jacobian, point, t, dg);
-    lane_by_lane_.noise_map_jacobian(point, dg);
+    lane_by_lane_.noise_map_jacobian(point, parameters_at(t), dg);
   }
 
  private:
@@ -154,11 +158,11 @@ class Dynamics {
     return point;
   }
 
-  double parameter(int t, int i) const { return parameters_[t * layout_.parameters + i]; }
+  const double* parameters_at(int t) const { return parameters_ + t * layout_.parameters; }
+  double parameter(int t, int i) const { return parameters_at(t)[i]; }
 
-  LaneByLane<T>& lane_by_lane_at(int t) {
-    if (integrator_) integrator_->use_parameters(parameters_ + t * layout_.parameters);
-    return lane_by_lane_;
+  D3ROC_INLINE CarMotion<T> car_at(const T* z, int t) const {
+    return {dt_, length_ > 0 ? length_ : parameter(t, 0), z};
   }
 
   __attribute__((noinline)) void general_step(const T* z, int t, T* next) {
@@ -171,9 +175,9 @@ class Dynamics {
     z = driven_point(z);
     if (is_taped()) return run(tapes_->step, z, t, next);
     if (linear_step_) return (*linear_step_)(z, next);
-    if (car_) return CarMotion<T>(*car_, z).step(next);
-    if (unicycle_) return UnicycleMotion<T>(*unicycle_, z).step(next);
-    lane_by_lane_at(t).step(z, next);
+    if (is_car_) return car_at(z, t).step(next);
+    if (is_unicycle_) return UnicycleMotion<T>(dt_, z).step(next);
+    lane_by_lane_.step(z, parameters_at(t), next);
   }
 
   __attribute__((noinline)) void general_jacobians(const T* z, int t, T* a, T* b) {
@@ -184,11 +188,11 @@ class Dynamics {
 
   __attribute__((noinline)) void model_jacobians(const T* z, int t, T* a, T* b) {
     if (is_taped()) return run(tapes_->jacobians, z, t, a, b);
-    if (car_) return CarMotion<T>(*car_, z).jacobians(a, b);
-    if (unicycle_) return UnicycleMotion<T>(*unicycle_, z).jacobians(a, b);
-    if (!linear_) return lane_by_lane_at(t).jacobians(z, a, b);
-    for (const double entry : linear_->a()) *a++ = entry;
-    for (const double entry : linear_->b()) *b++ = entry;
+    if (is_car_) return car_at(z, t).jacobians(a, b);
+    if (is_unicycle_) return UnicycleMotion<T>(dt_, z).jacobians(a, b);
+    if (!is_linear_) return lane_by_lane_.jacobians(z, parameters_at(t), a, b);
+    for (const double entry : equations_.a) *a++ = entry;
+    for (const double entry : equations_.b) *b++ = entry;
   }
 
   /// The first lanes of `count` packs become a column each.
@@ -232,7 +236,7 @@ class Dynamics {
 
   void run(const Tape& tape, const T* point, int t, T* first, T* second = nullptr) {
     T* const own = registers_[0];
-    const int count = tape.is_constant() ? 0 : layout_.cost_parameters;
+    const int count = tape.is_constant() ? 0 : layout_.model_parameters;
     for (int i = 0; i < count; ++i) own[i] = parameter(t, i);
     const T* inputs[] = {point, point + n_, own};
     T* outputs[] = {first, second};
@@ -245,9 +249,12 @@ class Dynamics {
   bool is_augmented_;  ///< anything lies beside the model
   bool has_drives_;
   const Drive* drives_;
-  const Car* car_;
-  const Unicycle* unicycle_;
-  const Linear* linear_;
+  const Equations& equations_;
+  bool is_car_;
+  bool is_unicycle_;
+  bool is_linear_;
+  double dt_;
+  double length_;  ///< of a car; zero if the steps give it
   const TapeModel::Tapes* tapes_;
   std::unique_ptr<detail::Integrator> integrator_;
   const double* parameters_ = nullptr;

@@ -1,10 +1,17 @@
-// A model that is a C++ class or a Python function, on doubles or packs. z is its own (x, u).
+// A model that is a C++ class or a Python function, on doubles or packs. z is its own (x, u),
+// and p its parameters.
 #pragma once
 
 #include "d3roc/model.hpp"
 #include "kernels/simd/storage.hpp"
 
 namespace d3roc::D3ROC_ISA {
+
+/// For central differences. The cube root of the rounding unit balances truncation against
+/// rounding. The step grows only slowly with the coordinate, which may be far from the origin.
+inline double difference_step(double coordinate) {
+  return 6e-6 * max(max(1.0, std::cbrt(abs(coordinate))), 1e-4 * abs(coordinate));
+}
 
 /// Calls a user's model one lane at a time, and differentiates it if it cannot.
 template <class T>
@@ -19,19 +26,19 @@ class LaneByLane {
         result_(1, (n_ + map_size_) * (n_ + m_)),
         probes_(2, n_ + map_size_) {}
 
-  void step(const T* z, T* next) {
+  void step(const T* z, const double* p, T* next) {
     each_lane(z, [&](int index) {
-      model_.step(x(), u(), result_[0]);
+      model_.step_with(x(), u(), p, result_[0]);
       scatter(result_[0], n_, index, next);
     });
   }
 
-  void jacobians(const T* z, T* a, T* b) {
+  void jacobians(const T* z, const double* p, T* a, T* b) {
     double* by_state = result_[0];
     double* by_control = by_state + n_ * n_;
     each_lane(z, [&](int index) {
-      if (!model_.jacobians(x(), u(), by_state, by_control)) {
-        differentiate(&Model::step, n_, [&](int row, int column, double slope) {
+      if (!model_.jacobians_with(x(), u(), p, by_state, by_control)) {
+        differentiate(&Model::step_with, p, n_, [&](int row, int column, double slope) {
           (column < n_ ? by_state[row * n_ + column] : by_control[row * m_ + column - n_]) = slope;
         });
       }
@@ -40,17 +47,17 @@ class LaneByLane {
     });
   }
 
-  void noise_map(const T* z, T* g) {
+  void noise_map(const T* z, const double* p, T* g) {
     each_lane(z, [&](int index) {
-      model_.noise_map(x(), u(), result_[0]);
+      model_.noise_map_with(x(), u(), p, result_[0]);
       scatter(result_[0], map_size_, index, g);
     });
   }
 
-  void noise_map_jacobian(const T* z, T* dg) {
+  void noise_map_jacobian(const T* z, const double* p, T* dg) {
     each_lane(z, [&](int index) {
-      if (!model_.noise_map_jacobian(x(), u(), result_[0])) {
-        differentiate(&Model::noise_map, map_size_, [&](int row, int column, double slope) {
+      if (!model_.noise_map_jacobian_with(x(), u(), p, result_[0])) {
+        differentiate(&Model::noise_map_with, p, map_size_, [&](int row, int column, double slope) {
           result_[0][column * map_size_ + row] = slope;
         });
       }
@@ -59,7 +66,7 @@ class LaneByLane {
   }
 
  private:
-  using Function = void (Model::*)(const double*, const double*, double*) const;
+  using Method = void (Model::*)(const double*, const double*, const double*, double*) const;
 
   const double* x() const { return point_[0]; }
   const double* u() const { return point_[0] + n_; }
@@ -83,18 +90,15 @@ class LaneByLane {
   }
 
   template <class Store>
-  void differentiate(Function function, int size, Store store) {
-    // The cube root of the rounding unit balances truncation against rounding. The step grows
-    // only slowly with the coordinate, which may be a position far from the origin.
-    constexpr double kStep = 6e-6;
+  void differentiate(Method function, const double* p, int size, Store store) {
     for (int column = 0; column < n_ + m_; ++column) {
       double& coordinate = point_[0][column];
       const double center = coordinate;
-      const double step = kStep * max(max(1.0, std::cbrt(abs(center))), 1e-4 * abs(center));
+      const double step = difference_step(center);
       const double above = coordinate = center + step;
-      (model_.*function)(x(), u(), probes_[0]);
+      (model_.*function)(x(), u(), p, probes_[0]);
       const double below = coordinate = center - step;
-      (model_.*function)(x(), u(), probes_[1]);
+      (model_.*function)(x(), u(), p, probes_[1]);
       coordinate = center;
       for (int row = 0; row < size; ++row) {
         store(row, column, (probes_[0][row] - probes_[1][row]) / (above - below));

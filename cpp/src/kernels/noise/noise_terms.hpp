@@ -34,9 +34,9 @@ struct NoisePath {
 template <class T>
 class NoiseTerms {
  public:
-  NoiseTerms(const Problem& problem, const Layout& layout, Dynamics<T>& dynamics, int horizon,
+  NoiseTerms(const System& system, const Layout& layout, Dynamics<T>& dynamics, int horizon,
              bool wants_gradient)
-      : noise_(problem.noise()),
+      : noise_(system.noise()),
         layout_(layout),
         dynamics_(dynamics),
         channels_(noise_, horizon),
@@ -44,7 +44,7 @@ class NoiseTerms {
         c_(layout.c),
         a_(layout.n + layout.k),
         horizon_(horizon),
-        has_map_(problem.model().shape().noise_map_columns > 0),
+        has_map_(system.model().shape().noise_map_columns > 0),
         has_bias_(noise_.has_mean() || noise_.has_memory()),
         is_diagonal_(noise_.is_diagonal() && !has_map_ && !noise_.has_memory() &&
                      layout.sensors == 0),
@@ -145,7 +145,7 @@ class NoiseTerms {
   }
 
   /// It is borrowed.
-  void take_outlook(const Outlook& outlook) {
+  void take_predicted_covariance(const PredictedCovariance& outlook) {
     outlook_ = &outlook;
     for (int column = 0; column < horizon_ * layout_.sensors; ++column) {
       const double* own = &outlook.corrections[column * layout_.estimated()];
@@ -371,7 +371,7 @@ class NoiseTerms {
   Series<double> memory_;     ///< rho, and kappa
   Series<double> disturbance_;
   Series<T> corrections_;
-  const Outlook* outlook_ = nullptr;
+  const PredictedCovariance* outlook_ = nullptr;
   Series<T> scratch_;
   Series<T> points_;  ///< the model's own, where z holds more
 };

@@ -5,9 +5,9 @@
 #include <vector>
 
 #include "boundary/request.hpp"
-#include "kernels/model/polygon.hpp"
-#include "kernels/model/regions.hpp"
+#include "kernels/passes/iterate.hpp"
 #include "kernels/passes/quadratic_terms.hpp"
+#include "kernels/passes/squared_cost.hpp"
 #include "kernels/passes/taped_cost.hpp"
 
 namespace d3roc::D3ROC_ISA {
@@ -16,8 +16,7 @@ namespace d3roc::D3ROC_ISA {
 inline double control_reference(const Problem& problem, const double* u_reference, std::size_t t,
                                 std::size_t control) {
   if (u_reference) return u_reference[t * problem.controls() + control];
-  const auto& quadratics = problem.cost().quadratics;
-  return quadratics.empty() ? 0.0 : quadratics[0].u_ref[control];
+  return problem.u_ref()[control];
 }
 
 template <class T>
@@ -25,24 +24,25 @@ class CostTerms {
  public:
   /// For paths of up to `horizon` steps.
   CostTerms(const Problem& problem, const detail::Layout& layout, int horizon)
-      : cost_(problem.cost()),
-        regions_(problem.region_costs()),
+      : changes_(problem.change_costs()),
         shape_(problem.model().shape()),
         n_(layout.n),
         m_(layout.m),
-        region_parameters_(layout.region_parameters),
-        has_general_terms_(!cost_.limits.empty() || !cost_.obstacles.empty() ||
-                           !cost_.tapes.empty() || !regions_.limits.empty() ||
-                           !regions_.polygons.empty()),
+        has_tapes_(!problem.tape_costs().empty()),
+        has_general_terms_(has_tapes_ || !problem.cost_terms().empty()),
         scratch_(1, n_ + m_),
         values_(1, horizon + 1) {
-    int parameter = layout.cost_parameters;
-    for (const TapeCost& term : cost_.tapes) {
+    int parameter = layout.model_parameters;
+    for (const TapeCost& term : problem.tape_costs()) {
       if (!term.stage.empty()) taped_[0].emplace_back(shape_, layout, term, false, parameter);
       if (!term.terminal.empty()) taped_[1].emplace_back(shape_, layout, term, true, parameter);
       parameter += term.parameters.size();
     }
-    for (const QuadraticCost& term : cost_.quadratics)
+    for (const Term& term : problem.cost_terms()) {
+      squares_.emplace_back(term, layout, horizon, parameter);
+      parameter += term.parameters().size();
+    }
+    for (const QuadraticCost& term : problem.quadratic_costs())
       quadratics_.emplace_back(term, problem, layout, horizon);
   }
 
@@ -60,6 +60,7 @@ class CostTerms {
   void aim(const detail::Task& task) {
     for (QuadraticTerm<T>& term : quadratics_) term.aim(task.reference, task.u_reference);
     terminal_ = task.terminal;
+    parameters_ = task.conditions->parameters.data();
   }
 
   /// The value at each stage, whose point is `point_at(t)`. Also writes the quadratic terms'
@@ -70,25 +71,25 @@ class CostTerms {
     clear(gradient.flat(horizon + 1));
     for (int t = 0; t <= horizon; ++t) values[t] = 0.0;
     for (QuadraticTerm<T>& term : quadratics_) term.add_along(z, horizon, gradient, values);
-    for (const ChangeCost& term : cost_.changes) {
+    for (const ChangeCost& term : changes_) {
       for (int t = 0; t < horizon; ++t) values[t] += add_change(term, z[t] + n_, gradient[t] + n_);
     }
     for (int t = 0; t <= horizon; ++t) values[t] *= 0.5;
     if (terminal_) values[horizon] += add_terminal(z[horizon], gradient[horizon]);
-    for (int t = 0; t <= horizon && has_general_terms_; ++t)
-      values[t] += general_terms(point_at(t), nullptr, nullptr);
+    for (int t = 0; t <= horizon && has_tapes_; ++t) values[t] += value_of_tapes(point_at(t));
+    if (!squares_.empty()) add_squares(z, horizon, values);
     return values;
   }
 
-  /// Writes the whole Hessian, and adds to `gradient` what `values` left out.
+  /// Writes the Hessian, and adds to `gradient` what `values` left out, but for the functions.
   __attribute__((noinline)) void expand(const CostPoint<T>& point, T* gradient, T* hessian) {
     const int size = n_ + m_;
     for (int i = 0; i < size * size; ++i) hessian[i] = 0.0;
     for (const QuadraticTerm<T>& term : quadratics_) term.add_hessian(point, hessian);
-    for (std::size_t j = 0; j < cost_.changes.size() && !point.terminal; ++j) {
+    for (std::size_t j = 0; j < changes_.size() && !point.terminal; ++j) {
       for (int row = 0; row < 2 * m_; ++row) {
         for (int column = 0; column < 2 * m_; ++column) {
-          const double weight = cost_.changes[j].weights[row % m_ * m_ + column % m_];
+          const double weight = changes_[j].weights[row % m_ * m_ + column % m_];
           hessian[(n_ - m_ + row) * size + n_ - m_ + column] +=
               (row < m_) == (column < m_) ? weight : -weight;
         }
@@ -96,7 +97,19 @@ class CostTerms {
     }
     for (int i = 0; point.terminal && terminal_ && i < n_ * n_; ++i)
       hessian[i / n_ * size + i % n_] += terminal_->weights[i];
-    if (has_general_terms_) general_terms(point, gradient, hessian);
+    for (TapedCost<T>& term : taped_[point.terminal ? 1 : 0])
+      is_concave_ = term.expand(point, gradient, hessian) || is_concave_;
+  }
+
+  /// After that, adds the functions' parts along the whole path.
+  __attribute__((noinline)) void expand_functions(Iterate<T>& path, int horizon) {
+    Hessians<T>& hessian = path.model.hessian;
+    const auto hessian_at = [&](int t) {
+      return t == horizon ? hessian.terminal[0] : hessian.stages[t];
+    };
+    for (SquaredCost<T>& term : squares_)
+      is_concave_ =
+          term.expand(path.z, horizon, parameters_, path.gradient, hessian_at) || is_concave_;
   }
 
  private:
@@ -128,76 +141,24 @@ class CostTerms {
     return value;
   }
 
-  /// Their value if `gradient` is null; else adds their derivatives.
-  __attribute__((noinline)) T general_terms(const CostPoint<T>& point, T* gradient, T* hessian) {
+  __attribute__((noinline)) T value_of_tapes(const CostPoint<T>& point) {
     T total = 0.0;
-    for (const StateLimit& term : cost_.limits) total += limit(term, point.z, gradient, hessian);
-    for (const Obstacle& term : cost_.obstacles) total += ball(term, point, gradient, hessian);
-    const double* parameters = point.parameters + region_parameters_;
-    for (const StageLimit& term : regions_.limits)
-      total += limit(limit_at(term, point.stage, parameters), point.z, gradient, hessian);
-    for (const Polygon& term : regions_.polygons) total += polygon(term, point, gradient, hessian);
-    for (TapedCost<T>& term : taped_[point.terminal ? 1 : 0]) {
-      if (!gradient) total += term.value(point);
-      if (gradient && term.expand(point, gradient, hessian)) is_concave_ = true;
-    }
+    for (TapedCost<T>& term : taped_[point.terminal ? 1 : 0]) total += term.value(point);
     return total;
   }
 
-  T limit(const StateLimit& term, const T* x, T* gradient, T* hessian) const {
-    const int i = term.state;
-    T slope = 1.0;
-    const T value = limited_value(shape_, term, x, slope);
-    const T excess = max(T(0.0), value - term.upper) + min(T(0.0), value - term.lower);
-    if (gradient) {
-      gradient[i] += term.weight * excess * slope;
-      hessian[i * (n_ + m_ + 1)] += select(excess != T(0.0), T(term.weight), T(0.0));
-    }
-    return 0.5 * term.weight * excess * excess;
+  __attribute__((noinline)) void add_squares(const Series<T>& z, int horizon, T* values) {
+    for (SquaredCost<T>& term : squares_) term.add_values(z, horizon, parameters_, values);
   }
 
-  T ball(const Obstacle& term, const CostPoint<T>& point, T* gradient, T* hessian) {
-    const Ball<T> shape(term, point.stage, point.z);
-    const T depth = max(T(0.0), shape.depth());
-    if (gradient && any(depth > T(0.0))) {
-      is_concave_ = is_concave_ || any(depth > T(0.0) && shape.is_head_on_from(point.start));
-      for (int i = 0; i < shape.size(); ++i) scratch_[0][i] = -shape.outward(i);
-      expand_depth(term.states, term.weight, depth, scratch_[0], gradient, hessian);
-    }
-    return 0.5 * term.weight * depth * depth;
-  }
-
-  T polygon(const Polygon& term, const CostPoint<T>& point, T* gradient, T* hessian) {
-    T total = 0.0;
-    each_contact(term, point.stage, point.z, [&](const Contact<T>& contact) {
-      const T depth = max(T(0.0), contact.depth);
-      total += 0.5 * term.weight * depth * depth;
-      if (!gradient || !any(depth > T(0.0))) return;
-      is_concave_ =
-          is_concave_ || any(depth > T(0.0) && contact.is_head_on(term, point.start, point.z));
-      expand_depth(term.states, term.weight, depth, contact.slopes, gradient, hessian);
-    });
-    return total;
-  }
-
-  // The Hessian is Gauss-Newton's: the part left out is mostly concave.
-  void expand_depth(const std::vector<int>& states, double weight, const T& depth, const T* slopes,
-                    T* gradient, T* hessian) const {
-    const T inside = select(depth > T(0.0), T(weight), T(0.0));
-    for (std::size_t i = 0; i < states.size(); ++i) {
-      gradient[states[i]] += inside * depth * slopes[i];
-      for (std::size_t j = 0; j < states.size(); ++j)
-        hessian[states[i] * (n_ + m_) + states[j]] += inside * (slopes[i] * slopes[j]);
-    }
-  }
-
-  const Cost& cost_;
-  const RegionCosts& regions_;
+  const std::vector<ChangeCost>& changes_;
   const ModelShape& shape_;
   int n_;
   int m_;
-  int region_parameters_;
+  bool has_tapes_;
   bool has_general_terms_;
+  const double* parameters_ = nullptr;
+  std::vector<SquaredCost<T>> squares_;
   std::vector<QuadraticTerm<T>> quadratics_;
   const detail::TerminalCost* terminal_ = nullptr;
   Series<T> scratch_;

@@ -18,9 +18,10 @@ class Formulation {
         m(layout.m),
         k(layout.k),
         horizon(problem.horizon()),
+        is_constrained(problem.is_constrained()),
         dynamics(problem.model(), layout),
         cost(problem, layout, horizon),
-        noise(problem, layout, dynamics, horizon, setup.settings.noise_gradient),
+        noise(problem.system(), layout, dynamics, horizon, setup.settings.noise_gradient),
         jacobians_are_constant(dynamics.is_linear() && !noise.bias_varies()),
         sparse_a(layout, 0, n),
         sparse_b(layout, n, m) {}
@@ -36,7 +37,6 @@ class Formulation {
 
   D3ROC_INLINE CostPoint<T> cost_point(const Iterate<T>& path, int t) const {
     return {path.z[t],
-            path.z[0],
             reference_ ? reference_ + t * layout.states : nullptr,
             u_reference_ && t < horizon ? u_reference_ + t * m : nullptr,
             parameters_at(t),
@@ -64,7 +64,7 @@ class Formulation {
   /// If so, the backward pass leaves nothing out.
   bool is_linear_quadratic() const {
     return jacobians_are_constant && !cost.hessian_depends_on_trajectory() && !noise.varies() &&
-           !layout.is_constrained;
+           !is_constrained;
   }
 
   /// Gives a path that was rolled out its cost.
@@ -112,6 +112,7 @@ class Formulation {
   int m;
   int k;
   int horizon;  ///< of the solve in progress, which may be shorter than the problem's
+  bool is_constrained;
   Dynamics<T> dynamics;
   CostTerms<T> cost;
   NoiseTerms<T> noise;
@@ -130,7 +131,7 @@ class Formulation {
     cost.aim(task);
     dynamics.set_parameters(parameters_);
     noise.freeze(task.freeze_noise);
-    noise.take_outlook(*task.outlook);
+    noise.take_predicted_covariance(*task.outlook);
     return noise.assume(*task.conditions);
   }
 

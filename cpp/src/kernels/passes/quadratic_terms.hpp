@@ -4,6 +4,7 @@
 #include <utility>
 #include <vector>
 
+#include "d3roc/problem.hpp"
 #include "kernels/model/geometry.hpp"
 #include "kernels/passes/taped_cost.hpp"
 #include "kernels/simd/storage.hpp"

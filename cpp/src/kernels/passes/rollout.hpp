@@ -109,6 +109,7 @@ class Rollout {
       point.z = expansion_point(path.z[t]);
       w_.cost.expand(point, path.gradient[t], w_.hessian_at(model.hessian, t));
     }
+    if (has_terms) w_.cost.expand_functions(path, w_.horizon);
   }
 
  private:

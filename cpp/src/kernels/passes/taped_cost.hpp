@@ -2,6 +2,7 @@
 #pragma once
 
 #include "boundary/layout.hpp"
+#include "d3roc/term.hpp"
 #include "kernels/model/geometry.hpp"
 #include "kernels/model/interpreter.hpp"
 #include "kernels/simd/convexify.hpp"
@@ -11,7 +12,6 @@ namespace d3roc::D3ROC_ISA {
 template <class T>
 struct CostPoint {
   const T* z;
-  const T* start;             ///< the first stage's z
   const double* reference;    ///< this stage's, or null
   const double* u_reference;  ///< likewise
   const double* parameters;   ///< this stage's, of the whole problem

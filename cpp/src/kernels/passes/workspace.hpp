@@ -44,7 +44,7 @@ struct Workspace : Formulation<T> {
   }
 
   /// Whether a backward pass leaves the step to the constraints' program.
-  bool finds_gains_alone() const { return this->layout.is_constrained && !gaps.are_open; }
+  bool finds_gains_alone() const { return this->is_constrained && !gaps.are_open; }
 
   void accept_trial() { std::swap(nominal, trial); }
 

@@ -15,8 +15,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
  public:
   explicit SingleEngine(const detail::Setup& setup)
       : Ddp(setup), shooting_(w_, *passes_), finder_(w_, *passes_) {
-    if (w_.layout.is_constrained)
-      constraints_ = std::make_unique<ConstrainedStep>(w_, setup, *passes_);
+    if (w_.is_constrained) constraints_ = std::make_unique<ConstrainedStep>(w_, setup, *passes_);
   }
 
   void solve(const Request& request, const double* thetas, int /*count*/, Result* result) override {
@@ -50,7 +49,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     w_.noise.freeze(true);
     passes_->place(request);
     // These steps ignore constraints, and would spoil a guess that is a whole plan already.
-    w_.gaps.are_open = !w_.layout.is_constrained || shooting_.has_gaps();
+    w_.gaps.are_open = !w_.is_constrained || shooting_.has_gaps();
     double longest = 1;
     double damping = 0;
     for (int iteration = 0; w_.gaps.are_open; ++iteration) {

@@ -1,4 +1,4 @@
-"""Faults of sensors that show without a model: single wild readings, and standstills."""
+"""Faults of sensors that show without a model: single outliers, and standstills."""
 
 from collections import Counter
 from dataclasses import replace
@@ -51,7 +51,13 @@ def cleaned(
         run.provenance, sources={0: replace(run.source, dropped=dropped)}, warnings=warnings
     )
     return Recording(
-        run.times, values, run.controls, follows=run.follows, delay=run.delay, provenance=known
+        run.times,
+        values,
+        run.controls,
+        follows=run.follows,
+        delay=run.delay,
+        provenance=known,
+        parameters=run.parameters,
     )[is_kept]
 
 

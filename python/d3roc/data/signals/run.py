@@ -1,7 +1,7 @@
 """One log on the model's grid, with commands that can still be shifted in time."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,7 @@ class Run:
     grid: Grid
     commands: list[Control]
     dropped: Counter[str]
+    parameters: dict[str, Array] = field(default_factory=dict)  # at the points of the grid
 
     def controls(self, points: Indices, delay: float) -> Array:
         return np.column_stack([each.during(self.grid, points, delay) for each in self.commands])
@@ -32,4 +33,5 @@ class Run:
             follows=np.append(False, grid.usable[:-1]),
             delay=delay,
             provenance=Provenance({0: Source(table.name, table.unit, self.dropped)}, grid.lines()),
+            parameters=self.parameters,
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from d3roc.identification.coordinates import DYNAMICS, Point
-from d3roc.identification.evidence import BLOCKS
+from d3roc.identification.fit_data import BLOCKS
 from d3roc.identification.likelihood import ForecastError
 from d3roc.identification.scoring import minimize
 from d3roc.identification.search import ROUGH, Search
@@ -18,11 +18,11 @@ def judged_ahead(search: Search, ahead: int | None) -> tuple[Point, ForecastErro
     """The dynamics by their forecasts, and then the noise by the likelihood."""
     search.report("judging forecasts")
     point, is_dynamic = search.point, search.coordinates.where(*DYNAMICS)
-    error = ForecastError(search.coordinates, search.evidence, ahead, point.t)
+    error = ForecastError(search.coordinates, search.fit_data, ahead, point.t)
     t = minimize(error, Point(point.t, point.is_free & is_dynamic), 0.01).point.t
     t = search.optimum_of_all(Point(t, point.is_free & ~is_dynamic), ROUGH).point.t
     point = Point(t, point.is_free)
-    return point, ForecastError(search.coordinates, search.evidence, ahead, point.t)
+    return point, ForecastError(search.coordinates, search.fit_data, ahead, point.t)
 
 
 def choose_ahead(search: Search) -> None:
@@ -31,14 +31,14 @@ def choose_ahead(search: Search) -> None:
     In a closed loop the later commands answer the noise, which biases a long forecast's fit.
     So the innovations must show that the model is wrong, and the likelihood must not lose much.
     """
-    likelihood, evidence = search.likelihood, search.evidence
+    likelihood, fit_data = search.likelihood, search.fit_data
     is_free = search.point.is_free & search.coordinates.where(*DYNAMICS)
-    if not is_free.any() or not search.has_echo():
+    if not is_free.any() or not search.has_input_correlation():
         return
     # A block that is held out must be as long as a forecast.
-    most = min(max(len(each.controls) for each in evidence.stretches) // 4, len(evidence) // BLOCKS)
+    most = min(max(len(each.controls) for each in fit_data.stretches) // 4, len(fit_data) // BLOCKS)
     for ahead in [min(LONG, most)] * (2 * most >= LONG) + [SHORT] * (most >= SHORT):
-        error = ForecastError(search.coordinates, search.evidence, ahead, search.point.t)
+        error = ForecastError(search.coordinates, search.fit_data, ahead, search.point.t)
         if not np.isfinite(error.losses([search.point.t])[0]):
             continue
         folds = Folds(error.expand(search.point.t, is_free), search.coordinates)

@@ -23,7 +23,7 @@ def find_delay(search: Search) -> None:
 
     # A missing delay may have spoiled the parameters, so the guesses are tried too.
     guessed = np.where(
-        search.coordinates.where(*DYNAMICS), search.coordinates.usual, search.point.t
+        search.coordinates.where(*DYNAMICS), search.coordinates.nominal, search.point.t
     )
     scan = {
         delay: [_shifted(search, search.point.t, delay), guessed]
@@ -44,13 +44,13 @@ def find_delay(search: Search) -> None:
         if np.isfinite(gains).all() and pays(gains):
             best, search.point = delay, point
             queue = [(delay + side, _shifted(search, point.t, side)) for side in (1, -1)]
-    search.evidence = replace(search.evidence, delay_steps=best)
+    search.fit_data = replace(search.fit_data, delay_steps=best)
 
 
 def confirm_delay(search: Search) -> None:
     """On all the rows and with the final noise, its last step must still beat a longer lag."""
-    while search.evidence.delay_steps > 0:
-        shorter = replace(search.evidence, delay_steps=search.evidence.delay_steps - 1)
+    while search.fit_data.delay_steps > 0:
+        shorter = replace(search.fit_data, delay_steps=search.fit_data.delay_steps - 1)
         likelihood = Likelihood(search.coordinates, shorter)
         is_free = search.point.is_free | (search.is_actuator & search.coordinates.where(Kind.LAG))
         start = Point(_shifted(search, search.point.t, -1), is_free)
@@ -63,7 +63,7 @@ def confirm_delay(search: Search) -> None:
             is_free.sum() - search.point.is_free.sum()
         ):
             return
-        search.evidence, search.point = shorter, point
+        search.fit_data, search.point = shorter, point
 
 
 def _shifted(search: Search, t: Array, steps: int) -> Array:

@@ -22,7 +22,7 @@ def add_drift(search: Search) -> bool:
     white = np.where(coordinates.where(Kind.MEMORY), 0, t)
     information = np.diag(likelihood.expand(white, is_offset).informations.sum(axis=0))
     per_row = (
-        np.maximum(information / len(search.evidence), 1e-100)
+        np.maximum(information / len(search.fit_data), 1e-100)
         / (coordinates.knees * np.cosh(t))[is_offset] ** 2
     )
     search.least_drift = np.minimum(
@@ -47,7 +47,7 @@ def add_drift(search: Search) -> bool:
     point = search.optimum(likelihood, Point(chosen, is_free & ~is_settled), ROUGH).point
     # A drift is carried ahead for good, which one step cannot judge.
     before, after = (
-        ForecastError(coordinates, search.evidence, 10, each).sizes + 1e-100
+        ForecastError(coordinates, search.fit_data, 10, each).sizes + 1e-100
         for each in (t, point.t)
     )
     if not np.log(after / before).mean() < HARMLESS:

@@ -33,7 +33,7 @@ def try_starts(search: Search) -> None:
 
 def _guess(search: Search, sample: Likelihood, number: int, rng: np.random.Generator) -> Point:
     coordinates, is_free = search.coordinates, search.point.is_free
-    values = coordinates.values(coordinates.usual)
+    values = coordinates.values(coordinates.nominal)
     values[coordinates.where(Kind.LAG) & is_free] = [1, 0.2, 4][number % 3]
     if number:
         is_constant = coordinates.where(Kind.CONSTANT)

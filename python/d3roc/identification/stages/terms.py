@@ -28,7 +28,7 @@ def _retry_lags(search: Search) -> bool:
     """No lag can be a local optimum, with a gain or a parameter in its place."""
     coordinates, point = search.coordinates, search.point
     is_absent = search.is_actuator & coordinates.where(Kind.LAG) & ~point.is_free
-    if not is_absent.any() or not search.has_echo():
+    if not is_absent.any() or not search.has_input_correlation():
         return False
     start = Point(np.where(is_absent, coordinates.of(2.0), point.t), point.is_free | is_absent)
     found = search.optimum(Likelihood(coordinates, search.sample()), start, 3 * ROUGH).point
@@ -60,7 +60,7 @@ def _step_through_terms(search: Search) -> None:
         if (is_free == point.is_free).all():
             break
         search.point = Point(
-            np.where(point.is_free & ~is_free, coordinates.usual, point.t), is_free
+            np.where(point.is_free & ~is_free, coordinates.nominal, point.t), is_free
         )
         search.refit(ROUGH)
         search.restart()
@@ -70,7 +70,7 @@ def _loss_without(search: Search, i: int, folds: Folds) -> float:
     """With the others as they are, or moved to make up for it."""
     coordinates, which = search.coordinates, folds.expansion.which
     alone, helped = search.point.t.copy(), search.point.t.copy()
-    alone[i] = coordinates.usual[i]
+    alone[i] = coordinates.nominal[i]
     helped[which] += (
         folds.steps(search.point.is_free[which] & (which != i)).mean(axis=0)
         * search.point.is_free[which]

@@ -6,14 +6,14 @@ from d3roc.control import Problem
 from d3roc.noise import NoiseModel, StationaryNoise
 
 
-def plain_problem(problem: Problem, is_sensed: bool) -> Problem:
+def plain_problem(problem: Problem, has_filter: bool) -> Problem:
     """iLQG as a user would run it without d3roc.
 
     With sensors, that is on the model as it was before the fit, and on the raw readings. What no
     sensor reads follows from their differences.
     """
     model, sensors = problem.model, problem.sensors
-    if not is_sensed or sensors is None:
+    if not has_filter or sensors is None:
         return problem.replace(noise=StationaryNoise(np.zeros(problem.noise.size)), varying=None)
     if problem.doubt and problem.doubt.guesses.keys() <= model.parameter_values().keys():
         model = model.with_parameters(problem.doubt.guesses)

@@ -42,11 +42,19 @@ MOVED = {
         f"{old}.resample": ["data.signals.resample", "data.faults.transitions"]
         for old in ("_logs", "data")
     },
+    "_aliases": ["compat.aliases"],
+    "estimation.varying": ["models.varying"],
+    "evaluation.contest": ["evaluation.comparison"],
+    "evaluation.rivals": ["evaluation.baselines"],
+    "identification.evidence": ["identification.fit_data"],
+    "models.doubt": ["models.uncertainty"],
     "data.names": ["data.formats.names"],
     "data.run": ["data.signals.run", "data.faults.transitions"],
     **{f"data.{m}": [f"data.signals.{m}"] for m in ("order", "streams")},
     **{f"data.{m}": [f"data.faults.{m}"] for m in ("delay", "glitches", "units")},
 }
+# An old name in one of those modules, and the present one.
+RENAMED = {"Contest": "ReplayComparison", "Doubt": "ParameterUncertainty", "Evidence": "FitData"}
 
 
 class _Alias(ModuleType):
@@ -64,8 +72,8 @@ class _Alias(ModuleType):
         if name == "__all__":
             return [name for name in dir(self) if not name.startswith("_")]
         for home in [] if name.startswith("__") else self._homes():
-            if hasattr(home, name):
-                return getattr(home, name)
+            if hasattr(home, RENAMED.get(name, name)):
+                return getattr(home, RENAMED.get(name, name))
         raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -3,29 +3,29 @@
 
 #include <optional>
 
-#include "d3roc/solver.hpp"
+#include "d3roc/plan.hpp"
 #include "estimation/plant.hpp"
 
 namespace d3roc::detail {
 
 /// An outlook of the right sizes, for a state that is known.
-Outlook make_outlook(const Problem& problem);
+PredictedCovariance make_predicted_covariance(const Loop& loop);
 
-class Forecaster {
+class CovariancePredictor {
  public:
   /// With `adapts`, each sensor's innovations are as large as they have been of late.
-  Forecaster(const Problem& problem, bool adapts);
+  CovariancePredictor(const Loop& loop, bool adapts);
 
   /// The path has the states (horizon + 1, n) and the commands (horizon, m). Without states the
   /// robot stays where it is, and without commands it gets the usual one.
-  void foresee(const Belief& belief, const Conditions& conditions, const double* x, const double* u,
-               Outlook& outlook);
+  void predict_covariance(const Belief& belief, const Conditions& conditions, const double* x,
+                          const double* u, PredictedCovariance& outlook);
 
  private:
   bool adapts_;
   std::optional<Plant> plant_;
   std::optional<Gaussian> gaussian_;
-  std::vector<double> usual_;
+  std::vector<double> nominal_;
   std::vector<double> acting_;
 };
 

@@ -1,4 +1,4 @@
-#include "estimation/outlook.hpp"
+#include "estimation/covariance_predictor.hpp"
 
 #include <algorithm>
 #include <cmath>
@@ -18,23 +18,24 @@ bool is_due(const Reading& reading, int ahead) {
 
 }  // namespace
 
-Outlook make_outlook(const Problem& problem) {
-  const Layout layout(problem);
-  const std::size_t stages = layout.sensors > 0 ? problem.horizon() : 0;
+PredictedCovariance make_predicted_covariance(const Loop& loop) {
+  const Layout layout(loop);
+  const std::size_t stages = layout.sensors > 0 ? loop.horizon : 0;
   return {std::vector<double>(stages * layout.sensors * layout.estimated()),
           std::vector<double>((stages + 1) * layout.states * layout.states)};
 }
 
-Forecaster::Forecaster(const Problem& problem, bool adapts) : adapts_(adapts) {
-  if (Layout(problem).sensors == 0) return;
-  gaussian_ = plant_.emplace(problem).make_gaussian();
-  usual_.resize(problem.controls());
-  assume_commands(problem, nullptr, usual_);
-  acting_ = usual_;
+CovariancePredictor::CovariancePredictor(const Loop& loop, bool adapts) : adapts_(adapts) {
+  if (Layout(loop).sensors == 0) return;
+  gaussian_ = plant_.emplace(loop).make_gaussian();
+  nominal_.resize(loop.system.controls());
+  assume_commands(loop, nullptr, nominal_);
+  acting_ = nominal_;
 }
 
-void Forecaster::foresee(const Belief& belief, const Conditions& conditions, const double* x,
-                         const double* u, Outlook& outlook) {
+void CovariancePredictor::predict_covariance(const Belief& belief, const Conditions& conditions,
+                                             const double* x, const double* u,
+                                             PredictedCovariance& outlook) {
   const auto is_not_zero = [](double value) { return value != 0; };
   std::copy(belief.covariance.begin(), belief.covariance.end(), outlook.covariance.begin());
   outlook.is_uncertain =
@@ -44,10 +45,10 @@ void Forecaster::foresee(const Belief& belief, const Conditions& conditions, con
   Plant& plant = *plant_;
   Gaussian& gaussian = *gaussian_;
   const Layout& layout = plant.layout();
-  const int horizon = plant.problem().horizon();
+  const int horizon = plant.loop().horizon;
   const int size = gaussian.size();
   const int area = layout.states * layout.states;
-  outlook.is_uncertain = outlook.is_uncertain || plant.problem().sensors().size() > 0;
+  outlook.is_uncertain = outlook.is_uncertain || plant.system().sensors().size() > 0;
   read_mean(layout, belief, gaussian.mean());
   gaussian.clear_columns();
   for (int j = 0; j < size; ++j) std::copy_n(&belief.root[j * size], size, gaussian.add_column());
@@ -62,7 +63,7 @@ void Forecaster::foresee(const Belief& belief, const Conditions& conditions, con
       const int at = layout.acting[j] + t * layout.m;
       acting_[j] = at < layout.n ? conditions.commands[at - layout.first_command]
                    : u           ? u[at - layout.n]
-                                 : usual_[j];
+                                 : nominal_[j];
     }
     const Excitation given{acting_.data(), conditions.parameters.data() + t * layout.parameters};
     if (is_finite)

@@ -1,34 +1,14 @@
 // docs/file-formats.md describes the layout. Each `transfer` both reads and writes.
-#include "d3roc/controller_file.hpp"
+#include "compat/flat_file.hpp"
 
 #include <algorithm>
-#include <stdexcept>
 
-#include "boundary/layout.hpp"
+#include "boundary/engine.hpp"
+#include "boundary/equations.hpp"
 #include "d3roc/noise_file.hpp"
-#include "support/archive.hpp"
-#include "support/checks.hpp"
+#include "support/tape_archive.hpp"
 
-namespace d3roc {
-namespace detail {
-
-void transfer(Archive& archive, Instruction& step) {
-  int operation = static_cast<int>(step.operation);
-  archive(operation, step.target, step.first, step.second, step.constant);
-  archive.expect(operation >= 0 && operation <= static_cast<int>(Operation::kLookUp));
-  step.operation = static_cast<Operation>(operation);
-}
-
-void transfer(Archive& archive, Tape& tape) {
-  std::vector<Instruction> steps = tape.instructions();
-  std::vector<int> inputs = tape.input_sizes();
-  std::vector<int> outputs = tape.output_sizes();
-  std::vector<double> table = tape.table();
-  archive(steps, inputs, outputs, table);
-  // No tape needs more registers than it has instructions.
-  if (archive.is_reading())
-    tape = Tape(steps, static_cast<int>(steps.size()), inputs, outputs, table);
-}
+namespace d3roc::detail {
 
 void transfer(Archive& archive, Parameters& own) { archive(own.names, own.values); }
 void transfer(Archive& archive, ChangeCost& term) { archive(term.weights); }
@@ -109,88 +89,54 @@ void transfer(Archive& archive, SavedRule& own) {
   archive.expect(own.rule >= 0 && own.rule <= static_cast<int>(IntegrationRule::kRadau));
 }
 
-}  // namespace detail
-
 namespace {
 
-constexpr detail::FileKind kControllerFile = {"D3ROCCT\n", 4, "controller"};
-
 struct SavedModel {
-  enum Kind : std::uint8_t { kCar, kUnicycle, kLinear, kTaped };
-
   SavedModel() = default;
 
-  explicit SavedModel(const Model& whole) : shape(whole.shape()) {
-    const auto* implicit = dynamic_cast<const ImplicitModel*>(&whole);
-    const Model& model = implicit ? *implicit->rates() : whole;
-    implicit_dt = implicit ? implicit->dt() : 0;
-    substeps = implicit ? implicit->substeps() : 0;
+  explicit SavedModel(const Model& whole) : shape(whole.shape()), equations(Equations::of(whole)) {
+    if (equations.rates) {
+      implicit_dt = whole.continuous_dynamics()->dt();
+      substeps = whole.continuous_dynamics()->substeps();
+      equations = Equations::of(*equations.rates);
+    }
     for (const auto& parts : shape.quaternions)
       quaternions.emplace_back(parts.begin(), parts.end());
-    if (const auto* car = dynamic_cast<const Car*>(&model)) {
-      length = car->length();
-      dt = car->dt();
-    } else if (const auto* unicycle = dynamic_cast<const Unicycle*>(&model)) {
-      kind = kUnicycle;
-      dt = unicycle->dt();
-    } else if (const auto* linear = dynamic_cast<const Linear*>(&model)) {
-      kind = kLinear;
-      a = linear->a();
-      b = linear->b();
-    } else {
-      const auto* taped = dynamic_cast<const TapeModel*>(&model);
-      detail::require(taped != nullptr, "a model that is the user's own code cannot be saved");
-      kind = kTaped;
-      tapes = taped->tapes();
-    }
-    if (const ContinuousDynamics* continuous = model.continuous_dynamics()) {
-      const auto* rates = dynamic_cast<const TapeModel*>(continuous->rates().get());
-      detail::require(rates != nullptr, "rates that are the user's own code cannot be saved");
-      explicit_rule = {rates->tapes().step, rates->tapes().jacobians, continuous->dt(),
-                       static_cast<int>(continuous->rule()), continuous->substeps()};
-    }
   }
 
-  void transfer(detail::Archive& archive) {
+  void transfer(Archive& archive) {
+    int kind = equations.kind;
     archive(kind, shape.states, shape.controls, shape.noise_map_columns, shape.angles, quaternions);
-    archive(length, dt, a, b);
+    archive(equations.length, equations.dt, equations.a, equations.b);
+    TapeModel::Tapes tapes = equations.tapes.value_or(TapeModel::Tapes());
     archive(tapes.step, tapes.jacobians, tapes.noise_map, tapes.noise_map_jacobian,
             tapes.parameters);
-    archive.expect(kind >= kCar && kind <= kTaped);
+    archive.expect(kind >= Equations::kCar && kind <= Equations::kTaped);
     for (const auto& parts : quaternions) archive.expect(parts.size() == 4);
+    equations.kind = static_cast<Equations::Kind>(kind);
+    equations.tapes = tapes;
   }
 
   std::shared_ptr<Model> make() {
-    if (substeps == 0) return make_plain();
-    return std::make_shared<ImplicitModel>(make_plain(), implicit_dt, substeps);
-  }
-
-  std::shared_ptr<Model> make_plain() {
-    if (kind == kCar) return std::make_shared<Car>(length, dt, shape.noise_map_columns > 0);
-    if (kind == kUnicycle) return std::make_shared<Unicycle>(dt);
-    if (kind == kLinear) return std::make_shared<Linear>(shape.states, shape.controls, a, b);
     for (const auto& q : quaternions) shape.quaternions.push_back({q[0], q[1], q[2], q[3]});
-    const auto taped = std::make_shared<TapeModel>(shape, tapes);
-    if (!explicit_rule) return taped;
-    const auto& [rate, jacobians, step, rule, count] = *explicit_rule;
-    const auto rates =
-        std::make_shared<TapeModel>(ModelShape{shape.states, shape.controls},
-                                    TapeModel::Tapes{rate, jacobians, {}, {}, tapes.parameters});
-    return taped->with_continuous_dynamics(
-        {rates, step, static_cast<IntegrationRule>(rule), count});
+    std::optional<ContinuousDynamics> continuous;
+    if (explicit_rule && equations.tapes) {
+      const auto& [rate, jacobians, step, rule, count] = *explicit_rule;
+      const auto rates = std::make_shared<TapeModel>(
+          ModelShape{shape.states, shape.controls},
+          TapeModel::Tapes{rate, jacobians, {}, {}, equations.tapes->parameters});
+      continuous.emplace(rates, step, static_cast<IntegrationRule>(rule), count);
+    }
+    const std::shared_ptr<Model> plain = equations.make(shape, continuous ? &*continuous : nullptr);
+    return substeps == 0 ? plain : std::make_shared<ImplicitModel>(plain, implicit_dt, substeps);
   }
 
-  int kind = kCar;
   ModelShape shape;
   std::vector<std::vector<int>> quaternions;
-  double length = 0;
-  double dt = 0;
-  std::vector<double> a;
-  std::vector<double> b;
-  TapeModel::Tapes tapes;
+  Equations equations;
   double implicit_dt = 0;
   int substeps = 0;  ///< of an ImplicitModel, whose rates the rest describes; else zero
-  std::optional<detail::SavedRule> explicit_rule;
+  std::optional<SavedRule> explicit_rule;
 };
 
 struct Contents {
@@ -214,7 +160,7 @@ struct Contents {
   bool has_riccati_terminal_cost = false;
   bool has_steady_u_ref = false;
 
-  void transfer(detail::Archive& archive) {
+  void transfer(Archive& archive) {
     model.transfer(archive);
     archive(cost.quadratics, cost.limits, cost.obstacles, cost.tapes, cost.changes);
     archive(noise, horizon, u_min, u_max, requirements, du_max, delay_steps);
@@ -230,30 +176,47 @@ struct Contents {
   }
 };
 
-// What earlier releases can read is written for them.
-int oldest_version_for(const Problem& problem) {
-  const Model& model = problem.model();
-  if (problem.has_riccati_terminal_cost() || problem.has_steady_u_ref() ||
-      (dynamic_cast<const TapeModel*>(&model) && model.continuous_dynamics()))
-    return 4;
+bool is_flat(const Model& model) {
+  const Equations& own = Equations::of(model);
+  if (own.rates) return is_flat(*own.rates);
+  return own.kind != Equations::kOwnCode && own.open.empty() && !model.continuous_dynamics();
+}
+
+bool is_flat(const ControllerFile& file) {
+  const Problem& problem = *file.problem;
+  const System& system = problem.system();
+  const System plain(system.shared_model(), system.shared_noise());
+  // Python's description has the names and the step already.
+  const bool keeps_labels =
+      !file.description.empty() || (system.dt() == plain.dt() && system.names() == plain.names());
+  const std::size_t regions = problem.cost().limits.size() + problem.cost().obstacles.size() +
+                              problem.region_costs().limits.size() +
+                              problem.region_costs().polygons.size();
+  return is_flat(problem.model()) && keeps_labels && system.nominal_command().empty() &&
+         !problem.has_riccati_terminal_cost() && !problem.has_steady_u_ref() &&
+         regions == problem.cost_terms().size() &&
+         problem.requirements().size() == problem.constraint_terms().size();
+}
+
+}  // namespace
+
+std::optional<int> released_version_for(const ControllerFile& file) {
+  if (!is_flat(file)) return std::nullopt;
+  const Problem& problem = *file.problem;
   bool is_new = problem.requirements().size() > problem.constraints().size() ||
                 !problem.region_costs().limits.empty() ||
                 !problem.region_costs().polygons.empty() || !problem.varying().empty() ||
-                dynamic_cast<const ImplicitModel*>(&model);
+                Equations::of(problem.model()).rates;
   for (int j = 0; j < problem.controls(); ++j) {
     is_new = is_new || problem.du_min()[j] != -problem.du_max()[j] ||
              problem.delays()[j] != problem.delay_steps();
   }
   if (is_new) return 3;
-  return problem.sensors().size() == 0 && detail::Layout(problem).drives.empty() ? 1 : 2;
+  return problem.sensors().size() == 0 && Layout(loop_of(problem)).drives.empty() ? 1 : 2;
 }
 
-}  // namespace
-
-std::string encode_controller(const ControllerFile& file) {
-  detail::require(file.problem != nullptr, "the problem must not be null");
+void write_flat_file(Archive& archive, const ControllerFile& file) {
   const Problem& problem = *file.problem;
-  auto archive = detail::Archive::to_write(kControllerFile, oldest_version_for(problem));
   Contents{SavedModel(problem.model()),
            problem.cost(),
            encode_noise(problem.noise(), {}),
@@ -270,15 +233,11 @@ std::string encode_controller(const ControllerFile& file) {
            problem.region_costs(),
            problem.du_min(),
            problem.delays(),
-           problem.varying(),
-           problem.has_riccati_terminal_cost(),
-           problem.has_steady_u_ref()}
+           problem.varying()}
       .transfer(archive);
-  return archive.close();
 }
 
-ControllerFile decode_controller(const std::string& bytes) {
-  auto archive = detail::Archive::to_read(kControllerFile, bytes);
+ControllerFile read_flat_file(Archive& archive) {
   Contents saved;
   saved.transfer(archive);
   archive.close();
@@ -296,13 +255,4 @@ ControllerFile decode_controller(const std::string& bytes) {
   return {std::make_shared<Problem>(std::move(problem)), saved.settings, saved.description};
 }
 
-Controller load_controller(const std::string& path) {
-  try {
-    const ControllerFile file = decode_controller(detail::read_file(kControllerFile, path));
-    return {file.problem, file.settings};
-  } catch (const std::invalid_argument& error) {
-    throw std::invalid_argument(path + ": " + error.what());
-  }
-}
-
-}  // namespace d3roc
+}  // namespace d3roc::detail

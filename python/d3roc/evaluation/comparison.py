@@ -21,9 +21,9 @@ from d3roc.evaluation.tuning import Candidate
 # Of the cost. A smaller difference on one log says little about the next.
 WORTHWHILE = 0.02
 SAME = 1e-4
-# Of its usual cost. A loop is lost beyond the first if plain iLQG does far better, and else beyond
-# the second.
-LOST, DIVERGED = 10.0, 1e4
+# Of its nominal cost. A stressed loop counts as diverged beyond the first if plain iLQG does far
+# better, and else beyond the second.
+FAR_WORSE, DIVERGED = 10.0, 1e4
 # Of the cost of a run's first half: an end that still rises at this level has diverged.
 RUNAWAY = 100.0
 PLAIN_REPLAY = "the model's own dynamics"
@@ -36,7 +36,7 @@ class Setting:
     noise_gradient: bool
 
 
-class Contest:
+class ReplayComparison:
     def __init__(
         self,
         episodes: list[Episode],
@@ -55,7 +55,7 @@ class Contest:
 
     def choose(self, plain: Setting, settings: list[Setting]) -> Setting:
         """The first setting, unless another surely costs less, or survives where it does not."""
-        self._play([plain, *settings], [PLAIN_REPLAY])
+        self._replay([plain, *settings], [PLAIN_REPLAY])
         if not (finished := [each for each in settings if math.isfinite(self.total(each))]):
             raise ValueError(f"every setting failed on replay: {self._failure}")
         finished = [each for each in finished if not self.diverges(each)] or finished
@@ -66,57 +66,61 @@ class Contest:
             if settings[0] not in finished or self._surely_gains(rows[each], settings[0])
         ]
         best = min(sure or settings[:1], key=self.total)
-        self._play([plain, best], self._stresses)
-        if self.lost_in(best, plain):
-            self._play(finished, self._stresses)
-            best = min([best, *finished], key=lambda each: len(self.lost_in(each, plain)))
+        self._replay([plain, best], self._stresses)
+        if self.diverging_stresses(best, plain):
+            self._replay(finished, self._stresses)
+            best = min(
+                [best, *finished], key=lambda each: len(self.diverging_stresses(each, plain))
+            )
         return best
 
-    def prefers(self, setting: Setting, usual: Setting, plain: Setting) -> bool:
-        """Whether it surely costs less than the usual one, or holds where that does not."""
-        self._play([plain, usual, setting], [PLAIN_REPLAY])
-        if not self._holds(setting) or not self._holds(usual):
+    def prefers(self, setting: Setting, nominal: Setting, plain: Setting) -> bool:
+        """Whether it surely costs less than the nominal one, or holds where that does not."""
+        self._replay([plain, nominal, setting], [PLAIN_REPLAY])
+        if not self._holds(setting) or not self._holds(nominal):
             return self._holds(setting)
-        row = self.candidates([usual, setting], usual)[setting]
-        if not self._surely_gains(row, usual):
+        row = self.candidates([nominal, setting], nominal)[setting]
+        if not self._surely_gains(row, nominal):
             return False
-        self._play([plain, setting], self._stresses)
-        lost = len(self.lost_in(setting, plain))
-        return not lost or lost <= len(self.lost_in(usual, plain))
+        self._replay([plain, setting], self._stresses)
+        diverging = len(self.diverging_stresses(setting, plain))
+        return not diverging or diverging <= len(self.diverging_stresses(nominal, plain))
 
     def diverges(self, setting: Setting) -> bool:
-        self._play([setting], [PLAIN_REPLAY])
+        self._replay([setting], [PLAIN_REPLAY])
         return (setting, PLAIN_REPLAY) in self._diverged
 
     def radius(self, setting: Setting) -> float:
         """The closed loop's, where the first replay begins."""
         episode, controller = self._replays[PLAIN_REPLAY][0], self._controller(setting, None)
-        task = episode.task.window(setting.problem, 0, setting.problem.horizon, ())
+        task = episode.task.told(setting.problem.accepting(episode.task.parameters), 0)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the replay has said it all
             controller.step(episode.x0, applied=episode.task.first_command, **task)
         return controller.closed_loop_radius()
 
     def total(self, setting: Setting, replay: str = PLAIN_REPLAY) -> float:
-        self._play([setting], [replay])
+        self._replay([setting], [replay])
         return float(np.nan_to_num(self._costs[setting, replay].sum(), nan=np.inf, posinf=np.inf))
 
-    def is_worse(self, setting: Setting, rival: Setting) -> bool:
-        return self.total(setting) > self.total(rival) + SAME * abs(self.total(rival))
+    def is_worse(self, setting: Setting, baseline: Setting) -> bool:
+        return self.total(setting) > self.total(baseline) + SAME * abs(self.total(baseline))
 
-    def lost_in(self, setting: Setting, plain: Setting) -> list[str]:
-        usual = abs(max(self.total(setting), min(self.total(plain), LOST * self.total(setting))))
+    def diverging_stresses(self, setting: Setting, plain: Setting) -> list[str]:
+        nominal = abs(
+            max(self.total(setting), min(self.total(plain), FAR_WORSE * self.total(setting)))
+        )
         # A precise robot's cost grows manyfold under any stress, and then so does plain iLQG's.
         return [
             each
             for each in self._stresses
             if not self.total(setting, each)
-            <= np.clip(2 * self.total(plain, each), LOST * usual, DIVERGED * usual)
+            <= np.clip(2 * self.total(plain, each), FAR_WORSE * nominal, DIVERGED * nominal)
             or (setting, each) in self._diverged
         ]
 
     def shares(self, setting: Setting, plain: Setting) -> dict[str, float]:
-        self._play([setting, plain], list(self._replays))
+        self._replay([setting, plain], list(self._replays))
         with np.errstate(all="ignore"):
             return {
                 name: math.nan
@@ -153,10 +157,10 @@ class Contest:
         is_finished = math.isfinite(self.total(setting)) and not self.diverges(setting)
         return is_finished and not self.radius(setting) > UNSTABLE
 
-    def _surely_gains(self, row: Candidate, usual: Setting) -> bool:
-        return row.change.high < 0 and row.change.value < -WORTHWHILE * abs(self.total(usual))
+    def _surely_gains(self, row: Candidate, nominal: Setting) -> bool:
+        return row.change.high < 0 and row.change.value < -WORTHWHILE * abs(self.total(nominal))
 
-    def _play(self, settings: list[Setting], names: list[str]) -> None:
+    def _replay(self, settings: list[Setting], names: list[str]) -> None:
         new = [
             each
             for each in dict.fromkeys(settings)

@@ -11,9 +11,9 @@
 
 namespace d3roc::D3ROC_ISA {
 
-class Allowance {
+class ConstraintRelaxation {
  public:
-  Allowance(const Workspace<double>& w, int rows)
+  ConstraintRelaxation(const Workspace<double>& w, int rows)
       : w_(w),
         rows_(rows),
         slack_(w.horizon + 1, rows),
@@ -40,9 +40,9 @@ class Allowance {
       const double farthest = measure_reach(row, along, passes);
       const double given = max(along.values[0][row], 0.0);
       for (int t = 0; t <= w_.horizon && farthest > 0; ++t) {
-        // More than this is no correction's doing, but an obstacle's or the task's.
+        // More than this is not caused by a correction, but by an obstacle or by the task.
         const double most = given + along.margins[t][row] + kDeviations * along.deviations[t][row];
-        const double funnel = most * (1 - kHaste * reach_[0][t] / farthest);
+        const double funnel = most * (1 - kClosingRate * reach_[0][t] / farthest);
         if (excess(t) > 0 && funnel > 0) slack_[t][row] = min(excess(t), funnel);
       }
     }
@@ -57,7 +57,7 @@ class Allowance {
  private:
   // A stage with a third of the greatest reach is bound in full. With a quarter, a car at the limit
   // of its tyres began to swerve.
-  static constexpr double kHaste = 3;
+  static constexpr double kClosingRate = 3;
   static constexpr double kDeviations = 4;
 
   // How far a step of unit length moves the row at each stage. Returns the greatest.

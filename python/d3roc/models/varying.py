@@ -9,7 +9,7 @@ from d3roc.models import Model
 from d3roc.models.base import entries_named
 
 # Of a parameter's value, in a second. A random walk grows with the root of the time.
-USUAL_DRIFT = 0.05
+DEFAULT_DRIFT = 0.05
 # Without a fit, it may have drifted for this many steps before the start.
 STEPS_OF_DRIFT = 100
 
@@ -20,8 +20,8 @@ class Varying(NamedTuple):
     Attributes:
         drift: The standard deviation of its change in a step. By default it wanders by 5% of its
             value in a second. More follows a jump sooner, and noise too.
-        error: The standard deviation of its usual value: by default the fit's, or without one, ten
-            times the drift.
+        error: The standard deviation of its default value: by default the fit's, or without one,
+            ten times the drift.
         lower, upper: The estimate stays within them.
     """
 
@@ -41,17 +41,16 @@ def resolve(
     if not isinstance(given, Mapping | Sequence | None):
         raise TypeError('varying must list names, or map them to drifts, such as {"mass": 0.01}')
     named = given if isinstance(given, Mapping) else dict.fromkeys(_listed(given))
-    own = model.native.parameters
-    values, resolved = dict(zip(own.names, own.values, strict=True)), {}
+    values, resolved = model.parameter_values() if named else {}, {}
     for name, how in named.items():
         for entry in entries_named(name, values):
             drift, error, lower, upper = how if isinstance(how, Varying) else Varying(how)
             label = f"varying[{name!r}]"
             if drift is None and not (values[entry] and model.dt):
-                cause = "its usual value is zero" if model.dt else "the model has no dt"
+                cause = "its default value is zero" if model.dt else "the model has no dt"
                 raise ValueError(f"{label} needs a drift, since {cause}")
             if drift is None:
-                drift = USUAL_DRIFT * abs(values[entry]) * math.sqrt(model.dt or 1)
+                drift = DEFAULT_DRIFT * abs(values[entry]) * math.sqrt(model.dt or 1)
             drift = _checks.number(drift, f"the drift of {label}", zero=True)
             if error is None:
                 error = (errors or {}).get(entry, math.nan)

@@ -1,0 +1,81 @@
+#include "d3roc/system.hpp"
+
+#include "bindings.hpp"
+#include "boundary/layout.hpp"
+#include "model/sensors.hpp"
+
+namespace d3roc::bindings {
+namespace {
+
+Array readings_of(Sensors sensors, const Model& model, const Array& points, const Optional& p) {
+  detail::complete(sensors, model);
+  const py::ssize_t width = model.shape().states + model.shape().controls;
+  const py::ssize_t rows = points.size() / width;
+  const py::ssize_t k = sensors.size();
+  const ParameterRows parameters(model, p, rows);
+  detail::SensorFunction function(std::move(sensors), model.shape());
+  Array values({rows, k});
+  for (py::ssize_t i = 0; i < rows; ++i)
+    function.evaluate(points.data() + i * width, parameters[i], values.mutable_data() + i * k,
+                      nullptr);
+  return values;
+}
+
+// The controls that the model gets over this share of a step and at its end, and the hidden states
+// after it.
+py::tuple actuate(const System& system, const Array& hidden, const Array& command, double share) {
+  const detail::Layout layout(detail::Loop::without_task(system));
+  std::vector<double> z(layout.first_command);
+  std::copy_n(checked(hidden, layout.first_command - layout.states, "hidden"), hidden.size(),
+              z.begin() + layout.states);
+  const double* sent = checked(command, layout.m, "command");
+  std::vector<double> during(sent, sent + layout.m);
+  std::vector<double> after = during;
+  for (std::size_t j = 0; j < layout.drives.size(); ++j) {
+    const detail::Drive drive = layout.drives[j].lasting(share, system.actuators().lags[j]);
+    during[j] = drive.effect(z.data(), sent[j], drive.mean_share);
+    after[j] = drive.effect(z.data(), sent[j], drive.decay);
+    if (drive.lag_slot >= 0) z[drive.lag_slot] = drive.follow(z.data(), sent[j], drive.decay);
+  }
+  return py::make_tuple(to_array(during, {layout.m}), to_array(after, {layout.m}),
+                        Array(hidden.size(), z.data() + layout.states));
+}
+
+}  // namespace
+
+void bind_system(py::module_& module) {
+  using Positions = std::vector<int>;
+  using Values = std::vector<double>;
+  py::class_<Sensors>(module, "Sensors")
+      .def(py::init<Positions, Tape, Tape, Values, Positions, std::vector<std::array<int, 4>>,
+                    Positions, double>())
+      .def_readonly("states", &Sensors::states)
+      .def_readonly("value", &Sensors::value)
+      .def_readonly("jacobian", &Sensors::jacobian)
+      .def_readonly("sigma", &Sensors::sigma)
+      .def_readonly("angles", &Sensors::angles)
+      .def_readonly("quaternions", &Sensors::quaternions)
+      .def_readonly("every", &Sensors::every)
+      .def_readonly("gate", &Sensors::gate)
+      .def("measure", readings_of);
+  py::class_<Actuators>(module, "Actuators")
+      .def(py::init<Values, Values, Values, Values>())
+      .def_readonly("lags", &Actuators::lags)
+      .def_readonly("drift", &Actuators::drift)
+      .def_readonly("gains", &Actuators::gains)
+      .def_readonly("offsets", &Actuators::offsets);
+  py::class_<Varying>(module, "Varying")
+      .def(py::init<std::string, double, double, double, double>());
+  py::class_<System>(module, "System")
+      .def(py::init<std::shared_ptr<Model>, std::shared_ptr<Noise>>())
+      .def("with_sensors", &System::with_sensors)
+      .def("with_actuators", &System::with_actuators)
+      .def("with_delays", &System::with_delays)
+      .def("with_varying", &System::with_varying)
+      .def("with_nominal_command", &System::with_nominal_command)
+      .def("with_dt", &System::with_dt)
+      .def("with_names", &System::with_names)
+      .def("actuate", actuate);
+}
+
+}  // namespace d3roc::bindings

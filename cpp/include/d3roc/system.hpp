@@ -1,0 +1,65 @@
+// The plant: its dynamics, noise, sensors and actuators, with no task.
+#pragma once
+
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "d3roc/model.hpp"
+#include "d3roc/noise.hpp"
+#include "d3roc/sensors.hpp"
+
+namespace d3roc {
+
+/// Immutable. The constructor and the `with_` methods, which return copies, throw
+/// std::invalid_argument, naming the part that does not fit.
+class System {
+ public:
+  System(std::shared_ptr<const Model> model, std::shared_ptr<const Noise> noise);
+
+  System with_sensors(Sensors sensors) const;
+  System with_actuators(Actuators actuators) const;
+  /// (m): the steps after which each control's command acts.
+  System with_delays(std::vector<int> delays) const;
+  /// The filter estimates these. Those of a built-in model become step parameters.
+  System with_varying(std::vector<Varying> parameters) const;
+  /// (m): the command that is taken to have been sent before the first step.
+  System with_nominal_command(std::vector<double> command) const;
+  /// The seconds that a step lasts. It is only a label: the core counts time in steps.
+  System with_dt(double dt) const;
+  /// Of the states, and then of the controls.
+  System with_names(std::vector<std::string> names) const;
+
+  const Model& model() const { return *model_; }
+  const Noise& noise() const { return *noise_; }
+  const std::shared_ptr<const Model>& shared_model() const { return model_; }
+  const std::shared_ptr<const Noise>& shared_noise() const { return noise_; }
+  int states() const { return model_->shape().states; }
+  int controls() const { return model_->shape().controls; }
+  /// Of size zero if there are none.
+  const Sensors& sensors() const { return sensors_; }
+  /// With an entry for each control in each part.
+  const Actuators& actuators() const { return actuators_; }
+  const std::vector<int>& delays() const { return delays_; }
+  int longest_delay() const { return longest_delay_; }
+  const std::vector<Varying>& varying() const { return varying_; }
+  /// Empty if none was given. A problem then takes its cost's u_ref, and a filter by itself zero.
+  const std::vector<double>& nominal_command() const { return nominal_command_; }
+  /// These two are by default the noise's labels, and so may be zero and empty.
+  double dt() const { return dt_; }
+  const std::vector<std::string>& names() const { return names_; }
+
+ private:
+  std::shared_ptr<const Model> model_;
+  std::shared_ptr<const Noise> noise_;
+  Sensors sensors_;
+  Actuators actuators_;
+  std::vector<int> delays_;
+  int longest_delay_ = 0;
+  std::vector<Varying> varying_;
+  std::vector<double> nominal_command_;
+  double dt_ = 0;
+  std::vector<std::string> names_;
+};
+
+}  // namespace d3roc

@@ -1,0 +1,171 @@
+// The depth to which each circle of a robot's footprint enters a convex polygon. It is negative
+// outside. The inputs are the robot's two coordinates, and its heading if the footprint turns.
+#include <cmath>
+
+#include "functions/kinds.hpp"
+#include "kernels/simd/trigonometry.hpp"
+#include "model/outline.hpp"
+
+namespace d3roc::detail {
+namespace {
+
+/// The signed distance from a point to an outline, and the direction in which that grows.
+struct Clearance {
+  double distance;
+  double outward[2];
+};
+
+// The corners run anticlockwise. One corner alone is a point.
+Clearance clearance_of(const double* corners, int count, double x, double y) {
+  double least = baseline::kInfinity;
+  double offset[2] = {0, 0};
+  double edge[2] = {0, 1};
+  bool is_at_corner = false;
+  bool is_outside = count < 3;
+  for (int i = 0; i < count; ++i) {
+    const double* from = corners + 2 * i;
+    const double* to = i + 1 < count ? from + 2 : corners;
+    const double ex = to[0] - from[0];
+    const double ey = to[1] - from[1];
+    const double px = x - from[0];
+    const double py = y - from[1];
+    const double along = count > 1 ? (px * ex + py * ey) * (1 / (ex * ex + ey * ey)) : 0;
+    const double share = baseline::clamp(along, 0, 1);
+    const double dx = px - share * ex;
+    const double dy = py - share * ey;
+    is_outside = is_outside || px * ey - py * ex > 0;
+    if (dx * dx + dy * dy >= least) continue;
+    least = dx * dx + dy * dy;
+    offset[0] = dx, offset[1] = dy;
+    if (count > 1) edge[0] = ex, edge[1] = ey;
+    is_at_corner = along <= 0 || along >= 1;
+  }
+  const double distance = is_outside ? std::sqrt(least) : -std::sqrt(least);
+  // Beside an edge the offset may be all rounding, so the edge gives the direction.
+  const bool is_radial = is_at_corner && distance > 0;
+  const double scale =
+      1 / (is_radial ? distance : std::sqrt(edge[0] * edge[0] + edge[1] * edge[1]));
+  return {distance,
+          {scale * (is_radial ? offset[0] : edge[1]), scale * (is_radial ? offset[1] : -edge[0])}};
+}
+
+class Polygon final : public Function {
+ public:
+  struct Shape {
+    int corner_count;
+    StageData corners;
+    StageData center;  ///< from which the corners are counted
+    StageData radius;  ///< by which the polygon is grown
+  };
+
+  Polygon(std::vector<int> states, Shape shape, const std::vector<double>& footprint,
+          Parameters parameters)
+      : Function(static_cast<int>(footprint.size() / 3), std::move(states), std::move(parameters)),
+        shape_(std::move(shape)),
+        footprint_(footprint) {}
+
+  void evaluate(const Batch& batch) const override { write<false>(batch); }
+
+  bool linearize(const Batch& batch) const override {
+    write<true>(batch);
+    return true;
+  }
+
+  void check_horizon(int horizon) const override {
+    shape_.corners.check_horizon(horizon, "polygon");
+    shape_.center.check_horizon(horizon, "center");
+  }
+
+  // The robot came straight at the polygon, or has not moved at all.
+  bool is_head_on(int /*stage*/, const double* /*parameters*/, const double* start,
+                  const double* point, const double* gradient) const override {
+    const double dx = point[0] - start[0];
+    const double dy = point[1] - start[1];
+    return dx * gradient[0] + dy * gradient[1] >= 0.7 * std::sqrt(dx * dx + dy * dy);
+  }
+
+  std::optional<double> passing_line(int stage, const double* parameters, const double* across,
+                                     double side) const override {
+    const double* corner = shape_.corners.at(stage, parameters);
+    const double* const center = shape_.center.at(stage, parameters);
+    double farthest = -baseline::kInfinity;
+    for (int i = 0; i < shape_.corner_count; ++i, corner += 2)
+      farthest = std::max((center[0] + corner[0]) * across[0] + (center[1] + corner[1]) * across[1],
+                          farthest);
+    double half_width = 0;
+    for (std::size_t at = 0; at < footprint_.size(); at += 3)
+      half_width = std::max(footprint_[at + 2] - side * footprint_[at + 1], half_width);
+    return farthest + *shape_.radius.at(stage, parameters) + half_width;
+  }
+
+ private:
+  template <bool WithSlopes>
+  void write(const Batch& batch) const {
+    const bool turns = inputs().size() > 2;
+    for (int i = 0; i < batch.size(); ++i) {
+      const auto heading =
+          turns ? baseline::sin_cos(batch.input(i, 2)) : baseline::SinCos<double>{0, 1};
+      const double* const center = shape_.center.at(batch, i);
+      for (int row = 0; row < rows(); ++row) {
+        const double* circle = &footprint_[3 * row];
+        const double dx = circle[0] * heading.cos - circle[1] * heading.sin;
+        const double dy = circle[0] * heading.sin + circle[1] * heading.cos;
+        const Clearance gap =
+            clearance_of(shape_.corners.at(batch, i), shape_.corner_count,
+                         batch.input(i, 0) - center[0] + dx, batch.input(i, 1) - center[1] + dy);
+        batch.value(i, row) = *shape_.radius.at(batch, i) + circle[2] - gap.distance;
+        if (!WithSlopes) continue;
+        batch.slope(i, row, 0) = -gap.outward[0];
+        batch.slope(i, row, 1) = -gap.outward[1];
+        if (turns) batch.slope(i, row, 2) = gap.outward[0] * dy - gap.outward[1] * dx;
+      }
+    }
+  }
+
+  Shape shape_;
+  std::vector<double> footprint_;  ///< (circles, 3): ahead, to the left and the radius
+};
+
+// Returns whether it turns with the robot.
+bool check_footprint(const std::vector<double>& footprint) {
+  require(footprint.size() % 3 == 0 && footprint.size() <= 3000,
+          "a footprint needs three numbers for each of at most 1000 circles");
+  require_finite(footprint.data(), footprint.size(), "footprint");
+  bool turns = false;
+  for (std::size_t at = 0; at < footprint.size(); at += 3) {
+    turns = turns || footprint[at] != 0 || footprint[at + 1] != 0;
+    require(footprint[at + 2] >= 0, "a footprint's radii must not be negative");
+  }
+  return turns;
+}
+
+}  // namespace
+
+std::shared_ptr<Function> make_polygon(FieldReader& fields, const ModelShape& shape) {
+  std::vector<double> footprint = fields.numbers("footprint");
+  if (footprint.empty()) footprint.resize(3);
+  const bool turns = check_footprint(footprint);
+  const std::vector<int> states = checked_states(fields.integers("states"), shape);
+  require((states.size() == 3 || (states.size() == 2 && !turns)) &&
+              std::set(states.begin(), states.end()).size() == states.size(),
+          "a polygon needs two states for the position, and a third for a footprint's heading");
+  const double radius = fields.number("radius");
+  require(radius >= 0 && std::isfinite(radius), "radius must be finite and not negative");
+  const int count = fields.integer("corner_count");
+  require(count == 1 || count >= 3, "a polygon needs at least 3 corners");
+  std::vector<double> corners = fields.numbers("corners");
+  const std::size_t width = std::size_t{2} * count;
+  require_size(corners, std::max(corners.size() / width, std::size_t{1}) * width, "polygon");
+  orient_outlines(corners, count);
+
+  const std::string name = fields.text("name");
+  Parameters parameters;
+  Polygon::Shape own{count,
+                     {corners, width, "", parameters},
+                     {fields.has("center") ? fields.numbers("center") : std::vector<double>(2), 2,
+                      parameter_name(name, "center"), parameters, true},
+                     {{radius}, 1, parameter_name(name, "radius"), parameters}};
+  return std::make_shared<Polygon>(states, std::move(own), footprint, parameters);
+}
+
+}  // namespace d3roc::detail
