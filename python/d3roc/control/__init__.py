@@ -5,6 +5,7 @@ from d3roc.control.controller import Controller
 from d3roc.control.costs import ChangeCost, Cost, QuadraticCost
 from d3roc.control.history import History, Iteration, Safeguard
 from d3roc.control.limits import StateLimits
+from d3roc.control.norm_limit import NormLimit
 from d3roc.control.obstacles import Obstacle, cover_rectangle
 from d3roc.control.path import Path
 from d3roc.control.plan import Breach, Fallback, Plan, Status
@@ -23,6 +24,7 @@ __all__ = [
     "Fallback",
     "History",
     "Iteration",
+    "NormLimit",
     "Obstacle",
     "Path",
     "Plan",
