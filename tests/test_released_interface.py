@@ -1,5 +1,6 @@
 """What each release offered is still there. cpp/tests/release_*.cpp do so for C++."""
 
+import inspect
 import json
 import pickle
 from functools import reduce
@@ -32,6 +33,34 @@ def test_a_controller_pickled_in_mid_run_by_dc0ea8f_carries_on():
     plan = controller.step([1.4, 0])
     assert plan.disturbance == pytest.approx(np.array(fixture["disturbance"]), rel=1e-12)
     assert plan.u == pytest.approx(np.array(fixture["next_u"]), rel=1e-9)
+
+
+def test_each_member_and_argument_of_1eb6906_is_still_there():
+    """In the fixture a star marks a keyword-only argument, and an equals sign an optional one."""
+    for name, released in json.loads((FIXTURES / "arguments_1eb6906.json").read_text()).items():
+        member = reduce(getattr, name.split("."), d3roc)
+        if released is None:
+            continue
+        public = [p for p in inspect.signature(member).parameters.values() if p.name[0] != "_"]
+        signature, me = inspect.Signature(public), [None] * ("." in name)
+        names = {each: each.strip("*=") for each in released}
+        required = {names[each]: None for each in released if not each.endswith("=")}
+        signature.bind(*me, **required)
+        positional = [names[each] for each in released if not each.startswith("*")]
+        keywords = {names[each]: None for each in released if each.startswith("*")}
+        bound = signature.bind(*me, *positional, **keywords).arguments
+        assert all(bound[each] == each for each in positional), name
+
+
+def test_what_1eb6906_pickled_in_mid_run_carries_on():
+    fixture = pickle.loads((FIXTURES / "controller_1eb6906.pickle").read_bytes())
+    controller, last, estimator, recording = pickle.loads(fixture["saved"])
+    assert last.covariance.tolist() == fixture["covariance"]
+    assert (last.noise_scale.tolist(), len(recording[1:].parameters)) == ([1, 1, 1], 0)
+    path = d3roc.Path([(0, 0), (3, 0)], 0.5)
+    plan = controller.step(measurement=[0.25, 0, 0], reference=path, parameters={"top.upper.v": 1})
+    np.testing.assert_allclose(plan.u, fixture["next_u"], atol=1e-4)
+    np.testing.assert_allclose(estimator.update([0.25, 0, 0]).x, fixture["next_x"], atol=1e-4)
 
 
 def test_an_old_path_gives_the_same_objects():

@@ -1,6 +1,7 @@
 // Saved controllers with memory, chance constraints, a rate limit and a delay. That of version 2
 // has a sensor, a lag and a drift too. That of version 3 has shapes, an equality, an implicit model
-// and a varying parameter. That of version 4 has derived costs and continuous dynamics.
+// and a varying parameter. That of version 4 has derived costs and continuous dynamics. That of
+// version 5 has sections, and functions of every kind.
 #include <cmath>
 #include <cstdio>
 #include <d3roc/d3roc.hpp>
@@ -113,7 +114,8 @@ int main() {
   }
   return follows_a_path_without_allocating() &&
                  survives_mutations(FIXTURES "/controller_v3.controller") &&
-                 survives_mutations(FIXTURES "/controller_v4.controller")
+                 survives_mutations(FIXTURES "/controller_v4.controller") &&
+                 survives_mutations(FIXTURES "/controller_v5.controller")
              ? 0
              : 1;
 }

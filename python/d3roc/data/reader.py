@@ -95,15 +95,16 @@ class Reader:
         """In each row, the value that is in force for most of the step after it."""
         middles = times + (0.5 - SLACK) * (self.model.dt or 1.0)
         latest = np.searchsorted(signal.times, middles) - 1
+        holes = max(len(signal.blanks), len(signal.row_times) - len(signal.times))
         if np.mean(latest < 0) > OFTEN_MISSING:
             self.warnings.append(
                 f"{signal.table.name}: {key!r} is first logged {signal.times[0] - times[0]:.3g} s "
                 "after the start, and that value stands for the rows before it. If it differed "
                 "then, leave those rows out"
             )
-        elif len(signal.blanks) > OFTEN_MISSING * len(signal.times):
+        elif holes > OFTEN_MISSING * len(signal.times):
             self.warnings.append(
-                f"{signal.table.name}: {key!r} is missing in {len(signal.blanks)} rows, which keep "
+                f"{signal.table.name}: {key!r} is missing in {holes} rows, which keep "
                 "its last value. If it changed meanwhile, leave those rows out"
             )
         values: Array = signal.values[latest.clip(min=0)]
