@@ -2,11 +2,12 @@ site_name: d3roc
 theme: readthedocs
 nav:
   - index.md
+  - A worked example: process.md
   - One command: command.md
   - ROS 2: ros.md
   - Logs: logs.md
   - Sensors: sensors.md
-  - Identification: identification.md
+  - System identification: identification.md
   - Noise: noise.md
   - KL bound: kl-bound.md
   - Choosing the robustness: tuning.md
