@@ -326,3 +326,15 @@ def test_bad_input_names_its_cause(change, options, message):
     )
     with pytest.raises(ValueError, match=message):
         fit(recording, cart_pole(), **options)
+
+
+def test_a_loss_with_many_minima_is_warned_of():
+    """Each start ends beside another frequency, and none of those is the true one."""
+    model = d3roc.CallbackModel(lambda x, u, p: np.sin(p * u), 1, 1, parameters={"frequency": 40.0})
+    rng = np.random.default_rng(0)
+    u = rng.choice([1.0, 1.31], (100, 1))
+    y = np.vstack([[0], np.sin(7 * u[:-1])]) + rng.normal(0, 0.01, (100, 1))
+    recording, sensors = d3roc.Recording(range(100), y, u), d3roc.Sensors(model, [0])
+    with pytest.warns(UserWarning, match="The starts disagree"):
+        found = d3roc.identify(recording, ["frequency"], sensors=sensors, actuators=False)
+    assert abs(found.parameters["frequency"] - 7) > 1  # so the warning was needed
