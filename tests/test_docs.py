@@ -1,17 +1,33 @@
 """The manual's examples run, each page carrying on from the index's, and its paths exist."""
 
+import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
 
+import casadi
+import numpy
+import pandas
 import pytest
 
+import d3roc
 from d3roc import cli
 from d3roc.studies import small_car
 
 ROOT = Path(__file__).parents[1]
 README, INDEX = ROOT / "README.md", ROOT / "docs" / "index.md"
 PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+MAIN_NAMES = {
+    "Controller",
+    "Estimator",
+    "Problem",
+    "System",
+    "evaluate",
+    "identify",
+    "solve",
+    "tune",
+}
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -35,6 +51,25 @@ def test_a_page_runs(page, tmp_path, monkeypatch):
     names = {}
     exec(code(page) if page in (README, INDEX) else code(INDEX) + code(page), names)
     assert names["plan"].ok
+
+
+@pytest.mark.parametrize("name", d3roc.__all__)
+def test_a_public_name_is_documented_and_its_example_runs(name):
+    thing = getattr(d3roc, name)
+    members = [
+        getattr(thing, member)
+        for member, value in (vars(thing) if inspect.isclass(thing) else {}).items()
+        if not member.startswith(("_", "native"))
+        and (inspect.isfunction(value) or isinstance(value, property))
+    ]
+    assert [each for each in [thing, *members] if not inspect.getdoc(each)] == []
+    if inspect.isfunction(thing):
+        assert "Returns:" in thing.__doc__
+        assert "Raises:" in thing.__doc__
+    names = {"d3roc": d3roc, "np": numpy, "pd": pandas, "ca": casadi}
+    example = doctest.DocTestParser().get_doctest(thing.__doc__, names, name, None, None)
+    assert example.examples or name not in MAIN_NAMES
+    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 @pages

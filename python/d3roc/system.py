@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.models import Model, Sensors
-from d3roc.models.base import with_step_parameters
+from d3roc.models.base import find_entries, with_step_parameters
 from d3roc.models.delays import checked_delays
 from d3roc.models.stages import stem
 from d3roc.models.uncertainty import ParameterUncertainty
@@ -157,12 +157,11 @@ class System(_checks.Frozen):
 SYSTEM_ARGUMENTS = tuple(inspect.signature(System).parameters)
 
 
-def fitted_values(system: System) -> dict[str, float]:
-    """Of the model's numbers that a fit has found."""
-    if system.doubt is None or not system.doubt.guesses:
-        return {}
-    values = system.model.parameter_values()
-    return {name: values[name] for name in system.doubt.guesses if name in values}
+def shared_values(system: System) -> dict[str, float]:
+    """Of the model's numbers that a fit has set. Terms that have them too get these values."""
+    names = [*(system.doubt.guesses if system.doubt else ()), *system.measured_inputs]
+    values = system.model.parameter_values() if names else {}
+    return {entry: values[entry] for name in names for entry in find_entries(name, values)}
 
 
 def _measured(given: Sequence[str], varying: list[str]) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Series that are read from a log by row, through the fit, the smoother, the replay and the simulator."""
+"""Series that are read from a log by row, from the fit to the simulator."""
 
 from functools import cache
 

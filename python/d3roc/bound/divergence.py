@@ -27,6 +27,12 @@ def knn_divergence(
     Args:
         search: A k-d tree or blocked brute force; by default the faster. They give the same result.
         threads: By default all cores. The result does not depend on it.
+
+    Returns:
+        The estimate, which may be negative.
+
+    Raises:
+        ValueError: If the samples differ in their dimension, or are too few for k.
     """
     return _core.knn_divergence(
         _samples(p, "p"),

@@ -39,6 +39,12 @@ def kl_bound(
         k: Which neighbour the estimator uses.
         draws: The paper's M, the samples drawn from the reference. For its method only.
         threads: By default all cores. The result does not depend on it.
+
+    Returns:
+        The bound d with its parts, for `Controller(kl_bound=)`.
+
+    Raises:
+        ValueError: If there are too few residuals, or the method does not suit the data.
     """
     from threadpoolctl import threadpool_limits
 

@@ -14,12 +14,12 @@ TASK = ("Q", "R", "change", "goal", "u_ref", "u_min", "u_max", "du_min", "du_max
 
 
 def report(
-    options: argparse.Namespace, fitted: Fitted, tuning: d3roc.Tuning, doubts: list[str]
+    options: argparse.Namespace, fitted: Fitted, tuning: d3roc.Tuning, cautions: list[str]
 ) -> bytes:
-    caution = " Read the warnings below before you rely on it." if doubts else ""
+    caution = " Read the warnings below before you rely on it." if cautions else ""
     sections: dict[str, list[Part]] = {
         "Result": [_verdict(tuning.share) + caution, _settings(options, tuning)],
-        f"Warnings ({len(doubts)})": ["\n".join(f"- {each}" for each in doubts) or "None."],
+        f"Warnings ({len(cautions)})": ["\n".join(f"- {each}" for each in cautions) or "None."],
         "What was read": _reading(options.logs, fitted),
         "The fit": fitted.evidence(),
         "The forecast": [with_flags(str(tuning)), tuning.plot()],

@@ -86,11 +86,11 @@ def run(options: argparse.Namespace) -> None:
     outputs = [(f"--{name}", getattr(options, name)) for name in ("controller", "report", "output")]
     outputs.append(("--output", options.output and figure_beside(options.output)))
     check_outputs(options, [(flag, path) for flag, path in outputs if path])
-    doubts: list[str] = []
+    cautions: list[str] = []
 
     def keep(message: Warning | str, *_: object, **__: object) -> None:
-        if (text := with_flags(str(message))) not in doubts:
-            doubts.append(text)
+        if (text := with_flags(str(message))) not in cautions:
+            cautions.append(text)
             warn(text)
 
     with warnings.catch_warnings():
@@ -119,13 +119,17 @@ def run(options: argparse.Namespace) -> None:
         kind = "the fit" if has_sensors else "the model and the held-out bound"
         say(f"Saved {kind} to {options.output}, and the figure to {figure}.")
     if options.report:
-        write_atomically(options.report, report(options, fitted, tuning, doubts))
+        write_atomically(options.report, report(options, fitted, tuning, cautions))
         say(f"Saved the report to {options.report}.")
 
 
 def _has_sensors(options: argparse.Namespace) -> bool:
     states, sensors = (
-        [name.replace("_", "-") for name, usual in own.items() if getattr(options, name) != usual]
+        [
+            name.replace("_", "-")
+            for name, default in own.items()
+            if getattr(options, name) != default
+        ]
         for own in (FOR_STATES, FOR_SENSORS)
     )
     if states and sensors:

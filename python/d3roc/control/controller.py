@@ -315,6 +315,9 @@ class Controller:
                 finds a start from the first measurements, and from the reference for what they
                 leave open.
             covariance: Of the error in `state`, as a matrix or a diagonal. Left out, it is zero.
+
+        Raises:
+            ValueError: If an argument has the wrong shape. Nothing has changed then.
         """
         guess = (
             self._problem.stages.controls(u_init, "u_init"),

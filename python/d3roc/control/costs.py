@@ -58,6 +58,9 @@ class QuadraticCost(Cost):
     Attributes:
         Qf, u_ref: The numbers; the defaults where a word was given.
         has_riccati_terminal_cost, has_steady_u_ref: Whether a word was given.
+
+    Raises:
+        ValueError: If a size does not fit, Q or Qf is indefinite, or R is not positive definite.
     """
 
     _has_default_qf = False  # as in pickles that do not say
@@ -142,7 +145,13 @@ def _with_riccati(term: Cost) -> Cost:
 
 
 class ChangeCost(Cost):
-    """½ vᵀWv at each stage, for v = u − the command before it. W may be a diagonal."""
+    """A cost on the moves of the commands, also known as move suppression.
+
+    It is ½ vᵀWv at each stage, for v = u − the command before it. W may be a diagonal.
+
+    Raises:
+        ValueError: If the weights are not a square matrix or a diagonal.
+    """
 
     def __init__(self, weights: ArrayLike) -> None:
         self.weights = _checks.square(weights, "weights")

@@ -58,6 +58,7 @@ class History(Sequence[Iteration]):
 
     @classmethod
     def from_rows(cls, rows: Array) -> "History":
+        """Returns the history that the core's rows describe."""
         return cls(
             [
                 Iteration(int(solve), int(number), value, theta, *step, Safeguard(int(safeguard)))  # type: ignore[call-arg]
@@ -72,6 +73,7 @@ class History(Sequence[Iteration]):
         return self._iterations[index]
 
     def solves(self) -> Iterator[list[Iteration]]:
+        """Yields the iterations of each solve, as a list."""
         return (list(rows) for _, rows in groupby(self, lambda row: row.solve))
 
     def __repr__(self) -> str:
@@ -88,7 +90,11 @@ class History(Sequence[Iteration]):
         return "\n".join(lines)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
-        """Each quantity over the iterates, with a line for each solve and the safeguards marked."""
+        """Each quantity over the iterates, with a line for each solve and the safeguards marked.
+
+        Returns:
+            The figure, which is also saved if `path` is given.
+        """
         names = ["objective", "theta", "step_length", "regularization", "violation"]
         figure, axes = new_figure(len(names), 1, (7.0, 1.5))
         breaks = np.flatnonzero(np.diff([row.solve for row in self])) + 1

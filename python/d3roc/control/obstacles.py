@@ -117,6 +117,7 @@ class Obstacle(FunctionTerm):
         return centers if self.polygon is None else centers + self.polygon
 
     def check_horizon(self, horizon: int) -> None:
+        """Raises ValueError if it has a row for each stage of another horizon."""
         if self.center.ndim == 2:
             _checks.shaped(self.center, "center", (horizon + 1, self.center.shape[1]))
         if self.polygon is not None and self.polygon.ndim == 3:

@@ -48,6 +48,9 @@ class Path(_checks.Frozen):
             the path, or else one more state that is named here.
         closed: It leads back to its start, and is driven lap after lap. Else it stops at its end.
         braking: Its deceleration before the end. By default it stops within one horizon.
+
+    Raises:
+        ValueError: If the waypoints are no table, or a speed is not positive.
     """
 
     def __init__(
@@ -81,7 +84,7 @@ class Path(_checks.Frozen):
         return float(np.linalg.norm(np.diff(points, axis=0), axis=1).sum())
 
     def positions(self, model: Model) -> tuple[int, ...]:
-        """Of the coordinates, and then of the heading if there is one."""
+        """Returns where its coordinates lie in the state, and then the heading if there is one."""
         size = self.waypoints.shape[1]
         if self.states is None and (size > model.n or set(range(size)) & set(model.angles)):
             raise ValueError(
@@ -94,7 +97,7 @@ class Path(_checks.Frozen):
         return named if heading is None or heading in named else (*named, heading)
 
     def track(self, problem: Task, x: ArrayLike) -> Track:
-        """For states (k, n) that follow one another a step apart, as those of a run do."""
+        """Returns the progress and the references for states (k, n) that are one step apart."""
         states = np.atleast_2d(_checks.rows(x, "x", problem.model.n))
         progress, reference, u_reference = self.route(problem).track(
             problem.native, states, 1, None
@@ -102,7 +105,7 @@ class Path(_checks.Frozen):
         return Track(progress, reference[:, 0], u_reference[:, 0])
 
     def route(self, problem: Task) -> _core.Route:
-        """The core's copy. The first call for a model takes time in proportion to the length."""
+        """Returns the core's copy. The first call for a model takes longer on a longer path."""
         kept: list[Any] = vars(self).get("_native_routes", [])
         for known, _, route in kept:
             if known is problem:

@@ -24,7 +24,7 @@ from d3roc.models.stages import Stages
 from d3roc.models.uncertainty import ParameterUncertainty
 from d3roc.models.varying import Varying, VaryingParameters
 from d3roc.noise import NoiseModel
-from d3roc.system import SYSTEM_ARGUMENTS, System, fitted_values
+from d3roc.system import SYSTEM_ARGUMENTS, System, shared_values
 
 
 class Problem(_checks.Frozen):
@@ -267,7 +267,7 @@ class Problem(_checks.Frozen):
             .with_limits(self.u_min.tolist(), self.u_max.tolist())
             .with_rate_limits(_checks.listed(self.du_min), _checks.listed(self.du_max))
         )
-        if fitted := fitted_values(self.system):
+        if fitted := shared_values(self.system):
             native = native.with_shared_values(
                 _core.Parameters(list(fitted), list(fitted.values()))
             )
@@ -284,6 +284,7 @@ class Problem(_checks.Frozen):
 
     @cached_property
     def stages(self) -> Stages:
+        """What turns references and parameters into the rows that the core takes."""
         return stages_of(self.model, self.horizon, self.native.parameters)
 
     def _path(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
@@ -309,7 +310,7 @@ def problem_for(system: System, **arguments: Any) -> Problem:
     problem = Problem.__new__(Problem)
     problem._set_task(system, **arguments)  # noqa: SLF001  # this is its second constructor
     # A step that gives a fitted number to a cost must give it to the model too.
-    shared = [name for name in fitted_values(system) if name in problem.stages.places]
+    shared = [name for name in shared_values(system) if name in problem.stages.places]
     model = with_step_parameters(system.model, shared)
     return problem if model is system.model else problem.replace(model=model)
 

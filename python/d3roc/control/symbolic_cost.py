@@ -34,6 +34,9 @@ class SymbolicCost(Cost):
         goal: The reference when a step gives none; zero by default.
         parameters: As in `SymbolicModel`. Both functions then take them as a last argument.
         compile: As in `SymbolicModel`. A compiled model's costs are compiled anyway.
+
+    Raises:
+        ValueError: If neither function is given, or one takes the wrong number of arguments.
     """
 
     _parameters, _is_compiled = Parameters(None), False

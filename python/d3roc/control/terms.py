@@ -35,6 +35,7 @@ class FunctionTerm(Cost, Constraint):
     """Soft in a cost, and hard under `constraints=`. A new kind defines only `recipes`."""
 
     def recipes(self, model: Model) -> Iterable[Recipe]:
+        """Returns what the core needs to make each of the term's functions for this model."""
         raise NotImplementedError
 
     def native_costs(self, model: Model) -> list["_core.AnyCost"]:

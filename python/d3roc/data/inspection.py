@@ -18,7 +18,7 @@ from d3roc.data.signals import cells, clock, streams
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A pause of this many usual steps.
+# A pause of this many typical steps.
 GAP = 3
 MAX_DRAWN = 24
 

@@ -73,6 +73,13 @@ def read_log(
         clock: Which of a bag's two clocks to use.
         definitions: Files or folders that say what a log does not: .msg or .idl for a bag's own
             types, and .dbc for CAN frames in MDF.
+
+    Returns:
+        The residuals of all the logs, with their states and controls. Each log is a run.
+
+    Raises:
+        ValueError: If a log lacks a column or cannot be understood. The message says where.
+        OSError: If a file cannot be read.
     """
     _checks.instance(model, "model", Model)
     delay = _check_faults(delay, outliers, max_standstill)
@@ -175,8 +182,8 @@ def read_recording(
         cleaned(run.record(delay or 0.0, to_the_end=True), keys, outliers == "drop", still_steps)
         for run in runs
     ]
-    doubts = [*known.warnings, *(each for part in parts for each in part.warnings)]
-    recording = join(parts, replace(known, warnings=doubts + dead_sensors(parts, keys)), sensors)
+    cautions = [*known.warnings, *(each for part in parts for each in part.warnings)]
+    recording = join(parts, replace(known, warnings=cautions + dead_sensors(parts, keys)), sensors)
     for message in recording.warnings:
         warnings.warn(message, LogWarning, stacklevel=2)
     return recording

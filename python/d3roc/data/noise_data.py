@@ -34,6 +34,9 @@ class NoiseData(_checks.Frozen):
         delay: Seconds by which `controls` were shifted, so that each is the one that acted.
         notes: What `read_log` decided, such as the clock of each topic.
         warnings: What it warned of.
+
+    Raises:
+        ValueError: If the arrays have different numbers of rows, or are not finite.
     """
 
     # For objects that were pickled without them.
@@ -144,6 +147,7 @@ class NoiseData(_checks.Frozen):
 
     @property
     def repeats(self) -> int:
+        """How many residuals there are at each state."""
         return 1 if self.residuals.ndim == 2 else int(self.residuals.shape[1])
 
     def __len__(self) -> int:

@@ -44,16 +44,16 @@ def even_blocks(
     return rows, follows[rows] & (np.diff(rows, prepend=-2) == 1)
 
 
-def rough_size(errors: Array, usual: float) -> Array:
-    """How large errors are around each: `usual`, which is about their 95th percentile, or more on
+def rough_size(errors: Array, typical: float) -> Array:
+    """How large errors are around each: `typical`, which is about their 95th percentile, or more on
     rough ground. The errors within two of each do not count, since a bad reading makes those.
     """
     reach, sizes = ROUGH_WINDOW + 2, np.abs(errors)
-    size = np.full(len(errors), usual)
+    size = np.full(len(errors), typical)
     # Only large errors are ever judged, and a median for all would take long.
-    rows = np.flatnonzero(sizes > 2 * usual)
+    rows = np.flatnonzero(sizes > 2 * typical)
     padded, offsets = np.pad(sizes, reach), np.arange(3, reach + 1)
     sides = [np.median(padded[rows[:, None] + reach + way * offsets], axis=1) for way in (-1, 1)]
     local = 3 * np.maximum(*sides)
-    size[rows] = np.where(local > 2.5 * usual, local, usual)
+    size[rows] = np.where(local > 2.5 * typical, local, typical)
     return size

@@ -2,4 +2,4 @@
 
 
 class LogWarning(UserWarning):
-    """Something in a log that makes its noise doubtful: glitches, a delay, a unit or a cut."""
+    """A warning of something in a log that would mislead a fit, such as outliers or a delay."""

@@ -127,6 +127,9 @@ class Estimator:
 
         Args:
             covariance: Of the error in `state`, as a matrix or a diagonal. Left out, it is zero.
+
+        Raises:
+            ValueError: If a shape is wrong, or the covariance is indefinite.
         """
         start = checked_start(state, covariance, self._sensors.model.n)
         self._native.reset(*start)

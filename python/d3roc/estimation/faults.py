@@ -7,7 +7,7 @@ from d3roc.system import System
 
 
 class FaultKind(Enum):
-    """Later releases may add kinds. The numbers stay, and are those of C++."""
+    """What the filter can find wrong. Later releases may add kinds, but the numbers stay."""
 
     OUTLIER = 1
     """The sensor's last reading was too far from its prediction, and was left out."""

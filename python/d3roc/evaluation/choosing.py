@@ -80,6 +80,14 @@ def tune(
 
     Raises:
         ValueError: If the log does not fit the problem or is too short, or if every setting fails.
+
+    Examples:
+        >>> rng, model = np.random.default_rng(0), d3roc.Linear([[1]], [[1]])
+        >>> log = d3roc.NoiseData(np.zeros((200, 1)), 0.1 * rng.normal(size=(200, 1)), model=model)
+        >>> cost, noise = d3roc.QuadraticCost([1], [1]), d3roc.StationaryNoise([0.01])
+        >>> tuning = d3roc.tune(d3roc.Problem(model, cost, noise, horizon=5), log, workers=1)
+        >>> tuning.controller().kl_bound  # the noise is just as the model says
+        0.0
     """
     _checks.instance(problem, "problem", Problem)
     max_steps = _checks.whole(max_steps, "max_steps", MIN_STEPS)

@@ -23,7 +23,7 @@ from d3roc.models.base import native_with_rows, own_parameters
 from d3roc.models.delays import Delays
 from d3roc.models.stages import stem
 from d3roc.noise import NoiseModel
-from d3roc.system import System, fitted_values
+from d3roc.system import System, shared_values
 
 NoiseFunction = Callable[[Array, Array, np.random.Generator], ArrayLike]
 NoiseSource = NoiseFunction | NoiseModel | NoiseData | WorstCase
@@ -140,7 +140,7 @@ class Task:
     def _score(self, run: Run, problem: Problem, acting: Array, periods: Array) -> None:
         whole = self._window(problem, 0, self.steps)
         # A cost that shares a fitted number with the model is true only with the plant's value.
-        if shared := fitted_values(problem.system).keys() & problem.stages.places.keys():
+        if shared := shared_values(problem.system).keys() & problem.stages.places.keys():
             true = self.plant.parameter_values()
             whole["parameters"] = {name: true[name] for name in shared & true.keys()} | (
                 whole["parameters"] or {}

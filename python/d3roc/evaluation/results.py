@@ -113,7 +113,11 @@ class Evaluation(Mapping[str, Runs]):
         return "\n".join(format_table(rows) + notes)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
-        """The distribution of the cost, and each state over time. Saved if `path` is given."""
+        """Draws the distribution of the cost, and each state over time.
+
+        Returns:
+            The figure, which is also saved if `path` is given.
+        """
         return saved(plot_evaluation(self), path)
 
     def save(self, path: PathLike) -> None:
@@ -136,7 +140,14 @@ class Evaluation(Mapping[str, Runs]):
 
 
 def load_evaluation(path: PathLike) -> Evaluation:
-    """Opens what `Evaluation.save` wrote. A damaged or newer file raises ValueError."""
+    """Opens what `Evaluation.save` wrote.
+
+    Returns:
+        Each controller's runs, by name.
+
+    Raises:
+        ValueError: If the file is damaged, or from a newer d3roc.
+    """
     contents = read_limited(path, MAX_BYTES, b"", "evaluation")
     try:
         saved = json.loads(contents)

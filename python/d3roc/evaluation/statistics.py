@@ -32,7 +32,10 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Summary:
-    """`tail` is the mean of the largest tenth."""
+    """The mean, the standard deviation and the tail of some values, each with its interval.
+
+    `tail` is the mean of the largest tenth: the conditional value at risk (CVaR) at 90%.
+    """
 
     mean: Estimate
     std: Estimate
@@ -43,6 +46,12 @@ def summarize(values: ArrayLike, *, confidence: float = 0.95) -> Summary:
     """The mean, spread and tail of one number for each run, with percentile bootstrap intervals.
 
     NaN, which marks a failed run, is left out. Deterministic.
+
+    Returns:
+        The mean, the standard deviation and the tail (CVaR) of the values.
+
+    Raises:
+        ValueError: If the values are not a list of finite numbers.
     """
     samples = np.asarray(values, dtype=float)
     if samples.ndim != 1:

@@ -73,12 +73,12 @@ class Tuning:
         """
         if self.plain.diverges:
             return Estimate(math.nan, math.nan, math.nan)
-        usual = self.best.cost.value / (self.plain.cost.value or math.nan)
+        nominal = self.best.cost.value / (self.plain.cost.value or math.nan)
         known = [each for each in self.shares.values() if not math.isnan(each)]
-        return Estimate(usual, min(known, default=usual), max(known, default=usual))
+        return Estimate(nominal, min(known, default=nominal), max(known, default=nominal))
 
     def controller(self, **options: Any) -> Controller:
-        """One with these settings. `options` go to `Controller`, and win."""
+        """Returns a `Controller` with these settings. `options` are its arguments, and win."""
         chosen = {
             name: getattr(self, name) for name in ("kl_bound", "noise_gradient", "margin", "adapt")
         }
@@ -133,8 +133,10 @@ class Tuning:
         return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
 
     def plot(self, path: PathLike | None = None) -> "Figure":
-        """The cost against d, beside plain iLQG's, and its change from d = 0. Saved if `path` is
-        given.
+        """Draws the cost against d, beside plain iLQG's, and its change from d = 0.
+
+        Returns:
+            The figure, which is also saved if `path` is given.
         """
         figure, (whole, paired) = new_figure(1, 2, (5.0, 3.8))
         bounds = [each.kl_bound for each in self.candidates if each.kl_bound > 0]

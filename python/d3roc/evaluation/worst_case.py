@@ -41,10 +41,11 @@ class WorstCase:
 
     @property
     def covariance(self) -> Array:
+        """Of the noise over the whole horizon, as (horizon × c, horizon × c)."""
         return self._factor @ self._factor.T
 
     def sample(self, count: int, rng: np.random.Generator | int | None = None) -> Array:
-        """Noise sequences, of shape (count, horizon, c)."""
+        """Returns noise sequences, of shape (count, horizon, c)."""
         size = (_checks.whole(count, "count", 1), self.mean.size)
         _checks.require_memory(24 * size[0] * size[1], f"a count of {count:,}")
         shocks = np.random.default_rng(rng).standard_normal(size)
@@ -62,6 +63,12 @@ def worst_case_noise(
     """The distribution within `kl_bound` of the reference noise that is worst for `plan`'s policy.
 
     It works for any plan, iLQG's too. Give the references that the plan was made with.
+
+    Returns:
+        That distribution, with the expected cost under it.
+
+    Raises:
+        ValueError: If the plan is not ok or is for another problem, or the horizon is too long.
     """
     _checks.instance(problem, "problem", Problem)
     if not _checks.instance(plan, "plan", Plan).ok:

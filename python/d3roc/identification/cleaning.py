@@ -49,12 +49,12 @@ def cleaned(fit_data: FitData, hypothesis: Hypothesis) -> tuple[FitData, list[st
 def _before_divergence(recording: Recording, white: Array) -> tuple[Flags, list[str]]:
     """A run has diverged if it ends with errors far larger than the logs' typical ones."""
     typical = np.nanmedian(np.abs(white), axis=0) / MEDIAN_DEVIATIONS
-    surprise = np.fmax.reduce(np.abs(white) / np.maximum(typical, 0.1), axis=1)
+    misfit = np.fmax.reduce(np.abs(white) / np.maximum(typical, 0.1), axis=1)
     is_kept, divergences = np.ones(len(recording), dtype=bool), []
     for run in np.unique(recording.runs):
-        rows = np.flatnonzero((recording.runs == run) & ~np.isnan(surprise))
+        rows = np.flatnonzero((recording.runs == run) & ~np.isnan(misfit))
         windows = [rows[max(end - WINDOW, 0) : end] for end in range(len(rows), 0, -WINDOW)]
-        levels = np.array([np.median(surprise[each]) for each in windows])
+        levels = np.array([np.median(misfit[each]) for each in windows])
         if not len(levels) or levels[0] < 2 * DIVERGED:
             continue
         # Back to where the errors began to grow.

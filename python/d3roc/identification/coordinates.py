@@ -38,12 +38,12 @@ DYNAMICS = (Kind.CONSTANT, Kind.LAG, Kind.GAIN, Kind.OFFSET)
 
 
 class Entry(NamedTuple):
-    """`usual` is the middle of a weak prior, and the value of an entry that is not fitted."""
+    """`nominal` is the middle of a weak prior, and the value of an entry that is not fitted."""
 
     kind: Kind
     place: int
     knee: float
-    usual: float
+    nominal: float
     width: float  # of the prior, in the coordinate
     low: float = -np.inf
     high: float = np.inf
@@ -99,11 +99,11 @@ class Coordinates:
             for j in range(i)
         ]
         entries += [Entry(Kind.BUMP, i, 4, 0, 0.4, -10, 10) for i in range(c * bumps)]
-        kinds, places, self.knees, usual, self.widths, low, high = map(
+        kinds, places, self.knees, nominal, self.widths, low, high = map(
             np.array, zip(*entries, strict=True)
         )
         self.kinds, self.places = kinds.astype(int), places.astype(int)
-        self.nominal, self.low, self.high = (self.of(each) for each in (usual, low, high))
+        self.nominal, self.low, self.high = (self.of(each) for each in (nominal, low, high))
 
     def of(self, values: Array | float) -> Array:
         t: Array = np.arcsinh(values / self.knees)
@@ -122,8 +122,8 @@ class Coordinates:
     def hypothesis(self, t: Array) -> Hypothesis:
         values, first, c = self.values(t), self.first, len(self.first.variances)
 
-        def filled(kind: Kind, usual: Array) -> Array:
-            result, is_own = usual.copy(), self.kinds == kind
+        def filled(kind: Kind, nominal: Array) -> Array:
+            result, is_own = nominal.copy(), self.kinds == kind
             result.flat[self.places[is_own]] = values[is_own]
             return result
 

@@ -1,4 +1,4 @@
-"""What pays on held-out rows, and how sure a fit is.
+"""Model selection by cross-validation, and the standard errors of a fit.
 
 Both leave out one block at a time. On the blocks' expansions that needs no new fit.
 """
@@ -16,7 +16,7 @@ WORTHWHILE = 2.0
 INDISTINCT = 300.0
 
 
-def pays(gains: Array, least: float = WORTHWHILE) -> bool:
+def lowers_held_out_loss(gains: Array, least: float = WORTHWHILE) -> bool:
     """Whether the blocks' gains sum to more than `least`, and than their standard error."""
     return bool(gains.sum() > max(least, gains.std(ddof=1) * np.sqrt(len(gains))))
 
@@ -33,7 +33,7 @@ class Folds:
         )
 
     def steps(self, is_in: Flags) -> Array:
-        """(blocks, p): to the optimum without each block. The rest go to their usual values."""
+        """(blocks, p): to the optimum without each block. The rest go to their nominal values."""
         expansion, moves = self.expansion, is_in & ~self.is_at_bound
         steps = np.tile(np.where(is_in, 0, self._to_usual), (len(expansion.gradients), 1))
         informations = self._information - expansion.informations
@@ -67,7 +67,7 @@ class Folds:
                 is_possible &= (is_in[i] and not is_dynamic[i]) or self.inflation(
                     i, is_in
                 ) < INDISTINCT
-                if (is_possible and pays(gains, least)) != is_in[i]:
+                if (is_possible and lowers_held_out_loss(gains, least)) != is_in[i]:
                     worth[i] = (is_in[i], -gains.sum() if is_in[i] else gains.sum())
             if not worth:
                 break

@@ -61,7 +61,11 @@ class Validation:
         return "\n".join([*table, *(f"- {note}" for note in self.notes)])
 
     def plot(self, path: PathLike | None = None) -> "Figure":
-        """Each reading beside its forecast, and the error in its band. Saved if `path` is given."""
+        """Draws each reading beside its prediction, and the error within its band.
+
+        Returns:
+            The figure, which is also saved if `path` is given.
+        """
         figure, axes = new_figure(len(self.names), 2, (5.5, 1.5))
         times, measured, predicted, deviations = (
             each[-PLOTTED_ROWS:]

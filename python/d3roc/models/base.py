@@ -186,11 +186,12 @@ class Model(_checks.Frozen):
         raise NotImplementedError
 
     def check_stiffness(self, x: Array, u: Array, stacklevel: int) -> None:
+        """Warns if the integrator needs more substeps along the states x and the controls u."""
         if problem := self._inaccuracy(x, u) if self._is_implicit else self.stiffness(x, u):
             warnings.warn(problem, stacklevel=stacklevel)
 
     def stiffness(self, x: Array, u: Array) -> str | None:
-        """What to do if the integrator's step is too long at the start, middle or end of a path."""
+        """Returns advice if the integrator's step is too long on a path, and else None."""
         if self._scheme is None or self._is_implicit:
             return None
         stages = [t for t in {0, len(u) // 2, len(u) - 1} if np.isfinite([*x[t], *u[t]]).all()]

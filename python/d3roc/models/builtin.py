@@ -12,9 +12,14 @@ from d3roc.models.base import Model
 
 
 class Car(Model):
-    """A kinematic bicycle of wheelbase `length`, with Euler steps.
+    """A kinematic bicycle model of wheelbase `length`, with Euler steps of `dt` seconds.
 
     With `noise_frame="body"`, the first two noise components lie along and across the heading.
+
+    The states are x, y, yaw and v, and the controls are a and steer. `length` is its parameter.
+
+    Raises:
+        ValueError: If `length` or `dt` is not positive.
     """
 
     def __init__(
@@ -43,7 +48,13 @@ class Car(Model):
 
 
 class Unicycle(Model):
-    """A differential-drive robot commanded in speed and yaw rate, with Euler steps."""
+    """A differential-drive robot commanded in speed and yaw rate, with Euler steps.
+
+    The states are x, y and yaw, and the controls are v and yaw_rate.
+
+    Raises:
+        ValueError: If `dt` is not positive.
+    """
 
     def __init__(self, dt: float = 0.1) -> None:
         super().__init__(
@@ -60,7 +71,14 @@ class Unicycle(Model):
 
 
 class Linear(Model):
-    """x' = A x + B u. `dt` is needed only to resample logs."""
+    """The linear model x' = A x + B u.
+
+    `dt` is needed only for logs, lags and paths. Its parameters are "A", "B" and their entries,
+    such as "B[1,0]".
+
+    Raises:
+        ValueError: If A is not square, or B has another number of rows.
+    """
 
     def __init__(
         self,

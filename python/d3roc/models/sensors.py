@@ -18,7 +18,7 @@ from d3roc.models.tape import Tape, call, import_casadi, load_tapes, record, sym
 
 
 class Sensors(_checks.Frozen):
-    """k readings of a model's robot, each with white Gaussian noise.
+    """The measurement model: k readings of a plant, each with white Gaussian noise.
 
     Args:
         h: The names or positions of the states that are read; or a CasADi function of (x, u), and
@@ -36,6 +36,9 @@ class Sensors(_checks.Frozen):
         k: The number of readings.
         states: The positions of the states that are read; empty for a function.
         sigma: (k,), NaN where it is not known.
+
+    Raises:
+        ValueError: If the model lacks a state, or the sizes or the names do not fit.
     """
 
     def __init__(
@@ -98,13 +101,13 @@ class Sensors(_checks.Frozen):
         return values.reshape(*shape[:-1], self.k)
 
     def difference(self, y: ArrayLike, anchor: ArrayLike) -> Array:
-        """y − anchor, as `Model.difference` has it for states."""
+        """Returns y − anchor, as `Model.difference` does for states."""
         first, second = np.broadcast_arrays(np.asarray(y, float), np.asarray(anchor, float))
         shape = _core.ModelShape(self.k, 0, 0, self.angles, self.quaternions)
         return shape.difference(first, second).reshape(first.shape)
 
     def replace(self, **changes: Any) -> "Sensors":
-        """With another `sigma`, `every` or `gate`; or for a `model` with other parameter values."""
+        """Returns a copy with another `sigma`, `every` or `gate`, or for a like `model`."""
         checks: dict[str, Any] = {
             "sigma": self._sigma,
             "every": self._every,

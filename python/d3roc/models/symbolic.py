@@ -48,6 +48,17 @@ class SymbolicModel(Model):
             code. It needs a C compiler, and without one warns and interprets them.
         jacobians: Takes what f takes, and returns its derivatives by x and by u, where you can
             write them more cheaply than CasADi derives them. They are checked once against f.
+
+    Raises:
+        ValueError: If a function has the wrong sizes, or uses an operation that the core lacks.
+        ImportError: If CasADi is not installed.
+
+    Examples:
+        >>> x, u, mass = ca.SX.sym("x", 2), ca.SX.sym("u"), ca.SX.sym("mass")
+        >>> rate = ca.Function("rate", [x, u, mass], [ca.vertcat(x[1], u / mass)])
+        >>> cart = d3roc.SymbolicModel(rate, dt=1, integrator="rk4", parameters={"mass": 2.0})
+        >>> cart.step([0, 0], [4])
+        array([1., 2.])
     """
 
     _parameters = Parameters(None)
@@ -174,14 +185,14 @@ class SymbolicModel(Model):
         exact = casadi.Function(
             "exact", inputs, [casadi.jacobian(f(*inputs), each) for each in inputs[:2]]
         )
-        usual = [self._parameters.native().values] * self._parameters.arguments
+        defaults = [self._parameters.native().values] * self._parameters.arguments
         # Positive points, and large ones, for models that are finite only there.
         for low, high in [(-1, 1), (-1, 1), (0.1, 1), (100, 400)]:
             x, u = rng.uniform(low, high, self.n), rng.uniform(low, high, self.m)
             for parts in self.quaternions:
                 x[list(parts)] /= np.linalg.norm(x[list(parts)])
             right, given = (
-                np.hstack([part.full() for part in function(x, u, *usual)])
+                np.hstack([part.full() for part in function(x, u, *defaults)])
                 for function in (exact, jacobians)
             )
             if not np.isfinite(right).all():

@@ -13,12 +13,26 @@ MAX_FILE_BYTES = 256 * 2**20
 
 
 def load_noise(path: PathLike) -> NoiseModel:
-    """Opens what `NoiseModel.save` wrote. A damaged or newer file raises ValueError."""
+    """Opens what `NoiseModel.save` wrote.
+
+    Returns:
+        The noise model.
+
+    Raises:
+        ValueError: If the file is damaged, or from a newer d3roc.
+    """
     return wrap_native(_read(path)[0])
 
 
 def load_bound(path: PathLike) -> KLBound:
-    """The bound that was saved with a noise model."""
+    """Opens the KL bound that was saved with a noise model.
+
+    Returns:
+        The bound.
+
+    Raises:
+        ValueError: If the file has none, is damaged, or is from a newer d3roc.
+    """
     native = _read(path)[1]
     if native is None:
         raise ValueError(f"{path} holds no bound: save one with noise.save(path, bound=bound)")

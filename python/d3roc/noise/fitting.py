@@ -43,6 +43,20 @@ def fit_noise(
         memory: Also learn how the noise persists from step to step. A controller then estimates
             that part as it goes, and plans against it. The residuals must be in the order of time.
             It warns of sensor noise and of a missing lag, with which that can do harm.
+
+    Returns:
+        The noise model, for a `System` or a `Problem`.
+
+    Raises:
+        ValueError: If there are too few residuals, or an option does not suit them.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> speeds = rng.uniform(1, 3, (3000, 1))
+        >>> residuals = 0.1 * speeds * rng.normal(size=(3000, 1))
+        >>> noise = d3roc.fit_noise(d3roc.NoiseData(speeds, residuals))
+        >>> print(np.sqrt(noise.covariance([2])).round(1))
+        [[0.2]]
     """
     from threadpoolctl import threadpool_limits
 

@@ -48,10 +48,12 @@ class NoiseModel:
 
     @property
     def has_mean(self) -> bool:
+        """Whether it has a bias."""
         return self.native.has_mean
 
     @property
     def has_memory(self) -> bool:
+        """Whether any component persists from step to step."""
         return self.native.has_memory
 
     @property
@@ -65,10 +67,11 @@ class NoiseModel:
         return np.array(self._memory[1])
 
     def mean(self, x: ArrayLike | None = None, u: ArrayLike | None = None) -> Array:
-        """The learned bias; zero unless fitted with `mean=True`."""
+        """Returns the learned bias, which is zero unless it was fitted with `mean=True`."""
         return self._moments(self._join(x, u))[0]
 
     def covariance(self, x: ArrayLike | None = None, u: ArrayLike | None = None) -> Array:
+        """Returns the covariance (c, c) of w at a point, or one for each of a stack of points."""
         scale = self._moments(self._join(x, u))[1]
         return self._mixing * (scale[..., :, None] * scale[..., None, :])
 
@@ -78,13 +81,13 @@ class NoiseModel:
         u: ArrayLike | None = None,
         rng: np.random.Generator | int | None = None,
     ) -> Array:
-        """One draw of w at each point. With memory they are one run, in the order of the points."""
+        """Returns one draw of w at each point. With memory they form one run, in that order."""
         return self.draw(x, u, np.random.default_rng(rng), None)[0]
 
     def variance_band(
         self, x: ArrayLike, u: ArrayLike | None = None, *, confidence: float = 0.95
     ) -> tuple[Array, Array]:
-        """The GP's lower and upper confidence limits for each component's variance."""
+        """Returns the GP's lower and upper confidence limits for each component's variance."""
         width = NormalDist().inv_cdf(0.5 + _checks.probability(confidence, "confidence") / 2)
         points = self._join(x, u)
         variance = self._moments(points)[1] ** 2 * np.diag(self._mixing)
@@ -100,14 +103,14 @@ class NoiseModel:
         return np.maximum(lower, 0), upper
 
     def standardize(self, data: NoiseData) -> Array:
-        """The residuals, transformed so that they are standard normal if this model is right.
+        """Returns the residuals, transformed to be standard normal if this model is right.
 
         With memory, each is taken given the earlier ones of its run, as in `log_likelihood`.
         """
         return self._whiten(data)[0].reshape(data.residuals.shape)
 
     def log_likelihood(self, data: NoiseData) -> float:
-        """The mean over the transitions, in nats."""
+        """Returns its mean over the transitions, in nats."""
         white, log_scale = self._whiten(_checks.instance(data, "data", NoiseData))
         return float(-0.5 * self.size * (np.mean(white**2) + np.log(2 * np.pi)) - log_scale)
 
@@ -161,7 +164,7 @@ class NoiseModel:
         rng: np.random.Generator,
         disturbance: Array | None,
     ) -> tuple[Array, Array | None]:
-        """Draws of w, and the disturbance after them. Without a first one, that is drawn too."""
+        """Returns draws of w, and the disturbance after them. A missing first one is drawn too."""
         mean, scale = self._moments(self._join(x, u))
         innovations = scale * (rng.standard_normal(mean.shape) @ self._factor.T)
         if not self.has_memory:
@@ -180,7 +183,7 @@ class NoiseModel:
         return mean + noise.reshape(mean.shape), disturbance
 
     def innovations(self, data: NoiseData) -> tuple[Array, Array, float]:
-        """What the model did not foresee, as (k, repeats, c), and its standard deviation (k, c).
+        """Returns the prediction errors (k, repeats, c), and their standard deviations (k, c).
 
         Early in a run the disturbance is still uncertain, and the innovations are scaled down for
         it. The last result is the mean logarithm of that scaling.
@@ -235,6 +238,9 @@ class StationaryNoise(NoiseModel):
 
     `rho` and `kappa` give it memory, as `NoiseModel` describes. Each is one number, or one for each
     component.
+
+    Raises:
+        ValueError: If W is not symmetric and positive semi-definite, or a size does not fit.
     """
 
     def __init__(

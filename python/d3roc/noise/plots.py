@@ -37,6 +37,12 @@ def plot_noise(noise: NoiseModel, data: NoiseData, path: PathLike | None = None)
     With several inputs, both are averaged over the rows in each bin, so that they compare like
     with like. A learned mean is drawn in further rows. With memory the variance is the
     innovations', and a last row shows how much of the residuals' persistence is left in them.
+
+    Returns:
+        The figure, which is also saved if `path` is given.
+
+    Raises:
+        ValueError: If the data does not fit the noise model.
     """
     _checks.instance(noise, "noise", NoiseModel)
     data = _checks.instance(data, "data", NoiseData)

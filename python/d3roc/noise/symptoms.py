@@ -58,8 +58,8 @@ def _lag(data: NoiseData, later: "np.ndarray", past: Array, sizes: Array) -> lis
     known = np.column_stack([np.ones(len(later)), *past[1:]])
     basis, spectrum, _ = np.linalg.svd(known, full_matrices=False)
     basis = basis[:, spectrum > 1e-9 * spectrum[0]]
-    surprise = past[0] - basis @ (basis.T @ past[0])
-    weights = 1 / np.maximum(surprise.std(axis=0), 1e-6)
+    innovation = past[0] - basis @ (basis.T @ past[0])
+    weights = 1 / np.maximum(innovation.std(axis=0), 1e-6)
     for j, name in enumerate(model.control_names):
         old = np.where(np.arange(model.m) == j, data.controls[later - 1], u)
         if not np.isfinite(after := model.step(x, old)).all():
@@ -67,9 +67,9 @@ def _lag(data: NoiseData, later: "np.ndarray", past: Array, sizes: Array) -> lis
         effect = model.residual(x, u, after) / sizes
         effect = (effect - basis @ (basis.T @ effect)) * weights
         if (square := np.sum(effect**2)) > 0:
-            share = np.sum(effect * surprise * weights) / square
+            share = np.sum(effect * innovation * weights) / square
             error = (
-                np.linalg.norm(np.sum(effect * (surprise * weights - share * effect), axis=1))
+                np.linalg.norm(np.sum(effect * (innovation * weights - share * effect), axis=1))
                 / square
             )
             found += [name] * bool(share > max(LATENESS, SURE * error))

@@ -1,7 +1,7 @@
 """When to step: as a reading of the position arrives, about once a period.
 
 On a timer of its own the node would plan from readings of any age. To a filter that knows its
-sensors to a millimetre, that looks like wild fixes.
+sensors to a millimetre, that looks like outliers.
 """
 
 import math

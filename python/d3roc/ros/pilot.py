@@ -9,7 +9,7 @@ from d3roc import _checks
 from d3roc._checks import Array
 from d3roc.control import Controller, Path, Plan
 
-# Of a reading's usual interval. One message may be lost, and the robot still stops within three.
+# Of a reading's typical interval. One message may be lost, and the robot still stops within three.
 PATIENCE = 2.5
 SETTLING_STEPS = 200
 

@@ -31,16 +31,18 @@ class Reports:
             message.header.frame_id = frame
             message.poses = [self._poses.stamped(x, message.header) for x in plan.x]
             self._plans.publish(message)
-        doubt = ""
+        caution = ""
         if plan.breach is not None:
-            doubt = f"the plan breaks {plan.breach.name}"
+            caution = f"the plan breaks {plan.breach.name}"
         elif plan.faults:
-            doubt = "; ".join(str(self._by_topic(fault)) for fault in plan.faults)
+            caution = "; ".join(str(self._by_topic(fault)) for fault in plan.faults)
         elif seconds > self._period:
-            doubt = "a step took longer than the period"
+            caution = "a step took longer than the period"
         figures = {"status": plan.status.name, "cost": plan.cost, "progress": plan.progress}
         estimates = {f"parameter {name}": value for name, value in plan.parameters.items()}
-        self.say(WARN if doubt else OK, doubt or "driving", **figures, seconds=seconds, **estimates)
+        self.say(
+            WARN if caution else OK, caution or "driving", **figures, seconds=seconds, **estimates
+        )
 
     def _by_topic(self, fault: Fault) -> Fault:
         return fault._replace(name=self._inputs.get(fault.name, fault.name))

@@ -36,7 +36,7 @@ def find_delay(runs: Sequence[tuple[Transitions, ShiftedControls]]) -> Delay:
     errors = np.concatenate(found, axis=1)
     if errors.shape[1] < MIN_TRANSITIONS:
         return Delay()
-    # The cap keeps a few wild values from deciding.
+    # The cap keeps a few outliers from deciding.
     errors -= np.median(errors, axis=1, keepdims=True)
     cap = 4 * np.quantile(errors**2, 0.995, axis=1).max(axis=0)
     squares = np.minimum(errors**2, cap)

@@ -45,19 +45,19 @@ def find_glitches(errors: Array, changes: Array, follows: Flags) -> Flags:
     return is_glitch
 
 
-def _scales(error: Array, usual: float) -> Array:
+def _scales(error: Array, typical: float) -> Array:
     """They are larger on rough ground, but not in a burst of bad readings, which is taken back."""
-    scales = rough_size(error, usual)
-    rough = np.flatnonzero(scales > usual)
+    scales = rough_size(error, typical)
+    rough = np.flatnonzero(scales > typical)
     for rows in np.split(rough, np.flatnonzero(np.diff(rough) > ROUGH_WINDOW) + 1):
         if len(rows):
             around = slice(max(rows[0] - ROUGH_WINDOW, 0), rows[-1] + ROUGH_WINDOW + 1)
             own = error[around]
             alternates = own[1:] @ own[:-1] < -0.3 * own @ own
             if alternates and abs(own.sum()) < min(
-                1.5 * usual * np.sqrt(len(own)), 0.1 * np.linalg.norm(own)
+                1.5 * typical * np.sqrt(len(own)), 0.1 * np.linalg.norm(own)
             ):
-                scales[around] = usual
+                scales[around] = typical
     return scales
 
 

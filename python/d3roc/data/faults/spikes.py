@@ -69,10 +69,10 @@ def _spikes(values: Array, rows: "np.ndarray", stretches: "np.ndarray") -> Flags
     is_even = (stretches[:-2] == stretches[2:]) & (gaps[:-1] + gaps[1:] <= 3 * np.median(gaps))
     # A coarse sensor at rest bends by nothing, and then by its resolution.
     moves = np.abs(np.diff(values))
-    usual = max(np.quantile(bends, 0.9), np.median(moves[moves > 0]) if moves.any() else 0)
+    typical = max(np.quantile(bends, 0.9), np.median(moves[moves > 0]) if moves.any() else 0)
     is_spike = (
         is_even
-        & (bends > SPIKE * rough_size(bends, usual))
+        & (bends > SPIKE * rough_size(bends, typical))
         & (np.abs(after - before) < 0.5 * bends)
     )
     return np.pad(is_spike, 1)

@@ -136,7 +136,7 @@ def standstills(changes: Array, follows: Flags, steps: int, controls: Array | No
     if np.sum(starts & is_still) < MIN_DWELLS or not all(map(_is_coarse, sizes.T)):
         return long
     # A slow process dwells on each reading of a coarse sensor. It stands only if it dwells far
-    # longer than usual, under a command that stays.
+    # longer than typical, under a command that stays.
     long &= lengths >= 5 * np.quantile(lengths[starts & is_still], 0.9)
     if controls is not None:
         moves = np.append(False, (np.abs(np.diff(controls, axis=0)) > 0).any(axis=1)) & ~starts

@@ -68,7 +68,7 @@ def read_text(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
     starts, counts = _count_fields(body, delimiter, f"{path}", line)
     if counts.max(initial=0) <= max(positions.values()):
         raise ValueError(f"{path}: there are no rows with the columns of the header on line {line}")
-    usual = int(np.bincount(counts[counts > max(positions.values())]).argmax())
+    typical = int(np.bincount(counts[counts > max(positions.values())]).argmax())
     width = len(header)
     long_rows = np.flatnonzero(counts > width)
     _refuse_extra_cells(body, delimiter, width, starts[long_rows], str(path), line)
@@ -91,7 +91,7 @@ def read_text(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
     is_empty = counts == 0
     result.drop(is_empty, "empty or comment lines")
     # A short row's cells may have shifted, and its last number may be cut.
-    result.drop(counts[~is_empty] < min(usual, width), "incomplete rows")
+    result.drop(counts[~is_empty] < min(typical, width), "incomplete rows")
     return result
 
 

@@ -81,9 +81,9 @@ def find_unit(stamps: Array, unit: str | None, dt: float, name: str) -> str:
     steps = np.abs(np.diff(stamps))
     if not steps.any():
         raise ValueError(f"{name}: the time never advances; is time= the right column?")
-    step, usual = float(np.median(steps[steps > 0])), typical_step(np.sort(stamps))
-    if step < usual / 5 or usual < step < MOST_REPEATS * usual:
-        step = usual
+    step, typical = float(np.median(steps[steps > 0])), typical_step(np.sort(stamps))
+    if step < typical / 5 or typical < step < MOST_REPEATS * typical:
+        step = typical
     if unit is None:
         plausible = [u for u, size in UNITS.items() if dt / 500 < step * size <= COARSEST * dt]
         dated = [u for u, size in UNITS.items() if EARLIEST_DATE < abs(stamps[0]) * size < 5e9]

@@ -15,8 +15,8 @@ def resets(times: Array, gap: float) -> Indices:
     jumps = np.flatnonzero(steps < -gap) + 1
     if not len(jumps):
         return jumps
-    usual = steps[np.abs(steps) <= gap]
-    lag = times - np.arange(len(times)) * (usual.mean() if len(usual) else 0)
+    typical = steps[np.abs(steps) <= gap]
+    lag = times - np.arange(len(times)) * (typical.mean() if len(typical) else 0)
     around = np.clip(jumps[:, None] + np.arange(-WITNESSES, WITNESSES), 0, len(times) - 1)
     before, after = np.split(lag[around], 2, axis=1)
     found: Indices = jumps[np.median(after, axis=1) - np.median(before, axis=1) < -gap]
@@ -25,15 +25,15 @@ def resets(times: Array, gap: float) -> Indices:
 
 def spread_bursts(times: Array) -> Array:
     """Rows that were stamped together, beside a hole that they fit, are spread over the hole."""
-    usual, steps = typical_step(times), np.diff(times)
-    first = np.flatnonzero(np.append(True, steps > 0.15 * usual))
+    typical, steps = typical_step(times), np.diff(times)
+    first = np.flatnonzero(np.append(True, steps > 0.15 * typical))
     counts = np.diff(first, append=len(times))
     if counts.max() == 1:
         return times
     last = first + counts - 1
     between = np.diff(times[last])
     before, after = np.append(np.inf, between), np.append(between, np.inf)
-    needed = (counts - 0.5) * usual
+    needed = (counts - 0.5) * typical
     fits_before, fits_after = before >= needed, after >= needed
     is_common = np.mean(np.repeat(counts > 1, counts)) > 0.3
     # A late stamp is likelier than an early one. A lone burst at an end has no hole to show for it.
@@ -41,11 +41,11 @@ def spread_bursts(times: Array) -> Array:
     forwards = ~backwards & fits_after & (is_common | np.isfinite(after))
     back, forth, size = (np.repeat(each, counts) for each in (backwards, forwards, counts))
     within = np.arange(len(times)) - np.repeat(first, counts)
-    spread = np.where(back, np.repeat(times[last], counts) - (size - 1 - within) * usual, times)
+    spread = np.where(back, np.repeat(times[last], counts) - (size - 1 - within) * typical, times)
     spread = np.maximum.accumulate(
-        np.where(forth, np.repeat(times[first], counts) + within * usual, spread)
+        np.where(forth, np.repeat(times[first], counts) + within * typical, spread)
     )
-    return _evened(spread, usual * np.quantile(counts, 0.99)) if is_common else spread
+    return _evened(spread, typical * np.quantile(counts, 0.99)) if is_common else spread
 
 
 def _evened(times: Array, burst: float) -> Array:

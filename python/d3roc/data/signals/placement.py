@@ -32,10 +32,10 @@ def place(
         chosen = order[np.append(True, np.diff(rows[order]) > 0)]
         chosen = chosen[distances[chosen] <= 0.55 * dt]
         values[rows[chosen], j] = signal.values[chosen]
-        if len(chosen) and (usual := np.quantile(distances[chosen], 0.75)) > NEAR * dt:
+        if len(chosen) and (typical := np.quantile(distances[chosen], 0.75)) > NEAR * dt:
             notes.append(
                 f"{signal.table.name}: {name!r} is read between the model's steps, often "
-                f"{usual:.2g} s from the row that it is given to. A shorter dt makes that smaller"
+                f"{typical:.2g} s from the row that it is given to. A shorter dt makes that smaller"
             )
     times = np.append(grid.times, grid.times[-1] + dt)
     return Grid(times, values, np.append(grid.usable, False), anchor, COARSEST * dt), notes

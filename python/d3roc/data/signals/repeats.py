@@ -19,14 +19,14 @@ def find_repeats(values: Array) -> Flags | None:
     if len(changes) < MIN_READINGS:
         return None
     gaps, jumps = np.diff(changes), np.abs(values[changes] - values[changes - 1])
-    low, usual, high = np.quantile(gaps, [0.1, 0.5, 0.8])
-    period = float(gaps[gaps <= max(1.5 * usual, 2)].mean())
-    is_regular = high - low <= max(1, 0.5 * usual)
+    low, typical, high = np.quantile(gaps, [0.1, 0.5, 0.8])
+    period = float(gaps[gaps <= max(1.5 * typical, 2)].mean())
+    is_regular = high - low <= max(1, 0.5 * typical)
     # A sensor that misses only some rows never misses two, as chance would.
-    if usual < 2 and np.sum(gaps == 3) > 0.1 * np.sum(gaps == 2):
+    if typical < 2 and np.sum(gaps == 3) > 0.1 * np.sum(gaps == 2):
         return None
     # A coarse sensor repeats too, but then moves on by little more than its resolution.
-    leaps = np.median(jumps) >= (1.9 if usual >= 3 else 8) * jumps.min()
+    leaps = np.median(jumps) >= (1.9 if typical >= 3 else 8) * jumps.min()
     if not (is_regular and leaps and period >= 1 / (1 - SHARE)):
         return None
     # While the robot stands, new readings cannot be seen, and are taken to come as usual.

@@ -43,8 +43,8 @@ def resample(states: list[Signal], dt: float, max_gap: float | None, dropped: Co
     """Each state is interpolated over its own cells, but never across a gap."""
     anchor = slowest(states)
     rows, steps = anchor.row_times, np.diff(anchor.row_times)
-    usual = float(np.median(steps)) if len(steps) else dt
-    gap = COARSEST * max(dt, min(usual, COARSEST * dt)) if max_gap is None else max_gap
+    typical = float(np.median(steps)) if len(steps) else dt
+    gap = COARSEST * max(dt, min(typical, COARSEST * dt)) if max_gap is None else max_gap
     breaks = steps > gap + SLACK * dt
     dropped["gaps in time"] += int(breaks.sum()) - dropped["jumps back in time"]
     first = np.flatnonzero(np.append(True, breaks))
@@ -52,7 +52,7 @@ def resample(states: list[Signal], dt: float, max_gap: float | None, dropped: Co
     spans = rows[last] - rows[first]
     tables.require_size(anchor.table.name, int(spans.sum() / dt), tables.MAX_ROWS, "model steps")
 
-    if min(usual, typical_step(rows)) >= SPARSE * dt:
+    if min(typical, typical_step(rows)) >= SPARSE * dt:
         times, joined = _along_rows(rows, np.repeat(last, last - first + 1), dt)
     else:
         counts = np.floor(spans / dt + SLACK).astype(np.intp) + 1

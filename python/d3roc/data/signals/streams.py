@@ -148,7 +148,7 @@ def _follow_own_clock(first: Stream, streams: list[Stream]) -> list[str]:
 def _choose_clocks(topics: list[Stream], streams: list[Stream], choice: str) -> list[str]:
     """Stamps say when a thing was measured, but each may come from another computer's clock."""
     leads = {id(s): s.stamps - s.ticks for s in topics if s.stamps is not None}
-    usual = [float(np.nanmedian(leads.get(id(stream), 0.0))) for stream in streams]
+    typical = [float(np.nanmedian(leads.get(id(stream), 0.0))) for stream in streams]
     notes = []
     for stream in topics:
         if stream.stamps is None or choice == "recorder":
@@ -158,7 +158,7 @@ def _choose_clocks(topics: list[Stream], streams: list[Stream], choice: str) -> 
             continue
         low, lead, high = np.nanquantile(leads[id(stream)], [0.05, 0.5, 0.95])
         off = f"{abs(lead):,.2f} s {'ahead of' if lead > 0 else 'behind'} the recorder's clock"
-        if choice == "header" or np.ptp(usual) <= LATENCY or -LATENCY <= lead <= EARLINESS:
+        if choice == "header" or np.ptp(typical) <= LATENCY or -LATENCY <= lead <= EARLINESS:
             stream.ticks, how = stream.stamps, "on its header stamps"
         elif high - low <= DRIFT:
             stream.ticks, how = stream.stamps - lead, f"on its header stamps, which were {off}"

@@ -7,7 +7,7 @@ from d3roc.identification.fit_data import BLOCKS
 from d3roc.identification.likelihood import ForecastError
 from d3roc.identification.scoring import minimize
 from d3roc.identification.search import ROUGH, Search
-from d3roc.identification.selection import Folds, pays
+from d3roc.identification.selection import Folds, lowers_held_out_loss
 
 # A longer forecast must gain this much a reading. The likelihood may lose this share of the gain.
 LONG_GAIN, SHORT_LOSS = 0.15, 0.25
@@ -43,7 +43,7 @@ def choose_ahead(search: Search) -> None:
             continue
         folds = Folds(error.expand(search.point.t, is_free), search.coordinates)
         gains = -folds.held_out_losses(folds.steps(is_free[is_free])) * ahead
-        if not pays(gains, LONG_GAIN * error.size):
+        if not lowers_held_out_loss(gains, LONG_GAIN * error.size):
             continue
         point, better = judged_ahead(search, ahead)
         gain = (

@@ -8,7 +8,7 @@ from d3roc._checks import Array
 from d3roc.identification.coordinates import DYNAMICS, Kind, Point
 from d3roc.identification.likelihood import Likelihood
 from d3roc.identification.search import ROUGH, Search
-from d3roc.identification.selection import WORTHWHILE, pays
+from d3roc.identification.selection import WORTHWHILE, lowers_held_out_loss
 
 LONGEST_DELAY = 20
 
@@ -41,7 +41,7 @@ def find_delay(search: Search) -> None:
         gains = (under(best).block_losses([search.point.t]) - under(delay).block_losses([point.t]))[
             0
         ]
-        if np.isfinite(gains).all() and pays(gains):
+        if np.isfinite(gains).all() and lowers_held_out_loss(gains):
             best, search.point = delay, point
             queue = [(delay + side, _shifted(search, point.t, side)) for side in (1, -1)]
     search.fit_data = replace(search.fit_data, delay_steps=best)

@@ -5,7 +5,7 @@ import numpy as np
 from d3roc.identification.coordinates import Kind, Point
 from d3roc.identification.likelihood import ForecastError
 from d3roc.identification.search import ROUGH, Search
-from d3roc.identification.selection import pays
+from d3roc.identification.selection import lowers_held_out_loss
 
 # Whatever the logs say, the filter learns a new offset of a control in about this many steps.
 LEARNING_STEPS = 15
@@ -37,7 +37,7 @@ def add_drift(search: Search) -> bool:
         ]
         losses = likelihood.block_losses(points)
         best = np.argmin(losses.sum(axis=1))
-        if pays(losses[0] - losses[best]):
+        if lowers_held_out_loss(losses[0] - losses[best]):
             chosen[i], is_free[i] = points[best][i], True
     # Beside a drift, only a run's first rows would show the offset. It keeps its value.
     is_settled = np.zeros(len(t), dtype=bool)

@@ -1,4 +1,4 @@
-"""Which terms of the actuators and of the noise pay."""
+"""Which terms of the actuators and of the noise lower the held-out loss."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from d3roc._checks import Flags
 from d3roc.identification.coordinates import Kind, Point
 from d3roc.identification.likelihood import Likelihood
 from d3roc.identification.search import FINE, ROUGH, Search
-from d3roc.identification.selection import WORTHWHILE, Folds, pays
+from d3roc.identification.selection import WORTHWHILE, Folds, lowers_held_out_loss
 from d3roc.identification.stages.drift import add_drift
 
 # In nats a reading. Less is not worth a term, however sure it is.
@@ -33,7 +33,7 @@ def _retry_lags(search: Search) -> bool:
     start = Point(np.where(is_absent, coordinates.of(2.0), point.t), point.is_free | is_absent)
     found = search.optimum(Likelihood(coordinates, search.sample()), start, 3 * ROUGH).point
     before, after = search.likelihood.block_losses([point.t, found.t])
-    if is_better := bool(np.isfinite(after).all() and pays(before - after)):
+    if is_better := bool(np.isfinite(after).all() and lowers_held_out_loss(before - after)):
         search.point = found
         search.refit(ROUGH)
     return is_better
@@ -92,7 +92,7 @@ def _has_noise(search: Search) -> Flags:
 
 
 def shape_noise(search: Search) -> None:
-    """Lets the variances depend on the inputs, for each component where that pays."""
+    """Lets the variances depend on the inputs, for each component where that helps."""
     search.report("fitting the noise's shape")
     coordinates, point = search.coordinates, search.point
     is_bump = coordinates.where(Kind.BUMP)
@@ -101,6 +101,6 @@ def shape_noise(search: Search) -> None:
     plain = folds.held_out_losses(folds.steps(point.is_free[which]))
     for own in np.flatnonzero(is_bump).reshape(len(coordinates.first.variances), -1):
         steps = folds.steps(point.is_free[which] | np.isin(which, own))
-        is_free[own] = pays(plain - folds.held_out_losses(steps))
+        is_free[own] = lowers_held_out_loss(plain - folds.held_out_losses(steps))
     search.point = Point(point.t, is_free)
     search.refit(ROUGH)

@@ -216,19 +216,19 @@ def _log_variance(
 
     def objective(solution: Array) -> tuple[float, Array]:
         level = features @ solution
-        surprise = ratios * np.exp(np.minimum(-level, 200))
-        return float(weights @ (level + surprise) + solution @ solution / prior) / 2, surprise
+        relative = ratios * np.exp(np.minimum(-level, 200))
+        return float(weights @ (level + relative) + solution @ solution / prior) / 2, relative
 
     solution = covariance @ (features.T @ (weights * guess)) / 2
-    value, surprise = objective(solution)
+    value, relative = objective(solution)
     for _ in range(50):
-        gradient = features.T @ (weights * (surprise - 1)) / 2 - solution / prior
-        # Where a residual is far below the model, its own curvature would allow a wild step.
-        step, _ = _newton(_gram(features, weights * np.maximum(surprise, 0.1) / 2), prior, gradient)
+        gradient = features.T @ (weights * (relative - 1)) / 2 - solution / prior
+        # Where a residual is far below the model, its own curvature would allow too long a step.
+        step, _ = _newton(_gram(features, weights * np.maximum(relative, 0.1) / 2), prior, gradient)
         if step @ gradient < 0.02:
             break
         while (trial := objective(solution + step))[0] > value:
             step /= 2
-        solution, (value, surprise) = solution + step, trial
+        solution, (value, relative) = solution + step, trial
     complexity = penalty + (np.trace(covariance) / prior - len(solution)) / 2
     return Posterior(value + complexity, solution, information, features @ solution)
