@@ -51,17 +51,17 @@ def with_scikit_learn(p: Array, q: Array) -> float:
 
 def divergence() -> None:
     """The divergence of two sample sets"""
-    rivals = {
+    peers = {
         "SciPy cKDTree": with_tree,
         "SciPy cdist": with_cdist,
         "scikit-learn": with_scikit_learn,
     }
     for dimension, count, names, rounds in [
-        (44, 1000, list(rivals), 30),
+        (44, 1000, list(peers), 30),
         (4, 100_000, ["SciPy cKDTree"], 5),
     ]:
         p, q = np.random.default_rng(0).normal(size=(2, count, dimension))
-        contenders = {name: partial(rivals[name], p, q) for name in names}
+        contenders = {name: partial(peers[name], p, q) for name in names}
         contenders["d3roc"] = partial(d3roc.knn_divergence, p, q, threads=1)
         if np.ptp([work() for work in contenders.values()]) > 1e-9:
             raise RuntimeError("the estimates differ")

@@ -69,11 +69,11 @@ def tuned_acados() -> None:
     """Compiled robust steps at d = 2, with control limits and a horizon of 25"""
     for name, problem, step, start in cases():
         first = d3roc.solve(problem, start)
-        rivals = acados_peer.tuned(problem, step, first)
-        controllers = {**rivals, name: Guessing(problem, first.u, kl_bound=2.0)}
+        peers = acados_peer.tuned(problem, step, first)
+        controllers = {**peers, name: Guessing(problem, first.u, kl_bound=2.0)}
         times = closed_loops(problem, controllers, start, problem.noise.sample, 20, 60)
-        if rivals:
-            best = min(rivals, key=lambda each: np.median(times[each]))
+        if peers:
+            best = min(peers, key=lambda each: np.median(times[each]))
             compare(f"{name} / {best}", times[name], times[best])
 
 

@@ -108,7 +108,7 @@ void each_part(const std::string& at, detail::JumpTrial& trial, Visit visit) {
   visit(at + "readings", trial.readings);
   visit(at + "signature", trial.signature);
   visit(at + "evidence", trial.evidence);
-  each_part(at, trial.rival, visit);
+  each_part(at, trial.alternative, visit);
 }
 
 template <class Visit>
@@ -157,7 +157,7 @@ void each_part(detail::Snapshot& snapshot, Visit visit) {
   visit("route", snapshot.planner.place.route);
   visit("progress", snapshot.planner.place.progress);
   belief.disturbance = conditions.disturbance;
-  visit("surprises", state.surprises);
+  visit("surprises", state.outliers_in_a_row);
   if (state.anti_windup) each_part("anti_windup.", *state.anti_windup, visit);
 
   detail::FilterState& filter = state.filter;

@@ -20,7 +20,7 @@ struct SolverSettings {
   int max_iterations = 500;
   /// Converged when a full step promises less than this share of the risk.
   double tolerance = 1e-10;
-  /// Let the plan move towards quiet ground. False freezes the covariance, as the paper does.
+  /// Let the plan move towards lower noise. False freezes the covariance, as the paper does.
   bool noise_gradient = true;
   /// Standard deviations by which chance constraints are tightened; by default `chance_margin`. If
   /// no constraint has a probability, it applies to all.
@@ -84,7 +84,7 @@ class Solver {
   int solve_some(const Start& start, const double* thetas, int count, Outcome* outcomes);
   /// Copies out solution `index` of the last `solve_some`.
   void extract(int index, Plan& plan) const;
-  /// One plan for each theta. It finds a first guess where the start has none or a hopeless one,
+  /// One plan for each theta. It finds a first guess where the start has none or one that diverges,
   /// and leaves saddles.
   void solve(const Start& start, const double* thetas, int count, Plan* plans);
   /// Rolls the starting policy out, without improving it. False if that is not finite.

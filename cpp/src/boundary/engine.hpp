@@ -22,7 +22,7 @@ constexpr double kMostActiveRows = 4000;
 /// Why a plan that no small step improves may still be a poor one.
 enum class Obstruction : std::uint8_t {
   kNone,
-  kDetour,    ///< it goes out of its way for quiet ground, of which there may be better
+  kDetour,    ///< it goes out of its way for lower noise, which may be lower still elsewhere
   kSaddle,    ///< the problem curves downwards along it, which the backward pass ignores
   kFlatSpot,  ///< it does nothing about its cost
   kBreach,    ///< it breaks a constraint later than the noise could have caused

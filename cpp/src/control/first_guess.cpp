@@ -6,7 +6,7 @@
 namespace d3roc::detail {
 namespace {
 
-// A hint may choose a dearer way on purpose. At this many times the cost, it has lost the robot.
+// A hint may choose a costlier way on purpose. At this many times the cost, it has diverged.
 constexpr double kHopeless = 10;
 // Of the cost. A later guess must win by this, so that rounding does not choose between equals.
 constexpr double kTie = 1e-6;
@@ -108,7 +108,7 @@ void FirstGuess::advance(bool has_won, const Solution& incumbent) {
   Progress& now = progress_;
   if (optimizer_.settings().max_iterations == 0) return cancel();
   if (std::exchange(now.is_opening, false)) {
-    // A long horizon has many local minima in which the robot dawdles. So a plan is also grown from
+    // A long horizon has many local minima in which the robot waits. So a plan is also grown from
     // the end of one that is half as long.
     while (!optimizer_.is_convex() && (problem_.horizon() >> now.halvings) >= 2 * kShortestHorizon)
       ++now.halvings;

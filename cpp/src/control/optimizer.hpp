@@ -101,7 +101,7 @@ class Optimizer {
     return is_convex_ && !problem_.is_constrained() && !problem_.has_limits() &&
            problem_.cost_terms().empty();
   }
-  /// Whether plans are drawn towards quiet ground.
+  /// Whether plans are drawn towards lower noise.
   bool seeks_quiet() const { return seeks_quiet_; }
 
  private:

@@ -123,8 +123,8 @@ double closed_loop_radius(const Problem& problem, const Plan& plan, const double
   // One stage's modes do not show that, so they have to grow faster to count.
   constexpr double kInMotion = 2e-3;
   const bool is_sure = is_linear || largest_entry(steady.motion()) == 0;
-  const double doubt = is_sure ? 0 : kInMotion + steady.unsteadiness();
-  return radius > 1 && radius < 1 + doubt ? kUnknown : radius;
+  const double tolerance = is_sure ? 0 : kInMotion + steady.unsteadiness();
+  return radius > 1 && radius < 1 + tolerance ? kUnknown : radius;
 }
 
 }  // namespace d3roc::detail

@@ -70,7 +70,7 @@ class Polyline {
   }
 
   /// That of the segment in which a random place most likely lies.
-  double usual_spacing() const {
+  double typical_spacing() const {
     double sum = 0;
     for (std::size_t i = 1; i < distances_.size(); ++i)
       sum += std::pow(distances_[i] - distances_[i - 1], 2) / length();
@@ -157,7 +157,7 @@ Timetable::Timetable(const Problem& problem, const Path& path) {
     for (std::size_t j = 0; j < path.states.size(); ++j) points.push_back(line.at(distance, j));
   }
   const double step = line.length() / static_cast<double>(distances.size() - 1);
-  const double spacing = step > 0 ? line.usual_spacing() / step : 0;
+  const double spacing = step > 0 ? line.typical_spacing() / step : 0;
   const double reach = std::clamp(std::round(spacing), 2.0, std::max(problem.horizon() / 4.0, 2.0));
   moves = smooth_moves(*this, static_cast<int>(reach), path.is_closed);
   headings = headings_of(moves, path.states.size());

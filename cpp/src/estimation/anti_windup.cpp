@@ -17,7 +17,7 @@ constexpr double kFirstReach = 60;
 constexpr double kReachOfDisturbance = 0.25;  // of that
 // The rate at which the trusted copy follows a load that has been confirmed.
 constexpr double kConfirmedRate = 0.03;
-// Of a disturbance's usual size: what starts a test, and the most that is plausible.
+// Of a disturbance's typical size: what starts a test, and the most that is plausible.
 constexpr double kUnusual = 5;
 constexpr double kImplausible = 100;
 // In steps. A test starts again after the first if it has stopped fitting, and else after the

@@ -67,8 +67,8 @@ class AntiWindup {
   int first_;
   int end_;
   std::vector<int> controls_;     ///< over s: whose offset it is, or -1
-  std::vector<double> memories_;  ///< over s: its usual size in paces; infinite for a random walk
-  std::vector<double> paces_;     ///< over s: how far it usually moves in a step
+  std::vector<double> memories_;  ///< over s: its typical size in paces; infinite for a random walk
+  std::vector<double> paces_;     ///< over s: how far it typically moves in a step
 };
 
 }  // namespace d3roc::detail

@@ -17,7 +17,7 @@ class CovariancePredictor {
   CovariancePredictor(const Loop& loop, bool adapts);
 
   /// The path has the states (horizon + 1, n) and the commands (horizon, m). Without states the
-  /// robot stays where it is, and without commands it gets the usual one.
+  /// robot stays where it is, and without commands it gets the nominal one.
   void predict_covariance(const Belief& belief, const Conditions& conditions, const double* x,
                           const double* u, PredictedCovariance& outlook);
 

@@ -115,8 +115,8 @@ void StateEstimator::follow_known_state(const Observation& observation) {
   Gaussian& known = *known_;
   read_mean(layout_, belief, known.mean());
   Symptoms symptoms{known_state_.slow_noise().data()};
-  symptoms.is_biased = known_state_.was_surprised();
-  symptoms.is_in_trouble = count_surprise(symptoms.is_biased);
+  symptoms.is_biased = known_state_.saw_outlier();
+  symptoms.is_in_trouble = count_outlier(symptoms.is_biased);
   guard(observation, symptoms, known);
   for (int i = 0; i < layout_.k; ++i)
     belief.disturbance[layout_.remembered[i]] = known.mean()[layout_.first_command + i];
@@ -124,11 +124,11 @@ void StateEstimator::follow_known_state(const Observation& observation) {
 }
 
 // Returns whether the predictions keep missing.
-bool StateEstimator::count_surprise(bool is_surprised) {
+bool StateEstimator::count_outlier(bool is_outlier) {
   constexpr int kTooMany = 3;
-  const bool counts = is_surprised && last_.known == Known::kAll;
-  surprises_ = counts ? std::min(last_.surprises + 1, kTooMany) : 0;
-  return surprises_ == kTooMany;
+  const bool counts = is_outlier && last_.known == Known::kAll;
+  outliers_in_a_row_ = counts ? std::min(last_.outliers_in_a_row + 1, kTooMany) : 0;
+  return outliers_in_a_row_ == kTooMany;
 }
 
 void StateEstimator::guard(const Observation& observation, const Symptoms& symptoms,
@@ -165,8 +165,8 @@ void StateEstimator::filter(const Observation& observation, const double* hint) 
   }
   if (observation.x) {
     // One outlier alone is a jump, whatever came before it.
-    const bool is_loaded =
-        last_.known == Known::kAll && last_.surprises > 1 && guarded_ && guarded_->is_load();
+    const bool is_loaded = last_.known == Known::kAll && last_.outliers_in_a_row > 1 && guarded_ &&
+                           guarded_->is_load();
     filter_->adopt(observation.x, observation.covariance, is_loaded, filtered_);
   } else {
     filter_->correct(given, observation.measurement, filtered_);
@@ -183,7 +183,7 @@ Symptoms StateEstimator::symptoms_of_filter(const Observation& observation) {
   Symptoms symptoms{filter_->plant().slow_noise().data()};
   symptoms.is_inflated = track.inflation > 1;
   symptoms.is_in_trouble =
-      count_surprise(observation.x && filter_->was_surprised()) || symptoms.is_inflated;
+      count_outlier(observation.x && filter_->saw_outlier()) || symptoms.is_inflated;
   for (int i = 0; i < layout_.sensors; ++i) {
     const FaultKind kind = now_.faults.of_sensor(i);
     const bool is_left_out = kind == FaultKind::kStuck || kind == FaultKind::kContradiction;
@@ -217,7 +217,7 @@ void StateEstimator::commit(const double* command) {
   std::swap(last_.estimate, now_);
   std::swap(last_.filter, filtered_);
   std::swap(last_.anti_windup, guarded_);
-  last_.surprises = surprises_;
+  last_.outliers_in_a_row = outliers_in_a_row_;
   for (int j = 0; j < layout_.m; ++j) last_.command[j] = command[j];
 }
 
@@ -292,7 +292,7 @@ void StateEstimator::take_over_from(const StateEstimator& other) {
   }
 
   const bool is_alike = has_same_states(other);
-  last_.surprises = known.surprises;
+  last_.outliers_in_a_row = known.outliers_in_a_row;
   if (last_.anti_windup && known.anti_windup && is_alike &&
       layout_.remembered == other.layout_.remembered && layout_.sensors == other.layout_.sensors) {
     last_.anti_windup->assign(*known.anti_windup);

@@ -34,7 +34,7 @@ struct EstimatorState {
   std::vector<double> start = {};
   std::vector<double> start_covariance = {};
   std::optional<AntiWindupState> anti_windup = {};
-  int surprises = 0;  ///< steps in a row at which a given state was an outlier
+  int outliers_in_a_row = 0;  ///< steps in a row at which a given state was an outlier
 };
 
 class StateEstimator {
@@ -65,7 +65,7 @@ class StateEstimator {
   void filter(const Observation& observation, const double* hint);
   void guard(const Observation& observation, const Symptoms& symptoms, Gaussian& belief);
   Symptoms symptoms_of_filter(const Observation& observation);
-  bool count_surprise(bool is_surprised);
+  bool count_outlier(bool is_outlier);
   void write_parameters();
   bool has_same_states(const StateEstimator& other) const;
   Excitation last_excitation() const;
@@ -81,7 +81,7 @@ class StateEstimator {
   Estimate now_;
   FilterState filtered_;
   std::optional<AntiWindupState> guarded_;
-  int surprises_ = 0;
+  int outliers_in_a_row_ = 0;
   std::optional<Gaussian> known_;  ///< what KnownState has, as a filter would
   Gaussian given_;                 ///< to check a covariance
   Interval interval_;

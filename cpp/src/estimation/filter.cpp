@@ -30,10 +30,10 @@ void note(const Reading& reading, Rhythm& rhythm) {
 }
 
 // One long gap is an outage, and no new rhythm. A sensor that has missed two readings is given up.
-int period_of(const Rhythm& rhythm, int usual, int horizon) {
+int period_of(const Rhythm& rhythm, int nominal, int horizon) {
   const auto& [last, before] = rhythm.gaps;
   if (last == 0)
-    return rhythm.waited > std::max(usual, horizon) ? 0 : std::max(usual, rhythm.waited + 1);
+    return rhythm.waited > std::max(nominal, horizon) ? 0 : std::max(nominal, rhythm.waited + 1);
   const int period = before > 0 ? std::min(last, before) : last;
   return rhythm.waited / 2 > period ? 0 : period;
 }
@@ -112,7 +112,7 @@ void Filter::predict(Interval& interval, const double* parameters, bool learns,
     }
   };
   std::copy_n(state.tracks[0].belief.mean(), hint_.size(), hint_.data());
-  if (state.trial && state.trial->is_running) move(state.trial->rival, &*state.trial);
+  if (state.trial && state.trial->is_running) move(state.trial->alternative, &*state.trial);
   for (int i = state.alive - 1; i >= 0; --i) {
     move(state.tracks[i], nullptr);
     if (!state.tracks[i].belief.is_finite())

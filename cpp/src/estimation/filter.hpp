@@ -51,7 +51,7 @@ class Filter {
   /// An estimate of the user's own.
   void adopt(const double* x, const double* covariance, bool is_loaded, FilterState& state);
 
-  bool was_surprised() const { return kalman_.was_surprised(); }
+  bool saw_outlier() const { return kalman_.saw_outlier(); }
 
   void write(const FilterState& state, Belief& belief);
   /// Those of the sensors.
@@ -67,7 +67,7 @@ class Filter {
   std::vector<double> gap_;
 };
 
-/// A belief of the right sizes, for a robot at the origin under the usual command.
+/// A belief of the right sizes, for a robot at the origin under the nominal command.
 Belief make_belief(const Loop& loop);
 
 /// All but the readings.

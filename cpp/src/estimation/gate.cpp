@@ -47,7 +47,7 @@ Verdict Gate::judge(const Innovation& innovation, const GateRules& rules) {
   gap = std::exchange(missed, 0) + 1;
   if (std::isinf(rules.width)) return Verdict::kUse;
   const double limit = rules.width * deviation * std::max(scale, 1.0);
-  surprise = std::fmin(std::pow(error / (rules.width * deviation * std::max(spread, 1.0)), 2), 1.0);
+  misfit = std::fmin(std::pow(error / (rules.width * deviation * std::max(spread, 1.0)), 2), 1.0);
   const bool is_outlier = is_beyond(limit, innovation, rules.role);
   count_repeats(reading);
   if (outliers == 0 && !is_isolated() && fault != FaultKind::kStuck) note_onset(innovation, limit);
@@ -64,7 +64,7 @@ Verdict Gate::judge(const Innovation& innovation, const GateRules& rules) {
     if (repeats + 1 >= kWitnesses) fault = FaultKind::kStuck;
     return Verdict::kReject;
   }
-  return confirms_jump(innovation, limit) && rules.role != Role::kRival
+  return confirms_jump(innovation, limit) && rules.role != Role::kAlternative
              ? jump(innovation, rules.width)
              : Verdict::kReject;
 }
@@ -98,8 +98,8 @@ void Gate::note_onset(const Innovation& innovation, double limit) {
 
 void Gate::skip() {
   count_up(missed);
-  surprise = 0;
-  bias *= 0.98;  // a sensor that has fallen silent must not keep the filter in doubt
+  misfit = 0;
+  bias *= 0.98;  // a sensor that has fallen silent must not stay under suspicion
 }
 
 bool Gate::is_biased() const {
@@ -126,8 +126,8 @@ void Gate::isolate() {
 
 // A noisy sensor that freezes has failed, whatever the robot does. An encoder may be right.
 bool Gate::trusts_repeats(const GateRules& rules) const {
-  const int doubts = (began_abruptly ? 1 : 0) + (can_rest || is_noiseless ? 0 : 1);
-  return static_cast<int>(rules.stillness) > doubts;
+  const int fault_signs = (began_abruptly ? 1 : 0) + (can_rest || is_noiseless ? 0 : 1);
+  return static_cast<int>(rules.stillness) > fault_signs;
 }
 
 // A sensor that is left out comes back when it agrees again, and a stuck one also when it moves.
@@ -136,7 +136,7 @@ bool Gate::stays_out(const Innovation& innovation, const GateRules& rules) {
   const double near = kAgreement * (is_isolated() ? innovation.deviation : first_deviation);
   agreements = std::abs(innovation.error) <= near ? agreements + 1 : 0;
   const bool has_moved = repeats == 0 || trusts_repeats(rules);
-  if (is_isolated() ? agreements < kWitnesses || rules.role == Role::kRival
+  if (is_isolated() ? agreements < kWitnesses || rules.role == Role::kAlternative
                     : agreements < kWitnesses && !has_moved)
     return true;
   fault = FaultKind::kNone;
@@ -181,7 +181,7 @@ bool Gate::confirms_jump(const Innovation& innovation, double limit) {
                        std::abs(first_error) <= limit + 3 * std::abs(change) &&
                        std::abs(change - last_change) <= limit + 0.7 * std::abs(last_change);
   witnesses = outliers > 0 && (is_level || is_ramp) ? witnesses + 1 : 1;
-  // A slow sensor must not keep a filter that is lost waiting for much longer than a fast one.
+  // A slow sensor must not keep a diverged filter waiting for much longer than a fast one.
   const int steps = std::min(gap, kPatience / 2);
   smoothness =
       std::max(smoothness + (std::abs(change) < 0.5 * std::abs(error) ? steps : -steps), 0);

@@ -35,7 +35,7 @@ enum class Stillness : std::uint8_t {
 /// Of the filter that a gate is part of.
 enum class Role : std::uint8_t {
   kLead,
-  kRival,    ///< it tests a hypothesis, so it takes no jump and keeps its isolated sensors out
+  kAlternative,  ///< it tests a hypothesis, so it takes no jump and keeps its isolated sensors out
   kOffline,  ///< it reads a log, in which a lasting bias is the model's and must be kept for a fit
 };
 
@@ -62,7 +62,7 @@ struct Gate {
 
   FaultKind fault = FaultKind::kNone;
   /// The last reading's squared innovation in widths of the gate, and at most one.
-  double surprise = 0;
+  double misfit = 0;
 
   // Of the readings that were used, in predicted deviations.
   double scale = 1;   ///< their running size

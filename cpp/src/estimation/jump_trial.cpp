@@ -16,8 +16,8 @@ constexpr int kLeastReadings = 4;
 constexpr double kEnoughEvidence = 1.5;
 constexpr double kAllowance = 0.08;
 constexpr double kVisible = 2;  // deviations
-// A reading that surprises both filters says that the model is wrong, and nothing of the jump.
-constexpr double kUnsurprised = 0.4;
+// A reading that fits neither filter says that the model is wrong, and nothing of the jump.
+constexpr double kSmallMisfit = 0.4;
 
 template <class Test>
 bool any_sensor(const Track& track, Test test) {
@@ -59,7 +59,7 @@ void JumpTrial::correct(Kalman& kalman, const Excitation& given, const double* m
   const bool may_jump =
       !is_running && any_sensor(lead, [](const auto& own) { return own.gate.outliers > 0; });
   const bool is_due = !is_running && age > kSteps;
-  if (may_jump || is_due) rival = lead;
+  if (may_jump || is_due) alternative = lead;
   kalman.correct(given, measurement, lead);
   if (may_jump && any_sensor(lead, has_jumped)) {
     begin(false);
@@ -68,7 +68,7 @@ void JumpTrial::correct(Kalman& kalman, const Excitation& given, const double* m
     });
   } else if (is_due) {
     begin(true);
-    for (Track::Sensor& sensor : rival.sensors) {
+    for (Track::Sensor& sensor : alternative.sensors) {
       if (is_isolated(sensor)) sensor.gate.retry();
     }
   } else if (is_running && is_overtaken(lead)) {
@@ -76,12 +76,12 @@ void JumpTrial::correct(Kalman& kalman, const Excitation& given, const double* m
   }
   if (!is_running) return;
   for (std::size_t i = 0; i < lead.sensors.size() && !is_retrial; ++i) {
-    if (lead.sensors[i].has_jumped()) rival.sensors[i].gate.isolate();
+    if (lead.sensors[i].has_jumped()) alternative.sensors[i].gate.isolate();
   }
-  kalman.correct(given, measurement, rival, Role::kRival);
-  if (!rival.belief.is_finite()) return cancel();
-  const Track& jumped = is_retrial ? rival : lead;
-  const Track& cautious = is_retrial ? lead : rival;
+  kalman.correct(given, measurement, alternative, Role::kAlternative);
+  if (!alternative.belief.is_finite()) return cancel();
+  const Track& jumped = is_retrial ? alternative : lead;
+  const Track& cautious = is_retrial ? lead : alternative;
   if (any_sensor(jumped, has_jumped) && (is_retrial || age < kLeastReadings)) {
     for (std::size_t i = 0; i < signature.size(); ++i)
       signature[i] = jumped.belief.mean()[i] - cautious.belief.mean()[i];
@@ -93,7 +93,8 @@ void JumpTrial::correct(Kalman& kalman, const Excitation& given, const double* m
 // By events: another sensor has jumped since, or the one on trial is back by itself.
 bool JumpTrial::is_overtaken(const Track& lead) const {
   for (std::size_t i = 0; i < lead.sensors.size(); ++i) {
-    const bool is_part = !is_retrial && (age < kLeastReadings || is_isolated(rival.sensors[i]));
+    const bool is_part =
+        !is_retrial && (age < kLeastReadings || is_isolated(alternative.sensors[i]));
     if (lead.sensors[i].has_jumped() && !is_part) return true;
   }
   return is_retrial && !any_sensor(lead, is_isolated);
@@ -110,8 +111,8 @@ void JumpTrial::weigh(const Plant& plant, const Track& jumped, const Track& caut
     // A sensor that has jumped speaks against that only by coming back.
     const bool counts = gate.is_isolated()
                             ? gate.agreements > 0 && jumped.sensors[i].reading.is_rejected
-                            : has_a_say && gate.surprise < kUnsurprised;
-    const double excess = counts ? jumped.sensors[i].gate.surprise - gate.surprise : 0;
+                            : has_a_say && gate.misfit < kSmallMisfit;
+    const double excess = counts ? jumped.sensors[i].gate.misfit - gate.misfit : 0;
     evidence[i] = std::max(evidence[i] + excess - kAllowance, 0.0);
   }
 }
@@ -127,17 +128,17 @@ void JumpTrial::decide(Track& lead) {
   if (waits && !is_refuted) return;
   cancel();
   const auto accuser = std::max_element(evidence.begin(), evidence.end()) - evidence.begin();
-  const bool has_returned = is_refuted && is_isolated(rival.sensors[accuser]);
+  const bool has_returned = is_refuted && is_isolated(alternative.sensors[accuser]);
   const int drifter =
       is_refuted && !is_retrial && is_gradual && !has_returned ? find_drifter(accuser) : -1;
   if (drifter >= 0) {
     lead.sensors[drifter].gate.isolate();
     for (std::size_t i = 0; i < lead.sensors.size(); ++i) {
-      if (is_isolated(rival.sensors[i]) && lead.sensors[i].gate.inliers < age + kSteps)
+      if (is_isolated(alternative.sensors[i]) && lead.sensors[i].gate.inliers < age + kSteps)
         lead.sensors[i].gate.retry();
     }
   } else if (is_refuted != is_retrial) {
-    std::swap(lead, rival);
+    std::swap(lead, alternative);
     // A sensor that came back to its old level has contradicted no other.
     for (Track::Sensor& sensor : lead.sensors) {
       if (is_isolated(sensor) && has_returned) sensor.gate.fault = FaultKind::kJump;
@@ -149,8 +150,9 @@ void JumpTrial::decide(Track& lead) {
 // one that jumps. But it is dead reckoning that drifts, and fixes that are rare.
 int JumpTrial::find_drifter(std::size_t accuser) const {
   for (std::size_t i = 0; i < evidence.size(); ++i) {
-    const bool speaks_against = is_isolated(rival.sensors[i]) ? readings[i] >= readings[accuser]
-                                                              : evidence[i] > kEnoughEvidence / 2;
+    const bool speaks_against = is_isolated(alternative.sensors[i])
+                                    ? readings[i] >= readings[accuser]
+                                    : evidence[i] > kEnoughEvidence / 2;
     if (i != accuser && speaks_against) return -1;
   }
   return static_cast<int>(accuser);

@@ -237,9 +237,9 @@ void Kalman::correct(const Excitation& given, const double* measurement, Track& 
   for (std::size_t i = 0; i < variances_.size(); ++i) {
     auto& [reading, own, is_anchored, verdict] = track.sensors[i];
     if (std::isnan(reading.innovation)) continue;
-    const double surprise = verdict == Verdict::kUse ? reading.whitened : gate;
-    if (!std::isnan(surprise)) track.log_likelihood -= 0.5 * surprise * surprise;
-    if (!std::isnan(surprise) && is_anchored && variances_[i] > 0) {
+    const double misfit = verdict == Verdict::kUse ? reading.whitened : gate;
+    if (!std::isnan(misfit)) track.log_likelihood -= 0.5 * misfit * misfit;
+    if (!std::isnan(misfit) && is_anchored && variances_[i] > 0) {
       track.log_likelihood -=
           verdict == Verdict::kUse ? std::log(reading.deviation) : 0.5 * std::log(variances_[i]);
     }
@@ -365,7 +365,7 @@ bool Kalman::adopt(const double* x, const double* covariance, bool is_loaded, Tr
   std::copy_n(belief.mean(), n, point_.data());
   difference(plant_.system().model().shape(), x, point_.data(), before_.data());
   double* const axis = errors_.data();
-  was_surprised_ = false;
+  saw_outlier_ = false;
   track.inflation = 1;
   for (int i = 0; i < n; ++i) {
     std::fill_n(axis, belief.size(), 0.0);
@@ -376,7 +376,7 @@ bool Kalman::adopt(const double* x, const double* covariance, bool is_loaded, Tr
     const double expected = own + (covariance ? std::max(covariance[i * (n + 1)], 0.0) : 0);
     const double edge = std::pow(innovation / plant_.sensors().gate, 2);
     const double variance = is_loaded ? expected : std::max(expected, edge);
-    was_surprised_ = was_surprised_ || edge > expected;
+    saw_outlier_ = saw_outlier_ || edge > expected;
     if (variance > 1e-280) belief.condition(innovation, std::sqrt(variance - own), variance);
   }
   // When a quaternion is given as its negative, so is all noise on it from now on.

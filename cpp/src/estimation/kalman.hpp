@@ -60,7 +60,7 @@ class Kalman {
   /// known to come from a real load.
   bool adopt(const double* x, const double* covariance, bool is_loaded, Track& track);
   /// Whether that estimate was an outlier.
-  bool was_surprised() const { return was_surprised_; }
+  bool saw_outlier() const { return saw_outlier_; }
 
  private:
   void reset(Track& track, bool is_anchored) const;
@@ -80,7 +80,7 @@ class Kalman {
   std::vector<double> before_;
   std::vector<double> errors_;  ///< of the readings, there
   std::vector<double> variances_;
-  bool was_surprised_ = false;
+  bool saw_outlier_ = false;
 };
 
 }  // namespace d3roc::detail

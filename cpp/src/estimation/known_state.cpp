@@ -49,7 +49,7 @@ void KnownState::learn_noise(const double* z, const double* x, double steps, Con
   const double* const found = find_noise(z, x, now);
   channels_.evaluate(dynamics_.model_point(z), 1, 0,
                      {variance_.data(), slopes_.data(), mean_.data(), slopes_.data()});
-  was_surprised_ = false;
+  saw_outlier_ = false;
   for (int i = 0; i < layout_.k; ++i) {
     const int j = layout_.remembered[i];
     slow_noise_[layout_.first_command + i] =
@@ -67,7 +67,7 @@ void KnownState::learn_noise(const double* z, const double* x, double steps, Con
     now.disturbance[j] = noise.channels()[j].memory.kappa != 0 ? filter.estimate : 0;
     now.uncertainty[j] = filter.uncertainty;
     now.innovation[j] = filter.innovation;
-    was_surprised_ = was_surprised_ || std::abs(innovation) > MemoryFilter::kGate * deviation;
+    saw_outlier_ = saw_outlier_ || std::abs(innovation) > MemoryFilter::kGate * deviation;
     if (adapts_) now.noise_scale[j] = adapted(now.noise_scale[j], innovation / deviation);
   }
 }

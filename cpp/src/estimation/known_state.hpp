@@ -21,7 +21,7 @@ class KnownState {
   void update(const Belief& last, const double* parameters, Interval& interval, Belief& belief,
               Conditions& now);
   /// Whether the last update's state was an outlier.
-  bool was_surprised() const { return was_surprised_; }
+  bool saw_outlier() const { return saw_outlier_; }
   /// As Plant has it.
   const std::vector<double>& slow_noise() const { return slow_noise_; }
 
@@ -42,7 +42,7 @@ class KnownState {
   std::vector<double> variance_;
   std::vector<double> slopes_;
   std::vector<double> slow_noise_;
-  bool was_surprised_ = false;
+  bool saw_outlier_ = false;
 };
 
 }  // namespace d3roc::detail

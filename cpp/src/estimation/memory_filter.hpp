@@ -12,7 +12,7 @@ struct MemoryFilter {
   /// Standard deviations. An innovation beyond them moves the estimate no further.
   static constexpr double kGate = 5;
 
-  /// At the start of a run, when b may be anywhere in its usual range.
+  /// At the start of a run, when b may be anywhere in its typical range.
   static MemoryFilter fresh(const Memory& memory) {
     return {0, memory.kappa * memory.kappa / (1 - memory.rho * memory.rho), 0};
   }
@@ -20,17 +20,17 @@ struct MemoryFilter {
   /// Takes w - mean, and the deviation of e. Returns the innovation, scaled to that deviation.
   double observe(const Memory& memory, double residual, double deviation) {
     const double spread = std::sqrt(1 + uncertainty);
-    const double surprise = residual - estimate;
-    // A wild measurement makes two surprises of opposite sign. Two alike are a real change.
+    const double error = residual - estimate;
+    // An outlier makes two innovations of opposite sign. Two alike are a real change.
     const double gate = kGate * deviation * spread;
     const double believed =
-        std::clamp(surprise, std::min(innovation, 0.0) - gate, std::max(innovation, 0.0) + gate);
+        std::clamp(error, std::min(innovation, 0.0) - gate, std::max(innovation, 0.0) + gate);
     const double gain = (memory.rho * uncertainty + memory.kappa) / (1 + uncertainty);
     const double decay = memory.rho - memory.kappa;
     estimate = memory.rho * estimate + gain * believed;
     uncertainty = uncertainty > 1e-12 ? decay * decay * uncertainty / (1 + uncertainty) : 0;
-    innovation = surprise;
-    return surprise / spread;
+    innovation = error;
+    return error / spread;
   }
 
   double estimate;     ///< of b

@@ -12,7 +12,7 @@ namespace {
 
 // At the start an offset may have drifted for this many steps.
 constexpr double kStepsOfDrift = 100;
-// While the model is in doubt so is each command, by this many steps of its offset's drift.
+// While the model is suspect, each command is uncertain by this many steps of its offset's drift.
 constexpr double kDoubtInCommands = 5;
 
 int first_slow_of(const Layout& layout) {

@@ -31,8 +31,8 @@ void take_geometry_of_states(Sensors& sensors, const ModelShape& shape) {
   }
 }
 
-void complete_part(std::vector<double>& part, int controls, double usual, const char* name) {
-  if (part.empty()) part.assign(controls, usual);
+void complete_part(std::vector<double>& part, int controls, double nominal, const char* name) {
+  if (part.empty()) part.assign(controls, nominal);
   require_size(part, controls, name);
 }
 
@@ -92,8 +92,8 @@ void validate(const std::vector<Varying>& parameters, const Model& model) {
             subject + "is named twice");
     require(each.drift >= 0 && each.error >= 0 && std::isfinite(each.drift + each.error),
             subject + "needs a drift and an error that are finite and not negative");
-    const double usual = own.values[found - own.names.begin()];
-    require(each.lower <= usual && usual <= each.upper, subject + "starts outside its limits");
+    const double nominal = own.values[found - own.names.begin()];
+    require(each.lower <= nominal && nominal <= each.upper, subject + "starts outside its limits");
   }
 }
 

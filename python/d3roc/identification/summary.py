@@ -93,7 +93,7 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
             + ("as free runs." if ahead is None else f"judged {ahead} step(s) ahead."),
             f"{search.agreeing} of {search.starts} starts reached the best optimum.",
             *[f"Commands act {delay_steps} step(s) after they are sent."] * (delay_steps > 0),
-            *[f"{search.outliers} outlier(s), that is wild readings or jumps, were left out."]
+            *[f"{search.outliers} outlier(s), such as spikes or jumps, were left out."]
             * (search.outliers > 0),
             f"The innovations correlate with past commands by at most {correlation.size:.2f}.",
             *_notes_on_series(model, fit_data.recording),

@@ -71,7 +71,8 @@ class Objective {
   /// The least with which the control Hessians have been positive definite.
   const T& damping() const { return damping_; }
 
-  /// What the plan pays for quiet ground, unless it wants far more than the budget; else zero.
+  /// What the plan spends to reach lower noise, unless it wants far more than the budget; else
+  /// zero.
   const T& detour() const { return detour_; }
 
   /// As it would be with `path` for the anchor.
@@ -179,7 +180,7 @@ class Objective {
   }
 
  private:
-  // What seeking quiet ground may add to a plan's cost: shares of that, and of the noise's own.
+  // What seeking lower noise may add to a plan's cost: shares of that, and of the noise's own.
   static constexpr double kShareOfCost = 0.01;
   static constexpr double kShareOfNoise = 0.06;
   static constexpr double kFarOverBudget = 4;
