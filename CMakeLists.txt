@@ -89,6 +89,11 @@ list(FILTER sources INCLUDE REGEX "/(compat|files)/|/(fields|system|problem|func
 if(NOT MSVC)
   set_source_files_properties(${sources} PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
 endif()
+# Not for other builds, where it would hide a missing include and break clang-tidy.
+if(SKBUILD)
+  target_precompile_headers(d3roc PRIVATE <algorithm> <array> <chrono> <cmath> <functional> <map>
+                            <memory> <numeric> <optional> <stdexcept> <string> <vector>)
+endif()
 add_library(d3roc::d3roc ALIAS d3roc)
 d3roc_configure(d3roc)
 target_compile_features(d3roc PUBLIC cxx_std_17)

@@ -38,6 +38,8 @@ class Batch {
   const double* parameters(int point) const { return parameters_ + stage(point) * row_length_; }
   /// What `Function::make_workspace` made.
   FunctionWorkspace* workspace() const { return workspace_; }
+  /// If so, a value below zero may be any number up to zero, which saves work far from an obstacle.
+  bool ignores_negatives() const { return ignores_negatives_; }
 
   double& value(int point, int row) const { return values_[row * stride_ + point]; }
   /// The derivative of that value by input j.
@@ -50,6 +52,7 @@ class Batch {
 
   int size_ = 0;
   int width_ = 0;
+  bool ignores_negatives_ = false;
   std::ptrdiff_t stride_ = 0;
   std::ptrdiff_t row_length_ = 0;
   int* stages_ = nullptr;

@@ -21,7 +21,7 @@ class FunctionBuffers {
   double* inputs(int j) { return batch_.inputs_ + j * batch_.stride_; }
 
   /// `parameters` points at the function's own in the row of stage zero.
-  void evaluate(int points, const double* parameters);
+  void evaluate(int points, const double* parameters, bool ignores_negatives);
   void linearize(int points, const double* parameters);
   void write_curvature(const double* parameters, const double* multipliers, double* hessian);
 
@@ -29,7 +29,7 @@ class FunctionBuffers {
   const double* slopes(int row, int j) const { return &batch_.slope(0, row, j); }
 
  private:
-  const Batch& batch_of(int points, const double* parameters);
+  const Batch& batch_of(int points, const double* parameters, bool ignores_negatives = false);
   void differentiate();
 
   const Function& function_;

@@ -15,23 +15,31 @@ class Ball final : public Function {
         radius_(std::move(radius)) {}
 
   void evaluate(const Batch& batch) const override {
-    write_distances(batch);
-    turn_into_depths(batch);
+    write_negated_squares(batch);
+    const auto to_depth = [&](int i, double radius) {
+      batch.value(i, 0) = radius - std::sqrt(-batch.value(i, 0));
+    };
+    if (!batch.ignores_negatives())
+      return radius_.for_each_point(batch,
+                                    [&](int i, const double* radius) { to_depth(i, *radius); });
+    radius_.for_each_point(batch, [&](int i, const double* radius) {
+      const bool is_outside = batch.value(i, 0) <= -*radius * *radius;
+      if (!is_outside) to_depth(i, *radius);
+    });
   }
 
   bool linearize(const Batch& batch) const override {
-    write_distances(batch);
-    for (int j = 0; j < size_; ++j) {
-      for (int i = 0; i < batch.size(); ++i) {
-        const double distance = batch.value(i, 0);
-        // At the very centre every direction leads out: this takes the first axis.
-        batch.slope(i, 0, j) = distance > 0
-                                   ? (center_.at(batch, i)[j] - batch.input(i, j)) / distance
-                               : j == 0 ? -1
-                                        : 0;
-      }
+    write_negated_squares(batch);
+    for (int i = 0; i < batch.size(); ++i) {
+      const double distance = std::sqrt(-batch.value(i, 0));
+      const double* const center = center_.at(batch, i);
+      batch.value(i, 0) = *radius_.at(batch, i) - distance;
+      // At the very centre every direction leads out: this takes the first axis.
+      for (int j = 0; j < size_; ++j)
+        batch.slope(i, 0, j) = distance > 0 ? (center[j] - batch.input(i, j)) / distance
+                               : j == 0     ? -1
+                                            : 0;
     }
-    turn_into_depths(batch);
     return true;
   }
 
@@ -51,24 +59,19 @@ class Ball final : public Function {
   }
 
  private:
-  // The points are the inner loops, which the compiler can then vectorise.
-  void write_distances(const Batch& batch) const {
-    for (int i = 0; i < batch.size(); ++i) batch.value(i, 0) = 0;
-    for (int j = 0; j < size_; ++j) {
-      const auto add = [&](int i, double center) {
-        batch.value(i, 0) += (batch.input(i, j) - center) * (batch.input(i, j) - center);
-      };
-      const double first = center_.rows()[j];
-      for (int i = 0; i < batch.size() && center_.is_fixed(); ++i) add(i, first);
-      for (int i = 0; i < batch.size() && !center_.is_fixed(); ++i) add(i, center_.at(batch, i)[j]);
+  // Of the distances. The points are the inner loops, which the compiler can then vectorise.
+  void write_negated_squares(const Batch& batch) const {
+    const auto square = [&](int i, int j, const double* center) {
+      return (batch.input(i, j) - center[j]) * (batch.input(i, j) - center[j]);
+    };
+    const int first = size_ > 1 ? 2 : 1;
+    center_.for_each_point(batch, [&](int i, const double* center) {
+      batch.value(i, 0) = -square(i, 0, center) - (first > 1 ? square(i, 1, center) : 0);
+    });
+    for (int j = first; j < size_; ++j) {
+      center_.for_each_point(
+          batch, [&](int i, const double* center) { batch.value(i, 0) -= square(i, j, center); });
     }
-    for (int i = 0; i < batch.size(); ++i) batch.value(i, 0) = std::sqrt(batch.value(i, 0));
-  }
-
-  void turn_into_depths(const Batch& batch) const {
-    const double first = radius_.rows()[0];
-    for (int i = 0; i < batch.size(); ++i)
-      batch.value(i, 0) = (radius_.is_fixed() ? first : *radius_.at(batch, i)) - batch.value(i, 0);
   }
 
   int size_;

@@ -56,6 +56,20 @@ class StageData {
     return is_fixed() ? rows_.data() : at(batch.stage(point), batch.parameters(point));
   }
 
+  /// Calls visit(point, data) in a loop that has no branch of its own, so that it can be
+  /// vectorised.
+  template <class Visit>
+  void for_each_point(const Batch& batch, Visit visit) const {
+    const int size = batch.size();
+    if (is_fixed()) {
+      for (int i = 0; i < size; ++i) visit(i, rows_.data());
+    } else if (first_parameter_ >= 0) {
+      for (int i = 0; i < size; ++i) visit(i, batch.parameters(i) + first_parameter_);
+    } else {
+      for (int i = 0; i < size; ++i) visit(i, at(batch.stage(i), nullptr));
+    }
+  }
+
   void check_horizon(int horizon, const char* name) const {
     require_size(rows_, last_ > 0 ? width_ * (horizon + 1) : width_, name);
   }

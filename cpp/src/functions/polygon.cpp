@@ -49,6 +49,19 @@ Clearance clearance_of(const double* corners, int count, double x, double y) {
           {scale * (is_radial ? offset[0] : edge[1]), scale * (is_radial ? offset[1] : -edge[0])}};
 }
 
+// Whether the line of some edge has the point farther outside than `reach`. That takes no root.
+bool is_beyond(const double* corners, int count, double x, double y, double reach) {
+  for (int i = 0; i < count; ++i) {
+    const double* from = corners + 2 * i;
+    const double* to = i + 1 < count ? from + 2 : corners;
+    const double ex = to[0] - from[0];
+    const double ey = to[1] - from[1];
+    const double outside = (x - from[0]) * ey - (y - from[1]) * ex;
+    if (outside > 0 && outside * outside > reach * reach * (ex * ex + ey * ey)) return true;
+  }
+  return false;
+}
+
 class Polygon final : public Function {
  public:
   struct Shape {
@@ -62,7 +75,10 @@ class Polygon final : public Function {
           Parameters parameters)
       : Function(static_cast<int>(footprint.size() / 3), std::move(states), std::move(parameters)),
         shape_(std::move(shape)),
-        footprint_(footprint) {}
+        footprint_(footprint) {
+    for (std::size_t at = 0; at < footprint.size(); at += 3)
+      extent_ = std::max(std::hypot(footprint[at], footprint[at + 1]) + footprint[at + 2], extent_);
+  }
 
   void evaluate(const Batch& batch) const override { write<false>(batch); }
 
@@ -103,17 +119,26 @@ class Polygon final : public Function {
   void write(const Batch& batch) const {
     const bool turns = inputs().size() > 2;
     for (int i = 0; i < batch.size(); ++i) {
+      const double* const corners = shape_.corners.at(batch, i);
+      const double* const center = shape_.center.at(batch, i);
+      const double radius = *shape_.radius.at(batch, i);
+      const double x = batch.input(i, 0) - center[0];
+      const double y = batch.input(i, 1) - center[1];
+      const auto is_ignored = [&](double dx, double dy, double reach) {
+        return batch.ignores_negatives() &&
+               is_beyond(corners, shape_.corner_count, x + dx, y + dy, radius + reach);
+      };
+      for (int row = 0; row < rows(); ++row) batch.value(i, row) = 0;
+      if (is_ignored(0, 0, extent_)) continue;
       const auto heading =
           turns ? baseline::sin_cos(batch.input(i, 2)) : baseline::SinCos<double>{0, 1};
-      const double* const center = shape_.center.at(batch, i);
       for (int row = 0; row < rows(); ++row) {
         const double* circle = &footprint_[3 * row];
         const double dx = circle[0] * heading.cos - circle[1] * heading.sin;
         const double dy = circle[0] * heading.sin + circle[1] * heading.cos;
-        const Clearance gap =
-            clearance_of(shape_.corners.at(batch, i), shape_.corner_count,
-                         batch.input(i, 0) - center[0] + dx, batch.input(i, 1) - center[1] + dy);
-        batch.value(i, row) = *shape_.radius.at(batch, i) + circle[2] - gap.distance;
+        if (rows() > 1 && is_ignored(dx, dy, circle[2])) continue;
+        const Clearance gap = clearance_of(corners, shape_.corner_count, x + dx, y + dy);
+        batch.value(i, row) = radius + circle[2] - gap.distance;
         if (!WithSlopes) continue;
         batch.slope(i, row, 0) = -gap.outward[0];
         batch.slope(i, row, 1) = -gap.outward[1];
@@ -124,6 +149,7 @@ class Polygon final : public Function {
 
   Shape shape_;
   std::vector<double> footprint_;  ///< (circles, 3): ahead, to the left and the radius
+  double extent_ = 0;              ///< of the footprint, from the robot's own point
 };
 
 // Returns whether it turns with the robot.

@@ -24,14 +24,16 @@ FunctionBuffers::FunctionBuffers(const Function& function, int most_points, int 
 FunctionBuffers::FunctionBuffers(FunctionBuffers&&) noexcept = default;
 FunctionBuffers::~FunctionBuffers() = default;
 
-const Batch& FunctionBuffers::batch_of(int points, const double* parameters) {
+const Batch& FunctionBuffers::batch_of(int points, const double* parameters,
+                                       bool ignores_negatives) {
+  batch_.ignores_negatives_ = ignores_negatives;
   batch_.size_ = points;
   batch_.parameters_ = parameters;
   return batch_;
 }
 
-void FunctionBuffers::evaluate(int points, const double* parameters) {
-  function_.evaluate(batch_of(points, parameters));
+void FunctionBuffers::evaluate(int points, const double* parameters, bool ignores_negatives) {
+  function_.evaluate(batch_of(points, parameters, ignores_negatives));
 }
 
 void FunctionBuffers::linearize(int points, const double* parameters) {

@@ -22,6 +22,7 @@ class FunctionRows {
         first_parameter_(first_parameter),
         row_length_(layout.parameters),
         is_terminal_(term.function().applies_only_at_end()),
+        is_penalty_(term.role() == Term::Role::kPenalty),
         slots_(1, width_),
         vectors_(3, width_),
         buffers_(term.function(), (horizon + 1) * kWidth<T>, layout.parameters) {
@@ -44,7 +45,8 @@ class FunctionRows {
   bool is_terminal() const { return is_terminal_; }
 
   D3ROC_INLINE void put(int entry, int stage, const T* z) {
-    for (int i = 0; i < kWidth<T>; ++i) buffers_.stages()[entry * kWidth<T> + i] = stage;
+    if (entry < in_order_) in_order_ = entry;
+    number(entry, stage);
     for (int j = 0; j < width_; ++j)
       std::memcpy(buffers_.inputs(j) + entry * kWidth<T>, &z[slot(j)], sizeof(T));
   }
@@ -53,26 +55,22 @@ class FunctionRows {
   int put_path(const Series<T>& z, int horizon) {
     const int first = first_stage(horizon);
     const int count = end_stage(horizon) - first;
-    int* const stages = buffers_.stages();
-    for (int i = 0; i < count * kWidth<T>; ++i) stages[i] = first + i / kWidth<T>;
+    for (int entry = is_terminal_ ? 0 : in_order_; entry < count; ++entry)
+      number(entry, first + entry);
+    in_order_ = count;
+    const std::ptrdiff_t stride = z[1] - z[0];
     for (int j = 0; j < width_; ++j) {
       double* const inputs = buffers_.inputs(j);
-      const int own = slot(j);
-      for (int entry = 0; entry < count; ++entry) {
-        const T input = z[first + entry][own];
-        if constexpr (kIsPack<T>) {
-          std::memcpy(inputs + entry * kLanes, &input, sizeof input);
-        } else {
-          inputs[entry] = input;
-        }
-      }
+      const T* const source = z[first] + slot(j);
+      for (int entry = 0; entry < count; ++entry)
+        std::memcpy(inputs + entry * kWidth<T>, source + entry * stride, sizeof(T));
     }
     return count;
   }
 
   /// `parameters` are the whole problem's, with a row for each stage.
   void evaluate(int entries, const double* parameters) {
-    buffers_.evaluate(entries * kWidth<T>, parameters + first_parameter_);
+    buffers_.evaluate(entries * kWidth<T>, parameters + first_parameter_, is_penalty_);
   }
   void linearize(int entries, const double* parameters) {
     buffers_.linearize(entries * kWidth<T>, parameters + first_parameter_);
@@ -107,6 +105,11 @@ class FunctionRows {
   }
 
  private:
+  D3ROC_INLINE void number(int entry, int stage) {
+    int* const stages = buffers_.stages() + entry * kWidth<T>;
+    for (int i = 0; i < kWidth<T>; ++i) stages[i] = stage;
+  }
+
   D3ROC_INLINE static T read(const double* points, int entry) {
     T all;
     std::memcpy(static_cast<void*>(&all), points + entry * kWidth<T>, sizeof all);
@@ -119,7 +122,9 @@ class FunctionRows {
   int first_parameter_;
   int row_length_;
   bool is_terminal_;
+  bool is_penalty_;
   bool applies_at_end_ = true;
+  int in_order_ = 0;  ///< how many entries still have the stages that `put_path` gave them
   Series<int> slots_;
   Series<double> vectors_;
   detail::FunctionBuffers buffers_;
