@@ -111,6 +111,53 @@ def steps() -> None:
         compare(f"{ours} / {theirs}", times[ours], times[theirs])
 
 
+def step_data() -> None:
+    """Obstacles' centres and margins that are given at every step, against those built in"""
+    model, start = d3roc.Car(0.3, 0.1), np.array([0, 0, 0, 1.0])
+    system = d3roc.System(model, d3roc.StationaryNoise([1e-5] * 4))
+    cost = d3roc.QuadraticCost([1, 1, 0, 0.3], [0.1, 1], goal=[6, 0, 0, 0])
+    task = {"horizon": 20, "u_min": [-4, -0.5], "u_max": [3, 0.5], "probability": 0.95}
+    for count in (1, 5):
+        centers = {f"o{i}": np.array([3.0 + i, 0.1 + i * (-1) ** i]) for i in range(count)}
+        problems = [
+            system.problem(
+                cost,
+                constraints=[
+                    d3roc.Obstacle(center, 0.6, name=name if is_named else None)
+                    for name, center in centers.items()
+                ],
+                **task,
+            )
+            for is_named in (False, True)
+        ]
+        # Each step's values are new, but so close that both controllers solve the same problems.
+        given = [
+            ({f"{name}.center": at + 1e-9 * k for name, at in centers.items()}, 2 + 1e-9 * k)
+            for k in range(40)
+        ]
+        for search in ("bracket", "cross-entropy"):
+            built_in, told = (
+                d3roc.Controller(each, kl_bound=2, search=search, margin=2, seed=0)
+                for each in problems
+            )
+            states = [start]
+            for _ in given[1:]:
+                shock = 0.003 * np.random.default_rng(len(states)).standard_normal(4)
+                states.append(built_in.step(states[-1]).x[1] + shock)
+            times: list[list[float]] = [[], []]
+            for _ in range(100):
+                for controller, own in zip((built_in, told), times, strict=True):
+                    controller.reset()
+                    for x, data in zip(states, given, strict=True):
+                        parameters, margin = data if controller is told else (None, None)
+                        rest()
+                        before = time.perf_counter()
+                        controller.step(x, parameters=parameters, margin=margin)
+                        own.append(time.perf_counter() - before)
+            show(f"{count} obstacle(s), {search}, built in", np.array(times[0]))
+            compare("  given at each step", np.array(times[1]), np.array(times[0]))
+
+
 def quadrotor_steps() -> None:
     """Control steps of the 12-state quadrotor, horizon 25, without the obstacle"""
     full = quadrotor.problem

@@ -7,7 +7,7 @@ from importlib import import_module, metadata
 from pathlib import Path
 
 SECTIONS = {
-    "control": ["steps", "quadrotor_steps", "memory"],
+    "control": ["steps", "quadrotor_steps", "step_data", "memory"],
     "deadlines": ["constrained_deadlines"],
     "robots": ["arm", "linear_steps", "constrained_car", "real_noise"],
     "sizes": ["tuned_acados", "sweep", "measured_steps"],

@@ -1,5 +1,6 @@
 #include "plans.hpp"
 #include "snapshots.hpp"
+#include "step_data.hpp"
 
 namespace d3roc::bindings {
 namespace {
@@ -8,41 +9,54 @@ py::dict to_python(const Controller& controller, const Plan& plan) {
   return to_dict(controller.problem(), plan, controller.settings().adapt);
 }
 
-// x, reference, u_reference, applied, parameters, measurement and covariance; and then perhaps the
-// route, the elapsed steps and the margins. Those at the end may be left out.
-constexpr std::size_t kArrays = 7;
+/// x, reference, u_reference, applied, the parameters' rows, measurement and covariance; and then
+/// perhaps the route, the elapsed steps and what `StepData` reads. Those at the end may be left
+/// out.
+class StepArguments {
+ public:
+  /// Nothing if Python has to convert the parameters or the margin first.
+  std::optional<Observation> read(const Problem& problem, const py::args& inputs) {
+    const auto input = [&](std::size_t i) { return py::handle(PyTuple_GET_ITEM(inputs.ptr(), i)); };
+    for (std::size_t i = 0; i < std::min(inputs.size(), kArrays); ++i) {
+      if (input(i).is_none()) continue;
+      arrays_[i] = Array::check_(input(i)) ? py::reinterpret_borrow<Array>(input(i))
+                                           : input(i).cast<Array>();
+    }
+    const int n = problem.states();
+    Observation observation{
+        to_inputs(problem, arrays_[0], arrays_[1], arrays_[2], arrays_[3], arrays_[4]),
+        rows_of(arrays_[5], 1, problem.sensors().size(), "measurement"),
+        rows_of(arrays_[6], n, n, "covariance")};
+    if (inputs.size() != kArrays + 5) return observation;
+    if (!input(kArrays).is_none()) observation.route = input(kArrays).cast<const Route*>();
+    observation.elapsed = input(kArrays + 1).cast<double>();
+    if (!data_.read(problem, input(kArrays + 2).ptr(), input(kArrays + 3).ptr(),
+                    input(kArrays + 4).ptr()))
+      return std::nullopt;
+    if (data_.parameters()) observation.parameters = data_.parameters();
+    observation.margins = data_.margins();
+    return observation;
+  }
 
-// `arrays` keeps what had to be converted.
-Observation to_observation(const Problem& problem, const py::args& inputs, Optional* arrays) {
-  for (std::size_t i = 0; i < std::min(inputs.size(), kArrays); ++i) {
-    const py::object input = inputs[i];
-    if (input.is_none()) continue;
-    arrays[i] = Array::check_(input) ? py::reinterpret_borrow<Array>(input) : input.cast<Array>();
-  }
-  const int n = problem.states();
-  Observation observation{to_inputs(problem, arrays[0], arrays[1], arrays[2], arrays[3], arrays[4]),
-                          rows_of(arrays[5], 1, problem.sensors().size(), "measurement"),
-                          rows_of(arrays[6], n, n, "covariance")};
-  if (inputs.size() == kArrays + 3) {
-    observation.route = inputs[kArrays].cast<const Route*>();
-    observation.elapsed = inputs[kArrays + 1].cast<double>();
-    arrays[kArrays] = inputs[kArrays + 2].cast<Optional>();
-    observation.margins =
-        rows_of(arrays[kArrays], 1, static_cast<int>(problem.constraint_terms().size()), "margin");
-  }
-  return observation;
+ private:
+  static constexpr std::size_t kArrays = 7;
+
+  Optional arrays_[kArrays];  ///< they keep what had to be converted
+  StepData data_;
+};
+
+py::object step_from(Controller& self, const py::args& inputs) {
+  StepArguments arguments;
+  const auto observation = arguments.read(self.problem(), inputs);
+  if (!observation) return py::none();
+  return to_python(self, *without_gil([&] { return &self.step_from(*observation); }));
 }
 
-py::dict step_from(Controller& self, const py::args& inputs) {
-  Optional arrays[kArrays + 1];
-  const Observation observation = to_observation(self.problem(), inputs, arrays);
-  return to_python(self, *without_gil([&] { return &self.step_from(observation); }));
-}
-
-double begin_from(Controller& self, const py::args& inputs) {
-  Optional arrays[kArrays + 1];
-  const Observation observation = to_observation(self.problem(), inputs, arrays);
-  return without_gil([&] { return self.begin_from(observation); });
+std::optional<double> begin_from(Controller& self, const py::args& inputs) {
+  StepArguments arguments;
+  const auto observation = arguments.read(self.problem(), inputs);
+  if (!observation) return std::nullopt;
+  return without_gil([&] { return self.begin_from(*observation); });
 }
 
 void start_at(Controller& self, const Array& state, const Optional& covariance) {

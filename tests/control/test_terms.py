@@ -106,6 +106,46 @@ def test_an_obstacle_that_a_step_moves_is_one_that_was_made_there(shape, is_hard
     assert max(line.get_xdata().max() for line in outlines) < 4  # and not at its default
 
 
+PATH = np.linspace([1.5, -0.25], [1.5, 1.0], 21)
+
+
+@pytest.mark.parametrize(
+    ("center", "radius"),
+    [
+        (PATH, 0.5),
+        (np.asfortranarray(PATH), np.full(21, 0.5)),
+        (np.c_[PATH, PATH][::-1, 2:], [0.5] * 21),
+        (PATH[:20], np.float64(0.5)),
+        (PATH.astype(np.float32), np.array([0.5])),
+        (PATH.astype(">f8"), np.array(0.5)),
+        (PATH[0], [0.5]),
+        (PATH[:2, 0], 1),
+        ([2, 0.25], (0.5,)),
+        (np.array([2, 1]), np.linspace(0.5, 1, 42)[::2]),
+    ],
+)
+def test_a_step_reads_its_parameters_in_any_form(center, radius):
+    walker = d3roc.Obstacle([9, 9], 0.1, name="walker")
+    given = {"walker.center": center, "walker.radius": radius}
+    plan = d3roc.Controller(task(UNICYCLE, GOAL, walker), kl_bound=0).step(
+        [0] * 3, parameters=given
+    )
+    for name, width in [("walker.center", 2), ("walker.radius", 1)]:
+        rows = np.array(given[name], float).reshape(-1, width)
+        np.testing.assert_array_equal(
+            plan.step_parameters[name], rows.take(range(21), 0, mode="clip")
+        )
+
+
+@pytest.mark.parametrize(
+    "center", [1.0, [1, None], [1, np.nan], [1, 2, 3], PATH[:5], PATH + np.inf, ["a", 1]]
+)
+def test_a_bad_parameter_is_named(center):
+    problem = task(UNICYCLE, GOAL, d3roc.Obstacle([9, 9], 0.1, name="walker"))
+    with pytest.raises((ValueError, TypeError), match=r"walker\.center"):
+        d3roc.Controller(problem, kl_bound=0).step([0] * 3, parameters={"walker.center": center})
+
+
 def beside_a_wall(**options):
     walls = d3roc.StateLimits(upper={"x": 0}), d3roc.StateLimits(upper={"y": 0})
     cost, noise = (
@@ -119,13 +159,15 @@ def beside_a_wall(**options):
 def test_a_steps_margins_hold_for_that_step_alone(search):
     problem = beside_a_wall(probability=[0.9, None])
     controller = d3roc.Controller(problem, kl_bound=1e-9, search=search)
-    usual = norm.ppf(0.9)
+    nominal = norm.ppf(0.9)
     cases = [
-        (None, [usual, 0]),
+        (None, [nominal, 0]),
         (3.0, [3, 0]),
-        ([None, 2], [usual, 2]),
+        ([None, 2], [nominal, 2]),
+        (np.array([1, 2]), [1, 2]),
+        (np.float32(1), [1, 0]),
         (0, [0, 0]),
-        (None, [usual, 0]),
+        (None, [nominal, 0]),
     ]
     for margin, deviations in cases:
         plan = copy.copy(controller).step([0, 0], margin=margin)
@@ -135,7 +177,7 @@ def test_a_steps_margins_hold_for_that_step_alone(search):
     assert controller.step([0, 0]).probability == pytest.approx(norm.cdf(2), abs=1e-3)
 
 
-@pytest.mark.parametrize("margin", [-1.0, np.inf, [1], [1, -1], "wide"])
+@pytest.mark.parametrize("margin", [-1.0, np.inf, np.nan, [1], [1, -1], [1, np.inf], "wide"])
 def test_a_bad_margin_is_named(margin):
     with pytest.raises((ValueError, TypeError), match="margin"):
         d3roc.Controller(beside_a_wall(), kl_bound=0).step([0, 0], margin=margin)

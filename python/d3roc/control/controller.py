@@ -17,13 +17,14 @@ from d3roc._files import PathLike
 from d3roc.compat.pickles import plan_from_tuple
 from d3roc.control.cross_entropy import CrossEntropy
 from d3roc.control.history import CAPACITY, History
-from d3roc.control.margins import StepMargins, wide_margin
+from d3roc.control.margins import wide_margin
 from d3roc.control.path import Path
 from d3roc.control.plan import Plan, Status, to_plan
 from d3roc.control.problem import ParameterValues, Problem
 from d3roc.control.saving import save_controller
 from d3roc.control.solver import solver_settings
 from d3roc.control.stability import UNSTABLE, has_same_loop, instability
+from d3roc.control.step_data import StepTable, checked_margins, step_table
 from d3roc.estimation.estimator import (
     Start,
     checked_covariance,
@@ -201,7 +202,6 @@ class Controller:
         if not self._lock.acquire(False):
             raise RuntimeError(_IN_USE)
         try:
-            rows = None if parameters is None else self._parameter_rows(parameters)
             problem, native, search = self._problem, self._native, self._search
             route = None
             if isinstance(reference, Path):
@@ -213,20 +213,26 @@ class Controller:
                 if u_reference is None
                 else problem.stages.controls(u_reference, "u_reference"),
                 None if applied is None else _checks.shaped(applied, "applied", (problem.model.m,)),
-                rows,
+                None,
                 measurement,
                 None if covariance is None else checked_covariance(covariance, problem.model.n),
             )
-            if route is not None or elapsed is not None or margin is not None:
-                margins = None if margin is None else self._step_margins(margin)
-                inputs += route, in_steps(elapsed, problem.model.dt), margins
+            steps = 1.0 if elapsed is None else in_steps(elapsed, problem.model.dt)
+            if not (route is None and elapsed is None and margin is None and parameters is None):
+                inputs += route, steps, parameters, margin, self._step_table
+            search = None if self._bound == 0 else search
+            start = native.step if search is None else native.begin
+            raw: Any = start(*inputs)
+            if raw is None:
+                margin = checked_margins(margin, problem)
+                rows = None if parameters is None else self._parameter_rows(parameters)
+                problem = self._problem
+                raw = start(*inputs[:4], rows, *inputs[5:9], None, margin, self._step_table)
+            if search is not None:
+                raw = self._sample(search, raw)
+            plan = to_plan(raw, problem)
             if self._warns_of_inputs:
                 self._check_inputs(parameters)
-            if search is None or self._bound == 0:
-                raw = native.step(*inputs)
-            else:
-                raw = self._sample(search, native.begin(*inputs))
-            plan = to_plan(raw, problem)
             if self._keeps_history:
                 plan.history = History.from_rows(native.history())
             if "margin_is_too_wide" in raw and self._warns_of_margin:
@@ -235,7 +241,9 @@ class Controller:
                     wide_margin(
                         plan,
                         self._bound,
-                        self._margin if margin is None else np.nanmax(inputs[-1], initial=0),
+                        self._margin
+                        if margin is None
+                        else np.nanmax(np.array(margin, float), initial=0),
                     ),
                     stacklevel=2,
                 )
@@ -246,7 +254,7 @@ class Controller:
                 self._check_stability(plan)
             if elapsed is not None and not self._has_checked_period and plan.ok:
                 self._has_checked_period = problem.model.check_period(
-                    plan.x[0], plan.u[0], inputs[-2], stacklevel=3
+                    plan.x[0], plan.u[0], steps, stacklevel=3
                 )
             return plan
         finally:
@@ -365,7 +373,7 @@ class Controller:
             state = {
                 k: v
                 for k, v in self.__dict__.items()
-                if k not in ("_native", "_lock", "_step_margins")
+                if k not in ("_native", "_lock", "_step_table")
             }
             state.update(_search=copy.copy(self._search), _snapshot=self._native.snapshot())
             return state, self._native.last_plan()
@@ -408,11 +416,11 @@ class Controller:
             problem.system.measured_inputs != self._problem.system.measured_inputs
         )
         self._problem = problem
-        vars(self).pop("_step_margins", None)
+        vars(self).pop("_step_table", None)
 
     @cached_property
-    def _step_margins(self) -> StepMargins:
-        return StepMargins(self._problem)
+    def _step_table(self) -> StepTable:
+        return step_table(self._problem)
 
     def _check_stability(self, plan: Plan) -> None:
         self._unchecked_cost = math.inf

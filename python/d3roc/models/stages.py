@@ -1,6 +1,5 @@
 """What may be given once or for each stage, as the rows that the core takes."""
 
-import math
 import re
 from collections.abc import Collection, Mapping
 
@@ -13,7 +12,6 @@ from d3roc._checks import Array
 ParameterValues = Mapping[str, ArrayLike]
 # As the core has them: "mass", "wind[2]" for an entry of a vector, or "A[0,1]" of a matrix.
 _PARAMETER_NAME = re.compile(r"(.*?)(?:\[(\d+)(?:,(\d+))?\])?", re.DOTALL)
-_FLOAT = np.dtype(float)
 
 
 class Stages:
@@ -34,7 +32,6 @@ class Stages:
     ) -> None:
         self._n, self._m, self._horizon, self._positive = n, m, horizon, positive
         self._defaults = np.array(parameters.values)
-        self._default_rows = np.tile(self._defaults, (horizon + 1, 1))
         self.places = _places(parameters.names, {"A": n * n, "B": n * m})
         for name, (first, *others) in self.places.items():
             for places in others:
@@ -44,11 +41,6 @@ class Stages:
                     raise ValueError(
                         f"the parameter {name!r} is declared as both {one} and {other}"
                     )
-        self._plain = {
-            name: (_column(places[0]), _shapes(len(places[0]), horizon + 1))
-            for name, places in self.places.items()
-            if len(places) == 1 and name not in positive and _column(places[0]) is not None
-        }
 
     def states(self, value: ArrayLike | None, name: str, steps: int | None = None) -> Array | None:
         """A row for each stage and for the end, from that or from one row."""
@@ -84,8 +76,6 @@ class Stages:
         """All the parameters, with a row for each stage and for the end."""
         if given is None:
             return None
-        if steps is None and (rows := self._quickly(given)) is not None:
-            return rows
         steps = self._horizon if steps is None else steps
         rows = np.tile(self._defaults, (steps + 1, 1))
         for name, values in self.parameter_series(given).items():
@@ -97,22 +87,6 @@ class Stages:
             for place in self.places[name]:
                 rows[: len(values), place], rows[len(values) :, place] = values, values[-1]
         return rows
-
-    def _quickly(self, given: ParameterValues) -> Array | None:
-        """For finite floats and arrays of just the right shape, as a loop has; else None."""
-        if type(given) is not dict:
-            return None
-        rows = self._default_rows.copy()
-        for name, value in given.items():
-            column, shapes = self._plain.get(name, (None, ()))
-            if isinstance(value, float):
-                fits = () in shapes
-            else:
-                fits = type(value) is np.ndarray and value.dtype is _FLOAT and value.shape in shapes
-            if not fits:
-                return None
-            rows[:, column] = value
-        return rows if math.isfinite(np.vdot(rows, rows)) else None
 
 
 def stem(name: str) -> str:
@@ -137,16 +111,6 @@ def _places(entries: list[str], matrix_sizes: dict[str, int]) -> dict[str, list[
         if len(found) == matrix_sizes.get(name) and name not in places:
             places[name] = [[place for _, _, place in sorted(found)]]
     return places
-
-
-def _column(places: list[int]) -> int | slice | None:
-    if places != list(range(places[0], places[0] + len(places))):
-        return None
-    return places[0] if len(places) == 1 else slice(places[0], places[-1] + 1)
-
-
-def _shapes(size: int, rows: int) -> tuple[tuple[int, ...], ...]:
-    return ((), (rows,)) if size == 1 else ((size,), (rows, size))
 
 
 def in_steps(elapsed: float | None, dt: float | None) -> float:
