@@ -77,7 +77,10 @@ struct PlanKeys {
           iterations = required("iterations"), status = required("status"), ok = required("ok"),
           fallback = required("fallback"), cost = required("cost"),
           violation = required("violation");
-  py::str inner = interned("inner"), probability = interned("probability");
+  py::str inner = interned("inner"), probability = interned("probability"),
+          belief = interned("belief"), corrections = interned("corrections"),
+          error_covariance = interned("error_covariance"), is_uncertain = interned("is_uncertain"),
+          adapts = interned("adapts");
 
  private:
   static py::str interned(const char* name) {
@@ -113,11 +116,11 @@ inline void add_details(const Problem& problem, const Plan& plan, bool adapts, p
   const auto flat = [](const std::vector<double>& values) {
     return to_array(values, {static_cast<py::ssize_t>(values.size())});
   };
-  all["belief"] = to_arrays(&plan.belief, 1);
-  all["corrections"] = flat(ahead.corrections);
-  all["error_covariance"] = flat(ahead.covariance);
-  all["is_uncertain"] = ahead.is_uncertain;
-  all["adapts"] = adapts;
+  all[keys.belief] = to_arrays(&plan.belief, 1);
+  all[keys.corrections] = flat(ahead.corrections);
+  all[keys.error_covariance] = flat(ahead.covariance);
+  all[keys.is_uncertain] = ahead.is_uncertain;
+  all[keys.adapts] = adapts;
 }
 
 inline py::dict to_dict(const Problem& problem, const Plan& plan, bool adapts = false) {

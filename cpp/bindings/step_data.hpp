@@ -95,8 +95,9 @@ class StepData {
     const auto width = static_cast<py::ssize_t>(defaults.size());
     const py::ssize_t stages = problem.horizon() + 1;
     rows_.resize(stages * width);
-    for (py::ssize_t t = 0; t < stages; ++t)
-      std::copy(defaults.begin(), defaults.end(), rows_.begin() + t * width);
+    std::copy(defaults.begin(), defaults.end(), rows_.begin());
+    for (py::ssize_t done = width; done < stages * width; done *= 2)
+      std::copy_n(rows_.begin(), std::min(done, stages * width - done), rows_.begin() + done);
     PyObject* name = nullptr;
     PyObject* value = nullptr;
     for (py::ssize_t next = 0; PyDict_Next(given, &next, &name, &value);) {
@@ -110,11 +111,15 @@ class StepData {
         return false;
       double* const column = &rows_[whole(place, 0)];
       for (py::ssize_t j = 0; j < size; ++j) {
-        double number = 0;
-        for (py::ssize_t t = 0; t < stages; ++t) {
-          if (t == 0 || !is_constant) number = is_constant ? numbers.at(j) : numbers.at(t, j);
-          if (!std::isfinite(number)) return false;
-          column[t * width + j] = number;
+        double* const first = column + j;
+        if (is_constant) {
+          const double number = numbers.at(j);
+          for (py::ssize_t t = 0; t < stages; ++t) first[t * width] = number;
+        } else {
+          for (py::ssize_t t = 0; t < stages; ++t) first[t * width] = numbers.at(t, j);
+        }
+        for (py::ssize_t t = 0; t < (is_constant ? 1 : stages); ++t) {
+          if (!std::isfinite(first[t * width])) return false;
         }
       }
     }

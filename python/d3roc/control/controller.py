@@ -5,7 +5,6 @@ import math
 import threading
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -24,7 +23,7 @@ from d3roc.control.problem import ParameterValues, Problem
 from d3roc.control.saving import save_controller
 from d3roc.control.solver import solver_settings
 from d3roc.control.stability import UNSTABLE, has_same_loop, instability
-from d3roc.control.step_data import StepTable, checked_margins, step_table
+from d3roc.control.step_data import checked_margins, step_table
 from d3roc.estimation.estimator import (
     Start,
     checked_covariance,
@@ -415,12 +414,8 @@ class Controller:
         self._warns_of_inputs |= (
             problem.system.measured_inputs != self._problem.system.measured_inputs
         )
-        self._problem = problem
-        vars(self).pop("_step_table", None)
-
-    @cached_property
-    def _step_table(self) -> StepTable:
-        return step_table(self._problem)
+        if problem is not self._problem:
+            self._problem, self._step_table = problem, step_table(problem)
 
     def _check_stability(self, plan: Plan) -> None:
         self._unchecked_cost = math.inf
@@ -456,6 +451,7 @@ class Controller:
             self._problem.native, self._native_settings(self._bound, self._margin)
         )
         self._native.keep_history(CAPACITY if self._keeps_history else 0)
+        self._step_table = step_table(self._problem)
         self._lock = threading.Lock()
 
 

@@ -210,6 +210,12 @@ def not_varying(parameters: ParameterValues | None, system: System) -> Parameter
 
 
 def checked_measurement(measurement: ArrayLike, sensors: Sensors) -> Array:
+    if (
+        type(measurement) is np.ndarray
+        and measurement.dtype == float
+        and measurement.shape == (sensors.k,)
+    ):
+        return measurement  # the core refuses an infinity
     values = np.atleast_1d(_checks.with_holes(measurement, "measurement"))
     if values.shape != (sensors.k,):
         raise ValueError(
