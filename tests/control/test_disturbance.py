@@ -118,7 +118,7 @@ def drive(controller, steps, size=1.0, glitch_at=None, x=(0, 0, 0, 2.0)):
     return plans
 
 
-def test_one_wild_measurement_does_not_throw_the_estimate():
+def test_one_outlier_does_not_throw_the_estimate():
     calm, glitched = (drive(drifting_car(adapt=True), 60, glitch_at=at) for at in (None, 30))
     errors = [
         np.abs(a.disturbance[0] - b.disturbance[0])[1] for a, b in zip(calm, glitched, strict=True)

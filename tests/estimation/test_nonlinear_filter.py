@@ -97,7 +97,7 @@ def spoiled(change, every=1):
     return np.hypot(*(x - true)[:, :2].T), beliefs
 
 
-def test_a_wild_reading_is_rejected_and_named():
+def test_an_outlier_is_rejected_and_named():
     def spoil(readings, true):
         readings[[60, 100, 101], 0] += [5, 1e6, -5]
 

@@ -196,7 +196,7 @@ def test_the_likelihood_and_the_forecasts_are_a_kalman_filters():
 
 
 @pytest.mark.slow
-def test_wild_readings_and_a_jump_do_not_spoil_the_fit():
+def test_outliers_and_a_jump_do_not_spoil_the_fit():
     recording = cart_pole().log(0, 1000)
     readings = recording.measurements.copy()
     readings[50::97, 1] += 0.2
@@ -204,7 +204,7 @@ def test_wild_readings_and_a_jump_do_not_spoil_the_fit():
     found = fit(with_readings(recording, readings), cart_pole())
     assert_true(found, cart_pole())
     assert_allclose(found.sensors.sigma, [1e-3, 2e-3], rtol=0.15)
-    assert "wild" in str(found)
+    assert "outlier(s), such as spikes or jumps, were left out" in str(found)
 
 
 def test_a_lost_run_is_named_and_its_end_left_out():

@@ -157,7 +157,7 @@ def test_it_drives_along_a_path_and_stops_at_its_end(robot, tmp_path, has_sensor
 
 
 @pytest.mark.parametrize(("interval", "latest"), [(1, 0), (3, 2), (7, 3), (10, 3), (13, 0)])
-def test_precise_readings_at_any_rate_and_latency_are_not_wild(robot, interval, latest):
+def test_precise_readings_at_any_rate_and_latency_are_no_outliers(robot, interval, latest):
     robot.sigma, robot.interval, robot.latest = 3e-4, interval, latest
     robot.attach(controller(sigma=3e-4, variance=[1e-6, 1e-6, 1e-5], lags=0.05), speed=0.5).follow(
         ARC
