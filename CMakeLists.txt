@@ -64,7 +64,9 @@ set(sources
   estimation/gaussian.cpp estimation/interval.cpp estimation/jump_trial.cpp estimation/kalman.cpp
   estimation/known_state.cpp estimation/plant.cpp estimation/prediction.cpp estimation/replay.cpp
   estimation/standalone.cpp
-  control/analysis.cpp control/chance_margin.cpp control/combined_targets.cpp control/controller.cpp
+  control/analysis.cpp control/chance_margin.cpp control/chance_monitor.cpp
+  control/combined_targets.cpp control/controller.cpp control/online_margin.cpp
+  control/pending_predictions.cpp
   control/first_guess.cpp control/function_registry.cpp control/given_thetas.cpp
   control/guessed_path.cpp control/infinite_horizon.cpp control/optimizer.cpp control/planner.cpp
   control/problem.cpp control/route.cpp control/sidestep.cpp control/solver.cpp

@@ -6,7 +6,10 @@ namespace d3roc::bindings {
 namespace {
 
 py::dict to_python(const Controller& controller, const Plan& plan) {
-  return to_dict(controller.problem(), plan, controller.settings().adapt);
+  py::dict all = to_dict(controller.problem(), plan, detail::adapts(controller.settings()));
+  if (const int narrow = controller.constraint_with_narrow_margin(); narrow >= 0)
+    all["narrow_margin"] = narrow;
+  return all;
 }
 
 /// x, reference, u_reference, applied, the parameters' rows, measurement and covariance; and then
@@ -91,7 +94,7 @@ void reset(Controller& self, const Optional& u, const Optional& x) {
 // The Python wrapper holds a lock around each step.
 void bind_control(py::module_& module) {
   py::class_<ControllerSettings>(module, "ControllerSettings")
-      .def(py::init<double, double, SolverSettings, bool>());
+      .def(py::init<double, double, SolverSettings, bool, bool>());
   py::class_<Controller>(module, "Controller")
       .def(py::init<std::shared_ptr<Problem>, ControllerSettings>())
       .def("step", step_from)
@@ -100,6 +103,7 @@ void bind_control(py::module_& module) {
       .def("refine", [](Controller& self) { without_gil([&] { self.refine(); }); })
       .def("snapshot", snapshot_of<Controller>)
       .def("closed_loop_radius", &Controller::closed_loop_radius)
+      .def("breach_bound", &Controller::breach_bound)
       .def("keep_history", &Controller::keep_history)
       .def("history", [](const Controller& self) { return to_array(self.history()); })
       .def("recall", recall<Controller>)

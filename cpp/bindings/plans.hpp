@@ -1,6 +1,7 @@
 // Plans and a step's inputs, between Python and the core.
 #pragma once
 
+#include <cstring>
 #include <optional>
 #include <tuple>
 
@@ -80,7 +81,7 @@ struct PlanKeys {
   py::str inner = interned("inner"), probability = interned("probability"),
           belief = interned("belief"), corrections = interned("corrections"),
           error_covariance = interned("error_covariance"), is_uncertain = interned("is_uncertain"),
-          adapts = interned("adapts");
+          adapts = interned("adapts"), margins = interned("margins");
 
  private:
   static py::str interned(const char* name) {
@@ -105,6 +106,10 @@ inline void add_details(const Problem& problem, const Plan& plan, bool adapts, p
     all[keys.inner] = packed;
   }
   if (plan.probability) all[keys.probability] = *plan.probability;
+  if (std::any_of(plan.margins.begin(), plan.margins.end(),
+                  [](double margin) { return margin > 0; }))
+    all[keys.margins] = py::bytes(reinterpret_cast<const char*>(plan.margins.data()),
+                                  sizeof(double) * plan.margins.size());
   if (plan.margin_is_too_wide) all["margin_is_too_wide"] = true;
   if (plan.violated_stage >= 0)
     all["breach"] = py::make_tuple(plan.violated_constraint, plan.violated_stage);
@@ -189,6 +194,11 @@ inline Plan from_dict(const Problem& problem, const py::dict& raw) {
   }
   if (raw.contains("probability")) plan.probability = number("probability");
   plan.margin_is_too_wide = raw.contains("margin_is_too_wide");
+  if (raw.contains("margins")) {
+    const auto bytes = raw["margins"].cast<std::string>();
+    if (bytes.size() == sizeof(double) * plan.margins.size())
+      std::memcpy(plan.margins.data(), bytes.data(), bytes.size());
+  }
   if (raw.contains("belief")) {
     fill(raw["belief"]["hidden"], plan.belief.hidden);
     fill(raw["corrections"], plan.outlook.corrections);

@@ -75,6 +75,8 @@ void bind_problem(py::module_& module) {
       .def("with_rate_limits", &Problem::with_rate_limits)
       .def("with_riccati_terminal_cost", &Problem::with_riccati_terminal_cost)
       .def("with_steady_u_ref", &Problem::with_steady_u_ref)
+      .def("with_probability_steps", &Problem::with_probability_steps)
+      .def("step_probability", &Problem::step_probability)
       .def("with_shared_values", &Problem::with_shared_values)
       .def("assumed_commands", assumed_commands)
       .def("constraint_values", constraints_of)

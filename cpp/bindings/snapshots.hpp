@@ -131,11 +131,53 @@ void each_part(const std::string& at, detail::AntiWindupState& state, Visit visi
   visit(at + "test.scales", state.test.scales);
 }
 
+template <class Visit>
+void each_part(const std::string& at, detail::PendingPrediction& own, Visit visit) {
+  const std::size_t states = own.x.size();
+  visit(at + "age", own.age);
+  visit(at + "stage", own.said.stage);
+  visit(at + "deviation", own.said.deviation);
+  visit(at + "tolerance", own.said.tolerance);
+  visit(at + "widest_margin", own.said.widest_margin);
+  visit(at + "meets_margin", own.said.meets_margin);
+  visit(at + "meets_last_margin", own.said.meets_last_margin);
+  visit(at + "margin", own.margin);
+  visit(at + "rate", own.rate);
+  visit(at + "curvature", own.curvature);
+  visit(at + "slope", own.slope);
+  visit(at + "x", own.x);
+  if (own.slope.size() != states || own.x.size() != states)
+    throw std::invalid_argument("a damaged pickle");
+}
+
+template <class Visit>
+void each_part(const std::string& at, detail::ChanceMemory& memory, Visit visit) {
+  visit(at + "other_breaches", memory.other_breaches);
+  visit(at + "has_stepped", memory.has_stepped);
+  visit(at + "recent_variance", memory.recent_variance);
+  visit(at + "narrow", memory.narrow);
+  for (std::size_t i = 0; i < memory.faults.size() && memory.has_stepped; ++i)
+    visit(at + "fault" + std::to_string(i), memory.faults[i]);
+  for (detail::WatchedConstraint& each : memory.watched) {
+    const std::string own = at + std::to_string(each.index) + ".";
+    visit(own + "margin", each.margin.value);
+    visit(own + "most_misses", each.margin.most_misses);
+    visit(own + "borrowed", each.margin.borrowed);
+    visit(own + "calm_steps", each.margin.calm_steps);
+    visit(own + "evidence", each.evidence);
+    visit(own + "pending", each.pending.count);
+    if (each.pending.count < 0 || each.pending.count > each.pending.capacity())
+      throw std::invalid_argument("a damaged pickle");
+    for (int i = 0; i < each.pending.count; ++i)
+      each_part(own + std::to_string(i) + ".", each.pending.at(i), visit);
+  }
+}
+
 // Pickles hold these, so a new part goes under a new name.
 template <class Visit>
 void each_part(detail::Snapshot& snapshot, Visit visit) {
   detail::EstimatorState& state = snapshot.estimator;
-  auto& [belief, conditions, faults] = state.estimate;
+  auto& [belief, conditions, faults, innovations] = state.estimate;
   detail::Stagnation& stagnation = snapshot.planner.stagnation;
   visit("known", state.known);
   visit("command", state.command);
@@ -156,6 +198,7 @@ void each_part(detail::Snapshot& snapshot, Visit visit) {
   visit("age_of_spread", snapshot.planner.known.age);
   visit("route", snapshot.planner.place.route);
   visit("progress", snapshot.planner.place.progress);
+  each_part("chances.", snapshot.chances, visit);
   belief.disturbance = conditions.disturbance;
   visit("surprises", state.outliers_in_a_row);
   if (state.anti_windup) each_part("anti_windup.", *state.anti_windup, visit);

@@ -20,6 +20,9 @@ struct ControllerSettings {
   SolverSettings solver = {50, 1e-5, true};
   /// Follow the size of the noise online.
   bool adapt = false;
+  /// Each chance constraint learns its margin from the plans' prediction errors. This follows the
+  /// size of the noise too, and takes the place of `solver.margin`.
+  bool online_margin = false;
 };
 
 namespace detail {
@@ -82,6 +85,13 @@ class Controller {
   /// no limit or constraint active. Above one, errors grow. NaN if that cannot be judged, as before
   /// the first plan or with a terminal constraint. It allocates.
   double closed_loop_radius() const;
+  /// The most steps since the last reset that can have ended beyond a chance constraint. With
+  /// exact states that holds for any noise, and otherwise it is the filter's estimate. NaN if there
+  /// has been no chance constraint.
+  double breach_bound() const;
+  /// The first constraint whose fixed margin has clearly been missed more often than its
+  /// probability allows; -1 if there is none.
+  int constraint_with_narrow_margin() const;
   /// Continues from `plan` as if this controller had just returned it.
   void restore(const Plan& plan);
   /// From now on, keeps up to `capacity` iterations of each step. Zero turns that off. This

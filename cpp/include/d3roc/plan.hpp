@@ -95,6 +95,8 @@ struct Plan : Outcome {
   double elapsed = 1;  ///< as its step was told
   /// What the estimator finds wrong at this step. The status does not show it.
   Faults faults = {};
+  /// The standard deviations by which each of `Problem::constraint_terms` is tightened.
+  std::vector<double> margins = {};
 };
 
 }  // namespace d3roc

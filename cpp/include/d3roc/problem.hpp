@@ -36,6 +36,9 @@ class Problem {
   /// In place of every u_ref: the command that holds the reference, under the estimated offsets. A
   /// step's own u_reference still comes first.
   Problem with_steady_u_ref() const;
+  /// The constraints' probability becomes that of no breach of any of them in this many steps.
+  /// With zero it is for one constraint at one step.
+  Problem with_probability_steps(int steps) const;
   /// Each cost and constraint that has a parameter of one of these names gets that default value.
   Problem with_shared_values(const Parameters& values) const;
 
@@ -58,6 +61,9 @@ class Problem {
   bool is_constrained() const { return has_rate_limits_ || !constraint_terms_.empty(); }
   bool has_riccati_terminal_cost() const { return has_riccati_terminal_cost_; }
   bool has_steady_u_ref() const { return has_steady_u_ref_; }
+  int probability_steps() const { return probability_steps_; }
+  /// With which each row of a constraint must hold at one step; zero if it is no chance constraint.
+  double step_probability(int constraint) const;
 
   /// Those of the model, the tape costs, the cost terms and the constraints, one after another.
   const Parameters& parameters() const { return parameters_; }
@@ -118,6 +124,8 @@ class Problem {
   bool has_rate_limits_ = false;
   bool has_riccati_terminal_cost_ = false;
   bool has_steady_u_ref_ = false;
+  int probability_steps_ = 0;
+  int chance_rows_ = 0;
   Parameters parameters_;
   std::vector<double> goal_;
   std::vector<double> u_ref_;

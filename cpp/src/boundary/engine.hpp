@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <limits>
 
+#include "boundary/constraint_prediction.hpp"
 #include "boundary/kernel_table.hpp"
 #include "boundary/layout.hpp"
 #include "boundary/request.hpp"
@@ -29,7 +30,7 @@ enum class Obstruction : std::uint8_t {
 };
 
 /// How a plan meets its chance constraints.
-struct Margins {
+struct Chances {
   /// The least, in standard deviations.
   double clearance = std::numeric_limits<double>::infinity();
   /// These two leave out what the plan for an estimate may leave to later stages.
@@ -46,7 +47,7 @@ struct Diagnosis {
   /// By how much the plan's own noise cost exceeds that of the objective, which has another anchor.
   double expansion_error = 0;
   double penalty = 0;  ///< the constraints' part of the objective
-  Margins margins = {};
+  Chances chances = {};
   Obstruction obstruction = Obstruction::kNone;
   KnownSpread known = {};
 };
@@ -72,6 +73,9 @@ Loop loop_of(const Problem& problem);
 
 /// Rows h <= 0 of a constraint. An equality has h <= 0 and then -h <= 0.
 int rows_of(const Term& constraint);
+
+/// Whether a plan can choose how large its noise is. A built-in model only turns its noise.
+bool noise_size_varies(const Problem& problem);
 
 /// What an engine is made for. It must outlive the engine.
 struct Setup {
@@ -107,6 +111,8 @@ class SingleEngine : public Engine {
   virtual double shoot(const Request& request) = 0;
   /// Only the fields about constraints, for the trajectory of either.
   virtual Outcome find_breach() = 0;
+  /// For the trajectory of the last `solve` or `find_breach`. There must be a chance constraint.
+  virtual void predict_constraints(ConstraintPrediction* predictions, double* slopes) = 0;
   /// `model` comes already sized.
   virtual void expand(const Request& request, double theta, LocalModel& model) = 0;
 };

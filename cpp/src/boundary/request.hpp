@@ -31,6 +31,8 @@ struct Task {
   /// Since the last command, in steps. The first may differ from that by so many rate limits.
   double elapsed = 1;
   const TerminalCost* terminal = nullptr;  ///< beside the cost's own
+  /// Lowers the noise where the margins do not fit, even if the noise gradient is left out.
+  bool must_fit_margins = false;
 };
 
 /// How the first trajectory of a solve is disturbed.

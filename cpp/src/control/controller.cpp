@@ -48,8 +48,8 @@ const double* expected_state(const Problem& problem, const Observation& observat
 
 auto all_but_margin(const ControllerSettings& settings) {
   const SolverSettings& solver = settings.solver;
-  return std::tie(settings.kl_bound, settings.deadline, settings.adapt, solver.max_iterations,
-                  solver.tolerance, solver.noise_gradient);
+  return std::tie(settings.kl_bound, settings.deadline, settings.adapt, settings.online_margin,
+                  solver.max_iterations, solver.tolerance, solver.noise_gradient);
 }
 
 }  // namespace
@@ -57,8 +57,8 @@ auto all_but_margin(const ControllerSettings& settings) {
 Controller::Controller(std::shared_ptr<const Problem> problem, const ControllerSettings& settings)
     : problem_(std::move(problem)),
       planner_(make_planner(problem_, settings)),
-      estimator_(
-          std::make_unique<detail::StateEstimator>(detail::loop_of(*problem_), settings.adapt)) {}
+      estimator_(std::make_unique<detail::StateEstimator>(detail::loop_of(*problem_),
+                                                          detail::adapts(settings))) {}
 
 Controller::~Controller() = default;
 
@@ -95,7 +95,7 @@ void Controller::update(std::shared_ptr<const Problem> problem,
           problem->horizon() == problem_->horizon(),
       "problem must have the same state, control and noise sizes, and the same horizon");
   auto estimator =
-      std::make_unique<detail::StateEstimator>(detail::loop_of(*problem), settings.adapt);
+      std::make_unique<detail::StateEstimator>(detail::loop_of(*problem), detail::adapts(settings));
   estimator->take_over_from(*estimator_);
   successor->take_over_from(*planner_, estimator->state().estimate);
   estimator_ = std::move(estimator);
@@ -106,6 +106,7 @@ void Controller::update(std::shared_ptr<const Problem> problem,
 void Controller::start_at(const double* state, const double* covariance) {
   const Exclusive lock(busy_);
   estimator_->start_at(state, covariance);
+  planner_->chances().drop_predictions();
 }
 
 double Controller::begin(const StepInputs& inputs) { return begin_from({inputs}); }
@@ -144,6 +145,12 @@ const ControllerSettings& Controller::settings() const { return planner_->settin
 const Plan& Controller::last_plan() const { return planner_->last_plan(); }
 
 double Controller::closed_loop_radius() const { return planner_->closed_loop_radius(); }
+
+double Controller::breach_bound() const { return planner_->chances().breach_bound(); }
+
+int Controller::constraint_with_narrow_margin() const {
+  return planner_->chances().memory().narrow;
+}
 
 void Controller::restore(const Plan& plan) {
   const Exclusive lock(busy_);

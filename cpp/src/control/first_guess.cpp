@@ -24,7 +24,7 @@ FirstGuess::FirstGuess(Optimizer& optimizer)
       problem_(optimizer.problem()),
       guess_(problem_),
       sidestep_(problem_),
-      candidate_{make_plan(problem_), {}},
+      candidate_(make_solution(problem_)),
       shorter_(candidate_),
       longer_(candidate_) {}
 

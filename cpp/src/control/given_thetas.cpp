@@ -8,7 +8,7 @@ namespace d3roc::detail {
 GivenThetas::GivenThetas(Optimizer& optimizer)
     : optimizer_(optimizer),
       first_guess_(optimizer),
-      start_{make_plan(optimizer.problem()), {}},
+      start_(make_solution(optimizer.problem())),
       plan_(start_),
       alternative_(start_) {}
 

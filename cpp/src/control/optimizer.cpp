@@ -23,6 +23,12 @@ bool noise_varies(const Problem& problem) {
          (has_map && !(tapes && tapes->noise_map.is_constant()));
 }
 
+bool has_probability(const Problem& problem) {
+  const std::vector<Term>& terms = problem.constraint_terms();
+  return std::any_of(terms.begin(), terms.end(),
+                     [](const Term& each) { return each.probability() > 0; });
+}
+
 void require_margin(double margin) {
   require(margin >= 0 && std::isfinite(margin), "margin must be finite and not negative");
 }
@@ -33,8 +39,8 @@ bool breaks_less(const Solution& a, const Solution& b) {
   if (!a.ok || !b.ok) return a.ok;
   if (a.is_broken || b.is_broken)
     return !a.is_broken || (b.is_broken && a.squared_breach < kClearlyLess * b.squared_breach);
-  return b.margins.falls_short &&
-         (!a.margins.falls_short || a.margins.paced_clearance > b.margins.paced_clearance + 0.1);
+  return b.chances.falls_short &&
+         (!a.chances.falls_short || a.chances.paced_clearance > b.chances.paced_clearance + 0.1);
 }
 
 bool wins(const Solution& a, double a_value, const Solution& b, double b_value, double share) {
@@ -45,6 +51,11 @@ bool wins(const Solution& a, double a_value, const Solution& b, double b_value, 
 double price_of_theta(double theta, double kl_bound) { return kl_bound > 0 ? kl_bound / theta : 0; }
 
 }  // namespace
+
+bool noise_size_varies(const Problem& problem) {
+  const bool only_turns = Equations::of(problem.model()).kind == Equations::kCar;
+  return only_turns ? problem.noise().input_extent() > 0 : noise_varies(problem);
+}
 
 double workspace_bytes(const Problem& problem) {
   const Layout layout(loop_of(problem));
@@ -74,7 +85,16 @@ Plan make_plan(const Problem& problem) {
   plan.belief = make_belief(loop_of(problem));
   plan.outlook = make_predicted_covariance(loop_of(problem));
   plan.faults = {Layout(loop_of(problem)).sensors, problem.controls()};
+  plan.margins.resize(problem.constraint_terms().size());
   return plan;
+}
+
+Solution make_solution(const Problem& problem) {
+  const std::size_t count = has_probability(problem) ? problem.constraint_terms().size() : 0;
+  return {make_plan(problem),
+          {},
+          std::vector<ConstraintPrediction>(count),
+          std::vector<double>(count * problem.states())};
 }
 
 void require_fit(const Problem& problem, const Conditions& conditions) {
@@ -98,7 +118,7 @@ void take_over(const Plan& plan, Plan& target) {
   target.place = plan.place;
   target.elapsed = plan.elapsed;
   target.margin_is_too_wide = plan.margin_is_too_wide;
-  for (const auto member : {&Plan::x, &Plan::u, &Plan::gains, &Plan::inner_gains}) {
+  for (const auto member : {&Plan::x, &Plan::u, &Plan::gains, &Plan::inner_gains, &Plan::margins}) {
     if ((plan.*member).size() == (target.*member).size()) target.*member = plan.*member;
   }
   take_over(plan.conditions, target.conditions);
@@ -203,14 +223,12 @@ void Optimizer::set_margin(std::optional<double> margin) {
   if (margin) require_margin(*margin);
   settings_.margin = margin;
   const std::vector<Term>& terms = problem_.constraint_terms();
-  const bool has_probability = std::any_of(terms.begin(), terms.end(),
-                                           [](const Term& each) { return each.probability() > 0; });
+  const bool is_for_all = margin && !has_probability(problem_);
   for (std::size_t i = 0; i < terms.size(); ++i) {
-    const double probability = terms[i].probability();
-    const bool is_chance =
-        probability > 0 || (margin && !has_probability && terms[i].role() == Term::Role::kBound);
+    const double probability = problem_.step_probability(static_cast<int>(i));
+    const bool is_chance = probability > 0 || (is_for_all && terms[i].role() == Term::Role::kBound);
     // Mostly they are all alike, and each takes a search.
-    const bool is_as_before = i > 0 && probability == terms[i - 1].probability();
+    const bool is_as_before = i > 0 && terms[i].probability() == terms[i - 1].probability();
     default_margins_[i] = !is_chance     ? 0
                           : margin       ? *margin
                           : is_as_before ? default_margins_[i - 1]
@@ -284,11 +302,18 @@ void Optimizer::write(const Result& result, int lane, double kl_bound, Solution&
   static_cast<Diagnosis&>(plan) = result;
   plan.objective = objective_of(result, kl_bound);
   last_->extract(lane, plan);
+  describe_constraints(plan);
   const double widest = margins_.empty() ? 0 : *std::max_element(margins_.begin(), margins_.end());
   if (widest == 0 || !result.ok) return;
-  plan.probability = least_probability(result.margins.clearance, margins_bound_);
-  plan.margin_is_too_wide = (result.margins.is_near && widest > kWidestUsefulMargin) ||
-                            (result.margins.is_never_met && !result.is_broken);
+  plan.probability = least_probability(result.chances.clearance, margins_bound_);
+  plan.margin_is_too_wide = (result.chances.is_near && widest > kWidestUsefulMargin) ||
+                            (result.chances.is_never_met && !result.is_broken);
+}
+
+void Optimizer::describe_constraints(Solution& plan) const {
+  plan.margins = margins_;
+  if (plan.ok && !plan.predictions.empty())
+    single_->predict_constraints(plan.predictions.data(), plan.slopes.data());
 }
 
 void Optimizer::solve(const Request& request, double theta, Solution& plan) {

@@ -12,13 +12,18 @@
 namespace d3roc::detail {
 
 /// A plan, with what the core alone needs to know of it.
-struct Solution : Plan, Diagnosis {};
+struct Solution : Plan, Diagnosis {
+  /// One for each constraint, and n slopes of it; empty without a chance constraint.
+  std::vector<ConstraintPrediction> predictions = {};
+  std::vector<double> slopes = {};
+};
 
 /// About what a controller for one theta allocates.
 double workspace_bytes(const Problem& problem);
 
 /// A plan of the right size. Solving into it allocates nothing.
 Plan make_plan(const Problem& problem);
+Solution make_solution(const Problem& problem);
 
 void require_fit(const Problem& problem, const Conditions& conditions);
 
@@ -50,7 +55,7 @@ Request following(Request request, const Plan& plan);
 
 class Optimizer {
  public:
-  /// `kl_bound` is for the margins of chance constraints.
+  /// `kl_bound` is for the default margins of chance constraints.
   Optimizer(const Problem& problem, const SolverSettings& settings, double kl_bound, bool batched,
             bool adapts = false);
 
@@ -91,6 +96,8 @@ class Optimizer {
   int solve_some(Request request, const double* thetas, int count, Result* results);
   /// The solution in one lane of the last `solve_some`.
   void write(const Result& result, int lane, double kl_bound, Solution& plan) const;
+  /// The margins and the predictions, for the single engine's last trajectory.
+  void describe_constraints(Solution& plan) const;
   /// `plan` may be the one that the request follows.
   void solve(const Request& request, double theta, Solution& plan);
 

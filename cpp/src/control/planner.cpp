@@ -24,11 +24,12 @@ constexpr int kLifeOfSpread = 4;
 Planner::Planner(const Problem& problem, const ControllerSettings& settings)
     : settings_(settings),
       optimizer_(problem, settings.solver, settings.kl_bound, settings.kl_bound > 0,
-                 settings.adapt),
+                 adapts(settings)),
+      chances_(problem, optimizer_.layout(), settings.online_margin),
       first_guess_(optimizer_),
       search_(optimizer_),
       alternative_(optimizer_),
-      previous_{make_plan(problem), {}},
+      previous_(make_solution(problem)),
       reference_(previous_.x),
       u_reference_(previous_.u),
       shifted_(previous_) {
@@ -44,6 +45,7 @@ void Planner::reset(const double* u_init, const double* x_init) {
   u_init_.assign(u_init, u_init + controls);
   x_init_.assign(x_init, x_init + states);
   memory_.stagnation = {};
+  chances_.reset();
   if (!u_init && !x_init) memory_.place = {};
   previous_.ok = is_in_step_ = memory_.is_searching = false;
 }
@@ -51,6 +53,7 @@ void Planner::reset(const double* u_init, const double* x_init) {
 void Planner::restore(const Plan& plan) {
   if (plan.ok) take_over(plan, previous_);
   previous_.ok = plan.ok;
+  chances_.drop_predictions();
   recall({{}, false, plan.known_spread, plan.place});
 }
 
@@ -64,6 +67,7 @@ void Planner::take_over_from(const Planner& other, const Estimate& estimate) {
   previous_.conditions = estimate.conditions;
   previous_.belief = estimate.belief;
   recall(other.memory_);
+  chances_.take_over_from(other.chances_);
   first_guess_.take_over_from(other.first_guess_);
   u_init_.assign(other.u_init_.begin(), other.u_init_.end());
   x_init_.assign(other.x_init_.begin(), other.x_init_.end());
@@ -88,7 +92,7 @@ void Planner::start_clock() {
 }
 
 double Planner::begin(const Estimate& estimate, const Observation& inputs) {
-  optimizer_.use_margins(inputs.margins);
+  optimizer_.use_margins(chances_.margins_for(estimate, inputs.margins));
   request_.task = {estimate.belief.x.data(),
                    copy_finite(inputs.reference, reference_, "reference"),
                    copy_finite(inputs.u_reference, u_reference_, "u_reference"),
@@ -96,6 +100,7 @@ double Planner::begin(const Estimate& estimate, const Observation& inputs) {
                    &estimate.belief,
                    &optimizer_.outlook()};
   request_.task.elapsed = inputs.elapsed;
+  request_.task.must_fit_margins = settings_.online_margin;
   faults_ = &estimate.faults;
   place_ = {};
   if (inputs.route) follow_route(inputs);
@@ -216,6 +221,10 @@ const Plan& Planner::finish() {
   plan.place = place_;
   plan.faults = *faults_;
   if (!plan.ok) return plan;
+  // A wide margin that was learned is one that the noise needs.
+  if (settings_.online_margin)
+    plan.margin_is_too_wide = plan.margin_is_too_wide && plan.chances.is_never_met;
+  chances_.commit(plan);
   if (place_.route != 0) memory_.place = place_;
   memory_.stagnation = stagnation;
   memory_.known = plan.known_spread = plan.known;
@@ -271,6 +280,7 @@ void Planner::follow_previous_plan() {
   plan.theta = previous_.ok ? previous_.theta : 0;
   plan.status = search_.failure();
   plan.cost = cost;
+  optimizer_.describe_constraints(plan);
   if (plan.ok && previous_.probability) plan.probability = std::numeric_limits<double>::quiet_NaN();
   if (!previous_.ok) return;
   plan.fallback = Fallback::kPreviousPlan;

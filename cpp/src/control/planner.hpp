@@ -8,12 +8,17 @@
 
 #include <vector>
 
+#include "control/chance_monitor.hpp"
 #include "control/first_guess.hpp"
 #include "control/theta_search.hpp"
 #include "d3roc/controller.hpp"
 #include "estimation/estimator.hpp"
 
 namespace d3roc::detail {
+
+inline bool adapts(const ControllerSettings& settings) {
+  return settings.adapt || settings.online_margin;
+}
 
 /// How long the plans have been obstructed at about one cost.
 struct Stagnation {
@@ -55,6 +60,7 @@ class Planner {
   void take_over_from(const Planner& other, const Estimate& estimate);
   const ControllerSettings& settings() const { return settings_; }
   void set_margin(std::optional<double> margin);
+  ChanceMonitor& chances() { return chances_; }
   History& history() { return optimizer_.history(); }
 
  private:
@@ -68,6 +74,7 @@ class Planner {
 
   ControllerSettings settings_;
   Optimizer optimizer_;
+  ChanceMonitor chances_;
   FirstGuess first_guess_;
   ThetaSearch search_;
   ThetaSearch alternative_;  ///< from another start

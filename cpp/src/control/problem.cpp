@@ -18,6 +18,7 @@ using detail::require;
 using detail::require_size;
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
+constexpr double kLeastRisk = 1e-14;
 
 Parameters collect_parameters(const Problem& problem) {
   Parameters all = problem.model().step_parameters();
@@ -85,6 +86,14 @@ void Problem::finish() {
   require(!has_riccati_terminal_cost_ || !quadratic_costs_.empty(),
           "a Riccati terminal cost needs a QuadraticCost");
   require(!has_steady_u_ref_ || !quadratic_costs_.empty(), "a steady u_ref needs a QuadraticCost");
+  chance_rows_ = 0;
+  for (const Term& term : constraint_terms_)
+    chance_rows_ += term.probability() > 0 ? term.function().rows() : 0;
+  for (int i = 0; i < static_cast<int>(constraint_terms_.size()) && probability_steps_ > 0; ++i) {
+    require(step_probability(i) < 1 - kLeastRisk,
+            "probability and probability_steps leave a step too little risk to compute with: "
+            "lower one of them");
+  }
   parameters_ = collect_parameters(*this);
   goal_ = detail::combined_goal(*this);
   u_ref_ = detail::combined_u_ref(*this);
@@ -196,6 +205,18 @@ Problem Problem::with_riccati_terminal_cost() const {
 
 Problem Problem::with_steady_u_ref() const {
   return changed([](Problem& own) { own.has_steady_u_ref_ = true; });
+}
+
+Problem Problem::with_probability_steps(int steps) const {
+  require(steps >= 0, "probability_steps must not be negative");
+  return changed([&](Problem& own) { own.probability_steps_ = steps; });
+}
+
+// Boole's inequality holds however the breaches depend on each other.
+double Problem::step_probability(int constraint) const {
+  const double probability = constraint_terms_.at(constraint).probability();
+  if (probability == 0 || probability_steps_ == 0 || chance_rows_ == 0) return probability;
+  return 1 - (1 - probability) / probability_steps_ / chance_rows_;
 }
 
 Problem Problem::with_shared_values(const Parameters& values) const {

@@ -9,20 +9,23 @@ namespace d3roc::detail {
 
 struct Snapshot {
   static Snapshot of(const Controller& controller) {
-    return {controller.estimator_->state(), controller.planner_->memory()};
+    return {controller.estimator_->state(), controller.planner_->memory(),
+            controller.planner_->chances().memory()};
   }
 
-  static Snapshot of(const Estimator& estimator) { return {estimator.estimator_->state(), {}}; }
+  static Snapshot of(const Estimator& estimator) { return {estimator.estimator_->state(), {}, {}}; }
 
   void restore(Estimator& target) const { target.estimator_->restore(estimator); }
 
   void restore(Controller& controller) const {
     controller.estimator_->restore(estimator);
     controller.planner_->recall(planner);
+    controller.planner_->chances().memory() = chances;
   }
 
   EstimatorState estimator;
   PlannerMemory planner;
+  ChanceMemory chances;
 };
 
 }  // namespace d3roc::detail

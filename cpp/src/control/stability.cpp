@@ -112,7 +112,7 @@ double closed_loop_radius(const Problem& problem, const Plan& plan, const double
   request.task.reference = is_general ? reference : start.x.data();
   request.task.u_reference = start.u.data();
   optimizer.targets().complete(request.task);
-  Solution local{make_plan(bare), {}};
+  Solution local = make_solution(bare);
   optimizer.solve(request, plan.theta, local);
   if (!local.ok) optimizer.solve(request, 0, local);
   const bool is_linear = Equations::of(problem.model()).kind == Equations::kLinear;

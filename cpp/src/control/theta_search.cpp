@@ -16,7 +16,7 @@ double theta_scale(double kl_bound, double risk) {
 }
 
 ThetaSearch::ThetaSearch(Optimizer& optimizer)
-    : optimizer_(optimizer), best_{make_plan(optimizer.problem()), {}} {}
+    : optimizer_(optimizer), best_(make_solution(optimizer.problem())) {}
 
 void ThetaSearch::restart(const Request& request) {
   request_ = request;

@@ -78,6 +78,7 @@ const Estimate& StateEstimator::update(const Observation& observation, const dou
     conditions.parameters = nominal_.parameters;
   follow_commands(observation);
   now_.faults.clear();
+  now_.innovations = {};
   if (guarded_ && last_.anti_windup) guarded_->assign(*last_.anti_windup);
   if (filter_) {
     filter(observation, hint);
@@ -107,6 +108,7 @@ void StateEstimator::follow_known_state(const Observation& observation) {
   if (last_.known == Known::kAll) {
     known_state_.update(last_.estimate.belief, last_.estimate.conditions.parameters.data(),
                         interval_, belief, now_.conditions);
+    now_.innovations = known_state_.innovations();
   } else {
     settle_actuators(layout_, acting_.data(), belief);
   }
@@ -168,12 +170,15 @@ void StateEstimator::filter(const Observation& observation, const double* hint) 
     const bool is_loaded = last_.known == Known::kAll && last_.outliers_in_a_row > 1 && guarded_ &&
                            guarded_->is_load();
     filter_->adopt(observation.x, observation.covariance, is_loaded, filtered_);
+    now_.innovations = filter_->adopted_innovations();
   } else {
     filter_->correct(given, observation.measurement, filtered_);
   }
   filter_->write_faults(filtered_, now_.faults);
   guard(observation, symptoms_of_filter(observation), filtered_.tracks[0].belief);
   filter_->write(filtered_, now_.belief);
+  for (const Reading& reading : now_.belief.readings)
+    now_.innovations.add(reading.whitened / reading.scale);
   now_.conditions.disturbance = now_.belief.disturbance;
   write_parameters();
 }

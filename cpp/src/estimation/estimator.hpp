@@ -19,6 +19,7 @@ struct Estimate {
   Belief belief;
   Conditions conditions;
   Faults faults = {};
+  InnovationSize innovations = {};
 };
 
 /// What an estimator carries from step to step.

@@ -52,6 +52,7 @@ class Filter {
   void adopt(const double* x, const double* covariance, bool is_loaded, FilterState& state);
 
   bool saw_outlier() const { return kalman_.saw_outlier(); }
+  const InnovationSize& adopted_innovations() const { return kalman_.adopted_innovations(); }
 
   void write(const FilterState& state, Belief& belief);
   /// Those of the sensors.

@@ -4,6 +4,8 @@
 #include <cmath>
 #include <utility>
 
+#include "estimation/innovation_size.hpp"
+
 namespace d3roc::detail {
 namespace {
 
@@ -32,8 +34,6 @@ void count_up(int& count) { count = std::min(count + 1, kLongest); }
 
 double adapted(double scale, double standardized) {
   constexpr double kRate = 0.05;
-  // Of the present variance: the most that one outlier counts for.
-  constexpr double kLargestSquare = 25;
   // Of the fitted deviation. Without a floor, a quiet stretch would make the next bump a
   // catastrophe.
   constexpr double kSmallestScale = 0.5;

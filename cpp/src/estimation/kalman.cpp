@@ -366,7 +366,9 @@ bool Kalman::adopt(const double* x, const double* covariance, bool is_loaded, Tr
   difference(plant_.system().model().shape(), x, point_.data(), before_.data());
   double* const axis = errors_.data();
   saw_outlier_ = false;
+  adopted_ = {};
   track.inflation = 1;
+  const bool states_are_sensors = plant_.system().sensors().size() == 0;
   for (int i = 0; i < n; ++i) {
     std::fill_n(axis, belief.size(), 0.0);
     axis[i] = 1;
@@ -378,6 +380,11 @@ bool Kalman::adopt(const double* x, const double* covariance, bool is_loaded, Tr
     const double variance = is_loaded ? expected : std::max(expected, edge);
     saw_outlier_ = saw_outlier_ || edge > expected;
     if (variance > 1e-280) belief.condition(innovation, std::sqrt(variance - own), variance);
+    if (!states_are_sensors || !(expected > 1e-280)) continue;
+    double& scale = track.sensors[i].gate.scale;
+    const double standardized = innovation / (scale * std::sqrt(expected));
+    adopted_.add(standardized);
+    if (std::isfinite(standardized)) scale = adapted(scale, standardized);
   }
   // When a quaternion is given as its negative, so is all noise on it from now on.
   for (const auto& parts : plant_.system().model().shape().quaternions) {
@@ -393,6 +400,7 @@ bool Kalman::adopt(const double* x, const double* covariance, bool is_loaded, Tr
   belief.compress();
   for (Track::Sensor& sensor : track.sensors) {
     sensor = {{kNaN, kNaN, kNaN}, sensor.gate, true};
+    if (states_are_sensors) sensor.reading.scale = sensor.gate.scale;
     sensor.gate.fault = FaultKind::kNone;
     sensor.gate.bias = 0;
   }

@@ -5,6 +5,7 @@
 
 #include "d3roc/belief.hpp"
 #include "estimation/gate.hpp"
+#include "estimation/innovation_size.hpp"
 #include "estimation/plant.hpp"
 
 namespace d3roc::detail {
@@ -61,6 +62,8 @@ class Kalman {
   bool adopt(const double* x, const double* covariance, bool is_loaded, Track& track);
   /// Whether that estimate was an outlier.
   bool saw_outlier() const { return saw_outlier_; }
+  /// Those of that estimate, where the states themselves stand for the sensors.
+  const InnovationSize& adopted_innovations() const { return adopted_; }
 
  private:
   void reset(Track& track, bool is_anchored) const;
@@ -81,6 +84,7 @@ class Kalman {
   std::vector<double> errors_;  ///< of the readings, there
   std::vector<double> variances_;
   bool saw_outlier_ = false;
+  InnovationSize adopted_;
 };
 
 }  // namespace d3roc::detail

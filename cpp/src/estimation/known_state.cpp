@@ -50,6 +50,7 @@ void KnownState::learn_noise(const double* z, const double* x, double steps, Con
   channels_.evaluate(dynamics_.model_point(z), 1, 0,
                      {variance_.data(), slopes_.data(), mean_.data(), slopes_.data()});
   saw_outlier_ = false;
+  innovations_ = {};
   for (int i = 0; i < layout_.k; ++i) {
     const int j = layout_.remembered[i];
     slow_noise_[layout_.first_command + i] =
@@ -68,7 +69,9 @@ void KnownState::learn_noise(const double* z, const double* x, double steps, Con
     now.uncertainty[j] = filter.uncertainty;
     now.innovation[j] = filter.innovation;
     saw_outlier_ = saw_outlier_ || std::abs(innovation) > MemoryFilter::kGate * deviation;
-    if (adapts_) now.noise_scale[j] = adapted(now.noise_scale[j], innovation / deviation);
+    if (!adapts_) continue;
+    innovations_.add(innovation / deviation);
+    now.noise_scale[j] = adapted(now.noise_scale[j], innovation / deviation);
   }
 }
 

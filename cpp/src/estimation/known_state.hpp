@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "d3roc/plan.hpp"
+#include "estimation/innovation_size.hpp"
 #include "estimation/interval.hpp"
 #include "estimation/partial_step.hpp"
 #include "kernels/noise/noise_channels.hpp"
@@ -22,6 +23,7 @@ class KnownState {
               Conditions& now);
   /// Whether the last update's state was an outlier.
   bool saw_outlier() const { return saw_outlier_; }
+  const InnovationSize& innovations() const { return innovations_; }
   /// As Plant has it.
   const std::vector<double>& slow_noise() const { return slow_noise_; }
 
@@ -43,6 +45,7 @@ class KnownState {
   std::vector<double> slopes_;
   std::vector<double> slow_noise_;
   bool saw_outlier_ = false;
+  InnovationSize innovations_;
 };
 
 }  // namespace d3roc::detail

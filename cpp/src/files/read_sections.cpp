@@ -133,6 +133,8 @@ class Assembly {
     if (fields.integer("riccati_terminal_cost") != 0)
       problem = problem.with_riccati_terminal_cost();
     if (fields.integer("steady_u_ref") != 0) problem = problem.with_steady_u_ref();
+    if (fields.has("probability_steps"))
+      problem = problem.with_probability_steps(fields.integer("probability_steps"));
     file_.problem = std::make_shared<Problem>(std::move(problem));
   }
 
@@ -143,6 +145,8 @@ class Assembly {
                        fields.integer("noise_gradient") != 0},
                       fields.integer("adapt") != 0};
     if (fields.has("margin")) file_.settings.solver.margin = fields.number("margin");
+    file_.settings.online_margin =
+        fields.has("online_margin") && fields.integer("online_margin") != 0;
     file_.description = fields.text("description");
     has_settings_ = true;
   }

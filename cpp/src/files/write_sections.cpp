@@ -122,6 +122,8 @@ void add_task(const Problem& problem, Sections& sections) {
                        {"du_max", problem.du_max()},
                        {"riccati_terminal_cost", problem.has_riccati_terminal_cost() ? 1 : 0},
                        {"steady_u_ref", problem.has_steady_u_ref() ? 1 : 0}}});
+  if (const int steps = problem.probability_steps(); steps > 0)
+    sections.back().fields["probability_steps"] = steps;
 }
 
 }  // namespace
@@ -137,6 +139,7 @@ Sections sections_of(const ControllerFile& file) {
       {"tolerance", solver.tolerance},        {"noise_gradient", solver.noise_gradient ? 1 : 0},
       {"description", file.description}};
   if (solver.margin) settings["margin"] = *solver.margin;
+  if (file.settings.online_margin) settings["online_margin"] = 1;
   sections.push_back({"settings", settings});
   return sections;
 }

@@ -16,7 +16,14 @@ from d3roc._files import PathLike
 from d3roc.compat.pickles import plan_from_tuple
 from d3roc.control.cross_entropy import CrossEntropy
 from d3roc.control.history import CAPACITY, History
-from d3roc.control.margins import wide_margin
+from d3roc.control.margins import (
+    ONLINE,
+    Margin,
+    checked_margin,
+    narrow_margin,
+    require_chance_constraint,
+    wide_margin,
+)
 from d3roc.control.path import Path
 from d3roc.control.plan import Plan, Status, to_plan
 from d3roc.control.problem import ParameterValues, Problem
@@ -61,9 +68,12 @@ class Controller:
             next step carries on with what is left.
         adapt: Follow the size of the noise online; see `Plan.noise_scale`.
         margin: Standard deviations by which chance constraints are tightened, in place of the
-            margin that holds for the whole KL ball. `tune` finds one.
+            margin that holds for the whole KL ball. With "online", each constraint learns its own
+            from the plans' prediction errors, and keeps its probability when the world differs
+            from the logs; see `breach_bound`. That includes `adapt`.
         history: Record each step's iterations, in `Plan.history`.
-        warn_of_margin: Warn, once, of a margin that is too wide for the task.
+        warn_of_margin: Warn once of a margin that is too wide for the task, and once of a fixed one
+            that is missed clearly more often than the probability allows.
         warn_of_instability: Warn, once, if `closed_loop_radius` is above one. It is checked after
             the first plan, and without a deadline again whenever the cost has grown a hundredfold.
         columns: What the log calls its readings, or else its states, and then its controls. They
@@ -86,8 +96,9 @@ class Controller:
     _start: Start = None, None
     _adapt = False
     _seed = 0
-    _margin: float | None = None
+    _margin: Margin = None
     _warns_of_margin = True
+    _warns_of_misses = False  # in pickles of earlier releases
     _keeps_history = False
     _has_checked_model = False
     _has_checked_period = False
@@ -106,7 +117,7 @@ class Controller:
         seed: int | None = None,
         deadline: float | None = None,
         adapt: bool = False,
-        margin: float | None = None,
+        margin: Margin = None,
         noise_gradient: bool = True,
         max_iterations: int = 50,
         tolerance: float = 1e-5,
@@ -120,8 +131,11 @@ class Controller:
         self._bound = bound_for(problem, kl_bound)
         self._deadline = math.inf if deadline is None else _checks.number(deadline, "deadline")
         self._settings = (max_iterations, tolerance, noise_gradient)
-        self._adapt, self._margin = bool(adapt), margin
+        self._adapt, self._margin = bool(adapt), checked_margin(margin)
+        if self._margin == ONLINE:
+            require_chance_constraint(problem)
         self._keeps_history, self._warns_of_margin = bool(history), bool(warn_of_margin)
+        self._warns_of_misses = bool(warn_of_margin)
         self._warns_of_instability = bool(warn_of_instability)
         if search is None:
             search = "bracket" if seed is None else "cross-entropy"
@@ -147,6 +161,24 @@ class Controller:
     def columns(self) -> tuple[str, ...] | None:
         """The log's names that were given, or None."""
         return self._columns
+
+    @property
+    def breach_bound(self) -> float | None:
+        """The most steps since the last reset that can have breached a chance constraint.
+
+        With `margin="online"` it is the sum over the constraints of (1 - probability) times the
+        steps, a term that grows with the logarithm of the margin, and the breaches that no margin
+        could have prevented. With a fixed margin it counts the breaches seen. It includes one for
+        the state that the last command leads to.
+
+        With exact states it holds for any noise. With sensors or a `covariance` the true state is
+        not seen, so it is only an estimate, from the filter's probability of a breach.
+
+        It is None without a chance constraint.
+        """
+        with self._lock:
+            bound = self._native.breach_bound()
+        return None if math.isnan(bound) else bound
 
     def step(
         self,
@@ -246,6 +278,9 @@ class Controller:
                     ),
                     stacklevel=2,
                 )
+            if "narrow_margin" in raw and self._warns_of_misses:
+                self._warns_of_misses = False
+                warnings.warn(narrow_margin(plan, problem, raw["narrow_margin"]), stacklevel=2)
             if not (self._has_checked_model and plan.ok):
                 self._has_checked_model = True
                 problem.model.check_stiffness(plan.x[:-1], plan.u, stacklevel=3)
@@ -274,7 +309,7 @@ class Controller:
         *,
         problem: Problem | None = None,
         kl_bound: KLBound | float | None = None,
-        margin: float | None = None,
+        margin: Margin = None,
     ) -> None:
         """Changes what is given, and keeps the warm start and what is known of the noise.
 
@@ -287,7 +322,7 @@ class Controller:
         """
         new = self._problem if problem is None else _checks.instance(problem, "problem", Problem)
         bound = self._bound if kl_bound is None else bound_for(new, kl_bound)
-        margin = self._margin if margin is None else margin
+        margin = self._margin if margin is None else checked_margin(margin)
         if not self._lock.acquire(False):
             raise RuntimeError(_IN_USE)
         try:
@@ -310,7 +345,7 @@ class Controller:
         state: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
     ) -> None:
-        """Forgets the warm start and the noise seen. Without a guess, it behaves as when it was
+        """Forgets the warm start, the noise seen and the online margins. Without a guess, it behaves as when it was
         made. With one, the commands that were sent still count for `du_max` and the delay, and
         the filter and the progress on a path carry on.
 
@@ -441,9 +476,10 @@ class Controller:
             search.advance(theta, found)
         return raw
 
-    def _native_settings(self, bound: float, margin: float | None) -> _core.ControllerSettings:
+    def _native_settings(self, bound: float, margin: Margin) -> _core.ControllerSettings:
+        solver = solver_settings(*self._settings, None if isinstance(margin, str) else margin)
         return _core.ControllerSettings(
-            bound, self._deadline, solver_settings(*self._settings, margin), self._adapt
+            bound, self._deadline, solver, self._adapt, margin == ONLINE
         )
 
     def _connect(self) -> None:

@@ -102,7 +102,10 @@ def load_controller(path: PathLike) -> Controller:
         file = _File(content)
         default: dict[str, Any] = {"search": "bracket", "seed": 0, "columns": None}
         options = {name: file.about.get(name, value) for name, value in default.items()}
-        return Controller(_assemble(file), **options, **file.parts["settings"])
+        controller = Controller(_assemble(file), **options, **file.parts["settings"])
+        if file.parts["online_margin"]:  # its constraints may all have been taken away
+            controller.update(margin="online")
+        return controller
     except (ValueError, TypeError, LookupError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -163,10 +166,13 @@ def _constraint(file: _File, names: dict[int, str], n: int) -> Constraint:
     return SavedConstraint(file, names)
 
 
-def _task(du_min: list[float], du_max: list[float], **rest: Any) -> dict[str, Any]:
+def _task(
+    du_min: list[float], du_max: list[float], probability_steps: int, **rest: Any
+) -> dict[str, Any]:
     """In the short forms that `Problem` has for them, where those will do."""
     return {
         **rest,
+        "probability_steps": probability_steps or None,
         "du_min": None if du_min == [-most for most in du_max] else du_min,
         "du_max": None if np.isinf(du_max).all() else du_max,
     }

@@ -106,6 +106,7 @@ class Plan:
     _predicted: tuple[Array, Array] | None = field(default=None, repr=False)
     progress: float | None = field(default=None, repr=False)
     faults: tuple[Fault, ...] = ()
+    _margins: Array | None = field(default=None, repr=False)
 
     @property
     def belief(self) -> Belief | None:
@@ -146,6 +147,20 @@ class Plan:
         return np.array(details["inner"][size : 2 * size]) if "inner" in details else np.ones(size)
 
     @property
+    def margins(self) -> Array:
+        """(constraints,): the standard deviations by which each constraint is tightened.
+
+        A constraint of several limits has a margin for each, and shows the widest.
+        """
+        if self._margins is None:
+            problem = self._problem
+            self._margins = np.zeros(0 if problem is None else len(problem.constraints))
+            if problem is not None and "margins" in self._details:
+                owners = [owner for owner, _ in problem.constraint_names]
+                np.maximum.at(self._margins, owners, np.frombuffer(self._details["margins"]))
+        return self._margins
+
+    @property
     def step_parameters(self) -> dict[str, Array]:
         """The parameters that it was made with, by name, as (N + 1, size). A pickle drops them."""
         if (problem := self._problem) is None or not problem.stages.places:
@@ -180,7 +195,8 @@ class Plan:
         # The problem stays behind, since it may hold functions that do not pickle.
         state = {each.name: getattr(self, each.name) for each in fields(self)}
         predicted = self._forecast() if self._problem else self._predicted
-        return None, state | {"_belief": self.belief, "_predicted": predicted, "_problem": None}
+        derived = {"_belief": self.belief, "_predicted": predicted, "_margins": self.margins}
+        return None, state | derived | {"_problem": None}
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         known = upgraded_plan_state(state[1])

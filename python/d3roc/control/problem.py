@@ -42,6 +42,8 @@ class Problem(_checks.Frozen):
         constraints: Such as `StateLimits`, `Obstacle` and `SymbolicConstraint`. They are hard here.
         probability: Makes them chance constraints, which must hold with it at each stage: one
             number, or one for each constraint. None binds only the path without noise.
+        probability_steps: Makes `probability` that of no breach of any constraint in this many
+            steps, such as a whole run.
         model, noise, sensors, lags, drift, gains, offsets, delay_steps, varying, doubt: As in
             `System`.
 
@@ -75,6 +77,7 @@ class Problem(_checks.Frozen):
     du_min: Array | None = None
     constraints: tuple[Constraint, ...] = ()
     probability: tuple[float | None, ...] = ()
+    probability_steps: int | None = None
 
     def __init__(
         self,
@@ -90,6 +93,7 @@ class Problem(_checks.Frozen):
         delay_steps: int | Sequence[int] = 0,
         constraints: Sequence[Constraint] = (),
         probability: float | Sequence[float | None] | None = None,
+        probability_steps: int | None = None,
         sensors: Sensors | None = None,
         lags: ArrayLike | None = None,
         drift: ArrayLike | None = None,
@@ -113,6 +117,7 @@ class Problem(_checks.Frozen):
         du_min: ArrayLike | None = None,
         constraints: Sequence[Constraint] = (),
         probability: float | Sequence[float | None] | None = None,
+        probability_steps: int | None = None,
     ) -> None:
         self.system = system
         vars(self).update({name: getattr(system, name) for name in SYSTEM_ARGUMENTS})
@@ -124,6 +129,7 @@ class Problem(_checks.Frozen):
         self.du_min = None if du_min is None else self._limit(du_min, "du_min")
         self.constraints = _constraint_list(constraints)
         self.probability = _probabilities(probability, self.constraints)
+        self.probability_steps = _probability_steps(probability_steps, self.probability)
         checked_delays(system.delay_steps, self.model.m, self.horizon - 1)
         for obstacle in self.obstacles:
             obstacle.check_horizon(self.horizon)
@@ -214,6 +220,9 @@ class Problem(_checks.Frozen):
             pairs = zip(self.constraints, self.probability, strict=True)
             if len(shared := {chance for each, chance in pairs if not each.equal}) < 2:
                 given["probability"] = shared.pop() if shared and changes["constraints"] else None
+        chances = changes.get("probability", given["probability"])
+        if chances is None or (np.ndim(chances) > 0 and not any(chances)):
+            given["probability_steps"] = None
         return problem_for(changes.pop("system", self.system), **given | changes)
 
     def accepting(self, parameters: Any) -> "Problem":
@@ -267,6 +276,8 @@ class Problem(_checks.Frozen):
             .with_limits(self.u_min.tolist(), self.u_max.tolist())
             .with_rate_limits(_checks.listed(self.du_min), _checks.listed(self.du_max))
         )
+        if self.probability_steps:
+            native = native.with_probability_steps(self.probability_steps)
         if fitted := shared_values(self.system):
             native = native.with_shared_values(
                 _core.Parameters(list(fitted), list(fitted.values()))
@@ -281,6 +292,15 @@ class Problem(_checks.Frozen):
             for i, each in enumerate(self.constraints)
             for name, _ in each.native_terms(self.model)
         ]
+
+    @cached_property
+    def step_probability(self) -> tuple[float | None, ...]:
+        """With which each constraint must hold at one step, after `probability_steps`."""
+        by_owner = {
+            owner: self.native.step_probability(i) or None
+            for i, (owner, _) in enumerate(self.constraint_names)
+        }
+        return tuple(by_owner.get(i, given) for i, given in enumerate(self.probability))
 
     @cached_property
     def stages(self) -> Stages:
@@ -325,6 +345,14 @@ def _constraint_list(constraints: Sequence[Constraint]) -> tuple[Constraint, ...
     return tuple(
         _checks.instance(each, f"constraints[{i}]", Constraint) for i, each in enumerate(listed)
     )
+
+
+def _probability_steps(steps: int | None, probability: Sequence[float | None]) -> int | None:
+    if steps is None:
+        return None
+    if not any(probability):
+        raise ValueError("probability_steps needs constraints with a probability")
+    return _checks.whole(steps, "probability_steps", 1, 10**9)
 
 
 def _probabilities(given: Any, constraints: Sequence[Constraint]) -> tuple[float | None, ...]:

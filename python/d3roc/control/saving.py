@@ -42,7 +42,9 @@ def save_controller(
 def encode_system(system: System) -> bytes:
     """As the file of a controller that has no cost."""
     problem = system.problem(_Sum(), horizon=longest(system.delay_steps) + 1)
-    settings = _core.ControllerSettings(0.0, math.inf, solver_settings(50, 1e-5, True, None), False)
+    settings = _core.ControllerSettings(
+        0.0, math.inf, solver_settings(50, 1e-5, True), False, False
+    )
     return _encode(problem, settings, {"search": "bracket", "seed": 0})
 
 

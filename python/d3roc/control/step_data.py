@@ -28,6 +28,10 @@ def step_table(problem: Problem) -> StepTable:
 def checked_margins(margin: ArrayLike | None, problem: Problem) -> float | Array | None:
     if margin is None:
         return None
+    if isinstance(margin, str):
+        raise TypeError(
+            'a step\'s margin must be numbers: give "online" to Controller or to update'
+        )
     if np.ndim(margin) == 0:
         return _checks.number(margin, "margin", zero=True)
     given, count = _checks.with_holes(margin, "margin"), len(problem.constraints)

@@ -2,7 +2,7 @@
 // corrections that bring a trial back onto them.
 #pragma once
 
-#include "kernels/constraints/relaxation.hpp"
+#include "kernels/constraints/constraint_predictor.hpp"
 #include "kernels/constraints/step_program.hpp"
 #include "kernels/ddp/ddp.hpp"
 
@@ -20,15 +20,20 @@ class ConstrainedStep final : public LagrangianTerms<double> {
         penalty_(w, setup, terms_),
         relaxation_(w, rows_),
         program_(w, *passes_, penalty_, rows_),
-        nominal_(w.horizon, rows_, w.n + w.m),
-        trial_(w.horizon, rows_, w.n + w.m),
+        nominal_(w, rows_),
+        trial_(w, rows_),
         proposed_(w.horizon, w.m, rows_),
         current_(w.horizon, w.m, rows_),
         corrected_(w.horizon, w.m, rows_),
         expected_(w.horizon + 1, rows_),
+        expected_margins_(w.horizon + 1, rows_),
         multipliers_(w.horizon + 1, rows_),
         forces_(w.horizon + 1, w.n + w.m),
-        acceleration_(w.horizon, w.m) {}
+        acceleration_(w.horizon, w.m),
+        moved_margins_(w.horizon + 1, rows_) {
+    if (detail::noise_size_varies(w.problem) && rows_ > 0)
+      margin_gradient_ = std::make_unique<MarginGradient>(w, rows_);
+  }
 
   bool has_margins() const { return penalty_.has_margins(); }
   /// The constraints' part of the objective.
@@ -43,12 +48,28 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     penalty_.read_quantiles();
     program_.begin();
     terms_.assume(w_.horizon, w_.parameters_at(0));
-    programs_ = 0;
-    value_ = 0;
-    has_multipliers_ = is_concave_ = is_infeasible_ = false;
-    const bool is_sound = linearize(*w_.nominal, nominal_);
-    if (has_margins()) penalty_.take_margins_from_deviations(nominal_);
-    return is_sound;
+    // A very wide margin comes from a large KL bound, and no speed would make it fit.
+    const bool may_move =
+        request.task.must_fit_margins ||
+        (w_.noise.has_gradient() && penalty_.widest() <= detail::kWidestUsefulMargin);
+    const bool is_same_step = step_ == request.supervision.step;
+    step_ = request.supervision.step;
+    has_first_variances_ = has_first_variances_ && is_same_step;
+    is_conflict_known_ = is_conflict_known_ && is_same_step;
+    margins_are_ = !margin_gradient_ || !may_move ? kConstant
+                   : is_conflict_known_           ? kMoving
+                                                  : kWatched;
+    return start_iterating();
+  }
+
+  /// The margins do not fit at this size of the noise. The iteration should then end, and start
+  /// again after `let_margins_move`. Until then their gradient is left out: it takes time, and a
+  /// plan that chased each ripple of a fitted variance would chatter.
+  bool has_found_conflict() const { return margins_are_ == kWatched && is_conflict_known_; }
+
+  bool let_margins_move() {
+    margins_are_ = kMoving;
+    return start_iterating();
   }
 
   /// After the Newton step has set the metric. `size` is that of the risk. Without a timer it takes
@@ -63,13 +84,16 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     const double value = penalty_.of(nominal_.values, nominal_.margins);
     value_ = programs_ == 0 ? value : min(value, value_);
     is_broken_ = penalty_.is_broken(nominal_.values, nominal_.margins);
-    program_.pose(nominal_, free_step, size, programs_++ > 0);
-    is_solved_ = program_.solve(timer, proposed_.feed_forward, proposed_.changes, cost_fall_);
+    if (margins_move()) margin_gradient_->differentiate(nominal_, *passes_);
+    program_.pose(nominal_, free_step, size, programs_++ > 0,
+                  margins_move() ? margin_gradient_.get() : nullptr);
+    is_solved_ = solve_program(timer, proposed_, cost_fall_);
     w_.step.policy->feed_forward.copy_lanes(true, proposed_.feed_forward);
     is_new_ = true;
 
     const double left = expected_penalty(1);
-    is_infeasible_ = is_solved_ && penalty_.is_broken(expected_, nominal_.margins);
+    is_infeasible_ = is_solved_ && penalty_.is_broken(expected_, margins_move() ? expected_margins_
+                                                                                : nominal_.margins);
     // The multipliers of rows that cannot be met are too large to weigh anything by.
     has_multipliers_ = is_solved_ && !is_infeasible_;
     negligible_ = tolerance_ * size;
@@ -93,6 +117,10 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     current_.feed_forward.copy_lanes(true, proposed_.feed_forward);
     current_.changes.copy_lanes(true, proposed_.changes);
     trial_.margins.copy_lanes(true, nominal_.margins);
+    if (margins_move()) {
+      current_.margin_changes.copy_lanes(true, proposed_.margin_changes);
+      for (int i = 0; i < (w_.horizon + 1) * rows_; ++i) moved_margins_[0][i] = 0;
+    }
     trial_value_ = penalty_after(current_, length);
     return correct(length, timer);
   }
@@ -102,9 +130,9 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   double correct(double length, const IterationTimer* timer) {
     const double enough = 1.01 * expected_penalty(length) + 0.1 * negligible_;
     for (int i = 0; i < kMostCorrections && trial_value_ > enough && is_finite(trial_value_); ++i) {
-      program_.correct(trial_, current_.changes, length);
+      program_.correct(trial_, current_, length);
       double unused = 0;
-      if (!program_.solve(timer, corrected_.feed_forward, corrected_.changes, unused)) break;
+      if (!solve_program(timer, corrected_, unused) || has_found_conflict()) break;
       const double before = std::exchange(trial_value_, penalty_after(corrected_, length));
       if (!(trial_value_ < before)) {
         trial_value_ = penalty_after(current_, length);
@@ -147,7 +175,7 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     result.penalty = value_;
     const bool is_over = result.status == Status::kConverged || result.status == Status::kStalled;
     penalty_.report(nominal_, result);
-    result.margins.is_never_met = result.margins.is_never_met && is_infeasible_;
+    result.chances.is_never_met = result.chances.is_never_met && is_infeasible_;
 
     if (result.is_broken && is_over)
       result.status = is_infeasible_ ? Status::kInfeasible : Status::kStalled;
@@ -165,6 +193,7 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   Outcome find_breach() {
     const int size = w_.n + w_.m;
     Outcome outcome;
+    programs_ = 0;
     terms_.assume(w_.horizon, w_.parameters_at(0));
     terms_.evaluate(w_.nominal->z, trial_.values, &trial_.jacobians);
     for (int t = 0; t <= w_.horizon; ++t) {
@@ -180,6 +209,16 @@ class ConstrainedStep final : public LagrangianTerms<double> {
       }
     }
     return outcome;
+  }
+
+  void predict(detail::ConstraintPrediction* predictions, double* slopes) {
+    const bool is_solved = programs_ > 0;
+    const ConstraintPredictor predictor{w_,          terms_,   is_solved ? nominal_ : trial_,
+                                        relaxation_, penalty_, *passes_};
+    for (int i = 0; i < terms_.constraints(); ++i) {
+      predictions[i] = predictor.observe(i, is_solved);
+      if (is_solved) predictor.predict(i, predictions[i], slopes + i * w_.layout.states);
+    }
   }
 
   bool has_curvature() const override { return has_multipliers_ && terms_.may_curve(); }
@@ -213,12 +252,27 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   static constexpr int kMostCorrections = 8;
   static constexpr double kConflictTolerance = 1e-3;
 
-  /// Of the step's program.
-  struct Solution {
-    Solution(int horizon, int m, int rows) : feed_forward(horizon, m), changes(horizon + 1, rows) {}
-    Series<double> feed_forward;
-    Series<double> changes;  ///< of the rows, linearised
-  };
+  enum Margins : std::uint8_t { kConstant, kWatched, kMoving };
+
+  bool margins_move() const { return margins_are_ == kMoving; }
+
+  bool start_iterating() {
+    programs_ = 0;
+    value_ = 0;
+    has_multipliers_ = is_concave_ = is_infeasible_ = false;
+    const bool is_sound = linearize(*w_.nominal, nominal_);
+    if (has_margins()) penalty_.take_margins_from_deviations(nominal_);
+    return is_sound;
+  }
+
+  // At the first stages a margin may be unmet only because the noise has put the robot inside it.
+  bool solve_program(const IterationTimer* timer, ProgramSolution& solution, double& fall) {
+    const bool is_solved = program_.solve(timer, solution, fall);
+    if (is_solved && margins_are_ == kWatched && !is_conflict_known_)
+      is_conflict_known_ =
+          program_.falls_short(solution, w_.n < w_.horizon ? w_.n : w_.horizon - 1);
+    return is_solved;
+  }
 
   // The status is that of the solve, but the user is told of all that the relaxation lets through.
   void report_true_breach(detail::Result& result) {
@@ -230,7 +284,7 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     result.violation = truth.violation;
     result.violated_constraint = truth.violated_constraint;
     result.violated_stage = truth.violated_stage;
-    result.margins.clearance = truth.margins.clearance;
+    result.chances.clearance = truth.chances.clearance;
   }
 
   // The penalty of a conflict is vast, and its rounding errors must not hide the cost.
@@ -242,10 +296,17 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   double expected_penalty(double length) {
     for (int i = 0; i < (w_.horizon + 1) * rows_; ++i)
       expected_[0][i] = nominal_.values[0][i] + length * proposed_.changes[0][i];
-    return penalty_.of(expected_, nominal_.margins);
+    if (!margins_move()) return penalty_.of(expected_, nominal_.margins);
+    for (int i = 0; i < (w_.horizon + 1) * rows_; ++i)
+      expected_margins_[0][i] = nominal_.margins[0][i] + length * proposed_.margin_changes[0][i];
+    return penalty_.of(expected_, expected_margins_);
   }
 
-  double penalty_after(const Solution& solution, double length) {
+  double penalty_after(const ProgramSolution& solution, double length) {
+    for (int i = 0; margins_move() && i < (w_.horizon + 1) * rows_; ++i) {
+      const double moved = length * solution.margin_changes[0][i];
+      trial_.margins[0][i] += moved - std::exchange(moved_margins_[0][i], moved);
+    }
     for (int i = 0; i < w_.horizon * w_.m; ++i)
       w_.step.direction[0][i] = solution.feed_forward[0][i] + acceleration_[0][i];
     rollouts_.trial(length);
@@ -266,8 +327,13 @@ class ConstrainedStep final : public LagrangianTerms<double> {
       }
     }
     relaxation_.add_to(along.values, -1);
-    if (has_margins() || relaxation_.is_due())
-      passes_->find_deviations(path, penalty_.quantiles(), rows_, along);
+    if (has_margins() || relaxation_.is_due()) {
+      passes_->find_deviations(path, penalty_.quantiles(), rows_, along, margins_move());
+    }
+    if (margins_move() && w_.noise.has_filter()) {
+      margin_gradient_->follow_process_noise(path, !std::exchange(has_first_variances_, true),
+                                             along);
+    }
     return is_finite(total);
   }
 
@@ -299,10 +365,11 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   double value_ = 0;  ///< the penalty of each
   double trial_value_ = 0;
 
-  Solution proposed_;
-  Solution current_;  ///< that the trial was rolled out for
-  Solution corrected_;
+  ProgramSolution proposed_;
+  ProgramSolution current_;  ///< that the trial was rolled out for
+  ProgramSolution corrected_;
   Series<double> expected_;
+  Series<double> expected_margins_;
   Series<double> multipliers_;
   Series<double> forces_;        ///< the rows' gradients, times their multipliers
   Series<double> acceleration_;  ///< what that added to the proposed feed-forward term
@@ -315,6 +382,14 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   bool is_infeasible_ = false;  ///< even the linearised constraints cannot be met
   bool has_multipliers_ = false;
   bool is_concave_ = false;
+
+  std::unique_ptr<MarginGradient> margin_gradient_;  ///< null if the noise has one size
+  Series<double> moved_margins_;                     ///< what the gradient has added to the trial's
+  Margins margins_are_ = kConstant;
+  // The solves of one step share these.
+  unsigned step_ = 0;
+  bool is_conflict_known_ = false;
+  bool has_first_variances_ = false;
 };
 
 }  // namespace d3roc::D3ROC_ISA

@@ -11,7 +11,10 @@ class Sized final : public ConstraintPasses {
 
   const double* take_metric() override { return metric_.take(); }
   int condense(int t, const double* gradient, double* row) const override {
-    return metric_.condense(t, gradient, row);
+    return metric_.template condense<false>(t, gradient, row);
+  }
+  int condense_path(int t, const Series<double>& gradients, double* row) const override {
+    return metric_.template condense<true>(t - 1, gradients[t - 1], row, &gradients);
   }
   const Series<double>& follow(const double* y) override {
     return metric_.template follow<false>(y);
@@ -24,8 +27,8 @@ class Sized final : public ConstraintPasses {
     return metric_.write_feed_forward(feed_forward);
   }
   void find_deviations(Iterate<double>& path, const Series<double>& quantiles, int rows,
-                       RowValues& along) override {
-    Deviations<S>(w_, path).find(quantiles[0], rows, along);
+                       RowValues& along, bool keeps_gains) override {
+    Deviations<S>(w_, path).find(quantiles[0], rows, along, keeps_gains);
   }
 
  private:

@@ -46,6 +46,12 @@ class ConstraintTerms {
   }
 
   int rows() const { return rows_; }
+  int constraints() const { return static_cast<int>(constraints_.size()); }
+  /// A constraint's rows lie from the first of these to just before the second.
+  int first_row(int constraint) const { return constraints_[constraint].first_row; }
+  int end_row(int constraint) const {
+    return first_row(constraint) + constraints_[constraint].rows;
+  }
   /// The constraint's position in the problem's list.
   int owner(int row) const { return owners_[0][row]; }
   bool applies(int row, int t) const { return applies(constraints_[owner(row)].function, t); }

@@ -20,7 +20,7 @@ class Deviations : StageViews<double, S> {
   Deviations(Workspace<double>& w, Iterate<double>& path)
       : Views(w, local_problem(path, 0.0, 0.0)) {}
 
-  void find(const double* quantiles, int rows, RowValues& along) const {
+  void find(const double* quantiles, int rows, RowValues& along, bool keeps_gains) const {
     const int n = sizes_.n();
     const int a = sizes_.a();
     double widest = 0;
@@ -39,6 +39,8 @@ class Deviations : StageViews<double, S> {
         load_gains(t, gains);
         saturate(t, widest, P, arena, gains);
       }
+      for (int i = 0; keeps_gains && i < a * sizes_.m(); ++i)
+        along.gains[t][i] = gains(i % a, i / a);
       for (int row = 0; row < rows; ++row) {
         if (quantiles[row] == 0 && !is_uncertain) continue;
         const double* by_point = along.jacobians[t] + row * sizes_.z();

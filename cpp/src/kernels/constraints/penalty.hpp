@@ -35,16 +35,17 @@ class Penalty {
 
   /// At the start of each solve, since a step may change the margins.
   void read_quantiles() {
-    has_margins_ = false;
+    widest_ = 0;
     for (int row = 0; row < rows_; ++row) {
       quantiles_[0][row] = margins_[terms_.owner(row)];
-      has_margins_ = has_margins_ || quantiles_[0][row] > 0;
+      widest_ = max(quantiles_[0][row], widest_);
     }
   }
 
   /// Standard deviations by which each row is tightened.
   const Series<double>& quantiles() const { return quantiles_; }
-  bool has_margins() const { return has_margins_; }
+  bool has_margins() const { return widest_ > 0; }
+  double widest() const { return widest_; }
   const Scale& scale(int row) const { return scales_[0][row]; }
 
   void waive_margins(bool are_waived) { waives_margins_ = are_waived; }
@@ -99,6 +100,12 @@ class Penalty {
     }
   }
 
+  /// Whether a command can move the row at this stage.
+  bool is_movable(int t, int row, const RowValues& along, const ConstraintPasses& passes) {
+    const double* gradient = along.jacobians[t] + row * (w_.n + w_.m);
+    return compliance_of(t, gradient, passes) > kImmovable * scale(row).compliance;
+  }
+
   /// Fills in how the constraints are met.
   void report(const RowValues& along, detail::Result& result, bool counts_waived = false) const {
     double worst = 0;
@@ -130,11 +137,11 @@ class Penalty {
         const double deviation = along.deviations[t][row];
         const double clearance = -excess / max(deviation, 1e-300);
         const double missing = quantile - clearance;
-        result.margins.clearance = min(clearance, result.margins.clearance);
-        result.margins.is_near = result.margins.is_near || clearance < 1.5 * quantile;
+        result.chances.clearance = min(clearance, result.chances.clearance);
+        result.chances.is_near = result.chances.is_near || clearance < 1.5 * quantile;
         if (!(missing > 0)) continue;
-        result.margins.is_never_met =
-            result.margins.is_never_met || (t + 1 >= w_.horizon && missing > 0.1 * quantile);
+        result.chances.is_never_met =
+            result.chances.is_never_met || (t + 1 >= w_.horizon && missing > 0.1 * quantile);
         shortfall = max(missing * deviation / unit, shortfall);
         if (worst == 0 && missing > worst_shortfall) {
           worst_shortfall = missing;
@@ -142,8 +149,8 @@ class Penalty {
         }
       }
     }
-    result.margins.falls_short = result.violated_stage >= 0;
-    result.margins.paced_clearance = result.margins.clearance;
+    result.chances.falls_short = result.violated_stage >= 0;
+    result.chances.paced_clearance = result.chances.clearance;
     // A margin that cannot be met presses the constraints that it conflicts with a little over.
     result.is_broken = breach > 100 * softness(false) / softness(true) * shortfall;
   }
@@ -158,6 +165,8 @@ class Penalty {
   static constexpr double kFinest = 1e-8;
   /// Of a margin.
   static constexpr double kMarginTolerance = 1e-4;
+  /// Of a row's compliance at the end of the horizon.
+  static constexpr double kImmovable = 1e-16;
 
   double softness(const Scale& own, bool is_margin) const {
     return softness(is_margin) * own.compliance;
@@ -221,7 +230,7 @@ class Penalty {
     for (int t = static_cast<int>(min(w_.n, last)) - 1; t >= 0 && own.first == 0; --t) {
       const bool is_near = tightened(t) > -0.1 * along.margins[t][row] - own.allowed;
       if (is_near &&
-          compliance_of(t, along.jacobians[t] + row * size, passes) <= 1e-16 * own.compliance)
+          compliance_of(t, along.jacobians[t] + row * size, passes) <= kImmovable * own.compliance)
         own.first = t + 1;
     }
     return own;
@@ -232,7 +241,7 @@ class Penalty {
   int rows_;
   double accuracy_;
   const double* margins_;
-  bool has_margins_ = false;
+  double widest_ = 0;
   bool waives_margins_ = false;
   double firmness_ = 1;
   Series<double> quantiles_;

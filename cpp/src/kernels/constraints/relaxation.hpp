@@ -27,6 +27,7 @@ class ConstraintRelaxation {
   }
   bool is_due() const { return w_.noise.is_uncertain() && !is_set_; }
   bool is_set() const { return is_set_; }
+  double slack(int t, int row) const { return is_set_ ? slack_[t][row] : 0; }
 
   /// From the step's first trajectory, in its metric.
   void set(const RowValues& along, const ConstraintPasses& passes) {

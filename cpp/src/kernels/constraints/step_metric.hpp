@@ -34,7 +34,10 @@ class StepMetric : StageViews<double, S> {
     return free_step_[0];
   }
 
-  int condense(int t, const double* gradient, double* row) const {
+  /// With `HasEarlier`, the function reads the stages before t too, with the gradients in `path`.
+  template <bool HasEarlier>
+  int condense(int t, const double* gradient, double* row,
+               const Series<double>* path = nullptr) const {
     const int n = sizes_.n();
     const int m = sizes_.m();
     Arena<double> arena(w_.scratch[0]);
@@ -53,8 +56,14 @@ class StepMetric : StageViews<double, S> {
     }
     for (int stage = t - 1; stage >= 0; --stage) {
       set_vector_product(by_control, Bt(stage), costate);
-      write(stage);
       set_vector_product(earlier, closed_loop(stage), costate);
+      if constexpr (HasEarlier) {
+        const double* own = (*path)[stage];
+        for (int j = 0; j < m; ++j) by_control[j] += own[n + j];
+        for (int i = 0; i < n; ++i) earlier[i] += own[i];
+        add_vector_product(earlier, Kt(stage), own + n);
+      }
+      write(stage);
       copy(costate, earlier);
     }
     return (t < w_.horizon ? t + 1 : t) * m;

@@ -4,11 +4,22 @@
 // Multipliers never enter the backward pass, so they cannot raise the risk or cause a breakdown.
 #pragma once
 
+#include "kernels/constraints/margin_gradient.hpp"
 #include "kernels/constraints/penalty.hpp"
 #include "kernels/ddp/iteration_timer.hpp"
 #include "support/interrupt.hpp"
 
 namespace d3roc::D3ROC_ISA {
+
+/// Of the step's program.
+struct ProgramSolution {
+  ProgramSolution(int horizon, int m, int rows)
+      : feed_forward(horizon, m), changes(horizon + 1, rows), margin_changes(horizon + 1, rows) {}
+
+  Series<double> feed_forward;
+  Series<double> changes;         ///< of the rows, linearised
+  Series<double> margin_changes;  ///< only with a MarginGradient
+};
 
 class StepProgram {
  public:
@@ -30,7 +41,10 @@ class StepProgram {
 
   /// Sets the program up along the nominal trajectory. The rows that were active last, or else
   /// those that nearly bind, are the likeliest to be so now. `size` is that of the risk.
-  void pose(const RowValues& along, const double* free_step, double size, bool has_history) {
+  /// Without `margin_gradient`, the margins count as constant.
+  void pose(const RowValues& along, const double* free_step, double size, bool has_history,
+            const MarginGradient* margin_gradient) {
+    margin_gradient_ = margin_gradient;
     along_ = &along;
     free_step_ = free_step;
     active_.clear();
@@ -60,15 +74,15 @@ class StepProgram {
     }
   }
 
-  /// Poses it again for a second-order correction. A step of this `length` along the last solution
-  /// should have changed the rows by `length * changes`, and led to `trial` instead.
-  void correct(const RowValues& trial, const Series<double>& changes, double length) {
+  /// Poses it again for a second-order correction. A step of this `length` along `last` has led
+  /// to `trial`, and not to where the linearised rows did.
+  void correct(const RowValues& trial, const ProgramSolution& last, double length) {
     for (int t = 0; t <= w_.horizon; ++t) {
       for (int i = 0; i < constraint_kinds_; ++i) {
         const int row = kinds_[0][i].row;
         const double before = along_->values[t][row];
         if (!is_finite(before)) continue;
-        double error = trial.values[t][row] - before - length * changes[t][row];
+        double error = trial.values[t][row] - before - length * change_of(i, t, last);
         if (i >= rows_) error += trial.margins[t][row] - along_->margins[t][row];
         entries_[t][i].value = target_gap(i, before, along_->margins[t][row]) + error / length;
       }
@@ -76,10 +90,8 @@ class StepProgram {
     for (int i = 0; i < active_.size(); ++i) write_bound(active_[i]);
   }
 
-  /// Writes the feed-forward term, and the changes of the rows under it. Returns false if it ran
-  /// out of room, rounds or time.
-  bool solve(const IterationTimer* timer, Series<double>& feed_forward, Series<double>& changes,
-             double& fall) {
+  /// Returns false if it ran out of room, rounds or time.
+  bool solve(const IterationTimer* timer, ProgramSolution& solution, double& fall) {
     bool is_solved = false;
     for (int round = 0; !is_solved && round <= 50 + 4 * active_.size(); ++round) {
       active_.solve([&](int id) { entries_[0][id].state = kIdle; });
@@ -87,14 +99,29 @@ class StepProgram {
       active_.add_solution(step_[0]);
       if (active_.is_full() || (timer && timer->has_expired())) break;
       const Series<double>& dz = passes_.follow(step_[0]);
-      write_changes(dz, changes);
-      is_solved = !activate_most_violated(dz, changes);
+      write_changes(dz, solution);
+      is_solved = !activate_most_violated(dz, solution);
       if (round % 64 == 63) detail::poll_interrupt();
     }
     if (!is_solved || !passes_.keeps_limits())
-      write_changes(passes_.follow_within_limits(step_[0]), changes);
-    fall = passes_.write_feed_forward(feed_forward);
+      write_changes(passes_.follow_within_limits(step_[0]), solution);
+    fall = passes_.write_feed_forward(solution.feed_forward);
     return is_solved;
+  }
+
+  /// Whether the solution leaves a margin clearly unmet, at `first_stage` or later.
+  bool falls_short(const ProgramSolution& solution, int first_stage) const {
+    constexpr double kClearly = 0.01;
+    for (int i = rows_; i < constraint_kinds_; ++i) {
+      const int row = kinds_[0][i].row;
+      for (int t = first_stage; t <= w_.horizon; ++t) {
+        const Entry& entry = entries_[t][i];
+        if (entry.state == kActive &&
+            entry.value + change_of(i, t, solution) > kClearly * along_->margins[t][row])
+          return true;
+      }
+    }
+    return false;
   }
 
   /// use(stage, row of the constraints or -1, gradient over z, multiplier) for the active rows.
@@ -164,11 +191,18 @@ class StepProgram {
     return kind.side * (z[kind.slot] - (kind.is_rate ? z[kind.slot - w_.m] : 0));
   }
 
-  void write_changes(const Series<double>& dz, Series<double>& changes) const {
+  D3ROC_INLINE double change_of(int index, int t, const ProgramSolution& solution) const {
+    const int row = kinds_[0][index].row;
+    const bool margin_moves = margin_gradient_ && index >= rows_;
+    return solution.changes[t][row] + (margin_moves ? solution.margin_changes[t][row] : 0);
+  }
+
+  void write_changes(const Series<double>& dz, ProgramSolution& solution) const {
+    if (margin_gradient_) margin_gradient_->write_changes(step_[0], solution.margin_changes);
     using Vector = View<const double, kDynamic>;
     for (int t = 0; t <= w_.horizon; ++t) {
       for (int row = 0; row < rows_; ++row)
-        changes[t][row] =
+        solution.changes[t][row] =
             dot(Vector{along_->jacobians[t] + row * size_, size_}, Vector{dz[t], size_});
     }
   }
@@ -195,18 +229,18 @@ class StepProgram {
   }
 
   // One of each kind, since a kind's neighbours in time are nearly parallel. Returns whether any.
-  bool activate_most_violated(const Series<double>& dz, const Series<double>& changes) {
+  bool activate_most_violated(const Series<double>& dz, const ProgramSolution& solution) {
     bool has_added = false;
     for (int i = kind_count_ - 1; i >= 0; --i) {
       const Kind& kind = kinds_[0][i];
       // Constraints wait for their margins, which mostly take care of them.
       if (i == rows_ - 1 && has_added && constraint_kinds_ > rows_) break;
       for (bool is_done = false; !is_done && !active_.is_full();) {
-        const int stage = kind.row >= 0 ? most_violated(i, 0.1 * penalty_.scale(kind.row).tolerance,
-                                                        [&](int t) { return changes[t][kind.row]; })
-                                        : most_violated(i, 1e-12 * abs(kind.bound), [&](int t) {
-                                            return limited(kind, dz[t]);
-                                          });
+        const int stage = kind.row >= 0
+                              ? most_violated(i, 0.1 * penalty_.scale(kind.row).tolerance,
+                                              [&](int t) { return change_of(i, t, solution); })
+                              : most_violated(i, 1e-12 * abs(kind.bound),
+                                              [&](int t) { return limited(kind, dz[t]); });
         if (stage < 0) break;
         is_done = activate(stage, i);
         has_added = has_added || is_done;
@@ -221,6 +255,8 @@ class StepProgram {
     const Kind& kind = kinds_[0][index];
     ActiveSet::Row& row = active_.vacant();
     row.length = passes_.condense(t, gradient(t, kind), row.entries);
+    if (margin_gradient_ && kind.row >= 0 && index >= rows_)
+      margin_gradient_->add_to(t, kind.row, row.entries);
     const double compliance = ActiveSet::prefix_dot(row.entries, row.entries, row.length);
     const double typical = kind.row >= 0 ? penalty_.scale(kind.row).compliance : 0;
     const bool is_movable = compliance > 1e-16 * typical && compliance > 1e-200;
@@ -255,6 +291,7 @@ class StepProgram {
   ActiveSet active_;
   const RowValues* along_ = nullptr;
   const double* free_step_ = nullptr;
+  const MarginGradient* margin_gradient_ = nullptr;
 };
 
 }  // namespace d3roc::D3ROC_ISA

@@ -30,6 +30,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     if (active_ && constraints_ && !constraints_->begin(request))
       finish(true, Status::kNumericalError);
     iterate(request);
+    if (constraints_ && constraints_->has_found_conflict() && is_ok(0)) fit_margins(request);
     report(result, 1);
     result->known = finder_.known();
     if (result->status == Status::kConverged && lacks_its_theta())
@@ -77,6 +78,10 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
 
   Outcome find_breach() override { return constraints_ ? constraints_->find_breach() : Outcome(); }
 
+  void predict_constraints(detail::ConstraintPrediction* predictions, double* slopes) override {
+    constraints_->predict(predictions, slopes);
+  }
+
   void expand(const Request& request, double theta, detail::LocalModel& model) override {
     start(request, theta);
     evaluate_start();
@@ -97,6 +102,15 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     theta_tolerance_ =
         constraints_ || settings_.max_iterations == 0 ? ThetaFinder::kTolerance : kLooseTheta;
     passes_->start(request);
+  }
+
+  // The same solve goes on, and may now lower the noise.
+  void fit_margins(const Request& request) {
+    active_ = true;
+    longest_ = 1;
+    acceleration_.forget(true);
+    if (!constraints_->let_margins_move()) finish(true, Status::kNumericalError);
+    iterate(request);
   }
 
   const IterationTimer* timer() const { return is_obliged_ ? nullptr : &timer_; }
@@ -139,6 +153,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     newton_.find(own_, true, constraints_.get());
     const Proposal<double> step = constraints_->propose(own_.scale, timer());
     promised_ = step.promised;
+    if (constraints_->has_found_conflict()) finish(true, Status::kMaxIterations);
     if (!is_obliged_ && !step.is_small && timer_.has_expired()) finish(true, Status::kDeadline);
     return step;
   }
@@ -175,6 +190,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
         finish(true, Status::kConverged);
     }
     if (verdict.is_accepted) constraints_->accept_trial();
+    if (constraints_->has_found_conflict()) finish(true, Status::kMaxIterations);
     // So stiff a penalty says nothing of how much shorter the step should be.
     if (!verdict.is_accepted) verdict.fall = max(verdict.fall, -length * promised_);
     return verdict;

@@ -1,0 +1,46 @@
+#include "control/online_margin.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
+#include "d3roc/term.hpp"
+
+namespace d3roc::detail {
+namespace {
+
+// A miss widens the margin by about this share.
+constexpr double kRate = 0.15;
+// Of the risk. The rest pays for the misses that it takes to find the margin.
+constexpr double kAim = 0.7;
+// In standard deviations. A margin of zero could not grow.
+constexpr double kNarrowest = 0.25;
+constexpr double kWidest = 100;
+// At a small risk, one storm would keep the margin wide for thousands of steps. So after this many
+// calm ones it falls faster, by so many misses a step, up to so many in all.
+constexpr int kCalm = 50;
+constexpr double kFastFall = 0.05;
+constexpr double kMostBorrowed = 5;
+
+}  // namespace
+
+OnlineMargin OnlineMargin::for_probability(double probability) {
+  const double gaussian = std::max(chance_margin(probability, 0), kNarrowest);
+  return {1 - probability, gaussian, gaussian};
+}
+
+// The margin's logarithm is counted in misses.
+void OnlineMargin::update(const PredictionOutcome& outcome) {
+  calm_steps = outcome.error > least || outcome.miss > 0.5 ? 0 : std::min(calm_steps + 1, kCalm);
+  const double height = value > least ? std::log(value / least) / kRate : 0;
+  const double change = std::max(outcome.miss - kAim * risk, -height);
+  const double loan =
+      calm_steps < kCalm ? 0 : std::min({kFastFall, kMostBorrowed - borrowed, height + change});
+  // The part of this step's risk that neither the miss nor the margin takes repays the loan.
+  const double owed = std::max(borrowed + loan - (risk - outcome.miss + change), 0.0);
+  most_misses += risk + (change - loan) + (owed - std::exchange(borrowed, owed));
+  const double next = height + change - loan;
+  value = next > 0 ? std::min(least * std::exp(kRate * next), kWidest) : least;
+}
+
+}  // namespace d3roc::detail
