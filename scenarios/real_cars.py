@@ -89,8 +89,8 @@ def genesis():
     return case(sensors, [run(name) for name in ("cpg_fast_lap", "rfs_path1", "rfs_path2")])
 
 
-def dart():
-    """The held-out run is twice as fast as the fitted one."""
+def dart_runs():
+    """The second is twice as fast as the first."""
 
     def run(number, span):
         log = pd.read_csv(DATA / "dart" / f"free_driving_{number}.csv")
@@ -103,6 +103,10 @@ def dart():
         commands = {"throttle": log.throttle * log.safety_value, "steer": log.steering}
         return on_grid(log["vicon time"], readings, log["vicon time"], commands, span)
 
+    return [run(1, (10, 65)), run(2, (24, 66))]
+
+
+def dart():
     def speed_rates(z):
         return [z.motor * z.throttle - z.friction - z.v * (z.drag + z.scrub * z.wheel**2)]
 
@@ -117,7 +121,7 @@ def dart():
         "scrub": 0,
     }
     sensors = bicycle(0.1735, guesses, ["throttle", "steer"], 4, speed_rates)
-    return case(sensors, [run(1, (10, 65)), run(2, (24, 66))])
+    return case(sensors, dart_runs())
 
 
 def f1tenth():

@@ -14,6 +14,7 @@ from vehiclemodels.parameters_vehicle2 import parameters_vehicle2
 from vehiclemodels.vehicle_dynamics_std import vehicle_dynamics_std
 
 import d3roc
+from shifts import moving_wall
 
 VEHICLE = parameters_vehicle2()
 DT, HORIZON, SERVO, OFFSET = 0.1, 15, 0.15, 0.02
@@ -80,7 +81,7 @@ class Episode:
     true: np.ndarray
 
 
-def episode(act, seed, setting, steps=300, offset=OFFSET, periods=None):
+def episode(act, seed, setting, steps=300, offset=OFFSET, periods=None, servo=SERVO):
     """Drives by act(step, all five readings). The steps last `periods` times DT."""
     periods = np.ones(steps) if periods is None else periods
     times = np.cumsum(periods) - periods
@@ -98,7 +99,7 @@ def episode(act, seed, setting, steps=300, offset=OFFSET, periods=None):
         if is_lost := not np.hypot(*(true[-1][:2] - goal[k, :2])) < 5:
             break
         for _ in range(pieces := round(100 * period)):  # the wheels are stiff
-            rates = vehicle_dynamics_std(s, [(steer + offset - s[2]) / SERVO, a], VEHICLE)
+            rates = vehicle_dynamics_std(s, [(steer + offset - s[2]) / servo, a], VEHICLE)
             s = [value + DT * period / pieces * rate for value, rate in zip(s, rates, strict=True)]
     log, true = pd.DataFrame(rows, columns=["t", *READINGS, "a", "steer"]), np.array(true)
     u, goal = log[["a", "steer"]].to_numpy(), goal[: len(log)]
@@ -261,13 +262,6 @@ def expert(seed, setting):
     return act
 
 
-def wall():
-    """h = normal · position − level, with a (normal, level) for each stage."""
-    x, p = ca.SX.sym("x", 4), ca.SX.sym("p", 3)
-    h = ca.Function("wall", [x, p], [ca.dot(p[:2], x[:2]) - p[2]])
-    return d3roc.SymbolicConstraint(h, parameters={"wall": [0, 1, 1e3]})
-
-
 def beside_wall(seed, k):
     """A goal 1 m left of the path, beyond a wall that closes in to 0.5 m."""
     task = window(seed, k)
@@ -279,9 +273,25 @@ def beside_wall(seed, k):
 
 
 def along_wall(setting, seed):
-    problem = by_hand(setting, constraints=[wall()], probability=0.95)
+    problem = by_hand(setting, constraints=[moving_wall()], probability=0.95)
     controller = d3roc.Controller(problem, kl_bound=0, warn_of_margin=False)
     return episode(sensing(controller, seed, setting, beside_wall), seed, setting)
+
+
+@cache
+def fitted_beside_wall():
+    """Setting (b), as `identify` finds it from three minutes of logs."""
+    fit = d3roc.identify(d3roc.read_recording(logs("b"), user_model("b")[1]), ["length"])
+    return fit.problem(
+        COST, horizon=HORIZON, constraints=[moving_wall()], probability=0.95, **LIMITS
+    )
+
+
+def with_slow_servo(controller, seed):
+    """How far it is beyond the wall, with a servo twice as slow as in the logs."""
+    run = episode(sensing(controller, seed, "b", beside_wall), seed, "b", servo=2 * SERVO)
+    assert np.isfinite(run.cost)
+    return run.across[60:] - 0.5
 
 
 def with_fault(setting, seed, fault):

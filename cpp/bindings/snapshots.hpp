@@ -154,7 +154,7 @@ template <class Visit>
 void each_part(const std::string& at, detail::ChanceMemory& memory, Visit visit) {
   visit(at + "other_breaches", memory.other_breaches);
   visit(at + "has_stepped", memory.has_stepped);
-  visit(at + "recent_variance", memory.recent_variance);
+  visit(at + "recent_size", memory.recent_size);
   visit(at + "narrow", memory.narrow);
   for (std::size_t i = 0; i < memory.faults.size() && memory.has_stepped; ++i)
     visit(at + "fault" + std::to_string(i), memory.faults[i]);
@@ -162,11 +162,17 @@ void each_part(const std::string& at, detail::ChanceMemory& memory, Visit visit)
     const std::string own = at + std::to_string(each.index) + ".";
     visit(own + "margin", each.margin.value);
     visit(own + "most_misses", each.margin.most_misses);
+    visit(own + "shortfall_share", each.margin.shortfall_share);
     visit(own + "borrowed", each.margin.borrowed);
     visit(own + "calm_steps", each.margin.calm_steps);
+    visit(own + "stage", each.stage);
+    visit(own + "smoothed_correction", each.corrections.smoothed);
+    visit(own + "slow_square", each.corrections.slow_square);
+    visit(own + "square", each.corrections.square);
+    visit(own + "weight", each.corrections.weight);
     visit(own + "evidence", each.evidence);
     visit(own + "pending", each.pending.count);
-    if (each.pending.count < 0 || each.pending.count > each.pending.capacity())
+    if (each.stage < 0 || each.pending.count < 0 || each.pending.count > each.pending.capacity())
       throw std::invalid_argument("a damaged pickle");
     for (int i = 0; i < each.pending.count; ++i)
       each_part(own + std::to_string(i) + ".", each.pending.at(i), visit);

@@ -77,13 +77,23 @@ int rows_of(const Term& constraint);
 /// Whether a plan can choose how large its noise is. A built-in model only turns its noise.
 bool noise_size_varies(const Problem& problem);
 
+/// By how many standard deviations one constraint is tightened.
+struct Margin {
+  double quantile = 0;
+  /// The part of that which was learned from the errors of the first stages. It says nothing of the
+  /// later ones, so after `stage`, unless that is zero, it adds no more distance than it does
+  /// there.
+  double learned = 0;
+  int stage = 0;
+};
+
 /// What an engine is made for. It must outlive the engine.
 struct Setup {
   const Problem& problem;
   const Layout& layout;
   const SolverSettings& settings;
-  /// For each constraint, in standard deviations. They may change between solves.
-  const double* margins;
+  /// For each constraint. They may change between solves.
+  const Margin* margins;
 };
 
 class Engine {

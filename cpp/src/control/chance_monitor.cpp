@@ -3,6 +3,9 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
+#include <numeric>
+
+#include "model/geometry.hpp"
 
 namespace d3roc::detail {
 namespace {
@@ -13,8 +16,8 @@ constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 // sixteen innovations show it sooner.
 constexpr double kRecentInnovations = 16;
 constexpr double kFastestRate = 0.25;
-// Of their variance. Up to this, it is mostly chance.
-constexpr double kByChance = 1.0;
+// Up to this size, it is mostly chance.
+constexpr double kByChance = 1.07;
 
 // The alarm is Page's CUSUM test for misses at these odds times the allowed ones.
 constexpr double kExcessOdds = 4;
@@ -27,6 +30,15 @@ double probability_above(double mean, double deviation) {
   return 0.5 * std::erfc(-mean / (deviation * std::sqrt(2.0)));
 }
 
+// The filter's covariance is for the fitted noise, whatever its innovations show.
+double innovation_scale(const Belief& belief) {
+  double sum = 0;
+  for (const Reading& reading : belief.readings) sum += reading.scale * reading.scale;
+  return belief.readings.empty()
+             ? 1
+             : std::sqrt(std::max(sum / static_cast<double>(belief.readings.size()), 1.0));
+}
+
 // A wider margin cannot help a robot that started far inside an obstacle, or whose margin fits
 // nowhere.
 bool margin_could_prevent(double excess, const ConstraintPrediction& said) {
@@ -35,13 +47,29 @@ bool margin_could_prevent(double excess, const ConstraintPrediction& said) {
 
 }  // namespace
 
+void Corrections::add(double correction) {
+  constexpr double kSmoothing = 0.15;
+  constexpr double kRate = 0.02;
+  if (!std::isfinite(correction)) return;
+  smoothed += kSmoothing * (correction - smoothed);
+  square += kRate * (correction * correction - square);
+  slow_square += kRate * ((2 / kSmoothing - 1) * smoothed * smoothed - slow_square);
+  weight += kRate * (1 - weight);
+}
+
+// Both squares have the same mean if the corrections are white.
+double Corrections::error_scale() const {
+  if (!(slow_square > square)) return 1;
+  return std::sqrt(1 + weight * (slow_square / square - 1));
+}
+
 ChanceMonitor::ChanceMonitor(const Problem& problem, const Layout& layout, bool is_online)
     : problem_(problem),
       is_online_(is_online),
-      margins_(problem.constraint_terms().size()),
-      is_given_(margins_.size()) {
+      is_given_(problem.constraint_terms().size()),
+      correction_(layout.states) {
   std::vector<WatchedConstraint>& watched = memory_.watched;
-  for (int i = 0; i < static_cast<int>(margins_.size()); ++i) {
+  for (int i = 0; i < static_cast<int>(is_given_.size()); ++i) {
     const double probability = problem.step_probability(i);
     if (probability == 0) continue;
     // Mostly they are all alike, and each takes a search.
@@ -54,37 +82,44 @@ ChanceMonitor::ChanceMonitor(const Problem& problem, const Layout& layout, bool 
   memory_.faults.resize(problem.sensors().size());
 }
 
-const double* ChanceMonitor::margins_for(const Estimate& estimate, const double* given) {
-  if (!is_online_) return given;
-  recent_variance_ = memory_.recent_variance;
-  if (const auto [squares, count] = estimate.innovations; count > 0) {
-    const double rate = std::min(count / kRecentInnovations, kFastestRate);
-    recent_variance_ += rate * (squares / count - recent_variance_);
+void ChanceMonitor::set_margins(const InnovationSize& innovations, const double* given,
+                                Optimizer& optimizer) {
+  recent_size_ = memory_.recent_size;
+  if (innovations.count > 0) {
+    const double rate = std::min(innovations.count / kRecentInnovations, kFastestRate);
+    recent_size_ += rate * (innovations.scale() - recent_size_);
   }
-  const double surge = std::sqrt(std::max(recent_variance_ / kByChance, 1.0));
-  for (std::size_t i = 0; i < margins_.size(); ++i) {
-    margins_[i] = given ? given[i] : kNaN;
-    is_given_[i] = std::isnan(margins_[i]) ? 0 : 1;
-  }
+  const double surge = std::max(recent_size_ / kByChance, 1.0);
   for (const WatchedConstraint& own : memory_.watched) {
-    if (is_given_[own.index] == 0) margins_[own.index] = surge * own.margin.value;
+    is_given_[own.index] = given && !std::isnan(given[own.index]) ? 1 : 0;
+    if (is_given_[own.index] != 0) continue;
+    const double quantile = surge * own.margin.value;
+    optimizer.use_margin(
+        own.index,
+        {quantile, (1 - own.margin.shortfall_share) * (quantile - own.margin.least), own.stage});
   }
-  return margins_.data();
 }
 
-void ChanceMonitor::commit(const Solution& plan) {
+void ChanceMonitor::commit(const Solution& plan, const double* expected) {
   if (memory_.watched.empty()) return;
   memory_.has_stepped = true;
-  memory_.recent_variance = recent_variance_;
+  memory_.recent_size = recent_size_;
   const bool is_in_doubt = sensors_are_in_doubt(plan);
   if (is_in_doubt) drop_predictions();
+  const bool was_corrected = expected && plan.outlook.is_uncertain && !is_in_doubt;
+  if (was_corrected)
+    difference(problem_.model().shape(), plan.x.data(), expected, correction_.data());
   for (WatchedConstraint& own : memory_.watched) {
-    judge(own, plan);
     const ConstraintPrediction& said = plan.predictions[own.index];
+    const double* slope = &plan.slopes[own.index * correction_.size()];
+    if (was_corrected && said.stage > 0)
+      own.corrections.add(std::inner_product(correction_.begin(), correction_.end(), slope, 0.0) /
+                          said.deviation);
+    judge(own, plan);
+    // A plan for an estimate leaves its margins to later stages: see ConstraintRelaxation.
+    if (said.stage > 0) own.stage = plan.outlook.is_uncertain ? 0 : said.stage;
     if (said.stage == 0 || is_in_doubt || is_given_[own.index] != 0) continue;
-    own.pending.add(said, plan.margins[own.index],
-                    &plan.slopes[std::size_t{1} * own.index * problem_.states()], plan.x.data(),
-                    problem_.horizon());
+    own.pending.add(said, plan.margins[own.index], slope, plan.x.data(), problem_.horizon());
   }
 }
 
@@ -103,16 +138,19 @@ bool ChanceMonitor::sensors_are_in_doubt(const Plan& plan) {
 
 void ChanceMonitor::judge(WatchedConstraint& own, const Solution& plan) {
   const ConstraintPrediction& now = plan.predictions[own.index];
-  const double breach = probability_above(now.excess, now.excess_deviation);
+  const double deviation =
+      now.excess_deviation * innovation_scale(plan.belief) * own.corrections.error_scale();
+  const double breach = probability_above(now.excess, deviation);
   const auto due = own.pending.advance(plan.elapsed, problem_.model().shape(), plan.x.data());
   double covered = 0;
   if (due) {
     const ConstraintPrediction& said = due->said;
     const double beyond = due->error - due->margin * said.deviation - said.tolerance;
-    const double miss = std::max(probability_above(beyond, now.excess_deviation),
-                                 margin_could_prevent(now.excess, said) ? breach : 0);
+    const double overrun = probability_above(beyond, deviation);
+    const double miss = std::max(overrun, margin_could_prevent(now.excess, said) ? breach : 0);
     if (is_online_) {
-      own.margin.update({miss, due->error / said.deviation});
+      own.margin.update(
+          {miss, said.meets_margin ? 0 : miss - overrun, due->error / said.deviation});
       covered = miss;
     } else {
       weigh_evidence(own, miss, said.stage);
@@ -141,12 +179,14 @@ double ChanceMonitor::breach_bound() const {
 void ChanceMonitor::reset() {
   for (WatchedConstraint& own : memory_.watched) {
     own.margin = {own.margin.risk, own.margin.least, own.margin.least};
+    own.stage = 0;
+    own.corrections = {};
     own.evidence = 0;
   }
   drop_predictions();
   memory_.other_breaches = 0;
   memory_.has_stepped = false;
-  memory_.recent_variance = 1;
+  memory_.recent_size = 1;
   memory_.narrow = -1;
   std::fill(memory_.faults.begin(), memory_.faults.end(), FaultKind::kNone);
 }
@@ -159,7 +199,7 @@ void ChanceMonitor::take_over_from(const ChanceMonitor& other) {
   const ChanceMemory& known = other.memory_;
   memory_.other_breaches = known.other_breaches;
   memory_.has_stepped = known.has_stepped;
-  memory_.recent_variance = known.recent_variance;
+  memory_.recent_size = known.recent_size;
   if (memory_.faults.size() == known.faults.size()) memory_.faults = known.faults;
   for (std::size_t i = 0; i < known.watched.size(); ++i) {
     const WatchedConstraint& old = known.watched[i];
@@ -170,6 +210,8 @@ void ChanceMonitor::take_over_from(const ChanceMonitor& other) {
     }
     WatchedConstraint& own = memory_.watched[i];
     own.margin = old.margin;
+    own.stage = old.stage;
+    own.corrections = old.corrections;
     own.evidence = old.evidence;
     own.pending.take_over_from(old.pending);
     if (known.narrow == old.index) memory_.narrow = own.index;

@@ -11,14 +11,30 @@
 #include "control/online_margin.hpp"
 #include "control/optimizer.hpp"
 #include "control/pending_predictions.hpp"
-#include "estimation/estimator.hpp"
+#include "estimation/innovation_size.hpp"
 
 namespace d3roc::detail {
+
+/// The filter's corrections along one constraint. If they keep one sign, its estimate trails the
+/// robot, and its error is larger than it says.
+struct Corrections {
+  void add(double correction);
+  /// The error's standard deviation, as a multiple of the filter's own.
+  double error_scale() const;
+
+  double smoothed = 0;
+  // Running means of its square and of theirs, and how far those have run in.
+  double slow_square = 0;
+  double square = 0;
+  double weight = 0;
+};
 
 struct WatchedConstraint {
   int index = 0;  ///< among the problem's constraints
   OnlineMargin margin;
   PendingPredictions pending;
+  Corrections corrections = {};
+  int stage = 0;  ///< as Margin has it
   /// For the fixed margin: the log-likelihood ratio of its misses coming too often, since that was
   /// last zero.
   double evidence = 0;
@@ -30,8 +46,8 @@ struct ChanceMemory {
   /// Breaches that no online margin accounts for, and the bounds of those that have been replaced.
   double other_breaches = 0;
   bool has_stepped = false;
-  /// The mean square of the last few innovations, pooled, at the size that `adapt` has learned.
-  double recent_variance = 1;
+  /// Of the last few innovations, pooled, as a multiple of the size that `adapt` has learned.
+  double recent_size = 1;
   int narrow = -1;  ///< the first constraint whose fixed margin has proved too narrow
   std::vector<FaultKind> faults = {};  ///< of each sensor, at the last step
 };
@@ -40,11 +56,12 @@ class ChanceMonitor {
  public:
   ChanceMonitor(const Problem& problem, const Layout& layout, bool is_online);
 
-  /// The margins for a step, as Observation has them. `given` are the caller's, and come first.
-  /// This leaves no trace until `commit`.
-  const double* margins_for(const Estimate& estimate, const double* given);
-  /// With the step's plan, if that is ok.
-  void commit(const Solution& plan);
+  /// Gives the optimizer the online margins, but for those that the step has been `given`, as
+  /// Observation has them. This leaves no trace until `commit`.
+  void set_margins(const InnovationSize& innovations, const double* given, Optimizer& optimizer);
+  /// With the step's plan, if that is ok. `expected` (n) is where the last plan put the robot now,
+  /// or null without one.
+  void commit(const Solution& plan, const double* expected);
 
   double breach_bound() const;
   void reset();
@@ -64,9 +81,9 @@ class ChanceMonitor {
   bool is_online_;
   ChanceMemory memory_;
   // The step in progress.
-  double recent_variance_ = 1;
-  std::vector<double> margins_;
+  double recent_size_ = 1;
   std::vector<char> is_given_;
+  std::vector<double> correction_;
 };
 
 }  // namespace d3roc::detail

@@ -12,14 +12,15 @@ namespace {
 // A miss widens the margin by about this share.
 constexpr double kRate = 0.15;
 // Of the risk. The rest pays for the misses that it takes to find the margin.
-constexpr double kAim = 0.7;
+constexpr double kAim = 0.5;
+constexpr double kShareRate = 0.3;
 // In standard deviations. A margin of zero could not grow.
 constexpr double kNarrowest = 0.25;
 constexpr double kWidest = 100;
-// At a small risk, one storm would keep the margin wide for thousands of steps. So after this many
-// calm ones it falls faster, by so many misses a step, up to so many in all.
+// At a small risk, one storm would keep the margin wide for thousands of steps. So after `kCalm`
+// calm steps it returns with this time constant, and borrows misses from later steps to do so.
 constexpr int kCalm = 50;
-constexpr double kFastFall = 0.05;
+constexpr double kReturnSteps = 200;
 constexpr double kMostBorrowed = 5;
 
 }  // namespace
@@ -32,10 +33,11 @@ OnlineMargin OnlineMargin::for_probability(double probability) {
 // The margin's logarithm is counted in misses.
 void OnlineMargin::update(const PredictionOutcome& outcome) {
   calm_steps = outcome.error > least || outcome.miss > 0.5 ? 0 : std::min(calm_steps + 1, kCalm);
+  shortfall_share += kShareRate * (outcome.shortfall - outcome.miss * shortfall_share);
   const double height = value > least ? std::log(value / least) / kRate : 0;
   const double change = std::max(outcome.miss - kAim * risk, -height);
-  const double loan =
-      calm_steps < kCalm ? 0 : std::min({kFastFall, kMostBorrowed - borrowed, height + change});
+  const double wanted = calm_steps < kCalm ? 0 : height / kReturnSteps + change;
+  const double loan = std::max(std::min(wanted, kMostBorrowed - borrowed), 0.0);
   // The part of this step's risk that neither the miss nor the margin takes repays the loan.
   const double owed = std::max(borrowed + loan - (risk - outcome.miss + change), 0.0);
   most_misses += risk + (change - loan) + (owed - std::exchange(borrowed, owed));

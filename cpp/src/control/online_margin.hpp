@@ -6,9 +6,11 @@
 
 namespace d3roc::detail {
 
-/// What became of one prediction. With a filter the first is a probability, and else zero or one.
+/// What became of one prediction. With a filter the first two are probabilities.
 struct PredictionOutcome {
   double miss = 0;
+  /// A miss that came from a plan's falling short of its margin, and not from a large error.
+  double shortfall = 0;
   /// Its error, in standard deviations.
   double error = 0;
 };
@@ -24,6 +26,8 @@ struct OnlineMargin {
   double value = 0;
   /// The right side of the bound above, with what the greatest margin has left uncovered.
   double most_misses = 0;
+  /// Of the recent misses. These show actuators that need wider margins all along the horizon.
+  double shortfall_share = 0;
   double borrowed = 0;  ///< misses that were forgiven early, and that later steps have to earn
   int calm_steps = 0;   ///< in a row, whose errors the Gaussian margin would have covered
 };

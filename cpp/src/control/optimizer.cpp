@@ -193,7 +193,7 @@ Optimizer::Optimizer(const Problem& problem, const SolverSettings& settings, dou
       outlook_(make_predicted_covariance(loop_of(problem))),
       kl_bound_(kl_bound),
       default_margins_(problem.constraint_terms().size()),
-      margins_(default_margins_) {
+      margins_(default_margins_.size()) {
   set_margin(settings.margin);
   require(settings.max_iterations >= 0, "max_iterations must not be negative");
   require(settings.tolerance >= 0, "tolerance must not be negative");
@@ -244,8 +244,13 @@ void Optimizer::use_margins(const double* margins) {
                           problem_.constraint_terms()[i].role() == Term::Role::kBound;
     if (is_given) require_margin(margins[i]);
     if (is_given) margins_bound_ = 0;
-    margins_[i] = is_given ? margins[i] : default_margins_[i];
+    margins_[i] = {is_given ? margins[i] : default_margins_[i]};
   }
+}
+
+void Optimizer::use_margin(int constraint, const Margin& margin) {
+  margins_[constraint] = margin;
+  margins_bound_ = 0;
 }
 
 Request Optimizer::complete(const Start& start) {
@@ -303,7 +308,8 @@ void Optimizer::write(const Result& result, int lane, double kl_bound, Solution&
   plan.objective = objective_of(result, kl_bound);
   last_->extract(lane, plan);
   describe_constraints(plan);
-  const double widest = margins_.empty() ? 0 : *std::max_element(margins_.begin(), margins_.end());
+  double widest = 0;
+  for (const Margin& each : margins_) widest = std::max(each.quantile, widest);
   if (widest == 0 || !result.ok) return;
   plan.probability = least_probability(result.chances.clearance, margins_bound_);
   plan.margin_is_too_wide = (result.chances.is_near && widest > kWidestUsefulMargin) ||
@@ -311,7 +317,7 @@ void Optimizer::write(const Result& result, int lane, double kl_bound, Solution&
 }
 
 void Optimizer::describe_constraints(Solution& plan) const {
-  plan.margins = margins_;
+  for (std::size_t i = 0; i < margins_.size(); ++i) plan.margins[i] = margins_[i].quantile;
   if (plan.ok && !plan.predictions.empty())
     single_->predict_constraints(plan.predictions.data(), plan.slopes.data());
 }

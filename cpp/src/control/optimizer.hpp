@@ -69,6 +69,8 @@ class Optimizer {
   void set_margin(std::optional<double> margin);
   /// For the solves that follow, as Observation has them.
   void use_margins(const double* margins);
+  /// In place of one of those. It is for the reference noise, and not for the whole KL ball.
+  void use_margin(int constraint, const Margin& margin);
   Targets& targets() { return targets_; }
   bool has_filter() const { return layout_.sensors > 0; }
   const PredictedCovariance& outlook() const { return outlook_; }
@@ -123,7 +125,7 @@ class Optimizer {
   unsigned step_ = 0;
   double kl_bound_;
   std::vector<double> default_margins_;
-  std::vector<double> margins_;
+  std::vector<Margin> margins_;
   double margins_bound_ = 0;  ///< the radius of the KL ball that they hold for
   std::unique_ptr<SingleEngine> single_;
   std::unique_ptr<Engine> lanes_;

@@ -92,7 +92,9 @@ void Planner::start_clock() {
 }
 
 double Planner::begin(const Estimate& estimate, const Observation& inputs) {
-  optimizer_.use_margins(chances_.margins_for(estimate, inputs.margins));
+  optimizer_.use_margins(inputs.margins);
+  if (settings_.online_margin)
+    chances_.set_margins(estimate.innovations, inputs.margins, optimizer_);
   request_.task = {estimate.belief.x.data(),
                    copy_finite(inputs.reference, reference_, "reference"),
                    copy_finite(inputs.u_reference, u_reference_, "u_reference"),
@@ -224,7 +226,7 @@ const Plan& Planner::finish() {
   // A wide margin that was learned is one that the noise needs.
   if (settings_.online_margin)
     plan.margin_is_too_wide = plan.margin_is_too_wide && plan.chances.is_never_met;
-  chances_.commit(plan);
+  chances_.commit(plan, previous_.ok ? shifted_.x.data() : nullptr);
   if (place_.route != 0) memory_.place = place_;
   memory_.stagnation = stagnation;
   memory_.known = plan.known_spread = plan.known;

@@ -38,7 +38,8 @@ double adapted(double scale, double standardized) {
   // catastrophe.
   constexpr double kSmallestScale = 0.5;
   constexpr double kLargestScale = 1e3;
-  const double square = std::min(standardized * standardized, kLargestSquare);
+  const double square =
+      std::min(standardized * standardized, kLargestInnovation * kLargestInnovation);
   return std::clamp(scale * std::sqrt(1 + kRate * (square - 1)), kSmallestScale, kLargestScale);
 }
 

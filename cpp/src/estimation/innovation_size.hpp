@@ -6,17 +6,24 @@
 
 namespace d3roc::detail {
 
-/// Of the present variance: the most that one outlier counts for.
-constexpr double kLargestSquare = 25;
+/// In standard deviations: the most that one outlier counts for in a running size.
+constexpr double kLargestInnovation = 5;
 
 struct InnovationSize {
   void add(double standardized) {
     if (std::isnan(standardized)) return;
-    squares += std::min(standardized * standardized, kLargestSquare);
+    magnitudes += std::min(std::abs(standardized), kLargestInnovation);
     ++count;
   }
 
-  double squares = 0;
+  /// Their standard deviation. From magnitudes, one component's spike moves it less than from
+  /// squares.
+  double scale() const {
+    constexpr double kGaussianMagnitude = 0.7978845608028654;
+    return magnitudes / count / kGaussianMagnitude;
+  }
+
+  double magnitudes = 0;
   int count = 0;
 };
 

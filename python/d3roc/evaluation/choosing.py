@@ -19,10 +19,9 @@ from d3roc.evaluation.comparison import PLAIN_REPLAY, ReplayComparison, Setting
 from d3roc.evaluation.comparison import WORTHWHILE as WORTHWHILE
 from d3roc.evaluation.held_out import prepare
 from d3roc.evaluation.margins import MARGINS_TRIED as MARGINS_TRIED
-from d3roc.evaluation.margins import calibrate
+from d3roc.evaluation.margins import Calibration, calibrate
 from d3roc.evaluation.replay import Episode
 from d3roc.evaluation.sensed_replay import WITHIN_ERRORS
-from d3roc.evaluation.statistics import Estimate
 from d3roc.evaluation.totals import MIN_BLOCK as MIN_BLOCK
 from d3roc.evaluation.totals import MIN_BLOCKS as MIN_BLOCKS
 from d3roc.evaluation.tuning import Tuning
@@ -55,9 +54,9 @@ def tune(
     If the cost has no Qf of your own, it first tries `Qf="riccati"`, and keeps that if the loop is
     unstable without it or if it lowers the cost. A loop that is still unstable gets a warning.
 
-    d leaves zero only for a gain beyond its interval, and of 2% or more. For chance constraints it
-    also finds the least margin that keeps their probability. If even the best is worse than plain
-    iLQG, it warns and returns that.
+    d leaves zero only for a gain beyond its interval, and of 2% or more. If even the best is worse
+    than plain iLQG, it warns and returns that. Chance constraints get the online margin. It is
+    replayed beside fixed ones, and the least of those that keeps their probability is reported.
 
     A `Recording`, for a problem with sensors, is also replayed on plants that differ from the
     model. Settings that survive those are preferred. The recording's `parameters` go to the plant
@@ -131,11 +130,9 @@ def tune(
             cautions.insert(
                 0, _beaten(problem, comparison.total(loser), comparison.total(plain), best is plain)
             )
-        margin, margins, notes = None, dict[float, Estimate](), list[str]()
+        margins = Calibration(None, {}, None, {}, [])
         if has_chances:
-            margin, margins, notes = calibrate(
-                problem, full, lambda zs: comparison.with_margins(best, zs)
-            )
+            margins = calibrate(problem, full, lambda tried: comparison.with_margins(best, tried))
         instabilities = _instabilities(comparison, best, neutral)
         shares, diverging = (
             comparison.shares(best, plain),
@@ -155,16 +152,19 @@ def tune(
         best.problem,
         best.kl_bound,
         best.noise_gradient,
-        margin,
+        margins.margin,
         adapt,
         full,
         comparison.steps,
         rows[best],
         [rows[each] for each in settings],
         rows[plain],
-        margins,
-        [*cautions, *decided, *notes, *_limits(problem, best.kl_bound, full)],
+        margins.rates,
+        [*cautions, *decided, *margins.notes, *_limits(problem, best.kl_bound, full)],
         shares,
+        has_chances,
+        margins.online_rate,
+        margins.costs,
     )
 
 

@@ -1,6 +1,7 @@
 """One closed loop. A run depends on its number alone, never on where it is computed."""
 
 import copy
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -41,6 +42,7 @@ class Run:
     stage_costs: Array  # and the terminal cost
     excesses: Array  # each constraint's h at each state
     failure: str | None = None
+    margins: Array | None = None  # of each constraint at each step; None without a probability
 
     @property
     def cost(self) -> float:
@@ -63,15 +65,16 @@ class Task:
     sensors: Sensors | None = None  # the true ones, if not each controller's own
     logged: Logged | None = None
     periods: Array | None = None  # of the steps, as multiples of dt
+    changes: dict[int, System] = field(default_factory=dict)  # the true one from each step on
 
     def blank_run(self, controller: Controller, x0: Array, failure: str | None = None) -> Run:
         x = np.full((self.steps + 1, self.plant.n), np.nan)
         x[0] = x0
         u = np.full((self.steps, self.plant.m), np.nan)
         excesses = np.full((self.steps + 1, len(controller.problem.constraints)), np.nan)
-        return Run(
-            x, u, np.full(self.steps, -1), np.full(self.steps + 1, np.nan), excesses, failure
-        )
+        margins = excesses[1:].copy() if any(controller.problem.probability) else None
+        statuses, costs = np.full(self.steps, -1), np.full(self.steps + 1, np.nan)
+        return Run(x, u, statuses, costs, excesses, failure, margins)
 
     def drive(
         self,
@@ -100,12 +103,19 @@ class Task:
                     raise InterruptedError("the study was abandoned")
                 if has_traffic:
                     controller.update(problem=problem.later(t))
+                if changed := self.changes.get(t):
+                    plant, sensors = changed.model, sensors and (changed.sensors or sensors)
+                    dynamics, rows = native_with_rows(plant, true or None, self.steps)
+                    hardware.replace(changed, sensors)
+                    timeline.set_delays(changed.delay_steps)
                 x = moved = run.x[t]
                 plan = self._ask(controller, t, x, hardware.measure(t, x, _at(sensed, t)))
                 run.statuses[t] = plan.status.value
                 if not plan.ok:
                     raise ArithmeticError(f"the plan was not ok ({plan.status.name})")
                 run.u[t] = plan.u[0]
+                if run.margins is not None:
+                    run.margins[t] = plan.margins
                 pieces = list(timeline.send(plan.u[0], float(periods[t])))
                 u = acting[t] = pieces[0][1]
                 w = _checks.shaped(draw(t, x.copy(), u.copy()), "the noise", (plant.noise_size,))
@@ -194,7 +204,7 @@ def _at(series: dict[str, Array], step: int) -> dict[str, Array] | None:
 class Scenario:
     controllers: dict[str, Controller]
     task: Task
-    noise: NoiseSource
+    noises: dict[int, NoiseSource]  # from each step on
     starts: Array
     seed: int
     is_abandoned: bool = False
@@ -222,18 +232,15 @@ class Scenario:
         }
 
     def _noise_of_run(self, number: int) -> Draw:
-        noise, rng = self.noise, np.random.default_rng([self.seed, number])
-        if isinstance(noise, WorstCase | NoiseData):
-            sequence = (
-                noise.sample(1, rng)[0]
-                if isinstance(noise, WorstCase)
-                else _replay(noise, self.task.steps, rng)
-            )
-            return lambda t, x, u: sequence[t]
+        rng, starts = np.random.default_rng([self.seed, number]), sorted(self.noises)
+        sources = [_drawn_ahead(self.noises[each], self.task.steps, rng) for each in starts]
         disturbance = None
 
         def draw(t: int, x: Array, u: Array) -> ArrayLike:
             nonlocal disturbance
+            noise = sources[bisect_right(starts, t) - 1]
+            if isinstance(noise, np.ndarray):
+                return np.asarray(noise[t])
             # A generator for each step keeps the controllers on common numbers even if the
             # function draws more of them in some states than in others.
             own = np.random.default_rng([self.seed, number, t + 1])
@@ -243,6 +250,15 @@ class Scenario:
             return w
 
         return draw
+
+
+def _drawn_ahead(
+    noise: NoiseSource, steps: int, rng: np.random.Generator
+) -> Array | NoiseFunction | NoiseModel:
+    """The whole sequence, where that does not depend on what the robot does."""
+    if isinstance(noise, WorstCase):
+        return np.asarray(noise.sample(1, rng)[0])
+    return _replay(noise, steps, rng) if isinstance(noise, NoiseData) else noise
 
 
 def _replay(data: NoiseData, steps: int, rng: np.random.Generator) -> Array:

@@ -12,6 +12,7 @@ from d3roc import _core
 from d3roc._checks import Array
 from d3roc._progress import Update
 from d3roc.control import Controller, Problem
+from d3roc.control.margins import Margin
 from d3roc.control.stability import UNSTABLE
 from d3roc.evaluation.closed_loop import Run
 from d3roc.evaluation.replay import Episode, replay
@@ -148,7 +149,7 @@ class ReplayComparison:
             for each, own in totals.items()
         }
 
-    def with_margins(self, setting: Setting, margins: list[float]) -> list[list[Run]]:
+    def with_margins(self, setting: Setting, margins: list[Margin]) -> list[list[Run]]:
         return self._run(
             [self._controller(setting, each) for each in margins], self._replays[PLAIN_REPLAY]
         )
@@ -195,8 +196,8 @@ class ReplayComparison:
             lambda done: self._update(advance=done),
         )
 
-    def _controller(self, setting: Setting, margin: float | None) -> Controller:
-        chances = [each for each in setting.problem.probability if each is not None]
+    def _controller(self, setting: Setting, margin: Margin) -> Controller:
+        chances = [each for each in setting.problem.step_probability if each is not None]
         # While d is chosen the margin is the Gaussian one, or the costs would only show it grow.
         if margin is None and chances:
             margin = _core.chance_margin(max(chances), 0)

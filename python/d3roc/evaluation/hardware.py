@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from d3roc._checks import Array
 from d3roc.models import Sensors
@@ -30,10 +31,21 @@ class Hardware:
         command: Array,
         seed: Sequence[int],
     ) -> None:
-        self._sensors, self.driving = sensors, command
         self._drift_rng, self._sensor_rng = map(
             np.random.default_rng, np.random.SeedSequence(seed).spawn(2)
         )
+        self._actuators: System | None = None
+        self._sent = command
+        self.replace(actuators, sensors)
+
+    def replace(self, actuators: System | None, sensors: Sensors | None) -> None:
+        """What lags goes on from where it is, and what drifts keeps its offset."""
+        self._sensors, command = sensors, self._sent
+        outputs, offsets = command.copy(), np.zeros(len(command))
+        if self._actuators is not None:
+            lagging, drifting = self._has_hidden
+            outputs[lagging], offsets[drifting] = np.split(self._hidden, [lagging.sum()])
+        self.driving = command
         parts = ("lags", "drift", "gains", "offsets")
         is_direct = actuators is None or all(getattr(actuators, part) is None for part in parts)
         self._actuators = None if is_direct else actuators
@@ -44,11 +56,13 @@ class Hardware:
             for part in (self._actuators.lags, self._actuators.drift)
         )
         self._drift = np.concatenate([0 * lags[lags > 0], drift[drift > 0]])
-        self._hidden = np.concatenate([command[lags > 0], 0 * drift[drift > 0]])
+        self._hidden: Array = np.concatenate([outputs[lags > 0], offsets[drift > 0]])
+        self._has_hidden: tuple[NDArray[np.bool_], NDArray[np.bool_]] = lags > 0, drift > 0
         self.driving = self._actuators.native.actuate(self._hidden, command, 1.0)[1]
 
     def actuate(self, command: Array, share: float = 1.0) -> Array:
         """Moves this share of a step on, and returns what the model gets during it."""
+        self._sent = command
         if self._actuators is None:
             self.driving = command
             return command

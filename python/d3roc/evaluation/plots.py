@@ -8,6 +8,7 @@ import numpy as np
 
 from d3roc._checks import Array
 from d3roc._figures import COLORS, add_legend, literal, new_figure
+from d3roc.evaluation.statistics import breaches
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,26 +21,24 @@ class _Runs(Protocol):
     def costs(self) -> Array: ...
     @property
     def excesses(self) -> Array | None: ...
+    @property
+    def margins(self) -> Array | None: ...
 
 
 class _Evaluation(Protocol):
     state_names: tuple[str, ...]
+    change_steps: tuple[int, ...]
 
     def items(self) -> Iterable[tuple[str, _Runs]]: ...
 
 
 def plot_evaluation(evaluation: _Evaluation) -> "Figure":
-    count = max(
-        (runs.excesses.shape[2] for _, runs in evaluation.items() if runs.excesses is not None),
-        default=0,
-    )
-    quantities = [*map(literal, evaluation.state_names)] + [
-        f"h of constraint {i}" for i in range(count)
-    ]
+    series = {name: _over_time(runs, evaluation.state_names) for name, runs in evaluation.items()}
+    quantities = list(dict.fromkeys(key for own in series.values() for key in own))
     panels = len(quantities) + 1
     columns = panels if panels <= 5 else math.ceil(panels / math.ceil(panels / 5))
     figure, axes = new_figure(math.ceil(panels / columns), columns, (3.4, 3.0))
-    labels = []
+    axis_of, labels = dict(zip(quantities, axes[1:], strict=False)), []
     for i, (name, runs) in enumerate(evaluation.items()):
         color, whole = COLORS[i % len(COLORS)], ~np.isnan(runs.costs)
         labels.append(name if whole.any() else f"{name} (every run failed)")
@@ -47,20 +46,36 @@ def plot_evaluation(evaluation: _Evaluation) -> "Figure":
             axes[0].plot([], [], color=color)
             continue
         axes[0].ecdf(runs.costs[whole], complementary=True, color=color)
-        series = runs.x if runs.excesses is None else np.dstack([runs.x, runs.excesses])
-        series = np.where(np.isfinite(series), series, np.nan)[whole]
-        low, middle, high = np.quantile(series, [0.05, 0.5, 0.95], axis=0)
-        for j, axis in enumerate(axes[1 : 1 + series.shape[2]]):
-            axis.plot(middle[:, j], color=color)
-            axis.fill_between(
-                np.arange(len(low)), low[:, j], high[:, j], color=color, alpha=0.2, lw=0
-            )
+        for key, values in series[name].items():
+            finite = np.where(np.isfinite(values), values, np.nan)[whole]
+            low, middle, high = np.quantile(finite, [0.05, 0.5, 0.95], axis=0)
+            axis_of[key].plot(middle, color=color)
+            axis_of[key].fill_between(np.arange(len(low)), low, high, color=color, alpha=0.2, lw=0)
     axes[0].set(xlabel="cost", ylabel="share of runs that cost more")
-    for axis, name in zip(axes[1:], quantities, strict=False):
-        axis.set(xlabel="step", ylabel=f"{name}: median, 5–95%")
-    for axis in axes[panels - count : panels]:
-        axis.axhline(0, color="black", ls="--", lw=1)
+    for (kind, label), axis in axis_of.items():
+        axis.set(xlabel="step", ylabel=f"{label}: median, 5–95%")
+        if kind == "distance":
+            axis.axhline(0, color="black", ls="--", lw=1)
+        for step in evaluation.change_steps:
+            axis.axvline(step, color="grey", ls=":", lw=1)
     for axis in axes[panels:]:
         axis.remove()
     add_legend(figure, list(axes[0].lines), labels)
     return figure
+
+
+def _over_time(runs: _Runs, state_names: tuple[str, ...]) -> dict[tuple[object, str], Array]:
+    """(runs, steps) for each panel, by its kind and its label."""
+    series: dict[tuple[object, str], Array] = {
+        (i, literal(name)): runs.x[..., i] for i, name in enumerate(state_names)
+    }
+    if runs.excesses is None:
+        return series
+    for i in range(runs.excesses.shape[2]):
+        series["distance", f"distance to constraint {i}"] = -runs.excesses[..., i]
+    if runs.margins is not None:
+        series["margin", "widest margin in σ"] = runs.margins.max(axis=2)
+    is_outside = breaches(runs.excesses).any(axis=2)
+    is_outside[:, 0] = False  # the start is not the controller's doing
+    series["breaches", "breaches so far"] = np.cumsum(is_outside, axis=1, dtype=float)
+    return series

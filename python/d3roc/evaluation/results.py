@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -41,6 +41,7 @@ class Runs:
         statuses: (runs, steps), the `value` of each plan's status.
         failures: The reason for each run that failed, by its number.
         excesses: (runs, steps + 1, constraints), each constraint's greatest h; None without any.
+        margins: (runs, steps, constraints), each plan's `margins`; None without a probability.
     """
 
     x: Array = field(repr=False)
@@ -49,6 +50,7 @@ class Runs:
     statuses: NDArray[np.int_] = field(repr=False)
     failures: dict[int, str]
     excesses: Array | None = field(default=None, repr=False)
+    margins: Array | None = field(default=None, repr=False)
 
     @cached_property
     def cost(self) -> Summary:
@@ -81,10 +83,23 @@ class Runs:
 
 
 class Evaluation(Mapping[str, Runs]):
-    """Each controller's `Runs`, by name. Run i of every controller met the same random numbers."""
+    """Each controller's `Runs`, by name. Run i of every controller met the same random numbers.
 
-    def __init__(self, runs: Mapping[str, Runs], state_names: tuple[str, ...], seed: int) -> None:
+    Attributes:
+        change_steps: The steps at which the world changed.
+    """
+
+    change_steps: tuple[int, ...] = ()
+
+    def __init__(
+        self,
+        runs: Mapping[str, Runs],
+        state_names: tuple[str, ...],
+        seed: int,
+        change_steps: Iterable[int] = (),
+    ) -> None:
         self._runs, self.state_names, self.seed = dict(runs), state_names, seed
+        self.change_steps = tuple(map(int, change_steps))
 
     def __getitem__(self, name: str) -> Runs:
         return self._runs[name]
@@ -115,6 +130,8 @@ class Evaluation(Mapping[str, Runs]):
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draws the distribution of the cost, and each state over time.
 
+        With constraints it adds the distance from them, their margins and the breaches so far.
+
         Returns:
             The figure, which is also saved if `path` is given.
         """
@@ -135,7 +152,11 @@ class Evaluation(Mapping[str, Runs]):
                     np.maximum(runs.excesses, -sys.float_info.max),
                     VERSION,
                 )
+            if runs.margins is not None:
+                controllers[name]["margins"] = runs.margins
         header = {"format": FORMAT, "version": version, "seed": self.seed}
+        if self.change_steps:
+            header["change_steps"] = self.change_steps
         write_json(path, {**header, "state_names": self.state_names, "controllers": controllers})
 
 
@@ -158,7 +179,7 @@ def load_evaluation(path: PathLike) -> Evaluation:
             names = tuple(map(str, saved["state_names"]))
             if any(each.x.shape[-1] != len(names) for each in runs.values()):
                 raise ValueError("its state names do not fit its states")
-            return Evaluation(runs, names, int(saved["seed"]))
+            return Evaluation(runs, names, int(saved["seed"]), saved.get("change_steps", ()))
     except (
         ValueError,
         KeyError,
@@ -185,6 +206,8 @@ def _read_runs(entry: dict[str, Any]) -> Runs:
         if excesses.shape[:-1] != x.shape[:-1]:
             raise ValueError("its arrays do not fit together")
         excesses[excesses == -sys.float_info.max] = -np.inf
-    return Runs(
-        x, u, costs, statuses, {int(i): why for i, why in entry["failures"].items()}, excesses
-    )
+    margins = np.array(entry["margins"], dtype=float) if "margins" in entry else None
+    if margins is not None and (excesses is None or margins.shape != excesses[:, 1:].shape):
+        raise ValueError("its arrays do not fit together")
+    failures = {int(i): why for i, why in entry["failures"].items()}
+    return Runs(x, u, costs, statuses, failures, excesses, margins)

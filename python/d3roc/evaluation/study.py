@@ -44,6 +44,7 @@ def evaluate(
     elapsed: ArrayLike | None = None,
     delay_steps: int | Sequence[int] | None = None,
     hardware: System | Problem | None = None,
+    changes: Mapping[int, System | NoiseSource] | None = None,
     seed: int = 0,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -75,6 +76,9 @@ def evaluate(
         delay_steps: In place of the plant's.
         hardware: A system or a problem whose actuators and sensors take the place of the plant's.
             Unless this or `plant` gives sensors, each controller has its own.
+        changes: How the world changes in mid-run, by step, unknown to the controllers. A noise
+            replaces the true noise from that step on. A `System` replaces the whole plant: its
+            dynamics, noise, actuators and delays, and its sensors if it has any.
         workers: Local processes; by default one for each core. With 1, no process is started.
         executor: Runs the loops instead, as Dask's `Client.get_executor()` does.
         progress: Called with the number of runs that have just finished.
@@ -131,10 +135,15 @@ def evaluate(
         raise ValueError("hardware must be for a model of the plant's state and control sizes")
     if task.sensors and any(each.sensors and each.sensors.k != task.sensors.k for each in problems):
         raise ValueError(f"hardware has {task.sensors.k} sensors, and so must the controllers")
+    noises = {0: _checked_noise(true.noise if noise is None else noise, plant, steps)}
+    for step, change in _checked_changes(changes or {}, task, problems).items():
+        if isinstance(change, System):
+            task.changes[step] = change
+        noises[step] = change.noise if isinstance(change, System) else change
     scenario = Scenario(
         {str(name): controller for name, controller in controllers.items()},
         task,
-        _checked_noise(true.noise if noise is None else noise, plant, steps),
+        noises,
         np.broadcast_to(_checks.shaped(x0, "x0", (plant.n,), (runs, plant.n)), (runs, plant.n)),
         _checks.seed_value(seed),
     )
@@ -151,7 +160,28 @@ def evaluate(
         name: _collect([finished[number][name] for number in range(runs)])
         for name in scenario.controllers
     }
-    return Evaluation(collected, plant.state_names, scenario.seed)
+    return Evaluation(collected, plant.state_names, scenario.seed, sorted(changes or ()))
+
+
+def _checked_changes(
+    changes: Mapping[int, System | NoiseSource], task: Task, problems: list[Problem]
+) -> dict[int, System | NoiseSource]:
+    if not isinstance(changes, Mapping):
+        raise TypeError("changes must map steps to noises or systems, such as {100: storm}")
+    checked, plant = {}, task.plant
+    for given, change in changes.items():
+        step = _checks.whole(given, "a step of changes", 0, task.steps - 1)
+        checked[step], name = change, f"changes[{step}]"
+        if not isinstance(change, System):
+            _checked_noise(change, plant, task.steps, name)
+            continue
+        for size in ("n", "m", "noise_size", "dt"):
+            if getattr(change.model, size) != getattr(plant, size):
+                raise ValueError(f"the model of {name} must have the plant's {size}")
+        sensors = [each.sensors for each in problems if each.sensors]
+        if change.sensors and any(each.k != change.sensors.k for each in sensors):
+            raise ValueError(f"{name} has {change.sensors.k} sensors, and so must the controllers")
+    return checked
 
 
 def _system_of(hardware: System | Problem) -> System:
@@ -189,17 +219,19 @@ def require_same_noise(data: NoiseData, plant: Model, name: str) -> None:
         raise ValueError(f"{name} has {size} components, but the plant needs {plant.noise_size}")
 
 
-def _checked_noise(noise: NoiseSource, plant: Model, steps: int) -> NoiseSource:
+def _checked_noise(
+    noise: NoiseSource, plant: Model, steps: int, name: str = "noise"
+) -> NoiseSource:
     if isinstance(noise, WorstCase):
         if noise.is_of_innovations:
             raise ValueError(
-                "noise is the worst case of a filter's innovations, which no plant takes"
+                f"{name} is the worst case of a filter's innovations, which no plant takes"
             )
         horizon, size = noise.mean.shape
         if steps > horizon:
             raise ValueError(f"steps must be at most {horizon}, the horizon of the worst case")
     elif isinstance(noise, NoiseData):
-        require_same_noise(noise, plant, "noise")
+        require_same_noise(noise, plant, name)
         size = plant.noise_size
     elif isinstance(noise, NoiseModel):
         size = noise.size
@@ -207,9 +239,11 @@ def _checked_noise(noise: NoiseSource, plant: Model, steps: int) -> NoiseSource:
     elif callable(noise):
         size = plant.noise_size
     else:
-        raise TypeError("noise must be a function (x, u, rng), NoiseModel, NoiseData or WorstCase")
+        raise TypeError(
+            f"{name} must be a function (x, u, rng), NoiseModel, NoiseData or WorstCase"
+        )
     if size != plant.noise_size:
-        raise ValueError(f"noise has {size} components, but the plant needs {plant.noise_size}")
+        raise ValueError(f"{name} has {size} components, but the plant needs {plant.noise_size}")
     return noise
 
 
@@ -242,4 +276,5 @@ def _collect(runs: list[Run]) -> Runs:
         np.array([run.statuses for run in runs]),
         {number: run.failure for number, run in enumerate(runs) if run.failure},
         np.array([run.excesses for run in runs]) if runs[0].excesses.size else None,
+        None if runs[0].margins is None else np.array([run.margins for run in runs]),
     )

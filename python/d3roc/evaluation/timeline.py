@@ -14,8 +14,11 @@ class Timeline:
     """Time is counted in steps of the model. `first` is what acts before any command does."""
 
     def __init__(self, first: Array, delays: Delays) -> None:
-        self._delays: list[int] = np.broadcast_to(delays, len(first)).tolist()
         self._times, self._commands, self._now = [-np.inf], [first], 0.0
+        self.set_delays(delays)
+
+    def set_delays(self, delays: Delays) -> None:
+        self._delays: list[int] = np.broadcast_to(delays, len(self._commands[0])).tolist()
 
     def send(self, command: Array, period: float) -> Iterator[tuple[float, Array]]:
         """The pieces of the period that follows: each one's length, and the commands that act."""

@@ -10,6 +10,7 @@ from d3roc._figures import COLORS, new_figure, saved
 from d3roc._files import PathLike
 from d3roc._tables import format_table
 from d3roc.control import Controller, Problem
+from d3roc.control.margins import ONLINE, Margin
 from d3roc.evaluation.statistics import Estimate
 
 if TYPE_CHECKING:
@@ -40,13 +41,17 @@ class Tuning:
     Attributes:
         problem: The one that was given, or the variant of it that `notes` describes.
         kl_bound, noise_gradient: For `Controller`.
-        margin: For `Controller`; None where the replay cannot vouch for a smaller one than the
-            default.
+        online_margin: Whether `controller()` has `margin="online"`, as it does for chance
+            constraints.
+        margin: The least fixed margin that keeps their probability on replay, if you want that
+            instead; None where the replay cannot vouch for any.
         full_bound: The d that covers the held-out noise, and that the guarantee needs.
         best, candidates: What each setting cost.
         plain: iLQG on the bare model, which knows nothing of the noise. For a `Recording` it has
             the model from before the fit, and the raw readings.
-        margins: The share of the steps against a constraint that broke it, for each margin tried.
+        margins: The share of the steps against a constraint that broke it, for each fixed margin.
+        online_breaches: The same for the online margin.
+        margin_costs: The replay's cost under each of them.
         notes: What the figures do not say by themselves.
         shares: The cost as a share of plain iLQG's on each replay, by what its plant has.
     """
@@ -64,6 +69,9 @@ class Tuning:
     margins: dict[float, Estimate]
     notes: list[str]
     shares: dict[str, float] = field(default_factory=dict)
+    online_margin: bool = False
+    online_breaches: Estimate | None = None
+    margin_costs: dict[Margin, float] | None = None
 
     @property
     def share(self) -> Estimate:
@@ -82,6 +90,8 @@ class Tuning:
         chosen = {
             name: getattr(self, name) for name in ("kl_bound", "noise_gradient", "margin", "adapt")
         }
+        if self.online_margin:
+            chosen["margin"] = ONLINE
         return Controller(self.problem, **{"search": "bracket", **chosen, **options})
 
     def __str__(self) -> str:
@@ -107,16 +117,7 @@ class Tuning:
             *format_table(rows),
         ]
         if self.margins:
-            rows = [
-                [f"{z:.3g}", f"{rate:.1%}", "chosen" * (z == self.margin)]
-                for z, rate in self.margins.items()
-            ]
-            lines += [
-                "",
-                *format_table(
-                    [["margin", "breaches, of the steps against a constraint", ""], *rows]
-                ),
-            ]
+            lines += ["", *self._margin_table()]
         if len(self.shares) > 1 and not self.plain.diverges:
             rows = [[name, f"{share:.2g}"] for name, share in self.shares.items()]
             lines += [
@@ -124,6 +125,7 @@ class Tuning:
                 *format_table([["if the robot has", "share of plain iLQG's cost"], *rows]),
             ]
         margin = "" if self.margin is None else f", margin={self.margin:.3g}"
+        margin = ', margin="online"' if self.online_margin else margin
         riccati = ', Qf="riccati"' * self.problem.native.has_riccati_terminal_cost
         lines += [
             "",
@@ -131,6 +133,28 @@ class Tuning:
             + riccati,
         ]
         return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
+
+    def _margin_table(self) -> list[str]:
+        rates: dict[Margin, Estimate] = (
+            {ONLINE: self.online_breaches} if self.online_breaches else {}
+        )
+        rates.update(self.margins.items())
+        costs, rows = self.margin_costs or {}, []
+        for margin, rate in rates.items():
+            is_online = isinstance(margin, str)
+            rows.append(
+                [
+                    "online" if is_online else f"{margin:.3g}",
+                    f"{rate:.1%}",
+                    f"{costs[margin]:.4g}" if margin in costs else "",
+                    "chosen"
+                    if is_online
+                    else "the least fixed one that holds" * (margin == self.margin),
+                ]
+            )
+        return format_table(
+            [["margin", "breaches, of the steps against a constraint", "cost", ""], *rows]
+        )
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draws the cost against d, beside plain iLQG's, and its change from d = 0.

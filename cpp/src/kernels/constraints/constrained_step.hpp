@@ -84,7 +84,7 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     const double value = penalty_.of(nominal_.values, nominal_.margins);
     value_ = programs_ == 0 ? value : min(value, value_);
     is_broken_ = penalty_.is_broken(nominal_.values, nominal_.margins);
-    if (margins_move()) margin_gradient_->differentiate(nominal_, *passes_);
+    if (margins_move()) margin_gradient_->differentiate(nominal_, penalty_, *passes_);
     program_.pose(nominal_, free_step, size, programs_++ > 0,
                   margins_move() ? margin_gradient_.get() : nullptr);
     is_solved_ = solve_program(timer, proposed_, cost_fall_);

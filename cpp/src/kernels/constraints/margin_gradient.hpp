@@ -7,8 +7,7 @@
 // trial.
 #pragma once
 
-#include "kernels/constraints/active_set.hpp"
-#include "kernels/constraints/constraint_passes.hpp"
+#include "kernels/constraints/penalty.hpp"
 
 namespace d3roc::D3ROC_ISA {
 
@@ -23,6 +22,7 @@ class MarginGradient {
         loops_(Series<double>::unset(w.horizon, a_ * a_)),
         map_slopes_(Series<double>::unset(w.horizon, w.noise.map_slope_size())),
         gradients_(Series<double>::unset(w.horizon, w.n + w.m)),
+        of_variance_(Series<double>::unset(w.horizon, w.n + w.m)),
         condensed_(Series<double>::unset(capacity_, w.horizon * w.m)),
         places_(Series<int>::unset(w.horizon + 1, rows)),
         first_variances_(Series<double>::unset(w.horizon + 1, rows)),
@@ -50,7 +50,8 @@ class MarginGradient {
   }
 
   /// For the nominal trajectory's margins that bind or nearly do, as rows in the step's metric.
-  void differentiate(const RowValues& along, const ConstraintPasses& passes) {
+  void differentiate(const RowValues& along, const Penalty& penalty,
+                     const ConstraintPasses& passes) {
     const Iterate<double>& path = *w_.nominal;
     write_loops(path, along);
     for (int t = 0; t < w_.horizon && w_.noise.map_slope_size() > 0; ++t)
@@ -63,7 +64,8 @@ class MarginGradient {
         for (int row = 0; row < rows_ && count < capacity_; ++row) {
           const double margin = along.margins[t][row];
           const bool is_near = margin > 0 && along.values[t][row] + reach * margin > 0;
-          if (!is_near || places_[t][row] >= 0 || !write_gradients(t, row, along)) continue;
+          if (!is_near || places_[t][row] >= 0 || !write_gradients(t, row, along, penalty))
+            continue;
           passes.condense_path(t, gradients_, condensed_[count]);
           places_[t][row] = count++;
         }
@@ -132,14 +134,25 @@ class MarginGradient {
   }
 
   // Of one margin, by the z of each stage before it. False if the noise does not reach it.
-  bool write_gradients(int t, int row, const RowValues& along) {
-    const int size = w_.n + w_.m;
+  bool write_gradients(int t, int row, const RowValues& along, const Penalty& penalty) {
+    const int count = t * (w_.n + w_.m);
+    for (int i = 0; i < count; ++i) gradients_[0][i] = 0;
+    const detail::Margin capped = penalty.capped_part(t, row, along);
+    const double earlier = capped.learned * along.deviations[capped.stage][row];
+    add_gradients(t, row, along, along.margins[t][row] - earlier);
+    if (earlier > 0) add_gradients(capped.stage, row, along, earlier);
+    const double total = row_times(gradients_[0], gradients_[0], count);
+    return is_finite(total) && total > 0;
+  }
+
+  // Of a `distance` that is proportional to the row's deviation at stage t.
+  void add_gradients(int t, int row, const RowValues& along, double distance) {
     double* lambda = scratch_[2];
     double* earlier = scratch_[3];
     write_slope(t, row, along, lambda);
     double variance = 0;
     for (int s = t - 1; s >= 0; --s) {
-      variance += differentiate_variance(s, lambda, gradients_[s]);
+      variance += differentiate_variance(s, lambda, of_variance_[s]);
       for (int p = 0; p < a_; ++p) {
         earlier[p] = 0;
         for (int i = 0; i < a_; ++i) earlier[p] += loops_[s][i * a_ + p] * lambda[i];
@@ -147,10 +160,8 @@ class MarginGradient {
       std::swap(lambda, earlier);
     }
     if (!w_.noise.has_filter()) variance = along.deviations[t][row] * along.deviations[t][row];
-    const double scale = 0.5 * along.margins[t][row] / variance;
-    double total = 0;
-    for (int i = 0; i < t * size; ++i) total += abs(gradients_[0][i] *= scale);
-    return is_finite(total) && total > 0;
+    for (int i = 0; i < t * (w_.n + w_.m) && variance > 0; ++i)
+      gradients_[0][i] += 0.5 * distance / variance * of_variance_[0][i];
   }
 
   // Returns what the noise of stage s adds to the variance of lambda' (the next state).
@@ -183,6 +194,7 @@ class MarginGradient {
   Series<double> loops_;
   Series<double> map_slopes_;
   Series<double> gradients_;
+  Series<double> of_variance_;
   Series<double> condensed_;
   Series<int> places_;  ///< of each stage's rows in `condensed_`, or -1
   Series<double> first_variances_;

@@ -37,7 +37,7 @@ class Penalty {
   void read_quantiles() {
     widest_ = 0;
     for (int row = 0; row < rows_; ++row) {
-      quantiles_[0][row] = margins_[terms_.owner(row)];
+      quantiles_[0][row] = margins_[terms_.owner(row)].quantile;
       widest_ = max(quantiles_[0][row], widest_);
     }
   }
@@ -48,15 +48,24 @@ class Penalty {
   double widest() const { return widest_; }
   const Scale& scale(int row) const { return scales_[0][row]; }
 
+  /// The part of a row's quantile that multiplies the deviation of an earlier stage, if any does.
+  detail::Margin capped_part(int t, int row, const RowValues& along) const {
+    const detail::Margin& own = margins_[terms_.owner(row)];
+    const bool is_capped = own.learned > 0 && own.stage > 0 && t > own.stage &&
+                           along.deviations[t][row] > along.deviations[own.stage][row];
+    return is_capped ? own : detail::Margin{};
+  }
+
   void waive_margins(bool are_waived) { waives_margins_ = are_waived; }
 
   /// A little wider than asked for, so that what the tolerance lets through is still enough.
   void take_margins_from_deviations(RowValues& along) const {
     for (int t = 0; t <= w_.horizon; ++t) {
       for (int row = 0; row < rows_; ++row) {
-        along.margins[t][row] = waives_margins_ ? 0
-                                                : (1 + 3 * kMarginTolerance) * quantiles_[0][row] *
-                                                      along.deviations[t][row];
+        along.margins[t][row] = waives_margins_
+                                    ? 0
+                                    : (1 + 3 * kMarginTolerance) * quantile_at(t, row, along) *
+                                          along.deviations[t][row];
       }
     }
   }
@@ -132,7 +141,7 @@ class Penalty {
           worst = value;
           blame();
         }
-        const double quantile = quantiles_[0][row];
+        const double quantile = quantile_at(t, row, along);
         if (quantile == 0 || (waives_margins_ && !counts_waived)) continue;
         const double deviation = along.deviations[t][row];
         const double clearance = -excess / max(deviation, 1e-300);
@@ -167,6 +176,12 @@ class Penalty {
   static constexpr double kMarginTolerance = 1e-4;
   /// Of a row's compliance at the end of the horizon.
   static constexpr double kImmovable = 1e-16;
+
+  double quantile_at(int t, int row, const RowValues& along) const {
+    const auto [whole, learned, stage] = capped_part(t, row, along);
+    if (learned == 0) return quantiles_[0][row];
+    return whole - learned * (1 - along.deviations[stage][row] / along.deviations[t][row]);
+  }
 
   double softness(const Scale& own, bool is_margin) const {
     return softness(is_margin) * own.compliance;
@@ -240,7 +255,7 @@ class Penalty {
   const ConstraintTerms& terms_;
   int rows_;
   double accuracy_;
-  const double* margins_;
+  const detail::Margin* margins_;
   double widest_ = 0;
   bool waives_margins_ = false;
   double firmness_ = 1;
