@@ -144,7 +144,7 @@ def full_size_road(held_out):
 
 @cache
 def dart_road():
-    """DART's small car, with first guesses at what its commands do. It is fitted on the slow run."""
+    """DART's small car, with guesses at what its commands do, fitted on the slow run."""
     model = d3roc.Car(0.1735, 0.1, noise_frame="body")
     slow, fast = (
         d3roc.read_log(run.assign(a=5 * run.throttle - 0.5 - run.v, steer=0.3 * run.steer), model)

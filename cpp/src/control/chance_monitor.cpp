@@ -30,15 +30,6 @@ double probability_above(double mean, double deviation) {
   return 0.5 * std::erfc(-mean / (deviation * std::sqrt(2.0)));
 }
 
-// The filter's covariance is for the fitted noise, whatever its innovations show.
-double innovation_scale(const Belief& belief) {
-  double sum = 0;
-  for (const Reading& reading : belief.readings) sum += reading.scale * reading.scale;
-  return belief.readings.empty()
-             ? 1
-             : std::sqrt(std::max(sum / static_cast<double>(belief.readings.size()), 1.0));
-}
-
 // A wider margin cannot help a robot that started far inside an obstacle, or whose margin fits
 // nowhere.
 bool margin_could_prevent(double excess, const ConstraintPrediction& said) {
@@ -59,8 +50,9 @@ void Corrections::add(double correction) {
 
 // Both squares have the same mean if the corrections are white.
 double Corrections::error_scale() const {
-  if (!(slow_square > square)) return 1;
-  return std::sqrt(1 + weight * (slow_square / square - 1));
+  constexpr double kRatioByChance = 1.3;
+  if (!(slow_square > kRatioByChance * square)) return 1;
+  return std::sqrt(1 + weight * (slow_square / (kRatioByChance * square) - 1));
 }
 
 ChanceMonitor::ChanceMonitor(const Problem& problem, const Layout& layout, bool is_online)
@@ -93,7 +85,7 @@ void ChanceMonitor::set_margins(const InnovationSize& innovations, const double*
   for (const WatchedConstraint& own : memory_.watched) {
     is_given_[own.index] = given && !std::isnan(given[own.index]) ? 1 : 0;
     if (is_given_[own.index] != 0) continue;
-    const double quantile = surge * own.margin.value;
+    const double quantile = surge * own.corrections.error_scale() * own.margin.value;
     optimizer.use_margin(
         own.index,
         {quantile, (1 - own.margin.shortfall_share) * (quantile - own.margin.least), own.stage});
@@ -138,8 +130,7 @@ bool ChanceMonitor::sensors_are_in_doubt(const Plan& plan) {
 
 void ChanceMonitor::judge(WatchedConstraint& own, const Solution& plan) {
   const ConstraintPrediction& now = plan.predictions[own.index];
-  const double deviation =
-      now.excess_deviation * innovation_scale(plan.belief) * own.corrections.error_scale();
+  const double deviation = now.excess_deviation * own.corrections.error_scale();
   const double breach = probability_above(now.excess, deviation);
   const auto due = own.pending.advance(plan.elapsed, problem_.model().shape(), plan.x.data());
   double covered = 0;
@@ -153,7 +144,7 @@ void ChanceMonitor::judge(WatchedConstraint& own, const Solution& plan) {
           {miss, said.meets_margin ? 0 : miss - overrun, due->error / said.deviation});
       covered = miss;
     } else {
-      weigh_evidence(own, miss, said.stage);
+      weigh_evidence(own, overrun, said.stage);
     }
   }
   memory_.other_breaches += std::max(breach - covered, 0.0);

@@ -11,8 +11,9 @@ namespace {
 
 // A miss widens the margin by about this share.
 constexpr double kRate = 0.15;
-// Of the risk. The rest pays for the misses that it takes to find the margin.
-constexpr double kAim = 0.5;
+// It aims this far below the risk, or at half of that, to pay for the misses that it takes to find
+// the margin.
+constexpr double kReserve = 0.01;
 constexpr double kShareRate = 0.3;
 // In standard deviations. A margin of zero could not grow.
 constexpr double kNarrowest = 0.25;
@@ -35,7 +36,7 @@ void OnlineMargin::update(const PredictionOutcome& outcome) {
   calm_steps = outcome.error > least || outcome.miss > 0.5 ? 0 : std::min(calm_steps + 1, kCalm);
   shortfall_share += kShareRate * (outcome.shortfall - outcome.miss * shortfall_share);
   const double height = value > least ? std::log(value / least) / kRate : 0;
-  const double change = std::max(outcome.miss - kAim * risk, -height);
+  const double change = std::max(outcome.miss - std::max(risk - kReserve, risk / 2), -height);
   const double wanted = calm_steps < kCalm ? 0 : height / kReturnSteps + change;
   const double loan = std::max(std::min(wanted, kMostBorrowed - borrowed), 0.0);
   // The part of this step's risk that neither the miss nor the margin takes repays the loan.

@@ -31,6 +31,8 @@ CovariancePredictor::CovariancePredictor(const Loop& loop, bool adapts) : adapts
   nominal_.resize(loop.system.controls());
   assume_commands(loop, nullptr, nominal_);
   acting_ = nominal_;
+  scales_.resize(loop.system.states());
+  weights_ = scales_;
 }
 
 void CovariancePredictor::predict_covariance(const Belief& belief, const Conditions& conditions,
@@ -52,9 +54,6 @@ void CovariancePredictor::predict_covariance(const Belief& belief, const Conditi
   read_mean(layout, belief, gaussian.mean());
   gaussian.clear_columns();
   for (int j = 0; j < size; ++j) std::copy_n(&belief.root[j * size], size, gaussian.add_column());
-  double mean_square = 0;
-  for (const Reading& reading : belief.readings)
-    mean_square += reading.scale * reading.scale / layout.sensors;
 
   std::fill(outlook.corrections.begin(), outlook.corrections.end(), 0);
   bool is_finite = true;
@@ -83,13 +82,39 @@ void CovariancePredictor::predict_covariance(const Belief& belief, const Conditi
       const double variance = gaussian.variance_along(plant.slope(i)) + sigma * sigma;
       if (!(variance > 1e-280) || std::isinf(variance)) continue;
       const double* shared = gaussian.condition(0, sigma, variance);
-      const double factor = (adapts_ ? belief.readings[i].scale : 1) / std::sqrt(variance);
+      const double factor = 1 / std::sqrt(variance);
       for (int j = 0; j < size; ++j)
         outlook.corrections[(t * layout.sensors + i) * size + j] = factor * shared[j];
     }
     plant.normalize(gaussian.mean(), gaussian);
     gaussian.write_covariance(layout.states, covariance);
-    for (int i = 0; i < area && adapts_; ++i) covariance[i] *= mean_square;
+  }
+  if (adapts_) adapt(belief, horizon, size, outlook);
+}
+
+// A state's error grows as the innovations of the sensors that correct it have. So one noisy sensor
+// does not widen the states that it says nothing of.
+void CovariancePredictor::adapt(const Belief& belief, int horizon, int size,
+                                PredictedCovariance& outlook) {
+  const std::size_t n = scales_.size();
+  std::fill(scales_.begin(), scales_.end(), 0);
+  std::fill(weights_.begin(), weights_.end(), 0);
+  double* correction = outlook.corrections.data();
+  for (int t = 0; t < horizon; ++t) {
+    for (const Reading& reading : belief.readings) {
+      for (std::size_t i = 0; i < n; ++i) weights_[i] += correction[i] * correction[i];
+      for (int i = 0; i < size; ++i) correction[i] *= reading.scale;
+      for (std::size_t i = 0; i < n; ++i) scales_[i] += correction[i] * correction[i];
+      correction += size;
+    }
+  }
+  for (std::size_t i = 0; i < n; ++i)
+    scales_[i] = weights_[i] > 0 ? std::sqrt(scales_[i] / weights_[i]) : 1;
+  for (double* row = outlook.covariance.data();
+       row < outlook.covariance.data() + outlook.covariance.size();) {
+    for (std::size_t i = 0; i < n; ++i, row += n) {
+      for (std::size_t j = 0; j < n; ++j) row[j] *= scales_[i] * scales_[j];
+    }
   }
 }
 

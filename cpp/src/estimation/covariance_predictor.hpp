@@ -22,11 +22,15 @@ class CovariancePredictor {
                           const double* u, PredictedCovariance& outlook);
 
  private:
+  void adapt(const Belief& belief, int horizon, int size, PredictedCovariance& outlook);
+
   bool adapts_;
   std::optional<Plant> plant_;
   std::optional<Gaussian> gaussian_;
   std::vector<double> nominal_;
   std::vector<double> acting_;
+  std::vector<double> scales_;  ///< of each state's error
+  std::vector<double> weights_;
 };
 
 }  // namespace d3roc::detail

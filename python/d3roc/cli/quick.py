@@ -1,10 +1,11 @@
-"""`d3roc demo --quick`: the whole way, from a simulated car's logs to its laps."""
+"""`d3roc demo --quick`: the whole way, from a simulated car's logs to its laps, and a wall."""
 
 from pathlib import Path
 
 import numpy as np
 
 import d3roc
+from d3roc._checks import Array
 from d3roc._files import write_atomically
 from d3roc.cli import tune
 from d3roc.cli.arguments import Parser
@@ -63,5 +64,27 @@ def run(folder: Path, seed: int) -> None:
             for name, own in errors.items()
         ],
     )
-    car.plot_laps({name: own[0] for name, own in runs.items()}, folder / "laps.png")
+    walls = {
+        name: np.array([car.beside_wall(controller, seed + 200 + i) for i in range(RUNS)])
+        for name, controller in car.wall_controllers(controllers["d3roc"]).items()
+    }
+    _print_walls(walls)
+    car.plot_laps({name: own[0] for name, own in runs.items()}, folder / "laps.png", walls)
     say(f"\nSee {folder / 'laps.png'} and {folder / 'report.html'}.")
+
+
+def _print_walls(walls: dict[str, Array]) -> None:
+    begins, ends = (round(seconds / car.DT) for seconds in car.WIND_RISES)
+    print_table(
+        f"Beside a wall, with gusts that grow to {car.GALE:g} times those of the logs",
+        ["controller", "runs that cross it", "cm from it in the calm", "cm from it in the wind"],
+        [
+            [
+                name,
+                f"{np.sum(own.min(axis=1) < 0)} of {RUNS}",
+                f"{100 * own[:, begins // 2 : begins].mean():.1f}",
+                f"{100 * own[:, ends:].mean():.1f}",
+            ]
+            for name, own in walls.items()
+        ],
+    )

@@ -345,9 +345,10 @@ class Controller:
         state: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
     ) -> None:
-        """Forgets the warm start, the noise seen and the online margins. Without a guess, it behaves as when it was
-        made. With one, the commands that were sent still count for `du_max` and the delay, and
-        the filter and the progress on a path carry on.
+        """Forgets the warm start, the noise seen, the online margins and `breach_bound`.
+
+        Without a guess, it behaves as when it was made. With one, the commands that were sent still
+        count for `du_max` and the delay, and the filter and the progress on a path carry on.
 
         Args:
             u_init: Controls for the next step to start from, (horizon, m) or one for all stages.

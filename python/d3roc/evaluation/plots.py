@@ -75,7 +75,7 @@ def _over_time(runs: _Runs, state_names: tuple[str, ...]) -> dict[tuple[object, 
         series["distance", f"distance to constraint {i}"] = -runs.excesses[..., i]
     if runs.margins is not None:
         series["margin", "widest margin in σ"] = runs.margins.max(axis=2)
-    is_outside = breaches(runs.excesses).any(axis=2)
+    is_outside = np.asarray(breaches(runs.excesses).any(axis=2))
     is_outside[:, 0] = False  # the start is not the controller's doing
     series["breaches", "breaches so far"] = np.cumsum(is_outside, axis=1, dtype=float)
     return series

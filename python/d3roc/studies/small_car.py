@@ -1,4 +1,4 @@
-"""A small simulated car for the whole way: its logs, and laps of a figure of eight.
+"""A small simulated car for the whole way: its logs, laps of a figure of eight, and a wall in a gale.
 
 Its user's model is 17% too long, and has neither its servo, nor that one's offset, nor its drag.
 """
@@ -19,13 +19,16 @@ LOG_STEPS, LAP_STEPS, SUBSTEPS = 400, 300, 10
 Q, R, CHANGE, U_MIN, U_MAX = [10, 10, 5, 1], [0.1, 5], [0.1, 20], [-4, -0.5], [3, 0.5]
 _ANGLES = np.linspace(0, 2 * np.pi, 200)
 EIGHT = d3roc.Path(np.c_[3 * np.sin(_ANGLES), 1.5 * np.sin(2 * _ANGLES)], 1.5, closed=True)
+# A path beyond a wall at y = WALL. A wind rises between two times, to gusts so many times the calm.
+WALL, WALL_STEPS, WIND_RISES, GALE = 1.0, 400, (15.0, 20.0), 12.0
+BEYOND_WALL = d3roc.Path([(0, 0), (WALL + 0.2, WALL + 0.2), (80, WALL + 0.2)], 1.5)
 
 # (seconds, readings) -> the command
 Driver = Callable[[float, Array], Array]
 
 
 def simulate(
-    driver: Driver, steps: int, seed: int, *, is_ideal: bool = False
+    driver: Driver, steps: int, seed: int, *, is_ideal: bool = False, gale: float = 1.0
 ) -> tuple[Array, Array]:
     """The true states, and the log. An ideal car has exact sensors, and steers at once."""
     rng, x, wheel = np.random.default_rng(seed), np.array([0, 0, np.pi / 4, 1.5]), 0.0
@@ -35,7 +38,8 @@ def simulate(
         a, steer = np.clip(driver(step * DT, readings), U_MIN, U_MAX)
         states.append(x)
         rows.append([step * DT, *readings, a, steer])
-        push = 0.8 * push + rng.normal(0, [0.01, 0.01, 0.02, 0.05])
+        wind = np.interp(step * DT, WIND_RISES, [1, gale])
+        push = 0.8 * push + rng.normal(0, [0.01 * wind, 0.01 * wind, 0.02, 0.05])
         for _ in range(1 if is_ideal else SUBSTEPS):
             wheel = steer if is_ideal else wheel + h * (steer + OFFSET - wheel) / SERVO
             rates = x[3] * np.array([np.cos(x[2]), np.sin(x[2]), np.tan(wheel) / WHEELBASE, -DRAG])
@@ -77,20 +81,42 @@ def plain_controller() -> d3roc.Controller:
 
 def laps(controller: d3roc.Controller, seed: int) -> Array:
     """The true positions."""
+    return simulate(_follower(controller, EIGHT), LAP_STEPS, seed)[0][:, :2]
 
+
+def wall_controllers(tuned: d3roc.Controller) -> dict[str, d3roc.Controller]:
+    """Both are asked to keep off the wall for a whole run, with a probability of 0.99."""
+    problem = tuned.problem.replace(
+        constraints=[d3roc.StateLimits(upper={"y": WALL})],
+        probability=0.99,
+        probability_steps=WALL_STEPS,
+    )
+    return {
+        "Gaussian margin": d3roc.Controller(problem, kl_bound=0, warn_of_margin=False),
+        "online margin": d3roc.Controller(problem, kl_bound=0, margin="online"),
+    }
+
+
+def beside_wall(controller: d3roc.Controller, seed: int) -> Array:
+    """The true distances from the wall, which are negative beyond it."""
+    driver = _follower(controller, BEYOND_WALL)
+    return WALL - simulate(driver, WALL_STEPS, seed, gale=GALE)[0][:, 1]
+
+
+def _follower(controller: d3roc.Controller, path: d3roc.Path) -> Driver:
     def driver(_: float, readings: Array) -> Array:
         has_sensors = controller.problem.sensors is not None
         plan = controller.step(
             None if has_sensors else readings,
             measurement=readings if has_sensors else None,
-            reference=EIGHT,
+            reference=path,
         )
         if not plan.ok:
             raise ValueError(f"the simulated car got no safe plan: {plan.status.name}")
         return np.asarray(plan.u[0])
 
     controller.reset()
-    return simulate(driver, LAP_STEPS, seed)[0][:, :2]
+    return driver
 
 
 def errors(positions: Array) -> Array:
@@ -101,13 +127,22 @@ def errors(positions: Array) -> Array:
     return np.asarray(np.linalg.norm(offsets - shares[..., None] * along, axis=2).min(axis=1))
 
 
-def plot_laps(runs: dict[str, Array], file: Path) -> None:
-    figure, (plane, timeline) = new_figure(1, 2, (5.2, 3.2))
+def plot_laps(runs: dict[str, Array], file: Path, walls: dict[str, Array] | None = None) -> None:
+    """`walls` has the distances (runs, steps) from the wall, for a panel of their own."""
+    figure, (plane, timeline, *others) = new_figure(1, 3 if walls else 2, (4.6, 3.2))
     for color, (name, positions) in zip(COLORS, runs.items(), strict=False):
         plane.plot(*positions.T, color=color, lw=1.2, label=name)
         timeline.plot(DT * np.arange(len(positions)), 100 * errors(positions), color=color, lw=1.2)
     plane.plot(*EIGHT.waypoints.T, "k--", lw=0.7, label="path")
     plane.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
     timeline.set(xlabel="seconds", ylabel="distance from the path (cm)", ylim=(0, None))
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    for color, (name, distances) in zip(COLORS[2:], (walls or {}).items(), strict=False):
+        seconds = DT * np.arange(distances.shape[1])
+        others[0].plot(seconds, 100 * distances.T, color=color, lw=0.6, alpha=0.7)
+        others[0].lines[-1].set_label(name)
+    for wall in others:
+        wall.axhspan(-100, 0, color="0.8", lw=0, label="wall")
+        wall.axvline(WIND_RISES[0], color="k", ls=":", lw=1, label="a wind rises")
+        wall.set(xlabel="seconds", ylabel="distance from the wall (cm)", ylim=(-15, 60))
+    figure.legend(loc="outside upper center", ncols=7, frameon=False)
     saved(figure, file)
