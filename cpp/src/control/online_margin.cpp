@@ -23,6 +23,7 @@ constexpr double kWidest = 100;
 constexpr int kCalm = 50;
 constexpr double kReturnSteps = 200;
 constexpr double kMostBorrowed = 5;
+constexpr double kRepaidShare = 0.25;
 
 }  // namespace
 
@@ -39,8 +40,10 @@ void OnlineMargin::update(const PredictionOutcome& outcome) {
   const double change = std::max(outcome.miss - std::max(risk - kReserve, risk / 2), -height);
   const double wanted = calm_steps < kCalm ? 0 : height / kReturnSteps + change;
   const double loan = std::max(std::min(wanted, kMostBorrowed - borrowed), 0.0);
-  // The part of this step's risk that neither the miss nor the margin takes repays the loan.
-  const double owed = std::max(borrowed + loan - (risk - outcome.miss + change), 0.0);
+  // Heavy tails look calm most of the time, and would borrow again all that is repaid. So of the
+  // risk that neither the miss nor the margin takes, only a share repays the loan.
+  const double spare = risk - outcome.miss + change;
+  const double owed = std::max(borrowed + loan - kRepaidShare * spare, 0.0);
   most_misses += risk + (change - loan) + (owed - std::exchange(borrowed, owed));
   const double next = height + change - loan;
   value = next > 0 ? std::min(least * std::exp(kRate * next), kWidest) : least;
