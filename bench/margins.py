@@ -1,8 +1,11 @@
 """Chance constraints in a world that differs from the logs. Needs the real logs for one section."""
 
+import io
 import time
-import warnings
 from collections.abc import Callable, Iterable
+from contextlib import redirect_stdout
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,8 @@ from scipy.stats import norm
 import d3roc
 import sensed_car
 import shifts
+from d3roc.cli import quick
+from d3roc.studies import small_car
 from timing import Array, compare, on_one_thread, rest, show
 
 SEEDS = range(8)
@@ -67,12 +72,10 @@ def cost_of_d() -> None:
                 total += error**2 @ [0, 10, 5, 1] + u**2 @ [0.1, 5]
         return total
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for name in ("calm", "storm", "crosswind", "wet"):
-            neutral = mean_cost(0, name)
-            shares = ", ".join(f"d = {d}: {mean_cost(d, name) / neutral:.2f}" for d in (0.5, 2, 10))
-            print(f"  {name:<10} {shares}")
+    for name in ("calm", "storm", "crosswind", "wet"):
+        neutral = mean_cost(0, name)
+        shares = ", ".join(f"d = {d}: {mean_cost(d, name) / neutral:.2f}" for d in (0.5, 2, 10))
+        print(f"  {name:<10} {shares}")
 
 
 def other_robots() -> None:
@@ -108,6 +111,18 @@ def narrow_lane() -> None:
             left = np.mean([(h > 0).any() for h, _ in runs])
             speed = np.mean([speed for _, speed in runs])
             print(f"  {ground:<20} {method:<10} {left:.1%} of runs leave it, at {speed:.2f} m/s")
+
+
+def demo_wall() -> None:
+    """The wall of the quick demo, on 100 other seeds"""
+    with TemporaryDirectory() as folder, redirect_stdout(io.StringIO()):
+        quick.run(Path(folder), 0)
+        tuned = d3roc.load_controller(Path(folder, "car.controller"))
+    for name, controller in small_car.wall_controllers(tuned).items():
+        gaps = np.array([small_car.beside_wall(controller, seed) for seed in range(1000, 1100)])
+        print(
+            f"  {name:<16} {np.sum(gaps.min(axis=1) < 0)} runs cross, {np.mean(gaps < 0):.2%} of steps"
+        )
 
 
 def online_steps() -> None:

@@ -21,6 +21,7 @@ SECTIONS = {
         "other_robots",
         "real_roads",
         "narrow_lane",
+        "demo_wall",
         "online_steps",
     ],
     "sensing": ["hand_set", "wall", "faults"],

@@ -111,10 +111,10 @@ void a_fixed_margin_shows_that_it_is_too_narrow() {
 
 void a_run_shares_its_risk_among_the_steps() {
   const Problem problem = beside_a_wall().with_probability_steps(100);
-  check(std::abs(problem.step_probability(0) - 0.9999) < 1e-12, "Boole's bound");
+  check(std::abs(problem.step_probability(0) - 0.99995) < 1e-12, "Boole's bound, for two sides");
   const double x[] = {0, 0};
   Controller controller(std::make_shared<Problem>(problem), {});
-  check(std::abs(controller.step(x).margins[0] - 3.7190) < 1e-3, "the Gaussian quantile");
+  check(std::abs(controller.step(x).margins[0] - 3.8906) < 1e-3, "the Gaussian quantile");
 }
 
 void a_runner_slows_down() {
@@ -122,7 +122,6 @@ void a_runner_slows_down() {
   for (const Problem& problem : {exact, exact.with_sensors({{0, 1}, {}, {}, {1e-4, 1e-4}})}) {
     Controller controller(std::make_shared<Problem>(problem), online(0));
     const Drive run = drive(controller, 1);
-    std::printf("speed %g\n", run.speed);
     check(run.speed > 1 && run.speed < 2.5, "near the 2.15 at which the Gaussian margin fits");
     check(run.allocations == 0, "no allocation with the margins' gradient");
   }

@@ -42,9 +42,10 @@ def test_the_asked_share_of_runs_has_no_breach():
 
 
 WIDTH, HORIZON, PROBABILITY = 0.05, 6, 0.99
+BETWEEN_LIMITS = d3roc.StateLimits({"y": -WIDTH}, {"y": WIDTH})
 
 
-def runner(**options):
+def runner(lane=BETWEEN_LIMITS):
     """It wants a speed of 4, and is shaken sideways in proportion to its speed."""
     x, u = ca.SX.sym("x", 2), ca.SX.sym("u", 2)
     model = d3roc.SymbolicModel(
@@ -57,9 +58,8 @@ def runner(**options):
         d3roc.QuadraticCost([1, 1], [1e-9, 1], Qf=[1, 1], goal=[0, 4]),
         d3roc.StationaryNoise([1e-4]),
         horizon=HORIZON,
-        constraints=[d3roc.StateLimits({"y": -WIDTH}, {"y": WIDTH})],
+        constraints=[lane],
         probability=PROBABILITY,
-        **options,
     )
 
 
@@ -71,7 +71,8 @@ def runner(**options):
         {"kl_bound": 1e-3, "margin": "online", "search": "cross-entropy"},
     ],
 )
-def test_the_plan_is_the_fastest_whose_margins_fit(options):
+@pytest.mark.parametrize("lane", [BETWEEN_LIMITS, d3roc.NormLimit(["y"], WIDTH)])
+def test_the_plan_is_the_fastest_whose_margins_fit(options, lane):
     """The steering is free, so each stage's deviation is 0.01 times the speed before it."""
     fastest = WIDTH / (0.01 * norm.ppf(PROBABILITY))
     best = minimize(
@@ -79,7 +80,7 @@ def test_the_plan_is_the_fastest_whose_margins_fit(options):
         np.ones(HORIZON),
         bounds=[(0, fastest)] * (HORIZON - 1) + [(0, None)],
     )
-    plan = d3roc.Controller(runner(), **options).step([0, 1])
+    plan = d3roc.Controller(runner(lane), **options).step([0, 1])
     assert plan.breach is None
     np.testing.assert_allclose(plan.x[1:, 1], best.x, atol=0.01)
 

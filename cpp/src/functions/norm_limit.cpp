@@ -1,4 +1,7 @@
 // |v - center| - limit, for some of the states and controls v.
+//
+// A second row is the far side of the ball. It never binds by itself, but without it a margin that
+// is wider than the ball would seem to fit beyond the centre.
 #include <cmath>
 
 #include "functions/kinds.hpp"
@@ -10,22 +13,28 @@ class NormLimit final : public Function {
  public:
   NormLimit(const std::vector<int>& inputs, StageData center, StageData limit,
             Parameters parameters)
-      : Function(1, inputs, std::move(parameters)),
+      : Function(2, inputs, std::move(parameters)),
         size_(static_cast<int>(inputs.size())),
         center_(std::move(center)),
         limit_(std::move(limit)) {}
 
   void evaluate(const Batch& batch) const override {
-    for (int i = 0; i < batch.size(); ++i)
-      batch.value(i, 0) = norm(batch, i) - *limit_.at(batch, i);
+    for (int i = 0; i < batch.size(); ++i) {
+      const double length = norm(batch, i);
+      batch.value(i, 0) = length - *limit_.at(batch, i);
+      batch.value(i, 1) = -length - *limit_.at(batch, i);
+    }
   }
 
   bool linearize(const Batch& batch) const override {
     evaluate(batch);
     for (int i = 0; i < batch.size(); ++i) {
       const double length = norm(batch, i);
-      for (int j = 0; j < size_; ++j)
-        batch.slope(i, 0, j) = length > 0 ? offset(batch, i, j) / length : 0;
+      for (int j = 0; j < size_; ++j) {
+        // At the centre any direction is a subgradient, and none would mean no margin.
+        batch.slope(i, 0, j) = length != 0 ? offset(batch, i, j) / length : j == 0 ? 1 : 0;
+        batch.slope(i, 1, j) = -batch.slope(i, 0, j);
+      }
     }
     return true;
   }
@@ -56,7 +65,9 @@ class NormLimit final : public Function {
     return batch.input(i, j) - center_.at(batch, i)[j];
   }
 
+  // Of one number it keeps the sign, so that both rows are smooth.
   double norm(const Batch& batch, int i) const {
+    if (size_ == 1) return offset(batch, i, 0);
     double square = 0;
     for (int j = 0; j < size_; ++j) square += offset(batch, i, j) * offset(batch, i, j);
     return std::sqrt(square);

@@ -77,11 +77,12 @@ def _print_walls(walls: dict[str, Array]) -> None:
     begins, ends = (round(seconds / car.DT) for seconds in car.WIND_RISES)
     print_table(
         f"Beside a wall, with gusts that grow to {car.GALE:g} times those of the logs",
-        ["controller", "runs that cross it", "cm from it in the calm", "cm from it in the wind"],
+        ["controller", "runs that cross", "cm away: least", "in the calm", "in the wind"],
         [
             [
                 name,
                 f"{np.sum(own.min(axis=1) < 0)} of {RUNS}",
+                f"{100 * own.min():.2f}",
                 f"{100 * own[:, begins // 2 : begins].mean():.1f}",
                 f"{100 * own[:, ends:].mean():.1f}",
             ]

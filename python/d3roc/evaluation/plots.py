@@ -53,7 +53,7 @@ def plot_evaluation(evaluation: _Evaluation) -> "Figure":
             axis_of[key].fill_between(np.arange(len(low)), low, high, color=color, alpha=0.2, lw=0)
     axes[0].set(xlabel="cost", ylabel="share of runs that cost more")
     for (kind, label), axis in axis_of.items():
-        axis.set(xlabel="step", ylabel=f"{label}: median, 5–95%")
+        axis.set(xlabel="step", ylabel=f"{label}\nmedian, 5–95%")
         if kind == "distance":
             axis.axhline(0, color="black", ls="--", lw=1)
         for step in evaluation.change_steps:

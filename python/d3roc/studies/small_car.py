@@ -1,4 +1,4 @@
-"""A small simulated car for the whole way: its logs, laps of a figure of eight, and a wall in a gale.
+"""A small simulated car for the whole way: its logs, laps of an eight, and a wall in a gale.
 
 Its user's model is 17% too long, and has neither its servo, nor that one's offset, nor its drag.
 """
@@ -128,7 +128,7 @@ def errors(positions: Array) -> Array:
 
 
 def plot_laps(runs: dict[str, Array], file: Path, walls: dict[str, Array] | None = None) -> None:
-    """`walls` has the distances (runs, steps) from the wall, for a panel of their own."""
+    """`walls` has distances (runs, steps) from the wall. A panel shows their median and range."""
     figure, (plane, timeline, *others) = new_figure(1, 3 if walls else 2, (4.6, 3.2))
     for color, (name, positions) in zip(COLORS, runs.items(), strict=False):
         plane.plot(*positions.T, color=color, lw=1.2, label=name)
@@ -138,10 +138,11 @@ def plot_laps(runs: dict[str, Array], file: Path, walls: dict[str, Array] | None
     timeline.set(xlabel="seconds", ylabel="distance from the path (cm)", ylim=(0, None))
     for color, (name, distances) in zip(COLORS[2:], (walls or {}).items(), strict=False):
         seconds = DT * np.arange(distances.shape[1])
-        others[0].plot(seconds, 100 * distances.T, color=color, lw=0.6, alpha=0.7)
-        others[0].lines[-1].set_label(name)
+        least, middle, most = 100 * np.quantile(distances, [0, 0.5, 1], axis=0)
+        others[0].fill_between(seconds, least, most, color=color, lw=0, alpha=0.3)
+        others[0].plot(seconds, middle, color=color, lw=1.2, label=name)
     for wall in others:
-        wall.axhspan(-100, 0, color="0.8", lw=0, label="wall")
+        wall.axhspan(-100, 0, color="0.8", lw=0, label="wall", zorder=0)
         wall.axvline(WIND_RISES[0], color="k", ls=":", lw=1, label="a wind rises")
         wall.set(xlabel="seconds", ylabel="distance from the wall (cm)", ylim=(-15, 60))
     figure.legend(loc="outside upper center", ncols=7, frameon=False)
