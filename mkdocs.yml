@@ -13,6 +13,7 @@ nav:
   - Choosing the robustness: tuning.md
   - Control: control.md
   - Constraints: constraints.md
+  - Chance constraints: margins.md
   - Paths and shapes: paths.md
   - Evaluation: evaluation.md
   - Real time: real-time.md

@@ -95,6 +95,36 @@ def other_robots() -> None:
         _show("slow servo at 0.95", method, runs)
 
 
+def hard_carts() -> None:
+    """A cart beside a wall at 0.99, whose noise triples, with weak brakes or a noisy sensor"""
+    cart = d3roc.Linear([[1, 0.1], [0, 1]], [[0], [0.1]], dt=0.1)
+    usual = d3roc.Problem(
+        cart,
+        d3roc.QuadraticCost([10, 0.1], [0.1], goal=[1, 0]),
+        d3roc.StationaryNoise([1e-4, 1e-4]),
+        horizon=10,
+        constraints=[d3roc.StateLimits(upper={0: 0})],
+        probability=0.99,
+    )
+    problems = {
+        "no limits": usual,
+        "|u| up to 1": usual.replace(u_min=-1, u_max=1),
+        "|u| up to 0.3": usual.replace(u_min=-0.3, u_max=0.3),
+        "a sensor of 5 cm": usual.replace(sensors=d3roc.Sensors(cart, [0], sigma=0.05)),
+    }
+    storm = {shifts.ONSET: d3roc.StationaryNoise([9e-4, 9e-4])}
+    for task, problem in problems.items():
+        controllers = {
+            "Gaussian": shifts.gaussian(problem),
+            "online": shifts.online(problem, warn_of_margin=False),
+        }
+        result = d3roc.evaluate(
+            controllers, [-0.3, 0], steps=1100, runs=8, changes=storm, workers=1
+        )
+        for method, runs in result.items():
+            _show(task, method, runs.x[:, shifts.ONSET + 1 :, 0])
+
+
 def real_roads() -> None:
     """Real cars' held-out noise beside a wall, at a probability of 0.99"""
     roads = {name: shifts.full_size_road(name) for name in ("rfs_path1", "rfs_path2")}
@@ -120,9 +150,8 @@ def demo_wall() -> None:
         tuned = d3roc.load_controller(Path(folder, "car.controller"))
     for name, controller in small_car.wall_controllers(tuned).items():
         gaps = np.array([small_car.beside_wall(controller, seed) for seed in range(1000, 1100)])
-        print(
-            f"  {name:<16} {np.sum(gaps.min(axis=1) < 0)} runs cross, {np.mean(gaps < 0):.2%} of steps"
-        )
+        crossing = np.sum(gaps.min(axis=1) < 0)
+        print(f"  {name:<16} {crossing} runs cross, {np.mean(gaps < 0):.2%} of steps")
 
 
 def online_steps() -> None:

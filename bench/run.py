@@ -19,6 +19,7 @@ SECTIONS = {
         "weather",
         "cost_of_d",
         "other_robots",
+        "hard_carts",
         "real_roads",
         "narrow_lane",
         "demo_wall",
