@@ -30,6 +30,8 @@ def write_atomically(path: PathLike, contents: bytes) -> None:
         if target.exists():
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
+    except OSError as error:
+        raise _naming(path, error) from None
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -44,9 +46,17 @@ def _write_through(path: PathLike, contents: bytes) -> None:
             f"cannot write {path}: it is not a regular file, and nothing takes what is written to "
             f"it ({error.strerror})"
         ) from None
-    with open(descriptor, "wb") as file:
-        os.set_blocking(descriptor, True)
-        file.write(contents)
+    try:
+        with open(descriptor, "wb") as file:
+            os.set_blocking(descriptor, True)
+            file.write(contents)
+    except OSError as error:
+        raise _naming(path, error) from None
+
+
+def _naming(path: PathLike, error: OSError) -> OSError:
+    """The system's own error names no file, or the temporary one."""
+    return error if error.errno is None else OSError(error.errno, error.strerror, os.fspath(path))
 
 
 def read_limited(path: PathLike, limit: int, start: bytes, kind: str) -> bytes:

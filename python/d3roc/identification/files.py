@@ -12,6 +12,7 @@ from d3roc._files import PathLike, read_limited, write_atomically
 from d3roc.control.loading import MAX_BYTES, decode_system
 from d3roc.control.saving import encode_system
 from d3roc.identification.validation import Validation
+from d3roc.models.base import entries_named
 from d3roc.models.uncertainty import ParameterUncertainty
 from d3roc.system import System
 
@@ -35,7 +36,7 @@ def read_fit(path: PathLike) -> dict[str, Any]:
     try:
         saved = json.loads(content[len(MAGIC) : -4])
         if saved["version"] <= VERSION:
-            return _fields(saved)
+            return _checked(_fields(saved))
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path} is damaged: {error!r}") from None
     raise ValueError(
@@ -64,3 +65,27 @@ def _fields(saved: dict[str, Any]) -> dict[str, Any]:
             dict(saved["doubt"]["guesses"]), **arrays(saved["doubt"], "draws")
         ),
     }
+
+
+def _checked(fit: dict[str, Any]) -> dict[str, Any]:
+    """A checksum shows only that the file is as it was written."""
+    model, held_out, doubt = fit["model"], fit["held_out"], fit["doubt"]
+    known, rows = model.parameter_values(), len(held_out.times)
+    shapes: list[tuple[Any, tuple[int, ...]]] = []
+    shapes += [(fit[name], (model.m,)) for name in ("lags", "drift", "gains", "offsets")]
+    shapes += [(fit["actuator_errors"][name], (model.m,)) for name in ("lags", "gains", "offsets")]
+    shapes += [(fit["errors"][name], np.shape(own)) for name, own in fit["parameters"].items()]
+    shapes += [(ends, (2,)) for ends in fit["conditions"].values()]
+    shapes += [(doubt.draws, (len(doubt.draws), len(doubt.guesses)))]
+    shapes += [
+        (getattr(held_out, name), (rows, fit["sensors"].k))
+        for name in ("measured", "predicted", "deviations")
+    ]
+    if any(np.shape(array) != shape for array, shape in shapes):
+        raise ValueError("its arrays do not fit its model")
+    entries = [entry for name in fit["errors"] for entry in entries_named(name, known)]
+    if entries != list(doubt.guesses) or fit["errors"].keys() != fit["parameters"].keys():
+        raise ValueError("its parameters, their errors and their guesses do not match")
+    if len(held_out.names) != fit["sensors"].k:
+        raise ValueError("its held-out rows do not fit its sensors")
+    return fit
