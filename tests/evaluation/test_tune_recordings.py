@@ -33,7 +33,7 @@ def test_the_predicted_share_is_the_delivered_one():
     assert own < 0.9 * plain
     assert tuning.share.value == pytest.approx(own / plain, rel=0.15)
     assert tuning.share.low < tuning.share.value < tuning.share.high
-    assert len(tuning.shares) == 6
+    assert len(tuning.shares) == 7
     assert "more lag" in str(tuning)
     assert tuning.controller().step(measurement=[0.1]).ok
 

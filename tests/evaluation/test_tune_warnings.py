@@ -74,3 +74,51 @@ def test_a_gain_that_the_parameters_errors_undo_is_not_sure():
         UserWarning, match="The gain is not sure.*other parameters within their errors"
     ):
         assert tuned_within(0.9).share.high > 1
+
+
+def test_without_preview_the_predicted_cost_is_that_of_a_loop_that_has_none():
+    goals, shocks = np.random.default_rng(1).uniform(-1, 1, 20).repeat(20), noise(400)
+    problem = d3roc.Problem(
+        SLIDER, d3roc.QuadraticCost([1], [1], Qf=[2]), d3roc.StationaryNoise([1e-4]), horizon=8
+    )
+    log = d3roc.NoiseData(np.zeros((400, 1)), shocks[:, None], model=SLIDER)
+    blind, seeing = (
+        d3roc.tune(problem, log, reference=goals[:, None], preview=each, kl_bound=0, workers=1)
+        for each in (False, True)
+    )
+    controller, x, cost = blind.controller(), 0.0, 0.0
+    for goal, shock in zip(goals[: blind.steps], shocks, strict=False):
+        u = controller.step([x], reference=[goal]).u[0, 0]
+        x, cost = x + u + shock, cost + ((x - goal) ** 2 + u**2) / 2
+    assert blind.best.cost.value == pytest.approx(cost, rel=1e-6)
+    assert seeing.best.cost.value < cost / 2
+    study = {"steps": 21, "runs": 1, "reference": goals[:, None], "workers": 1}
+    runs = d3roc.evaluate({"": controller}, goals[:1], preview=False, noise=lambda *_: [0], **study)
+    np.testing.assert_allclose(runs[""].x[0, :21], goals[0])
+
+
+def test_a_log_too_short_for_a_bound_is_tuned_without_one(tmp_path):
+    problem = d3roc.Problem(
+        SLIDER, d3roc.QuadraticCost([1], [1]), d3roc.StationaryNoise([1e-4]), horizon=3
+    )
+    log = d3roc.NoiseData(np.zeros((70, 1)), noise(70)[:, None], model=SLIDER)
+    tuning = d3roc.tune(problem, log, workers=1)
+    assert np.isnan(tuning.full_bound)
+    assert "too short for a KL bound" in str(tuning)
+    assert tuning.controller().step([1]).ok
+    tuning.plot(tmp_path / "tuning.png")
+
+
+def test_a_baseline_that_fails_gives_no_share_and_trials_give_no_warning():
+    """With the guess from before the fit, the model is far too stiff for its step."""
+    x, u, leak = (ca.SX.sym(name) for name in ("x", "u", "leak"))
+    f = ca.Function("f", [x, u, leak], [u - leak * x])
+    model = d3roc.SymbolicModel(f, dt=0.1, integrator="rk4", parameters={"leak": 1.0})
+    doubt = ParameterUncertainty({"leak": 1e40}, np.array([[1.01], [0.99]]))
+    sensors = d3roc.Sensors(model, [0], sigma=0.01)
+    system = d3roc.System(model, d3roc.StationaryNoise([1e-4]), sensors=sensors, doubt=doubt)
+    log = d3roc.Recording(np.arange(200) / 10, noise(200)[:, None], np.zeros((200, 1)))
+    problem = system.problem(d3roc.QuadraticCost([1], [0.01]), horizon=5)
+    tuning = d3roc.tune(problem, log, kl_bound=0, workers=1)
+    assert np.isnan(tuning.share.value)
+    assert "Plain iLQG fails on replay" in str(tuning)

@@ -30,6 +30,10 @@ NEIGHBOR_INFLATION = 1.25
 HALF_NORMAL_DEVIATION = (1 - 2 / np.pi) ** 0.5
 
 
+class TooFewSamplesError(ValueError):
+    """`tune` can do without the bound."""
+
+
 @dataclass(frozen=True)
 class _Part:
     """An estimate, with the variance of its error."""
@@ -62,7 +66,9 @@ def calibrated_bound(
     count, size = len(data) * data.repeats, data.residuals.shape[-1]
     needed = samples_needed(size, k)
     if count < needed:
-        raise ValueError(f"data has too few samples: {count}, where the bound needs {needed}")
+        raise TooFewSamplesError(
+            f"data has too few samples: {count}, where the bound needs {needed}"
+        )
     estimator = _Estimator(k, threads, np.random.default_rng(seed))
     white = _standardize(data, noise)
     regions = _split(data.points, white, min(int(np.sqrt(count / max(1000, needed))), MAX_REGIONS))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from d3roc.bound.calibrated import calibrated_bound, samples_needed
+from d3roc.bound.calibrated import TooFewSamplesError, calibrated_bound, samples_needed
 from d3roc.data import NoiseData, Recording
 from d3roc.estimation import Estimator
 from d3roc.estimation.estimator import HasSystem
@@ -34,7 +34,7 @@ def innovation_bound(
         rows = np.flatnonzero(has_read[:, group].all(axis=1))
         if len(rows) < (needed := samples_needed(len(group), k)):
             assert sensors is not None
-            raise ValueError(
+            raise TooFewSamplesError(
                 f"data has {len(rows)} readings of {sensors.names[group[0]]} after the "
                 f"filter's start, where the bound needs {needed}"
             )

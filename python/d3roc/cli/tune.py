@@ -71,6 +71,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=numbers,
         help="go there from each run's start (default: follow the logged path)",
     )
+    add(
+        "--no-preview",
+        dest="preview",
+        action="store_false",
+        help="the loop learns of each set-point only as it comes",
+    )
     add("--adapt", action="store_true", help="follow the size of the noise online")
     add("--workers", type=int, help="processes (default: one for each core)")
     add = parser.add_argument_group("controller").add_argument
@@ -103,6 +109,7 @@ def run(options: argparse.Namespace) -> None:
             fitted.problem,
             fitted.held_out,
             follow=options.goal is None,
+            preview=options.preview,
             kl_bound=fitted.bound,
             adapt=options.adapt,
             workers=options.workers,
@@ -116,7 +123,8 @@ def run(options: argparse.Namespace) -> None:
     if options.output:
         fitted.save(options.output)
         tuning.plot(figure := figure_beside(options.output))
-        kind = "the fit" if has_sensors else "the model and the held-out bound"
+        bound = " and the held-out bound" * (fitted.bound is not None)
+        kind = "the fit" if has_sensors else f"the model{bound}"
         say(f"Saved {kind} to {options.output}, and the figure to {figure}.")
     if options.report:
         write_atomically(options.report, report(options, fitted, tuning, cautions))

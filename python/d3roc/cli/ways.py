@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import d3roc
 from d3roc._tables import format_table
+from d3roc.bound.calibrated import TooFewSamplesError
 from d3roc.cli.identify import fit_robot, read_measurements
 from d3roc.cli.options import fitter, read_logs, run_name
 from d3roc.cli.page import Part
@@ -30,7 +30,7 @@ class Fitted:
     split: str
     held_out: d3roc.NoiseData | d3roc.Recording
     problem: d3roc.Problem
-    bound: d3roc.KLBound
+    bound: d3roc.KLBound | None
     summary: str
     save: Callable[[Path], None]
     evidence: Callable[[], list[Part]]
@@ -41,7 +41,7 @@ def from_states(options: argparse.Namespace, bare: d3roc.Problem) -> Fitted:
     data = read_logs(options, model)
     is_held, split = _hold_out(data.runs, options.logs, "transitions")
     noise, held_out = fitter(options)(data[~is_held]), data[is_held]
-    bound = d3roc.kl_bound(held_out, noise, **_bound_options(options))
+    bound = _bound(options, held_out, noise)
 
     def evidence() -> list[Part]:
         white = noise.standardize(held_out)
@@ -89,15 +89,23 @@ def from_sensors(
         split,
         held_out,
         fit.problem(bare.cost, **kept),
-        fit.kl_bound(held_out, **_bound_options(options)),
+        _bound(options, held_out, fit.system),
         f"\n{fit}\n",
         fit.save,
         evidence,
     )
 
 
-def _bound_options(options: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in ("horizon", "confidence", "seed")}
+def _bound(
+    options: argparse.Namespace,
+    held_out: d3roc.NoiseData | d3roc.Recording,
+    fitted: d3roc.NoiseModel | d3roc.System,
+) -> d3roc.KLBound | None:
+    settings = {name: getattr(options, name) for name in ("horizon", "confidence", "seed")}
+    try:
+        return d3roc.kl_bound(held_out, fitted, **settings)
+    except TooFewSamplesError:
+        return None  # `tune` says so
 
 
 def _hold_out(runs: np.ndarray, logs: list[str], unit: str) -> tuple[np.ndarray, str]:

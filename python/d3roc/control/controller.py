@@ -282,8 +282,7 @@ class Controller:
                 self._warns_of_misses = False
                 warnings.warn(narrow_margin(plan, problem, raw["narrow_margin"]), stacklevel=2)
             if not (self._has_checked_model and plan.ok):
-                self._has_checked_model = True
-                problem.model.check_stiffness(plan.x[:-1], plan.u, stacklevel=3)
+                self._check_model(plan)
             if plan.cost > self._unchecked_cost and plan.ok:
                 self._check_stability(plan)
             if elapsed is not None and not self._has_checked_period and plan.ok:
@@ -433,6 +432,10 @@ class Controller:
             self._native.update(wider.native, self._native_settings(self._bound, self._margin))
             self._take(wider)
         return rows
+
+    def _check_model(self, plan: Plan) -> None:
+        self._has_checked_model = True
+        self._problem.model.check_stiffness(plan.x[:-1], plan.u, stacklevel=4)
 
     def _check_inputs(self, parameters: ParameterValues | None) -> None:
         expected = self._problem.system.measured_inputs

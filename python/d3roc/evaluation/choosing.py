@@ -1,6 +1,7 @@
 """Choosing the robustness by replaying held-out logs."""
 
 import itertools
+import math
 import warnings
 from concurrent.futures import Executor
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from d3roc import _checks
 from d3roc._checks import Array
 from d3roc._progress import progress_bar
+from d3roc.bound.calibrated import TooFewSamplesError
 from d3roc.control import Problem
 from d3roc.control.controller import bound_for
 from d3roc.control.costs import with_riccati_terminal_cost
@@ -28,6 +30,7 @@ from d3roc.evaluation.tuning import Tuning
 from d3roc.noise import KLBound
 
 BOUNDS_TRIED = 6
+LARGEST_WITHOUT_BOUND = 1.0
 MIN_STEPS = 50
 CLEARLY = 0.8  # of the cost: what a simpler problem must reach to replace the user's
 # Of the share of plain iLQG's cost: its growth within the parameters' errors.
@@ -42,6 +45,7 @@ def tune(
     follow: bool = True,
     reference: ArrayLike | None = None,
     u_reference: ArrayLike | None = None,
+    preview: bool = True,
     kl_bound: KLBound | float | None = None,
     adapt: bool = False,
     max_steps: int = 5000,
@@ -68,7 +72,10 @@ def tune(
             False, go to the cost's goal from each run's first state.
         reference, u_reference: The task that was logged, in place of that: a row for each of
             `held_out`. Only then does the replay hold what the task itself costs.
-        kl_bound: The largest d to try; by default the bound on `held_out`.
+        preview: Whether the controller sees the references and targets over its horizon. Give False
+            if your loop learns of each set-point only as it comes, which costs more.
+        kl_bound: The largest d to try; by default the bound on `held_out`, or 1 if that log is too
+            short for a bound.
         adapt: As in `Controller`.
         max_steps: Longer logs are thinned to about this many steps, in blocks.
         workers, executor: As in `evaluate`.
@@ -96,11 +103,21 @@ def tune(
         raise ValueError(
             f"held_out gives {steps} steps to replay at this horizon, and {MIN_STEPS} are needed"
         )
-    _set_task(episodes, len(held_out), reference, u_reference)
+    _set_task(episodes, len(held_out), reference, u_reference, bool(preview))
     if follow and reference is None:
         cautions += _out_of_reach(problem, held_out.controls)
-    full = bound_for(problem, log.kl_bound() if kl_bound is None else kl_bound)
-    bounds = np.geomspace(min(0.1, full / 30), full, BOUNDS_TRIED).tolist() if full > 0 else []
+    try:
+        largest = full = bound_for(problem, log.kl_bound() if kl_bound is None else kl_bound)
+        unbounded = []
+    except TooFewSamplesError as shortage:
+        largest, full = LARGEST_WITHOUT_BOUND, math.nan
+        unbounded = [
+            f"The held-out log is too short for a KL bound ({shortage}). So d was tried up to "
+            f"{largest:g}, and no d is known to cover this noise."
+        ]
+    bounds = (
+        np.geomspace(min(0.1, largest / 30), largest, BOUNDS_TRIED).tolist() if largest > 0 else []
+    )
     has_chances = any(each is not None for each in problem.probability)
 
     with progress_bar("replaying", None, progress) as update:
@@ -132,7 +149,9 @@ def tune(
             )
         margins = Calibration(None, {}, None, {}, [])
         if has_chances:
-            margins = calibrate(problem, full, lambda tried: comparison.with_margins(best, tried))
+            margins = calibrate(
+                problem, largest, lambda tried: comparison.with_margins(best, tried)
+            )
         instabilities = _instabilities(comparison, best, neutral)
         shares, diverging = (
             comparison.shares(best, plain),
@@ -144,6 +163,8 @@ def tune(
     cautions = [*instabilities, *cautions, *_fragility(shares, [] if instabilities else diverging)]
     if rows[plain].diverges:
         decided.append("Plain iLQG diverges on replay, so no share of its cost is given.")
+    elif math.isinf(rows[plain].cost.value):
+        decided.append("Plain iLQG fails on replay, so no share of its cost is given.")
     if follow and reference is None:
         cautions += log.caveats_of_following(shares[PLAIN_REPLAY])
     for message in cautions:
@@ -160,7 +181,7 @@ def tune(
         [rows[each] for each in settings],
         rows[plain],
         margins.rates,
-        [*cautions, *decided, *margins.notes, *_limits(problem, best.kl_bound, full)],
+        [*cautions, *decided, *margins.notes, *unbounded, *_limits(problem, best.kl_bound, full)],
         shares,
         has_chances,
         margins.online_rate,
@@ -225,7 +246,11 @@ def _out_of_reach(problem: Problem, controls: Array | None) -> list[str]:
 
 
 def _set_task(
-    episodes: list[Episode], rows: int, reference: ArrayLike | None, u_reference: ArrayLike | None
+    episodes: list[Episode],
+    rows: int,
+    reference: ArrayLike | None,
+    u_reference: ArrayLike | None,
+    preview: bool,
 ) -> None:
     model = episodes[0].task.plant
     states, controls = (
@@ -236,6 +261,7 @@ def _set_task(
         ]
     )
     for episode in episodes:
+        episode.task.has_preview = preview
         if states is not None:
             episode.task.reference, episode.task.u_reference = states[episode.rows], None
         if controls is not None:

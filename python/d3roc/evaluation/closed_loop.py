@@ -66,6 +66,7 @@ class Task:
     logged: Logged | None = None
     periods: Array | None = None  # of the steps, as multiples of dt
     changes: dict[int, System] = field(default_factory=dict)  # the true one from each step on
+    has_preview: bool = True  # of the references and the targets
 
     def blank_run(self, controller: Controller, x0: Array, failure: str | None = None) -> Run:
         x = np.full((self.steps + 1, self.plant.n), np.nan)
@@ -166,11 +167,17 @@ class Task:
     def told(self, problem: Problem, step: int) -> dict[str, Any]:
         """What a controller is given at a step. It knows a measured input only as that is now."""
         window = self._window(problem, step, problem.horizon)
+        if not self.has_preview:
+            window |= {
+                name: window[name][0]
+                for name in ("reference", "u_reference")
+                if isinstance(window[name], np.ndarray)
+            }
         if given := window["parameters"]:
             estimated = set(map(stem, problem.varying or ()))
             measured = set(map(stem, problem.system.measured_inputs))
             window["parameters"] = {
-                name: rows[:1] if stem(name) in measured else rows
+                name: rows if self.has_preview and stem(name) not in measured else rows[:1]
                 for name, rows in given.items()
                 if stem(name) not in estimated
             }

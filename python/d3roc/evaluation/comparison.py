@@ -1,7 +1,6 @@
 """Settings side by side on the same replays. Each is replayed only when it is asked about."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -11,8 +10,9 @@ import numpy as np
 from d3roc import _core
 from d3roc._checks import Array
 from d3roc._progress import Update
-from d3roc.control import Controller, Problem
+from d3roc.control import Controller, Plan, Problem
 from d3roc.control.margins import Margin
+from d3roc.control.problem import ParameterValues
 from d3roc.control.stability import UNSTABLE
 from d3roc.evaluation.closed_loop import Run
 from d3roc.evaluation.replay import Episode, replay
@@ -35,6 +35,19 @@ class Setting:
     problem: Problem
     kl_bound: float
     noise_gradient: bool
+
+
+class _Trial(Controller):
+    """What a trial could warn of, such as a stiff model, may come from its setting or its stress.
+
+    The chosen controller gives its own warnings, once it runs.
+    """
+
+    def _check_model(self, plan: Plan) -> None:
+        self._has_checked_model = True
+
+    def _check_inputs(self, parameters: ParameterValues | None) -> None:
+        self._warns_of_inputs = False
 
 
 class ReplayComparison:
@@ -95,9 +108,7 @@ class ReplayComparison:
         """The closed loop's, where the first replay begins."""
         episode, controller = self._replays[PLAIN_REPLAY][0], self._controller(setting, None)
         task = episode.task.told(setting.problem.accepting(episode.task.parameters), 0)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the replay has said it all
-            controller.step(episode.x0, applied=episode.task.first_command, **task)
+        controller.step(episode.x0, applied=episode.task.first_command, **task)
         return controller.closed_loop_radius()
 
     def total(self, setting: Setting, replay: str = PLAIN_REPLAY) -> float:
@@ -125,7 +136,7 @@ class ReplayComparison:
         with np.errstate(all="ignore"):
             return {
                 name: math.nan
-                if (plain, name) in self._diverged
+                if (plain, name) in self._diverged or math.isinf(self.total(plain, name))
                 else float(np.divide(self.total(setting, name), self.total(plain, name)))
                 for name in self._replays
             }
@@ -201,7 +212,7 @@ class ReplayComparison:
         # While d is chosen the margin is the Gaussian one, or the costs would only show it grow.
         if margin is None and chances:
             margin = _core.chance_margin(max(chances), 0)
-        return Controller(
+        return _Trial(
             setting.problem,
             kl_bound=setting.kl_bound,
             noise_gradient=setting.noise_gradient,

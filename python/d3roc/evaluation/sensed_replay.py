@@ -122,6 +122,8 @@ def stresses(system: System, episodes: list[Episode], mean: Array) -> dict[str, 
     }
     if model.dt:
         changes["more lag"] = {"lags": lags + MORE_LAG * (lags + model.dt)}
+    if lags.any():
+        changes["half the lag"] = {"lags": lags / 2}
     plants = {
         name: (model, system.replace(drift=None, **change)) for name, change in changes.items()
     }

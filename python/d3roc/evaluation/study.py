@@ -41,6 +41,7 @@ def evaluate(
     reference: ArrayLike | Path | None = None,
     u_reference: ArrayLike | None = None,
     parameters: Mapping[str, ArrayLike] | None = None,
+    preview: bool = True,
     elapsed: ArrayLike | None = None,
     delay_steps: int | Sequence[int] | None = None,
     hardware: System | Problem | None = None,
@@ -71,6 +72,7 @@ def evaluate(
         parameters: Likewise, by name. The plant and the controllers both get them, and a controller
             sees a measured input only as it occurs. A `SymbolicModel` that is not given as a
             `System` keeps its own values, except for the measured inputs.
+        preview: With False, a controller sees each row of those series only at its own step.
         elapsed: Seconds that each step lasts, if not `dt`: likewise. The controllers are told, and
             a step's cost counts by its length. Other rows still count steps, not time.
         delay_steps: In place of the plant's.
@@ -125,6 +127,7 @@ def evaluate(
         _series(u_reference, "u_reference", plant.m),
         *_parameters(parameters or {}, problems, plant, is_given_whole),
     )
+    task.has_preview = bool(preview)
     task.periods = _periods(elapsed, steps, [plant, *(each.model for each in problems)])
     if isinstance(reference, Path):
         for problem in problems:

@@ -45,7 +45,8 @@ class Tuning:
             constraints.
         margin: The least fixed margin that keeps their probability on replay, if you want that
             instead; None where the replay cannot vouch for any.
-        full_bound: The d that covers the held-out noise, and that the guarantee needs.
+        full_bound: The d that covers the held-out noise, and that the guarantee needs. NaN if
+            the log is too short to show it.
         best, candidates: What each setting cost.
         plain: iLQG on the bare model, which knows nothing of the noise. For a `Recording` it has
             the model from before the fit, and the raw readings.
@@ -77,13 +78,17 @@ class Tuning:
     def share(self) -> Estimate:
         """The cost as a share of plain iLQG's, with its range over the stressed replays.
 
-        It is NaN if plain iLQG diverges.
+        It is NaN if plain iLQG diverges or fails.
         """
-        if self.plain.diverges:
+        if not self._has_baseline:
             return Estimate(math.nan, math.nan, math.nan)
         nominal = self.best.cost.value / (self.plain.cost.value or math.nan)
         known = [each for each in self.shares.values() if not math.isnan(each)]
         return Estimate(nominal, min(known, default=nominal), max(known, default=nominal))
+
+    @property
+    def _has_baseline(self) -> bool:
+        return math.isfinite(self.plain.cost.value) and not self.plain.diverges
 
     def controller(self, **options: Any) -> Controller:
         """Returns a `Controller` with these settings. `options` are its arguments, and win."""
@@ -118,7 +123,7 @@ class Tuning:
         ]
         if self.margins:
             lines += ["", *self._margin_table()]
-        if len(self.shares) > 1 and not self.plain.diverges:
+        if len(self.shares) > 1 and self._has_baseline:
             rows = [[name, f"{share:.2g}"] for name, share in self.shares.items()]
             lines += [
                 "",
@@ -188,10 +193,11 @@ class Tuning:
                     lw=0,
                 )
             axis.plot(self.kl_bound, getattr(self.best, name).value, "k*", ms=13, label="chosen")
-            axis.axvline(self.full_bound, color="grey", ls=":", label="the held-out bound")
+            if not math.isnan(self.full_bound):
+                axis.axvline(self.full_bound, color="grey", ls=":", label="the held-out bound")
             axis.set_xscale("symlog", linthresh=min(bounds, default=1.0), linscale=0.4)
             axis.set(xlabel="KL bound d", xlim=(-0.2 * min(bounds, default=1.0), None))
-        if np.isfinite(self.plain.cost.value) and not self.plain.diverges:
+        if self._has_baseline:
             whole.axhline(self.plain.cost.value, color=COLORS[0], label="plain iLQG")
             whole.axhspan(
                 self.plain.cost.low, self.plain.cost.high, color=COLORS[0], alpha=0.15, lw=0
