@@ -119,7 +119,7 @@ class NoiseData(_checks.Frozen):
         if dead := dead_columns(model, names, states, controls, changes, follows):
             warnings += dead
         elif fault := find_unit_fault(model, names, unwrapped, controls, changes):
-            warnings.append(fault)
+            warnings.append(fault.words)
         elif lag := recording.provenance.suspected_lag:
             late = recording.provenance.suspected_delay
             after = f", after a delay of {in_words(late, model.dt or 1.0)}" * (late > 0)

@@ -68,12 +68,17 @@ def correlate_with_commands(
     return best
 
 
-def confounded(names: list[str], information: Array, precisions: Array) -> list[str]:
+def confounded(
+    names: list[str], information: Array, precisions: Array, has_moved: Flags
+) -> list[str]:
     """Of the dynamics' numbers; `information` is without the prior, whose precisions are given."""
     is_idle = np.diag(information) < precisions
     notes = [
-        f"The logs say nothing of {name}, so it stays near its guess."
-        for name in np.array(names)[is_idle]
+        f"The fit has moved {name} far from its guess, to where it has no effect. Check the signs "
+        "and the units of the columns that it links."
+        if is_far
+        else f"The logs say nothing of {name}, so it stays near its guess."
+        for name, is_far in zip(np.array(names)[is_idle], has_moved[is_idle], strict=True)
     ]
     own = information[~is_idle][:, ~is_idle]
     units = np.diag(own) ** -0.5

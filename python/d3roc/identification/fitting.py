@@ -19,7 +19,7 @@ from d3roc.identification.result import Identification
 from d3roc.identification.scales import measure
 from d3roc.identification.search import Search
 from d3roc.identification.stages.ahead import choose_ahead, judged_ahead
-from d3roc.identification.stages.delay import confirm_delay, find_delay
+from d3roc.identification.stages.delay import confirm_delay, find_delay, suspect_lead, warn_of_lead
 from d3roc.identification.stages.starts import try_starts
 from d3roc.identification.stages.terms import choose_terms, shape_noise
 from d3roc.identification.summary import summarize
@@ -110,9 +110,12 @@ def identify(
         try_starts(search)
         if actuators and not recording.delay:
             find_delay(search)
+        lead = suspect_lead(search)
         search.clean()
         choose_terms(search)
         confirm_delay(search)
+        if lead:
+            warn_of_lead(search, *lead)
         if chosen:
             shape_noise(search)
         if ahead == "auto":

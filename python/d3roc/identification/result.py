@@ -129,18 +129,35 @@ class Identification:
             ),
             str(correlation) * correlation.matters,
         ]
-        found = validate(fit_data, system.native, self.sensors, ahead)
+        draws = [
+            system.replace(
+                model=system.model.with_parameters(dict(zip(self.doubt.guesses, each, strict=True)))
+            ).native
+            for each in self.doubt.draws
+            if self.doubt.guesses
+        ]
+        found = validate(fit_data, system.native, self.sensors, ahead, draws)
+        if (count := np.isinf(found.deviations).any(axis=1).sum()) > 0:
+            notes.append(
+                f"The filter diverges on this log, and {count} rows have no finite prediction. "
+                "Check the log's units, and that it stays where the model is defined."
+            )
         return replace(found, notes=tuple(filter(None, notes)))
 
     def log_likelihood(self, recording: Recording) -> float:
-        """Returns its mean over the rows, in nats. Each stretch's first readings are left out."""
+        """Returns its mean over the rows, in nats. Each stretch's first readings are left out.
+
+        It is minus infinity if the filter diverges.
+        """
         fit_data, system = self._prepare(recording)
         ungated = system.replace(sensors=self.sensors.replace(gate=None))
         errors, deviations = fit_data.predict([ungated.native])[0][:, fit_data.counts]
         if not errors.size:
             raise ValueError("recording is too short: the filter needs its first readings to start")
-        losses = (errors / deviations) ** 2 / 2 + np.log(deviations * np.sqrt(2 * np.pi))
-        return -float(np.nansum(losses) / fit_data.counts.any(axis=1).sum())
+        with np.errstate(all="ignore"):
+            losses = (errors / deviations) ** 2 / 2 + np.log(deviations * np.sqrt(2 * np.pi))
+        losses[~np.isfinite(losses)] = np.inf
+        return -float(losses.sum() / fit_data.counts.any(axis=1).sum())
 
     def kl_bound(self, recording: Recording, *, horizon: int, **options: Any) -> KLBound:
         """Returns `d3roc.kl_bound` for the filter's innovations. Give it held-out runs."""

@@ -42,7 +42,7 @@ class Search:
         )
         self.has_converged = True
         self.starts, self.agreeing = 0, 0
-        self.divergences: list[str] = []
+        self.warnings: list[str] = []
         self.outliers = 0
         self.ahead: int | None = 1
         self.pooled: Pooled | None = None
@@ -58,7 +58,7 @@ class Search:
             self.fit_data, divergences, outliers = cleaned(
                 self.fit_data, self.coordinates.hypothesis(self.point.t)
             )
-            self.divergences += divergences
+            self.warnings += divergences
             self.outliers += outliers
             if not divergences and outliers < 0.002 * self.fit_data.counts.sum():
                 return

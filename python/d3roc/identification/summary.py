@@ -7,10 +7,12 @@ import numpy as np
 
 from d3roc._checks import Array
 from d3roc.data import Recording
+from d3roc.identification.columns import column_faults
 from d3roc.identification.coordinates import DYNAMICS, Kind
 from d3roc.identification.diagnosis import conditions_of, confounded, correlate_with_commands
 from d3roc.identification.fit_data import measured_inputs
 from d3roc.identification.hypothesis import Hypothesis
+from d3roc.identification.plausibility import implausible
 from d3roc.identification.result import Identification
 from d3roc.identification.scoring import minimize
 from d3roc.identification.search import ROUGH, Search
@@ -23,6 +25,7 @@ from d3roc.noise.model import labels_for, wrap_native
 
 DRAWS = 16
 SHOWN_AHEAD = 10
+FAR_FROM_GUESS = 1.0  # in a coordinate: a factor of e
 
 
 def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
@@ -54,7 +57,7 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
         fit_data.recording.follows,
         first.sensors,
     )
-    inputs = measured_inputs(model, fit_data.recording)
+    inputs, draws = measured_inputs(model, fit_data.recording), _draws(search, covariance)
     delay_steps = fit_data.delay_steps + round(fit_data.recording.delay / dt)
     return Identification(
         parameters=_grouped(
@@ -80,12 +83,14 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
             ]
         },
         ahead=ahead,
-        held_out=_held_out(search, drift),
+        held_out=_held_out(search, drift, draws),
         conditions=conditions_of(model, states, fit_data.controls, inputs),
-        doubt=ParameterUncertainty(guesses, _draws(search, covariance)),
+        doubt=ParameterUncertainty(guesses, draws),
         warnings=(
+            *column_faults(fit_data, fitted, model),
+            *search.warnings,
+            *implausible(search, errors),
             *_warnings(search, folds, names),
-            *search.divergences,
             *[str(correlation)] * correlation.matters,
         ),
         notes=(
@@ -135,15 +140,18 @@ def _sensors(search: Search, fitted: Hypothesis, model: Model, whitened: Array) 
     return given.replace(model=model, sigma=sigma, every=every, gate=gate)
 
 
-def _held_out(search: Search, drift: Array) -> Validation:
+def _held_out(search: Search, drift: Array, draws: Array) -> Validation:
     coordinates, fit_data, point = search.coordinates, search.fit_data, search.point
     split = len(fit_data) * 4 // 5
     judge = search.judge(fit_data.part(slice(split)))
     if search.ahead != 1:
         point = replace(point, is_free=point.is_free & coordinates.where(*DYNAMICS))
     t = minimize(judge, point, ROUGH * judge.size).point.t
-    system = replace(coordinates.hypothesis(t), drift=drift).native()
-    whole = validate(fit_data, system, coordinates.first.sensors, SHOWN_AHEAD)
+    fitted = replace(coordinates.hypothesis(t), drift=drift)
+    constants = np.tile(fitted.constants, (len(draws), 1))
+    constants[:, coordinates.places[coordinates.where(Kind.CONSTANT)]] = draws
+    others = [replace(fitted, constants=each).native() for each in constants if draws.size]
+    whole = validate(fit_data, fitted.native(), coordinates.first.sensors, SHOWN_AHEAD, others)
     series = {
         name: getattr(whole, name)[split:]
         for name in ("times", "measured", "predicted", "deviations")
@@ -182,7 +190,10 @@ def _warnings(search: Search, folds: Folds, constants: list[str]) -> list[str]:
     own = coordinates.where(*DYNAMICS)[which]
     information = folds.expansion.informations.sum(axis=0)[own][:, own]
     found = confounded(
-        [name_of(i) for i in which[own]], information, coordinates.widths[which[own]] ** -2.0
+        [name_of(i) for i in which[own]],
+        information,
+        coordinates.widths[which[own]] ** -2.0,
+        np.abs(t - coordinates.nominal)[which[own]] > FAR_FROM_GUESS,
     )
     is_at_bound = np.minimum(t - coordinates.low, coordinates.high - t) < 1e-6
     for i, unknown in enumerate(coordinates.unknowns):

@@ -12,6 +12,7 @@ from d3roc.models import Model
 from d3roc.models.base import entries_named
 
 Bounds = tuple[float, float]
+NO_EFFECT = 1e-5  # of a whole guess on the innovations, in standard deviations
 
 
 class Unknown(NamedTuple):
@@ -87,15 +88,26 @@ def _before_stiffness(fit_data: FitData, place: int, way: int) -> float:
 
 
 def _unit(fit_data: FitData, first: Hypothesis, place: int, bounds: Bounds) -> float:
-    """The size below which a parameter is small. For a guess of zero, one that the logs show."""
-    if guess := abs(first.constants[place]):
+    """The size below which a parameter is small.
+
+    For a guess of zero, or one too small to have any effect, it is a size that the logs show.
+    """
+    guess = abs(first.constants[place])
+    if (
+        guess
+        and not _effect(fit_data, first, place, first.constants[place] / 10) * guess < NO_EFFECT
+    ):
         return float(guess / 10)
-    step = 1e-6 if bounds[1] > 0 else -1e-6
+    effect = _effect(fit_data, first, place, 1e-6 if bounds[1] > 0 else -1e-6)
+    shown = 1 / effect if effect > 1e-6 else guess / 10 or 1.0
+    return float(max(min(shown, (bounds[1] - bounds[0]) / 4), guess / 10))
+
+
+def _effect(fit_data: FitData, first: Hypothesis, place: int, step: float) -> float:
+    """The standard deviations by which a unit of it moves the innovations."""
     moved = replace(
         first, constants=first.constants + step * (np.arange(len(first.constants)) == place)
     )
     (before, deviations), (after, _) = fit_data.predict([first.native(), moved.native()])
-    effect = np.sqrt(
-        np.nansum(((after - before) / deviations)[fit_data.counts] ** 2) / len(fit_data)
-    ) / abs(step)
-    return float(min(1 / effect if effect > 1e-6 else 1.0, (bounds[1] - bounds[0]) / 4))
+    squares = np.nansum(((after - before) / deviations)[fit_data.counts] ** 2)
+    return float(np.sqrt(squares / len(fit_data)) / abs(step))

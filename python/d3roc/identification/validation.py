@@ -1,5 +1,6 @@
 """Forecasts beside the measurements that they did not use."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BAND = 1.96
+STARTING = 1.5  # of a stretch's usual deviation
 PLOTTED_ROWS = 600
 
 
@@ -28,7 +30,9 @@ class Validation:
         names: Of the sensors.
         ahead: Steps; None for free runs.
         times: (rows,), in seconds from the first.
-        measured, predicted, deviations: (rows, k). NaN where there is none.
+        measured, predicted, deviations: (rows, k). NaN where there is none. A row without a
+            deviation is not scored, such as one from before the filter has started. Where the
+            filter has diverged, the deviation is infinite.
         notes: What speaks against the fit here.
     """
 
@@ -43,16 +47,19 @@ class Validation:
     @property
     def errors(self) -> Array:
         """(k,): the root mean square."""
-        return np.sqrt(self._mean((self.measured - self.predicted) ** 2))
+        with np.errstate(over="ignore"):
+            squares = (self.measured - self.predicted) ** 2
+        return np.sqrt(self._mean(np.where(np.isinf(self.deviations), np.inf, squares)))
 
     @property
     def coverage(self) -> Array:
         """(k,): the share of the readings within the 95% band."""
-        return self._mean(np.abs(self.measured - self.predicted) <= BAND * self.deviations)
+        is_within = np.abs(self.measured - self.predicted) <= BAND * self.deviations
+        return self._mean(is_within & np.isfinite(self.deviations))
 
     def __str__(self) -> str:
         rows = [
-            [name, f"{error:.3g}", f"{share:.0%}"] if np.isfinite(error) else [name, "none", ""]
+            [name, f"{error:.3g}", f"{share:.0%}"] if not np.isnan(error) else [name, "none", ""]
             for name, error, share in zip(self.names, self.errors, self.coverage, strict=True)
         ]
         table = format_table(
@@ -83,7 +90,7 @@ class Validation:
                 times, -band, band, color=COLORS[1], alpha=0.25, lw=0, label="95% band"
             )
             close.plot(times, error, ".", color=COLORS[0], ms=3)
-            if (sizes := np.fmax(np.abs(error), band)[np.isfinite(error)]).any():
+            if (sizes := np.fmax(np.abs(error), band)[np.isfinite(error + band)]).any():
                 close.set_ylim(
                     *(1.3 * np.quantile(sizes, 0.97) * np.array([-1, 1])).clip(-1e30, 1e30)
                 )
@@ -100,19 +107,45 @@ class Validation:
         return "from each run's start" if self.ahead is None else f"{self.ahead} step(s) ahead"
 
     def _mean(self, values: "np.ndarray") -> Array:
-        counts = np.isfinite(self.measured) & ~np.isnan(self.predicted)
+        counts = np.isfinite(self.measured) & ~np.isnan(self.deviations)
         with np.errstate(invalid="ignore"):
             means: Array = np.where(counts, values, 0).sum(axis=0) / counts.sum(axis=0)
         return means
 
 
 def validate(
-    fit_data: FitData, system: _core.System, sensors: Sensors, ahead: int | None
+    fit_data: FitData,
+    system: _core.System,
+    sensors: Sensors,
+    ahead: int | None,
+    draws: Sequence[_core.System] = (),
 ) -> Validation:
-    recording = fit_data.recording
-    predicted, deviations = fit_data.predict([system], lead_for(ahead, len(fit_data)))[0]
+    """`draws` are systems whose parameters the logs also allow. Their spread widens the bands."""
+    recording, lead = fit_data.recording, lead_for(ahead, len(fit_data))
+    predicted, deviations = fit_data.predict([system], lead)[0]
+    for stretch in fit_data.stretches:
+        due = slice(stretch.rows.start + (ahead or 1), stretch.rows.stop)
+        deviations[due][~np.isfinite(predicted[due]) | np.isnan(deviations[due])] = np.inf
+        if ahead is not None:
+            _drop_start(deviations[due])
+    if draws:
+        others = fit_data.predict(draws, lead, has_deviations=False)[:, 0]
+        deviations = np.hypot(deviations, _spread(sensors.difference(others, predicted)))
     # An angle is predicted in the form that was measured.
     nearest = recording.measurements + sensors.difference(predicted, recording.measurements)
     predicted = np.where(np.isfinite(nearest), nearest, predicted)
     times = np.arange(len(fit_data), dtype=np.float64) * (sensors.model.dt or 1.0)
     return Validation(sensors.names, ahead, times, recording.measurements, predicted, deviations)
+
+
+def _drop_start(deviations: Array) -> None:
+    """Until the readings have shown the state, a forecast's error is that of the first guess."""
+    if len(deviations) and np.isfinite(deviations[0]).all():
+        has_started = (deviations <= STARTING * np.median(deviations, axis=0)).all(axis=1)
+        deviations[: np.argmax(has_started)] = np.nan
+
+
+def _spread(forecasts: Array) -> Array:
+    with np.errstate(all="ignore"):
+        spread: Array = np.ma.masked_invalid(forecasts).std(axis=0).filled(0)
+    return spread

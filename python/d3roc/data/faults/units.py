@@ -26,6 +26,15 @@ UNITS = {
 }
 # A state is suspect if it moves this many times faster or slower than the model says.
 SUSPECT = 1.3
+# Of the gain. A reversed speed explains as much as two reversed positions, and is likelier.
+PER_COLUMN = 0.1
+
+
+@dataclass(frozen=True)
+class ColumnFault:
+    words: str
+    columns: tuple[int, ...]  # in (x, u)
+    factor: float | None  # by which they are too large; None if they are swapped
 
 
 @dataclass(frozen=True)
@@ -106,8 +115,8 @@ def _size(values: Array) -> Array:
 
 def find_unit_fault(
     model: Model, keys: list[str], states: Array, controls: Array, changes: Array
-) -> str | None:
-    """One change that would explain much of the error, in words. Angles must not be wrapped."""
+) -> ColumnFault | None:
+    """One change that would explain much of the error. Angles must not be wrapped."""
     if len(states) < MIN_TRANSITIONS:
         return None
     sample = _Sample(model, states, controls, changes)
@@ -117,22 +126,22 @@ def find_unit_fault(
         if not is_suspect.any():
             return None
         found = [
-            (fit.gain(as_given), words)
-            for fit, words in _explanations(sample, keys, speeds, is_suspect)
+            (fit.gain(as_given) - PER_COLUMN * len(fault.columns), fault)
+            for fit, fault in _explanations(sample, keys, speeds, is_suspect)
             if fit.cures(as_given)
         ]
-    return max(found)[1] if found else None
+    return max(found, key=lambda each: (each[0], each[1].words))[1] if found else None
 
 
 def _explanations(
     sample: _Sample, keys: list[str], speeds: Array, is_suspect: "np.ndarray"
-) -> Iterator[tuple[_Fit, str]]:
+) -> Iterator[tuple[_Fit, ColumnFault]]:
     n, size = sample.model.n, sample.size
     for group in (range(n), range(n, size)):
         for i, j in itertools.combinations(group, 2):
             if j - i <= 3:
                 words = f"{keys[i]!r} and {keys[j]!r} seem to be swapped. Check the columns' order"
-                yield sample.fit(swap=(i, j)), words
+                yield sample.fit(swap=(i, j)), ColumnFault(words, (i, j), None)
 
     guesses = [-1.0, *UNITS.values(), *(x for s in speeds[is_suspect] if s for x in (s, 1 / s))]
     suspects = tuple(int(j) for j in np.flatnonzero(is_suspect))
@@ -155,4 +164,4 @@ def _explanations(
                 "a parameter that scales it, such as a wheelbase or a mass, is off by that "
                 f"factor, or {names} {seem} to be {factor:.3g} times what the model expects"
             )
-        yield fit, words
+        yield fit, ColumnFault(words, scaled, factor)

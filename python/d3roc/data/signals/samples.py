@@ -165,6 +165,11 @@ def _unwrapped(signal: Signal, key: str) -> Array:
     if jumps.any() and np.abs(signal.values).max() <= 360:
         place = signal.table.place(signal.rows[jumps.argmax() + 1])
         raise ValueError(f"{place}: {key!r} wraps by 360; convert degrees to radians")
+    # Degrees that do not wrap take such steps. Folded into ±π, no later check could name them.
+    steps = np.diff(signal.values)
+    is_leap = (np.abs(steps) > np.pi) & (np.abs(_core.wrap_angle(steps)) > 0.5)
+    if is_leap.sum() > 0.005 * len(steps) and np.median(np.abs(signal.values)) > np.pi:
+        return signal.values
     return _core.ModelShape(1, 1, 0, [0], []).continuous(signal.values)[:, 0]
 
 
