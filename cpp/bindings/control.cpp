@@ -94,7 +94,11 @@ void reset(Controller& self, const Optional& u, const Optional& x) {
 // The Python wrapper holds a lock around each step.
 void bind_control(py::module_& module) {
   py::class_<ControllerSettings>(module, "ControllerSettings")
-      .def(py::init<double, double, SolverSettings, bool, bool>());
+      .def(py::init(
+          [](double kl_bound, double deadline, SolverSettings solver, bool adapt, bool is_online) {
+            if (is_online) solver.margin = kOnlineMargin;
+            return ControllerSettings{kl_bound, deadline, solver, adapt};
+          }));
   py::class_<Controller>(module, "Controller")
       .def(py::init<std::shared_ptr<Problem>, ControllerSettings>())
       .def("step", step_from)

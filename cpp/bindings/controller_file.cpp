@@ -37,11 +37,12 @@ py::dict parts_of(const py::bytes& bytes) {
                              "u_max"_a = problem.u_max(), "du_min"_a = problem.du_min(),
                              "du_max"_a = problem.du_max(),
                              "probability_steps"_a = problem.probability_steps()),
-      "online_margin"_a = settings.online_margin, "delays"_a = system.delays(),
+      "online_margin"_a = has_online_margin(settings), "delays"_a = system.delays(),
       "varying"_a = varying, "dt"_a = system.dt(), "names"_a = system.names(),
       "nominal_command"_a = system.nominal_command(),
       "settings"_a = py::dict(
-          "kl_bound"_a = settings.kl_bound, "adapt"_a = settings.adapt, "margin"_a = solver.margin,
+          "kl_bound"_a = settings.kl_bound, "adapt"_a = settings.adapt,
+          "margin"_a = has_online_margin(settings) ? std::nullopt : solver.margin,
           "deadline"_a = std::isinf(settings.deadline) ? py::none() : py::cast(settings.deadline),
           "noise_gradient"_a = solver.noise_gradient, "max_iterations"_a = solver.max_iterations,
           "tolerance"_a = solver.tolerance));

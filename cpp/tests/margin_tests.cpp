@@ -55,7 +55,7 @@ Problem beside_a_wall() {
 
 ControllerSettings online(double kl_bound) {
   ControllerSettings settings{kl_bound};
-  settings.online_margin = true;
+  settings.solver.margin = kOnlineMargin;
   return settings;
 }
 

@@ -20,10 +20,15 @@ struct ControllerSettings {
   SolverSettings solver = {50, 1e-5, true};
   /// Follow the size of the noise online.
   bool adapt = false;
-  /// Each chance constraint learns its margin from the plans' prediction errors. This follows the
-  /// size of the noise too, and takes the place of `solver.margin`.
-  bool online_margin = false;
 };
+
+/// For a controller's `solver.margin`: each chance constraint learns its own from the plans'
+/// prediction errors. That follows the size of the noise too.
+inline constexpr double kOnlineMargin = -std::numeric_limits<double>::infinity();
+
+inline bool has_online_margin(const ControllerSettings& settings) {
+  return settings.solver.margin == kOnlineMargin;
+}
 
 namespace detail {
 class Planner;

@@ -194,7 +194,7 @@ bool is_flat(const ControllerFile& file) {
                               problem.region_costs().polygons.size();
   return is_flat(problem.model()) && keeps_labels && system.nominal_command().empty() &&
          !problem.has_riccati_terminal_cost() && !problem.has_steady_u_ref() &&
-         problem.probability_steps() == 0 && !file.settings.online_margin &&
+         problem.probability_steps() == 0 && !has_online_margin(file.settings) &&
          regions == problem.cost_terms().size() &&
          problem.requirements().size() == problem.constraint_terms().size();
 }

@@ -48,8 +48,9 @@ const double* expected_state(const Problem& problem, const Observation& observat
 
 auto all_but_margin(const ControllerSettings& settings) {
   const SolverSettings& solver = settings.solver;
-  return std::tie(settings.kl_bound, settings.deadline, settings.adapt, settings.online_margin,
-                  solver.max_iterations, solver.tolerance, solver.noise_gradient);
+  return std::tuple(settings.kl_bound, settings.deadline, settings.adapt,
+                    has_online_margin(settings), solver.max_iterations, solver.tolerance,
+                    solver.noise_gradient);
 }
 
 }  // namespace

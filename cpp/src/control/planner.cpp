@@ -19,13 +19,23 @@ constexpr double kElsewhere = 0.25;
 // Steps for which one measurement of the worst case's spread serves, unless its load moves.
 constexpr int kLifeOfSpread = 4;
 
+// The optimizer is given the online margins at each step.
+std::optional<double> fixed(std::optional<double> margin) {
+  return margin == kOnlineMargin ? std::nullopt : margin;
+}
+
+SolverSettings for_optimizer(SolverSettings settings) {
+  settings.margin = fixed(settings.margin);
+  return settings;
+}
+
 }  // namespace
 
 Planner::Planner(const Problem& problem, const ControllerSettings& settings)
     : settings_(settings),
-      optimizer_(problem, settings.solver, settings.kl_bound, settings.kl_bound > 0,
+      optimizer_(problem, for_optimizer(settings.solver), settings.kl_bound, settings.kl_bound > 0,
                  adapts(settings)),
-      chances_(problem, optimizer_.layout(), settings.online_margin),
+      chances_(problem, optimizer_.layout(), has_online_margin(settings)),
       first_guess_(optimizer_),
       search_(optimizer_),
       alternative_(optimizer_),
@@ -76,7 +86,7 @@ void Planner::take_over_from(const Planner& other, const Estimate& estimate) {
 }
 
 void Planner::set_margin(std::optional<double> margin) {
-  optimizer_.set_margin(margin);
+  optimizer_.set_margin(fixed(margin));
   settings_.solver.margin = margin;
   is_in_step_ = false;
 }
@@ -93,7 +103,7 @@ void Planner::start_clock() {
 
 double Planner::begin(const Estimate& estimate, const Observation& inputs) {
   optimizer_.use_margins(inputs.margins);
-  if (settings_.online_margin)
+  if (has_online_margin(settings_))
     chances_.set_margins(estimate.innovations, inputs.margins, optimizer_);
   request_.task = {estimate.belief.x.data(),
                    copy_finite(inputs.reference, reference_, "reference"),
@@ -102,7 +112,7 @@ double Planner::begin(const Estimate& estimate, const Observation& inputs) {
                    &estimate.belief,
                    &optimizer_.outlook()};
   request_.task.elapsed = inputs.elapsed;
-  request_.task.must_fit_margins = settings_.online_margin;
+  request_.task.must_fit_margins = has_online_margin(settings_);
   faults_ = &estimate.faults;
   place_ = {};
   if (inputs.route) follow_route(inputs);
@@ -224,7 +234,7 @@ const Plan& Planner::finish() {
   plan.faults = *faults_;
   if (!plan.ok) return plan;
   // A wide margin that was learned is one that the noise needs.
-  if (settings_.online_margin)
+  if (has_online_margin(settings_))
     plan.margin_is_too_wide = plan.margin_is_too_wide && plan.chances.is_never_met;
   chances_.commit(plan, previous_.ok ? shifted_.x.data() : nullptr);
   if (place_.route != 0) memory_.place = place_;

@@ -17,7 +17,7 @@
 namespace d3roc::detail {
 
 inline bool adapts(const ControllerSettings& settings) {
-  return settings.adapt || settings.online_margin;
+  return settings.adapt || has_online_margin(settings);
 }
 
 /// How long the plans have been obstructed at about one cost.

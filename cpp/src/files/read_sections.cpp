@@ -145,8 +145,8 @@ class Assembly {
                        fields.integer("noise_gradient") != 0},
                       fields.integer("adapt") != 0};
     if (fields.has("margin")) file_.settings.solver.margin = fields.number("margin");
-    file_.settings.online_margin =
-        fields.has("online_margin") && fields.integer("online_margin") != 0;
+    if (fields.has("online_margin") && fields.integer("online_margin") != 0)
+      file_.settings.solver.margin = kOnlineMargin;
     file_.description = fields.text("description");
     has_settings_ = true;
   }

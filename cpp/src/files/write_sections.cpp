@@ -138,8 +138,11 @@ Sections sections_of(const ControllerFile& file) {
       {"adapt", file.settings.adapt ? 1 : 0}, {"max_iterations", solver.max_iterations},
       {"tolerance", solver.tolerance},        {"noise_gradient", solver.noise_gradient ? 1 : 0},
       {"description", file.description}};
-  if (solver.margin) settings["margin"] = *solver.margin;
-  if (file.settings.online_margin) settings["online_margin"] = 1;
+  if (has_online_margin(file.settings)) {
+    settings["online_margin"] = 1;
+  } else if (solver.margin) {
+    settings["margin"] = *solver.margin;
+  }
   sections.push_back({"settings", settings});
   return sections;
 }
