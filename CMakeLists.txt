@@ -59,11 +59,12 @@ set(sources
   model/matrices.cpp model/model.cpp model/outline.cpp model/partial_integrator.cpp model/radau.cpp
   model/residual.cpp model/sensors.cpp model/system.cpp model/tape.cpp
   noise/noise.cpp noise/noise_file.cpp noise/spline_table.cpp
-  estimation/anti_windup.cpp estimation/conditions.cpp estimation/covariance_predictor.cpp
+  estimation/aligned_log.cpp estimation/anti_windup.cpp estimation/conditions.cpp
+  estimation/covariance_predictor.cpp
   estimation/effect_test.cpp estimation/estimator.cpp estimation/filter.cpp estimation/gate.cpp
   estimation/gaussian.cpp estimation/interval.cpp estimation/jump_trial.cpp estimation/kalman.cpp
   estimation/known_state.cpp estimation/plant.cpp estimation/prediction.cpp estimation/replay.cpp
-  estimation/standalone.cpp
+  estimation/reading_history.cpp estimation/standalone.cpp
   control/analysis.cpp control/chance_margin.cpp control/chance_monitor.cpp
   control/combined_targets.cpp control/controller.cpp control/online_margin.cpp
   control/pending_predictions.cpp

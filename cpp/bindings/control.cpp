@@ -12,9 +12,9 @@ py::dict to_python(const Controller& controller, const Plan& plan) {
   return all;
 }
 
-/// x, reference, u_reference, applied, the parameters' rows, measurement and covariance; and then
-/// perhaps the route, the elapsed steps and what `StepData` reads. Those at the end may be left
-/// out.
+/// x, reference, u_reference, applied, the parameters' rows, measurement, covariance, sigmas and
+/// latencies; and then perhaps the route, the elapsed steps and what `StepData` reads. Those at the
+/// end may be left out.
 class StepArguments {
  public:
   /// Nothing if Python has to convert the parameters or the margin first.
@@ -30,6 +30,8 @@ class StepArguments {
         to_inputs(problem, arrays_[0], arrays_[1], arrays_[2], arrays_[3], arrays_[4]),
         rows_of(arrays_[5], 1, problem.sensors().size(), "measurement"),
         rows_of(arrays_[6], n, n, "covariance")};
+    observation.sigmas = rows_of(arrays_[7], 1, problem.sensors().size(), "sigma");
+    observation.latencies = rows_of(arrays_[8], 1, problem.sensors().size(), "latency");
     if (inputs.size() != kArrays + 5) return observation;
     if (!input(kArrays).is_none()) observation.route = input(kArrays).cast<const Route*>();
     observation.elapsed = input(kArrays + 1).cast<double>();
@@ -42,7 +44,7 @@ class StepArguments {
   }
 
  private:
-  static constexpr std::size_t kArrays = 7;
+  static constexpr std::size_t kArrays = 9;
 
   Optional arrays_[kArrays];  ///< they keep what had to be converted
   StepData data_;

@@ -39,7 +39,9 @@ py::dict parts_of(const py::bytes& bytes) {
                              "probability_steps"_a = problem.probability_steps()),
       "online_margin"_a = has_online_margin(settings), "delays"_a = system.delays(),
       "varying"_a = varying, "dt"_a = system.dt(), "names"_a = system.names(),
-      "nominal_command"_a = system.nominal_command(),
+      "latency"_a = system.latency(), "longest_latency"_a = system.longest_latency(),
+      "saturation"_a = py::make_tuple(system.lower_saturation(), system.upper_saturation()),
+      "rate_limits"_a = system.rate_limits(), "nominal_command"_a = system.nominal_command(),
       "settings"_a = py::dict(
           "kl_bound"_a = settings.kl_bound, "adapt"_a = settings.adapt,
           "margin"_a = has_online_margin(settings) ? std::nullopt : solver.margin,

@@ -7,13 +7,17 @@ namespace d3roc::bindings {
 namespace {
 
 py::dict update(Estimator& self, const Array& measurement, const Optional& applied,
-                const Optional& parameters, double elapsed) {
-  const System& system = self.system();
-  return to_arrays(
-      &self.update_after(elapsed, checked(measurement, system.sensors().size(), "measurement"),
-                         rows_of(applied, 1, system.controls(), "applied"),
-                         rows_of(parameters, 1, self.parameters().size(), "parameters")),
-      1);
+                const Optional& parameters, double elapsed, const Optional& sigmas,
+                const Optional& latencies) {
+  const int k = self.system().sensors().size();
+  Observation observation;
+  observation.measurement = checked(measurement, k, "measurement");
+  observation.applied = rows_of(applied, 1, self.system().controls(), "applied");
+  observation.parameters = rows_of(parameters, 1, self.parameters().size(), "parameters");
+  observation.elapsed = elapsed;
+  observation.sigmas = rows_of(sigmas, 1, k, "sigma");
+  observation.latencies = rows_of(latencies, 1, k, "latency");
+  return to_arrays(&self.update_from(observation), 1);
 }
 
 void restart(Estimator& self, const Optional& state, const Optional& covariance) {
@@ -21,22 +25,27 @@ void restart(Estimator& self, const Optional& state, const Optional& covariance)
   self.reset(rows_of(state, 1, n, "state"), rows_of(covariance, n, n, "covariance"));
 }
 
-Stretch to_stretch(const System& system, const Array& measurements, const Array& controls,
-                   const Optional& state, const Optional& covariance) {
+detail::LoggedRows to_rows(const System& system, const Array& measurements, const Array& controls,
+                           const Optional& state, const Optional& covariance,
+                           const Optional& sigmas) {
   const py::ssize_t rows = controls.size() / system.controls();
   const int n = system.states();
   if (rows == 0) throw std::invalid_argument("a stretch needs a row");
-  return {static_cast<std::size_t>(rows),
-          checked(measurements, rows * system.sensors().size(), "measurements"), controls.data(),
-          rows_of(state, 1, n, "state"), rows_of(covariance, n, n, "covariance")};
+  return {{static_cast<std::size_t>(rows),
+           checked(measurements, rows * system.sensors().size(), "measurements"), controls.data(),
+           rows_of(state, 1, n, "state"), rows_of(covariance, n, n, "covariance")},
+          nullptr,
+          rows_of(sigmas, rows, system.sensors().size(), "sigma")};
 }
 
 py::dict smooth(const Estimator& self, const Array& measurements, const Array& controls,
-                const Optional& parameters, const Optional& state, const Optional& covariance) {
-  const Stretch stretch = to_stretch(self.system(), measurements, controls, state, covariance);
+                const Optional& parameters, const Optional& state, const Optional& covariance,
+                const Optional& sigmas) {
+  const auto stretch = to_rows(self.system(), measurements, controls, state, covariance, sigmas);
   const double* const rows = rows_of(parameters, static_cast<py::ssize_t>(stretch.rows),
                                      self.parameters().size(), "parameters");
-  const std::vector<Belief> beliefs = without_gil([&] { return self.smooth_with(stretch, rows); });
+  const std::vector<Belief> beliefs =
+      without_gil([&] { return self.smooth_with(stretch, rows, stretch.sigmas); });
   return to_arrays(beliefs.data(), static_cast<py::ssize_t>(beliefs.size()));
 }
 
@@ -49,7 +58,8 @@ struct Log {
         logged(parts[2].cast<Array>()),
         state(parts[3].cast<Optional>()),
         covariance(parts[4].cast<Optional>()),
-        stretch(to_stretch(system, measurements, controls, state, covariance)),
+        sigmas(parts[5].cast<Optional>()),
+        stretch(to_rows(system, measurements, controls, state, covariance, sigmas)),
         values(checked(logged, static_cast<py::ssize_t>(stretch.rows * places.size()),
                        "parameters")) {}
 
@@ -70,7 +80,8 @@ struct Log {
   Array logged;
   Optional state;
   Optional covariance;
-  Stretch stretch;
+  Optional sigmas;
+  detail::LoggedRows stretch;
   const double* values;
 };
 
@@ -107,8 +118,8 @@ Array predict(const std::vector<const System*>& systems, const std::vector<py::t
     double* const values = out + i * parts * size + starts[j];
     const detail::Predictions own{values, has_deviations ? values + size : nullptr};
     const std::vector<double> parameters = logs[j].parameters_for(*systems[i], places);
-    const detail::LoggedRows rows{logs[j].stretch,
-                                  parameters.empty() ? nullptr : parameters.data()};
+    detail::LoggedRows rows = logs[j].stretch;
+    rows.parameters = parameters.empty() ? nullptr : parameters.data();
     const detail::Loop loop = detail::Loop::without_task(*systems[i]);
     if (lead) {
       detail::write_forecasts(loop, rows, {lead->first, lead->second}, own);
@@ -131,6 +142,7 @@ void bind_estimation(py::module_& module) {
       .def("reset", restart)
       .def("faults", [](const Estimator& self) { return to_list(self.system(), self.faults()); })
       .def("smooth", smooth)
+      .def("take_over", &detail::Snapshot::take_over)
       .def("snapshot", snapshot_of<Estimator>)
       .def("recall", recall<Estimator>);
 }

@@ -89,6 +89,9 @@ void each_part(const std::string& at, detail::Track& track, Visit visit) {
   visit(at + "log_likelihood", track.log_likelihood);
   visit(at + "guess", track.guess);
   visit(at + "unknown", track.unknown);
+  visit(at + "known_past", track.known_past);
+  if (track.known_past.size() != track.sensors.size())
+    throw std::invalid_argument("a damaged pickle");
   visit(at + "inflation", track.inflation);
   visit(at + "steps_at_rest", track.steps_at_rest);
   for (std::size_t i = 0; i < track.sensors.size(); ++i) {

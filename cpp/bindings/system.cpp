@@ -41,6 +41,13 @@ py::tuple actuate(const System& system, const Array& hidden, const Array& comman
                         Array(hidden.size(), z.data() + layout.states));
 }
 
+Array limit_command(const System& system, const Optional& before, double steps, const Array& sent) {
+  const int m = system.controls();
+  Array command(m, checked(sent, m, "command"));
+  system.limit_command(rows_of(before, 1, m, "before"), steps, command.mutable_data());
+  return command;
+}
+
 }  // namespace
 
 void bind_system(py::module_& module) {
@@ -70,6 +77,10 @@ void bind_system(py::module_& module) {
       .def(py::init<std::shared_ptr<Model>, std::shared_ptr<Noise>>())
       .def("with_sensors", &System::with_sensors)
       .def("with_actuators", &System::with_actuators)
+      .def("with_latency", &System::with_latency)
+      .def("with_saturation", &System::with_saturation)
+      .def("with_rate_limits", &System::with_rate_limits)
+      .def("limit_command", limit_command)
       .def("with_delays", &System::with_delays)
       .def("with_varying", &System::with_varying)
       .def("with_nominal_command", &System::with_nominal_command)

@@ -12,7 +12,7 @@ from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.models import Model, Sensors
 from d3roc.models.base import find_entries, with_step_parameters
-from d3roc.models.delays import checked_delays
+from d3roc.models.delays import checked_delays, whole_steps
 from d3roc.models.stages import stem
 from d3roc.models.uncertainty import ParameterUncertainty
 from d3roc.models.varying import VaryingParameters, resolve
@@ -40,6 +40,10 @@ class System(_checks.Frozen):
         gains, offsets: The model gets gain × the lagged command + offset. Costs, limits,
             constraints and the noise read the command itself.
         delay_steps: A command acts this many steps after it was sent.
+        rate_limits: The most by which each actuator lets its command change in a second, before
+            any lag. One number, or one for each control, with infinity for no limit.
+        saturation: (lower, upper), each likewise: the actuators clip their commands to these. A
+            problem keeps its commands within both kinds of limit, as well as within its own.
         varying: Parameters of the model that the filter estimates online: their names, or a mapping
             to each one's drift in a step, or to a `Varying`. See `Plan.parameters`.
         measured_inputs: Parameters of the model that are measured, such as a feed temperature. Each
@@ -71,6 +75,8 @@ class System(_checks.Frozen):
         gains: ArrayLike | None = None,
         offsets: ArrayLike | None = None,
         delay_steps: int | Sequence[int] = 0,
+        rate_limits: ArrayLike | None = None,
+        saturation: tuple[ArrayLike, ArrayLike] | Array | None = None,
         varying: VaryingParameters | None = None,
         measured_inputs: Sequence[str] = (),
         nominal_command: ArrayLike | None = None,
@@ -88,6 +94,8 @@ class System(_checks.Frozen):
         self.lags, self.drift = self._each(lags, "lags"), self._each(drift, "drift")
         self.gains, self.offsets = self._each(gains, "gains"), self._each(offsets, "offsets")
         self.delay_steps = checked_delays(delay_steps, model.m, MAX_DELAY)
+        self.rate_limits = self._each(rate_limits, "rate_limits", finite=False)
+        self.saturation = None if saturation is None else self._saturation(saturation)
         self.nominal_command = self._each(nominal_command, "nominal_command")
         if self.lags is not None and self.lags.any() and model.dt is None:
             raise ValueError("lags are in seconds, so the model needs a dt")
@@ -133,8 +141,8 @@ class System(_checks.Frozen):
 
     @cached_property
     def native(self) -> _core.System:
-        model = self.model
-        lags = None if self.lags is None else self.lags / (model.dt or 1.0)
+        model, dt = self.model, self.model.dt or 1.0
+        lags = None if self.lags is None else self.lags / dt
         parts = (lags, self.drift, self.gains, self.offsets, self.nominal_command)
         *actuators, nominal = map(_checks.listed, parts)
         native = (
@@ -146,12 +154,30 @@ class System(_checks.Frozen):
             .with_dt(model.dt or 0.0)
             .with_names(model.state_names + model.control_names)
         )
-        return native if self.sensors is None else native.with_sensors(self.sensors.native)
+        if self.rate_limits is not None:
+            native = native.with_rate_limits((self.rate_limits * dt).tolist())
+        if self.saturation is not None:
+            native = native.with_saturation(*self.saturation.tolist())
+        if (sensors := self.sensors) is None:
+            return native
+        return native.with_sensors(sensors.native).with_latency(
+            (sensors.latency / dt).tolist(), whole_steps(sensors.max_latency / dt)
+        )
 
-    def _each(self, value: ArrayLike | None, name: str) -> Array | None:
+    def _each(self, value: ArrayLike | None, name: str, finite: bool = True) -> Array | None:
         if value is None:
             return None
-        return np.broadcast_to(_checks.shaped(value, name, (self.model.m,), ()), self.model.m)
+        m = self.model.m
+        return np.broadcast_to(_checks.shaped(value, name, (m,), (), finite=finite), m)
+
+    def _saturation(self, given: Any) -> Array:
+        try:
+            lower, upper = given
+        except (TypeError, ValueError):
+            raise ValueError(f"saturation must be (lower, upper), not {given!r}") from None
+        sides = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
+        both = [self._each(side, "saturation", finite=False) for side in sides]
+        return _checks.shaped(np.array(both), "saturation", (2, self.model.m), finite=False)
 
 
 SYSTEM_ARGUMENTS = tuple(inspect.signature(System).parameters)

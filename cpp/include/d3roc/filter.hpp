@@ -7,6 +7,7 @@
 
 #include "d3roc/belief.hpp"
 #include "d3roc/faults.hpp"
+#include "d3roc/observation.hpp"
 #include "d3roc/system.hpp"
 
 namespace d3roc {
@@ -49,13 +50,18 @@ class Estimator {
   /// The same after `elapsed` steps, which need not be a whole number.
   const Belief& update_after(double elapsed, const double* measurement,
                              const double* applied = nullptr, const double* parameters = nullptr);
+  /// The same, for readings that bring their own `sigmas` or `latencies`. Its `parameters` are one
+  /// row here, and what is for a plan is ignored.
+  const Belief& update_from(const Observation& observation);
   /// Starts again: from this state (n) and covariance (n, n), or else from the first measurements.
   /// A state without a covariance is exact.
   void reset(const double* state = nullptr, const double* covariance = nullptr);
   /// The belief at each row, given all rows. It allocates, and leaves the filter as it is.
   std::vector<Belief> smooth(const Stretch& stretch) const;
-  /// The same with a row of `parameters()` for each row of the log, such as its measured inputs.
-  std::vector<Belief> smooth_with(const Stretch& stretch, const double* parameters) const;
+  /// The same with a row of `parameters()` for each row of the log, such as its measured inputs,
+  /// and with each reading's own standard deviation (rows, k). Either may be null.
+  std::vector<Belief> smooth_with(const Stretch& stretch, const double* parameters,
+                                  const double* sigmas = nullptr) const;
 
   /// What the last update found wrong.
   const Faults& faults() const;

@@ -23,6 +23,10 @@ struct Observation : StepInputs {
   /// One for each constraint: the standard deviations by which this step tightens it. With NaN or
   /// null it is tightened as the settings say. An equality takes no margin.
   const double* margins = nullptr;
+  /// (k) each: the standard deviation of this measurement's readings, and their ages in steps. With
+  /// NaN or null they are the system's. A reading older than `System::longest_latency` is not used.
+  const double* sigmas = nullptr;
+  const double* latencies = nullptr;
 };
 
 }  // namespace d3roc

@@ -50,11 +50,11 @@ class Problem {
   const std::vector<Term>& cost_terms() const { return cost_terms_; }
   /// A plan's `violated_constraint` is a position here.
   const std::vector<Term>& constraint_terms() const { return constraint_terms_; }
-  /// The limits are infinite where there is none.
-  const std::vector<double>& u_min() const { return u_min_; }
-  const std::vector<double>& u_max() const { return u_max_; }
-  const std::vector<double>& du_min() const { return du_min_; }
-  const std::vector<double>& du_max() const { return du_max_; }
+  /// The tighter of its own limits and the actuators'. They are infinite where there is none.
+  const std::vector<double>& u_min() const { return limits_.u_min; }
+  const std::vector<double>& u_max() const { return limits_.u_max; }
+  const std::vector<double>& du_min() const { return limits_.du_min; }
+  const std::vector<double>& du_max() const { return limits_.du_max; }
   bool has_limits() const { return has_limits_; }
   bool has_rate_limits() const { return has_rate_limits_; }
   /// By more than the plain limits on the commands.
@@ -102,9 +102,17 @@ class Problem {
   const std::vector<Constraint>& constraints() const;
 
  private:
+  struct Limits {
+    std::vector<double> u_min;
+    std::vector<double> u_max;
+    std::vector<double> du_min;
+    std::vector<double> du_max;
+  };
+
   Problem(System system, int horizon);
   /// Checks the whole, and renews what follows from the parts.
   void finish();
+  void combine_limits();
   template <class Change>
   Problem changed(Change change) const;
   const detail::ReleasedTerms& released_terms() const;
@@ -116,10 +124,8 @@ class Problem {
   std::vector<ChangeCost> change_costs_;
   std::vector<Term> cost_terms_;
   std::vector<Term> constraint_terms_;
-  std::vector<double> u_min_;
-  std::vector<double> u_max_;
-  std::vector<double> du_min_;
-  std::vector<double> du_max_;
+  Limits own_limits_;
+  Limits limits_;
   bool has_limits_ = false;
   bool has_rate_limits_ = false;
   bool has_riccati_terminal_cost_ = false;

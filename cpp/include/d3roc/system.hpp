@@ -17,8 +17,18 @@ class System {
  public:
   System(std::shared_ptr<const Model> model, std::shared_ptr<const Noise> noise);
 
+  /// They are prompt, until `with_latency`.
   System with_sensors(Sensors sensors) const;
+  /// (k): the age in steps at which each sensor's readings arrive, which need not be a whole
+  /// number. `longest` (k, or empty) makes room for readings that bring a greater age of their own.
+  /// Each step of room is one more state of the filter.
+  System with_latency(std::vector<double> steps, std::vector<int> longest = {}) const;
   System with_actuators(Actuators actuators) const;
+  /// (m) each, or empty: the actuators clip their commands to these. A problem keeps within them.
+  System with_saturation(std::vector<double> lower, std::vector<double> upper) const;
+  /// (m), or empty: the most by which the actuators let a command change in a step, before any lag.
+  /// A problem keeps within that too.
+  System with_rate_limits(std::vector<double> most) const;
   /// (m): the steps after which each control's command acts.
   System with_delays(std::vector<int> delays) const;
   /// The filter estimates these. Those of a built-in model become step parameters.
@@ -38,8 +48,20 @@ class System {
   int controls() const { return model_->shape().controls; }
   /// Of size zero if there are none.
   const Sensors& sensors() const { return sensors_; }
+  const std::vector<double>& latency() const { return latency_; }
+  /// (k): the age of the oldest reading that the filter can use.
+  const std::vector<int>& longest_latency() const { return longest_latency_; }
+  bool has_late_sensors() const;
   /// With an entry for each control in each part.
   const Actuators& actuators() const { return actuators_; }
+  /// These three are infinite where there is no limit.
+  const std::vector<double>& lower_saturation() const { return lower_saturation_; }
+  const std::vector<double>& upper_saturation() const { return upper_saturation_; }
+  const std::vector<double>& rate_limits() const { return rate_limits_; }
+  bool limits_commands() const;
+  /// Makes `command` (m) what the saturation and the rate limits let through in this many steps.
+  /// `before` (m) is what they let through last, or null if that is not known.
+  void limit_command(const double* before, double steps, double* command) const;
   const std::vector<int>& delays() const { return delays_; }
   int longest_delay() const { return longest_delay_; }
   const std::vector<Varying>& varying() const { return varying_; }
@@ -53,7 +75,12 @@ class System {
   std::shared_ptr<const Model> model_;
   std::shared_ptr<const Noise> noise_;
   Sensors sensors_;
+  std::vector<double> latency_;
+  std::vector<int> longest_latency_;
   Actuators actuators_;
+  std::vector<double> lower_saturation_;
+  std::vector<double> upper_saturation_;
+  std::vector<double> rate_limits_;
   std::vector<int> delays_;
   int longest_delay_ = 0;
   std::vector<Varying> varying_;

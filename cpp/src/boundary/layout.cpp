@@ -67,6 +67,7 @@ Layout::Layout(const Loop& loop, const System& system)
     if (takes_all || system.noise().channels()[j].memory.kappa != 0) remembered.push_back(j);
   }
   k = static_cast<int>(remembered.size());
+  for (const int depth : system.longest_latency()) history += depth > 0 ? depth + 1 : 0;
 }
 
 Layout::~Layout() = default;

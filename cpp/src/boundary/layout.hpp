@@ -10,6 +10,8 @@
 //
 // b, the persistent part of the noise, is no part of z: no control moves it, so its nominal path is
 // known in advance. Nor is p, the parameters that vary: a plan takes their estimates as given.
+//
+// After s, a filter keeps the history of its late sensors, which no belief or plan sees.
 #pragma once
 
 #include <vector>
@@ -58,6 +60,7 @@ struct Layout {
 
   /// The size of s, and where p starts in it.
   int estimated() const { return first_varying() + varying; }
+  int with_history() const { return estimated() + history; }
   int first_varying() const { return first_command + k; }
   /// From a position in s before that to one in the value's vector.
   int value_slot(int i) const { return i < first_command ? i : i - first_command + n; }
@@ -78,6 +81,7 @@ struct Layout {
   std::vector<int> remembered;  ///< the components that have a place in b
   int k;
   int varying;
+  int history = 0;
   int parameters;
   int model_parameters;  ///< which come first among those
 

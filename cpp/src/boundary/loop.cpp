@@ -1,13 +1,16 @@
 #include "boundary/loop.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <limits>
 
 namespace d3roc::detail {
 
 Loop Loop::without_task(const System& system) {
   constexpr int kPatience = 10;
-  return {system, system.model().step_parameters(), system.longest_delay() + kPatience};
+  const std::vector<double>& rates = system.rate_limits();
+  return {system, system.model().step_parameters(), system.longest_delay() + kPatience,
+          std::isfinite(*std::min_element(rates.begin(), rates.end()))};
 }
 
 int Loop::commands() const { return std::max(system.longest_delay(), keeps_last_command ? 1 : 0); }

@@ -64,20 +64,34 @@ void require_fit(const TapeCost& cost, int n, int m) {
 
 }  // namespace
 
-Problem::Problem(System system, int horizon)
-    : system_(std::move(system)),
-      horizon_(horizon),
-      u_min_(controls(), -kInfinity),
-      u_max_(controls(), kInfinity),
-      du_min_(u_min_),
-      du_max_(u_max_) {
+Problem::Problem(System system, int horizon) : system_(std::move(system)), horizon_(horizon) {
+  const std::vector<double> lowest(controls(), -kInfinity);
+  const std::vector<double> highest(controls(), kInfinity);
+  own_limits_ = {lowest, highest, lowest, highest};
   require(horizon >= 1, "horizon must be at least 1");
   finish();
 }
 
 Problem Problem::for_system(System system, int horizon) { return {std::move(system), horizon}; }
 
+void Problem::combine_limits() {
+  limits_ = own_limits_;
+  has_limits_ = has_rate_limits_ = false;
+  auto& [low, high, fall, rise] = limits_;
+  for (int j = 0; j < controls(); ++j) {
+    low[j] = std::max(low[j], system_.lower_saturation()[j]);
+    high[j] = std::min(high[j], system_.upper_saturation()[j]);
+    require(low[j] <= high[j],
+            "u_min and u_max lie outside the saturation of control " + std::to_string(j));
+    fall[j] = std::max(fall[j], -system_.rate_limits()[j]);
+    rise[j] = std::min(rise[j], system_.rate_limits()[j]);
+    has_limits_ = has_limits_ || std::isfinite(low[j]) || std::isfinite(high[j]);
+    has_rate_limits_ = has_rate_limits_ || std::isfinite(fall[j]) || std::isfinite(rise[j]);
+  }
+}
+
 void Problem::finish() {
+  combine_limits();
   require(delay_steps() < horizon_,
           "delay_steps must be less than the horizon, and from 0 to 1000");
   for (QuadraticCost& cost : quadratic_costs_) {
@@ -162,17 +176,14 @@ Problem Problem::with_limits(std::vector<double> u_min, std::vector<double> u_ma
   if (u_min.empty()) u_min.assign(m, -kInfinity);
   if (u_max.empty()) u_max.assign(m, kInfinity);
   require(u_min.size() == m && u_max.size() == m, "u_min and u_max need one entry a control");
-  bool has_any = false;
   for (std::size_t i = 0; i < m; ++i) {
     require(u_min[i] < kInfinity, "u_min must be a number or minus infinity");
     require(u_max[i] > -kInfinity, "u_max must be a number or infinity");
     require(u_min[i] <= u_max[i], "u_min is above u_max for control " + std::to_string(i));
-    has_any = has_any || std::isfinite(u_min[i]) || std::isfinite(u_max[i]);
   }
   return changed([&](Problem& own) {
-    own.u_min_ = std::move(u_min);
-    own.u_max_ = std::move(u_max);
-    own.has_limits_ = has_any;
+    own.own_limits_.u_min = std::move(u_min);
+    own.own_limits_.u_max = std::move(u_max);
   });
 }
 
@@ -185,17 +196,14 @@ Problem Problem::with_rate_limits(std::vector<double> du_min, std::vector<double
     du_min.push_back(-du_max[i]);
   }
   require(du_min.size() == m, "du_min needs one entry a control");
-  bool has_any = false;
   for (std::size_t i = 0; i < m; ++i) {
     require(du_min[i] <= 0 && du_max[i] >= 0 && du_min[i] < du_max[i],
             "du_min and du_max must allow a command to stay and to change: du_min is the greatest "
             "fall, as a negative number");
-    has_any = has_any || std::isfinite(du_min[i]) || std::isfinite(du_max[i]);
   }
   return changed([&](Problem& own) {
-    own.du_min_ = std::move(du_min);
-    own.du_max_ = std::move(du_max);
-    own.has_rate_limits_ = has_any;
+    own.own_limits_.du_min = std::move(du_min);
+    own.own_limits_.du_max = std::move(du_max);
   });
 }
 

@@ -15,6 +15,11 @@ struct Snapshot {
 
   static Snapshot of(const Estimator& estimator) { return {estimator.estimator_->state(), {}, {}}; }
 
+  /// For a system of the same sizes.
+  static void take_over(Estimator& target, const Estimator& source) {
+    target.estimator_->take_over_from(*source.estimator_);
+  }
+
   void restore(Estimator& target) const { target.estimator_->restore(estimator); }
 
   void restore(Controller& controller) const {

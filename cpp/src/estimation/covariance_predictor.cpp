@@ -48,7 +48,7 @@ void CovariancePredictor::predict_covariance(const Belief& belief, const Conditi
   Gaussian& gaussian = *gaussian_;
   const Layout& layout = plant.layout();
   const int horizon = plant.loop().horizon;
-  const int size = gaussian.size();
+  const int size = layout.estimated();
   const int area = layout.states * layout.states;
   outlook.is_uncertain = outlook.is_uncertain || plant.system().sensors().size() > 0;
   read_mean(layout, belief, gaussian.mean());
@@ -65,6 +65,7 @@ void CovariancePredictor::predict_covariance(const Belief& belief, const Conditi
                                  : nominal_[j];
     }
     const Excitation given{acting_.data(), conditions.parameters.data() + t * layout.parameters};
+    if (t == 0) plant.start_history(given, gaussian);
     if (is_finite)
       plant.predict(given, gaussian, x ? x + (t + 1) * layout.states : belief.x.data());
     is_finite = is_finite && gaussian.is_finite();
@@ -74,11 +75,14 @@ void CovariancePredictor::predict_covariance(const Belief& belief, const Conditi
       continue;
     }
     plant.allow_for_curvature(gaussian);
-    gaussian.compress();
+    // With a long history that takes far longer than a step, so it waits for the columns to pile
+    // up.
+    if (gaussian.columns() > gaussian.size() + layout.history) gaussian.compress();
     plant.measure(given, gaussian.mean());
     for (int i = 0; i < layout.sensors; ++i) {
-      if (!is_due(belief.readings[i], t + 1)) continue;
-      const double sigma = plant.sensors().sigma[i];
+      // The belief has no history, so readings that are still on their way count for nothing.
+      if (!is_due(belief.readings[i], t + 1) || plant.latency(given, i) > t + 1) continue;
+      const double sigma = plant.sigma(i);
       const double variance = gaussian.variance_along(plant.slope(i)) + sigma * sigma;
       if (!(variance > 1e-280) || std::isinf(variance)) continue;
       const double* shared = gaussian.condition(0, sigma, variance);

@@ -27,7 +27,7 @@ bool EffectTestState::misfits() const {
 EffectTest::EffectTest(Plant& plant)
     : plant_(plant),
       layout_(plant.layout()),
-      first_load_(layout_.estimated()),
+      first_load_(layout_.with_history()),
       first_loss_(first_load_ + layout_.m),
       acting_(layout_.m),
       point_(first_load_),
@@ -40,8 +40,9 @@ EffectTestState EffectTest::make_state() const {
 
 void EffectTest::start(const Gaussian& belief, const double* acting, EffectTestState& state) const {
   const Loop& loop = plant_.loop();
-  state.belief.assign_states(belief);
+  state.belief.assign_states(belief, first_load_);
   widen(loop.system.model().shape(), kDistrust, state.belief);
+  for (int i = layout_.estimated(); i < first_load_; ++i) state.belief.scale_error(i, kDistrust);
   for (int j = 0; j < layout_.m; ++j) {
     const double range = loop.command_range(j);
     const double load = std::isfinite(range) ? range
@@ -77,6 +78,7 @@ void EffectTest::predict(const Excitation& given, EffectTestState& state) {
         error[i] += plant_.command_slope(i, j) * push;
     }
   }
+  plant_.record({acting_.data(), given.parameters}, belief);
 }
 
 void EffectTest::update(const StepEvidence& evidence, EffectTestState& state) {
@@ -89,13 +91,15 @@ void EffectTest::update(const StepEvidence& evidence, EffectTestState& state) {
   plant_.allow_for_curvature(belief);
   std::copy_n(belief.mean(), point_.size(), point_.data());
   if (evidence.measurement) {
-    plant_.measure({disturbed(evidence.given.acting, state), evidence.given.parameters},
-                   belief.mean());
+    Excitation given = evidence.given;
+    given.acting = disturbed(given.acting, state);
+    plant_.measure(given, belief.mean());
     difference(plant_.shape_of_readings(), evidence.measurement, plant_.expected(), errors_.data());
     for (int i = 0; i < plant_.sensors().size(); ++i) {
       const Verdict verdict = evidence.track->sensors[i].verdict;
       if (verdict == Verdict::kReject) continue;
-      take(i, plant_.slope(i), plant_.sensors().sigma[i], verdict == Verdict::kJump, state);
+      take({i, plant_.slope(i), plant_.prompt_slope(i), plant_.sigma(i)}, verdict == Verdict::kJump,
+           state);
     }
   } else {
     const int n = layout_.states;
@@ -103,7 +107,7 @@ void EffectTest::update(const StepEvidence& evidence, EffectTestState& state) {
     for (int i = 0; i < n; ++i) {
       const double variance = evidence.covariance ? evidence.covariance[i * (n + 1)] : 0;
       axis_[i] = 1;
-      take(i, axis_.data(), std::sqrt(std::max(variance, 0.0)), false, state);
+      take({i, axis_.data(), axis_.data(), std::sqrt(std::max(variance, 0.0))}, false, state);
       axis_[i] = 0;
     }
   }
@@ -113,8 +117,8 @@ void EffectTest::update(const StepEvidence& evidence, EffectTestState& state) {
 }
 
 // What neither a load nor a loss explains is taken as a jump, and so says nothing of either.
-void EffectTest::take(int reading, const double* slope, double sigma, bool has_jumped,
-                      EffectTestState& state) {
+void EffectTest::take(const Linearized& linearized, bool has_jumped, EffectTestState& state) {
+  const auto& [reading, slope, prompt_slope, sigma] = linearized;
   Gaussian& belief = state.belief;
   double error = errors_[reading];
   double& scale = state.scales[reading];
@@ -124,7 +128,8 @@ void EffectTest::take(int reading, const double* slope, double sigma, bool has_j
   const double standardized = error / (scale * std::sqrt(variance));
   if (has_jumped || std::abs(standardized) > kGate) {
     state.outliers += has_jumped ? 0 : 1;
-    open_for_jump(slope, error, layout_.states, belief);
+    open_for_jump(prompt_slope, error, layout_.states, belief);
+    plant_.realign_history(belief);
     variance = belief.variance_along(slope) + sigma * sigma;
   } else if (variance > 1e-280) {
     scale = std::max(adapted(scale, standardized), 1.0);

@@ -55,10 +55,16 @@ class EffectTest {
   Effect effect_of(int control, const EffectTestState& state) const;
 
  private:
+  struct Linearized {
+    int reading;
+    const double* slope;
+    const double* prompt_slope;
+    double sigma;
+  };
+
   const double* disturbed(const double* acting, const EffectTestState& state);
   void predict(const Excitation& given, EffectTestState& state);
-  void take(int reading, const double* slope, double sigma, bool has_jumped,
-            EffectTestState& state);
+  void take(const Linearized& linearized, bool has_jumped, EffectTestState& state);
 
   Plant& plant_;
   const Layout& layout_;

@@ -20,6 +20,11 @@ void require_covariance(const double* covariance, Gaussian& scratch) {
           "covariance must be symmetric and positive semi-definite");
 }
 
+void require_sizes_or_nan(const double* values, int count, const char* message) {
+  for (int i = 0; values && i < count; ++i)
+    require(std::isnan(values[i]) || (values[i] >= 0 && std::isfinite(values[i])), message);
+}
+
 void copy_or_clear(const double* values, std::vector<double>& target) {
   for (std::size_t i = 0; i < target.size(); ++i) target[i] = values ? values[i] : 0;
 }
@@ -42,7 +47,8 @@ StateEstimator::StateEstimator(const Loop& loop, bool adapts)
       filtered_(last_.filter),
       given_(layout_.states, layout_.states),
       interval_(loop, layout_),
-      acting_(layout_.m) {
+      acting_(layout_.m),
+      passed_(layout_.m) {
   last_.start = now_.belief.x;
   last_.start_covariance = now_.belief.covariance;
   if (anti_windup_) last_.anti_windup = guarded_ = anti_windup_->make_state();
@@ -59,7 +65,18 @@ void StateEstimator::check(const Observation& observation) {
     require(!observation.x && !observation.covariance,
             "give a measurement, or x with its covariance, but not both");
     require_readings(observation.measurement, layout_.sensors, "measurement");
+    require_sizes_or_nan(observation.sigmas, layout_.sensors,
+                         "sigma must be finite and not negative");
+    require_sizes_or_nan(observation.latencies, layout_.sensors,
+                         "latency must be finite and not negative");
+    for (int i = 0; observation.latencies && i < layout_.sensors; ++i) {
+      require(!(observation.latencies[i] > 0) || std::isnan(observation.measurement[i]) ||
+                  loop_.system.longest_latency()[i] > 0,
+              "a late reading needs room for its history: see System::with_latency");
+    }
   } else {
+    require(!observation.sigmas && !observation.latencies,
+            "sigma and latency are those of a measurement");
     require(observation.x != nullptr, "x must not be null");
     require_finite(observation.x, layout_.states, "x");
   }
@@ -92,13 +109,25 @@ void StateEstimator::follow_commands(const Observation& observation) {
   const double* applied = observation.applied;
   std::vector<double>& commands = now_.conditions.commands;
   if (last_.known == Known::kNothing) {
-    assume_commands(loop_, applied, commands);
-    return assume_commands(loop_, applied, acting_);
+    assume_commands(loop_, applied, passed_);
+    loop_.system.limit_command(nullptr, 1, passed_.data());
+    assume_commands(loop_, passed_.data(), commands);
+    return assume_commands(loop_, passed_.data(), acting_);
   }
-  interval_.begin(observation.elapsed, last_.estimate.conditions.commands,
-                  applied ? applied : last_.command.data());
+  const std::vector<double>& sent = last_.estimate.conditions.commands;
+  std::copy_n(applied ? applied : last_.command.data(), layout_.m, passed_.data());
+  loop_.system.limit_command(sent.empty() ? nullptr : &sent[sent.size() - layout_.m],
+                             observation.elapsed, passed_.data());
+  interval_.begin(observation.elapsed, sent, passed_.data());
   interval_.write_sent(commands);
   std::copy_n(interval_.acting(interval_.pieces() - 1), layout_.m, acting_.data());
+}
+
+Excitation StateEstimator::excitation_of(const Observation& observation) const {
+  Excitation given{acting_.data(), now_.conditions.parameters.data()};
+  given.sigmas = observation.sigmas;
+  given.latencies = observation.latencies;
+  return given;
 }
 
 void StateEstimator::follow_known_state(const Observation& observation) {
@@ -138,14 +167,10 @@ void StateEstimator::guard(const Observation& observation, const Symptoms& sympt
   if (!guarded_) return;
   if (last_.known != Known::kAll || last_.has_start)
     return anti_windup_->restart(belief, *guarded_);
-  anti_windup_->update({interval_,
-                        last_.estimate.conditions.parameters.data(),
-                        {acting_.data(), now_.conditions.parameters.data()},
-                        observation.measurement,
-                        filtered_.tracks.data(),
-                        observation.x,
-                        observation.covariance},
-                       symptoms, belief, *guarded_);
+  anti_windup_->update(
+      {interval_, last_.estimate.conditions.parameters.data(), excitation_of(observation),
+       observation.measurement, filtered_.tracks.data(), observation.x, observation.covariance},
+      symptoms, belief, *guarded_);
   if (symptoms.is_in_trouble) now_.faults.set_model(FaultKind::kModelMismatch);
   for (int j = 0; j < layout_.m; ++j) {
     if (guarded_->effects[j] >= Effect::kNone) now_.faults.set_control(j, FaultKind::kNoEffect);
@@ -153,7 +178,7 @@ void StateEstimator::guard(const Observation& observation, const Symptoms& sympt
 }
 
 void StateEstimator::filter(const Observation& observation, const double* hint) {
-  const Excitation given{acting_.data(), now_.conditions.parameters.data()};
+  const Excitation given = excitation_of(observation);
   if (last_.has_start) {
     filter_->start_at(given, last_.start.data(), last_.start_covariance.data(), filtered_);
   } else if (last_.known == Known::kAll) {
@@ -297,19 +322,26 @@ void StateEstimator::take_over_from(const StateEstimator& other) {
   }
 
   const bool is_alike = has_same_states(other);
+  const bool has_same_history =
+      loop_.system.longest_latency() == other.loop_.system.longest_latency() ||
+      layout_.history + other.layout_.history == 0;
   last_.outliers_in_a_row = known.outliers_in_a_row;
   if (last_.anti_windup && known.anti_windup && is_alike &&
       layout_.remembered == other.layout_.remembered && layout_.sensors == other.layout_.sensors) {
-    last_.anti_windup->assign(*known.anti_windup);
+    AntiWindupState guard = *known.anti_windup;
+    guard.is_testing = guard.is_testing && has_same_history;
+    last_.anti_windup->assign(guard);
     last_.estimate.faults = known.estimate.faults;
   }
   if (!is_alike) settle_actuators(layout_, last_.command.data(), last_.estimate.belief);
   if (!filter_ || last_.known != Known::kAll) return;
-  if (is_alike && layout_.sensors == other.layout_.sensors &&
-      last_.filter.tracks.size() == known.filter.tracks.size()) {
+  if (!is_alike || layout_.sensors != other.layout_.sensors ||
+      last_.filter.tracks.size() != known.filter.tracks.size()) {
+    filter_->resume(last_excitation(), known.estimate.belief, is_alike, last_.filter);
+  } else if (has_same_history) {
     last_.filter.assign(known.filter);
   } else {
-    filter_->resume(last_excitation(), known.estimate.belief, is_alike, last_.filter);
+    filter_->carry_on(last_excitation(), known.filter, last_.filter);
   }
 }
 

@@ -62,6 +62,7 @@ class StateEstimator {
  private:
   void check(const Observation& observation);
   void follow_commands(const Observation& observation);
+  Excitation excitation_of(const Observation& observation) const;
   void follow_known_state(const Observation& observation);
   void filter(const Observation& observation, const double* hint);
   void guard(const Observation& observation, const Symptoms& symptoms, Gaussian& belief);
@@ -87,6 +88,7 @@ class StateEstimator {
   Gaussian given_;                 ///< to check a covariance
   Interval interval_;
   std::vector<double> acting_;  ///< the commands that reach the actuators now
+  std::vector<double> passed_;  ///< the latest command, as far as their limits let it through
 };
 
 }  // namespace d3roc::detail

@@ -59,7 +59,7 @@ Filter::Filter(const Loop& loop)
     : plant_(loop),
       kalman_(plant_),
       hint_(loop.system.states()),
-      gap_(plant_.layout().estimated()) {}
+      gap_(plant_.layout().with_history()) {}
 
 FilterState Filter::make_state() const {
   const std::size_t sensors = plant_.sensors().size();
@@ -85,11 +85,12 @@ void Filter::resume(const Excitation& given, const Belief& belief, bool has_same
   start_at(given, belief.x.data(), belief.covariance.data(), state);
   Track& track = state.tracks[0];
   if (has_same_states) {
-    const int size = track.belief.size();
+    const int size = plant_.layout().estimated();
     read_mean(plant_.layout(), belief, track.belief.mean());
     track.belief.clear_columns();
     for (int j = 0; j < size; ++j)
       std::copy_n(&belief.root[j * size], size, track.belief.add_column());
+    plant_.start_history(given, track.belief);
   }
   track.belief.compress();
   for (std::size_t i = 0;
@@ -97,6 +98,22 @@ void Filter::resume(const Excitation& given, const Belief& belief, bool has_same
     const Reading& reading = belief.readings[i];
     track.sensors[i].gate.scale = reading.scale;
     state.rhythms[i] = {reading.silence, reading.silence, {reading.period, reading.period}, true};
+  }
+}
+
+void Filter::carry_on(const Excitation& given, const FilterState& other, FilterState& state) {
+  restart(other.alive, other.guessing, state);
+  state.rhythms = other.rhythms;
+  for (int i = 0; i < other.alive; ++i) {
+    Track& track = state.tracks[i];
+    Gaussian belief = std::move(track.belief);
+    belief.assign_states(other.tracks[i].belief, plant_.layout().estimated());
+    plant_.start_history(given, belief);
+    belief.compress();
+    track = other.tracks[i];
+    track.belief = std::move(belief);
+    for (std::size_t j = 0; j < track.sensors.size(); ++j)
+      track.known_past[j] = track.sensors[j].is_anchored ? 0 : -1;
   }
 }
 
@@ -110,6 +127,7 @@ void Filter::predict(Interval& interval, const double* parameters, bool learns,
                      track.belief);
       if (trial) trial->follow(plant_);
     }
+    track.pass(interval.length());
   };
   std::copy_n(state.tracks[0].belief.mean(), hint_.size(), hint_.data());
   if (state.trial && state.trial->is_running) move(state.trial->alternative, &*state.trial);
@@ -196,8 +214,9 @@ void Filter::write_faults(const FilterState& state, Faults& faults) const {
     // One long gap is an outage, and no new rhythm. A rhythm that is not known yet may be slow.
     const int period = std::max(gaps[1] > 0 ? std::min(gaps[0], gaps[1]) : plant_.loop().horizon,
                                 plant_.sensors().every[i]);
-    faults.set_sensor(i, waited / (kMissed + 1) >= period ? FaultKind::kSilent
-                                                          : state.tracks[0].sensors[i].gate.fault);
+    // After a start, a late sensor's first readings are too old to count.
+    const bool is_silent = (waited - plant_.history().depth(i)) / (kMissed + 1) >= period;
+    faults.set_sensor(i, is_silent ? FaultKind::kSilent : state.tracks[0].sensors[i].gate.fault);
   }
 }
 
@@ -225,7 +244,8 @@ Belief make_belief(const Loop& loop) {
 
 void write_belief(const Layout& layout, const Gaussian& gaussian, Belief& belief) {
   const double* s = gaussian.mean();
-  const int size = gaussian.size();
+  // The root is lower triangular, so its first rows and columns are that of s alone.
+  const int size = layout.estimated();
   std::copy_n(s, layout.states, belief.x.data());
   std::copy(s + layout.states, s + layout.first_command, belief.hidden.data());
   for (int i = 0; i < layout.k; ++i)

@@ -44,6 +44,8 @@ class Filter {
   /// From what `write` wrote, perhaps for another problem of the same model.
   void resume(const Excitation& given, const Belief& belief, bool has_same_states,
               FilterState& state);
+  /// From a filter that differs only in how long a history it keeps. That starts again.
+  void carry_on(const Excitation& given, const FilterState& other, FilterState& state);
 
   /// With `learns`, the slow states' noise is inflated as far as the model's.
   void predict(Interval& interval, const double* parameters, bool learns, FilterState& state);
@@ -71,7 +73,7 @@ class Filter {
 /// A belief of the right sizes, for a robot at the origin under the nominal command.
 Belief make_belief(const Loop& loop);
 
-/// All but the readings.
+/// All but the readings, from a Gaussian that is compressed.
 void write_belief(const Layout& layout, const Gaussian& gaussian, Belief& belief);
 /// The mean of s.
 void read_mean(const Layout& layout, const Belief& belief, double* s);

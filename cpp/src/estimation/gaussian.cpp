@@ -59,9 +59,9 @@ bool Gaussian::add_covariance(const double* covariance, int count) {
   return true;
 }
 
-void Gaussian::transform(const baseline::Series<double>& matrix) {
-  kernels().multiply_columns({column(0), size_, columns_, stride_},
-                             {matrix[0], size_, column(0), stride_, 1, size_}, scratch_.data());
+void Gaussian::transform(const baseline::Series<double>& matrix, int count) {
+  kernels().multiply_columns({column(0), count, columns_, stride_},
+                             {matrix[0], count, column(0), stride_, 1, count}, scratch_.data());
 }
 
 double Gaussian::variance_along(const double* slope) {
@@ -112,10 +112,10 @@ void Gaussian::triangularize(int rows) {
   if (rows_ == rows) columns_ = rows;
 }
 
-void Gaussian::assign_states(const Gaussian& other) {
-  std::fill(std::copy_n(other.mean(), size_, mean_.begin()), mean_.end(), 0);
+void Gaussian::assign_states(const Gaussian& other, int count) {
+  std::fill(std::copy_n(other.mean(), count, mean_.begin()), mean_.end(), 0);
   clear_columns();
-  for (int j = 0; j < other.columns(); ++j) std::copy_n(other.column(j), size_, add_column());
+  for (int j = 0; j < count; ++j) std::copy_n(other.column(j), count, add_column());
 }
 
 void Gaussian::scale_error(int i, double factor) {

@@ -29,8 +29,8 @@ class Gaussian {
   double* add_column();
   /// Adds noise of this (count, count) covariance to the first states. False if it is none.
   bool add_covariance(const double* covariance, int count);
-  /// R becomes A R, for A column after column.
-  void transform(const baseline::Series<double>& matrix);
+  /// The first `count` rows of R become A times them, for A column after column.
+  void transform(const baseline::Series<double>& matrix, int count);
 
   /// Of slope' s. It prepares `condition`.
   double variance_along(const double* slope);
@@ -43,8 +43,9 @@ class Gaussian {
   void compress();
   /// The same over the extra variables too, which leaves as many more columns.
   void compress_with_extras();
-  /// Takes the states of another, and leaves the extra variables at zero for certain.
-  void assign_states(const Gaussian& other);
+  /// Takes the first `count` states of another that is compressed, and leaves the rest at zero for
+  /// certain.
+  void assign_states(const Gaussian& other, int count);
   /// Multiplies the error of one variable, and keeps its correlations.
   void scale_error(int i, double factor);
   /// Makes the extra variables equal to the present xi. There must be as many as states.

@@ -45,11 +45,7 @@ void JumpTrial::begin(bool retries) {
 }
 
 void JumpTrial::follow(const Plant& plant) {
-  std::fill(scratch.begin(), scratch.end(), 0);
-  for (int j = 0; j < plant.layout().estimated(); ++j) {
-    for (std::size_t i = 0; i < scratch.size(); ++i)
-      scratch[i] += plant.transition()[j][i] * signature[j];
-  }
+  plant.propagate(signature.data(), scratch.data());
   signature.swap(scratch);
 }
 

@@ -35,6 +35,10 @@ double spread(int guess, int index) {
 
 }  // namespace
 
+void Track::pass(double steps) {
+  for (double& each : known_past) each += each < 0 ? 0 : steps;
+}
+
 void open_for_jump(const double* slope, double size, int states, Gaussian& belief) {
   constexpr double kGenerously = 10;
   // The states' own variances weigh them, so that their units do not.
@@ -64,15 +68,18 @@ Kalman::Kalman(Plant& plant, bool has_clones)
     : plant_(plant),
       layout_(plant.layout()),
       has_clones_(has_clones),
-      trial_(plant.make_gaussian(has_clones ? layout_.estimated() : 0)),
-      point_(layout_.estimated()),
+      trial_(plant.make_gaussian(has_clones ? layout_.with_history() : 0)),
+      point_(layout_.with_history()),
       before_(point_),
-      errors_(std::max(plant.sensors().size(), layout_.estimated())),
-      variances_(plant.sensors().size()) {}
+      errors_(std::max(plant.sensors().size(), layout_.with_history())),
+      variances_(plant.sensors().size()),
+      readings_(variances_),
+      latencies_(variances_) {}
 
 Track Kalman::make_track() const {
-  Track track{plant_.make_gaussian(has_clones_ ? layout_.estimated() : 0),
-              std::vector<Track::Sensor>(variances_.size())};
+  Track track{plant_.make_gaussian(has_clones_ ? layout_.with_history() : 0),
+              std::vector<Track::Sensor>(variances_.size()),
+              std::vector<double>(variances_.size())};
   track.unknown.resize(layout_.states);
   return track;
 }
@@ -88,11 +95,15 @@ bool Kalman::has_left_guess(const Track& track) const {
   for (int i = 0; i < layout_.states; ++i) {
     if (track.belief.variance(i) > kSurer * track.unknown[i] * track.unknown[i]) return false;
   }
+  for (const int i : plant_.history().sensors()) {
+    if (track.known_past[i] >= 0 && !track.sensors[i].is_anchored) return false;
+  }
   return true;
 }
 
 void Kalman::reset(Track& track, bool is_anchored) const {
   std::fill(track.sensors.begin(), track.sensors.end(), Track::Sensor{{}, {}, is_anchored});
+  std::fill(track.known_past.begin(), track.known_past.end(), is_anchored ? 0 : -1);
   track.belief.clear_columns();
   track.log_likelihood = 0;
   track.guess = track.steps_at_rest = 0;
@@ -107,6 +118,7 @@ bool Kalman::start_at(const Excitation& given, const double* x, const double* co
   if (covariance && !belief.add_covariance(covariance, layout_.states)) return false;
   plant_.normalize(belief.mean(), belief);
   plant_.assume_hidden(given, belief);
+  plant_.start_history(given, belief);
   return true;
 }
 
@@ -129,7 +141,10 @@ void Kalman::measure_unknown(const Excitation& given, const double* hint, Track&
     plant_.predict(given, noise, point_.data());
     noise.compress_with_extras();
   }
-  plant_.measure(given, noise.mean());
+  std::fill(latencies_.begin(), latencies_.end(), 0);
+  Excitation prompt = given;
+  prompt.latencies = latencies_.data();
+  plant_.measure(prompt, noise.mean());
   pushes.clear_columns();
   for (int i = 0; i < n; ++i) pushes.add_column()[i] = 1;
   std::vector<double>& visibility = track.unknown;
@@ -138,7 +153,7 @@ void Kalman::measure_unknown(const Excitation& given, const double* hint, Track&
     const double own = noise.variance_along(plant_.slope(static_cast<int>(k)));
     variances_[k] = std::pow(plant_.sensors().sigma[k], 2) + (std::isfinite(own) ? own : 0);
   }
-  for (int step = 0; step < n; ++step, pushes.transform(plant_.transition())) {
+  for (int step = 0; step < n; ++step, pushes.transform(plant_.transition(), layout_.estimated())) {
     for (int k = 0; k < plant_.sensors().size(); ++k) {
       for (int i = 0; i < n && variances_[k] > 0; ++i) {
         const double shown = baseline::row_times(plant_.slope(k), pushes.column(i), noise.size());
@@ -198,6 +213,28 @@ void Kalman::start_from_guess(const Excitation& given, const double* hint, int g
     if (const int slot = layout_.drives[j].lag_slot; slot >= 0 && std::isfinite(range))
       belief.add_column()[slot] = kUnknownActuator * range;
   }
+  plant_.start_history(given, belief);
+}
+
+// A reading from before the history is of no use. But when nothing is known, an old one is better
+// than none: the first stands in for the present, and the history starts from it.
+void Kalman::screen(const Excitation& given, const double* measurement, const Track& track) {
+  constexpr double kRounding = 1e-6;
+  for (int i = 0; i < plant_.sensors().size(); ++i) {
+    const double known = std::min<double>(track.known_past[i], plant_.history().depth(i));
+    latencies_[i] = known < 0 ? 0 : plant_.latency(given, i);
+    readings_[i] = latencies_[i] > std::max(known, 0.0) + kRounding ? kNaN : measurement[i];
+  }
+}
+
+// A reading that only stood in for the present is no anchor. The next one replaces it.
+void Kalman::note_first_readings(const Excitation& given, Track& track) {
+  for (const int i : plant_.history().sensors()) {
+    if (track.known_past[i] >= 0 || std::isnan(readings_[i])) continue;
+    plant_.forget_past(i, track.belief);
+    track.known_past[i] = 0;
+    track.sensors[i].is_anchored = plant_.latency(given, i) == 0;
+  }
 }
 
 void Kalman::linearize_at(const Excitation& given, const double* s, const double* measurement) {
@@ -206,8 +243,15 @@ void Kalman::linearize_at(const Excitation& given, const double* s, const double
   difference(plant_.shape_of_readings(), measurement, plant_.expected(), errors_.data());
 }
 
-void Kalman::correct(const Excitation& given, const double* measurement, Track& track, Role role) {
+void Kalman::correct(const Excitation& arrived, const double* measurement, Track& track,
+                     Role role) {
   Gaussian& belief = track.belief;
+  Excitation given = arrived;
+  if (layout_.history > 0) {
+    screen(arrived, measurement, track);
+    given.latencies = latencies_.data();
+    measurement = readings_.data();
+  }
   std::copy_n(belief.mean(), before_.size(), before_.data());
   linearize_at(given, belief.mean(), measurement);
   bool has_first_reading = false;
@@ -231,7 +275,6 @@ void Kalman::correct(const Excitation& given, const double* measurement, Track& 
   }
   take_readings(track, belief);
   plant_.normalize(before_.data(), belief);
-  belief.compress();
 
   const double gate = plant_.sensors().gate;
   for (std::size_t i = 0; i < variances_.size(); ++i) {
@@ -249,6 +292,9 @@ void Kalman::correct(const Excitation& given, const double* measurement, Track& 
     reading.is_rejected = verdict == Verdict::kReject;
     is_anchored = true;
   }
+  plant_.record(given, belief);
+  note_first_readings(arrived, track);
+  belief.compress();
 }
 
 // Each reading by itself, against the prediction.
@@ -279,14 +325,15 @@ void Kalman::judge(const double* measurement, Track& track, Role role) {
       gate.skip();
       continue;
     }
-    variances_[i] =
-        track.belief.variance_along(plant_.slope(i)) + sensors.sigma[i] * sensors.sigma[i];
+    const double sigma = plant_.sigma(i);
+    variances_[i] = track.belief.variance_along(plant_.slope(i)) + sigma * sigma;
     const double deviation = std::sqrt(variances_[i]);
     if (!is_anchored) {
-      verdict = std::abs(errors_[i]) > kFarFromGuess * deviation ? Verdict::kJump : Verdict::kUse;
+      const bool is_far = std::abs(errors_[i]) > kFarFromGuess * deviation;
+      verdict = is_far || track.known_past[i] >= 0 ? Verdict::kJump : Verdict::kUse;
     } else if (std::isfinite(errors_[i] + deviation)) {
       verdict = gate.judge({measurement[i], errors_[i], deviation},
-                           {sensors.gate, sensors.sigma[i] == 0, stillness, role});
+                           {sensors.gate, sigma == 0, stillness, role});
     }
   }
 }
@@ -309,8 +356,9 @@ void Kalman::adapt_inflation(Track& track) {
   if (lost_by == 0 && track.inflation == 1) return;
   track.inflation =
       std::clamp(track.inflation * (lost_by > 0 ? kWhenLost : factor), 1.0, kMostInflation);
-  if (lost_by > 1)
-    widen(plant_.system().model().shape(), std::min(lost_by, kMostInflation), track.belief);
+  if (lost_by <= 1) return;
+  widen(plant_.system().model().shape(), std::min(lost_by, kMostInflation), track.belief);
+  plant_.realign_history(track.belief);
 }
 
 double Kalman::innovation_of(int i, const Gaussian& belief) const {
@@ -333,15 +381,16 @@ void Kalman::take_readings(Track& track, Gaussian& belief) {
   };
   take(is_inlier);
   for (int i = 0; i < count; ++i) {
-    if (track.sensors[i].has_jumped() && std::isfinite(errors_[i]))
-      open_for_jump(plant_.slope(i), innovation_of(i, belief), layout_.states, belief);
+    if (!track.sensors[i].has_jumped() || !std::isfinite(errors_[i])) continue;
+    open_for_jump(plant_.prompt_slope(i), innovation_of(i, belief), layout_.states, belief);
+    plant_.realign_history(belief);
   }
   take(
       [&](const Track::Sensor& own) { return own.verdict != Verdict::kReject && !is_inlier(own); });
 }
 
 void Kalman::take_reading(int i, Track::Sensor& sensor, Gaussian& belief) {
-  const double sigma = plant_.sensors().sigma[i];
+  const double sigma = plant_.sigma(i);
   const double variance = belief.variance_along(plant_.slope(i)) + sigma * sigma;
   const double innovation = innovation_of(i, belief);
   const bool repeats = sigma == 0 && variance <= kRedundant * variances_[i];

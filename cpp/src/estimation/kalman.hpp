@@ -21,8 +21,14 @@ struct Track {
     bool has_jumped() const { return verdict >= Verdict::kJump; }
   };
 
+  /// After the belief has moved on by this many steps.
+  void pass(double steps);
+
   Gaussian belief;
   std::vector<Sensor> sensors;
+  /// For each late sensor, the steps for which its history is known. It is negative until the first
+  /// reading of a start from a guess.
+  std::vector<double> known_past = {};
   double log_likelihood = 0;
   int guess = 0;  ///< which of the guesses at the start it came from
   /// (n): the standard deviations of a guess at the start.
@@ -53,8 +59,8 @@ class Kalman {
   /// Whether the readings have made every state far surer than a guess.
   bool has_left_guess(const Track& track) const;
 
-  /// Takes the measurement (k), after a step under `given` or at the start.
-  void correct(const Excitation& given, const double* measurement, Track& track,
+  /// Takes the measurement (k), after a step under `arrived` or at the start.
+  void correct(const Excitation& arrived, const double* measurement, Track& track,
                Role role = Role::kLead);
   /// Learns the hidden states from an estimate of the user's own, which then replaces that of x.
   /// False if `covariance`, which may be null, is no covariance. With `is_loaded`, outliers are
@@ -67,6 +73,8 @@ class Kalman {
 
  private:
   void reset(Track& track, bool is_anchored) const;
+  void screen(const Excitation& given, const double* measurement, const Track& track);
+  void note_first_readings(const Excitation& given, Track& track);
   void linearize_at(const Excitation& given, const double* s, const double* measurement);
   void measure_unknown(const Excitation& given, const double* hint, Track& track);
   void judge(const double* measurement, Track& track, Role role);
@@ -83,6 +91,8 @@ class Kalman {
   std::vector<double> before_;
   std::vector<double> errors_;  ///< of the readings, there
   std::vector<double> variances_;
+  std::vector<double> readings_;  ///< those that can be used
+  std::vector<double> latencies_;
   bool saw_outlier_ = false;
   InnovationSize adopted_;
 };

@@ -6,6 +6,7 @@
 
 #include "estimation/conditions.hpp"
 #include "kernels/model/geometry.hpp"
+#include "kernels/simd/vector_products.hpp"
 
 namespace d3roc::detail {
 namespace {
@@ -36,6 +37,7 @@ Plant::Plant(const Loop& loop)
       function_(loop.system.sensors().size() > 0 ? loop.system.sensors()
                                                  : exact_sensors(loop.system.model()),
                 loop.system.model().shape()),
+      history_(loop.system, layout_.estimated()),
       partial_(loop),
       varying_(loop, layout_, std::max(layout_.n, sensors().size())),
       path_(noise_.make_path()),
@@ -51,10 +53,12 @@ Plant::Plant(const Loop& loop)
       point_(layout_.states + layout_.m),
       expected_(sensors().size()),
       by_point_(expected_.size() * point_.size()),
-      slopes_(expected_.size() * layout_.estimated()) {}
+      prompt_slopes_(expected_.size() * layout_.estimated()),
+      slopes_(expected_.size() * layout_.with_history()),
+      sigmas_(sensors().sigma) {}
 
 Gaussian Plant::make_gaussian(int extras) const {
-  const int size = layout_.estimated();
+  const int size = layout_.with_history();
   const int quaternions = static_cast<int>(loop_.system.model().shape().quaternions.size());
   // A start or a step, a radius, a jump of each sensor, and an estimate of the user's own.
   const int capacity = 2 * size + extras + layout_.c + 2 * layout_.m + quaternions +
@@ -125,6 +129,10 @@ void Plant::step(const Excitation& given, double* s) {
         std::hypot(std::hypot(s[parts[0]], s[parts[1]]), s[parts[2]], s[parts[3]]);
     for (const int i : parts) s[i] /= length;
   }
+  if (layout_.history == 0) return;
+  history_.shift(given.share, s, true);
+  measure_promptly(given, s, false);
+  for (const int i : history_.sensors()) s[history_.present(i)] = expected_[i];
 }
 
 bool Plant::linearize_at(const double* z, double share) {
@@ -173,9 +181,25 @@ void Plant::predict(const Excitation& given, Gaussian& belief, const double* nex
   move(given.share, belief.mean());
   if (next_x) std::copy_n(next_x, layout_.states, belief.mean());
   write_transition(given.share);
-  belief.transform(transition_);
+  belief.transform(transition_, layout_.estimated());
   add_shocks(given, belief);
   normalize(belief.mean(), belief);
+  if (layout_.history == 0) return;
+  share_ = given.share;
+  history_.shift(share_, belief.mean(), true);
+  for (int j = 0; j < belief.columns(); ++j) history_.shift(share_, belief.column(j), false);
+  record(given, belief);
+}
+
+void Plant::propagate(const double* error, double* next) const {
+  const int size = layout_.estimated();
+  std::fill_n(next, size, 0.0);
+  for (int j = 0; j < size; ++j) {
+    for (int i = 0; i < size; ++i) next[i] += transition_[j][i] * error[j];
+  }
+  std::copy_n(error + size, layout_.history, next + size);
+  history_.shift(share_, next, false);
+  for (const int i : history_.sensors()) next[history_.present(i)] = prompt_error(i, next);
 }
 
 double Plant::command_slope(int row, int control) const {
@@ -236,7 +260,60 @@ void Plant::add_shocks(const Excitation& given, Gaussian& belief) {
     add_drift(layout_.first_varying() + i, loop_.system.varying()[i].drift);
 }
 
+double Plant::latency(const Excitation& given, int sensor) const {
+  if (given.latencies && !std::isnan(given.latencies[sensor])) return given.latencies[sensor];
+  return layout_.history > 0 ? system().latency()[sensor] : 0;
+}
+
 void Plant::measure(const Excitation& given, const double* s, bool wants_slopes) {
+  measure_promptly(given, s, wants_slopes);
+  for (int i = 0; i < sensors().size(); ++i) {
+    const bool has_own = given.sigmas && !std::isnan(given.sigmas[i]);
+    sigmas_[i] = has_own ? given.sigmas[i] : sensors().sigma[i];
+    double* const row = &slopes_[i * layout_.with_history()];
+    const double age = std::min<double>(latency(given, i), history_.depth(i));
+    std::fill_n(row, layout_.with_history(), 0.0);
+    if (age > 0) {
+      expected_[i] = history_.read(i, age, s, row);
+    } else {
+      std::copy_n(prompt_slope(i), layout_.estimated(), row);
+    }
+  }
+}
+
+double Plant::prompt_error(int sensor, const double* error) const {
+  return baseline::row_times(prompt_slope(sensor), error, layout_.estimated());
+}
+
+void Plant::record(const Excitation& given, Gaussian& belief) {
+  if (layout_.history == 0) return;
+  measure_promptly(given, belief.mean(), true);
+  for (const int i : history_.sensors()) {
+    const int place = history_.present(i);
+    belief.mean()[place] = expected_[i];
+    for (int j = 0; j < belief.columns(); ++j)
+      belief.column(j)[place] = prompt_error(i, belief.column(j));
+  }
+}
+
+void Plant::forget_past(int sensor, Gaussian& belief) const {
+  history_.fill(sensor, belief.mean());
+  for (int j = 0; j < belief.columns(); ++j) history_.fill(sensor, belief.column(j));
+}
+
+void Plant::start_history(const Excitation& given, Gaussian& belief) {
+  record(given, belief);
+  for (const int i : history_.sensors()) forget_past(i, belief);
+}
+
+void Plant::realign_history(Gaussian& belief) const {
+  for (const int i : history_.sensors()) {
+    for (int j = 0; j < belief.columns(); ++j)
+      history_.move_to(i, prompt_error(i, belief.column(j)), belief.column(j));
+  }
+}
+
+void Plant::measure_promptly(const Excitation& given, const double* s, bool wants_slopes) {
   const int n = layout_.states;
   const int m = layout_.m;
   const double* parameters = varying_.row(given.parameters, s);
@@ -254,7 +331,7 @@ void Plant::measure(const Excitation& given, const double* s, bool wants_slopes)
   }
   for (int i = 0; i < sensors().size(); ++i) {
     const double* by_point = &by_point_[i * (n + m)];
-    double* const row = &slopes_[i * layout_.estimated()];
+    double* const row = &prompt_slopes_[i * layout_.estimated()];
     std::copy_n(by_point, n, row);
     for (std::size_t j = 0; j < layout_.drives.size(); ++j) {
       const Drive& drive = layout_.drives[j];
@@ -267,7 +344,7 @@ void Plant::measure(const Excitation& given, const double* s, bool wants_slopes)
       sensors().size(),
       [&](double* values) { function_.evaluate(point_.data(), parameters, values, nullptr); },
       [&](int column, int row, double slope) {
-        slopes_[row * layout_.estimated() + column] = slope;
+        prompt_slopes_[row * layout_.estimated() + column] = slope;
       });
 }
 

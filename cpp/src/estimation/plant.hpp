@@ -9,6 +9,7 @@
 #include "estimation/gaussian.hpp"
 #include "estimation/interval.hpp"
 #include "estimation/partial_step.hpp"
+#include "estimation/reading_history.hpp"
 #include "estimation/varying.hpp"
 #include "kernels/noise/noise_terms.hpp"
 #include "model/sensors.hpp"
@@ -23,6 +24,9 @@ struct Excitation {
   /// Multiples of the noise that moves x, and of that which moves the slow states.
   double inflation = 1;
   double slow_inflation = 1;
+  /// (k) each, for its readings. With NaN or null they are the system's.
+  const double* sigmas = nullptr;
+  const double* latencies = nullptr;
 };
 
 class Plant {
@@ -34,6 +38,7 @@ class Plant {
   const Layout& layout() const { return layout_; }
   const Sensors& sensors() const { return function_.sensors(); }
   const ModelShape& shape_of_readings() const { return function_.shape(); }
+  const ReadingHistory& history() const { return history_; }
   Gaussian make_gaussian(int extras = 0) const;
   /// Where the slow states start in s: the offsets, the disturbance and the parameters.
   int first_slow() const { return first_slow_; }
@@ -47,6 +52,8 @@ class Plant {
 
   // Of the last `predict`.
   const baseline::Series<double>& transition() const { return transition_; }
+  /// What becomes of a small error of s and the history.
+  void propagate(const double* error, double* next) const;
   /// Of a state before the slow ones, by the command that acts.
   double command_slope(int row, int control) const;
   /// Over s: the standard deviation of the noise that each slow state gets in a step.
@@ -55,7 +62,25 @@ class Plant {
   /// Linearises the sensors at s, after a step under `given`.
   void measure(const Excitation& given, const double* s, bool wants_slopes = true);
   const double* expected() const { return expected_.data(); }
-  const double* slope(int sensor) const { return &slopes_[sensor * layout_.estimated()]; }
+  double sigma(int sensor) const { return sigmas_[sensor]; }
+  /// Over s and the history.
+  const double* slope(int sensor) const { return &slopes_[sensor * layout_.with_history()]; }
+  /// Over s: that of a reading with no latency.
+  const double* prompt_slope(int sensor) const {
+    return &prompt_slopes_[sensor * layout_.estimated()];
+  }
+  /// Of a reading under `given`, in steps.
+  double latency(const Excitation& given, int sensor) const;
+
+  /// Writes what the late sensors would read now into their history.
+  void record(const Excitation& given, Gaussian& belief);
+  /// After `record`: the sensor's past is not known, and is taken to be the present.
+  void forget_past(int sensor, Gaussian& belief) const;
+  /// Both, for all the sensors.
+  void start_history(const Excitation& given, Gaussian& belief);
+  /// After `measure`, and a change to the errors of s that no step has caused: the same change in
+  /// the history, so that a late reading still shows it.
+  void realign_history(Gaussian& belief) const;
 
   /// Before readings. A linearised one misses the sphere's curve, which then counts as noise.
   void allow_for_curvature(Gaussian& belief) const;
@@ -73,6 +98,8 @@ class Plant {
   void linearize(double share);
   bool linearize_at(const double* z, double share);
   void share_noise(double share);
+  void measure_promptly(const Excitation& given, const double* s, bool wants_slopes);
+  double prompt_error(int sensor, const double* error) const;
 
   Loop loop_;
   Layout layout_;
@@ -80,6 +107,8 @@ class Plant {
   baseline::Dynamics<double> dynamics_;
   baseline::NoiseTerms<double> noise_;
   SensorFunction function_;
+  ReadingHistory history_;
+  double share_ = 1;  ///< of the last `predict`
   PartialStep partial_;
   VaryingParameters varying_;
   baseline::NoisePath<double> path_;
@@ -96,7 +125,9 @@ class Plant {
   std::vector<double> point_;
   std::vector<double> expected_;
   std::vector<double> by_point_;
+  std::vector<double> prompt_slopes_;
   std::vector<double> slopes_;
+  std::vector<double> sigmas_;
 };
 
 }  // namespace d3roc::detail

@@ -4,35 +4,52 @@
 #include <cmath>
 #include <limits>
 
-#include "estimation/replay.hpp"
+#include "estimation/aligned_log.hpp"
 #include "support/interrupt.hpp"
 
 namespace d3roc::detail {
+namespace {
 
-void write_innovations(const Loop& loop, const LoggedRows& stretch, Predictions out) {
-  Replay(loop).filter(stretch, nullptr, [&](std::size_t /*row*/, const Track& track) {
-    for (const Track::Sensor& sensor : track.sensors) {
-      *out.values++ = sensor.reading.whitened * sensor.reading.deviation;
-      if (out.deviations) *out.deviations++ = sensor.reading.deviation;
-    }
-  });
+constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
+
+void restore_rows(const AlignedLog& log, Predictions out) {
+  const std::size_t k = log.loop().system.sensors().size();
+  for (double* const part : {out.values, out.deviations}) {
+    const auto at = [&](std::size_t row, std::size_t i) -> double& { return part[row * k + i]; };
+    if (part) log.restore_rows(at, kNaN);
+  }
 }
 
-void write_forecasts(const Loop& loop, const LoggedRows& stretch, Lead lead, Predictions out) {
-  Replay replay(loop);
+}  // namespace
+
+void write_innovations(const Loop& loop, const LoggedRows& logged, Predictions out) {
+  const AlignedLog log(loop, logged);
+  Predictions next = out;
+  Replay(log.loop()).filter(log.rows(), nullptr, [&](std::size_t /*row*/, const Track& track) {
+    for (const Track::Sensor& sensor : track.sensors) {
+      *next.values++ = sensor.reading.whitened * sensor.reading.deviation;
+      if (next.deviations) *next.deviations++ = sensor.reading.deviation;
+    }
+  });
+  restore_rows(log, out);
+}
+
+void write_forecasts(const Loop& loop, const LoggedRows& logged, Lead lead, Predictions out) {
+  const AlignedLog log(loop, logged);
+  const LoggedRows& stretch = log.rows();
+  Replay replay(log.loop());
   Plant& plant = replay.plant();
-  const std::vector<double>& sigma = plant.sensors().sigma;
+  const std::size_t k = plant.sensors().size();
   for (double* const part : {out.values, out.deviations}) {
-    if (part)
-      std::fill_n(part, stretch.rows * sigma.size(), std::numeric_limits<double>::quiet_NaN());
+    if (part) std::fill_n(part, stretch.rows * k, kNaN);
   }
   Gaussian coasting = plant.make_gaussian();
   const auto write = [&](std::size_t row) {
     plant.measure(replay.at(stretch, row), coasting.mean(), out.deviations != nullptr);
-    std::copy_n(plant.expected(), sigma.size(), out.values + row * sigma.size());
+    std::copy_n(plant.expected(), k, out.values + row * k);
     for (int i = 0; out.deviations && i < plant.sensors().size(); ++i) {
-      out.deviations[row * sigma.size() + i] =
-          std::sqrt(coasting.variance_along(plant.slope(i)) + sigma[i] * sigma[i]);
+      out.deviations[row * k + i] =
+          std::sqrt(coasting.variance_along(plant.slope(i)) + plant.sigma(i) * plant.sigma(i));
     }
   };
   replay.filter(stretch, nullptr, [&](std::size_t origin, const Track& track) {
@@ -50,6 +67,7 @@ void write_forecasts(const Loop& loop, const LoggedRows& stretch, Lead lead, Pre
       if (row >= origin + lead.ahead) write(row);
     }
   });
+  restore_rows(log, out);
 }
 
 }  // namespace d3roc::detail

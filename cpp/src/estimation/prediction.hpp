@@ -1,4 +1,5 @@
-// How well a system predicts a log. Each result is (rows, k), and NaN where there is none.
+// How well a system predicts a log. Each result is (rows, k), and NaN where there is none. A late
+// reading's result is in the row where it arrived.
 #pragma once
 
 #include <cstddef>
@@ -13,7 +14,7 @@ struct Predictions {
 };
 
 /// The innovations, each given all the readings before it. Their likelihood is the log's.
-void write_innovations(const Loop& loop, const LoggedRows& stretch, Predictions out);
+void write_innovations(const Loop& loop, const LoggedRows& logged, Predictions out);
 
 /// Rows are predicted from every `stride`th row's belief, `ahead` or more rows on.
 struct Lead {
@@ -22,6 +23,6 @@ struct Lead {
 };
 
 /// The readings that the filter expects.
-void write_forecasts(const Loop& loop, const LoggedRows& stretch, Lead lead, Predictions out);
+void write_forecasts(const Loop& loop, const LoggedRows& logged, Lead lead, Predictions out);
 
 }  // namespace d3roc::detail

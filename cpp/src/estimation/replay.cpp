@@ -45,7 +45,7 @@ void map(const double* offset, const double* matrix, Gaussian& gaussian) {
   std::copy(mean.begin(), mean.end(), gaussian.mean());
   baseline::Series<double> columns(size, size);
   std::copy_n(matrix, size * size, columns[0]);
-  gaussian.transform(columns);
+  gaussian.transform(columns, size);
 }
 
 }  // namespace
@@ -64,6 +64,7 @@ Excitation Replay::before(const LoggedRows& stretch, std::size_t row) const {
 Excitation Replay::at(const LoggedRows& stretch, std::size_t row) const {
   Excitation given = before(stretch, row);
   if (stretch.parameters) given.parameters = stretch.parameters + row * plant_.layout().parameters;
+  if (stretch.sigmas) given.sigmas = stretch.sigmas + row * plant_.sensors().size();
   return given;
 }
 
@@ -84,9 +85,11 @@ void Replay::advance(Kalman& kalman, const LoggedRows& stretch, std::size_t row,
   if (row % 256 == 255) poll_interrupt();
   Excitation given = before(stretch, row);
   given.inflation = track.inflation;
-  if (row > 0) plant_.predict(given, track.belief);
-  given.parameters = at(stretch, row).parameters;
-  kalman.correct(given, stretch.measurements + row * plant_.sensors().size(), track,
+  if (row > 0) {
+    plant_.predict(given, track.belief);
+    track.pass(1);
+  }
+  kalman.correct(at(stretch, row), stretch.measurements + row * plant_.sensors().size(), track,
                  Role::kOffline);
 }
 
@@ -117,7 +120,7 @@ std::vector<double> Replay::find_start(const LoggedRows& whole) {
 // exact sensors need no special care.
 std::vector<Belief> Replay::smooth(const LoggedRows& stretch, const double* center) {
   const Layout& layout = plant_.layout();
-  const int size = layout.estimated();
+  const int size = layout.with_history();
   require_memory(static_cast<double>(stretch.rows) * (32.0 * size * size + 1000),
                  "smoothing " + std::to_string(stretch.rows) + " rows");
   Kalman kalman(plant_, true);
@@ -131,15 +134,12 @@ std::vector<Belief> Replay::smooth(const LoggedRows& stretch, const double* cent
     if (row > 0) links[row - 1] = link_of(track.belief, scratch);
     track.belief.clone_state();
     write_belief(layout, track.belief, beliefs[row]);
-    for (int i = 0; i < layout.sensors; ++i) {
-      Reading& reading = beliefs[row].readings[i] = track.sensors[i].reading;
-      const bool is_used = !std::isnan(reading.innovation) && !reading.is_rejected;
-      reading.silence = is_used || row == 0 ? 0 : beliefs[row - 1].readings[i].silence + 1;
-    }
+    for (int i = 0; i < layout.sensors; ++i) beliefs[row].readings[i] = track.sensors[i].reading;
   }
 
   for (int i = 0; i < size; ++i) xi.add_column()[i] = 1;
-  std::vector<double> filtered(size);
+  std::vector<double> filtered(layout.estimated());
+  Gaussian smoothed(layout.estimated(), layout.estimated());
   for (std::size_t row = stretch.rows; row-- > 0;) {
     if (row % 256 == 255) poll_interrupt();
     if (const Link& link = links[row]; !link.offset.empty()) {
@@ -148,7 +148,8 @@ std::vector<Belief> Replay::smooth(const LoggedRows& stretch, const double* cent
         std::copy_n(&link.columns[j * size], size, xi.add_column());
       xi.compress();
     }
-    Gaussian smoothed = xi;
+    // The root is lower triangular, so s depends on no later part of xi.
+    smoothed.assign_states(xi, smoothed.size());
     read_mean(layout, beliefs[row], filtered.data());
     map(filtered.data(), beliefs[row].root.data(), smoothed);
     plant_.normalize(filtered.data(), smoothed);

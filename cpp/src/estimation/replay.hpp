@@ -12,8 +12,10 @@ struct LoggedRows : Stretch {
   /// A row of the loop's for each row, which holds for its readings and for the step after them.
   /// Null stands for their defaults.
   const double* parameters = nullptr;
+  const double* sigmas = nullptr;  ///< (rows, k); NaN or null for the sensors' own
 };
 
+/// For the rows and the loop of an AlignedLog.
 class Replay {
  public:
   explicit Replay(const Loop& loop);

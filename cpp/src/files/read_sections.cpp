@@ -96,6 +96,16 @@ class Assembly {
                                      fields.integers("every"), fields.number("gate")});
   }
 
+  void read_latency(FieldReader& fields) {
+    system_ = system().with_latency(fields.numbers("steps"), fields.integers("longest"));
+  }
+
+  void read_actuator_limits(FieldReader& fields) {
+    system_ = system()
+                  .with_saturation(fields.numbers("lower"), fields.numbers("upper"))
+                  .with_rate_limits(fields.numbers("rates"));
+  }
+
   void read_varying(FieldReader& fields) {
     std::vector<Varying> all = system().varying();
     all.push_back({fields.text("name"), fields.number("drift"), fields.number("error"),
@@ -167,6 +177,8 @@ const std::map<std::string, Assembly::Step>& Assembly::steps() {
       {"model", &Assembly::read_model},
       {"system", &Assembly::read_system},
       {"sensors", &Assembly::read_sensors},
+      {"latency", &Assembly::read_latency},
+      {"actuator_limits", &Assembly::read_actuator_limits},
       {"varying", &Assembly::read_varying},
       {"quadratic_cost", &Assembly::read_quadratic_cost},
       {"tape_cost", &Assembly::read_tape_cost},

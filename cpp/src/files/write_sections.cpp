@@ -71,6 +71,16 @@ void add_system(const System& system, Sections& sections) {
                          {"every", own.every},
                          {"gate", own.gate}}});
   }
+  if (system.has_late_sensors()) {
+    sections.push_back(
+        {"latency", {{"steps", system.latency()}, {"longest", system.longest_latency()}}});
+  }
+  if (system.limits_commands()) {
+    sections.push_back({"actuator_limits",
+                        {{"lower", system.lower_saturation()},
+                         {"upper", system.upper_saturation()},
+                         {"rates", system.rate_limits()}}});
+  }
   for (const Varying& own : system.varying()) {
     sections.push_back({"varying",
                         {{"name", own.name},

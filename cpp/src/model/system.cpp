@@ -1,6 +1,9 @@
 #include "d3roc/system.hpp"
 
 #include <algorithm>
+#include <cmath>
+#include <limits>
+#include <numeric>
 #include <utility>
 
 #include "boundary/equations.hpp"
@@ -13,9 +16,17 @@ namespace {
 
 using detail::require;
 
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr int kMaxDelay = 1000;
+constexpr int kMaxHistory = 1000;  // steps, over all the sensors
+// A latency that was divided by dt may miss a whole number of steps by this much.
+constexpr double kRounding = 1e-9;
 // Of its default. A car's equations divide by its length.
 constexpr double kShortestLength = 0.01;
+
+bool has_finite(const std::vector<double>& values) {
+  return std::any_of(values.begin(), values.end(), [](double each) { return std::isfinite(each); });
+}
 
 void require_fit(const Noise& noise, const Model& model) {
   const ModelShape& shape = model.shape();
@@ -41,6 +52,9 @@ System::System(std::shared_ptr<const Model> model, std::shared_ptr<const Noise> 
   detail::require_fitting_rates(*model_);
   detail::complete(actuators_, controls());
   delays_.resize(controls());
+  lower_saturation_.assign(controls(), -kInfinity);
+  upper_saturation_.assign(controls(), kInfinity);
+  rate_limits_ = upper_saturation_;
   dt_ = noise_->labels().dt;
   if (static_cast<int>(noise_->labels().names.size()) == states() + controls())
     names_ = noise_->labels().names;
@@ -49,8 +63,66 @@ System::System(std::shared_ptr<const Model> model, std::shared_ptr<const Noise> 
 System System::with_sensors(Sensors sensors) const {
   detail::complete(sensors, *model_);
   System copy = *this;
+  copy.latency_.assign(sensors.size(), 0);
+  copy.longest_latency_.assign(sensors.size(), 0);
   copy.sensors_ = std::move(sensors);
   return copy;
+}
+
+System System::with_latency(std::vector<double> steps, std::vector<int> longest) const {
+  if (longest.empty()) longest.resize(steps.size());
+  require(steps.size() == latency_.size() && longest.size() == steps.size(),
+          "latency needs one entry a sensor");
+  const char* const range = "latency must be from 0 to 1000 steps, summed over the sensors";
+  for (std::size_t i = 0; i < steps.size(); ++i) {
+    require(steps[i] >= 0 && steps[i] <= kMaxHistory && longest[i] <= kMaxHistory, range);
+    if (std::abs(steps[i] - std::round(steps[i])) < kRounding) steps[i] = std::round(steps[i]);
+    longest[i] = std::max(longest[i], static_cast<int>(std::ceil(steps[i])));
+  }
+  require(std::accumulate(longest.begin(), longest.end(), 0) <= kMaxHistory, range);
+  System copy = *this;
+  copy.latency_ = std::move(steps);
+  copy.longest_latency_ = std::move(longest);
+  return copy;
+}
+
+bool System::has_late_sensors() const {
+  return std::accumulate(longest_latency_.begin(), longest_latency_.end(), 0) > 0;
+}
+
+System System::with_saturation(std::vector<double> lower, std::vector<double> upper) const {
+  const auto m = static_cast<std::size_t>(controls());
+  if (lower.empty()) lower.assign(m, -kInfinity);
+  if (upper.empty()) upper.assign(m, kInfinity);
+  require(lower.size() == m && upper.size() == m, "saturation needs two limits a control");
+  for (std::size_t j = 0; j < m; ++j)
+    require(lower[j] < upper[j], "saturation must have each lower limit below its upper one");
+  System copy = *this;
+  copy.lower_saturation_ = std::move(lower);
+  copy.upper_saturation_ = std::move(upper);
+  return copy;
+}
+
+System System::with_rate_limits(std::vector<double> most) const {
+  if (most.empty()) most.assign(controls(), kInfinity);
+  require(static_cast<int>(most.size()) == controls(), "rate_limits needs one entry a control");
+  for (const double each : most) require(each > 0, "rate_limits must be positive");
+  System copy = *this;
+  copy.rate_limits_ = std::move(most);
+  return copy;
+}
+
+bool System::limits_commands() const {
+  return has_finite(lower_saturation_) || has_finite(upper_saturation_) || has_finite(rate_limits_);
+}
+
+void System::limit_command(const double* before, double steps, double* command) const {
+  for (int j = 0; j < controls(); ++j) {
+    command[j] = std::clamp(command[j], lower_saturation_[j], upper_saturation_[j]);
+    if (!before || std::isinf(rate_limits_[j])) continue;
+    const double most = steps * rate_limits_[j];
+    command[j] = std::clamp(command[j], before[j] - most, before[j] + most);
+  }
 }
 
 System System::with_actuators(Actuators actuators) const {

@@ -34,12 +34,12 @@ from d3roc.control.step_data import checked_margins, step_table
 from d3roc.estimation.estimator import (
     Start,
     checked_covariance,
-    checked_measurement,
     checked_start,
     not_varying,
     sensors_of,
 )
 from d3roc.estimation.observability import warn_of_unseen_states
+from d3roc.estimation.readings import checked_measurement, checked_readings
 from d3roc.models.stages import in_steps, stem
 from d3roc.noise import KLBound
 
@@ -192,6 +192,8 @@ class Controller:
         parameters: ParameterValues | None = None,
         elapsed: float | None = None,
         margin: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+        latency: ArrayLike | None = None,
     ) -> Plan:
         """Plans from a state or a measurement. Check `plan.ok`, then apply `plan.u[0]`.
 
@@ -214,6 +216,10 @@ class Controller:
                 warm start, the delay and the rate limits follow it.
             margin: In place of the controller's own, for this step. One number is for the chance
                 constraints. A list has one for each constraint, or None to leave it.
+            sigma: The standard deviations of this measurement's readings, in place of the sensors'
+                own. One number, or one for each reading with None or NaN to leave it.
+            latency: Likewise, how many seconds ago each reading was taken. One that is older than
+                the sensors' `max_latency` rebuilds the controller with room for it.
 
         Returns:
             The plan. A numerical failure is its `status`, and raises nothing.
@@ -233,6 +239,8 @@ class Controller:
         if not self._lock.acquire(False):
             raise RuntimeError(_IN_USE)
         try:
+            if sigma is not None or latency is not None:
+                measurement, sigma, latency = self._accept_readings(measurement, sigma, latency)
             problem, native, search = self._problem, self._native, self._search
             route = None
             if isinstance(reference, Path):
@@ -247,6 +255,8 @@ class Controller:
                 None,
                 measurement,
                 None if covariance is None else checked_covariance(covariance, problem.model.n),
+                sigma,
+                latency,
             )
             steps = 1.0 if elapsed is None else in_steps(elapsed, problem.model.dt)
             if not (route is None and elapsed is None and margin is None and parameters is None):
@@ -258,7 +268,7 @@ class Controller:
                 margin = checked_margins(margin, problem)
                 rows = None if parameters is None else self._parameter_rows(parameters)
                 problem = self._problem
-                raw = start(*inputs[:4], rows, *inputs[5:9], None, margin, self._step_table)
+                raw = start(*inputs[:4], rows, *inputs[5:11], None, margin, self._step_table)
             if search is not None:
                 raw = self._sample(search, raw)
             plan = to_plan(raw, problem)
@@ -429,9 +439,23 @@ class Controller:
         wider = self._problem.accepting(parameters)
         rows = wider.stages.parameters(not_varying(parameters, wider.system))
         if wider is not self._problem:
-            self._native.update(wider.native, self._native_settings(self._bound, self._margin))
-            self._take(wider)
+            self._carry_on(wider)
         return rows
+
+    def _accept_readings(
+        self, measurement: ArrayLike | None, sigma: ArrayLike | None, latency: ArrayLike | None
+    ) -> tuple[Array, Array | None, Array | None]:
+        if measurement is None:
+            raise TypeError("sigma and latency are those of a measurement, not of the state x")
+        sensors = sensors_of(self._problem.system, "measurement")
+        given = checked_readings(measurement, sigma, latency, sensors)
+        if given.sensors is not sensors:
+            self._carry_on(self._problem.replace(sensors=given.sensors))
+        return given.measurement, given.sigma, given.latency
+
+    def _carry_on(self, problem: Problem) -> None:
+        self._native.update(problem.native, self._native_settings(self._bound, self._margin))
+        self._take(problem)
 
     def _check_model(self, plan: Plan) -> None:
         self._has_checked_model = True

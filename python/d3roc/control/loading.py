@@ -17,6 +17,7 @@ from d3roc.control.problem import Problem
 from d3roc.control.terms import Constraint
 from d3roc.estimation import Varying
 from d3roc.models import Model, Sensors
+from d3roc.models.delays import shared_if_alike
 from d3roc.models.integration import RULES, Scheme
 from d3roc.noise.model import _from_bytes
 from d3roc.system import System
@@ -55,7 +56,12 @@ class SavedSensors(Sensors):
         self._file, self.model, self.k, self.states = file, model, len(own.sigma), tuple(own.states)
         self.names = _checks.names(names, "names", "y", self.k)
         self.angles, self.quaternions = tuple(own.angles), tuple(map(tuple, own.quaternions))
-        self.sigma, self.every = self._sigma(own.sigma), tuple(own.every)
+        self.sigma, self.every = self.per_reading(own.sigma, "sigma"), tuple(own.every)
+        if any(file.parts["longest_latency"]):
+            self._latency, self._max_latency = (
+                np.multiply(file.parts[name], model.dt or 1.0)
+                for name in ("latency", "longest_latency")
+            )
         self.gate = None if math.isinf(own.gate) else own.gate
 
     @cached_property
@@ -178,16 +184,18 @@ def _task(
     }
 
 
-def _actuators(own: _core.Actuators, model: Model) -> dict[str, Any]:
-    lags = np.multiply(own.lags, model.dt or 1.0)
-    parts = {
-        "lags": (lags, 0),
+def _actuators(parts: dict[str, Any], model: Model) -> dict[str, Any]:
+    own, dt = parts["actuators"], model.dt or 1.0
+    found = {
+        "lags": (np.multiply(own.lags, dt), 0),
         "drift": (own.drift, 0),
         "gains": (own.gains, 1),
         "offsets": (own.offsets, 0),
+        "rate_limits": (np.divide(parts["rate_limits"], dt), np.inf),
+        "saturation": (parts["saturation"], [[-np.inf], [np.inf]]),
     }
     return {
-        name: part for name, (part, default) in parts.items() if np.any(np.not_equal(part, default))
+        name: part for name, (part, default) in found.items() if np.any(np.not_equal(part, default))
     }
 
 
@@ -204,11 +212,11 @@ def _system(file: _File) -> System:
         model,
         _from_bytes(parts["noise"]),
         sensors=SavedSensors(file, model, about.get("sensors")) if parts["sensors"].sigma else None,
-        delay_steps=delays if len(set(delays)) > 1 else delays[0],
+        delay_steps=shared_if_alike(delays),
         varying={name: Varying(*how) for name, how in parts["varying"].items()},
         measured_inputs=about.get("measured_inputs", ()),
         nominal_command=parts["nominal_command"] or None,
-        **_actuators(parts["actuators"], model),
+        **_actuators(parts, model),
     )
 
 

@@ -119,6 +119,7 @@ def read_recording(
     clock: Literal["auto", "header", "recorder"] = "auto",
     definitions: PathLike | Iterable[PathLike] = (),
     parameters: Sequence[str] | Mapping[str, str | Sequence[str]] = (),
+    sigma: Mapping[str, str] | None = None,
 ) -> Recording:
     """Reads what sensors measured, with a row for each step of their model.
 
@@ -136,6 +137,8 @@ def read_recording(
         parameters: Series to read by row: measured inputs, which the model has as parameters, and
             targets, which a cost has. Give their names, or map each name to its column, or for a
             vector to its columns. Each value is held until the next.
+        sigma: For sensors whose readings bring their own standard deviation: its column, by the
+            sensor's name.
 
     Returns:
         The rows of all the logs. Each log is a run, numbered from zero.
@@ -164,10 +167,13 @@ def read_recording(
     wanted = keys + [
         key for own in logged.values() for key in ([own] if isinstance(own, str) else own)
     ]
+    sigmas = _sigma_columns(sigma or {}, sensors)
+    wanted += dict.fromkeys(sigmas.values())
     reader = _reader(model, time, wanted, time_unit, max_gap, decimal, encoding, clock, definitions)
     try:
         runs = [
-            reader.read_sensors(log, i, sensors, logged) for i, log in enumerate(_listed(paths))
+            reader.read_sensors(log, i, sensors, logged, sigmas)
+            for i, log in enumerate(_listed(paths))
         ]
     except MissingColumn as error:
         raise MissingColumn(
@@ -178,8 +184,10 @@ def read_recording(
         found = _record(runs, model, delay, max_standstill, known)
         delay, known = found.delay, replace(known, notes=found.notes)
     still_steps = None if max_standstill is None else max(round(max_standstill / dt), 1)
+    # A reading that says it is poor may leap.
+    drops_spikes = [outliers == "drop" and i not in sigmas for i in range(sensors.k)]
     parts = [
-        cleaned(run.record(delay or 0.0, to_the_end=True), keys, outliers == "drop", still_steps)
+        cleaned(run.record(delay or 0.0, to_the_end=True), keys, drops_spikes, still_steps)
         for run in runs
     ]
     cautions = [*known.warnings, *(each for part in parts for each in part.warnings)]
@@ -275,6 +283,13 @@ def _parameter_columns(given: Any) -> dict[str, str | list[str]]:
     raise TypeError(
         f'parameters must list names, or map them to columns like {{"feed": "T"}}, not {given!r}'
     )
+
+
+def _sigma_columns(given: Mapping[str, str], sensors: Sensors) -> dict[int, str]:
+    if not isinstance(given, Mapping) or not all(isinstance(each, str) for each in given.values()):
+        raise TypeError(f'sigma must map sensors to columns, like {{"x": "eph"}}, not {given!r}')
+    places = _checks.positions(list(given), "sigma", sensors.names, sensors.k)
+    return dict(zip(places, given.values(), strict=True))
 
 
 def _record(

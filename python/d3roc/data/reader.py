@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from d3roc._checks import Array
+from d3roc._checks import Array, Indices
 from d3roc.data import formats
 from d3roc.data.formats.fields import RADIANS
 from d3roc.data.formats.names import below, missing
@@ -59,9 +59,14 @@ class Reader:
         return Run(grid, commands, dropped)
 
     def read_sensors(
-        self, log: object, number: int, sensors: Sensors, parameters: Mapping[str, str | list[str]]
+        self,
+        log: object,
+        number: int,
+        sensors: Sensors,
+        parameters: Mapping[str, str | list[str]],
+        sigma: Mapping[int, str],
     ) -> Run:
-        """The columns of the parameters are the last of the keys."""
+        """The columns of the parameters and of the readings' sigma are the last of the keys."""
         dt, keys = self.model.dt or 1.0, self.keys[: sensors.k]
         parsed = self._parse(log, number, sensors.angles)
         # A slow sensor's stream says little of its time's unit, so the quickest one decides it.
@@ -80,21 +85,30 @@ class Reader:
         grid, notes = place(dict(zip(sensors.names, signals, strict=False)), dt, bridge, dropped)
         self.notes.extend(notes)
         end = sensors.k + self.model.m
+        others = dict(zip(self.keys[end:], signals[end:], strict=True))
         held = {
             key: self._held(key, signal, grid.times)
-            for key, signal in zip(self.keys[end:], signals[end:], strict=True)
+            for key, signal in others.items()
+            if any(key in ([own] if isinstance(own, str) else own) for own in parameters.values())
         }
+        sigmas = np.full(grid.states.shape, np.nan)
+        for i, key in sigma.items():
+            own = others[key].values[self._latest(others[key], grid.times).clip(min=0)]
+            # Receivers write zero or a negative number when they do not know.
+            sigmas[:, i] = np.where(own > 0, own, np.nan)
         series = {
             name: held[own] if isinstance(own, str) else np.column_stack([held[key] for key in own])
             for name, own in parameters.items()
         }
         commands = [Control(signal, dt) for signal in signals[sensors.k : end]]
-        return Run(grid, commands, dropped, series)
+        return Run(grid, commands, dropped, series, sigmas if sigma else None)
+
+    def _latest(self, signal: Signal, times: Array) -> Indices:
+        """For each row, the sample that is in force for most of the step after it, or -1."""
+        return np.searchsorted(signal.times, times + (0.5 - SLACK) * (self.model.dt or 1.0)) - 1
 
     def _held(self, key: str, signal: Signal, times: Array) -> Array:
-        """In each row, the value that is in force for most of the step after it."""
-        middles = times + (0.5 - SLACK) * (self.model.dt or 1.0)
-        latest = np.searchsorted(signal.times, middles) - 1
+        latest = self._latest(signal, times)
         holes = max(len(signal.blanks), len(signal.row_times) - len(signal.times))
         if np.mean(latest < 0) > OFTEN_MISSING:
             self.warnings.append(

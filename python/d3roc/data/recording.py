@@ -1,5 +1,6 @@
 """What a robot measured and was commanded, a row for each step of the model."""
 
+import inspect
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -57,12 +58,14 @@ class Recording(_checks.Frozen):
         parameters: Series by name, each (rows,) or for a vector (rows, size). One that names a
             parameter of the model is a measured input. Any other is for a cost, such as a target.
             A row's value holds for its measurement and for the step after it.
+        sigma: (rows, k): each reading's own standard deviation, or NaN for its sensor's.
 
     Raises:
         ValueError: If the arrays have different numbers of rows, or hold infinity.
     """
 
     parameters: Mapping[str, Array] = MappingProxyType({})
+    sigma: Array | None = None
 
     def __init__(
         self,
@@ -76,6 +79,7 @@ class Recording(_checks.Frozen):
         sensors: Sensors | None = None,
         provenance: Provenance | None = None,
         parameters: Mapping[str, ArrayLike] | None = None,
+        sigma: ArrayLike | None = None,
     ) -> None:
         self.times = _checks.real_array(times, "times")
         if self.times.ndim != 1 or not self.times.size:
@@ -88,6 +92,12 @@ class Recording(_checks.Frozen):
         self.sensors = None if sensors is None else _checks.instance(sensors, "sensors", Sensors)
         self.provenance = provenance or Provenance()
         self.parameters = _series(parameters or {}, rows)
+        self.sigma = None if sigma is None else _sigma(sigma, self.measurements)
+
+    def replace(self, **changes: Any) -> "Recording":
+        """Returns a recording like this one, but for the arguments that are given."""
+        names = inspect.signature(Recording).parameters
+        return Recording(**{name: getattr(self, name) for name in names} | changes)
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -148,6 +158,7 @@ class Recording(_checks.Frozen):
                 lines=None if known.lines is None else known.lines[chosen],
             ),
             parameters={name: series[chosen] for name, series in self.parameters.items()},
+            sigma=None if self.sigma is None else self.sigma[chosen],
         )
 
     def __repr__(self) -> str:
@@ -162,6 +173,7 @@ def join(
     recordings: Sequence[Recording], provenance: Provenance, sensors: Sensors | None = None
 ) -> Recording:
     """Numbers the runs of several logs, each as it was read."""
+    sigmas = [each.sigma for each in recordings if each.sigma is not None]
     return Recording(
         *(
             np.concatenate([getattr(each, name) for each in recordings])
@@ -180,6 +192,7 @@ def join(
             name: np.concatenate([each.parameters[name] for each in recordings])
             for name in recordings[0].parameters
         },
+        sigma=np.concatenate(sigmas) if sigmas else None,
     )
 
 
@@ -211,6 +224,15 @@ def _series(given: Mapping[str, ArrayLike], rows: int) -> dict[str, Array]:
                 f"parameters[{name!r}] must have {rows} rows, like times, not shape {own.shape}"
             )
     return series
+
+
+def _sigma(given: ArrayLike, measurements: Array) -> Array:
+    sigma = _with_holes(given, "sigma", len(measurements))
+    if sigma.shape != measurements.shape or (sigma < 0).any():
+        raise ValueError(
+            f"sigma must have the measurements' shape, {measurements.shape}, and not be negative"
+        )
+    return sigma
 
 
 def _with_holes(value: ArrayLike, name: str, rows: int) -> Array:

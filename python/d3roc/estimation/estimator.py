@@ -12,6 +12,7 @@ from d3roc.data import Recording
 from d3roc.estimation.belief import Belief, combine, to_beliefs
 from d3roc.estimation.faults import Fault, to_faults
 from d3roc.estimation.observability import warn_of_unseen_states
+from d3roc.estimation.readings import checked_readings
 from d3roc.estimation.stretches import require_fit, stretches_of
 from d3roc.models import Sensors
 from d3roc.models.base import own_parameters, stages_of, with_step_parameters
@@ -30,6 +31,7 @@ class HasSystem(Protocol):
     @property
     def native(self) -> _core.Problem: ...
     def accepting(self, parameters: Any) -> "HasSystem": ...
+    def replace(self, **changes: Any) -> "HasSystem": ...
 
 
 class Estimator:
@@ -89,6 +91,8 @@ class Estimator:
         applied: ArrayLike | None = None,
         parameters: ParameterValues | None = None,
         elapsed: float | None = None,
+        sigma: ArrayLike | None = None,
+        latency: ArrayLike | None = None,
     ) -> Belief:
         """Moves a step on, and takes the measurement. A call that raises leaves no trace.
 
@@ -100,6 +104,7 @@ class Estimator:
                 the nominal command.
             parameters: Values by name, for this measurement and the step after it.
             elapsed: Seconds since the last call, if that is not the model's `dt`.
+            sigma, latency: Of these readings, as in `Controller.step`.
 
         Returns:
             The estimate after the measurement.
@@ -109,12 +114,13 @@ class Estimator:
         """
         model, steps = self._sensors.model, in_steps(elapsed, self._sensors.model.dt)
         command = None if applied is None else _checks.shaped(applied, "applied", (model.m,))
+        given = checked_readings(measurement, sigma, latency, self._sensors)
+        if given.sensors is not self._sensors:
+            self._carry_on(self._problem.replace(sensors=given.sensors))
         self._accept(not_varying(parameters, self.system))
+        rows = self._stages.parameters(parameters)
         raw = self._native.update(
-            checked_measurement(measurement, self._sensors),
-            command,
-            self._stages.parameters(parameters),
-            steps,
+            given.measurement, command, rows, steps, given.sigma, given.latency
         )
         belief = to_beliefs(raw, self.system, 0)
         if elapsed is not None and not self._has_checked_period:
@@ -140,7 +146,7 @@ class Estimator:
 
         The first row starts from what `reset` was given, if anything. Every other run, and what
         follows a break, finds its own start. The readings' fields are those of the forward pass.
-        The model gets the recording's `parameters` row by row.
+        The model gets the recording's `parameters` row by row, and the readings its `sigma`.
 
         Returns:
             A belief whose arrays have a first axis for the rows.
@@ -158,7 +164,8 @@ class Estimator:
             own = {name: series[rows] for name, series in known.items()}
             parameters = self._stages.parameters(own or None, len(controls) - 1)
             start = self._start if rows.start == 0 else (None, None)
-            raw = self._native.smooth(measurements, controls, parameters, *start)
+            sigma = None if recording.sigma is None else recording.sigma[rows]
+            raw = self._native.smooth(measurements, controls, parameters, *start, sigma)
             parts.append(to_beliefs(raw, self.system))
         return combine(parts, np.concatenate)
 
@@ -185,13 +192,15 @@ class Estimator:
             model = with_step_parameters(
                 self.system.model, own_parameters(self.system.model, parameters)
             )
-            self._problem = self._problem.replace(model=model)
+            self._carry_on(self._problem.replace(model=model))
         else:
-            self._problem = self._problem.accepting(parameters)
-        snapshot = self._native.snapshot()
-        del snapshot["parameters"]  # the rows have grown
+            self._carry_on(self._problem.accepting(parameters))
+
+    def _carry_on(self, problem: System | HasSystem) -> None:
+        self._problem, before = problem, self._native
+        self._sensors = sensors_of(self.system, "an estimator")
         self._connect()
-        self._native.recall(snapshot)
+        self._native.take_over(before)
 
 
 def sensors_of(system: System, subject: str) -> Sensors:
@@ -207,22 +216,6 @@ def not_varying(parameters: ParameterValues | None, system: System) -> Parameter
                 f"parameters has {name!r}, but that is varying: the filter estimates it"
             )
     return parameters
-
-
-def checked_measurement(measurement: ArrayLike, sensors: Sensors) -> Array:
-    if (
-        type(measurement) is np.ndarray
-        and measurement.dtype == float
-        and measurement.shape == (sensors.k,)
-    ):
-        return measurement  # the core refuses an infinity
-    values = np.atleast_1d(_checks.with_holes(measurement, "measurement"))
-    if values.shape != (sensors.k,):
-        raise ValueError(
-            f"measurement must have shape ({sensors.k},), for {', '.join(sensors.names)}, not "
-            f"{values.shape}"
-        )
-    return values
 
 
 def checked_covariance(covariance: ArrayLike | None, n: int) -> Array | None:

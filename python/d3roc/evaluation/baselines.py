@@ -23,9 +23,11 @@ def plain_problem(problem: Problem, has_filter: bool) -> Problem:
     return problem.replace(
         model=model,
         noise=_white(problem.noise),
-        sensors=sensors.replace(sigma=sensors.sigma * ~is_raw, gate=None),
+        sensors=sensors.replace(sigma=sensors.sigma * ~is_raw, gate=None, latency=0, max_latency=0),
         delay_steps=0,
-        **dict.fromkeys(["lags", "drift", "gains", "offsets", "varying"]),
+        **dict.fromkeys(
+            ["lags", "drift", "gains", "offsets", "rate_limits", "saturation", "varying"]
+        ),
     )
 
 

@@ -140,11 +140,16 @@ class Task:
         problem, elapsed = controller.problem, None
         if self.periods is not None and t > 0:
             elapsed = float(self.periods[t - 1]) * (problem.model.dt or 1.0)
+        sigma = None
+        if self.logged and self.logged.sigma is not None and problem.sensors:
+            # A controller that takes its readings as they are has no use for their sigma.
+            sigma = np.where(problem.sensors.sigma > 0, self.logged.sigma[t], np.nan)
         return controller.step(
             x if measurement is None else None,
             measurement=measurement,
             applied=self.first_command if t == 0 else None,
             elapsed=elapsed,
+            sigma=sigma,
             **self.told(problem, t),
         )
 

@@ -1,10 +1,11 @@
 """The simulated actuators and sensors of one run."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from d3roc._checks import Array
 from d3roc.models import Sensors
@@ -19,6 +20,19 @@ class Logged:
     errors: Array  # of the readings; NaN where there was none
     offsets: Array  # of the controls
     state_errors: Array  # a draw of how far the true state was from the smoothed one
+    sigma: Array | None = None  # that the readings came with
+
+
+def as_received(sensors: Sensors, times: ArrayLike, outputs: Array, now: ArrayLike) -> Array:
+    """What arrives `now`, of the outputs (times, k). Times are in steps; before the first it held."""
+    continuous = outputs.copy()
+    continuous[:, sensors.angles] = np.unwrap(outputs[:, sensors.angles], axis=0)
+    ages = sensors.latency / (sensors.model.dt or 1.0)
+    columns = [
+        np.interp(np.subtract(now, age), np.asarray(times), own)
+        for age, own in zip(ages, continuous.T, strict=True)
+    ]
+    return np.stack(columns, axis=-1)
 
 
 class Hardware:
@@ -35,7 +49,8 @@ class Hardware:
             np.random.default_rng, np.random.SeedSequence(seed).spawn(2)
         )
         self._actuators: System | None = None
-        self._sent = command
+        self._sent, self._now = command, 0.0
+        self._outputs: dict[float, Array] = {}  # by time
         self.replace(actuators, sensors)
 
     def replace(self, actuators: System | None, sensors: Sensors | None) -> None:
@@ -46,7 +61,7 @@ class Hardware:
             lagging, drifting = self._has_hidden
             outputs[lagging], offsets[drifting] = np.split(self._hidden, [lagging.sum()])
         self.driving = command
-        parts = ("lags", "drift", "gains", "offsets")
+        parts = ("lags", "drift", "gains", "offsets", "rate_limits", "saturation")
         is_direct = actuators is None or all(getattr(actuators, part) is None for part in parts)
         self._actuators = None if is_direct else actuators
         if self._actuators is None:
@@ -62,10 +77,11 @@ class Hardware:
 
     def actuate(self, command: Array, share: float = 1.0) -> Array:
         """Moves this share of a step on, and returns what the model gets during it."""
-        self._sent = command
+        self._now += share
         if self._actuators is None:
-            self.driving = command
+            self.driving = self._sent = command
             return command
+        command = self._sent = self._actuators.native.limit_command(self._sent, share, command)
         during, self.driving, hidden = self._actuators.native.actuate(self._hidden, command, share)
         self._hidden = hidden + share**0.5 * self._drift * self._drift_rng.standard_normal(
             len(hidden)
@@ -79,9 +95,19 @@ class Hardware:
         noise = sensors.sigma * self._sensor_rng.standard_normal(sensors.k)
         return np.where(
             step % np.array(sensors.every) == 0,
-            sensors.measure(x, self.driving, parameters=inputs) + noise,
+            self._received(sensors, sensors.measure(x, self.driving, parameters=inputs)) + noise,
             np.nan,
         )
+
+    def _received(self, sensors: Sensors, output: Array) -> Array:
+        self._outputs[self._now], oldest = output, sensors.latency.max() / (sensors.model.dt or 1.0)
+        times = list(self._outputs)
+        for time in times[: max(bisect_right(times, self._now - oldest) - 1, 0)]:
+            del self._outputs[time]
+        if oldest == 0:
+            return output
+        outputs = np.array(list(self._outputs.values()))
+        return as_received(sensors, list(self._outputs), outputs, self._now)
 
 
 class ReplayedHardware(Hardware):
@@ -99,8 +125,7 @@ class ReplayedHardware(Hardware):
     def measure(self, step: int, x: Array, inputs: ParameterValues | None) -> Array | None:
         if self._sensors is None:
             return None
-        readings: Array = (
-            self._sensors.measure(x, self.driving + self._logged.offsets[step], parameters=inputs)
-            + self._logged.errors[step]
-        )
+        driving = self.driving + self._logged.offsets[step]
+        output = self._sensors.measure(x, driving, parameters=inputs)
+        readings: Array = self._received(self._sensors, output) + self._logged.errors[step]
         return readings

@@ -12,7 +12,7 @@ from d3roc.estimation import Belief, Estimator
 from d3roc.estimation.estimator import sensors_of
 from d3roc.estimation.stretches import require_fit, stretches_of
 from d3roc.evaluation.closed_loop import Task
-from d3roc.evaluation.hardware import Hardware, Logged
+from d3roc.evaluation.hardware import Hardware, Logged, as_received
 from d3roc.evaluation.replay import Episode
 from d3roc.identification.diagnosis import correlate_with_commands
 from d3roc.models.base import own_parameters
@@ -68,9 +68,9 @@ def _episode(
     seen, acting = np.empty_like(controls), np.empty_like(controls)
     for t, command in enumerate(controls):
         seen[t], acting[t] = hardware.driving, hardware.actuate(command)
-    errors = sensors.difference(
-        log.measurements, sensors.measure(x, seen + beliefs.offsets, parameters=inputs or None)
-    )
+    outputs = sensors.measure(x, seen + beliefs.offsets, parameters=inputs or None)
+    rows = np.arange(len(x))
+    errors = sensors.difference(log.measurements, as_received(sensors, rows, outputs, rows))
     spectrum, axes = np.linalg.eigh(beliefs.covariance)
     draws = np.sqrt(spectrum.clip(0)) * np.random.default_rng(0).standard_normal(x.shape)
     task = Task(
@@ -84,7 +84,7 @@ def _episode(
     )
     task.first_command, task.logged = (
         controls[0],
-        Logged(errors, beliefs.offsets, np.einsum("tij,tj->ti", axes, draws)),
+        Logged(errors, beliefs.offsets, np.einsum("tij,tj->ti", axes, draws), log.sigma),
     )
     if follow:
         task.reference = _smooth_part(x, problem.horizon)

@@ -33,15 +33,9 @@ def cleaned(fit_data: FitData, hypothesis: Hypothesis) -> tuple[FitData, list[st
     if not (count := int(is_rejected.sum() + has_jumped.sum())):
         return fit_data, [], 0
     old = fit_data.recording
-    recording = Recording(
-        old.times,
-        np.where(is_rejected, np.nan, old.measurements),
-        old.controls,
-        runs=old.runs,
+    recording = old.replace(
+        measurements=np.where(is_rejected, np.nan, old.measurements),
         follows=old.follows & ~has_jumped,
-        delay=old.delay,
-        provenance=old.provenance,
-        parameters=old.parameters,
     )
     return replace(fit_data, recording=recording, states=states), [], count
 

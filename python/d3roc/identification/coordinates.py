@@ -18,6 +18,7 @@ from d3roc.identification.unknowns import Unknown
 
 # Of a scale: below this a noise is as good as none, and it is never quite that.
 SMALL_NOISE, LEAST_NOISE = 0.03, 1e-4
+MAX_HISTORY = 900  # steps of latency over all the sensors, which the core's filter can hold
 
 
 class Kind(IntEnum):
@@ -32,6 +33,10 @@ class Kind(IntEnum):
     CORRELATION = 8  # an entry of a triangular factor with a unit diagonal
     BUMP = 9
     DRIFT = 10
+    LATENCY = 11
+    SLEW = 12  # the steps that a rate limit takes over the commands' spread
+    FLOOR = 13  # how far a saturation lies above the least command
+    CEILING = 14  # and below the greatest
 
 
 DYNAMICS = (Kind.CONSTANT, Kind.LAG, Kind.GAIN, Kind.OFFSET)
@@ -99,6 +104,18 @@ class Coordinates:
             for j in range(i)
         ]
         entries += [Entry(Kind.BUMP, i, 4, 0, 0.4, -10, 10) for i in range(c * bumps)]
+        most = MAX_HISTORY / len(first.latency)
+        entries += [
+            Entry(Kind.LATENCY, i, 4, age, 3, 0, max(most, age))
+            for i, age in enumerate(first.latency)
+        ]
+        for j, width in enumerate(np.ptp(scales.command_range, axis=0)):
+            knee = 0.2 * max(width, 1e-4 * scales.controls[j])
+            entries += [
+                Entry(Kind.SLEW, j, 1, 0, 3, 0, 1e4),
+                Entry(Kind.FLOOR, j, knee, 0, 3, 0, 0.9 * width),
+                Entry(Kind.CEILING, j, knee, 0, 3, 0, 0.9 * width),
+            ]
         kinds, places, self.knees, nominal, self.widths, low, high = map(
             np.array, zip(*entries, strict=True)
         )
@@ -132,6 +149,7 @@ class Coordinates:
 
         factor, rho = filled(Kind.CORRELATION, np.eye(c)), 1 - 1 / (1 + own(Kind.PERSISTENCE))
         factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+        slew = own(Kind.SLEW)
         least = (LEAST_NOISE * self.scales.readings) ** 2 * np.isnan(first.sensors.sigma)
         return replace(
             first,
@@ -146,4 +164,12 @@ class Coordinates:
             offsets=own(Kind.OFFSET),
             drift=own(Kind.DRIFT),
             weights=own(Kind.BUMP).reshape(c, -1),
+            latency=own(Kind.LATENCY),
+            rate_limits=np.where(slew > 0, self.scales.controls / (slew + 1e-100), np.inf),
+            saturation=self._saturation(np.array([own(Kind.FLOOR), own(Kind.CEILING)])),
         )
+
+    def _saturation(self, cuts: Array) -> Array:
+        inward = np.array([[1], [-1]])
+        low, high = np.where(cuts > 0, self.scales.command_range + inward * cuts, -inward * np.inf)
+        return np.array([np.minimum(low, high - 1e-6 * self.scales.controls), high])

@@ -92,24 +92,29 @@ def confounded(
     return notes
 
 
+def moving_states(model: Model, states: Array, controls: Array) -> Flags:
+    """Those that the motion depends on, as it does not on a position."""
+    rows = np.linspace(0, len(states) - 1, 20, dtype=int)
+    x, u = states[rows], controls[rows]
+    sizes = 0.01 * np.ptp(np.quantile(states, [0.002, 0.998], axis=0), axis=0)
+    changes = [model.step(x + shift, u) - model.step(x, u) - shift for shift in np.diag(sizes)]
+    is_moving: Flags = np.abs(changes).max(axis=(1, 2)) > 1e-7 * sizes
+    return is_moving
+
+
 def conditions_of(
     model: Model, states: Array, controls: Array, inputs: dict[str, Array]
 ) -> dict[str, tuple[float, float]]:
     """The range of each control, measured input, and state that the motion depends on."""
-    rows = np.linspace(0, len(states) - 1, 20, dtype=int)
-    x, u = states[rows], controls[rows]
-    turning = {*model.angles, *(i for parts in model.quaternions for i in parts)}
-    ranges = {}
-    for i, (name, column) in enumerate(
-        zip(model.state_names + model.control_names, np.c_[states, controls].T, strict=True)
-    ):
-        low, high = np.quantile(column, [0.002, 0.998])
-        if i < model.n:
-            shift = 0.01 * (high - low) * np.eye(model.n)[i]
-            change = model.step(x + shift, u) - model.step(x, u) - shift
-            if i in turning or not np.abs(change).max() > 1e-7 * shift[i]:
-                continue
-        ranges[name] = float(low), float(high)
+    turning = [*model.angles, *(i for parts in model.quaternions for i in parts)]
+    has_range = np.append(moving_states(model, states, controls), np.ones(model.m, dtype=bool))
+    has_range[turning] = False
+    lows, highs = np.quantile(np.c_[states, controls], [0.002, 0.998], axis=0).tolist()
+    ranges = {
+        name: (lows[i], highs[i])
+        for i, name in enumerate(model.state_names + model.control_names)
+        if has_range[i]
+    }
     return ranges | {name: (float(own.min()), float(own.max())) for name, own in inputs.items()}
 
 

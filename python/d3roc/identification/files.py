@@ -13,11 +13,12 @@ from d3roc.control.loading import MAX_BYTES, decode_system
 from d3roc.control.saving import encode_system
 from d3roc.identification.validation import Validation
 from d3roc.models.base import entries_named
+from d3roc.models.delays import checked_delays
 from d3roc.models.uncertainty import ParameterUncertainty
-from d3roc.system import System
+from d3roc.system import MAX_DELAY, System
 
 MAGIC, VERSION = b"D3ROCID\n", 1
-IN_ROBOT = ("model", "noise", "sensors")
+IN_ROBOT = ("model", "noise", "sensors", "rate_limits", "saturation")
 
 
 def write_fit(path: PathLike, system: System, fields: dict[str, Any]) -> None:
@@ -54,7 +55,8 @@ def _fields(saved: dict[str, Any]) -> dict[str, Any]:
         **{name: getattr(robot, name) for name in IN_ROBOT},
         **arrays(saved, "lags", "drift", "gains", "offsets"),
         **{name: arrays(saved[name]) for name in ("parameters", "errors", "actuator_errors")},
-        **{name: saved[name] for name in ("delay_steps", "ahead")},
+        "delay_steps": checked_delays(saved["delay_steps"], robot.model.m, MAX_DELAY),
+        "ahead": saved["ahead"],
         **{name: tuple(saved[name]) for name in ("warnings", "notes")},
         "measured_inputs": tuple(saved.get("measured_inputs", ())),
         "held_out": Validation(

@@ -10,8 +10,9 @@ from d3roc import _core
 from d3roc._checks import Array, Flags, Indices
 from d3roc.data import Recording
 from d3roc.estimation.stretches import Stretch, stretches_of
-from d3roc.models import CallbackModel, Model
+from d3roc.models import CallbackModel, Model, Sensors
 from d3roc.models.base import entries_named, own_parameters
+from d3roc.models.delays import Delays
 
 # Readings of each sensor that a stretch's start still shows in.
 BURN_IN = 3
@@ -22,11 +23,13 @@ BLOCKS = 20
 class FitData:
     recording: Recording
     model: Model
-    delay_steps: int = 0
+    delay_steps: Delays = 0
     threads: int = 0
     # A state for each row, and how far off it may be. Without them the filter finds its starts.
     states: Array | None = None
     start_deviation: Array | None = None
+    # For each sensor: the rows of a stretch whose readings may have been taken before its start.
+    unscored_rows: tuple[int, ...] = (0,)
 
     @cached_property
     def stretches(self) -> list[Stretch]:
@@ -40,7 +43,10 @@ class FitData:
     @cached_property
     def counts(self) -> Flags:
         """(rows, k)."""
-        has_read = [~np.isnan(each.measurements) for each in self.stretches]
+        has_read = [
+            ~np.isnan(y) & (np.arange(len(y))[:, None] >= self.unscored_rows)
+            for _, y, _ in self.stretches
+        ]
         return np.concatenate([own & (own.cumsum(axis=0) > BURN_IN) for own in has_read])
 
     def __len__(self) -> int:
@@ -49,6 +55,10 @@ class FitData:
     def part(self, rows: Indices | Flags | slice) -> "FitData":
         states = None if self.states is None else self.states[rows]
         return replace(self, recording=self.recording[rows], states=states)
+
+    def with_latency(self, steps: Array) -> "FitData":
+        """For systems whose sensors are up to this late."""
+        return replace(self, unscored_rows=tuple(np.ceil(steps).astype(int).tolist()))
 
     def predict(
         self,
@@ -69,10 +79,10 @@ class FitData:
         """The states, the whitened innovations and which readings were rejected."""
         estimator, parts = _core.Estimator(system), []
         defaults = estimator.parameters.values
-        for measurements, controls, inputs, *start in self._given:
+        for measurements, controls, inputs, *others in self._given:
             rows = np.tile(defaults, (len(controls), 1))
             rows[:, self._inputs[0]] = inputs
-            raw = estimator.smooth(measurements, controls, rows, *start)
+            raw = estimator.smooth(measurements, controls, rows, *others)
             parts.append((raw["x"], raw["readings"][1], raw["readings"][3]))
         states, whitened, rejected = map(np.concatenate, zip(*parts, strict=True))
         return states, whitened, rejected > 0
@@ -91,14 +101,23 @@ class FitData:
         return [names.index(name) for name in logged], rows
 
     @cached_property
-    def _given(self) -> list[tuple[Array, Array, Array, Array | None, Array | None]]:
+    def _given(self) -> list[tuple[Array, Array, Array, Array | None, Array | None, Array | None]]:
         def start(row: int) -> tuple[Array | None, Array | None]:
             if self.states is None or self.start_deviation is None:
                 return None, None
             return self.states[row], np.diag(self.start_deviation**2)
 
-        inputs = self._inputs[1]
-        return [(y, u, inputs[rows], *start(rows.start)) for rows, y, u in self.stretches]
+        inputs, sigma = self._inputs[1], self.recording.sigma
+        return [
+            (y, u, inputs[rows], *start(rows.start), None if sigma is None else sigma[rows])
+            for rows, y, u in self.stretches
+        ]
+
+
+def unscored_rows(sensors: Sensors) -> Array:
+    """A late sensor's first reading in a stretch is left out too."""
+    rows: Array = sensors.latency / (sensors.model.dt or 1.0) + (sensors.latency > 0)
+    return rows
 
 
 def measured_inputs(model: Model, recording: Recording) -> dict[str, Array]:

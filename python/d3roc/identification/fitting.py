@@ -13,12 +13,13 @@ from d3roc.data.series import even_blocks
 from d3roc.estimation.observability import warn_of_unseen_states
 from d3roc.estimation.stretches import require_fit
 from d3roc.identification.coordinates import Coordinates
-from d3roc.identification.fit_data import FitData, measured_inputs
+from d3roc.identification.fit_data import FitData, measured_inputs, unscored_rows
 from d3roc.identification.hypothesis import Basis
 from d3roc.identification.result import Identification
 from d3roc.identification.scales import measure
 from d3roc.identification.search import Search
 from d3roc.identification.stages.ahead import choose_ahead, judged_ahead
+from d3roc.identification.stages.alternatives import drop_needless, try_alternatives
 from d3roc.identification.stages.delay import confirm_delay, find_delay, suspect_lead, warn_of_lead
 from d3roc.identification.stages.starts import try_starts
 from d3roc.identification.stages.terms import choose_terms, shape_noise
@@ -84,7 +85,7 @@ def identify(
     from threadpoolctl import threadpool_limits
 
     sensors = _sensors_for(_checks.instance(recording, "recording", Recording), sensors)
-    sensors = _with_measured_inputs(sensors, recording)
+    sensors = _with_logged_sigma(_with_measured_inputs(sensors, recording), recording)
     groups, bounds = parse(unknown, sensors.model)
     _require_apart(groups, measured_inputs(sensors.model, recording))
     if ahead is not None and ahead != "auto":
@@ -93,6 +94,7 @@ def identify(
     if len(recording) > MAX_ROWS:
         recording = recording[even_blocks(recording.follows, MAX_ROWS)[0]]
     fit_data = FitData(recording, sensors.model, threads=_checks.thread_count(threads))
+    fit_data = fit_data.with_latency(unscored_rows(sensors))
     _require_enough(fit_data, sensors, len(bounds), ahead)
     warn_of_unseen_states(sensors, stacklevel=2)
 
@@ -114,7 +116,11 @@ def identify(
         search.clean()
         choose_terms(search)
         confirm_delay(search)
-        if lead:
+        if try_alternatives(search):
+            search.restore_rows(fit_data)
+            choose_terms(search)
+            drop_needless(search)
+        elif lead:
             warn_of_lead(search, *lead)
         if chosen:
             shape_noise(search)
@@ -146,6 +152,15 @@ def _with_measured_inputs(sensors: Sensors, recording: Recording) -> Sensors:
     return sensors.replace(
         model=with_step_parameters(sensors.model, logged).with_parameters(medians)
     )
+
+
+def _with_logged_sigma(sensors: Sensors, recording: Recording) -> Sensors:
+    """A sensor whose readings bring their own has the median of those, unless it has a sigma."""
+    if recording.sigma is None:
+        return sensors
+    logged = np.ma.masked_where(np.isnan(recording.measurements + recording.sigma), recording.sigma)
+    medians = np.ma.median(logged, axis=0).filled(np.nan)
+    return sensors.replace(sigma=np.where(np.isnan(sensors.sigma), medians, sensors.sigma))
 
 
 def _require_apart(unknown: dict[str, list[str]], logged: Mapping[str, object]) -> None:

@@ -34,6 +34,9 @@ class Hypothesis:
     gains: Array
     offsets: Array
     drift: Array
+    latency: Array  # in steps
+    rate_limits: Array  # in a step
+    saturation: Array  # (2, m)
     basis: Basis | None = None
     weights: Array | None = None  # (components, bumps)
 
@@ -55,7 +58,12 @@ class Hypothesis:
             *(part.tolist() for part in (self.lags, self.drift, self.gains, self.offsets))
         )
         system = _core.System(self.model(), self.noise()).with_actuators(actuators)
-        return system.with_sensors(self.sensors.native_with(self.sigma, gate))
+        if np.isfinite(self.rate_limits).any():
+            system = system.with_rate_limits(self.rate_limits.tolist())
+        if np.isfinite(self.saturation).any():
+            system = system.with_saturation(*self.saturation.tolist())
+        system = system.with_sensors(self.sensors.native_with(self.sigma, gate))
+        return system.with_latency(self.latency.tolist(), []) if self.latency.any() else system
 
     def _channel(self, j: int) -> _core.NoiseChannel:
         if self.basis is None or self.weights is None or not self.weights[j].any():

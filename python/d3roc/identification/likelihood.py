@@ -40,7 +40,7 @@ class Likelihood:
     def block_losses(self, points: Sequence[Array]) -> Array:
         """(points, blocks); infinite where the filter fails."""
         with np.errstate(all="ignore"):
-            errors, deviations = self._errors(points).swapaxes(0, 1)
+            errors, deviations = self.errors(points).swapaxes(0, 1)
             losses = np.add.reduceat(
                 (errors / deviations) ** 2 / 2 + np.log(deviations), self._edges()[:-1], axis=1
             )
@@ -60,7 +60,7 @@ class Likelihood:
         points[np.arange(len(which)) + 1, which] += steps
         with np.errstate(all="ignore"):
             slopes = np.concatenate(
-                [self._errors(list(points[i : i + BATCH])) for i in range(0, len(points), BATCH)]
+                [self.errors(list(points[i : i + BATCH])) for i in range(0, len(points), BATCH)]
             )
             (errors, deviations), slopes = slopes[0], slopes[1:]
             slopes -= [errors, deviations]
@@ -80,7 +80,7 @@ class Likelihood:
     def _edges(self) -> Indices:
         return np.linspace(0, self.size, min(BLOCKS, self.size) + 1, dtype=np.intp)
 
-    def _errors(self, points: Sequence[Array]) -> Array:
+    def errors(self, points: Sequence[Array]) -> Array:
         """(points, 2, readings): the errors, and their deviations."""
         systems = [self.coordinates.hypothesis(t).native() for t in points]
         both = self.fit_data.predict(systems).reshape(len(points), 2, -1)
@@ -96,7 +96,7 @@ class ForecastError(Likelihood):
         super().__init__(coordinates, fit_data)
         self._lead = lead_for(ahead, len(fit_data), is_exact=False)
         ages = np.concatenate([np.arange(len(each.controls)) for each in fit_data.stretches])
-        self.counts = self.counts & (ages >= (ahead or 0))[:, None]
+        self.counts = self.counts & (ages[:, None] >= np.add(ahead or 0, fit_data.unscored_rows))
         errors = np.where(self.counts, self._gaps([t])[0], 0)
         with np.errstate(all="ignore"):
             self.sizes: Array = np.sqrt(
@@ -114,6 +114,6 @@ class ForecastError(Likelihood):
             self.fit_data.recording.measurements, expected
         )
 
-    def _errors(self, points: Sequence[Array]) -> Array:
+    def errors(self, points: Sequence[Array]) -> Array:
         errors = self._gaps(points)[:, self.counts]
         return np.stack([errors, np.broadcast_to(self._deviations, errors.shape)], axis=1)

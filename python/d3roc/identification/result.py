@@ -17,10 +17,11 @@ from d3roc.estimation import Estimator
 from d3roc.estimation.stretches import require_fit
 from d3roc.identification.diagnosis import correlate_with_commands, departures
 from d3roc.identification.files import read_fit, write_fit
-from d3roc.identification.fit_data import FitData, measured_inputs
+from d3roc.identification.fit_data import FitData, measured_inputs, unscored_rows
 from d3roc.identification.validation import Validation, validate
 from d3roc.models import Model, Sensors
 from d3roc.models.base import entries_named, with_step_parameters
+from d3roc.models.delays import Delays
 from d3roc.models.uncertainty import ParameterUncertainty
 from d3roc.noise import KLBound, NoiseModel
 from d3roc.system import System
@@ -28,7 +29,17 @@ from d3roc.system import System
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FITTED = ("lags", "drift", "gains", "offsets", "delay_steps", "sensors", "measured_inputs")
+FITTED = (
+    "lags",
+    "drift",
+    "gains",
+    "offsets",
+    "delay_steps",
+    "rate_limits",
+    "saturation",
+    "sensors",
+    "measured_inputs",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,9 +48,11 @@ class Identification:
 
     Attributes:
         parameters, errors: The unknowns and their standard errors, by name.
-        model, noise, sensors: With the fitted values.
+        model, noise, sensors: With the fitted values, among them each sensor's `latency`.
         lags, drift, gains, offsets, delay_steps: As `System` takes them. A term that did not
-            lower the held-out loss is zero, or a gain of one.
+            lower the held-out loss is zero, or a gain of one. The delay is one number, unless the
+            controls clearly differ.
+        rate_limits, saturation: Likewise. Each is None if no actuator has one.
         actuator_errors: Standard errors of the lags, gains and offsets, by those names.
         ahead: How many steps ahead the dynamics were judged; None for free runs.
         held_out: Forecasts of the log's last fifth, with numbers that were fitted without it.
@@ -60,7 +73,7 @@ class Identification:
     drift: Array
     gains: Array
     offsets: Array
-    delay_steps: int
+    delay_steps: Delays
     actuator_errors: dict[str, Array]
     ahead: int | None
     held_out: Validation
@@ -69,6 +82,8 @@ class Identification:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = field(default=())
     measured_inputs: tuple[str, ...] = ()
+    rate_limits: Array | None = None
+    saturation: Array | None = None
 
     @cached_property
     def system(self) -> System:
@@ -245,7 +260,8 @@ class Identification:
         system, logged = self._acting, measured_inputs(self.model, recording)
         if (model := with_step_parameters(system.model, logged)) is not system.model:
             system = system.replace(model=model)
-        return FitData(recording, model, self.delay_steps), system
+        fit_data = FitData(recording, model, self.delay_steps)
+        return fit_data.with_latency(unscored_rows(self.sensors)), system
 
 
 def _with_error(value: float, error: float) -> str:

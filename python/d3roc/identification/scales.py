@@ -23,6 +23,7 @@ class Scales:
     noise: Array  # of each component: what moves a reading by that much
     controls: Array
     is_quiet: Flags  # components that get no noise
+    command_range: Array  # (2, m)
 
 
 def robust_deviation(values: Array) -> float:
@@ -52,6 +53,9 @@ def measure(fit_data: FitData, sensors: Sensors) -> tuple[Scales, FitData, Hypot
         none + 1,
         none,
         none,
+        sensors.latency / (model.dt or 1.0),
+        none + np.inf,
+        np.array([none - np.inf, none + np.inf]),
     )
     for _ in range(2):
         fit_data = replace(fit_data, start_deviation=None).restarted(first.native())
@@ -65,7 +69,7 @@ def measure(fit_data: FitData, sensors: Sensors) -> tuple[Scales, FitData, Hypot
     is_quiet = _quiet_components(fit_data, sensors)
     first = replace(first, variances=first.variances * ~is_quiet)
     return (
-        Scales(readings, noise, controls, is_quiet),
+        Scales(readings, noise, controls, is_quiet, np.quantile(fit_data.controls, [0, 1], axis=0)),
         replace(fit_data, start_deviation=START_DEVIATION * states),
         first,
     )

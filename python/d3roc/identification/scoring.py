@@ -40,7 +40,7 @@ def minimize(
         gradient, information = totals(likelihood.expand(t, start.is_free), coordinates)
         room = (coordinates.low - t)[start.is_free], (coordinates.high - t)[start.is_free]
         while True:
-            step = _best_step(
+            step = bounded_step(
                 gradient, information, np.maximum(room[0], -radius), np.minimum(room[1], radius)
             )
             promised = -gradient @ step - step @ information @ step / 2
@@ -76,7 +76,7 @@ def _is_chaotic(likelihood: Likelihood, t: Array, loss: float) -> bool:
     return not abs(likelihood.losses([nudged])[0] - loss) < 1e-7 * likelihood.size
 
 
-def _best_step(gradient: Array, information: Array, low: Array, high: Array) -> Array:
+def bounded_step(gradient: Array, information: Array, low: Array, high: Array) -> Array:
     from scipy.linalg import solve_triangular
     from scipy.optimize import lsq_linear
 

@@ -1,6 +1,7 @@
 """A fit in progress: its fit_data, its best point so far, and how to move that."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Search:
         report: Callable[[str], object],
     ) -> None:
         self.coordinates, self.fit_data, self.report = coordinates, fit_data, report
+        self.has_actuators = has_actuators
         varies = np.ptp(fit_data.controls, axis=0) > 0
         self.is_actuator = coordinates.where(Kind.LAG, Kind.GAIN, Kind.OFFSET) & has_actuators
         for kind in (Kind.LAG, Kind.GAIN):
@@ -43,6 +45,7 @@ class Search:
         self.has_converged = True
         self.starts, self.agreeing = 0, 0
         self.warnings: list[str] = []
+        self.divergences: list[str] = []
         self.outliers = 0
         self.ahead: int | None = 1
         self.pooled: Pooled | None = None
@@ -58,11 +61,18 @@ class Search:
             self.fit_data, divergences, outliers = cleaned(
                 self.fit_data, self.coordinates.hypothesis(self.point.t)
             )
-            self.warnings += divergences
+            self.divergences += divergences
             self.outliers += outliers
             if not divergences and outliers < 0.002 * self.fit_data.counts.sum():
                 return
             self.refit(ROUGH)
+
+    def restore_rows(self, whole: FitData) -> None:
+        """Cleans `whole` anew, since a worse model may have taken sound rows for outliers."""
+        self.fit_data = replace(self.fit_data, recording=whole.recording, states=whole.states)
+        self.divergences, self.outliers = [], 0
+        self.restart()
+        self.clean()
 
     def has_input_correlation(self) -> bool:
         fit_data, hypothesis = self.fit_data, self.coordinates.hypothesis(self.point.t)

@@ -20,6 +20,7 @@ from d3roc.identification.selection import Folds
 from d3roc.identification.validation import Validation, validate
 from d3roc.models import Model, Sensors
 from d3roc.models.base import own_parameters
+from d3roc.models.delays import Delays, shared_if_alike
 from d3roc.models.uncertainty import ParameterUncertainty
 from d3roc.noise.model import labels_for, wrap_native
 
@@ -58,7 +59,10 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
         first.sensors,
     )
     inputs, draws = measured_inputs(model, fit_data.recording), _draws(search, covariance)
-    delay_steps = fit_data.delay_steps + round(fit_data.recording.delay / dt)
+    delay_steps = shared_if_alike(
+        np.add(fit_data.delay_steps, round(fit_data.recording.delay / dt))
+    )
+    sensors = _sensors(search, fitted, model, whitened)
     return Identification(
         parameters=_grouped(
             groups, model, dict(zip(names, fitted.constants.tolist(), strict=True))
@@ -68,7 +72,7 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
         ),
         model=model,
         noise=wrap_native(fitted.noise(labels_for(model))),
-        sensors=_sensors(search, fitted, model, whitened),
+        sensors=sensors,
         lags=fitted.lags * dt,
         drift=drift,
         gains=fitted.gains,
@@ -89,6 +93,7 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
         warnings=(
             *column_faults(fit_data, fitted, model),
             *search.warnings,
+            *search.divergences,
             *implausible(search, errors),
             *_warnings(search, folds, names),
             *[str(correlation)] * correlation.matters,
@@ -97,14 +102,41 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
             f"{len(fit_data):,} rows were fitted, "
             + ("as free runs." if ahead is None else f"judged {ahead} step(s) ahead."),
             f"{search.agreeing} of {search.starts} starts reached the best optimum.",
-            *[f"Commands act {delay_steps} step(s) after they are sent."] * (delay_steps > 0),
+            *_notes_on_timing(sensors, delay_steps),
+            *_notes_on_limits(model, fitted),
             *[f"{search.outliers} outlier(s), such as spikes or jumps, were left out."]
             * (search.outliers > 0),
             f"The innovations correlate with past commands by at most {correlation.size:.2f}.",
             *_notes_on_series(model, fit_data.recording),
         ),
         measured_inputs=tuple(own_parameters(model, fit_data.recording.parameters)),
+        rate_limits=fitted.rate_limits / dt if np.isfinite(fitted.rate_limits).any() else None,
+        saturation=fitted.saturation if np.isfinite(fitted.saturation).any() else None,
     )
+
+
+def _notes_on_timing(sensors: Sensors, delays: Delays) -> list[str]:
+    notes = [
+        f"The readings of {name} arrive {age:.3g} s late, which the filter allows for."
+        for name, age in zip(sensors.names, sensors.latency, strict=True)
+        if age > 0
+    ]
+    if isinstance(delays, int):
+        return [f"Commands act {delays} step(s) after they are sent."] * (delays > 0) + notes
+    pairs = zip(sensors.model.control_names, delays, strict=True)
+    return [f"{name} acts {steps} step(s) after it is sent." for name, steps in pairs] + notes
+
+
+def _notes_on_limits(model: Model, fitted: Hypothesis) -> list[str]:
+    notes = []
+    rates = fitted.rate_limits / (model.dt or 1.0)
+    for name, rate, ends in zip(model.control_names, rates, fitted.saturation.T, strict=True):
+        found = [f"changes by at most {rate:.3g} a second"] * bool(np.isfinite(rate))
+        if clips := [f"{each:.3g}" for each in ends if np.isfinite(each)]:
+            found.append(f"saturates at {' and '.join(clips)}")
+        if found:
+            notes.append(f"The actuator of {name} {', and '.join(found)}. Plans keep to that.")
+    return notes
 
 
 def _notes_on_series(model: Model, recording: Recording) -> list[str]:
@@ -137,7 +169,8 @@ def _sensors(search: Search, fitted: Hypothesis, model: Model, whitened: Array) 
     every = [int(np.median(np.diff(np.flatnonzero(column)))) for column in search.fit_data.counts.T]
     tail = float(np.nanquantile(np.abs(whitened[search.fit_data.counts]), 0.999))
     gate = None if given.gate is None else max(given.gate, 1.25 * tail)
-    return given.replace(model=model, sigma=sigma, every=every, gate=gate)
+    latency = np.round(fitted.latency, 9) * (model.dt or 1.0)
+    return given.replace(model=model, sigma=sigma, every=every, gate=gate, latency=latency)
 
 
 def _held_out(search: Search, drift: Array, draws: Array) -> Validation:

@@ -124,7 +124,10 @@ def validate(
     recording, lead = fit_data.recording, lead_for(ahead, len(fit_data))
     predicted, deviations = fit_data.predict([system], lead)[0]
     for stretch in fit_data.stretches:
-        due = slice(stretch.rows.start + (ahead or 1), stretch.rows.stop)
+        start = min(
+            stretch.rows.start + (ahead or 1) + max(fit_data.unscored_rows), stretch.rows.stop
+        )
+        due, deviations[stretch.rows.start : start] = slice(start, stretch.rows.stop), np.nan
         deviations[due][~np.isfinite(predicted[due]) | np.isnan(deviations[due])] = np.inf
         if ahead is not None:
             _drop_start(deviations[due])

@@ -3,18 +3,20 @@
 import copy
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
-from d3roc._checks import Array
+from d3roc._checks import Array, Flags
 from d3roc.models.base import Model, Quaternions, locate_quaternions, native_with_rows
 from d3roc.models.stages import ParameterValues
 from d3roc.models.tables import Tables
 from d3roc.models.tape import Tape, call, import_casadi, load_tapes, record, symbolic_function
+
+_TIMES = ("latency", "max_latency")
 
 
 class Sensors(_checks.Frozen):
@@ -31,15 +33,24 @@ class Sensors(_checks.Frozen):
         every: Steps between readings, likewise. `evaluate` simulates this, and a plan assumes it
             until the readings show their own rhythm.
         gate: Standard deviations beyond which a reading is an outlier. None keeps all.
+        latency: The seconds by which readings arrive late, likewise. None, for all or for one,
+            is no latency until `identify` finds one.
+        max_latency: The greatest latency that a step will give with a reading, likewise. The filter
+            then has room for it from the start, and need not be rebuilt in the loop.
 
     Attributes:
         k: The number of readings.
         states: The positions of the states that are read; empty for a function.
         sigma: (k,), NaN where it is not known.
+        latency, max_latency: (k,), in seconds.
 
     Raises:
         ValueError: If the model lacks a state, or the sizes or the names do not fit.
     """
+
+    # As in pickles of earlier releases.
+    _latency: Array | float = math.nan
+    _max_latency: Array | float = math.nan
 
     def __init__(
         self,
@@ -52,6 +63,8 @@ class Sensors(_checks.Frozen):
         sigma: ArrayLike | Sequence[float | None] | None = None,
         every: int | Sequence[int] = 1,
         gate: float | None = 5.0,
+        latency: ArrayLike | Sequence[float | None] | None = None,
+        max_latency: ArrayLike | None = None,
     ) -> None:
         self.model = _checks.instance(model, "model", Model)
         if callable(h):
@@ -85,7 +98,25 @@ class Sensors(_checks.Frozen):
             raise ValueError("names must all differ; give them for a state that is read twice")
         self.angles = _checks.positions(angles, "angles", self.names, self.k)
         self.quaternions = locate_quaternions(quaternions, self.names, self.angles)
-        self.sigma, self.every, self.gate = self._sigma(sigma), self._every(every), _gate(gate)
+        self.sigma = self.per_reading(sigma, "sigma")
+        self.every, self.gate = self._every(every), _gate(gate)
+        self._latency = self.per_reading(latency, "latency")
+        self._max_latency = self.per_reading(max_latency, "max_latency")
+
+    @property
+    def latency(self) -> Array:
+        """(k,): the seconds by which readings arrive late."""
+        return np.broadcast_to(np.nan_to_num(self._latency), self.k)
+
+    @property
+    def max_latency(self) -> Array:
+        """(k,): the age in seconds up to which the filter has room for a reading."""
+        return np.fmax(self._max_latency, self.latency)
+
+    @property
+    def has_known_latency(self) -> Flags:
+        """(k,): whether it was given, so that `identify` keeps it."""
+        return np.broadcast_to(~np.isnan(self._latency), self.k)
 
     def measure(
         self, x: ArrayLike, u: ArrayLike | None = None, *, parameters: ParameterValues | None = None
@@ -107,9 +138,9 @@ class Sensors(_checks.Frozen):
         return shape.difference(first, second).reshape(first.shape)
 
     def replace(self, **changes: Any) -> "Sensors":
-        """Returns a copy with another `sigma`, `every` or `gate`, or for a like `model`."""
+        """Returns a copy with other noise, timing or gate, or for a like `model`."""
         checks: dict[str, Any] = {
-            "sigma": self._sigma,
+            **{name: partial(self.per_reading, name=name) for name in ("sigma", *_TIMES)},
             "every": self._every,
             "gate": _gate,
             "model": lambda model: _checks.instance(model, "model", Model),
@@ -118,14 +149,17 @@ class Sensors(_checks.Frozen):
             raise TypeError(f"sensors cannot change their {', '.join(sorted(unknown))}")
         twin = copy.copy(self)
         vars(twin).update(
-            {name: checks[name](value) for name, value in changes.items()},
+            {"_" * (name in _TIMES) + name: checks[name](value) for name, value in changes.items()},
             _native_tapes=self._native_tapes,
         )
         return twin
 
     def __repr__(self) -> str:
         sigmas = ["?" if math.isnan(each) else f"{each:.3g}" for each in self.sigma]
-        listed = [f"{name} ± {each}" for name, each in zip(self.names, sigmas, strict=True)]
+        listed = [
+            f"{name} ± {each}" + f" ({age:.3g} s late)" * bool(age)
+            for name, each, age in zip(self.names, sigmas, self.latency, strict=True)
+        ]
         return f"<Sensors: {', '.join(listed)}>"
 
     @cached_property
@@ -159,12 +193,13 @@ class Sensors(_checks.Frozen):
             gate,
         )
 
-    def _sigma(self, sigma: Any) -> Array:
-        given = _checks.with_holes([np.nan] * self.k if sigma is None else sigma, "sigma")
+    def per_reading(self, values: Any, name: str) -> Array:
+        """Returns one number or k as (k,), with NaN for None. They must not be negative."""
+        given = _checks.with_holes([np.nan] * self.k if values is None else values, name)
         if given.shape not in [(), (self.k,)]:
-            raise ValueError(f"sigma must have shape () or ({self.k},), not {given.shape}")
+            raise ValueError(f"{name} must have shape () or ({self.k},), not {given.shape}")
         if (given < 0).any():
-            raise ValueError(f"sigma must not be negative, but is {given}")
+            raise ValueError(f"{name} must not be negative, but is {given}")
         return np.broadcast_to(given, self.k)
 
     def _every(self, every: Any) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """Faults of sensors that show without a model: single outliers, and standstills."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,17 +18,15 @@ MIN_READINGS = 30
 
 
 def cleaned(
-    run: Recording, names: list[str], drops_spikes: bool, still_steps: int | None
+    run: Recording, names: list[str], drops_spikes: Sequence[bool], still_steps: int | None
 ) -> Recording:
     """Without its spikes, its standstills, and the rows that hold nothing at all."""
     values, dropped = run.measurements.copy(), Counter(run.source.dropped)
     warnings = []
-    for name, column in zip(names, values.T, strict=False):
+    for name, column, drops in zip(names, values.T, drops_spikes, strict=False):
         rows = np.flatnonzero(~np.isnan(column))
         spikes = (
-            rows[_spikes(column[rows], rows, np.cumsum(~run.follows)[rows])]
-            if drops_spikes
-            else rows[:0]
+            rows[_spikes(column[rows], rows, np.cumsum(~run.follows)[rows])] if drops else rows[:0]
         )
         if len(spikes):
             column[spikes] = np.nan
@@ -50,15 +49,7 @@ def cleaned(
     known = replace(
         run.provenance, sources={0: replace(run.source, dropped=dropped)}, warnings=warnings
     )
-    return Recording(
-        run.times,
-        values,
-        run.controls,
-        follows=run.follows,
-        delay=run.delay,
-        provenance=known,
-        parameters=run.parameters,
-    )[is_kept]
+    return run.replace(measurements=values, provenance=known)[is_kept]
 
 
 def _spikes(values: Array, rows: "np.ndarray", stretches: "np.ndarray") -> Flags:

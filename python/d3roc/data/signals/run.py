@@ -16,6 +16,7 @@ class Run:
     commands: list[Control]
     dropped: Counter[str]
     parameters: dict[str, Array] = field(default_factory=dict)  # at the points of the grid
+    sigma: Array | None = None  # likewise
 
     def controls(self, points: Indices, delay: float) -> Array:
         return np.column_stack([each.during(self.grid, points, delay) for each in self.commands])
@@ -34,4 +35,5 @@ class Run:
             delay=delay,
             provenance=Provenance({0: Source(table.name, table.unit, self.dropped)}, grid.lines()),
             parameters=self.parameters,
+            sigma=self.sigma,
         )

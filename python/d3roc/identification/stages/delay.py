@@ -12,6 +12,8 @@ from d3roc.identification.fit_data import FitData
 from d3roc.identification.likelihood import Likelihood
 from d3roc.identification.search import ROUGH, Search
 from d3roc.identification.selection import WORTHWHILE, lowers_held_out_loss
+from d3roc.identification.stages.timing import shorter_lags
+from d3roc.models.delays import longest
 
 # In steps. Every short delay is tried, and long ones on a coarse grid.
 SHORT_DELAYS, LONGEST_DELAY, LONGEST_LEAD = 20, 200, 10
@@ -54,7 +56,9 @@ def _likeliest(
     guessed = np.where(
         search.coordinates.where(*DYNAMICS), search.coordinates.nominal, search.point.t
     )
-    scan = {delay: [_shifted(search, search.point.t, delay - current), guessed] for delay in delays}
+    scan = {
+        delay: [shorter_lags(search, search.point.t, delay - current), guessed] for delay in delays
+    }
     losses = {
         delay: _under(search, fit_data, delay).losses(points) for delay, points in scan.items()
     }
@@ -75,7 +79,7 @@ def _descend(
         point, gains = _refitted(search, fit_data, delay, t, best)
         if np.isfinite(gains).all() and lowers_held_out_loss(gains):
             best, search.point = delay, point
-            queue = [(delay + side, _shifted(search, point.t, side)) for side in (1, -1)]
+            queue = [(delay + side, shorter_lags(search, point.t, side)) for side in (1, -1)]
     return best
 
 
@@ -91,7 +95,7 @@ def _refitted(
 
 def suspect_lead(search: Search) -> tuple[int, Array] | None:
     """A negative delay that fits better, and its point. Later terms would hide it."""
-    if search.fit_data.delay_steps > 0:
+    if longest(search.fit_data.delay_steps) > 0 or search.fit_data.recording.delay:
         return None
     lead = _likeliest(search, search.sample(), range(0, -LONGEST_LEAD - 1, -1), 0)
     return lead if lead[0] < 0 else None
@@ -101,7 +105,7 @@ def warn_of_lead(search: Search, delay: int, t: Array) -> None:
     """If it beats the finished fit too. No controller can use a negative delay."""
     sample = search.sample()
     t = np.where(search.point.is_free, t, search.point.t)
-    gains = _refitted(search, sample, delay, t, search.fit_data.delay_steps)[1]
+    gains = _refitted(search, sample, delay, t, longest(search.fit_data.delay_steps))[1]
     if np.isfinite(gains).all() and lowers_held_out_loss(gains, CLEAR_LEAD * sample.counts.sum()):
         search.warnings.append(
             f"The readings answer the commands about {in_words(-delay, sample.model.dt or 1.0)} "
@@ -112,11 +116,10 @@ def warn_of_lead(search: Search, delay: int, t: Array) -> None:
 
 def confirm_delay(search: Search) -> None:
     """On all the rows and with the final noise, its last step must still beat a longer lag."""
-    while search.fit_data.delay_steps > 0:
-        shorter = replace(search.fit_data, delay_steps=search.fit_data.delay_steps - 1)
-        likelihood = Likelihood(search.coordinates, shorter)
+    while (delay := longest(search.fit_data.delay_steps)) > 0:
+        likelihood = _under(search, search.fit_data, delay - 1)
         is_free = search.point.is_free | (search.is_actuator & search.coordinates.where(Kind.LAG))
-        start = Point(_shifted(search, search.point.t, -1), is_free)
+        start = Point(shorter_lags(search, search.point.t, -1), is_free)
         point = search.optimum(likelihood, start, ROUGH).point
         gains = (
             likelihood.block_losses([point.t]) - search.likelihood.block_losses([search.point.t])
@@ -126,10 +129,4 @@ def confirm_delay(search: Search) -> None:
             is_free.sum() - search.point.is_free.sum()
         ):
             return
-        search.fit_data, search.point = shorter, point
-
-
-def _shifted(search: Search, t: Array, steps: int) -> Array:
-    """With the lags shorter by the steps that the delay is longer."""
-    lags = search.coordinates.of(np.maximum(search.coordinates.values(t) - steps, 0))
-    return np.where(search.coordinates.where(Kind.LAG) & search.is_actuator, lags, t)
+        search.fit_data, search.point = likelihood.fit_data, point

@@ -1,0 +1,102 @@
+"""Late sensors, limits of the actuators, and a delay for each control.
+
+None of these shows in a gradient, since each has no effect until it is nearly right. So they are
+tried on a grid, and the most promising are fitted.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from d3roc.identification.coordinates import Kind, Point
+from d3roc.identification.likelihood import Likelihood
+from d3roc.identification.screening import Alternative, Screen
+from d3roc.identification.search import ROUGH, Search
+from d3roc.identification.selection import WORTHWHILE, lowers_held_out_loss
+from d3roc.identification.stages import limits, timing
+
+MOST_ROUNDS = 12
+FITTED_A_ROUND = 3
+# In nats, and in nats a reading. The best of many alternatives gains a few nats by chance.
+CLEAR, NOTABLE = 10.0, 0.01
+
+
+def try_alternatives(search: Search) -> bool:
+    """Returns whether any was better. Each round adopts the best one."""
+    for rounds in range(MOST_ROUNDS):
+        search.report("trying late sensors and the actuators' limits")
+        if not _adopt_best(search, has_changed=rounds > 0):
+            return rounds > 0
+    return True
+
+
+def _adopt_best(search: Search, has_changed: bool) -> bool:
+    sample = timing.with_room(search, search.sample())
+    screen = Screen(search, sample)
+    if not screen.is_usable:
+        return False
+    families = [
+        *timing.alternatives(search, sample, has_changed),
+        *limits.alternatives(search, sample, screen),
+    ]
+    least = max(CLEAR, NOTABLE * screen.size)
+    ranked = sorted((screen.best(each) for each in families if each), key=lambda each: -each.gain)
+    # A sensor often shares the latency of another, as the axes of a fix do. That needs less proof.
+    promising = [each for each in ranked if each.gain > least / 2 or _is_likely(each)]
+    fitted = [_fitted(search, each) for each in promising[:FITTED_A_ROUND]]
+    for _, each in sorted(fitted, key=lambda pair: pair[0]):
+        if _adopt_if_better(search, each, screen.likelihood):
+            return True
+    return False
+
+
+def _is_likely(alternative: Alternative) -> bool:
+    return alternative.is_likely and alternative.gain > WORTHWHILE
+
+
+def _fitted(search: Search, start: Alternative) -> tuple[float, Alternative]:
+    optimum = search.optimum(Likelihood(search.coordinates, start.fit_data), start.point, ROUGH)
+    return optimum.loss, replace(start, point=optimum.point)
+
+
+def _adopt_if_better(search: Search, tried: Alternative, on_sample: Likelihood) -> bool:
+    coordinates, old_data, old_point = search.coordinates, search.fit_data, search.point
+
+    def least(size: int) -> float:
+        return WORTHWHILE if tried.is_likely else max(CLEAR, NOTABLE * size)
+
+    gain = on_sample.losses([old_point.t]) - Likelihood(coordinates, tried.fit_data).losses(
+        [tried.point.t]
+    )
+    if not gain[0] > least(on_sample.size) or not timing.is_plausible(search, tried.point):
+        return False
+    search.fit_data = timing.with_room_for(
+        search, replace(old_data, delay_steps=tried.fit_data.delay_steps), tried.point, old_point
+    )
+    before = Likelihood(coordinates, replace(search.fit_data, delay_steps=old_data.delay_steps))
+    point = search.optimum_of_all(tried.point, ROUGH).point
+    gains = (before.block_losses([old_point.t]) - search.likelihood.block_losses([point.t]))[0]
+    if (
+        np.isfinite(gains).all()
+        and lowers_held_out_loss(gains, least(before.size))
+        and timing.is_plausible(search, point)
+    ):
+        search.point = point
+        search.restart()
+        return True
+    search.fit_data = old_data
+    return False
+
+
+def drop_needless(search: Search) -> None:
+    """Those that were adopted early may have stood in for the ones that came after them."""
+    coordinates = search.coordinates
+    for i in np.flatnonzero(search.point.is_free & coordinates.where(*limits.KINDS, Kind.LATENCY)):
+        point, is_own = search.point, np.arange(len(search.point.t)) == i
+        start = Point(np.where(is_own, coordinates.nominal, point.t), point.is_free & ~is_own)
+        likelihood = Likelihood(coordinates, search.sample())
+        without = search.optimum(likelihood, start, ROUGH).point
+        kept, dropped = search.likelihood.losses([point.t, without.t])
+        if dropped < kept + (WORTHWHILE if coordinates.kinds[i] == Kind.LATENCY else CLEAR):
+            search.point = without
+    timing.round_latency(search)
