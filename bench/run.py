@@ -35,6 +35,7 @@ SECTIONS = {
         "intervals",
         "long_recordings",
     ],
+    "diagnoses": ["sound_logs", "wrong_columns", "late_and_limited"],
     "studies": ["demo"],
 }
 

@@ -1,5 +1,7 @@
 """Checks a recording's columns against the model, as `read_log` does for exact states."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from d3roc._checks import Array
@@ -7,12 +9,14 @@ from d3roc.data.faults.units import ColumnFault, find_unit_fault
 from d3roc.identification.fit_data import FitData
 from d3roc.identification.hypothesis import Hypothesis
 from d3roc.models import Model, Sensors
+from d3roc.models.delays import longest
 
 # Rows that are averaged, since a sensor's noise can hide the motion of one step.
 WINDOW = 5
 # A rough guess can be off by less than the first factor, and a guess of almost zero by more than
 # the second.
 BEYOND_GUESSES = (8.0, 3000.0)
+WIDEST_GAIN = 1.8
 
 
 def column_faults(fit_data: FitData, fitted: Hypothesis, model: Model) -> list[str]:
@@ -24,14 +28,28 @@ def column_faults(fit_data: FitData, fitted: Hypothesis, model: Model) -> list[s
     sensors = fitted.sensors
     if not sensors.states or fit_data.states is None:
         return []
+    # Half a period of delay mimics a wrong sign, so the commands are also tried as they were sent.
+    for delay in dict.fromkeys([fit_data.delay_steps, 0]):
+        if words := _fault(replace(fit_data, delay_steps=delay), fitted, model):
+            return [words]
+        if longest(delay) <= WINDOW:
+            break
+    return []
+
+
+def _fault(fit_data: FitData, fitted: Hypothesis, model: Model) -> str | None:
+    sensors = fitted.sensors
     names = _names(fit_data, sensors)
-    states, controls, changes = _transitions(fit_data, sensors)
+    states, controls, changes = _transitions(fit_data, sensors, fitted.latency)
+    # The model cannot be blamed for a gain that no parameter of it has taken up.
+    is_plausible = (fitted.gains > 1 / WIDEST_GAIN) & (fitted.gains < WIDEST_GAIN)
+    controls = controls.clip(*fitted.saturation)
     fault = find_unit_fault(fit_data.model, names, states, controls, changes)
     if fault is None or any(i < model.n and i not in sensors.states for i in fault.columns):
-        return []
-    acting = controls * fitted.gains + fitted.offsets
+        return None
+    acting = np.where(is_plausible, controls * fitted.gains + fitted.offsets, controls)
     is_sure = _is_gross(fault) or find_unit_fault(model, names, states, acting, changes)
-    return [f"{fault.words}."] if is_sure else []
+    return f"{fault.words}." if is_sure else None
 
 
 def _is_gross(fault: ColumnFault) -> bool:
@@ -47,15 +65,15 @@ def _names(fit_data: FitData, sensors: Sensors) -> list[str]:
     return [*(read.get(i, name) for i, name in enumerate(model.state_names)), *logged[sensors.k :]]
 
 
-def _transitions(fit_data: FitData, sensors: Sensors) -> tuple[Array, Array, Array]:
+def _transitions(fit_data: FitData, sensors: Sensors, latency: Array) -> tuple[Array, Array, Array]:
     """A state is its sensor's reading where it has one, and else the smoother's."""
     assert fit_data.states is not None
     n, parts = fit_data.model.n, []
     for rows, readings, controls in fit_data.stretches:
         table, steps = np.c_[fit_data.states[rows], controls], np.arange(len(controls))
-        for i, column in zip(sensors.states or (), readings.T, strict=True):
+        for i, column, age in zip(sensors.states, readings.T, latency, strict=True):
             if (has_read := ~np.isnan(column)).any():
-                table[:, i] = np.interp(steps, steps[has_read], column[has_read])
+                table[:, i] = np.interp(steps, steps[has_read] - age, column[has_read])
         if len(table) > WINDOW:
             parts.append(np.lib.stride_tricks.sliding_window_view(table, WINDOW, 0).mean(axis=2))
     empty = np.empty((0, n + fit_data.model.m))

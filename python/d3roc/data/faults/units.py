@@ -28,13 +28,17 @@ UNITS = {
 SUSPECT = 1.3
 # Of the gain. A reversed speed explains as much as two reversed positions, and is likelier.
 PER_COLUMN = 0.1
+FAMILIAR = 0.5  # likewise: a factor that is a known unit's is likelier than any other
+# A vehicle's slip angle turns its motion by less.
+LEAST_ROTATION = np.radians(15)
 
 
 @dataclass(frozen=True)
 class ColumnFault:
     words: str
     columns: tuple[int, ...]  # in (x, u)
-    factor: float | None  # by which they are too large; None if they are swapped
+    factor: float | None  # by which they are too large; None if they are swapped or rotated
+    is_familiar: bool = True
 
 
 @dataclass(frozen=True)
@@ -47,9 +51,14 @@ class _Fit:
     def gain(self, other: "_Fit") -> float:
         return float(np.sum(np.log(other.errors / self.errors)))
 
-    def cures(self, other: "_Fit") -> bool:
-        """Feedback against a steady push also shrinks the motion, but leaves it unexplained."""
+    def cures(self, other: "_Fit", is_sign: bool) -> bool:
+        """Feedback against a steady push also shrinks the motion, but leaves it unexplained.
+
+        A factor can mimic such a push. A sign cannot, so for that it is enough to remove most of a
+        motion that did not happen.
+        """
         is_cured = (self.errors < 0.6 * other.errors) & (self.errors < 0.55 * self.motion)
+        is_cured |= is_sign & (self.errors < 0.4 * other.errors) & (other.errors > 4 * self.motion)
         return bool(is_cured.any()) and self.gain(other) > 0.4
 
 
@@ -80,9 +89,12 @@ class _Sample:
         errors = np.nan_to_num(_size(self.errors(order, factors)), nan=np.inf)[back]
         return _Fit(np.clip(errors, 1e-6 * motion + 1e-300, 1e100), motion)
 
+    def predicted(self) -> Array:
+        return self.changes - self.errors(list(range(self.size)), np.ones(self.size))
+
     def speeds(self) -> Array:
         """How many times as fast as the model says each state moves; one where it says nothing."""
-        predicted = self.changes - self.errors(list(range(self.size)), np.ones(self.size))
+        predicted = self.predicted()
         energy = np.sum(predicted**2, axis=0)
         speeds: Array = np.where(
             energy > 1e-14 * np.sum(self.changes**2, axis=0),
@@ -123,14 +135,37 @@ def find_unit_fault(
     with np.errstate(all="ignore"):
         as_given, speeds = sample.fit(), sample.speeds()
         is_suspect = ~((speeds > 1 / SUSPECT) & (speeds < SUSPECT)) & np.isfinite(speeds)
-        if not is_suspect.any():
-            return None
+        explanations = [*_rotations(sample, keys)]
+        if is_suspect.any():
+            explanations += _explanations(sample, keys, speeds, is_suspect)
         found = [
-            (fit.gain(as_given) - PER_COLUMN * len(fault.columns), fault)
-            for fit, fault in _explanations(sample, keys, speeds, is_suspect)
-            if fit.cures(as_given)
+            (fit.gain(as_given) - PER_COLUMN * len(fault.columns) + FAMILIAR * fault.is_familiar, fault)
+            for fit, fault in explanations
+            if fit.cures(as_given, fault.factor == -1)
         ]
     return max(found, key=lambda each: (each[0], each[1].words))[1] if found else None
+
+
+def _rotations(sample: _Sample, keys: list[str]) -> Iterator[tuple[_Fit, ColumnFault]]:
+    """Of two neighbouring columns, such as a position in a map that is not the heading's."""
+    model, predicted = sample.model, sample.predicted()
+    for i in range(model.n - 1):
+        pair = [i, i + 1]
+        expected, seen = predicted[:, pair] @ [1, 1j], sample.changes[:, pair] @ [1, 1j]
+        angle = float(np.angle(np.vdot(expected, seen)))
+        # A half turn is two wrong signs.
+        if {*pair} & {*model.angles} or not LEAST_ROTATION < abs(angle) < np.pi - LEAST_ROTATION:
+            continue
+        points, changes = sample.points.copy(), sample.changes.copy()
+        for table in (points, changes):
+            turned = table[:, pair] @ [1, 1j] * np.exp(-1j * angle)
+            table[:, pair] = np.c_[turned.real, turned.imag]
+        words = (
+            f"{keys[i]!r} and {keys[i + 1]!r} seem to be rotated by {np.degrees(angle):.0f} degrees "
+            "from the model's axes. Turn them back by that, or correct the heading's zero"
+        )
+        fit = _Sample(model, points[:, : model.n], points[:, model.n :], changes).fit()
+        yield fit, ColumnFault(words, (i, i + 1), None)
 
 
 def _explanations(
@@ -146,22 +181,26 @@ def _explanations(
     guesses = [-1.0, *UNITS.values(), *(x for s in speeds[is_suspect] if s for x in (s, 1 / s))]
     suspects = tuple(int(j) for j in np.flatnonzero(is_suspect))
     for scaled in dict.fromkeys([*((j,) for j in range(size)), suspects, suspects[:2]]):
+        if len(scaled) == 1:
+            words = f"{keys[scaled[0]]!r} seems to have the wrong sign"
+            yield sample.fit(scaled=scaled, by=-1), ColumnFault(words, scaled, -1)
         factor, fit = sample.best_factor(scaled, guesses)
         if 1 / SUSPECT < factor < SUSPECT:
             continue
         names = " and ".join(repr(keys[j]) for j in scaled)
         seem = "seems" if len(scaled) == 1 else "seem"
         unit = min(UNITS, key=lambda name: abs(np.log(abs(factor) / UNITS[name])))
+        is_familiar = True
         if abs(factor + 1) < 0.15:
-            words = f"{names} {seem} to have the wrong sign (a factor of {factor:.3g})"
+            words, factor = f"{names} {seem} to have the wrong sign (a factor of {factor:.3g})", -1
         elif abs(factor / UNITS[unit] - 1) < 0.05:
             words = f"{names} {seem} to be {factor:.3g} times what the model expects, as in {unit}"
             words += f" (a factor of {UNITS[unit]:.3g}). If it is, convert it"
         else:
-            j = int(np.argmax(sample.fit().errors / fit.errors))
+            j, is_familiar = int(np.argmax(sample.fit().errors / fit.errors)), False
             words = (
                 f"{keys[j]!r} changes {speeds[j]:.2g} times as fast as the model predicts. Either "
                 "a parameter that scales it, such as a wheelbase or a mass, is off by that "
                 f"factor, or {names} {seem} to be {factor:.3g} times what the model expects"
             )
-        yield fit, ColumnFault(words, scaled, factor)
+        yield fit, ColumnFault(words, scaled, factor, is_familiar)

@@ -40,7 +40,12 @@ def alternatives(search: Search, sample: FitData, has_changed: bool) -> Iterator
         later = latency + sooner
         if seeks_delays and is_open.all():
             sooner, later = sooner - math.floor(later.min()), later - math.floor(later.min())
-        if (later > room).any() or (later < 0).any() or sooner > delays.min():
+        if (
+            (later > room).any()
+            or (later < 0).any()
+            or (later.min() >= 1 and is_open.all())
+            or sooner > delays.min()
+        ):
             return []
         fit_data = (
             replace(sample, delay_steps=shared_if_alike(delays - sooner)) if sooner else sample
@@ -82,7 +87,7 @@ def _groups(search: Search, is_open: Flags) -> list[Flags]:
         for group in groups:
             group[parts] = group[parts].any()
     unique = np.unique(np.array(groups) & is_open, axis=0)
-    return [each for each in unique if each.any() and not (each.all() and search.has_actuators)]
+    return [each for each in unique if each.any() and not each.all()]
 
 
 def shorter_lags(search: Search, t: Array, steps: Array | int) -> Array:
