@@ -41,6 +41,7 @@ py::dict parts_of(const py::bytes& bytes) {
       "varying"_a = varying, "dt"_a = system.dt(), "names"_a = system.names(),
       "latency"_a = system.latency(), "longest_latency"_a = system.longest_latency(),
       "saturation"_a = py::make_tuple(system.lower_saturation(), system.upper_saturation()),
+      "state_ranges"_a = py::make_tuple(system.lowest_states(), system.highest_states()),
       "rate_limits"_a = system.rate_limits(), "nominal_command"_a = system.nominal_command(),
       "settings"_a = py::dict(
           "kl_bound"_a = settings.kl_bound, "adapt"_a = settings.adapt,

@@ -92,6 +92,7 @@ void each_part(const std::string& at, detail::Track& track, Visit visit) {
   visit(at + "known_past", track.known_past);
   if (track.known_past.size() != track.sensors.size())
     throw std::invalid_argument("a damaged pickle");
+  visit(at + "starting", track.starting);
   visit(at + "inflation", track.inflation);
   visit(at + "steps_at_rest", track.steps_at_rest);
   for (std::size_t i = 0; i < track.sensors.size(); ++i) {

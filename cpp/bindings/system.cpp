@@ -80,6 +80,7 @@ void bind_system(py::module_& module) {
       .def("with_latency", &System::with_latency)
       .def("with_saturation", &System::with_saturation)
       .def("with_rate_limits", &System::with_rate_limits)
+      .def("with_state_ranges", &System::with_state_ranges)
       .def("limit_command", limit_command)
       .def("with_delays", &System::with_delays)
       .def("with_varying", &System::with_varying)

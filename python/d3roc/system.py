@@ -1,7 +1,7 @@
 """The plant apart from its task."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -48,6 +48,8 @@ class System(_checks.Frozen):
             to each one's drift in a step, or to a `Varying`. See `Plan.parameters`.
         measured_inputs: Parameters of the model that are measured, such as a feed temperature. Each
             step should give them. A simulated controller learns each value only when it occurs.
+        state_ranges: (low, high) by the name of a state. A filter that starts without a state keeps
+            that one in its range, until the readings show clearly that it is outside.
         nominal_command: What is taken to have been sent before the first step. By default it is the
             cost's `u_ref`, or zero where there is no cost.
         doubt: The uncertainty of the fitted parameters, from `identify`.
@@ -79,6 +81,7 @@ class System(_checks.Frozen):
         saturation: tuple[ArrayLike, ArrayLike] | Array | None = None,
         varying: VaryingParameters | None = None,
         measured_inputs: Sequence[str] = (),
+        state_ranges: Mapping[str, tuple[float, float]] | None = None,
         nominal_command: ArrayLike | None = None,
         doubt: ParameterUncertainty | None = None,
     ) -> None:
@@ -96,6 +99,7 @@ class System(_checks.Frozen):
         self.delay_steps = checked_delays(delay_steps, model.m, MAX_DELAY)
         self.rate_limits = self._each(rate_limits, "rate_limits", finite=False)
         self.saturation = None if saturation is None else self._saturation(saturation)
+        self.state_ranges = _ranges(state_ranges, model) if state_ranges else None
         self.nominal_command = self._each(nominal_command, "nominal_command")
         if self.lags is not None and self.lags.any() and model.dt is None:
             raise ValueError("lags are in seconds, so the model needs a dt")
@@ -158,6 +162,9 @@ class System(_checks.Frozen):
             native = native.with_rate_limits((self.rate_limits * dt).tolist())
         if self.saturation is not None:
             native = native.with_saturation(*self.saturation.tolist())
+        if self.state_ranges:
+            ends = [self.state_ranges.get(name, (-np.inf, np.inf)) for name in model.state_names]
+            native = native.with_state_ranges(*np.transpose(ends).tolist())
         if (sensors := self.sensors) is None:
             return native
         return native.with_sensors(sensors.native).with_latency(
@@ -197,6 +204,17 @@ def _measured(given: Sequence[str], varying: list[str]) -> tuple[str, ...]:
     if both := [name for name in names if any(name in (each, stem(each)) for each in varying)]:
         raise ValueError(f"{both[0]!r} cannot be both a measured input and varying")
     return tuple(names)
+
+
+def _ranges(given: Any, model: Model) -> dict[str, tuple[float, float]]:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"state_ranges must map states to (low, high), not {given!r}")
+    places = _checks.positions(list(given), "state_ranges", model.state_names, model.n)
+    ends = [_checks.shaped(each, "state_ranges", (2,), finite=False) for each in given.values()]
+    return {
+        model.state_names[i]: (float(low), float(high))
+        for i, (low, high) in zip(places, ends, strict=True)
+    }
 
 
 def _sensors_for(model: Model, sensors: Sensors) -> Sensors:

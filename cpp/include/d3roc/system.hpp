@@ -33,6 +33,9 @@ class System {
   System with_delays(std::vector<int> delays) const;
   /// The filter estimates these. Those of a built-in model become step parameters.
   System with_varying(std::vector<Varying> parameters) const;
+  /// (n) each, or empty: where the states have been seen. When the filter starts without a state,
+  /// it keeps each one within these until the readings show clearly that it is not.
+  System with_state_ranges(std::vector<double> lower, std::vector<double> upper) const;
   /// (m): the command that is taken to have been sent before the first step.
   System with_nominal_command(std::vector<double> command) const;
   /// The seconds that a step lasts. It is only a label: the core counts time in steps.
@@ -65,6 +68,10 @@ class System {
   const std::vector<int>& delays() const { return delays_; }
   int longest_delay() const { return longest_delay_; }
   const std::vector<Varying>& varying() const { return varying_; }
+  /// These two are infinite where there is no range.
+  const std::vector<double>& lowest_states() const { return lowest_states_; }
+  const std::vector<double>& highest_states() const { return highest_states_; }
+  bool has_state_ranges() const;
   /// Empty if none was given. A problem then takes its cost's u_ref, and a filter by itself zero.
   const std::vector<double>& nominal_command() const { return nominal_command_; }
   /// These two are by default the noise's labels, and so may be zero and empty.
@@ -84,6 +91,8 @@ class System {
   std::vector<int> delays_;
   int longest_delay_ = 0;
   std::vector<Varying> varying_;
+  std::vector<double> lowest_states_;
+  std::vector<double> highest_states_;
   std::vector<double> nominal_command_;
   double dt_ = 0;
   std::vector<std::string> names_;

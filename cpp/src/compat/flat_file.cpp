@@ -193,7 +193,7 @@ bool is_flat(const ControllerFile& file) {
                               problem.region_costs().limits.size() +
                               problem.region_costs().polygons.size();
   return is_flat(problem.model()) && keeps_labels && system.nominal_command().empty() &&
-         !system.has_late_sensors() && !system.limits_commands() &&
+         !system.has_late_sensors() && !system.limits_commands() && !system.has_state_ranges() &&
          !problem.has_riccati_terminal_cost() && !problem.has_steady_u_ref() &&
          problem.probability_steps() == 0 && !has_online_margin(file.settings) &&
          regions == problem.cost_terms().size() &&

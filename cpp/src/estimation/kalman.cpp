@@ -37,6 +37,7 @@ double spread(int guess, int index) {
 
 void Track::pass(double steps) {
   for (double& each : known_past) each += each < 0 ? 0 : steps;
+  starting = std::max(starting - steps, 0.0);
 }
 
 void open_for_jump(const double* slope, double size, int states, Gaussian& belief) {
@@ -61,6 +62,24 @@ void widen(const ModelShape& shape, double factor, Gaussian& belief) {
   for (const int i : shape.angles) limit(i, kUnknownAngle);
   for (const auto& parts : shape.quaternions) {
     for (const int i : parts) limit(i, kUnknownAngle / 2);
+  }
+}
+
+void pull_into_ranges(const System& system, Gaussian& belief) {
+  constexpr double kPlausible = 3;  // standard deviations
+  for (int i = 0; i < system.states(); ++i) {
+    const double value = belief.mean()[i];
+    const double gap =
+        std::clamp(value, system.lowest_states()[i], system.highest_states()[i]) - value;
+    if (gap == 0) continue;
+    const double variance = belief.variance(i);
+    if (!(gap * gap < kPlausible * kPlausible * variance)) continue;
+    // The other states follow, as far as their errors go with its own.
+    for (int j = 0; j < belief.columns(); ++j) {
+      const double* error = belief.column(j);
+      const double size = error[i] * gap / variance;
+      for (int row = 0; row < belief.rows(); ++row) belief.mean()[row] += size * error[row];
+    }
   }
 }
 
@@ -105,6 +124,7 @@ void Kalman::reset(Track& track, bool is_anchored) const {
   std::fill(track.sensors.begin(), track.sensors.end(), Track::Sensor{{}, {}, is_anchored});
   std::fill(track.known_past.begin(), track.known_past.end(), is_anchored ? 0 : -1);
   track.belief.clear_columns();
+  track.starting = is_anchored ? 0 : kStartingSteps;
   track.log_likelihood = 0;
   track.guess = track.steps_at_rest = 0;
   track.inflation = 1;
@@ -122,6 +142,14 @@ bool Kalman::start_at(const Excitation& given, const double* x, const double* co
   return true;
 }
 
+double Kalman::center_of(const double* hint, int state) const {
+  const double value = hint ? hint[state] : 0;
+  const double low = plant_.system().lowest_states()[state];
+  const double high = plant_.system().highest_states()[state];
+  const bool is_within = low <= value && value <= high;
+  return is_within || std::isinf(high - low) ? std::clamp(value, low, high) : (low + high) / 2;
+}
+
 // By the least change of each state that some reading shows within n steps, so that the start does
 // not depend on units. A state that none shows goes by its own noise.
 void Kalman::measure_unknown(const Excitation& given, const double* hint, Track& track) {
@@ -132,7 +160,7 @@ void Kalman::measure_unknown(const Excitation& given, const double* hint, Track&
   const ModelShape& shape = plant_.system().model().shape();
   Gaussian& noise = track.belief;
   Gaussian& pushes = trial_;
-  for (int i = 0; i < n; ++i) point_[i] = noise.mean()[i] = hint ? hint[i] : 0;
+  for (int i = 0; i < n; ++i) point_[i] = noise.mean()[i] = center_of(hint, i);
   noise.clear_columns();
   plant_.normalize(noise.mean(), noise);
   plant_.assume_hidden(given, noise);
@@ -186,7 +214,7 @@ void Kalman::start_from_guess(const Excitation& given, const double* hint, int g
   track.guess = guess;
   Gaussian& belief = track.belief;
   double* const x = belief.mean();
-  const auto center = [&](int i) { return hint ? hint[i] : 0; };
+  const auto center = [&](int i) { return center_of(hint, i); };
   const bool is_curved = !plant_.sensors().jacobian.is_constant();
   for (int i = 0; i < layout_.states; ++i) {
     const double aside = is_curved && guess > 0 ? 2 * spread(guess, i) - 1 : 0;
@@ -274,6 +302,7 @@ void Kalman::correct(const Excitation& arrived, const double* measurement, Track
     linearize_at(given, trial_.mean(), measurement);
   }
   take_readings(track, belief);
+  if (track.starting > 0) pull_into_ranges(plant_.system(), belief);
   plant_.normalize(before_.data(), belief);
 
   const double gate = plant_.sensors().gate;

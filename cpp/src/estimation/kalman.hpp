@@ -29,6 +29,7 @@ struct Track {
   /// For each late sensor, the steps for which its history is known. It is negative until the first
   /// reading of a start from a guess.
   std::vector<double> known_past = {};
+  double starting = 0;  ///< steps for which the states' ranges still count, after a guess
   double log_likelihood = 0;
   int guess = 0;  ///< which of the guesses at the start it came from
   /// (n): the standard deviations of a guess at the start.
@@ -42,6 +43,12 @@ struct Track {
 void open_for_jump(const double* slope, double size, int states, Gaussian& belief);
 /// Multiplies the error in x, but leaves no angle so unsure that a linearisation fails.
 void widen(const ModelShape& shape, double factor, Gaussian& belief);
+/// Moves a state that is outside its range to the edge, if that is within its error. Far outside, a
+/// model may have no slope by which the readings could lead it back.
+void pull_into_ranges(const System& system, Gaussian& belief);
+
+/// For which that is done after a start from a guess.
+inline constexpr int kStartingSteps = 50;
 
 class Kalman {
  public:
@@ -76,6 +83,7 @@ class Kalman {
   void screen(const Excitation& given, const double* measurement, const Track& track);
   void note_first_readings(const Excitation& given, Track& track);
   void linearize_at(const Excitation& given, const double* s, const double* measurement);
+  double center_of(const double* hint, int state) const;
   void measure_unknown(const Excitation& given, const double* hint, Track& track);
   void judge(const double* measurement, Track& track, Role role);
   void adapt_inflation(Track& track);

@@ -152,6 +152,7 @@ std::vector<Belief> Replay::smooth(const LoggedRows& stretch, const double* cent
     smoothed.assign_states(xi, smoothed.size());
     read_mean(layout, beliefs[row], filtered.data());
     map(filtered.data(), beliefs[row].root.data(), smoothed);
+    if (!stretch.start && row < kStartingSteps) pull_into_ranges(plant_.system(), smoothed);
     plant_.normalize(filtered.data(), smoothed);
     write_belief(layout, smoothed, beliefs[row]);
   }

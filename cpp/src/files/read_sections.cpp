@@ -106,6 +106,10 @@ class Assembly {
                   .with_rate_limits(fields.numbers("rates"));
   }
 
+  void read_state_ranges(FieldReader& fields) {
+    system_ = system().with_state_ranges(fields.numbers("lower"), fields.numbers("upper"));
+  }
+
   void read_varying(FieldReader& fields) {
     std::vector<Varying> all = system().varying();
     all.push_back({fields.text("name"), fields.number("drift"), fields.number("error"),
@@ -179,6 +183,7 @@ const std::map<std::string, Assembly::Step>& Assembly::steps() {
       {"sensors", &Assembly::read_sensors},
       {"latency", &Assembly::read_latency},
       {"actuator_limits", &Assembly::read_actuator_limits},
+      {"state_ranges", &Assembly::read_state_ranges},
       {"varying", &Assembly::read_varying},
       {"quadratic_cost", &Assembly::read_quadratic_cost},
       {"tape_cost", &Assembly::read_tape_cost},

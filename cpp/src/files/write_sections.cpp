@@ -81,6 +81,10 @@ void add_system(const System& system, Sections& sections) {
                          {"upper", system.upper_saturation()},
                          {"rates", system.rate_limits()}}});
   }
+  if (system.has_state_ranges()) {
+    sections.push_back(
+        {"state_ranges", {{"lower", system.lowest_states()}, {"upper", system.highest_states()}}});
+  }
   for (const Varying& own : system.varying()) {
     sections.push_back({"varying",
                         {{"name", own.name},

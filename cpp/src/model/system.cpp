@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <functional>
 #include <limits>
 #include <numeric>
 #include <utility>
@@ -26,6 +27,16 @@ constexpr double kShortestLength = 0.01;
 
 bool has_finite(const std::vector<double>& values) {
   return std::any_of(values.begin(), values.end(), [](double each) { return std::isfinite(each); });
+}
+
+void complete_ranges(std::vector<double>& lower, std::vector<double>& upper, std::size_t size,
+                     const std::string& name) {
+  if (lower.empty()) lower.assign(size, -kInfinity);
+  if (upper.empty()) upper.assign(size, kInfinity);
+  require(lower.size() == size && upper.size() == size,
+          name + " needs " + std::to_string(size) + " lower and upper limits");
+  require(std::equal(lower.begin(), lower.end(), upper.begin(), std::less()),
+          name + " must have each lower limit below its upper one");
 }
 
 void require_fit(const Noise& noise, const Model& model) {
@@ -55,6 +66,8 @@ System::System(std::shared_ptr<const Model> model, std::shared_ptr<const Noise> 
   lower_saturation_.assign(controls(), -kInfinity);
   upper_saturation_.assign(controls(), kInfinity);
   rate_limits_ = upper_saturation_;
+  lowest_states_.assign(states(), -kInfinity);
+  highest_states_.assign(states(), kInfinity);
   dt_ = noise_->labels().dt;
   if (static_cast<int>(noise_->labels().names.size()) == states() + controls())
     names_ = noise_->labels().names;
@@ -91,12 +104,7 @@ bool System::has_late_sensors() const {
 }
 
 System System::with_saturation(std::vector<double> lower, std::vector<double> upper) const {
-  const auto m = static_cast<std::size_t>(controls());
-  if (lower.empty()) lower.assign(m, -kInfinity);
-  if (upper.empty()) upper.assign(m, kInfinity);
-  require(lower.size() == m && upper.size() == m, "saturation needs two limits a control");
-  for (std::size_t j = 0; j < m; ++j)
-    require(lower[j] < upper[j], "saturation must have each lower limit below its upper one");
+  complete_ranges(lower, upper, controls(), "saturation");
   System copy = *this;
   copy.lower_saturation_ = std::move(lower);
   copy.upper_saturation_ = std::move(upper);
@@ -157,6 +165,18 @@ System System::with_varying(std::vector<Varying> parameters) const {
   detail::validate(parameters, *copy.model_);
   copy.varying_ = std::move(parameters);
   return copy;
+}
+
+System System::with_state_ranges(std::vector<double> lower, std::vector<double> upper) const {
+  complete_ranges(lower, upper, states(), "state_ranges");
+  System copy = *this;
+  copy.lowest_states_ = std::move(lower);
+  copy.highest_states_ = std::move(upper);
+  return copy;
+}
+
+bool System::has_state_ranges() const {
+  return has_finite(lowest_states_) || has_finite(highest_states_);
 }
 
 System System::with_nominal_command(std::vector<double> command) const {

@@ -215,6 +215,11 @@ def _system(file: _File) -> System:
         delay_steps=shared_if_alike(delays),
         varying={name: Varying(*how) for name, how in parts["varying"].items()},
         measured_inputs=about.get("measured_inputs", ()),
+        state_ranges={
+            name: (low, high)
+            for name, low, high in zip(model.state_names, *parts["state_ranges"], strict=True)
+            if math.isfinite(low) or math.isfinite(high)
+        },
         nominal_command=parts["nominal_command"] or None,
         **_actuators(parts, model),
     )

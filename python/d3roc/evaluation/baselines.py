@@ -26,7 +26,16 @@ def plain_problem(problem: Problem, has_filter: bool) -> Problem:
         sensors=sensors.replace(sigma=sensors.sigma * ~is_raw, gate=None, latency=0, max_latency=0),
         delay_steps=0,
         **dict.fromkeys(
-            ["lags", "drift", "gains", "offsets", "rate_limits", "saturation", "varying"]
+            [
+                "lags",
+                "drift",
+                "gains",
+                "offsets",
+                "rate_limits",
+                "saturation",
+                "state_ranges",
+                "varying",
+            ]
         ),
     )
 

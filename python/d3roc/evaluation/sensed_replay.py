@@ -14,7 +14,8 @@ from d3roc.estimation.stretches import require_fit, stretches_of
 from d3roc.evaluation.closed_loop import Task
 from d3roc.evaluation.hardware import Hardware, Logged, as_received
 from d3roc.evaluation.replay import Episode
-from d3roc.identification.diagnosis import correlate_with_commands
+from d3roc.identification.fit_data import FitData, unscored_rows
+from d3roc.identification.misfit import missing_dynamics
 from d3roc.models.base import own_parameters
 from d3roc.models.delays import delayed, longest
 from d3roc.system import System
@@ -38,11 +39,9 @@ def cut_sensed_episodes(
     )
     if not np.isfinite(beliefs.x).all():
         raise ValueError("the problem's filter is not finite along held_out")
-    correlation = correlate_with_commands(
-        beliefs.whitened,
-        np.concatenate([each.controls for each in stretches]),
-        recording.follows,
-        sensors,
+    fit_data = FitData(recording, problem.model, problem.delay_steps)
+    misfit = missing_dynamics(
+        fit_data.with_latency(unscored_rows(sensors)), problem.system.replace(delay_steps=0)
     )
     unused = problem.horizon + longest(problem.delay_steps) if follow else 1
     episodes = [
@@ -55,7 +54,7 @@ def cut_sensed_episodes(
         for rows, _, controls in stretches
         if len(controls) - unused >= 2
     ]
-    return episodes, [str(correlation)] * correlation.matters
+    return episodes, [misfit] if misfit else []
 
 
 def _episode(

@@ -1,10 +1,11 @@
 """Rows that would mislead the fit: the ends of runs that diverged, outliers and jumps."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from d3roc._checks import Array, Flags
+from d3roc._checks import Array, Flags, Indices
 from d3roc.data import Recording
 from d3roc.identification.fit_data import FitData
 from d3roc.identification.hypothesis import Hypothesis
@@ -16,28 +17,37 @@ DIVERGED, OUTLIER = 4.0, 8.0
 WINDOW = 10
 
 
-def cleaned(fit_data: FitData, hypothesis: Hypothesis) -> tuple[FitData, list[str], int]:
-    """The fit_data without them, what to say of runs that diverged, and the count of the rest."""
+class Cleaned(NamedTuple):
+    fit_data: FitData
+    divergences: list[str]  # what to say of them
+    outliers: int = 0  # with the jumps
+    jumps: Indices | int = 0  # of each sensor
+
+
+def cleaned(fit_data: FitData, hypothesis: Hypothesis) -> Cleaned:
     white = fit_data.whitened(hypothesis.native())
     sizes = np.array([robust_deviation(column[np.isfinite(column)]) for column in white.T])
     is_kept, divergences = _before_divergence(fit_data.recording, white)
     if divergences:
-        return fit_data.part(is_kept), divergences, 0
+        return Cleaned(fit_data.part(is_kept), divergences)
 
     # Outliers inflate the fitted noise, so the gate follows the size of the others.
     gate = float(np.clip(OUTLIER * sizes.min(), OUTLIER / 2, OUTLIER))
     gated = replace(hypothesis, sigma=np.maximum(hypothesis.sigma, 1e-100)).native(gate)
     states, whitened, is_rejected = fit_data.smooth(gated)
     is_rejected &= fit_data.counts
-    has_jumped = (fit_data.counts & np.isnan(whitened) & ~is_rejected).any(axis=1)
+    jumps = fit_data.counts & np.isnan(whitened) & ~is_rejected
+    has_jumped = jumps.any(axis=1)
     if not (count := int(is_rejected.sum() + has_jumped.sum())):
-        return fit_data, [], 0
+        return Cleaned(fit_data, [])
     old = fit_data.recording
     recording = old.replace(
         measurements=np.where(is_rejected, np.nan, old.measurements),
         follows=old.follows & ~has_jumped,
     )
-    return replace(fit_data, recording=recording, states=states), [], count
+    return Cleaned(
+        replace(fit_data, recording=recording, states=states), [], count, jumps.sum(axis=0)
+    )
 
 
 def _before_divergence(recording: Recording, white: Array) -> tuple[Flags, list[str]]:

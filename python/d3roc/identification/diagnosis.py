@@ -1,4 +1,4 @@
-"""What the innovations and the information say against a fit."""
+"""How the innovations go with past commands, and the conditions that a fit has seen."""
 
 from dataclasses import dataclass
 
@@ -8,11 +8,8 @@ from d3roc._checks import Array, Flags
 from d3roc.models import Model, Sensors
 
 PAST_STEPS = 8
-# A correlation that matters, and how many standard errors make it sure.
-NOTABLE, SURE = 0.25, 5.0
+SURE = 5.0  # standard errors
 NEGLIGIBLE = 0.05  # of the predicted size: all that a log without noise leaves
-# Of a parameter's variance, over what it would be if the others were known.
-INFLATED = 1000.0
 # Of the rows, beyond a range by this share of its width.
 OUTSIDE = 0.1
 
@@ -26,18 +23,6 @@ class InputCorrelation:
     sensor: str
     control: str
     steps: int
-
-    @property
-    def matters(self) -> bool:
-        return bool(self.size > NOTABLE and self.errors > SURE)
-
-    def __str__(self) -> str:
-        return (
-            f"The innovations of {self.sensor} correlate with the command {self.control} of "
-            f"{self.steps} step(s) before, by {self.size:.2f}. So the model misses some of what "
-            "commands do, such as a lag or a delay, and a filter that takes that for a "
-            "disturbance can destabilise the loop."
-        )
 
 
 def correlate_with_commands(
@@ -66,30 +51,6 @@ def correlate_with_commands(
                     float(sizes[j]), errors, name, sensors.model.control_names[j % m], steps
                 )
     return best
-
-
-def confounded(
-    names: list[str], information: Array, precisions: Array, has_moved: Flags
-) -> list[str]:
-    """Of the dynamics' numbers; `information` is without the prior, whose precisions are given."""
-    is_idle = np.diag(information) < precisions
-    notes = [
-        f"The fit has moved {name} far from its guess, to where it has no effect. Check the signs "
-        "and the units of the columns that it links."
-        if is_far
-        else f"The logs say nothing of {name}, so it stays near its guess."
-        for name, is_far in zip(np.array(names)[is_idle], has_moved[is_idle], strict=True)
-    ]
-    own = information[~is_idle][:, ~is_idle]
-    units = np.diag(own) ** -0.5
-    spectrum, axes = np.linalg.eigh(own * np.outer(units, units))
-    blur = (axes**2 / np.maximum(spectrum, 1e-12)).sum(axis=1)
-    if len(mixed := np.array(names)[~is_idle][blur > INFLATED]) > 1:
-        notes.append(
-            f"The logs can hardly tell {', '.join(mixed)} apart. Predictions like the logs' hold, "
-            "but each value alone may not: fix one, or log other motions."
-        )
-    return notes
 
 
 def moving_states(model: Model, states: Array, controls: Array) -> Flags:

@@ -1,6 +1,7 @@
 """The prediction error of a log, and its expansion, block by block."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from d3roc.identification.fit_data import BLOCKS, FitData, lead_for
 
 STEP = 1e-5
 BATCH = 16
+STEEPEST = 1e100  # the squares of steeper slopes could overflow
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Likelihood:
             slopes -= [errors, deviations]
             slopes *= [1 / deviations, np.sqrt(2) / deviations]
             slopes /= steps[:, None, None]
-            slopes[~np.isfinite(slopes).all(axis=(1, 2))] = 0
+            slopes[~(np.abs(slopes) < STEEPEST).all(axis=(1, 2))] = 0
         # With these, the gradient and the information are those of a sum of squares.
         white = errors / deviations
         residuals, edges = np.array([white, (1 - white**2) / np.sqrt(2)]), self._edges()
@@ -82,9 +84,21 @@ class Likelihood:
 
     def errors(self, points: Sequence[Array]) -> Array:
         """(points, 2, readings): the errors, and their deviations."""
-        systems = [self.coordinates.hypothesis(t).native() for t in points]
-        both = self.fit_data.predict(systems).reshape(len(points), 2, -1)
+        both = self._predict(points).reshape(len(points), 2, -1)
         return both.compress(self.counts.ravel(), axis=2)
+
+    def _predict(self, points: Sequence[Array], lead: tuple[int, int] | None = None) -> Array:
+        """NaN at a point that is no valid system, as when a variance has overflowed."""
+        systems = {}
+        for i, t in enumerate(points):
+            with suppress(ValueError), np.errstate(all="ignore"):
+                systems[i] = self.coordinates.hypothesis(t).native()
+        if len(systems) == len(points):
+            return self.fit_data.predict(list(systems.values()), lead, lead is None)
+        found = np.full((len(points), 1 + (lead is None), *self.counts.shape), np.nan)
+        if systems:
+            found[list(systems)] = self.fit_data.predict(list(systems.values()), lead, lead is None)
+        return found
 
 
 class ForecastError(Likelihood):
@@ -108,8 +122,7 @@ class ForecastError(Likelihood):
         self._deviations = np.broadcast_to(weighted, self.counts.shape)[self.counts]
 
     def _gaps(self, points: Sequence[Array]) -> Array:
-        systems = [self.coordinates.hypothesis(t).native() for t in points]
-        expected = self.fit_data.predict(systems, self._lead, has_deviations=False)[:, 0]
+        expected = self._predict(points, self._lead)[:, 0]
         return self.coordinates.first.sensors.difference(
             self.fit_data.recording.measurements, expected
         )

@@ -4,12 +4,16 @@ import numpy as np
 
 from d3roc._checks import Array
 from d3roc.identification.coordinates import Kind
+from d3roc.identification.fit_data import FitData
+from d3roc.identification.hypothesis import Hypothesis
 from d3roc.identification.search import Search
-from d3roc.models import Linear
+from d3roc.models import Linear, Model
 
 SURE = 3.0  # standard errors
 WIDEST_GAIN = 3.0
 LONGEST_LAG = 0.25  # of the longest unbroken stretch
+LEAST_REVERSED = 0.02  # of the rows
+FEWEST_COUNTED = 0.5  # of a sensor's readings
 
 
 def implausible(search: Search, errors: Array) -> list[str]:
@@ -41,3 +45,46 @@ def implausible(search: Search, errors: Array) -> list[str]:
                 "hardly acts within these logs. Check its sign, its column and its time stamps."
             )
     return found
+
+
+def reversed_commands(
+    fit_data: FitData, fitted: Hypothesis, model: Model, states: Array
+) -> list[str]:
+    """Where the fitted `model` has a command act against the guessed one, a planner gets stuck.
+
+    A command that is reversed everywhere has a wrong sign, which other checks name.
+    """
+    rows = np.linspace(0, len(states) - 1, min(len(states), 400), dtype=int)
+    x, u, found = states[rows], fit_data.controls[rows] * fitted.gains + fitted.offsets, []
+    for j, name in enumerate(model.control_names):
+        step = 1e-4 * (u[:, j].std() or 1) * np.eye(model.m)[j]
+        guessed, own = (e.step(x, u + step) - e.step(x, u - step) for e in (fit_data.model, model))
+        # Each state counts by how far the command moves it, beside its own changes in the log.
+        weights = np.maximum(np.abs(np.diff(states, axis=0)).mean(axis=0), 1e-100) ** -2.0
+        agreement = (guessed * own) @ weights
+        is_reversed = agreement < -0.01 * np.median(np.abs(agreement))
+        if LEAST_REVERSED < is_reversed.mean() < 1 - LEAST_REVERSED:
+            low, high = np.quantile(fit_data.controls[rows[is_reversed], j], [0, 1])
+            found.append(
+                f"With the fitted parameters, {name} has the opposite effect to the guessed model's "
+                f"in {is_reversed.mean():.0%} of the rows, at values from {low:.3g} to {high:.3g}. "
+                "A planner gets stuck there. Bound the parameter that does it, such as the depth "
+                "of a dead zone, so that the effect keeps its sign."
+            )
+    return found
+
+
+def broken_by_jumps(search: Search) -> list[str]:
+    """The filter starts again at each jump, and a slow sensor may then never get to count."""
+    if not search.jumps.any():
+        return []
+    fit_data, names = search.fit_data, search.coordinates.first.sensors.names
+    shares = fit_data.counts.sum(axis=0) / np.isfinite(fit_data.recording.measurements).sum(axis=0)
+    if not shares.min() < FEWEST_COUNTED:
+        return []
+    return [
+        f"{names[np.argmax(search.jumps)]} jumps {search.jumps.max()} times in a way that the model "
+        f"does not explain. The filter starts again each time, so only {shares.min():.0%} of the "
+        f"readings of {names[np.argmin(shares)]} count, and the fit is unsure. If it is a measured "
+        "input, make it a parameter of the model, and read it with parameters=."
+    ]

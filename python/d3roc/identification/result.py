@@ -15,9 +15,10 @@ from d3roc.control import Cost, Problem
 from d3roc.data import Recording
 from d3roc.estimation import Estimator
 from d3roc.estimation.stretches import require_fit
-from d3roc.identification.diagnosis import correlate_with_commands, departures
+from d3roc.identification.diagnosis import departures
 from d3roc.identification.files import read_fit, write_fit
 from d3roc.identification.fit_data import FitData, measured_inputs, unscored_rows
+from d3roc.identification.misfit import missing_dynamics
 from d3roc.identification.validation import Validation, validate
 from d3roc.models import Model, Sensors
 from d3roc.models.base import entries_named, with_step_parameters
@@ -95,6 +96,12 @@ class Identification:
             for entry, error in zip(entries_named(name, known), np.ravel(own).tolist(), strict=True)
         }
         given = {name: getattr(self, name) for name in FITTED}
+        given["state_ranges"] = {
+            name: (low, high)
+            for i, name in enumerate(self.model.state_names)
+            for low, high in [self.conditions.get(name, (0, 0))]
+            if low < high and i not in self.sensors.states
+        }
         return System(self.model, self.noise, doubt=replace(self.doubt, errors=errors), **given)
 
     def problem(self, cost: Cost, *, horizon: int, **options: Any) -> Problem:
@@ -114,7 +121,8 @@ class Identification:
         With None, each run is predicted from its start. It warns if the log has left the fit's
         conditions.
         """
-        validation = self.validate(recording, ahead)
+        ahead = None if ahead is None else _checks.whole(ahead, "ahead", 1)
+        validation = self._validate(recording, ahead, has_bands=False)
         for note in (each for each in validation.notes if "conditions" in each):
             warnings.warn(note, stacklevel=2)
         return validation.predicted
@@ -125,15 +133,16 @@ class Identification:
         Raises:
             ValueError: If the recording does not fit the sensors or the model's `dt`.
         """
-        fit_data, system = self._prepare(recording)
         ahead = None if ahead is None else _checks.whole(ahead, "ahead", 1)
-        states, whitened, _ = fit_data.smooth(system.native)
+        return self._validate(recording, ahead, has_bands=True)
+
+    def _validate(self, recording: Recording, ahead: int | None, has_bands: bool) -> Validation:
+        fit_data, system = self._prepare(recording)
+        states = fit_data.smooth(system.native)[0]
+        misfit = missing_dynamics(fit_data, system) if has_bands else None
         # The smoothed start would give away the first rows, but a free run has no other.
         if ahead is None and np.isfinite(states).all():
             fit_data = replace(fit_data, states=states, start_deviation=np.zeros(self.model.n))
-        correlation = correlate_with_commands(
-            whitened, fit_data.controls, recording.follows, self.sensors
-        )
         notes = [
             departures(
                 self.conditions,
@@ -142,14 +151,14 @@ class Identification:
                 fit_data.controls,
                 measured_inputs(self.model, recording),
             ),
-            str(correlation) * correlation.matters,
+            misfit,
         ]
         draws = [
             system.replace(
                 model=system.model.with_parameters(dict(zip(self.doubt.guesses, each, strict=True)))
             ).native
             for each in self.doubt.draws
-            if self.doubt.guesses
+            if self.doubt.guesses and has_bands
         ]
         found = validate(fit_data, system.native, self.sensors, ahead, draws)
         if (count := np.isinf(found.deviations).any(axis=1).sum()) > 0:

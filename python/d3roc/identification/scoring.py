@@ -38,6 +38,8 @@ def minimize(
     loss, gain = float(likelihood.losses([t])[0]), 0.0
     for _ in range(iterations if np.isfinite(loss) and start.is_free.any() else 0):
         gradient, information = totals(likelihood.expand(t, start.is_free), coordinates)
+        if not np.isfinite(gradient).all():
+            break
         room = (coordinates.low - t)[start.is_free], (coordinates.high - t)[start.is_free]
         while True:
             step = bounded_step(

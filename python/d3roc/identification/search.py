@@ -46,7 +46,7 @@ class Search:
         self.starts, self.agreeing = 0, 0
         self.warnings: list[str] = []
         self.divergences: list[str] = []
-        self.outliers = 0
+        self.outliers, self.jumps = 0, np.zeros(coordinates.first.sensors.k, dtype=np.intp)
         self.ahead: int | None = 1
         self.pooled: Pooled | None = None
         self.least_drift = np.zeros(len(varies))
@@ -58,11 +58,12 @@ class Search:
     def clean(self) -> None:
         for _ in range(4):
             self.report("looking for diverged runs and outliers")
-            self.fit_data, divergences, outliers = cleaned(
+            self.fit_data, divergences, outliers, jumps = cleaned(
                 self.fit_data, self.coordinates.hypothesis(self.point.t)
             )
             self.divergences += divergences
             self.outliers += outliers
+            self.jumps += jumps
             if not divergences and outliers < 0.002 * self.fit_data.counts.sum():
                 return
             self.refit(ROUGH)
@@ -70,7 +71,7 @@ class Search:
     def restore_rows(self, whole: FitData) -> None:
         """Cleans `whole` anew, since a worse model may have taken sound rows for outliers."""
         self.fit_data = replace(self.fit_data, recording=whole.recording, states=whole.states)
-        self.divergences, self.outliers = [], 0
+        self.divergences, self.outliers, self.jumps = [], 0, 0 * self.jumps
         self.restart()
         self.clean()
 

@@ -9,14 +9,16 @@ from d3roc._checks import Array
 from d3roc.data import Recording
 from d3roc.identification.columns import column_faults
 from d3roc.identification.coordinates import DYNAMICS, Kind
-from d3roc.identification.diagnosis import conditions_of, confounded, correlate_with_commands
+from d3roc.identification.diagnosis import conditions_of, correlate_with_commands
 from d3roc.identification.fit_data import measured_inputs
 from d3roc.identification.hypothesis import Hypothesis
-from d3roc.identification.plausibility import implausible
+from d3roc.identification.misfit import missing_dynamics
+from d3roc.identification.plausibility import broken_by_jumps, implausible, reversed_commands
 from d3roc.identification.result import Identification
 from d3roc.identification.scoring import minimize
 from d3roc.identification.search import ROUGH, Search
 from d3roc.identification.selection import Folds
+from d3roc.identification.separability import inseparable, name_of
 from d3roc.identification.validation import Validation, validate
 from d3roc.models import Model, Sensors
 from d3roc.models.base import own_parameters
@@ -26,7 +28,6 @@ from d3roc.noise.model import labels_for, wrap_native
 
 DRAWS = 16
 SHOWN_AHEAD = 10
-FAR_FROM_GUESS = 1.0  # in a coordinate: a factor of e
 
 
 def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
@@ -63,7 +64,7 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
         np.add(fit_data.delay_steps, round(fit_data.recording.delay / dt))
     )
     sensors = _sensors(search, fitted, model, whitened)
-    return Identification(
+    fit = Identification(
         parameters=_grouped(
             groups, model, dict(zip(names, fitted.constants.tolist(), strict=True))
         ),
@@ -95,8 +96,9 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
             *search.warnings,
             *search.divergences,
             *implausible(search, errors),
-            *_warnings(search, folds, names),
-            *[str(correlation)] * correlation.matters,
+            *reversed_commands(fit_data, fitted, model, states),
+            *broken_by_jumps(search),
+            *_warnings(search, folds),
         ),
         notes=(
             f"{len(fit_data):,} rows were fitted, "
@@ -113,6 +115,8 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
         rate_limits=fitted.rate_limits / dt if np.isfinite(fitted.rate_limits).any() else None,
         saturation=fitted.saturation if np.isfinite(fitted.saturation).any() else None,
     )
+    misfit = missing_dynamics(fit_data, fit.system.replace(delay_steps=0))
+    return replace(fit, warnings=(*fit.warnings, misfit)) if misfit else fit
 
 
 def _notes_on_timing(sensors: Sensors, delays: Delays) -> list[str]:
@@ -208,26 +212,8 @@ def _draws(search: Search, covariance: Array) -> Array:
     return draws
 
 
-def _warnings(search: Search, folds: Folds, constants: list[str]) -> list[str]:
-    coordinates, t, which = search.coordinates, search.point.t, folds.expansion.which
-    controls = coordinates.first.sensors.model.control_names
-
-    def name_of(i: int) -> str:
-        kind, place = Kind(coordinates.kinds[i]), coordinates.places[i]
-        return (
-            constants[place]
-            if kind is Kind.CONSTANT
-            else f"the {kind.name.lower()} of {controls[place]}"
-        )
-
-    own = coordinates.where(*DYNAMICS)[which]
-    information = folds.expansion.informations.sum(axis=0)[own][:, own]
-    found = confounded(
-        [name_of(i) for i in which[own]],
-        information,
-        coordinates.widths[which[own]] ** -2.0,
-        np.abs(t - coordinates.nominal)[which[own]] > FAR_FROM_GUESS,
-    )
+def _warnings(search: Search, folds: Folds) -> list[str]:
+    coordinates, t, found = search.coordinates, search.point.t, inseparable(search, folds)
     is_at_bound = np.minimum(t - coordinates.low, coordinates.high - t) < 1e-6
     for i, unknown in enumerate(coordinates.unknowns):
         side = int(t[i] > coordinates.high[i] - 1e-6)
@@ -236,12 +222,12 @@ def _warnings(search: Search, folds: Folds, constants: list[str]) -> list[str]:
         )
         if is_at_bound[i]:
             found.append(
-                f"{name_of(i)} ended at its bound, {unknown.bounds[side]:.4g}, so its error means "
+                f"{name_of(search, i)} ended at its bound, {unknown.bounds[side]:.4g}, so its error means "
                 f"little.{cause}"
             )
     for i, (low, high) in search.pooled.ranges.items() if search.pooled else ():
         found.append(
-            f"The runs disagree about {name_of(i)}, from {low:.3g} to {high:.3g}. So each run "
+            f"The runs disagree about {name_of(search, i)}, from {low:.3g} to {high:.3g}. So each run "
             f"counts about alike for it."
         )
     if search.agreeing < 2:

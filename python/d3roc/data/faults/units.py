@@ -139,7 +139,10 @@ def find_unit_fault(
         if is_suspect.any():
             explanations += _explanations(sample, keys, speeds, is_suspect)
         found = [
-            (fit.gain(as_given) - PER_COLUMN * len(fault.columns) + FAMILIAR * fault.is_familiar, fault)
+            (
+                fit.gain(as_given) - PER_COLUMN * len(fault.columns) + FAMILIAR * fault.is_familiar,
+                fault,
+            )
             for fit, fault in explanations
             if fit.cures(as_given, fault.factor == -1)
         ]

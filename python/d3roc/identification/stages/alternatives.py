@@ -80,12 +80,23 @@ def _adopt_if_better(search: Search, tried: Alternative, on_sample: Likelihood) 
         np.isfinite(gains).all()
         and lowers_held_out_loss(gains, least(before.size))
         and timing.is_plausible(search, point)
+        and not _mimics_linear_dynamics(search, point, gains.sum())
     ):
         search.point = point
         search.restart()
         return True
     search.fit_data = old_data
     return False
+
+
+def _mimics_linear_dynamics(search: Search, point: Point, gain: float) -> bool:
+    coordinates, fit_data = search.coordinates, search.fit_data
+    if not (point.is_free & ~search.point.is_free & coordinates.where(*limits.KINDS)).any():
+        return False
+    before, after = (
+        fit_data.whitened(coordinates.hypothesis(each.t).native()) for each in (search.point, point)
+    )
+    return not limits.is_nonlinear(before, after, fit_data, gain)
 
 
 def drop_needless(search: Search) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from d3roc._checks import Array
 from d3roc.identification.coordinates import Kind, Point
 from d3roc.identification.fit_data import FitData
+from d3roc.identification.misfit import explained_shares, past_commands
 from d3roc.identification.screening import Alternative, Screen
 from d3roc.identification.search import Search
 
@@ -48,6 +49,18 @@ def alternatives(search: Search, sample: FitData, screen: Screen) -> Iterator[li
             # A response that only flattens, as a tyre's does, is no reason to limit the commands.
             bends = [_bent(search, each, j) for each in family]
             yield family * (screen.best(bends).gain < best.gain)
+
+
+def is_nonlinear(before: Array, after: Array, fit_data: FitData, gain: float) -> bool:
+    """Whether a new limit does more than stand in for linear dynamics that the model lacks.
+
+    `before` and `after` are the whitened innovations, and `gain` is in nats.
+    """
+    commands, counts = past_commands(fit_data), fit_data.counts.sum(axis=0)
+    old, new = (
+        -counts @ np.log(1 - explained_shares(each, commands)) / 2 for each in (before, after)
+    )
+    return bool(gain + new - old > gain / 2 and gain > new / 2)
 
 
 def _with(search: Search, changes: dict[int, float]) -> Point:
