@@ -42,13 +42,19 @@ def add_sensing(columns: "argparse._ArgumentGroup", fit: "argparse._ArgumentGrou
         default={},
         help="the model's measured inputs, to read by row: each NAME or NAME=COLUMN",
     )
+    add(
+        "--sigma",
+        type=_logged,
+        default={},
+        help="where readings bring their own standard deviation: each SENSOR=COLUMN",
+    )
     add = fit.add_argument
     add("--unknown", type=_unknown, default={}, help="parameters, each NAME or NAME=LOW:HIGH")
     add(
         "--actuators",
         action=argparse.BooleanOptionalAction,
         default=True,
-        help="try lags, gains, offsets and a delay",
+        help="try lags, gains, offsets, delays, rate limits and saturation",
     )
     add("--ahead", type=_ahead, default="auto", help="steps at which to judge, free, or auto")
 
@@ -89,6 +95,7 @@ def read_measurements(
             sensors=sensors,
             measurement=options.measurement,
             parameters=options.parameters,
+            sigma=options.sigma,
         ),
         options,
     )

@@ -36,6 +36,7 @@ FOR_SENSORS: dict[str, object] = {
     "measurement": None,
     "sensors": None,
     "parameters": {},
+    "sigma": {},
     "unknown": {},
     "actuators": True,
     "ahead": "auto",

@@ -9,11 +9,12 @@ from pathlib import Path
 import numpy as np
 
 import d3roc
-from d3roc._tables import format_table
 from d3roc.bound.calibrated import TooFewSamplesError
 from d3roc.cli.identify import fit_robot, read_measurements
 from d3roc.cli.options import fitter, read_logs, run_name
-from d3roc.cli.page import Part
+from d3roc.cli.page import Bullets, Part
+from d3roc.identification.result import actuator_rows, noise_rows, parameter_rows
+from d3roc.identification.validation import error_rows
 from d3roc.noise.plots import component_names
 
 # Of the rows, when there is only one log or the last ones are very short.
@@ -23,7 +24,7 @@ MIN_HELD_OUT_ROWS = 150
 
 @dataclass(frozen=True)
 class Fitted:
-    """`split` says which rows were held out, and `evidence` makes the report's part on the fit."""
+    """`split` says which rows were held out. `evidence` makes the report's values, and details."""
 
     log: d3roc.NoiseData | d3roc.Recording
     columns: list[str]
@@ -33,7 +34,7 @@ class Fitted:
     bound: d3roc.KLBound | None
     summary: str
     save: Callable[[Path], None]
-    evidence: Callable[[], list[Part]]
+    evidence: Callable[[], tuple[list[Part], list[Part]]]
 
 
 def from_states(options: argparse.Namespace, bare: d3roc.Problem) -> Fitted:
@@ -43,7 +44,7 @@ def from_states(options: argparse.Namespace, bare: d3roc.Problem) -> Fitted:
     noise, held_out = fitter(options)(data[~is_held]), data[is_held]
     bound = _bound(options, held_out, noise)
 
-    def evidence() -> list[Part]:
+    def evidence() -> tuple[list[Part], list[Part]]:
         white = noise.standardize(held_out)
         rows = [
             [name, f"{np.sqrt(np.mean(own**2)):.3g}", f"{np.mean(abs(z) < 1.96):.0%}"]
@@ -51,10 +52,8 @@ def from_states(options: argparse.Namespace, bare: d3roc.Problem) -> Fitted:
                 component_names(data), held_out.residuals.T, white.T, strict=True
             )
         ]
-        table = format_table([["noise in", "RMS", "within the 95% band"], *rows])
-        return [
+        return [[["noise in", "RMS on held-out rows", "within the 95% band"], *rows]], [
             "The fitted noise beside the held-out residuals, which it has not seen:",
-            "\n".join(table),
             d3roc.plot_noise(noise, held_out),
         ]
 
@@ -79,9 +78,16 @@ def from_sensors(
     fit, held_out = fit_robot(options, recording[~is_held]), recording[is_held]
     kept = {name: getattr(bare, name) for name in ("horizon", "u_min", "u_max", "du_min", "du_max")}
 
-    def evidence() -> list[Part]:
+    def evidence() -> tuple[list[Part], list[Part]]:
         validation = fit.validate(held_out, bare.horizon)
-        return [str(fit), f"On the held-out rows:\n{validation}", validation.plot()]
+        return [parameter_rows(fit), actuator_rows(fit)], [
+            noise_rows(fit),
+            Bullets(fit.notes),
+            "Its predictions of the held-out rows, which it has not seen:",
+            error_rows(validation),
+            Bullets(validation.notes),
+            validation.plot(),
+        ]
 
     return Fitted(
         recording,

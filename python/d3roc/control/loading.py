@@ -186,7 +186,7 @@ def _task(
 
 def _actuators(parts: dict[str, Any], model: Model) -> dict[str, Any]:
     own, dt = parts["actuators"], model.dt or 1.0
-    found = {
+    found: dict[str, tuple[Any, Any]] = {
         "lags": (np.multiply(own.lags, dt), 0),
         "drift": (own.drift, 0),
         "gains": (own.gains, 1),

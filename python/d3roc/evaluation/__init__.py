@@ -1,6 +1,7 @@
 """Judging noise models and controllers by what they do."""
 
 from d3roc.evaluation.choosing import tune
+from d3roc.evaluation.loop_margins import StabilityMargins
 from d3roc.evaluation.results import Evaluation, Runs, load_evaluation
 from d3roc.evaluation.statistics import Estimate, Summary, summarize
 from d3roc.evaluation.study import MAX_TASKS, MIN_RUNS_PER_TASK, evaluate
@@ -16,6 +17,7 @@ __all__ = [
     "Estimate",
     "Evaluation",
     "Runs",
+    "StabilityMargins",
     "Summary",
     "Tuning",
     "WorstCase",

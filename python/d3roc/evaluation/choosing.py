@@ -17,6 +17,7 @@ from d3roc.control.controller import bound_for
 from d3roc.control.costs import with_riccati_terminal_cost
 from d3roc.control.stability import UNSTABLE, instability, remedy_for
 from d3roc.data import NoiseData, Recording
+from d3roc.evaluation.chosen_loop import examine
 from d3roc.evaluation.comparison import PLAIN_REPLAY, ReplayComparison, Setting
 from d3roc.evaluation.comparison import WORTHWHILE as WORTHWHILE
 from d3roc.evaluation.held_out import prepare
@@ -64,7 +65,8 @@ def tune(
 
     A `Recording`, for a problem with sensors, is also replayed on plants that differ from the
     model. Settings that survive those are preferred. The recording's `parameters` go to the plant
-    and to the controller.
+    and to the controller. The chosen loop is also held at rest, and a limit cycle there gets a
+    warning.
 
     Args:
         held_out: Runs that were not fitted.
@@ -121,7 +123,8 @@ def tune(
     has_chances = any(each is not None for each in problem.probability)
 
     with progress_bar("replaying", None, progress) as update:
-        comparison = ReplayComparison(episodes, log.stresses(), adapt, workers, executor, update)
+        stresses = log.stresses()
+        comparison = ReplayComparison(episodes, stresses, adapt, workers, executor, update)
         plain = Setting(log.baseline(), 0.0, False)
         neutral, decided = _choose_terminal_cost(comparison, problem, plain)
         problem = neutral.problem
@@ -158,9 +161,12 @@ def tune(
             comparison.diverging_stresses(best, plain),
         )
         rows = comparison.candidates([plain, *settings, best], settings[0])
+        survived = {name: own for name, own in stresses.items() if name not in diverging}
+        loop = examine(comparison, best, plain, episodes, survived)
 
     # An unstable loop diverges under every stress, and that has been said.
     cautions = [*instabilities, *cautions, *_fragility(shares, [] if instabilities else diverging)]
+    cautions += [] if instabilities else loop.warnings
     if rows[plain].diverges:
         decided.append("Plain iLQG diverges on replay, so no share of its cost is given.")
     elif math.isinf(rows[plain].cost.value):
@@ -186,6 +192,8 @@ def tune(
         has_chances,
         margins.online_rate,
         margins.costs,
+        loop.margins,
+        loop.replayed,
     )
 
 

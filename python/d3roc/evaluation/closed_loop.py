@@ -67,6 +67,7 @@ class Task:
     periods: Array | None = None  # of the steps, as multiples of dt
     changes: dict[int, System] = field(default_factory=dict)  # the true one from each step on
     has_preview: bool = True  # of the references and the targets
+    pushes: dict[int, Array] = field(default_factory=dict)  # on the commands, unknown to the loop
 
     def blank_run(self, controller: Controller, x0: Array, failure: str | None = None) -> Run:
         x = np.full((self.steps + 1, self.plant.n), np.nan)
@@ -117,7 +118,7 @@ class Task:
                 run.u[t] = plan.u[0]
                 if run.margins is not None:
                     run.margins[t] = plan.margins
-                pieces = list(timeline.send(plan.u[0], float(periods[t])))
+                pieces = list(timeline.send(plan.u[0] + self.pushes.get(t, 0), float(periods[t])))
                 u = acting[t] = pieces[0][1]
                 w = _checks.shaped(draw(t, x.copy(), u.copy()), "the noise", (plant.noise_size,))
                 p = None if rows is None else rows[t]

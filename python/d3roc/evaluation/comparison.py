@@ -165,6 +165,9 @@ class ReplayComparison:
             [self._controller(setting, each) for each in margins], self._replays[PLAIN_REPLAY]
         )
 
+    def runs(self, settings: list[Setting], episodes: list[Episode]) -> list[list[Run]]:
+        return self._run([self._controller(each, None) for each in settings], episodes)
+
     def _holds(self, setting: Setting) -> bool:
         is_finished = math.isfinite(self.total(setting)) and not self.diverges(setting)
         return is_finished and not self.radius(setting) > UNSTABLE
@@ -181,9 +184,7 @@ class ReplayComparison:
         if not new:
             return
         episodes = [(name, episode) for name in names for episode in self._replays[name]]
-        results = self._run(
-            [self._controller(each, None) for each in new], [episode for _, episode in episodes]
-        )
+        results = self.runs(new, [episode for _, episode in episodes])
         for setting, runs in zip(new, results, strict=True):
             self._failure = next((run.failure for run in runs if run.failure), self._failure)
             for name in names:

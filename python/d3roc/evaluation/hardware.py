@@ -24,7 +24,7 @@ class Logged:
 
 
 def as_received(sensors: Sensors, times: ArrayLike, outputs: Array, now: ArrayLike) -> Array:
-    """What arrives `now`, of the outputs (times, k). Times are in steps; before the first it held."""
+    """What arrives `now`, of the outputs (times, k). Times are in steps."""
     continuous = outputs.copy()
     continuous[:, sensors.angles] = np.unwrap(outputs[:, sensors.angles], axis=0)
     ages = sensors.latency / (sensors.model.dt or 1.0)

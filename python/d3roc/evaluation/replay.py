@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from d3roc.control import Controller, Problem
 from d3roc.data import NoiseData
 from d3roc.data.series import even_blocks
 from d3roc.evaluation.closed_loop import Run, Task
+from d3roc.evaluation.hardware import Logged
 from d3roc.evaluation.workers import dispatch
 from d3roc.models.delays import delayed, longest
 
@@ -24,6 +25,18 @@ class Episode:
     residuals: Array
     covariance: Array | None = None  # of x0, for a filter
     rows: Indices | None = None  # of the log
+
+
+def without_noise(episode: Episode, steps: int) -> Episode:
+    """The sensors keep their rhythm. Past the log's end, it starts again."""
+    task, rows = replace(episode.task, steps=steps), np.arange(steps + 1)
+    if logged := task.logged:
+        errors, offsets, state_errors = (
+            0 * each.take(rows, axis=0, mode="wrap")
+            for each in (logged.errors, logged.offsets, logged.state_errors)
+        )
+        task.logged = Logged(errors, offsets, state_errors)
+    return replace(episode, task=task, residuals=np.zeros((steps, episode.residuals.shape[1])))
 
 
 def cut_episodes(problem: Problem, data: NoiseData, follow: bool, max_steps: int) -> list[Episode]:

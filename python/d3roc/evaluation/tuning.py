@@ -1,6 +1,7 @@
 """What `tune` returns: the settings, the evidence for them, and its figure."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -8,9 +9,11 @@ import numpy as np
 
 from d3roc._figures import COLORS, new_figure, saved
 from d3roc._files import PathLike
-from d3roc._tables import format_table
+from d3roc._tables import Rows, format_table
 from d3roc.control import Controller, Problem
 from d3roc.control.margins import ONLINE, Margin
+from d3roc.evaluation.loop_margins import StabilityMargins
+from d3roc.evaluation.replay_plot import Replayed, draw_replay
 from d3roc.evaluation.statistics import Estimate
 
 if TYPE_CHECKING:
@@ -55,6 +58,7 @@ class Tuning:
         margin_costs: The replay's cost under each of them.
         notes: What the figures do not say by themselves.
         shares: The cost as a share of plain iLQG's on each replay, by what its plant has.
+        stability_margins: The gain and delay margins of the chosen loop, by control.
     """
 
     problem: Problem = field(repr=False)
@@ -73,6 +77,8 @@ class Tuning:
     online_margin: bool = False
     online_breaches: Estimate | None = None
     margin_costs: dict[Margin, float] | None = None
+    stability_margins: Mapping[str, StabilityMargins] | None = field(default=None, compare=False)
+    _replayed: Replayed | None = field(default=None, compare=False, repr=False)
 
     @property
     def share(self) -> Estimate:
@@ -100,35 +106,13 @@ class Tuning:
         return Controller(self.problem, **{"search": "bracket", **chosen, **options})
 
     def __str__(self) -> str:
-        rows = [["d", "noise gradient", "cost", "change from d = 0", ""]]
-        for each in [self.plain, *self.candidates]:
-            settings = [f"{each.kl_bound:.3g}", "on" if each.noise_gradient else "off"]
-            figures = (
-                ["diverges", ""]
-                if each.diverges
-                else [f"{each.cost}", f"{each.change:+.3g}"]
-                if np.isfinite(each.cost.value)
-                else ["failed", ""]
-            )
-            rows.append(
-                [
-                    *(["plain iLQG", ""] if each is self.plain else settings),
-                    *figures,
-                    "chosen" * (each is self.best),
-                ]
-            )
         lines = [
             f"Replay of {self.steps:,} held-out steps, with 95% intervals",
-            *format_table(rows),
+            *format_table(candidate_rows(self)),
         ]
-        if self.margins:
-            lines += ["", *self._margin_table()]
-        if len(self.shares) > 1 and self._has_baseline:
-            rows = [[name, f"{share:.2g}"] for name, share in self.shares.items()]
-            lines += [
-                "",
-                *format_table([["if the robot has", "share of plain iLQG's cost"], *rows]),
-            ]
+        for make in (chance_margin_rows, stress_rows, stability_rows):
+            if len(rows := make(self)) > 1:
+                lines += ["", *format_table(rows)]
         margin = "" if self.margin is None else f", margin={self.margin:.3g}"
         margin = ', margin="online"' if self.online_margin else margin
         riccati = ', Qf="riccati"' * self.problem.native.has_riccati_terminal_cost
@@ -139,27 +123,18 @@ class Tuning:
         ]
         return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
 
-    def _margin_table(self) -> list[str]:
-        rates: dict[Margin, Estimate] = (
-            {ONLINE: self.online_breaches} if self.online_breaches else {}
-        )
-        rates.update(self.margins.items())
-        costs, rows = self.margin_costs or {}, []
-        for margin, rate in rates.items():
-            is_online = isinstance(margin, str)
-            rows.append(
-                [
-                    "online" if is_online else f"{margin:.3g}",
-                    f"{rate:.1%}",
-                    f"{costs[margin]:.4g}" if margin in costs else "",
-                    "chosen"
-                    if is_online
-                    else "the least fixed one that holds" * (margin == self.margin),
-                ]
-            )
-        return format_table(
-            [["margin", "breaches, of the steps against a constraint", "cost", ""], *rows]
-        )
+    def plot_replay(self, path: PathLike | None = None) -> "Figure":
+        """Draws the chosen closed loop beside plain iLQG's, on the longest stretch of the replay.
+
+        Returns:
+            The figure, which is also saved if `path` is given.
+
+        Raises:
+            ValueError: If this result is from a release that kept no replay.
+        """
+        if self._replayed is None:
+            raise ValueError("this tuning has kept no replay: run `tune` again")
+        return saved(draw_replay(self.problem.model, self._replayed), path)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draws the cost against d, beside plain iLQG's, and its change from d = 0.
@@ -210,3 +185,57 @@ class Tuning:
         paired.set_ylabel("change from d = 0, on the same steps")
         figure.legend(*whole.get_legend_handles_labels(), loc="outside upper center", ncols=5)
         return saved(figure, path)
+
+
+def candidate_rows(tuning: Tuning) -> Rows:
+    rows = [["d", "noise gradient", "cost", "change from d = 0", ""]]
+    for each in [tuning.plain, *tuning.candidates]:
+        settings = [f"{each.kl_bound:.3g}", "on" if each.noise_gradient else "off"]
+        if each.diverges:
+            figures = ["diverges", ""]
+        elif math.isfinite(each.cost.value):
+            figures = [f"{each.cost}", f"{each.change:+.3g}"]
+        else:
+            figures = ["failed", ""]
+        name = ["plain iLQG", ""] if each is tuning.plain else settings
+        rows.append([*name, *figures, "chosen" * (each is tuning.best)])
+    return rows
+
+
+def chance_margin_rows(tuning: Tuning) -> Rows:
+    rates: dict[Margin, Estimate] = {}
+    if tuning.online_breaches and tuning.margins:
+        rates[ONLINE] = tuning.online_breaches
+    rates.update(tuning.margins.items())
+    costs = tuning.margin_costs or {}
+    rows = [["margin", "breaches, of the steps against a constraint", "cost", ""]]
+    for margin, rate in rates.items():
+        name, remark = "online", "chosen"
+        if not isinstance(margin, str):
+            name, remark = (
+                f"{margin:.3g}",
+                "the least fixed one that holds" * (margin == tuning.margin),
+            )
+        rows.append(
+            [name, f"{rate:.1%}", f"{costs[margin]:.4g}" if margin in costs else "", remark]
+        )
+    return rows
+
+
+def stress_rows(tuning: Tuning) -> Rows:
+    shares = tuning.shares if len(tuning.shares) > 1 and not math.isnan(tuning.share.value) else {}
+    rows = [[name, f"{share:.2g}"] for name, share in shares.items()]
+    return [["if the robot has", "share of plain iLQG's cost"], *rows]
+
+
+def stability_rows(tuning: Tuning) -> Rows:
+    unit = "s" if tuning.problem.model.dt else "steps"
+    rows = [["control", "stable for a gain of", "and for an extra delay of"]]
+    for name, each in (tuning.stability_margins or {}).items():
+        if math.isnan(each.delay):
+            rows.append([name, "not known", "not known"])
+            continue
+        upper = f"{each.upper_gain:.3g}" if math.isfinite(each.upper_gain) else "over 100"
+        delay = f"up to {each.delay:.2g} {unit}" if math.isfinite(each.delay) else "any length"
+        rows.append([name, f"{each.lower_gain:.2g} to {upper}", delay])
+    return rows

@@ -158,8 +158,11 @@ def _with_logged_sigma(sensors: Sensors, recording: Recording) -> Sensors:
     """A sensor whose readings bring their own has the median of those, unless it has a sigma."""
     if recording.sigma is None:
         return sensors
-    logged = np.ma.masked_where(np.isnan(recording.measurements + recording.sigma), recording.sigma)
-    medians = np.ma.median(logged, axis=0).filled(np.nan)
+    is_known = ~np.isnan(recording.measurements + recording.sigma)
+    medians = [
+        np.median(column[rows]) if rows.any() else np.nan
+        for column, rows in zip(recording.sigma.T, is_known.T, strict=True)
+    ]
     return sensors.replace(sigma=np.where(np.isnan(sensors.sigma), medians, sensors.sigma))
 
 

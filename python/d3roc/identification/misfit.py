@@ -103,7 +103,7 @@ def _past_motion(fit_data: FitData, system: System) -> tuple[Array, list[str]]:
 
 
 def _errors_beside_effect(fit_data: FitData, system: System) -> Array:
-    """(k,): the errors of forecasts, as the relative error in all the gains that would give them."""
+    """(k,): the errors of forecasts, as the error in all the gains that would give them."""
     assert system.sensors is not None
     sensors, m = system.sensors, system.model.m
     gains = np.ones(m) if system.gains is None else system.gains

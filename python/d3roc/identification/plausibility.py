@@ -66,10 +66,10 @@ def reversed_commands(
         if LEAST_REVERSED < is_reversed.mean() < 1 - LEAST_REVERSED:
             low, high = np.quantile(fit_data.controls[rows[is_reversed], j], [0, 1])
             found.append(
-                f"With the fitted parameters, {name} has the opposite effect to the guessed model's "
-                f"in {is_reversed.mean():.0%} of the rows, at values from {low:.3g} to {high:.3g}. "
-                "A planner gets stuck there. Bound the parameter that does it, such as the depth "
-                "of a dead zone, so that the effect keeps its sign."
+                f"With the fitted parameters, {name} has the opposite effect to the guessed "
+                f"model's in {is_reversed.mean():.0%} of the rows, at values from {low:.3g} to "
+                f"{high:.3g}. A planner gets stuck there. Bound the parameter that does it, such "
+                "as the depth of a dead zone, so that the effect keeps its sign."
             )
     return found
 
@@ -83,8 +83,8 @@ def broken_by_jumps(search: Search) -> list[str]:
     if not shares.min() < FEWEST_COUNTED:
         return []
     return [
-        f"{names[np.argmax(search.jumps)]} jumps {search.jumps.max()} times in a way that the model "
-        f"does not explain. The filter starts again each time, so only {shares.min():.0%} of the "
-        f"readings of {names[np.argmin(shares)]} count, and the fit is unsure. If it is a measured "
-        "input, make it a parameter of the model, and read it with parameters=."
+        f"{names[np.argmax(search.jumps)]} jumps {search.jumps.max()} times in a way that the "
+        f"model does not explain. The filter starts again each time, so only {shares.min():.0%} of "
+        f"the readings of {names[np.argmin(shares)]} count, and the fit is unsure. If it is a "
+        "measured input, make it a parameter of the model, and read it with parameters=."
     ]

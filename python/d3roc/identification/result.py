@@ -10,7 +10,7 @@ import numpy as np
 from d3roc import _checks, bound
 from d3roc._checks import Array
 from d3roc._files import PathLike
-from d3roc._tables import format_table
+from d3roc._tables import Rows, format_table
 from d3roc.control import Cost, Problem
 from d3roc.data import Recording
 from d3roc.estimation import Estimator
@@ -207,7 +207,7 @@ class Identification:
         return f"<Identification: {values or 'no unknowns'}; {len(self.warnings)} warning(s)>"
 
     def __str__(self) -> str:
-        tables = [self._parameter_rows(), self._actuator_rows(), self._noise_rows()]
+        tables = [parameter_rows(self), actuator_rows(self), noise_rows(self)]
         parts = ["\n".join(format_table(rows)) for rows in tables if len(rows) > 1]
         parts.append(f"On the last fifth of the rows, fitted without them:\n{self.held_out}")
         lines = [
@@ -215,49 +215,6 @@ class Identification:
             *(f"- {each}" for each in self.notes),
         ]
         return "\n\n".join([*parts, "\n".join(lines)])
-
-    def _parameter_rows(self) -> list[list[str]]:
-        values = self.model.parameter_values()
-        errors = np.hstack([[], *(np.ravel(each) for each in self.errors.values())])
-        rows = [
-            [name, f"{guess:.4g}", _with_error(values[name], error)]
-            for (name, guess), error in zip(self.doubt.guesses.items(), errors, strict=True)
-        ]
-        return [["parameter", "guess", "fitted ± standard error"], *rows]
-
-    def _actuator_rows(self) -> list[list[str]]:
-        rows = [["control", "lag (s)", "gain", "offset", "drift in a step"]]
-        for j, name in enumerate(self.model.control_names):
-            terms = [
-                (getattr(self, part)[j], self.actuator_errors[part][j])
-                for part in ("lags", "gains", "offsets")
-            ]
-            rows.append(
-                [
-                    name,
-                    *(
-                        _with_error(*term) if term != (none, 0) else "-"
-                        for term, none in zip(terms, (0, 1, 0), strict=True)
-                    ),
-                    f"{self.drift[j]:.2g}",
-                ]
-            )
-        return rows
-
-    def _noise_rows(self) -> list[list[str]]:
-        model, noise = self.model, self.noise
-        rows = [
-            [f"sensor {name}", f"{sigma:.3g}", ""]
-            for name, sigma in zip(self.sensors.names, self.sensors.sigma, strict=True)
-        ]
-        names = model.state_names if model.noise_frame == "world" else range(noise.size)
-        sizes = np.sqrt(np.reshape(noise.native.mixing, (noise.size, -1)).diagonal())
-        for name, size, rho, kappa, inputs in zip(
-            names, sizes, noise.rho, noise.kappa, noise.inputs, strict=True
-        ):
-            memory = f"ρ {rho:.3f}, κ {kappa:.2g}" if kappa else ""
-            rows.append([f"process {name}", f"{size:.3g}" + ", varying" * bool(inputs), memory])
-        return [["noise", "σ", "memory"], *rows]
 
     @cached_property
     def _acting(self) -> System:
@@ -273,8 +230,57 @@ class Identification:
         return fit_data.with_latency(unscored_rows(self.sensors)), system
 
 
+def parameter_rows(fit: Identification) -> Rows:
+    values = fit.model.parameter_values()
+    errors = np.hstack([[], *(np.ravel(each) for each in fit.errors.values())])
+    rows = [
+        [name, f"{guess:.4g}", _with_error(values[name], error)]
+        for (name, guess), error in zip(fit.doubt.guesses.items(), errors, strict=True)
+    ]
+    return [["parameter", "guess", "fitted ± standard error"], *rows]
+
+
+def actuator_rows(fit: Identification) -> Rows:
+    """A delay and the limits have a column only if some control has one."""
+    m, columns = fit.model.m, {"control": list(fit.model.control_names)}
+    if np.any(fit.delay_steps):
+        columns["delay (steps)"] = [str(each) for each in np.broadcast_to(fit.delay_steps, m)]
+    for heading, part, none in [
+        ("lag (s)", "lags", 0),
+        ("gain", "gains", 1),
+        ("offset", "offsets", 0),
+    ]:
+        terms = zip(getattr(fit, part), fit.actuator_errors[part], strict=True)
+        columns[heading] = [_with_error(*term) if term != (none, 0) else "-" for term in terms]
+    columns["drift in a step"] = [f"{each:.2g}" for each in fit.drift]
+    if fit.rate_limits is not None:
+        columns["rate limit (a second)"] = [_limit(each) for each in fit.rate_limits]
+    if fit.saturation is not None:
+        columns["least"], columns["most"] = ([*map(_limit, side)] for side in fit.saturation)
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+
+def noise_rows(fit: Identification) -> Rows:
+    model, noise, sensors = fit.model, fit.noise, fit.sensors
+    rows = [["noise", "σ", "memory", "latency (s)"]]
+    for name, sigma, age in zip(sensors.names, sensors.sigma, sensors.latency, strict=True):
+        rows.append([f"sensor {name}", f"{sigma:.3g}", "", f"{age:.3g}" if age else "-"])
+    names = model.state_names if model.noise_frame == "world" else range(noise.size)
+    sizes = np.sqrt(np.reshape(noise.native.mixing, (noise.size, -1)).diagonal())
+    for own, size, rho, kappa, inputs in zip(
+        names, sizes, noise.rho, noise.kappa, noise.inputs, strict=True
+    ):
+        memory = f"ρ {rho:.3f}, κ {kappa:.2g}" if kappa else ""
+        rows.append([f"process {own}", f"{size:.3g}" + ", varying" * bool(inputs), memory, ""])
+    return rows if sensors.latency.any() else [row[:-1] for row in rows]
+
+
 def _with_error(value: float, error: float) -> str:
     return f"{value:.4g}" + f" ± {error:.2g}" * bool(error)
+
+
+def _limit(value: float) -> str:
+    return f"{value:.3g}" if np.isfinite(value) else "-"
 
 
 def load_identification(path: PathLike) -> Identification:

@@ -41,7 +41,8 @@ def inseparable(search: Search, folds: Folds) -> list[str]:
     if len(mixed) > 1:
         notes.append(
             f"The logs can hardly tell {', '.join(name_of(search, i) for i in mixed)} apart. "
-            f"Predictions like the logs' hold, but each value alone may not. {_remedy(search, mixed)}"
+            "Predictions like the logs' hold, but each value alone may not. "
+            + _remedy(search, mixed)
         )
     return notes + _behind_steady_commands(search, np.setdiff1d(which[~is_idle], mixed))
 

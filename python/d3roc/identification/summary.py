@@ -222,13 +222,13 @@ def _warnings(search: Search, folds: Folds) -> list[str]:
         )
         if is_at_bound[i]:
             found.append(
-                f"{name_of(search, i)} ended at its bound, {unknown.bounds[side]:.4g}, so its error means "
-                f"little.{cause}"
+                f"{name_of(search, i)} ended at its bound, {unknown.bounds[side]:.4g}, so its "
+                f"error means little.{cause}"
             )
     for i, (low, high) in search.pooled.ranges.items() if search.pooled else ():
         found.append(
-            f"The runs disagree about {name_of(search, i)}, from {low:.3g} to {high:.3g}. So each run "
-            f"counts about alike for it."
+            f"The runs disagree about {name_of(search, i)}, from {low:.3g} to {high:.3g}. So "
+            "each run counts about alike for it."
         )
     if search.agreeing < 2:
         found.append(

@@ -10,7 +10,7 @@ from d3roc import _core
 from d3roc._checks import Array
 from d3roc._figures import COLORS, literal, new_figure, saved
 from d3roc._files import PathLike
-from d3roc._tables import format_table
+from d3roc._tables import Rows, format_table
 from d3roc.identification.fit_data import FitData, lead_for
 from d3roc.models import Sensors
 
@@ -58,13 +58,7 @@ class Validation:
         return self._mean(is_within & np.isfinite(self.deviations))
 
     def __str__(self) -> str:
-        rows = [
-            [name, f"{error:.3g}", f"{share:.0%}"] if not np.isnan(error) else [name, "none", ""]
-            for name, error, share in zip(self.names, self.errors, self.coverage, strict=True)
-        ]
-        table = format_table(
-            [["reading", f"RMS error, {self._lead()}", "within the 95% band"], *rows]
-        )
+        table = format_table(error_rows(self))
         return "\n".join([*table, *(f"- {note}" for note in self.notes)])
 
     def plot(self, path: PathLike | None = None) -> "Figure":
@@ -84,7 +78,11 @@ class Validation:
             error, band = measured[:, j] - predicted[:, j], BAND * deviations[:, j]
             whole.plot(times, measured[:, j], ".", color=COLORS[0], ms=3, label="measured")
             whole.plot(
-                times, predicted[:, j], color=COLORS[1], lw=1, label=f"predicted {self._lead()}"
+                times,
+                predicted[:, j],
+                color=COLORS[1],
+                lw=1,
+                label=f"predicted {_lead(self.ahead)}",
             )
             close.fill_between(
                 times, -band, band, color=COLORS[1], alpha=0.25, lw=0, label="95% band"
@@ -103,14 +101,23 @@ class Validation:
         )
         return saved(figure, path)
 
-    def _lead(self) -> str:
-        return "from each run's start" if self.ahead is None else f"{self.ahead} step(s) ahead"
-
     def _mean(self, values: "np.ndarray") -> Array:
         counts = np.isfinite(self.measured) & ~np.isnan(self.deviations)
         with np.errstate(invalid="ignore"):
             means: Array = np.where(counts, values, 0).sum(axis=0) / counts.sum(axis=0)
         return means
+
+
+def error_rows(found: Validation) -> Rows:
+    rows = [
+        [name, f"{error:.3g}", f"{share:.0%}"] if not np.isnan(error) else [name, "none", ""]
+        for name, error, share in zip(found.names, found.errors, found.coverage, strict=True)
+    ]
+    return [["reading", f"RMS error, {_lead(found.ahead)}", "within the 95% band"], *rows]
+
+
+def _lead(ahead: int | None) -> str:
+    return "from each run's start" if ahead is None else f"{ahead} step(s) ahead"
 
 
 def validate(

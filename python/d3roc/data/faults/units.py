@@ -90,7 +90,8 @@ class _Sample:
         return _Fit(np.clip(errors, 1e-6 * motion + 1e-300, 1e100), motion)
 
     def predicted(self) -> Array:
-        return self.changes - self.errors(list(range(self.size)), np.ones(self.size))
+        changes: Array = self.changes - self.errors(list(range(self.size)), np.ones(self.size))
+        return changes
 
     def speeds(self) -> Array:
         """How many times as fast as the model says each state moves; one where it says nothing."""
@@ -164,8 +165,8 @@ def _rotations(sample: _Sample, keys: list[str]) -> Iterator[tuple[_Fit, ColumnF
             turned = table[:, pair] @ [1, 1j] * np.exp(-1j * angle)
             table[:, pair] = np.c_[turned.real, turned.imag]
         words = (
-            f"{keys[i]!r} and {keys[i + 1]!r} seem to be rotated by {np.degrees(angle):.0f} degrees "
-            "from the model's axes. Turn them back by that, or correct the heading's zero"
+            f"{keys[i]!r} and {keys[i + 1]!r} seem to be rotated by {np.degrees(angle):.0f} "
+            "degrees from the model's axes. Turn them back by that, or correct the heading's zero"
         )
         fit = _Sample(model, points[:, : model.n], points[:, model.n :], changes).fit()
         yield fit, ColumnFault(words, (i, i + 1), None)

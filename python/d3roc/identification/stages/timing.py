@@ -59,7 +59,7 @@ def alternatives(search: Search, sample: FitData, has_changed: bool) -> Iterator
             if sooner <= 0 or (seeks_delays and is_open.all()):
                 family += moved(now - less * group, max(sooner, 0))
         yield family
-        shared = np.unique(now[(now > 0) & ~group]) if not now[group].any() else []
+        shared = np.unique(now[(now > 0) & ~group & ~now[group].any()])
         yield [each for own in shared for each in moved(now + own * group, is_likely=True)]
 
     controls = [*np.eye(m, dtype=bool)] * (m > 1) + [np.ones(m, dtype=bool)] * has_changed
@@ -70,7 +70,7 @@ def alternatives(search: Search, sample: FitData, has_changed: bool) -> Iterator
                 Point(shorter_lags(search, search.point.t, more * group), search.point.is_free),
             )
             for more in (*DELAYS, *(-each for each in DELAYS))
-            if 0 <= delays[group].min() + more and more < LONGEST * _longest(sample)
+            if delays[group].min() + more >= 0 and more < LONGEST * _longest(sample)
         ]
 
 
