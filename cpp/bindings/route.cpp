@@ -32,11 +32,18 @@ py::tuple track(const Route& route, const Problem& problem, const Array& x, int 
   return py::make_tuple(progress, reference, u_reference);
 }
 
+// All that a route depends on, besides the path, the model and the horizon.
+std::vector<std::vector<double>> route_settings(const Problem& problem) {
+  if (!problem.system().limits_commands()) return {detail::nominal_point(problem)};
+  return {detail::nominal_point(problem), problem.u_min(),           problem.u_max(),
+          problem.system().rate_limits(), problem.actuators().gains, problem.actuators().offsets};
+}
+
 }  // namespace
 
 void bind_route(py::module_& module) {
   py::class_<Route>(module, "Route").def(py::init(&make_route)).def("track", track);
-  module.def("nominal_point", detail::nominal_point);
+  module.def("route_settings", route_settings);
 }
 
 }  // namespace d3roc::bindings

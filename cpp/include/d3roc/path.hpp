@@ -25,7 +25,8 @@ struct Path {
 /// Progress is the distance along the path. On a closed one it counts on from lap to lap.
 class Route {
  public:
-  /// A state or a control that the path leaves open stays at the cost's goal or u_ref.
+  /// A state or a control that the path leaves open stays at the cost's goal or u_ref. If the
+  /// system has a saturation or rate limits, the speed falls in bends that would need too much.
   Route(const Problem& problem, const Path& path);
 
   double length() const { return distances_.back(); }

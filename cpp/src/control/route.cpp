@@ -19,6 +19,8 @@ namespace {
 constexpr double kFastestProgress = 2;
 // Likewise, within one horizon of the end.
 constexpr double kSlowestArrival = 0.5;
+// Likewise, in a bend.
+constexpr double kLeastSpeed = 0.25;
 // In steps. Noise moves a robot back by less than this, and progress then only waits.
 constexpr double kBacklash = 1;
 // Of the distance along the path. Where that doubles back on itself, this chooses the later leg.
@@ -76,6 +78,31 @@ std::vector<double> trim_along(const Problem& problem, const Path& path,
   return rows;
 }
 
+// For each row, the share of its speed at which the commands that it needs would be within their
+// limits. A command is taken to go with the speed, and its change with the square of that.
+std::vector<double> feasible_shares(const Problem& problem, const std::vector<double>& rows) {
+  const std::size_t n = problem.states();
+  const std::size_t width = n + problem.controls();
+  const auto& [lags, drift, gains, offsets] = problem.actuators();
+  const std::vector<double> rest = detail::nominal_point(problem);
+  std::vector<double> shares(rows.size() / width, 1);
+  for (std::size_t k = 0; k + 2 < shares.size(); ++k) {
+    for (std::size_t j = 0; n + j < width; ++j) {
+      const double* needed = &rows[k * width + n + j];
+      const double idle = (rest[n + j] - offsets[j]) / gains[j];
+      const double command = (needed[0] - offsets[j]) / gains[j];
+      const double allowed = std::clamp(command, problem.u_min()[j], problem.u_max()[j]);
+      const double change = std::abs((needed[width] - needed[0]) / gains[j]);
+      const double by_level = (allowed - idle) / (command - idle);
+      const double by_rate = std::sqrt(problem.system().rate_limits()[j] / change);
+      for (const double share : {by_level, by_rate}) {
+        if (share > 0) shares[k] = std::clamp(share, kLeastSpeed, shares[k]);
+      }
+    }
+  }
+  return shares;
+}
+
 }  // namespace
 
 struct Route::Nearest {
@@ -93,6 +120,14 @@ Route::Route(const Problem& problem, const Path& path)
       id_(id_of(path)) {
   detail::Timetable table(problem, path);
   rows_ = trim_along(problem, path, table);
+  // Actuators with limits cannot make up for a bend that is taken too fast, so a plan would cut it.
+  if (problem.system().limits_commands()) {
+    const std::vector<double> shares = feasible_shares(problem, rows_);
+    if (*std::min_element(shares.begin(), shares.end()) < 1) {
+      table = {problem, path, table, shares};
+      rows_ = trim_along(problem, path, table);
+    }
+  }
   has_direction_ = !table.headings.empty();
   distances_ = std::move(table.distances);
 }

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 #include <set>
 
 #include "model/geometry.hpp"
@@ -83,9 +84,51 @@ class Polyline {
   Vector rows_;
 };
 
-Vector distances_along(const Polyline& line, const Path& path, int horizon) {
-  const double top = *std::max_element(path.speeds.begin(), path.speeds.end());
-  const double braking = path.braking > 0 ? path.braking : top / horizon;
+/// The most that a step may cover, from each of these distances on. Empty if there is no limit.
+struct SpeedLimits {
+  double at(double distance) const {
+    if (speeds.empty()) return std::numeric_limits<double>::infinity();
+    const auto next = std::upper_bound(distances.begin(), distances.end() - 1, distance);
+    const std::size_t i = next - distances.begin() - 1;
+    const double share = (distance - distances[i]) / (distances[i + 1] - distances[i]);
+    return speeds[i] + share * (speeds[i + 1] - speeds[i]);
+  }
+
+  Vector distances = {};
+  Vector speeds = {};
+};
+
+double top_speed(const Path& path) {
+  return *std::max_element(path.speeds.begin(), path.speeds.end());
+}
+
+double braking_of(const Path& path, int horizon) {
+  return path.braking > 0 ? path.braking : top_speed(path) / horizon;
+}
+
+// The speed falls to each limit, and rises from it, no faster than it brakes for the end.
+SpeedLimits limits_of(const Path& path, int horizon, const Vector& distances,
+                      const Vector& factors) {
+  const std::size_t last = distances.size() - 1;
+  Vector speeds(last + 1, top_speed(path));
+  for (std::size_t k = 0; k < last; ++k) {
+    if (factors[k] < 1) speeds[k] = factors[k] * (distances[k + 1] - distances[k]);
+  }
+  const auto limit = [&](std::size_t row, std::size_t by) {
+    const double room = 2 * braking_of(path, horizon) * std::abs(distances[row] - distances[by]);
+    speeds[row] = std::min(speeds[row], std::sqrt(speeds[by] * speeds[by] + room));
+  };
+  for (int lap = 0; lap < (path.is_closed ? 2 : 1); ++lap) {
+    if (path.is_closed) speeds[0] = speeds[last] = std::min(speeds[0], speeds[last]);
+    for (std::size_t k = 1; k <= last; ++k) limit(k, k - 1);
+    for (std::size_t k = last; k-- > 0;) limit(k, k + 1);
+  }
+  return {distances, speeds};
+}
+
+Vector distances_along(const Polyline& line, const Path& path, int horizon,
+                       const SpeedLimits& limits) {
+  const double braking = braking_of(path, horizon);
   Vector distances{0};
   do {
     require(distances.size() < kMostSteps,
@@ -93,7 +136,7 @@ Vector distances_along(const Polyline& line, const Path& path, int horizon) {
     const double left = line.length() - distances.back();
     // From this speed, steps that each fall by `braking` cover just what is left.
     const double slowing = std::sqrt(2 * braking * left + braking * braking / 4) - braking / 2;
-    const double speed = line.speed(distances.back());
+    const double speed = std::min(line.speed(distances.back()), limits.at(distances.back()));
     distances.push_back(distances.back() +
                         (path.is_closed ? speed : std::min(speed, std::max(slowing, braking / 2))));
   } while (distances.back() < line.length() * (1 - 1e-12));
@@ -146,21 +189,31 @@ Vector headings_of(const Vector& moves, std::size_t d) {
   return headings;
 }
 
+void fill(Timetable& table, const Problem& problem, const Path& path, const SpeedLimits& limits) {
+  const Polyline line(path);
+  require(!path.is_closed || line.length() > 0, "a closed path needs two different waypoints");
+  table.distances = distances_along(line, path, problem.horizon(), limits);
+  for (const double distance : table.distances) {
+    for (std::size_t j = 0; j < path.states.size(); ++j)
+      table.points.push_back(line.at(distance, j));
+  }
+  const double step = line.length() / static_cast<double>(table.distances.size() - 1);
+  const double spacing = step > 0 ? line.typical_spacing() / step : 0;
+  const double reach = std::clamp(std::round(spacing), 2.0, std::max(problem.horizon() / 4.0, 2.0));
+  table.moves = smooth_moves(table, static_cast<int>(reach), path.is_closed);
+  table.headings = headings_of(table.moves, path.states.size());
+}
+
 }  // namespace
 
 Timetable::Timetable(const Problem& problem, const Path& path) {
   validate(problem, path);
-  const Polyline line(path);
-  require(!path.is_closed || line.length() > 0, "a closed path needs two different waypoints");
-  distances = distances_along(line, path, problem.horizon());
-  for (const double distance : distances) {
-    for (std::size_t j = 0; j < path.states.size(); ++j) points.push_back(line.at(distance, j));
-  }
-  const double step = line.length() / static_cast<double>(distances.size() - 1);
-  const double spacing = step > 0 ? line.typical_spacing() / step : 0;
-  const double reach = std::clamp(std::round(spacing), 2.0, std::max(problem.horizon() / 4.0, 2.0));
-  moves = smooth_moves(*this, static_cast<int>(reach), path.is_closed);
-  headings = headings_of(moves, path.states.size());
+  fill(*this, problem, path, {});
+}
+
+Timetable::Timetable(const Problem& problem, const Path& path, const Timetable& faster,
+                     const Vector& factors) {
+  fill(*this, problem, path, limits_of(path, problem.horizon(), faster.distances, factors));
 }
 
 }  // namespace d3roc::detail

@@ -11,6 +11,9 @@ namespace d3roc::detail {
 struct Timetable {
   /// Throws std::invalid_argument if the path does not fit the problem.
   Timetable(const Problem& problem, const Path& path);
+  /// Slower than `faster`, by this factor at each of its rows, and gently so.
+  Timetable(const Problem& problem, const Path& path, const Timetable& faster,
+            const std::vector<double>& factors);
 
   std::vector<double> distances;
   std::vector<double> points;  ///< (rows, d)

@@ -110,7 +110,7 @@ class Path(_checks.Frozen):
         for known, _, route in kept:
             if known is problem:
                 return route  # type: ignore[no-any-return]
-        key = problem.model, problem.horizon, _core.nominal_point(problem.native)
+        key = problem.model, problem.horizon, _core.route_settings(problem.native)
         others = [entry for entry in kept if entry[1] != key]
         alike = next((entry[2] for entry in kept if entry[1] == key), None)
         route = alike or self._make_route(problem)

@@ -17,7 +17,7 @@ from d3roc.control.controller import bound_for
 from d3roc.control.costs import with_riccati_terminal_cost
 from d3roc.control.stability import UNSTABLE, instability, remedy_for
 from d3roc.data import NoiseData, Recording
-from d3roc.evaluation.chosen_loop import examine
+from d3roc.evaluation.chosen_loop import LoopInspector
 from d3roc.evaluation.comparison import PLAIN_REPLAY, ReplayComparison, Setting
 from d3roc.evaluation.comparison import WORTHWHILE as WORTHWHILE
 from d3roc.evaluation.held_out import prepare
@@ -34,6 +34,7 @@ BOUNDS_TRIED = 6
 LARGEST_WITHOUT_BOUND = 1.0
 MIN_STEPS = 50
 CLEARLY = 0.8  # of the cost: what a simpler problem must reach to replace the user's
+CALM_AT_MOST = 2.0  # likewise, if it ends a limit cycle
 # Of the share of plain iLQG's cost: its growth within the parameters' errors.
 UNSURE = 1.5
 OFTEN = 0.1  # of the logged commands
@@ -59,8 +60,8 @@ def tune(
     If the cost has no Qf of your own, it first tries `Qf="riccati"`, and keeps that if the loop is
     unstable without it or if it lowers the cost. A loop that is still unstable gets a warning.
 
-    d leaves zero only for a gain beyond its interval, and of 2% or more. If even the best is worse
-    than plain iLQG, it warns and returns that. Chance constraints get the online margin. It is
+    d leaves zero only for a gain beyond its interval, and of 2% or more. If even the best is
+    surely worse than plain iLQG, it warns and returns that. Chance constraints get the online margin. It is
     replayed beside fixed ones, and the least of those that keeps their probability is reported.
 
     A `Recording`, for a problem with sensors, is also replayed on plants that differ from the
@@ -131,19 +132,22 @@ def tune(
         grid = itertools.product([False, True][: 1 + log.noise_varies()], [0.0, *bounds])
         settings = [Setting(problem, d, on) if d or on else neutral for on, d in grid]
         best = comparison.choose(plain, settings)
+        inspector = LoopInspector(comparison, episodes, stresses)
         if not has_chances and (simpler := log.with_white_noise(problem)):
             white = Setting(simpler, 0.0, False)
-            if comparison.total(white) < CLEARLY * comparison.total(
-                best
-            ) and not comparison.diverging_stresses(white, plain):
-                decided.append(
-                    f"Planning against the noise's memory costs {comparison.total(best):.4g}, and "
-                    f"leaving it out {comparison.total(white):.4g}. So the chosen problem has "
-                    "white noise."
-                )
+            if reason := _against_memory(comparison, inspector, best, white, plain):
+                decided.append(f"{reason}. So the chosen problem has white noise.")
                 best = white
         # Margins cost something by design, so plain iLQG is no measure for chance constraints.
-        if not has_chances and not comparison.diverges(plain) and comparison.is_worse(best, plain):
+        is_behind = not (has_chances or comparison.diverges(plain)) and comparison.is_worse(
+            best, plain
+        )
+        if is_behind and not comparison.is_surely_worse(best, plain):
+            decided.append(
+                "Plain iLQG costs less on this replay, but by no more than its luck. So the fit "
+                "is kept, and no gain over plain iLQG is to be expected."
+            )
+        elif is_behind:
             loser, simpler = best, log.without_estimates(problem)
             calm = Setting(simpler, 0.0, False) if simpler else plain
             best = plain if comparison.is_worse(calm, plain) else calm
@@ -161,12 +165,12 @@ def tune(
             comparison.diverging_stresses(best, plain),
         )
         rows = comparison.candidates([plain, *settings, best], settings[0])
-        survived = {name: own for name, own in stresses.items() if name not in diverging}
-        loop = examine(comparison, best, plain, episodes, survived)
+        cycles = [] if instabilities else inspector.warnings(best, diverging)
+        looks = inspector.margins(best), inspector.replayed(best, plain)
 
     # An unstable loop diverges under every stress, and that has been said.
     cautions = [*instabilities, *cautions, *_fragility(shares, [] if instabilities else diverging)]
-    cautions += [] if instabilities else loop.warnings
+    cautions += cycles
     if rows[plain].diverges:
         decided.append("Plain iLQG diverges on replay, so no share of its cost is given.")
     elif math.isinf(rows[plain].cost.value):
@@ -192,8 +196,7 @@ def tune(
         has_chances,
         margins.online_rate,
         margins.costs,
-        loop.margins,
-        loop.replayed,
+        *looks,
     )
 
 
@@ -218,6 +221,29 @@ def _choose_terminal_cost(
         f'With the default Qf {fault}, and with Qf="riccati" it costs '
         f"{comparison.total(other):.4g}. So the chosen problem has that."
     ]
+
+
+def _against_memory(
+    comparison: ReplayComparison,
+    inspector: LoopInspector,
+    best: Setting,
+    white: Setting,
+    plain: Setting,
+) -> str | None:
+    """Why the setting with white noise is the better one, if it is."""
+    own, other = comparison.total(best), comparison.total(white)
+    costs = f"Planning against the noise's memory costs {own:.4g}, and leaving it out {other:.4g}"
+    is_cheaper = other < CLEARLY * own
+    # A disturbance observer raises the loop's gain, and a limit cycle is worse than some cost.
+    is_calmer = (
+        not is_cheaper
+        and other < CALM_AT_MOST * own
+        and inspector.limit_cycles(best)
+        and not inspector.limit_cycles(white)
+    )
+    if not (is_cheaper or is_calmer) or comparison.diverging_stresses(white, plain):
+        return None
+    return costs + ". But the memory can give a limit cycle at rest" * bool(is_calmer)
 
 
 def _instabilities(comparison: ReplayComparison, best: Setting, neutral: Setting) -> list[str]:

@@ -21,7 +21,7 @@ from d3roc.evaluation.tuning import Candidate
 
 # Of the cost. A smaller difference on one log says little about the next.
 WORTHWHILE = 0.02
-SAME = 1e-4
+SAME, MUCH_WORSE = 1e-4, 1.25
 # Of its nominal cost. A stressed loop counts as diverged beyond the first if plain iLQG does far
 # better, and else beyond the second.
 FAR_WORSE, DIVERGED = 10.0, 1e4
@@ -117,6 +117,14 @@ class ReplayComparison:
 
     def is_worse(self, setting: Setting, baseline: Setting) -> bool:
         return self.total(setting) > self.total(baseline) + SAME * abs(self.total(baseline))
+
+    def is_surely_worse(self, setting: Setting, baseline: Setting) -> bool:
+        """Beyond its interval, or by much. A fit is not thrown away for the luck of one log."""
+        if not self.is_worse(setting, baseline):
+            return False
+        if not self.total(setting) < MUCH_WORSE * self.total(baseline):
+            return True
+        return self.candidates([baseline, setting], baseline)[setting].change.low > 0
 
     def diverging_stresses(self, setting: Setting, plain: Setting) -> list[str]:
         nominal = abs(

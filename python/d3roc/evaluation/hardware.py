@@ -36,7 +36,11 @@ def as_received(sensors: Sensors, times: ArrayLike, outputs: Array, now: ArrayLi
 
 
 class Hardware:
-    """`actuators` is a system that has the true ones. Each part has random numbers of its own."""
+    """`actuators` is a system that has the true ones. Each part has random numbers of its own.
+
+    `passed` is the last command as far as the limits let it through, and `driving` what the model
+    gets of it now.
+    """
 
     def __init__(
         self,
@@ -49,13 +53,13 @@ class Hardware:
             np.random.default_rng, np.random.SeedSequence(seed).spawn(2)
         )
         self._actuators: System | None = None
-        self._sent, self._now = command, 0.0
+        self.passed, self._now = command, 0.0
         self._outputs: dict[float, Array] = {}  # by time
         self.replace(actuators, sensors)
 
     def replace(self, actuators: System | None, sensors: Sensors | None) -> None:
         """What lags goes on from where it is, and what drifts keeps its offset."""
-        self._sensors, command = sensors, self._sent
+        self._sensors, command = sensors, self.passed
         outputs, offsets = command.copy(), np.zeros(len(command))
         if self._actuators is not None:
             lagging, drifting = self._has_hidden
@@ -79,9 +83,9 @@ class Hardware:
         """Moves this share of a step on, and returns what the model gets during it."""
         self._now += share
         if self._actuators is None:
-            self.driving = self._sent = command
+            self.driving = self.passed = command
             return command
-        command = self._sent = self._actuators.native.limit_command(self._sent, share, command)
+        command = self.passed = self._actuators.native.limit_command(self.passed, share, command)
         during, self.driving, hidden = self._actuators.native.actuate(self._hidden, command, share)
         self._hidden = hidden + share**0.5 * self._drift * self._drift_rng.standard_normal(
             len(hidden)

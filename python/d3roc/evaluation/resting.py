@@ -62,7 +62,10 @@ def at_rest(problem: Problem, episode: Episode, run: Run, spread: Array) -> Epis
 
 
 def on_plant_of(stressed: Episode, resting: Episode) -> Episode:
-    parts = {name: getattr(stressed.task, name) for name in ("plant", "actuators", "sensors")}
+    parts = {
+        name: getattr(stressed.task, name)
+        for name in ("plant", "actuators", "sensors", "delay_steps")
+    }
     return replace(resting, task=replace(resting.task, **parts))
 
 

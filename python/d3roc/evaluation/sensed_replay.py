@@ -1,6 +1,7 @@
 """Replays of a `Recording`: the smoother splits its errors between the plant and the sensors."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from d3roc.evaluation.replay import Episode
 from d3roc.identification.fit_data import FitData, unscored_rows
 from d3roc.identification.misfit import missing_dynamics
 from d3roc.models.base import own_parameters
-from d3roc.models.delays import delayed, longest
+from d3roc.models.delays import delayed, longest, shared_if_alike
 from d3roc.system import System
 
 MORE_LAG = 0.3  # of the lag and one step
@@ -64,9 +65,10 @@ def _episode(
     actuators, inputs = problem.system.replace(drift=None), own_parameters(model, log.parameters)
     # The offset in row t acts during step t, and a reading sees it at the end of the step before.
     hardware = Hardware(actuators, None, controls[0], [0])
-    seen, acting = np.empty_like(controls), np.empty_like(controls)
+    seen, acting, passed = (np.empty_like(controls) for _ in range(3))
     for t, command in enumerate(controls):
         seen[t], acting[t] = hardware.driving, hardware.actuate(command)
+        passed[t] = hardware.passed
     outputs = sensors.measure(x, seen + beliefs.offsets, parameters=inputs or None)
     rows = np.arange(len(x))
     errors = sensors.difference(log.measurements, as_received(sensors, rows, outputs, rows))
@@ -91,7 +93,7 @@ def _episode(
             task.reference[:, parts] /= np.linalg.norm(
                 task.reference[:, parts], axis=1, keepdims=True
             )
-        task.u_reference = delayed(_smooth_part(controls, problem.horizon), problem.delay_steps, -1)
+        task.u_reference = delayed(_smooth_part(passed, problem.horizon), problem.delay_steps, -1)
     during = {name: series[:-1] for name, series in inputs.items()} or None
     residuals = model.residual(x[:-1], (acting + beliefs.offsets)[:-1], x[1:], parameters=during)
     return Episode(task, x[0], residuals, beliefs.covariance[0])
@@ -112,7 +114,7 @@ def stresses(system: System, episodes: list[Episode], mean: Array) -> dict[str, 
     lags = np.zeros(m) if system.lags is None else system.lags
     gains = np.ones(m) if system.gains is None else system.gains
     offsets = np.zeros(m) if system.offsets is None else system.offsets
-    changes = {
+    changes: dict[str, dict[str, Any]] = {
         f"{MORE_GAIN:.0%} {word} gain": {
             "gains": gains * (1 + change),
             "offsets": offsets - change * gains * mean,
@@ -123,6 +125,11 @@ def stresses(system: System, episodes: list[Episode], mean: Array) -> dict[str, 
         changes["more lag"] = {"lags": lags + MORE_LAG * (lags + model.dt)}
     if lags.any():
         changes["half the lag"] = {"lags": lags / 2}
+    if (delays := np.broadcast_to(system.delay_steps, m)).any() and model.dt:
+        changes["half a step less delay"] = {
+            "delay_steps": shared_if_alike(delays - (delays > 0)),
+            "lags": lags + (delays > 0) * model.dt / 2,
+        }
     plants = {
         name: (model, system.replace(drift=None, **change)) for name, change in changes.items()
     }
@@ -144,6 +151,7 @@ def stresses(system: System, episodes: list[Episode], mean: Array) -> dict[str, 
                 task=replace(
                     each.task,
                     plant=plant,
+                    delay_steps=actuators.delay_steps,
                     actuators=actuators,
                     sensors=sensors.replace(model=plant),
                 ),
