@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import flawed_logs
 import numpy as np
-from flawed_logs import PLANTS, Plant
 from loky import get_reusable_executor
 
 import d3roc
+import flawed_logs
+from flawed_logs import PLANTS, Plant
 
 LOGS, FIRST_SEED = 100, 1000
 
@@ -18,7 +18,9 @@ LOGS, FIRST_SEED = 100, 1000
 def _each(judge: Callable[[Plant, int], Any], count: int = LOGS) -> Iterator[tuple[str, int, Any]]:
     names = [list(PLANTS)[i % len(PLANTS)] for i in range(count)]
     seeds = range(FIRST_SEED, FIRST_SEED + count)
-    results = get_reusable_executor().map(lambda name, i: judge(flawed_logs.PLANTS[name], i), names, seeds)
+    results = get_reusable_executor().map(
+        lambda name, i: judge(flawed_logs.PLANTS[name], i), names, seeds
+    )
     return zip(names, seeds, results, strict=True)
 
 
@@ -80,7 +82,9 @@ def _flaw(plant: Plant, seed: int) -> tuple[str, dict[str, Any]]:
     rng, log = np.random.default_rng([seed, 3]), flawed_logs.record(plant, seed)
     n, m = len(plant.start), len(log.columns) - len(plant.start) - 1
     is_own, commands = np.arange(m) == rng.integers(m), log.to_numpy()[:, -m:]
-    kind = ["latency", "rate limit", "saturation", "delay"][seed // len(flawed_logs.PLANTS) % (3 + (m > 1))]
+    kind = ["latency", "rate limit", "saturation", "delay"][
+        seed // len(flawed_logs.PLANTS) % (3 + (m > 1))
+    ]
     if kind == "latency":
         late = np.arange(n) < 2 if plant.has_axes else np.arange(n) == rng.integers(n)
         return kind, {"latency": late * rng.integers(6, 40) / 4}

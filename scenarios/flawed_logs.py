@@ -151,7 +151,7 @@ PLANTS = {
 
 
 def record(plant, seed, rows=600, latency=0, delays=None, rate_limits=np.inf, saturation=FREE):
-    """`latency` and `delays` are in steps. Without `delays`, all the controls share a random one."""
+    """`latency` and `delays` are in steps. Without `delays`, the controls share a random one."""
     rng, true = np.random.default_rng(seed), plant.model(plant.dt / PARTS)
     lag, shared = rng.choice([0, rng.uniform(0.3, 1.5)]), rng.choice([0, 0, 1, 2])
     delays = np.broadcast_to(shared if delays is None else delays, true.m)

@@ -1,25 +1,17 @@
 // Faults, derived costs and the check of stability, from C++ and from a saved controller. No step
 // may allocate, least of all the first one of a fault.
 #include <cmath>
-#include <cstdio>
 #include <d3roc/d3roc.hpp>
 #include <random>
 #include <vector>
 
 #include "allocations.hpp"
+#include "check.hpp"
 
 namespace {
 
 using namespace d3roc;
 using Vector = std::vector<double>;
-
-int passed = 0;
-int failed = 0;
-
-void check(bool condition, const char* what) {
-  ++(condition ? passed : failed);
-  if (!condition) std::printf("FAILED: %s\n", what);
-}
 
 std::shared_ptr<const Problem> through_a_file(const Problem& problem) {
   return decode_controller(encode_controller({std::make_shared<Problem>(problem), {}, {}})).problem;
@@ -120,6 +112,5 @@ int main() {
   a_robot_names_its_faults_and_survives();
   a_scalar_plant_has_its_closed_form();
   a_saved_controller_steps_over_any_time();
-  std::printf("%d passed, %d failed\n", passed, failed);
-  return failed == 0 ? 0 : 1;
+  return report_checks();
 }

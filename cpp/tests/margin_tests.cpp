@@ -1,22 +1,15 @@
 // The online margin, from C++ and through a saved file. No step may allocate.
 #include <cmath>
-#include <cstdio>
 #include <d3roc/d3roc.hpp>
 #include <random>
 
 #include "allocations.hpp"
+#include "check.hpp"
 
 namespace {
 
 using namespace d3roc;
 using Vector = std::vector<double>;
-
-int failures = 0;
-
-void check(bool holds, const char* what) {
-  if (!holds) std::printf("FAILED: %s\n", what);
-  failures += holds ? 0 : 1;
-}
 
 constexpr double kWidth = 0.05;
 constexpr double kProbability = 0.99;
@@ -134,6 +127,5 @@ int main() {
   a_fixed_margin_shows_that_it_is_too_narrow();
   a_run_shares_its_risk_among_the_steps();
   a_runner_slows_down();
-  std::printf("%d failed\n", failures);
-  return failures == 0 ? 0 : 1;
+  return report_checks();
 }

@@ -6,18 +6,12 @@
 #include <stdexcept>
 
 #include "allocations.hpp"
+#include "check.hpp"
 
 namespace {
 
 using namespace d3roc;
 using Vector = std::vector<double>;
-
-int failures = 0;
-
-void check(bool holds, const char* what) {
-  if (!holds) std::printf("FAILED: %s\n", what);
-  failures += holds ? 0 : 1;
-}
 
 template <class Call>
 bool is_refused(Call call, const std::string& cause) {
@@ -204,5 +198,5 @@ int main() {
   centres_and_margins_change_without_allocation();
   own_models_have_parameters();
   a_system_is_saved_whole();
-  return failures;
+  return report_checks();
 }

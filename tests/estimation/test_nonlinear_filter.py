@@ -156,7 +156,7 @@ def test_the_covariance_stays_positive_for_a_million_steps():
     readings = np.cumsum(np.cumsum(np.random.default_rng(0).normal(0, 1e-3, (10**6, 1)), 0), 0)
     for step, reading in enumerate(readings):
         if step % 10**4 < 9999:
-            estimator._native.update(reading, None, None, 1.0)
+            estimator._native.update(reading, None, None, 1.0, None, None)
         else:
             belief = estimator.update(reading)
             np.linalg.cholesky(belief.covariance)

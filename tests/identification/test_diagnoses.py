@@ -1,6 +1,7 @@
 """What `identify` and its result say of logs and fits that are wrong."""
 
 import json
+import re
 import warnings
 import zlib
 from functools import cache
@@ -203,3 +204,92 @@ def test_a_failed_write_names_the_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"No space.*tank\.fit'"):
         tank()[0].save(tmp_path / "tank.fit")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("degrees", [30, -90])
+def test_rotated_axes_are_named_with_their_angle(degrees):
+    turned = (car_log().x + 1j * car_log().y).to_numpy() * np.exp(1j * np.radians(degrees))
+    first = fit_car(car_log().assign(x=turned.real, y=turned.imag)).warnings[0]
+    angle = re.match(r"'x' and 'y' seem to be rotated by (\S+) degrees", first)[1]
+    assert float(angle) == pytest.approx(degrees, abs=2)
+
+
+@pytest.mark.parametrize("offset", [0, 0.05])
+def test_one_circle_cannot_tell_the_wheelbase_from_an_offset(offset):
+    rng, x, rows = np.random.default_rng(0), np.array([0, 0, 0, 1.5]), []
+    for t, push in enumerate(smooth(1, 300)):
+        rows.append([t / 10, *(x + rng.normal(0, 0.02, 4)), a := 0.5 * push + 1.5 - x[3], 0.15])
+        x = CAR.step(x, [a, 0.15 + offset]) + rng.normal(0, 0.003, 4)
+    (warning,) = fit_car(pd.DataFrame(rows, columns=car_log().columns)).warnings
+    assert re.search("tell length.*offset.*motions in which steer", warning)
+
+
+def test_inseparable_parameters_come_with_the_motion_that_would_separate_them():
+    drags = symbolic(lambda x, u, p: (u - p[0] * x[0] - p[1] * x[0] ** 2,), 1, 0.1, b=1.0, c=1.0)
+    log = logged(drags, 2 + 0.05 * smooth(0, 400), 1e-4, [1])
+    (warning,) = quietly(log, ["b", "c"], actuators=False).warnings
+    assert re.search("tell b, c apart.*x0 covers a wider range", warning)
+
+    product = symbolic(lambda x, u, p: (p[0] * p[1] * u - x[0],), 1, 0.1, b=1.0, c=1.0)
+    (warning,) = quietly(logged(product, smooth(0, 400), 0.01, [0]), ["b", "c"]).warnings
+    assert "alike in every motion" in warning
+
+
+def slide(push=lambda u, p: u, dry=3.0, **guesses):
+    def rate(x, u, p):
+        return x[1], (push(u, p) - x[1] - dry * ca.tanh(x[1] / 0.05)) / p[0]
+
+    return symbolic(rate, 2, 0.02, mass=2.0, **guesses)
+
+
+def test_a_fit_that_reverses_small_commands_is_warned_of():
+    plant = slide(lambda u, p: ca.sign(u) * ca.fmax(ca.fabs(u) - 2, 0))
+    guess = slide(lambda u, p: u - p[1] * ca.tanh(u), dead=0.0)
+    log = logged(plant, 5 * smooth(0, 600), 1e-3, [0, 0], guess)
+    assert any("opposite effect" in each for each in quietly(log, ["mass", "dead"]).warnings)
+    assert not any("opposite" in each for each in quietly(log, {"dead": (0, 0.9)}).warnings)
+
+
+@pytest.mark.parametrize(("dry", "count"), [(3.0, 1), (0.1, 0), (0.0, 0)])
+def test_missing_friction_is_warned_of_if_it_is_large(dry, count):
+    log = logged(slide(dry=dry), 5 * smooth(0, 800, 0.97), 1e-3, [0, 0], slide(dry=0))
+    found = [each for each in quietly(log, ["mass"]).warnings if "innovations" in each]
+    assert len(found) == count
+    assert all("the sign of the change of x0" in each for each in found)
+
+
+def test_a_state_that_jumps_and_silences_a_slow_sensor_is_named():
+    model = d3roc.Linear([[0.9, 0.1], [0, 1]], [[0.1], [0]], dt=1, state_names=["level", "feed"])
+    rng, x, rows = np.random.default_rng(0), np.zeros(2), []
+    for t, u in enumerate(commands := smooth(0, 900)):
+        x[1] = rng.uniform(-5, 5) if t % 30 == 0 else x[1]
+        rows.append(rng.normal(x, 0.01) + np.array([np.nan if t % 8 else 0, 0]))
+        x = model.step(x, [u])
+    log = d3roc.Recording(range(900), rows, commands[:, None], sensors=d3roc.Sensors(model, [0, 1]))
+    assert any(re.match(r"feed jumps.*parameters=", each) for each in quietly(log, []).warnings)
+
+
+def test_a_hidden_state_starts_within_the_range_that_the_fit_saw():
+    def rate(x, u, p):
+        upper, lower = (0.05 * ca.sqrt(ca.fmax(each, 1e-6)) for each in (x[1], x[0]))
+        return p[0] * upper - lower, 0.05 * u - upper
+
+    tanks = symbolic(rate, 2, 4.0, share=1.0)
+    fit = quietly(logged(tanks, 3 + smooth(0, 500), 0.05, [9, 9]), ["share"])
+    low, high = fit.system.state_ranges["x1"]
+    for seed in range(8):
+        log = logged(tanks, 3 + smooth(1, 100), 0.05, [12, 7], seed=seed)
+        estimator = fit.estimator()
+        assert estimator.smooth(log).x[0, 1] == pytest.approx(7, abs=1)
+        for y, u in zip(log.measurements[:10], np.roll(log.controls, 1), strict=False):
+            assert low - 1e-9 <= estimator.update(y, applied=u).x[1] <= high + 1e-9
+    # Readings that show clearly that it is outside win.
+    full = logged(tanks, 3 + smooth(1, 100), 0.05, [12, 3 * high])
+    assert fit.estimator().smooth(full).x[0, 1] == pytest.approx(3 * high, rel=0.1)
+
+
+def test_a_point_that_overflows_only_has_an_infinite_loss(monkeypatch):
+    """The optimiser's longest step, made so long that it overflows."""
+    monkeypatch.setattr("d3roc.identification.scoring.bounded_step", lambda g, *_: 1e3 - 0 * g)
+    assert np.isfinite(quietly(tank()[1], ["outflow"]).parameters["outflow"])

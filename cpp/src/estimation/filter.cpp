@@ -113,7 +113,7 @@ void Filter::carry_on(const Excitation& given, const FilterState& other, FilterS
     track = other.tracks[i];
     track.belief = std::move(belief);
     for (std::size_t j = 0; j < track.sensors.size(); ++j)
-      track.known_past[j] = track.sensors[j].is_anchored ? 0 : -1;
+      track.known_past[j] = track.known_past[j] < 0 && other.guessing > 0 ? -1 : 0;
   }
 }
 
@@ -154,6 +154,8 @@ void Filter::correct(const Excitation& given, const double* measurement, FilterS
   }
   if (state.guessing > 0 && state.alive == 1 && kalman_.has_left_guess(state.tracks[0]))
     state.guessing = 0;
+  for (int i = 0; i < state.alive && state.guessing == 0; ++i)
+    kalman_.start_histories(state.tracks[i]);
   for (std::size_t i = 0; i < state.rhythms.size(); ++i)
     note(state.tracks[0].sensors[i].reading, state.rhythms[i]);
 }
@@ -179,7 +181,9 @@ bool Filter::agree(const Track& a, const Track& b) {
   difference(plant_.system().model().shape(), b.belief.mean(), a.belief.mean(), gap_.data());
   for (int i = 0; i < plant_.layout().states; ++i) {
     const double rounding = 1e-11 * (a.unknown[i] + std::abs(a.belief.mean()[i]));
-    if (std::abs(gap_[i]) > std::sqrt(a.belief.variance(i)) + rounding) return false;
+    // While a speed is unknown, a heading seems so too. Its guesses must not merge for that.
+    const double deviation = std::min(std::sqrt(a.belief.variance(i)), a.unknown[i]);
+    if (std::abs(gap_[i]) > deviation + rounding) return false;
   }
   return true;
 }
@@ -188,7 +192,7 @@ void Filter::write(const FilterState& state, Belief& belief) {
   const Track& best = state.tracks[0];
   const int n = plant_.layout().states;
   write_belief(plant_.layout(), best.belief, belief);
-  belief.is_guess = state.guessing > 0;
+  belief.is_guess = state.guessing > 0 || kalman_.awaits_late_reading(best);
   // While other guesses are alive, the covariance says how far off they lie.
   double total = 1;
   for (int i = 1; i < state.alive; ++i)

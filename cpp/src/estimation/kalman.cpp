@@ -114,9 +114,6 @@ bool Kalman::has_left_guess(const Track& track) const {
   for (int i = 0; i < layout_.states; ++i) {
     if (track.belief.variance(i) > kSurer * track.unknown[i] * track.unknown[i]) return false;
   }
-  for (const int i : plant_.history().sensors()) {
-    if (track.known_past[i] >= 0 && !track.sensors[i].is_anchored) return false;
-  }
   return true;
 }
 
@@ -244,8 +241,7 @@ void Kalman::start_from_guess(const Excitation& given, const double* hint, int g
   plant_.start_history(given, belief);
 }
 
-// A reading from before the history is of no use. But when nothing is known, an old one is better
-// than none: the first stands in for the present, and the history starts from it.
+// A reading from before the history is of no use. Until there is a history, it counts as prompt.
 void Kalman::screen(const Excitation& given, const double* measurement, const Track& track) {
   constexpr double kRounding = 1e-6;
   for (int i = 0; i < plant_.sensors().size(); ++i) {
@@ -255,14 +251,23 @@ void Kalman::screen(const Excitation& given, const double* measurement, const Tr
   }
 }
 
-// A reading that only stood in for the present is no anchor. The next one replaces it.
-void Kalman::note_first_readings(const Excitation& given, Track& track) {
+void Kalman::start_histories(Track& track) const {
   for (const int i : plant_.history().sensors()) {
-    if (track.known_past[i] >= 0 || std::isnan(readings_[i])) continue;
+    if (track.known_past[i] >= 0 || !track.sensors[i].is_anchored) continue;
     plant_.forget_past(i, track.belief);
+    track.belief.compress();
     track.known_past[i] = 0;
-    track.sensors[i].is_anchored = plant_.latency(given, i) == 0;
+    track.sensors[i].is_anchored = false;
   }
+}
+
+bool Kalman::awaits_late_reading(const Track& track) const {
+  const std::vector<int>& late = plant_.history().sensors();
+  return std::any_of(late.begin(), late.end(), [&](int i) {
+    const double known = track.known_past[i];
+    const bool is_overdue = known > plant_.history().depth(i) + plant_.loop().horizon;
+    return known >= 0 && !track.sensors[i].is_anchored && !is_overdue;
+  });
 }
 
 void Kalman::linearize_at(const Excitation& given, const double* s, const double* measurement) {
@@ -322,7 +327,6 @@ void Kalman::correct(const Excitation& arrived, const double* measurement, Track
     is_anchored = true;
   }
   plant_.record(given, belief);
-  note_first_readings(arrived, track);
   belief.compress();
 }
 

@@ -26,8 +26,7 @@ struct Track {
 
   Gaussian belief;
   std::vector<Sensor> sensors;
-  /// For each late sensor, the steps for which its history is known. It is negative until the first
-  /// reading of a start from a guess.
+  /// For each late sensor, the steps for which its history is known; negative if it has none yet.
   std::vector<double> known_past = {};
   double starting = 0;  ///< steps for which the states' ranges still count, after a guess
   double log_likelihood = 0;
@@ -66,6 +65,11 @@ class Kalman {
   /// Whether the readings have made every state far surer than a guess.
   bool has_left_guess(const Track& track) const;
 
+  /// A history that is linearised about a guess would mislead. So after a guess late readings count
+  /// as prompt, until this call. The first one that the history reaches then replaces them.
+  void start_histories(Track& track) const;
+  bool awaits_late_reading(const Track& track) const;
+
   /// Takes the measurement (k), after a step under `arrived` or at the start.
   void correct(const Excitation& arrived, const double* measurement, Track& track,
                Role role = Role::kLead);
@@ -81,7 +85,6 @@ class Kalman {
  private:
   void reset(Track& track, bool is_anchored) const;
   void screen(const Excitation& given, const double* measurement, const Track& track);
-  void note_first_readings(const Excitation& given, Track& track);
   void linearize_at(const Excitation& given, const double* s, const double* measurement);
   double center_of(const double* hint, int state) const;
   void measure_unknown(const Excitation& given, const double* hint, Track& track);

@@ -13,6 +13,7 @@ namespace {
 
 // The guesses at a start are told apart within this many rows, or else it hardly matters.
 constexpr std::size_t kRowsForStart = 300;
+constexpr std::size_t kRowsOfGuess = 10;
 
 // The xi of one row is offset + link * (the next row's xi) + rest * (a standard normal).
 struct Link {
@@ -91,6 +92,7 @@ void Replay::advance(Kalman& kalman, const LoggedRows& stretch, std::size_t row,
   }
   kalman.correct(at(stretch, row), stretch.measurements + row * plant_.sensors().size(), track,
                  Role::kOffline);
+  if (row >= kRowsOfGuess) kalman.start_histories(track);
 }
 
 std::vector<double> Replay::find_start(const LoggedRows& whole) {

@@ -37,6 +37,7 @@ CLEARLY = 0.8  # of the cost: what a simpler problem must reach to replace the u
 CALM_AT_MOST = 2.0  # likewise, if it ends a limit cycle
 # Of the share of plain iLQG's cost: its growth within the parameters' errors.
 UNSURE = 1.5
+NEGLIGIBLE = 1e-3  # a share that only says how badly plain iLQG does
 OFTEN = 0.1  # of the logged commands
 
 
@@ -61,8 +62,9 @@ def tune(
     unstable without it or if it lowers the cost. A loop that is still unstable gets a warning.
 
     d leaves zero only for a gain beyond its interval, and of 2% or more. If even the best is
-    surely worse than plain iLQG, it warns and returns that. Chance constraints get the online margin. It is
-    replayed beside fixed ones, and the least of those that keeps their probability is reported.
+    surely worse than plain iLQG, it warns and returns that. Chance constraints get the online
+    margin. It is replayed beside fixed ones, and the least of those that keeps their probability is
+    reported.
 
     A `Recording`, for a problem with sensors, is also replayed on plants that differ from the
     model. Settings that survive those are preferred. The recording's `parameters` go to the plant
@@ -325,7 +327,7 @@ def _fragility(shares: dict[str, float], diverging: list[str]) -> list[str]:
     unsure = {
         name: share
         for name, share in shares.items()
-        if share > UNSURE * nominal > 0 and (share > 1 or WITHIN_ERRORS in name)
+        if share > UNSURE * nominal > 0 and share > (NEGLIGIBLE if WITHIN_ERRORS in name else 1)
     }
     if not unsure:
         return []

@@ -7,7 +7,7 @@ import numpy as np
 from d3roc._checks import Array
 from d3roc.evaluation.closed_loop import Run
 from d3roc.evaluation.comparison import PLAIN_REPLAY, ReplayComparison, Setting
-from d3roc.evaluation.loop_margins import StabilityMargins, pushed, stability_margins
+from d3roc.evaluation.loop_margins import TOLERANCE, StabilityMargins, pushed, stability_margins
 from d3roc.evaluation.replay import Episode
 from d3roc.evaluation.replay_plot import Replayed
 from d3roc.evaluation.resting import at_rest, on_plant_of, swings
@@ -41,7 +41,7 @@ class LoopInspector:
         if (spread := self._spread(setting)) is None:
             return dict.fromkeys(model.control_names, StabilityMargins())
         free, unlimited = _without_limits(setting, self._episode)
-        runs = self._comparison.runs([free], pushed(unlimited, spread))[0]
+        runs = self._comparison.runs([free], pushed(unlimited, spread), tolerance=TOLERANCE)[0]
         found = stability_margins(runs, spread, model.dt or 1.0)
         return dict(zip(model.control_names, found, strict=True))
 
@@ -71,7 +71,10 @@ class LoopInspector:
             return {}
         plants = {name: on_plant_of(own, resting) for name, own in self._stressed.items()}
         runs = self._comparison.runs([setting], [resting, *plants.values()])[0]
-        found = zip([PLAIN_REPLAY, *plants], (swings(run, spread) for run in runs), strict=True)
+        period = max(setting.problem.sensors.every) if setting.problem.sensors else 1
+        found = zip(
+            [PLAIN_REPLAY, *plants], (swings(run, spread, period) for run in runs), strict=True
+        )
         return {name: own for name, own in found if own.any()}
 
     def _run(self, setting: Setting) -> Run:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -173,8 +174,10 @@ class ReplayComparison:
             [self._controller(setting, each) for each in margins], self._replays[PLAIN_REPLAY]
         )
 
-    def runs(self, settings: list[Setting], episodes: list[Episode]) -> list[list[Run]]:
-        return self._run([self._controller(each, None) for each in settings], episodes)
+    def runs(
+        self, settings: list[Setting], episodes: list[Episode], **options: Any
+    ) -> list[list[Run]]:
+        return self._run([self._controller(each, None, **options) for each in settings], episodes)
 
     def _holds(self, setting: Setting) -> bool:
         is_finished = math.isfinite(self.total(setting)) and not self.diverges(setting)
@@ -216,7 +219,7 @@ class ReplayComparison:
             lambda done: self._update(advance=done),
         )
 
-    def _controller(self, setting: Setting, margin: Margin) -> Controller:
+    def _controller(self, setting: Setting, margin: Margin, **options: Any) -> Controller:
         chances = [each for each in setting.problem.step_probability if each is not None]
         # While d is chosen the margin is the Gaussian one, or the costs would only show it grow.
         if margin is None and chances:
@@ -230,6 +233,7 @@ class ReplayComparison:
             search="bracket",
             warn_of_margin=False,  # the margins are on trial, and not the user's choice
             warn_of_instability=False,
+            **options,
         )
 
 

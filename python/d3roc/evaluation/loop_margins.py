@@ -13,7 +13,8 @@ from d3roc._checks import Array
 from d3roc.evaluation.closed_loop import Run
 from d3roc.evaluation.replay import Episode, without_noise
 
-PUSH = 1e-3  # of a command's spread
+PUSH = 0.02  # of a command's spread
+TOLERANCE = 1e-10  # of the solver, which would otherwise not answer so small an error
 MOST_STEPS, SETTLING_SHARE = 400, 0.15
 FREQUENCIES = 8192
 # Of the response's peak: an end above this has not died out, and has no spectrum.

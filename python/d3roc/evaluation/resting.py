@@ -69,13 +69,17 @@ def on_plant_of(stressed: Episode, resting: Episode) -> Episode:
     return replace(resting, task=replace(resting.task, **parts))
 
 
-def swings(run: Run, spread: Array) -> Array:
-    """(m,): from peak to peak, of the commands that keep oscillating. Zero for the others."""
+def swings(run: Run, spread: Array, period: int) -> Array:
+    """(m,): from peak to peak, of the commands that keep oscillating. Zero for the others.
+
+    A ripple with the `period` of a slow sensor's readings is no oscillation of the loop.
+    """
     from scipy.signal import detrend
 
     if run.failure:
         return np.zeros(len(spread))
-    late = detrend(run.u[len(run.u) // 2 :], axis=0)
+    windows = np.lib.stride_tricks.sliding_window_view(run.u, min(period, len(run.u) // 4), axis=0)
+    late = detrend(windows[len(windows) // 2 :].mean(axis=2), axis=0)
     before, last = (np.ptp(each, axis=0) for each in np.array_split(late, 2))
     reversals = np.sum(np.diff(np.sign(late), axis=0) != 0, axis=0)
     lasts = (last > NOTABLE * spread) & (last > LASTING * before) & (reversals >= FEWEST_REVERSALS)

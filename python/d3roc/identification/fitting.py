@@ -19,7 +19,7 @@ from d3roc.identification.result import Identification
 from d3roc.identification.scales import measure
 from d3roc.identification.search import Search
 from d3roc.identification.stages.ahead import choose_ahead, judged_ahead
-from d3roc.identification.stages.alternatives import drop_needless, try_alternatives
+from d3roc.identification.stages.alternatives import drop_needless, retry_guesses, try_alternatives
 from d3roc.identification.stages.delay import confirm_delay, find_delay, suspect_lead, warn_of_lead
 from d3roc.identification.stages.starts import try_starts
 from d3roc.identification.stages.terms import choose_terms, shape_noise
@@ -118,6 +118,7 @@ def identify(
         confirm_delay(search)
         if try_alternatives(search):
             search.restore_rows(fit_data)
+            retry_guesses(search)
             choose_terms(search)
             drop_needless(search)
         elif lead:

@@ -25,8 +25,11 @@ def missing_dynamics(fit_data: FitData, system: System) -> str | None:
     sensors, recording = system.sensors, fit_data.recording
     _, whitened, is_rejected = fit_data.smooth(system.native)
     whitened = np.where(fit_data.counts & ~is_rejected, whitened, np.nan)
-    commands, (motion, words) = past_commands(fit_data), _past_motion(fit_data, system)
-    explained = explained_shares(whitened, np.c_[commands, motion])
+    commands, (signals, terms, words) = past_commands(fit_data), _past_motion(fit_data, system)
+    # A driver sees more than the sensors do, so commands and readings together may tell the error
+    # of a right filter. Only what is not linear counts beyond the commands alone.
+    linear, by_commands = np.c_[commands, signals], explained_shares(whitened, commands)
+    explained = by_commands + explained_shares(whitened, terms, linear)
     if not (explained > LEAST_EXPLAINED).any():
         return None
     errors = _errors_beside_effect(fit_data, system)
@@ -38,14 +41,14 @@ def missing_dynamics(fit_data: FitData, system: System) -> str | None:
         f"Its errors {AHEAD} steps ahead are about {errors[i]:.0%} of what the commands do in that "
         "time. Add what it lacks, and check the controller in simulation first."
     )
-    if explained_shares(own, commands)[i] > explained[i] / 2:
+    if by_commands[i] > explained[i] / 2:
         found = correlate_with_commands(own, fit_data.controls, recording.follows, sensors)
         return (
             f"The innovations of {found.sensor} correlate with the command {found.control} of "
             f"{found.steps} step(s) before, by {found.size:.2f}. So the model misses some of what "
             f"commands do, such as a lag or a delay, which can destabilise the loop. {size}"
         )
-    strongest = np.argmax([explained_shares(own, each[:, None], 0)[i] for each in motion.T])
+    strongest = np.argmax([explained_shares(own, each[:, None], linear)[i] for each in terms.T])
     return (
         f"The innovations of {sensors.names[i]} correlate with {words[strongest]}. So the model "
         f"lacks a term, such as friction, drag or a dead zone. {size}"
@@ -58,20 +61,28 @@ def past_commands(fit_data: FitData) -> Array:
     return np.hstack([_before(fit_data.controls, s, follows) for s in range(1, PAST_STEPS + 1)])
 
 
-def explained_shares(whitened: Array, regressors: Array, sure: float = SURE) -> Array:
-    """(k,): of each sensor's variance, beyond chance. Zero unless that is `sure` errors."""
-    shares, is_known = np.zeros(whitened.shape[1]), np.isfinite(regressors).all(axis=1)
+def explained_shares(whitened: Array, regressors: Array, given: Array | None = None) -> Array:
+    """(k,): of each sensor's variance, beyond chance and what is `given`. Zero unless sure."""
+    known = np.ones((len(whitened), 1)) if given is None else np.c_[np.ones(len(given)), given]
+    every, count = np.c_[known, regressors], regressors.shape[1]
+    shares, is_known = np.zeros(whitened.shape[1]), np.isfinite(every).all(axis=1)
     for i, column in enumerate(whitened.T):
-        rows, count = is_known & np.isfinite(column), regressors.shape[1]
-        if rows.sum() < FEWEST_ROWS * count + 10 or column[rows].std() < NEGLIGIBLE:
+        rows = is_known & np.isfinite(column)
+        if rows.sum() < FEWEST_ROWS * every.shape[1] or column[rows].std() < NEGLIGIBLE:
             continue
-        y, x = column[rows].clip(-4, 4), regressors[rows] - regressors[rows].mean(axis=0)
-        y -= y.mean()
-        x /= np.maximum(x.std(axis=0), 1e-150)
-        left = np.sum((y - x @ np.linalg.lstsq(x, y, rcond=1e-6)[0]) ** 2) / max(y @ y, 1e-150)
-        share = 1 - left * len(y) / (len(y) - count)
-        shares[i] = share * (share * len(y) > sure * np.sqrt(2 * count))
-    return shares
+        y = column[rows].clip(-4, 4)
+        before, after = (_unexplained(y, each[rows]) for each in (known, every))
+        is_sure = (before - after) * len(y) > SURE * np.sqrt(2 * count) * before
+        shares[i] = is_sure * (before - after) / max(y.var(), 1e-150)
+    return shares.clip(0, 0.999)
+
+
+def _unexplained(y: Array, x: Array) -> float:
+    """The variance that least squares leaves. The first column is a constant."""
+    x = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-150)
+    x[:, 0] = 1
+    errors = y - x @ np.linalg.lstsq(x, y, rcond=1e-6)[0]
+    return float(errors @ errors / (len(y) - x.shape[1]))
 
 
 def _before(table: Array, steps: int, follows: Flags) -> Array:
@@ -80,8 +91,11 @@ def _before(table: Array, steps: int, follows: Flags) -> Array:
     return np.where(is_known[:, None], table[rows.clip(0)], np.nan)
 
 
-def _past_motion(fit_data: FitData, system: System) -> tuple[Array, list[str]]:
-    """Terms that models often lack. They are of raw readings, which know nothing of later ones."""
+def _past_motion(fit_data: FitData, system: System) -> tuple[Array, Array, list[str]]:
+    """Signals, terms of those that models often lack, and the terms' names.
+
+    They are of raw readings, since a smoothed state knows the later ones.
+    """
     assert system.sensors is not None
     sensors, recording = system.sensors, fit_data.recording
     has_read = ~np.isnan(recording.measurements)
@@ -98,8 +112,11 @@ def _past_motion(fit_data: FitData, system: System) -> tuple[Array, list[str]]:
     ]
     spread = np.ma.masked_invalid(signals).std(axis=0).filled(0)
     scaled = signals / np.maximum(spread, 1e-150)
-    terms = np.c_[scaled, np.tanh(10 * scaled), scaled * np.abs(scaled).clip(max=1e6)]
-    return terms, [way + name for way in ("", "the sign of ", "the square of ") for name in names]
+    terms = np.c_[np.tanh(10 * scaled), scaled * np.abs(scaled).clip(max=1e6)]
+    words = [way + name for way in ("the sign of ", "the square of ") for name in names]
+    # The noise's memory learns a steady term, which then shows only when it changes.
+    scaled, terms = (np.c_[each, _before(each, 2, recording.follows)] for each in (scaled, terms))
+    return scaled, terms, 2 * words
 
 
 def _errors_beside_effect(fit_data: FitData, system: System) -> Array:

@@ -96,7 +96,7 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
             *search.warnings,
             *search.divergences,
             *implausible(search, errors),
-            *reversed_commands(fit_data, fitted, model, states),
+            *reversed_commands(fit_data, fitted, model, states) * (search.agreeing > 1),
             *broken_by_jumps(search),
             *_warnings(search, folds),
         ),

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from d3roc.identification.coordinates import Kind, Point
+from d3roc.identification.coordinates import DYNAMICS, Kind, Point
 from d3roc.identification.likelihood import Likelihood
 from d3roc.identification.screening import Alternative, Screen
 from d3roc.identification.search import ROUGH, Search
@@ -97,6 +97,17 @@ def _mimics_linear_dynamics(search: Search, point: Point, gain: float) -> bool:
         fit_data.whitened(coordinates.hypothesis(each.t).native()) for each in (search.point, point)
     )
     return not limits.is_nonlinear(before, after, fit_data, gain)
+
+
+def retry_guesses(search: Search) -> None:
+    """While a lag stood in for a limit, it may have changed places with one of the model's own."""
+    coordinates, point = search.coordinates, search.point
+    start = np.where(point.is_free & coordinates.where(*DYNAMICS), coordinates.nominal, point.t)
+    start[point.is_free & coordinates.where(Kind.LAG)] = np.arcsinh(0.5)
+    found = search.optimum_of_all(Point(start, point.is_free), ROUGH).point
+    before, after = search.likelihood.losses([point.t, found.t])
+    if after < before:
+        search.point = found
 
 
 def drop_needless(search: Search) -> None:

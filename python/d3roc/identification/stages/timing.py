@@ -68,6 +68,7 @@ def alternatives(search: Search, sample: FitData, has_changed: bool) -> Iterator
             Alternative(
                 replace(sample, delay_steps=shared_if_alike(delays + more * group)),
                 Point(shorter_lags(search, search.point.t, more * group), search.point.is_free),
+                is_likely=has_changed and abs(more) == 1 and (group.all() or np.ptp(delays) > 0),
             )
             for more in (*DELAYS, *(-each for each in DELAYS))
             if delays[group].min() + more >= 0 and more < LONGEST * _longest(sample)
