@@ -50,9 +50,7 @@ void Corrections::add(double correction) {
 
 // Both squares have the same mean if the corrections are white.
 double Corrections::error_scale() const {
-  constexpr double kRatioByChance = 1.3;
-  if (!(slow_square > kRatioByChance * square)) return 1;
-  return std::sqrt(1 + weight * (slow_square / (kRatioByChance * square) - 1));
+  return slow_square > square ? std::sqrt(1 + weight * (slow_square / square - 1)) : 1;
 }
 
 ChanceMonitor::ChanceMonitor(const Problem& problem, const Layout& layout, bool is_online)
@@ -140,8 +138,8 @@ void ChanceMonitor::judge(WatchedConstraint& own, const Solution& plan) {
     const double overrun = probability_above(beyond, deviation);
     const double miss = std::max(overrun, margin_could_prevent(now.excess, said) ? breach : 0);
     if (is_online_) {
-      own.margin.update(
-          {miss, said.meets_margin ? 0 : miss - overrun, due->error / said.deviation});
+      own.margin.update({miss, said.meets_margin ? 0 : miss - overrun, due->error / said.deviation,
+                         deviation > 0});
       covered = miss;
     } else {
       weigh_evidence(own, overrun, said.stage);

@@ -9,10 +9,12 @@
 namespace d3roc::detail {
 namespace {
 
-// A miss widens the margin by about this share.
+// A miss widens the margin by about this share. A filter's errors last, so its misses come in runs,
+// on which the whole rate would overshoot and set the margin swinging.
 constexpr double kRate = 0.15;
+constexpr double kRateOfEstimates = kRate / 2;
 // It aims this far below the risk, or at half of that, to pay for the misses that it takes to find
-// the margin.
+// the margin. With a filter it takes more of them, and aims at the half.
 constexpr double kReserve = 0.01;
 constexpr double kShareRate = 0.3;
 // In standard deviations. A margin of zero could not grow.
@@ -36,8 +38,10 @@ OnlineMargin OnlineMargin::for_probability(double probability) {
 void OnlineMargin::update(const PredictionOutcome& outcome) {
   calm_steps = outcome.error > least || outcome.miss > 0.5 ? 0 : std::min(calm_steps + 1, kCalm);
   shortfall_share += kShareRate * (outcome.shortfall - outcome.miss * shortfall_share);
-  const double height = value > least ? std::log(value / least) / kRate : 0;
-  const double change = std::max(outcome.miss - std::max(risk - kReserve, risk / 2), -height);
+  const double rate = outcome.is_estimate ? kRateOfEstimates : kRate;
+  const double aim = outcome.is_estimate ? risk / 2 : std::max(risk - kReserve, risk / 2);
+  const double height = value > least ? std::log(value / least) / rate : 0;
+  const double change = std::max(outcome.miss - aim, -height);
   const double wanted = calm_steps < kCalm ? 0 : height / kReturnSteps + change;
   const double loan = std::max(std::min(wanted, kMostBorrowed - borrowed), 0.0);
   // Heavy tails look calm most of the time, and would borrow again all that is repaid. So of the
@@ -46,7 +50,7 @@ void OnlineMargin::update(const PredictionOutcome& outcome) {
   const double owed = std::max(borrowed + loan - kRepaidShare * spare, 0.0);
   most_misses += risk + (change - loan) + (owed - std::exchange(borrowed, owed));
   const double next = height + change - loan;
-  value = next > 0 ? std::min(least * std::exp(kRate * next), kWidest) : least;
+  value = next > 0 ? std::min(least * std::exp(rate * next), kWidest) : least;
 }
 
 }  // namespace d3roc::detail

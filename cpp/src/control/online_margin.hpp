@@ -13,6 +13,7 @@ struct PredictionOutcome {
   double shortfall = 0;
   /// Its error, in standard deviations.
   double error = 0;
+  bool is_estimate = false;
 };
 
 struct OnlineMargin {
