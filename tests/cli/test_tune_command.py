@@ -119,8 +119,9 @@ def test_the_report_is_whole_and_names_stay_text(way, capsys):
         == 0
     )
     page, warnings = Page("r.html"), capsys.readouterr().err.splitlines()
-    assert "script" not in page.tags
-    assert [link[:22] for link in page.links] == ["data:image/png;base64,"] * 2
+    assert not {"script", "pre"} & {*page.tags}
+    assert page.text.index("Read the warnings") < page.text.index("stable for a gain of")
+    assert [link[:22] for link in page.links] == ["data:image/png;base64,"] * 3
     assert warnings
     assert f"a controller from {log}" in page.text
     assert "Read the warnings below" in page.text

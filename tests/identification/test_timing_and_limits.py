@@ -89,6 +89,7 @@ def test_they_survive_a_saved_fit_and_tune(tmp_path):
     assert loaded.log_likelihood(recording) == pytest.approx(found.log_likelihood(recording))
 
     problem = loaded.problem(d3roc.QuadraticCost([10, 10, 5, 1], [0.1, 1]), horizon=15)
-    tuning = d3roc.tune(problem, recording[:300], kl_bound=0, workers=1)
+    with pytest.warns(UserWarning, match="gain of over tenfold"):
+        tuning = d3roc.tune(problem, recording[:300], kl_bound=0, workers=1)
     assert tuning.share.value < 1 or tuning.plain.diverges
     assert tuning.problem.sensors.latency == pytest.approx(found.sensors.latency)

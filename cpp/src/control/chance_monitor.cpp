@@ -50,7 +50,9 @@ void Corrections::add(double correction) {
 
 // Both squares have the same mean if the corrections are white.
 double Corrections::error_scale() const {
-  return slow_square > square ? std::sqrt(1 + weight * (slow_square / square - 1)) : 1;
+  constexpr double kRatioByChance = 1.3;
+  if (!(slow_square > kRatioByChance * square)) return 1;
+  return std::sqrt(1 + weight * (slow_square / (kRatioByChance * square) - 1));
 }
 
 ChanceMonitor::ChanceMonitor(const Problem& problem, const Layout& layout, bool is_online)

@@ -20,7 +20,7 @@ def report(
     values, evidence = fitted.evidence()
     notes = [note for note in map(with_flags, tuning.notes) if note not in cautions]
     sections: dict[str, list[Part]] = {
-        "Result": [_verdict(tuning.share, len(cautions)), Bullets(cautions), *values],
+        "Result": [_verdict(tuning.share, bool(cautions)), Bullets(cautions), *values],
         "The closed loop": [
             "The tuned controller and plain iLQG on the fitted model, with the noise of the "
             "held-out rows. Plain iLQG knows nothing of what was fitted.",
@@ -44,17 +44,18 @@ def report(
     return page(f"d3roc {d3roc.__version__}: a controller from {source}", sections)
 
 
-def _verdict(share: d3roc.Estimate, warnings: int) -> Verdict:
+def _verdict(share: d3roc.Estimate, has_warnings: bool) -> Verdict:
     spread = f" ({share.low:.2g} to {share.high:.2g} under stress)" * (share.low < share.high)
     cost = (
         f"On a replay of held-out rows it costs {share.value:.2g} of what plain iLQG does{spread}."
         if 0 < share.value < math.inf
         else "The replay of held-out rows gives no share of plain iLQG's cost."
     )
-    if not warnings:
+    if not has_warnings:
         return Verdict(f"Nothing speaks against this controller. {cost}", is_good=True)
-    count = "the warning" if warnings == 1 else f"the {warnings} warnings"
-    return Verdict(f"Read {count} below before you rely on this controller. {cost}", is_good=False)
+    return Verdict(
+        f"Read the warnings below before you rely on this controller. {cost}", is_good=False
+    )
 
 
 def _settings(options: argparse.Namespace, tuning: d3roc.Tuning) -> Rows:

@@ -94,7 +94,7 @@ def _without_limits(setting: Setting, episode: Episode) -> tuple[Setting, Episod
     free = dict.fromkeys(["rate_limits", "saturation"])
     own = dict.fromkeys(["u_min", "u_max", "du_min", "du_max"])
     problem, actuators = (
-        setting.problem.replace(**free, **own, constraints=()),
+        setting.problem.replace(**free, **own, constraints=(), probability=None),
         episode.task.actuators,
     )
     task = replace(episode.task, actuators=actuators and actuators.replace(**free))
