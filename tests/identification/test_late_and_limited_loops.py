@@ -82,13 +82,13 @@ class RampingDrive:
 def test_a_drive_that_ramps_its_commands_comes_to_rest(acceleration):
     drive, rng, rows = RampingDrive(acceleration, 0), np.random.default_rng(1), []
     pose, stick, aim = np.zeros(3), np.zeros(2), np.zeros(2)
-    for t in range(1500):
+    for _ in range(1500):
         aim = rng.uniform([-0.5, -1.5], [1, 1.5]) if rng.random() < 0.07 else aim
         stick = stick + 0.5 * (aim - stick)
         rows.append([*pose, *stick])
         pose = drive.run(stick)
     sensors = d3roc.Sensors(d3roc.Unicycle(0.1), [0, 1, 2])
-    log = d3roc.Recording(np.arange(t + 1) / 10, *np.hsplit(np.array(rows), [3]), sensors=sensors)
+    log = d3roc.Recording(np.arange(1500) / 10, *np.hsplit(np.array(rows), [3]), sensors=sensors)
     fit = d3roc.identify(log[:1000], progress=False)
     assert fit.rate_limits == pytest.approx([acceleration, 3], rel=0.15)
 

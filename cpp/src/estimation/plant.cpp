@@ -54,7 +54,7 @@ Plant::Plant(const Loop& loop)
       expected_(sensors().size()),
       by_point_(expected_.size() * point_.size()),
       prompt_slopes_(expected_.size() * layout_.estimated()),
-      slopes_(expected_.size() * layout_.with_history()),
+      slopes_(layout_.history > 0 ? expected_.size() * layout_.with_history() : 0),
       sigmas_(sensors().sigma) {}
 
 Gaussian Plant::make_gaussian(int extras) const {
@@ -270,6 +270,7 @@ void Plant::measure(const Excitation& given, const double* s, bool wants_slopes)
   for (int i = 0; i < sensors().size(); ++i) {
     const bool has_own = given.sigmas && !std::isnan(given.sigmas[i]);
     sigmas_[i] = has_own ? given.sigmas[i] : sensors().sigma[i];
+    if (layout_.history == 0) continue;
     double* const row = &slopes_[i * layout_.with_history()];
     const double age = std::min<double>(latency(given, i), history_.depth(i));
     std::fill_n(row, layout_.with_history(), 0.0);

@@ -64,7 +64,9 @@ class Plant {
   const double* expected() const { return expected_.data(); }
   double sigma(int sensor) const { return sigmas_[sensor]; }
   /// Over s and the history.
-  const double* slope(int sensor) const { return &slopes_[sensor * layout_.with_history()]; }
+  const double* slope(int sensor) const {
+    return layout_.history > 0 ? &slopes_[sensor * layout_.with_history()] : prompt_slope(sensor);
+  }
   /// Over s: that of a reading with no latency.
   const double* prompt_slope(int sensor) const {
     return &prompt_slopes_[sensor * layout_.estimated()];
