@@ -1,6 +1,7 @@
 // Plans and a step's inputs, between Python and the core.
 #pragma once
 
+#include <array>
 #include <cstring>
 #include <optional>
 #include <tuple>
@@ -23,33 +24,48 @@ void each_inner_part(AnyPlan& plan, Visit visit, bool has_estimator = false) {
   for (auto* part : {&now.commands, &now.parameters, &plan.inner_gains}) visit(*part);
 }
 
+inline py::str interned(const char* name) {
+  return py::reinterpret_steal<py::str>(PyUnicode_InternFromString(name));
+}
+
+inline Array empty_array(std::initializer_list<Py_intptr_t> shape) {
+  return py::reinterpret_steal<Array>(to_array({}, shape).release());
+}
+
 /// By name, with a row for each belief.
 inline py::dict to_arrays(const Belief* beliefs, py::ssize_t count) {
-  const auto stack = [&](auto member) {
+  // Made once, as a plan's keys are.
+  static const auto& keys =
+      *new std::array{interned("x"),           interned("covariance"), interned("hidden"),
+                      interned("disturbance"), interned("parameters"), interned("parameter_errors"),
+                      interned("readings"),    interned("is_guess")};
+  py::dict all;
+  const py::str* key = keys.data();
+  for (const auto member : {&Belief::x, &Belief::covariance, &Belief::hidden, &Belief::disturbance,
+                            &Belief::parameters, &Belief::parameter_errors}) {
     const auto width = static_cast<py::ssize_t>((beliefs[0].*member).size());
-    Array rows({count, width});
+    Array rows = empty_array({count, width});
     for (py::ssize_t i = 0; i < count; ++i)
       std::copy_n((beliefs[i].*member).data(), width, rows.mutable_data() + i * width);
-    return rows;
-  };
-  Array readings({py::ssize_t{6}, count, static_cast<py::ssize_t>(beliefs[0].readings.size())});
+    all[*key++] = rows;
+  }
+  Array readings = empty_array({6, count, static_cast<py::ssize_t>(beliefs[0].readings.size())});
+  const py::ssize_t stride = readings.size() / 6;
   double* next = readings.mutable_data();
   for (py::ssize_t i = 0; i < count; ++i) {
     for (const Reading& own : beliefs[i].readings) {
       const double parts[] = {own.innovation,    own.whitened,
                               own.deviation,     own.is_rejected ? 1.0 : 0.0,
                               1.0 * own.silence, own.scale};
-      for (int j = 0; j < 6; ++j) next[j * readings.size() / 6] = parts[j];
+      for (int j = 0; j < 6; ++j) next[j * stride] = parts[j];
       ++next;
     }
   }
-  Array guesses(count);
+  Array guesses = empty_array({count});
   for (py::ssize_t i = 0; i < count; ++i) guesses.mutable_data()[i] = beliefs[i].is_guess ? 1 : 0;
-  return py::dict("x"_a = stack(&Belief::x), "covariance"_a = stack(&Belief::covariance),
-                  "hidden"_a = stack(&Belief::hidden),
-                  "disturbance"_a = stack(&Belief::disturbance), "readings"_a = readings,
-                  "parameters"_a = stack(&Belief::parameters),
-                  "parameter_errors"_a = stack(&Belief::parameter_errors), "is_guess"_a = guesses);
+  all[key[0]] = readings;
+  all[key[1]] = guesses;
+  return all;
 }
 
 /// (kind, position) for each; None if there is none. The position of the model's is zero.
@@ -84,9 +100,6 @@ struct PlanKeys {
           adapts = interned("adapts"), margins = interned("margins");
 
  private:
-  static py::str interned(const char* name) {
-    return py::reinterpret_steal<py::str>(PyUnicode_InternFromString(name));
-  }
   py::str required(const char* name) {
     blank[interned(name)] = py::none();
     return interned(name);
@@ -99,8 +112,8 @@ inline void add_details(const Problem& problem, const Plan& plan, bool adapts, p
   if (adapts || !plan.inner_gains.empty() || !plan.conditions.parameters.empty()) {
     py::ssize_t size = 0;
     each_inner_part(plan, [&](const auto& part) { size += static_cast<py::ssize_t>(part.size()); });
-    auto packed = py::reinterpret_steal<py::array>(to_array({}, {size}).release());
-    auto* next = static_cast<double*>(packed.mutable_data());
+    Array packed = empty_array({size});
+    double* next = packed.mutable_data();
     each_inner_part(plan,
                     [&](const auto& part) { next = std::copy(part.begin(), part.end(), next); });
     all[keys.inner] = packed;

@@ -243,11 +243,17 @@ class Controller:
                 measurement, sigma, latency = self._accept_readings(measurement, sigma, latency)
             problem, native, search = self._problem, self._native, self._search
             route = None
-            if isinstance(reference, Path):
+            if type(reference) is np.ndarray and reference.dtype is _FLOAT:
+                # The core refuses what is not finite, and a copy would take a tenth of a step.
+                if reference.shape != (problem.horizon + 1, *self._shape):
+                    reference = problem.stages.states(reference, "reference")
+            elif isinstance(reference, Path):
                 route, reference = reference.route(problem), None
+            elif reference is not None:
+                reference = problem.stages.states(reference, "reference")
             inputs: tuple[Any, ...] = (
                 x,
-                None if reference is None else problem.stages.states(reference, "reference"),
+                reference,
                 None
                 if u_reference is None
                 else problem.stages.controls(u_reference, "u_reference"),
