@@ -12,7 +12,7 @@ import d3roc
 import flawed_logs
 from flawed_logs import PLANTS, Plant
 
-LOGS, FIRST_SEED = 100, 1000
+LOGS, FIRST_SEED = 100, 3000
 
 
 def _each(judge: Callable[[Plant, int], Any], count: int = LOGS) -> Iterator[tuple[str, int, Any]]:
@@ -104,7 +104,7 @@ def _flaw(plant: Plant, seed: int) -> tuple[str, dict[str, Any]]:
 
 
 def late_and_limited() -> None:
-    """Logs with one latency, rate limit, saturation or extra delay: whether it is within 15%."""
+    """Logs with one latency, rate limit, saturation or extra delay: is it within 15%, unwarned?"""
 
     def judge(plant: Plant, seed: int) -> tuple[str, bool, str]:
         kind, flaw = _flaw(plant, seed)
@@ -124,7 +124,11 @@ def late_and_limited() -> None:
             is_right = bool(np.linalg.norm(missed) < 0.15 * np.linalg.norm(clipped))
         else:
             is_right = np.allclose(found, true, rtol=0.15)
-        return kind, is_right, f"{np.round(found, 3).tolist()} for {np.round(true, 3).tolist()}"
+        return (
+            kind,
+            is_right and not said,
+            f"{[each[:60] for each in said]} {np.round(found, 3).tolist()} for {np.round(true, 3).tolist()}",
+        )
 
     right, total = Counter[str](), Counter[str]()
     for name, seed, (kind, is_right, words) in _each(judge, 96):

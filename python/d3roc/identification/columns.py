@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from d3roc._checks import Array
-from d3roc.data.faults.units import ColumnFault, find_unit_fault
+from d3roc.data.faults.units import ColumnFault, find_unit_fault, misfit_of
 from d3roc.identification.fit_data import FitData
 from d3roc.identification.hypothesis import Hypothesis
 from d3roc.models import Model, Sensors
@@ -28,16 +28,22 @@ def column_faults(fit_data: FitData, fitted: Hypothesis, model: Model) -> list[s
     sensors = fitted.sensors
     if not sensors.states or fit_data.states is None:
         return []
-    # Half a period of delay mimics a wrong sign, so the commands are also tried as they were sent.
-    for delay in dict.fromkeys([fit_data.delay_steps, 0]):
-        if words := _fault(replace(fit_data, delay_steps=delay), fitted, model):
-            return [words]
-        if longest(delay) <= WINDOW:
-            break
-    return []
+    # Half a period of delay or latency mimics a wrong sign, and the fit may have found just that.
+    # So a gross fault counts on the rows as they were logged too, if it explains them better.
+    prompt = replace(fitted, latency=0 * fitted.latency)
+    tries = [(fit_data, prompt)] * bool(fitted.latency.any())
+    tries += [(replace(fit_data, delay_steps=0), prompt)] * (longest(fit_data.delay_steps) > WINDOW)
+    faults = [_fault(*each, model) for each in tries]
+    faults = [each for each in faults if each and each.is_familiar and _is_gross(each)]
+    fault = min(faults, key=lambda each: each.misfit, default=None)
+    if not fault or fault.misfit > misfit_of(
+        fit_data.model, *_transitions(fit_data, sensors, fitted.latency)
+    ):
+        fault = _fault(fit_data, fitted, model)
+    return [f"{fault.words}."] if fault else []
 
 
-def _fault(fit_data: FitData, fitted: Hypothesis, model: Model) -> str | None:
+def _fault(fit_data: FitData, fitted: Hypothesis, model: Model) -> ColumnFault | None:
     sensors = fitted.sensors
     names = _names(fit_data, sensors)
     states, controls, changes = _transitions(fit_data, sensors, fitted.latency)
@@ -49,7 +55,7 @@ def _fault(fit_data: FitData, fitted: Hypothesis, model: Model) -> str | None:
         return None
     acting = np.where(is_plausible, controls * fitted.gains + fitted.offsets, controls)
     is_sure = _is_gross(fault) or find_unit_fault(model, names, states, acting, changes)
-    return f"{fault.words}." if is_sure else None
+    return fault if is_sure else None
 
 
 def _is_gross(fault: ColumnFault) -> bool:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,7 @@ class ColumnFault:
     columns: tuple[int, ...]  # in (x, u)
     factor: float | None  # by which they are too large; None if they are swapped or rotated
     is_familiar: bool = True
+    misfit: float = np.nan  # what is left once it is corrected; see `misfit_of`
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,19 @@ class _Fit:
 
 
 class _Sample:
-    def __init__(self, model: Model, states: Array, controls: Array, changes: Array) -> None:
+    """If it `is_centered`, steady errors and steady motion are left out."""
+
+    def __init__(
+        self,
+        model: Model,
+        states: Array,
+        controls: Array,
+        changes: Array,
+        is_centered: bool = False,
+    ) -> None:
         rows = np.linspace(0, len(states) - 1, min(len(states), MAX_TRANSITIONS)).astype(int)
-        self.model, self.changes = model, changes[rows]
+        self.model, self.is_centered = model, is_centered
+        self.changes = self._centered(changes[rows])
         self.points = np.hstack([states[rows], controls[rows]])
         self.size = self.points.shape[1]
 
@@ -76,8 +87,11 @@ class _Sample:
         # The errors are not wrapped: a factor could then fold a sensor's noise away.
         x = points[:, :n]
         predicted = self.model.difference(self.model.step(x, points[:, n:]), x)
-        errors: Array = self.changes[:, order[:n]] - predicted * factors[:n]
+        errors: Array = self.changes[:, order[:n]] - self._centered(predicted) * factors[:n]
         return errors
+
+    def _centered(self, changes: Array) -> Array:
+        return changes - changes.mean(axis=0) if self.is_centered else changes
 
     def fit(self, swap: tuple[int, ...] = (), scaled: tuple[int, ...] = (), by: float = 1) -> _Fit:
         order, factors = list(range(self.size)), np.ones(self.size)
@@ -126,23 +140,34 @@ def _size(values: Array) -> Array:
     return size
 
 
+def misfit_of(model: Model, states: Array, controls: Array, changes: Array) -> float:
+    """The sum of the logarithms of the states' errors in a step."""
+    with np.errstate(all="ignore"):
+        return float(np.log(_Sample(model, states, controls, changes).fit().errors).sum())
+
+
 def find_unit_fault(
     model: Model, keys: list[str], states: Array, controls: Array, changes: Array
 ) -> ColumnFault | None:
     """One change that would explain much of the error. Angles must not be wrapped."""
     if len(states) < MIN_TRANSITIONS:
         return None
-    sample = _Sample(model, states, controls, changes)
+    # A guess that is a little off can give a slow state a steady error, which hides a wrong unit.
+    samples = (_Sample(model, states, controls, changes, each) for each in (False, True))
+    return next(filter(None, (_best_fault(each, keys) for each in samples)), None)
+
+
+def _best_fault(sample: _Sample, keys: list[str]) -> ColumnFault | None:
     with np.errstate(all="ignore"):
         as_given, speeds = sample.fit(), sample.speeds()
         is_suspect = ~((speeds > 1 / SUSPECT) & (speeds < SUSPECT)) & np.isfinite(speeds)
-        explanations = [*_rotations(sample, keys)]
+        explanations = [] if sample.is_centered else [*_rotations(sample, keys)]
         if is_suspect.any():
             explanations += _explanations(sample, keys, speeds, is_suspect)
         found = [
             (
                 fit.gain(as_given) - PER_COLUMN * len(fault.columns) + FAMILIAR * fault.is_familiar,
-                fault,
+                replace(fault, misfit=float(np.log(fit.errors).sum())),
             )
             for fit, fault in explanations
             if fit.cures(as_given, fault.factor == -1)
