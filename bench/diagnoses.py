@@ -124,11 +124,8 @@ def late_and_limited() -> None:
             is_right = bool(np.linalg.norm(missed) < 0.15 * np.linalg.norm(clipped))
         else:
             is_right = np.allclose(found, true, rtol=0.15)
-        return (
-            kind,
-            is_right and not said,
-            f"{[each[:60] for each in said]} {np.round(found, 3).tolist()} for {np.round(true, 3).tolist()}",
-        )
+        words = f"{np.round(found, 3).tolist()} for {np.round(true, 3).tolist()}"
+        return kind, is_right and not said, f"{words} {[each[:60] for each in said]}"
 
     right, total = Counter[str](), Counter[str]()
     for name, seed, (kind, is_right, words) in _each(judge, 96):
