@@ -11,7 +11,7 @@ constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 
 }  // namespace
 
-AlignedLog::AlignedLog(const Loop& loop, const LoggedRows& logged) : loop_(loop), rows_(logged) {
+AlignedLog::AlignedLog(const Loop& loop, const LoggedRows& logged) : given_(loop), rows_(logged) {
   const System& system = loop.system;
   if (system.limits_commands()) {
     const std::size_t m = system.controls();

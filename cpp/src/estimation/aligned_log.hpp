@@ -20,7 +20,7 @@ class AlignedLog {
   AlignedLog& operator=(const AlignedLog&) = delete;
   ~AlignedLog() = default;
 
-  const Loop& loop() const { return *loop_; }
+  const Loop& loop() const { return loop_ ? *loop_ : given_; }
   const LoggedRows& rows() const { return rows_; }
 
   /// Moves results to the rows in which their readings arrived. at(row, sensor) is a reference.
@@ -35,6 +35,8 @@ class AlignedLog {
  private:
   const double* shifted(const double* table, std::vector<double>& result) const;
 
+  const Loop& given_;
+  // Only for late sensors.
   std::optional<System> system_;
   std::optional<Loop> loop_;
   LoggedRows rows_;

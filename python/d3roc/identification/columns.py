@@ -33,8 +33,8 @@ def column_faults(fit_data: FitData, fitted: Hypothesis, model: Model) -> list[s
     prompt = replace(fitted, latency=0 * fitted.latency)
     tries = [(fit_data, prompt)] * bool(fitted.latency.any())
     tries += [(replace(fit_data, delay_steps=0), prompt)] * (longest(fit_data.delay_steps) > WINDOW)
-    faults = [_fault(*each, model) for each in tries]
-    faults = [each for each in faults if each and each.is_familiar and _is_gross(each)]
+    found = filter(None, (_fault(*each, model) for each in tries))
+    faults = [each for each in found if each.is_familiar and _is_gross(each)]
     fault = min(faults, key=lambda each: each.misfit, default=None)
     if not fault or fault.misfit > misfit_of(
         fit_data.model, *_transitions(fit_data, sensors, fitted.latency)
