@@ -92,6 +92,18 @@ def test_limits_outside_the_saturation_are_refused():
         LIMITED.problem(COST, horizon=5, u_min=1)
 
 
+def test_the_feed_forward_keeps_the_whole_of_a_turn_that_exceeds_its_limit():
+    system = d3roc.System(
+        d3roc.Unicycle(0.1), d3roc.StationaryNoise([1e-6] * 3), saturation=(-1, 1)
+    )
+    # With no weight on the states, the plan is the feed-forward.
+    problem = system.problem(d3roc.QuadraticCost([0, 0, 0], [1, 1]), horizon=36)
+    path = d3roc.Path([(0, 0), (1.5, 0), (1.5, 9)], 0.9, braking=5)
+    turning = d3roc.solve(problem, [0, 0, 0], reference=path).u[:, 1]
+    assert turning.max() == pytest.approx(1)
+    assert 0.1 * turning.sum() == pytest.approx(np.pi / 2, rel=0.01)
+
+
 @pytest.mark.parametrize("closed", [False, True])
 def test_a_path_is_slower_only_in_bends_that_the_actuators_cannot_take(closed):
     robot, cost = d3roc.Unicycle(0.1), d3roc.QuadraticCost([10, 10, 1], [1, 1])

@@ -103,6 +103,39 @@ std::vector<double> feasible_shares(const Problem& problem, const std::vector<do
   return shares;
 }
 
+// A command that is only clipped loses part of a turn, and the robot then runs wide. So what
+// exceeds a limit goes to the rows before and after, half each, for up to half a horizon.
+void spread_excess(const Problem& problem, std::vector<double>& rows) {
+  const int n = problem.states();
+  const int width = n + problem.controls();
+  const int last = static_cast<int>(rows.size()) / width - 1;
+  for (int j = 0; n + j < width; ++j) {
+    const double gain = problem.actuators().gains[j];
+    const double offset = problem.actuators().offsets[j];
+    if (gain == 0) continue;
+    const double one = gain * problem.u_min()[j] + offset;
+    const double other = gain * problem.u_max()[j] + offset;
+    // Returns what does not fit.
+    const auto add = [&](int row, double more) {
+      double& needed = rows[static_cast<std::size_t>(row) * width + n + j];
+      const double wanted = needed + more;
+      needed = std::clamp(wanted, std::min(one, other), std::max(one, other));
+      return wanted - needed;
+    };
+    std::vector<double> excess(last);
+    for (int row = 0; row < last; ++row) excess[row] = add(row, 0);
+    for (int row = 0; row < last; ++row) {
+      for (const int way : {-1, 1}) {
+        double rest = excess[row] / 2;
+        for (int far = 1; rest != 0 && far <= problem.horizon() / 2; ++far) {
+          const int next = row + way * far;
+          if (next >= 0 && next < last) rest = add(next, rest);
+        }
+      }
+    }
+  }
+}
+
 }  // namespace
 
 struct Route::Nearest {
@@ -126,6 +159,7 @@ Route::Route(const Problem& problem, const Path& path)
     if (*std::min_element(shares.begin(), shares.end()) < 1) {
       table = {problem, path, table, shares};
       rows_ = trim_along(problem, path, table);
+      spread_excess(problem, rows_);
     }
   }
   has_direction_ = !table.headings.empty();
