@@ -26,6 +26,21 @@ class Guessing(d3roc.Controller):
         super().reset(u_init=self.guess)
 
 
+class Measuring(d3roc.Controller):
+    """The same, but it is given noisy readings of the states that its model has."""
+
+    def __init__(self, problem: d3roc.Problem, guess: Array, **options: Any) -> None:
+        super().__init__(problem, **options)
+        self.guess = guess
+
+    def reset(self) -> None:
+        super().reset()  # with a guess alone, the filter would carry on
+        super().reset(u_init=self.guess)
+
+    def read(self, x: Array, rng: np.random.Generator) -> Array:
+        return rng.normal(x[: self.problem.model.n], self.problem.sensors.sigma)
+
+
 @cache
 def study() -> tuple[d3roc.Problem, float, float]:
     """Mixture b with GP noise, its default bound, and the paper's."""
@@ -57,9 +72,12 @@ def closed_loops(
     for run in range(runs):
         for name, controller in controllers.items():
             rng, x, u = np.random.default_rng(run), [start], []
+            errors, given = np.random.default_rng([run, 1]), []
+            measures = isinstance(controller, Measuring)
             controller.reset()
             for _ in range(steps):
-                result = controller.step(x[-1])
+                given.append(controller.read(x[-1], errors) if measures else x[-1])
+                result = controller.step(**{"measurement" if measures else "x": given[-1]})
                 u.append(result.u[0] if isinstance(result, d3roc.Plan) else result)
                 if isinstance(result, d3roc.Plan):
                     converged[name].append(result.status == d3roc.Status.CONVERGED)
@@ -67,10 +85,10 @@ def closed_loops(
                 x.append(model.step(x[-1], u[-1]) + shock)
             costs[name].append(problem.trajectory_cost(x, u))
             controller.reset()
-            for state in x[:-1]:
+            for known in given:
                 rest()
                 before = time.perf_counter()
-                controller.step(state)
+                controller.step(measurement=known) if measures else controller.step(known)
                 elapsed = time.perf_counter() - before
                 times[name].append(getattr(controller, "seconds", elapsed))
     for name, values in times.items():

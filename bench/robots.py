@@ -14,6 +14,8 @@ import windy_pendulum
 from control import Guessing, closed_loops
 from timing import Array, compare, on_one_thread, show
 
+CAR_NOISE = np.array([0.01, 0.01, 0.005, 0.02])
+
 
 def _beside_crocoddyl(problem: d3roc.Problem, peer: Any, start: Array, noise: Any) -> None:
     controllers = {
@@ -48,23 +50,27 @@ def linear_steps() -> None:
     _beside_crocoddyl(problem, peers.linear_ddp(problem), np.ones(30), noise)
 
 
-def constrained_car() -> None:
-    """The car with an obstacle and a speed limit, horizon 20, from a given first plan"""
+def car_with_constraints() -> tuple[d3roc.Problem, Array, d3roc.Plan]:
+    """Also its start, and the plan from there."""
     task = problems.CONSTRAINED["car"]
     hard, start = task.problem().replace(model=d3roc.Car(0.3)), np.array(task.x0, dtype=float)
-    std = np.array([0.01, 0.01, 0.005, 0.02])
     hard = hard.replace(
-        noise=d3roc.StationaryNoise(std**2),
+        noise=d3roc.StationaryNoise(CAR_NOISE**2),
         cost=d3roc.QuadraticCost([1, 1, 0, 0.3], [0.1, 1]),
         constraints=[d3roc.StateLimits(upper={"v": 3}), d3roc.Obstacle([2.6, 2.3], 0.8)],
     )
-    first = d3roc.solve(hard, start)
+    return hard, start, d3roc.solve(hard, start)
 
-    def keep_out(x: Any, stage: int) -> Any:
-        depth = 0.8**2 - (x[0] - 2.6) ** 2 - (x[1] - 2.3) ** 2
-        # No control moves the position at stage 1.
-        return peers.casadi.vertcat(x[3] - 3, *[depth][: stage - 1])
 
+def keep_out(x: Any, stage: int) -> Any:
+    depth = 0.8**2 - (x[0] - 2.6) ** 2 - (x[1] - 2.3) ** 2
+    # No control moves the position at stage 1.
+    return peers.casadi.vertcat(x[3] - 3, *[depth][: stage - 1])
+
+
+def constrained_car() -> None:
+    """The car with an obstacle and a speed limit, horizon 20, from a given first plan"""
+    hard, start, first = car_with_constraints()
     chance = hard.replace(probability=0.95)
     controllers = {
         "bracket, hard": Guessing(hard, first.u, kl_bound=2),
@@ -73,10 +79,10 @@ def constrained_car() -> None:
     }
     rivals = {
         "fatrop": peers.Fatrop(hard, first, keep_out),
-        **acados_peer.solvers(hard, first, keep_out),
+        **acados_peer.solvers(hard, first, keep_out, ["SQP", "SQP_RTI"]),
     }
     controllers = rivals | controllers
-    times = closed_loops(hard, controllers, start, lambda _x, _u, rng: rng.normal(0, std), 200, 40)
+    times = closed_loops(hard, controllers, start, lambda _x, _u, rng: rng.normal(0, CAR_NOISE), 200, 40)
     for rival in rivals:
         for name in ("bracket, hard", "bracket, 95%"):
             compare(f"{name} / {rival}", times[name], times[rival])

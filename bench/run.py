@@ -7,6 +7,7 @@ from importlib import import_module, metadata
 from pathlib import Path
 
 SECTIONS = {
+    "fitted": ["fitted_steps", "fitted_constraints"],
     "control": ["steps", "quadrotor_steps", "step_data", "memory"],
     "deadlines": ["constrained_deadlines"],
     "robots": ["arm", "linear_steps", "constrained_car", "real_noise"],

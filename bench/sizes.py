@@ -42,7 +42,7 @@ def pendulums(count: int, driven: int) -> Case:
     cost = d3roc.QuadraticCost([10] * count + [1] * count, [0.1] * driven)
     noise = d3roc.StationaryNoise([1e-6] * count + [4e-4] * count)
     problem = d3roc.Problem(
-        d3roc.SymbolicModel(step, compile=True), cost, noise, horizon=25, u_min=-4, u_max=4
+        d3roc.SymbolicModel(step, dt=0.05, compile=True), cost, noise, horizon=25, u_min=-4, u_max=4
     )
     return (
         f"{2 * count} × {driven}",
@@ -58,7 +58,7 @@ def cases() -> Iterator[Case]:
     x, u = quadrotor.x, quadrotor.thrusts
     after = d3roc.models.integrate(lambda state: quadrotor.rate(state, u), x, quadrotor.DT, "rk4")
     step, gust = ca.Function("f", [x, u], [after]), ca.Function("g", [x, u], [quadrotor.gust])
-    model = d3roc.SymbolicModel(step, noise_map=gust, compile=True)
+    model = d3roc.SymbolicModel(step, dt=quadrotor.DT, noise_map=gust, compile=True)
     problem = d3roc.Problem(
         model, quadrotor.tracking, quadrotor.problem.noise, horizon=25, u_min=0, u_max=6
     )
