@@ -85,6 +85,14 @@ py::dict finish(Controller& self, bool refine) {
                    }));
 }
 
+/// With all that a copy needs to carry on from it.
+py::dict last_plan(const Controller& self) {
+  py::dict all = to_python(self, self.last_plan());
+  if (self.last_plan().has_shifted_outlook) add_outlook(self.last_plan(), all);
+  all["next_theta"] = self.last_plan().next_theta;
+  return all;
+}
+
 void reset(Controller& self, const Optional& u, const Optional& x) {
   const Problem& problem = self.problem();
   self.reset(rows_of(u, problem.horizon(), problem.controls(), "u_init"),
@@ -120,7 +128,7 @@ void bind_control(py::module_& module) {
                         const ControllerSettings& settings) { self.update(problem, settings); })
       .def("restore", [](Controller& self,
                          const py::dict& raw) { self.restore(from_dict(self.problem(), raw)); })
-      .def("last_plan", [](const Controller& self) { return to_python(self, self.last_plan()); });
+      .def("last_plan", last_plan);
 }
 
 }  // namespace d3roc::bindings

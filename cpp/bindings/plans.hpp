@@ -97,7 +97,8 @@ struct PlanKeys {
   py::str inner = interned("inner"), probability = interned("probability"),
           belief = interned("belief"), corrections = interned("corrections"),
           error_covariance = interned("error_covariance"), is_uncertain = interned("is_uncertain"),
-          adapts = interned("adapts"), margins = interned("margins");
+          adapts = interned("adapts"), margins = interned("margins"),
+          root = interned("root"), periods = interned("periods");
 
  private:
   py::str required(const char* name) {
@@ -105,6 +106,15 @@ struct PlanKeys {
     return interned(name);
   }
 };
+
+inline py::object flat_array(const std::vector<double>& values) {
+  return to_array(values, {static_cast<py::ssize_t>(values.size())});
+}
+
+inline void add_outlook(const Plan& plan, py::dict& all) {
+  all[PlanKeys::get().corrections] = flat_array(plan.outlook.corrections);
+  all[PlanKeys::get().error_covariance] = flat_array(plan.outlook.covariance);
+}
 
 /// The keys that only some plans have. _core.pyi describes them.
 inline void add_details(const Problem& problem, const Plan& plan, bool adapts, py::dict& all) {
@@ -131,14 +141,16 @@ inline void add_details(const Problem& problem, const Plan& plan, bool adapts, p
   if (plan.faults.any()) all["faults"] = to_list(problem.system(), plan.faults);
   const PredictedCovariance& ahead = plan.outlook;
   if (!ahead.is_uncertain && plan.belief.hidden.empty() && plan.belief.parameters.empty()) return;
-  const auto flat = [](const std::vector<double>& values) {
-    return to_array(values, {static_cast<py::ssize_t>(values.size())});
-  };
   all[keys.belief] = to_arrays(&plan.belief, 1);
-  all[keys.corrections] = flat(ahead.corrections);
-  all[keys.error_covariance] = flat(ahead.covariance);
   all[keys.is_uncertain] = ahead.is_uncertain;
   all[keys.adapts] = adapts;
+  if (!plan.has_shifted_outlook) return add_outlook(plan, all);
+  // From these the outlook is predicted anew, if anything reads it.
+  Array periods = empty_array({static_cast<py::ssize_t>(plan.belief.readings.size())});
+  std::transform(plan.belief.readings.begin(), plan.belief.readings.end(), periods.mutable_data(),
+                 [](const Reading& reading) { return reading.period; });
+  all[keys.periods] = periods;
+  all[keys.root] = flat_array(plan.belief.root);
 }
 
 inline py::dict to_dict(const Problem& problem, const Plan& plan, bool adapts = false) {
@@ -183,14 +195,33 @@ inline void read_inner_parts(const Problem& problem, const Array& packed, Plan& 
       has_estimator);
 }
 
+inline void fill(const py::handle& array, std::vector<double>& part) {
+  const auto values = array.cast<Array>();
+  std::copy_n(checked(values, static_cast<py::ssize_t>(part.size()), "plan"), part.size(),
+              part.begin());
+}
+
+inline void read_filter(const py::dict& raw, Belief& belief) {
+  const py::dict own = raw["belief"];
+  fill(own["x"], belief.x);
+  fill(own["covariance"], belief.covariance);
+  fill(own["disturbance"], belief.disturbance);
+  fill(own["parameters"], belief.parameters);
+  fill(raw["root"], belief.root);
+  const std::size_t count = belief.readings.size();
+  std::vector<double> periods(count);
+  std::vector<double> readings(6 * count);
+  fill(raw["periods"], periods);
+  fill(own["readings"], readings);
+  for (std::size_t i = 0; i < count; ++i) {
+    belief.readings[i].period = static_cast<int>(periods[i]);
+    belief.readings[i].silence = static_cast<int>(readings[4 * count + i]);
+  }
+}
+
 inline Plan from_dict(const Problem& problem, const py::dict& raw) {
   const auto number = [&](const char* key) { return raw[key].cast<double>(); };
   const auto whole = [&](const char* key) { return raw[key].cast<int>(); };
-  const auto fill = [](const py::handle& array, std::vector<double>& part) {
-    const auto values = array.cast<Array>();
-    std::copy_n(checked(values, static_cast<py::ssize_t>(part.size()), "plan"), part.size(),
-                part.begin());
-  };
   Plan plan = detail::make_plan(problem);
   plan.x = to_vector(raw["x"].cast<Array>());
   plan.u = to_vector(raw["u"].cast<Array>());
@@ -214,10 +245,15 @@ inline Plan from_dict(const Problem& problem, const py::dict& raw) {
   }
   if (raw.contains("belief")) {
     fill(raw["belief"]["hidden"], plan.belief.hidden);
-    fill(raw["corrections"], plan.outlook.corrections);
-    fill(raw["error_covariance"], plan.outlook.covariance);
     plan.outlook.is_uncertain = raw["is_uncertain"].cast<bool>();
   }
+  if (raw.contains("corrections")) {
+    fill(raw["corrections"], plan.outlook.corrections);
+    fill(raw["error_covariance"], plan.outlook.covariance);
+  }
+  plan.has_shifted_outlook = raw.contains("root");
+  if (plan.has_shifted_outlook) read_filter(raw, plan.belief);
+  if (raw.contains("next_theta")) plan.next_theta = number("next_theta");
   if (raw.contains("place")) {
     std::tie(plan.place.route, plan.place.progress) =
         raw["place"].cast<std::pair<std::uint64_t, double>>();

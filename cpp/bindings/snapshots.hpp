@@ -215,6 +215,9 @@ void each_part(detail::Snapshot& snapshot, Visit visit) {
 
   detail::FilterState& filter = state.filter;
   if (filter.tracks.empty()) return;
+  auto& [at_horizon, is_known] = snapshot.final_belief;
+  visit("knows_final_belief", is_known);
+  if (is_known && at_horizon) each_part("final_belief.", *at_horizon, visit);
   visit("covariance", belief.covariance);
   visit("root", belief.root);
   visit("varying", belief.parameters);

@@ -30,6 +30,10 @@ class _PlanDetails(TypedDict, total=False):  # what only some plans have
     belief: RawBeliefs
     corrections: Array
     error_covariance: Array
+    # In place of those two, if they are to be predicted when they are read.
+    root: Array
+    periods: Array
+    next_theta: float  # only in `last_plan`
     is_uncertain: bool
     adapts: bool
 

@@ -97,6 +97,10 @@ struct Plan : Outcome {
   Faults faults = {};
   /// The standard deviations by which each of `Problem::constraint_terms` is tightened.
   std::vector<double> margins = {};
+  /// The outlook is the last plan's, a step on, so it was linearised along earlier plans. A problem
+  /// with constraints never has that, and `forecast` does not rely on it.
+  bool has_shifted_outlook = false;
+  double next_theta = 0;  ///< where the next step's search starts; zero for `theta` itself
 };
 
 }  // namespace d3roc

@@ -50,6 +50,8 @@ struct Diagnosis {
   Chances chances = {};
   Obstruction obstruction = Obstruction::kNone;
   KnownSpread known = {};
+  /// Where the search would have moved theta with no tolerance; zero near breakdown.
+  double best_theta = 0;
 };
 
 struct Result : Outcome, Diagnosis {};

@@ -52,6 +52,8 @@ struct InitialGuess {
   const double* x_init = nullptr;
   Perturbation perturbation = {};
   Safeguard origin = Safeguard::kNone;  ///< for the history
+  /// It is a controller's, a step on. Small steps from it need no backward pass of their own.
+  bool is_last_plan = false;
 };
 
 /// The part of the search over theta; see Start.

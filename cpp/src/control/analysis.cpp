@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <numeric>
+#include <utility>
 
 #include "estimation/filter.hpp"
 #include "kernels/constraints/constraint_terms.hpp"
@@ -21,6 +22,17 @@ void add_product_with_transpose(const double* a, const double* b, int rows, int 
     for (int j = 0; j < columns; ++j)
       sum[i * columns + j] += baseline::row_times(a + i * inner, b + j * inner, inner);
   }
+}
+
+// With the covariance predicted along its own path.
+Plan completed(const Problem& problem, const Plan& plan) {
+  Plan whole = detail::make_plan(problem);
+  detail::take_over(plan, whole);
+  if (std::exchange(whole.has_shifted_outlook, false)) {
+    detail::CovariancePredictor(detail::loop_of(problem), false)
+        .predict(whole.belief, whole.conditions, {whole.x.data(), whole.u.data()}, whole.outlook);
+  }
+  return whole;
 }
 
 }  // namespace
@@ -47,8 +59,7 @@ detail::LocalModel detail::local_model(Optimizer& optimizer, const Request& requ
 detail::LocalModel detail::local_model(const Problem& problem, const Plan& plan,
                                        const double* reference, const double* u_reference) {
   Optimizer optimizer(problem, {}, 0, false);
-  Plan whole = make_plan(problem);
-  take_over(plan, whole);
+  const Plan whole = completed(problem, plan);
   Request request{
       {whole.x.data(), reference, u_reference, &whole.conditions, &whole.belief, &whole.outlook}};
   request.task.elapsed = whole.elapsed;
@@ -57,6 +68,7 @@ detail::LocalModel detail::local_model(const Problem& problem, const Plan& plan,
 }
 
 Forecast forecast(const Problem& problem, const Plan& plan) {
+  if (plan.has_shifted_outlook) return forecast(problem, completed(problem, plan));
   const detail::LocalModel model = detail::local_model(problem, plan, nullptr, nullptr);
   const detail::Layout layout(detail::loop_of(problem));
   const int n = layout.states;

@@ -19,7 +19,7 @@ void GivenThetas::solve(const Request& request, const double* thetas, int count,
   if (!has_hint) {
     first_guess_.begin_search();
     first_guess_.resume(request, start_);
-    if (start_.ok) optimizer_.predict_covariance(request.task, start_.x.data(), start_.u.data());
+    if (start_.ok) optimizer_.predict_covariance(request.task, {start_.x.data(), start_.u.data()});
   }
   const Request first = has_hint    ? first_guess_.follow_hint(request, start_)
                         : start_.ok ? following(request, start_)

@@ -115,6 +115,8 @@ void take_over(const Plan& plan, Plan& target) {
   target.fallback = plan.fallback;
   target.probability = plan.probability;
   target.known_spread = plan.known_spread;
+  target.next_theta = plan.next_theta;
+  target.has_shifted_outlook = plan.has_shifted_outlook;
   target.place = plan.place;
   target.elapsed = plan.elapsed;
   target.margin_is_too_wide = plan.margin_is_too_wide;
@@ -207,6 +209,7 @@ Optimizer::Optimizer(const Problem& problem, const SolverSettings& settings, dou
   last_ = single_.get();
   const bool varies = noise_varies(problem);
   seeks_quiet_ = settings.noise_gradient && varies;
+  tolerates_rough_covariance_ = !problem.is_constrained() && problem.noise().input_extent() == 0;
   const auto is_convex = [](const Term& term) {
     const bool is_one_sided =
         term.role() == Term::Role::kPenalty || term.role() == Term::Role::kBound;
@@ -268,8 +271,20 @@ Request Optimizer::complete(const Start& start) {
                   {start.kl_bound, start.objective_to_beat},
                   {start.deadline}};
   targets_.complete(request.task);
-  predict_covariance(request.task, start.x_init, start.u);
+  predict_covariance(request.task, {start.x_init, start.u});
   return request;
+}
+
+bool Optimizer::follow_covariance(const Task& task, const Plan& last, PlannedPath path) {
+  const bool holds = tolerates_rough_covariance_ && task.elapsed == 1 &&
+                     last.fallback != Fallback::kSafeguard &&
+                     covariance_predictor_.holds(last, *task.belief);
+  if (holds) {
+    covariance_predictor_.shift(last, *task.belief, *task.conditions, path, outlook_);
+  } else {
+    predict_covariance(task, path);
+  }
+  return holds;
 }
 
 void Optimizer::start_afresh() {

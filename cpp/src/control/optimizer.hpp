@@ -74,10 +74,15 @@ class Optimizer {
   Targets& targets() { return targets_; }
   bool has_filter() const { return layout_.sensors > 0; }
   const PredictedCovariance& outlook() const { return outlook_; }
-  /// Renews it, along a path; see CovariancePredictor.
-  void predict_covariance(const Task& task, const double* x, const double* u) {
-    covariance_predictor_.predict_covariance(*task.belief, *task.conditions, x, u, outlook_);
+  /// Renews it.
+  void predict_covariance(const Task& task, PlannedPath path) {
+    covariance_predictor_.predict(*task.belief, *task.conditions, path, outlook_);
   }
+  /// The same a step after `last`. Returns whether that plan's was only shifted.
+  bool follow_covariance(const Task& task, const Plan& last, PlannedPath path);
+  CovariancePredictor& covariance_predictor() { return covariance_predictor_; }
+  /// Whether the commands depend on it only through the worst case, and so only weakly.
+  bool tolerates_rough_covariance() const { return tolerates_rough_covariance_; }
   SingleEngine& single() {
     last_ = single_.get();
     return *single_;
@@ -133,6 +138,7 @@ class Optimizer {
   History history_;
   bool is_convex_ = false;
   bool seeks_quiet_ = false;
+  bool tolerates_rough_covariance_ = false;
   bool was_cut_short_ = false;
   bool has_plan_ = false;
 };

@@ -29,6 +29,17 @@ SolverSettings for_optimizer(SolverSettings settings) {
   return settings;
 }
 
+// A search that starts within its tolerance needs only one backward pass. Near breakdown, a start
+// that is too high would cost several.
+double extrapolate_theta(const Solution& plan, const Plan& before) {
+  constexpr double kMomentum = 0.6;
+  constexpr double kMostGrowth = 1.3;
+  if (plan.best_theta == 0 || !before.ok || before.theta == 0) return plan.best_theta;
+  const double growth = plan.best_theta / before.theta;
+  const bool is_trend = growth < kMostGrowth && growth > 1 / kMostGrowth;
+  return plan.best_theta * (is_trend ? 1 + kMomentum * (growth - 1) : 1);
+}
+
 }  // namespace
 
 Planner::Planner(const Problem& problem, const ControllerSettings& settings)
@@ -63,6 +74,7 @@ void Planner::reset(const double* u_init, const double* x_init) {
 void Planner::restore(const Plan& plan) {
   if (plan.ok) take_over(plan, previous_);
   previous_.ok = plan.ok;
+  final_belief().is_known = false;
   chances_.drop_predictions();
   recall({{}, false, plan.known_spread, plan.place});
 }
@@ -160,8 +172,9 @@ double Planner::closed_loop_radius() const {
 
 double Planner::start_cold() {
   search_.restart(request_);
-  optimizer_.predict_covariance(request_.task, x_init_.empty() ? nullptr : x_init_.data(),
-                                u_init_.empty() ? nullptr : u_init_.data());
+  optimizer_.predict_covariance(request_.task, {x_init_.empty() ? nullptr : x_init_.data(),
+                                                u_init_.empty() ? nullptr : u_init_.data()});
+  has_shifted_outlook_ = false;
   first_guess_.cancel();
   Solution& neutral = search_.best();
   if (!u_init_.empty() || !x_init_.empty()) {
@@ -177,7 +190,7 @@ double Planner::start_cold() {
   first_guess_.resume(request_, neutral);
   if (neutral.ok && optimizer_.has_filter() && optimizer_.has_time(request_)) {
     // Only now is it known where the sensors will be read.
-    optimizer_.predict_covariance(request_.task, neutral.x.data(), neutral.u.data());
+    optimizer_.predict_covariance(request_.task, {neutral.x.data(), neutral.u.data()});
     Request again = following(request_, neutral);
     again.search = {};
     again.task.freeze_noise = true;
@@ -188,8 +201,10 @@ double Planner::start_cold() {
 
 double Planner::start_warm() {
   shift(previous_, request_.task.elapsed, shifted_);
-  optimizer_.predict_covariance(request_.task, shifted_.x.data(), shifted_.u.data());
+  has_shifted_outlook_ =
+      optimizer_.follow_covariance(request_.task, previous_, {shifted_.x.data(), shifted_.u.data()});
   request_ = following(request_, shifted_);
+  request_.guess.is_last_plan = true;
   // A margin that wide magnifies each ripple of the variance, and a plan that chased them would
   // chatter.
   request_.task.freeze_noise = previous_.margin_is_too_wide;
@@ -198,9 +213,8 @@ double Planner::start_warm() {
   search_.restart(request_);
   if (!memory_.is_searching) first_guess_.cancel();
 
-  const double theta =
-      previous_.theta > 0 ? previous_.theta : theta_scale(settings_.kl_bound, previous_.risk);
-  if (theta > 0) return theta;
+  if (previous_.theta > 0) return previous_.next_theta > 0 ? previous_.next_theta : previous_.theta;
+  if (const double theta = theta_scale(settings_.kl_bound, previous_.risk); theta > 0) return theta;
   const double zero = 0;
   double objective = 0;
   search_.evaluate(&zero, 1, &objective);
@@ -232,7 +246,10 @@ const Plan& Planner::finish() {
   describe_task(request_.task, plan);
   plan.place = place_;
   plan.faults = *faults_;
+  plan.has_shifted_outlook = has_shifted_outlook_;
+  plan.next_theta = extrapolate_theta(plan, previous_);
   if (!plan.ok) return plan;
+  optimizer_.covariance_predictor().commit();
   // A wide margin that was learned is one that the noise needs.
   if (has_online_margin(settings_))
     plan.margin_is_too_wide = plan.margin_is_too_wide && plan.chances.is_never_met;

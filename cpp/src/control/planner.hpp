@@ -61,6 +61,7 @@ class Planner {
   const ControllerSettings& settings() const { return settings_; }
   void set_margin(std::optional<double> margin);
   ChanceMonitor& chances() { return chances_; }
+  FinalBelief& final_belief() { return optimizer_.covariance_predictor().final_belief(); }
   History& history() { return optimizer_.history(); }
 
  private:
@@ -91,6 +92,7 @@ class Planner {
   const Faults* faults_ = nullptr;
   Place place_;
   bool has_reference_ = false;
+  bool has_shifted_outlook_ = false;
   std::vector<double> reference_;
   std::vector<double> u_reference_;
   Plan shifted_;

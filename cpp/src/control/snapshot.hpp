@@ -10,7 +10,7 @@ namespace d3roc::detail {
 struct Snapshot {
   static Snapshot of(const Controller& controller) {
     return {controller.estimator_->state(), controller.planner_->memory(),
-            controller.planner_->chances().memory()};
+            controller.planner_->chances().memory(), controller.planner_->final_belief()};
   }
 
   static Snapshot of(const Estimator& estimator) { return {estimator.estimator_->state(), {}, {}}; }
@@ -26,11 +26,13 @@ struct Snapshot {
     controller.estimator_->restore(estimator);
     controller.planner_->recall(planner);
     controller.planner_->chances().memory() = chances;
+    controller.planner_->final_belief() = final_belief;
   }
 
   EstimatorState estimator;
   PlannerMemory planner;
   ChanceMemory chances;
+  FinalBelief final_belief = {};
 };
 
 }  // namespace d3roc::detail

@@ -1,4 +1,7 @@
 // Runs the filter's covariance ahead along a path, with each sensor reading in its own rhythm.
+//
+// That takes longer than a solve. So while the filter does what the last prediction said, that one
+// is shifted by a step, and only its last stage is new.
 #pragma once
 
 #include <optional>
@@ -11,24 +14,48 @@ namespace d3roc::detail {
 /// An outlook of the right sizes, for a state that is known.
 PredictedCovariance make_predicted_covariance(const Loop& loop);
 
+/// The states (horizon + 1, n) and the commands (horizon, m). Without states the robot stays where
+/// it is, and without commands it gets the nominal one.
+struct PlannedPath {
+  const double* x = nullptr;
+  const double* u = nullptr;
+};
+
+/// The filter at the last stage of the last plan's prediction.
+struct FinalBelief {
+  std::optional<Gaussian> gaussian;
+  bool is_known = false;
+};
+
 class CovariancePredictor {
  public:
   /// With `adapts`, each sensor's innovations are as large as they have been of late.
   CovariancePredictor(const Loop& loop, bool adapts);
 
-  /// The path has the states (horizon + 1, n) and the commands (horizon, m). Without states the
-  /// robot stays where it is, and without commands it gets the nominal one.
-  void predict_covariance(const Belief& belief, const Conditions& conditions, const double* x,
-                          const double* u, PredictedCovariance& outlook);
+  void predict(const Belief& belief, const Conditions& conditions, PlannedPath path,
+               PredictedCovariance& outlook);
+  /// Whether `belief` is what the prediction of `last` expected a step later.
+  bool holds(const Plan& last, const Belief& belief) const;
+  /// If so, this may take the place of `predict`.
+  void shift(const Plan& last, const Belief& belief, const Conditions& conditions, PlannedPath path,
+             PredictedCovariance& outlook);
+  /// The latest prediction has gone into a plan.
+  void commit();
+  FinalBelief& final_belief() { return final_; }
 
  private:
+  void predict_stage(int t, const Belief& belief, const Conditions& conditions, PlannedPath path,
+                     PredictedCovariance& outlook);
   void adapt(const Belief& belief, int horizon, int size, PredictedCovariance& outlook);
 
   bool adapts_;
   std::optional<Plant> plant_;
   std::optional<Gaussian> gaussian_;
+  bool is_finite_ = true;
+  FinalBelief final_;
   std::vector<double> nominal_;
   std::vector<double> acting_;
+  std::vector<double> before_;  ///< the mean, before a path moves it
   std::vector<double> scales_;  ///< of each state's error
   std::vector<double> weights_;
 };

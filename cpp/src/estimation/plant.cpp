@@ -104,9 +104,10 @@ baseline::Dynamics<double>& Plant::dynamics_for(double share) {
   return share == 1 ? dynamics_ : partial_.lasting(share, parameters_);
 }
 
-double Plant::memory_after(double share, int place) const {
+double Plant::memory_after(double steps, int place) const {
   const double rho = noise_.rho()[place];
-  return share == 1 ? rho : rho > 0 ? std::pow(rho, share) : share * rho + 1 - share;
+  if (steps == 1) return rho;
+  return rho > 0 || steps > 1 ? std::pow(rho, steps) : steps * rho + 1 - steps;
 }
 
 void Plant::move(double share, double* s) {

@@ -43,6 +43,9 @@ class Plant {
   /// Where the slow states start in s: the offsets, the disturbance and the parameters.
   int first_slow() const { return first_slow_; }
 
+  /// The share of one place in the disturbance that is left after so many steps.
+  double memory_after(double steps, int place) const;
+
   /// What is known of the hidden states and of the disturbance before any reading. x stays.
   void assume_hidden(const Excitation& given, Gaussian& belief);
   /// Moves the mean a step on, and nothing else.
@@ -94,7 +97,6 @@ class Plant {
   void load(const Excitation& given, const double* s);
   baseline::Dynamics<double>& dynamics_for(double share);
   void move(double share, double* s);
-  double memory_after(double share, int place) const;
   void write_transition(double share);
   void add_shocks(const Excitation& given, Gaussian& belief);
   void linearize(double share);

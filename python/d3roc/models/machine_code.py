@@ -15,6 +15,7 @@ import subprocess
 import tempfile
 import warnings
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 
 from d3roc import _core
@@ -87,6 +88,10 @@ typedef long long Bits __attribute__((vector_size(8 * LANES)));
   }
 HELPERS(T1, 1, , __builtin_fabs)
 HELPERS(TN, LANES, ANY, MAGNITUDE)
+static _Atomic(Apply) single_apply;
+static void apply_to_first(int code, const void* a, const void* b, void* result) {
+  *(TN*)result = call_T1(single_apply, code, *(const T1*)a, *(const T1*)b) - (TN){0};
+}
 """
 DIGEST_BYTES = 32
 
@@ -103,13 +108,15 @@ def attach_machine_code(
     leaves the tapes to the interpreter.
     """
     lanes = _core.lanes()
-    wanted = [
-        (i, width)
-        for i, (instructions, _) in enumerate(programs)
-        for width in ([lanes] if i in lanes_only else [1, lanes])
-        if instructions
-    ]
-    functions = [_function(f"tape_{i}_{width}", *programs[i], width) for i, width in wanted]
+    wanted = [i for i, (instructions, _) in enumerate(programs) if instructions]
+    functions = []
+    for i in wanted:
+        functions.append(_function(f"tape_{i}_{lanes}", *programs[i], lanes))
+        functions.append(
+            _in_first_lane(f"tape_{i}_1", f"tape_{i}_{lanes}", programs[i][0])
+            if i in lanes_only
+            else _function(f"tape_{i}_1", *programs[i], 1)
+        )
     try:
         library = _load("\n".join([*_definitions(lanes), PRELUDE, *functions]))
     except (OSError, ValueError, subprocess.SubprocessError) as error:
@@ -117,7 +124,7 @@ def attach_machine_code(
             f"compile=True is ignored, and the functions are interpreted: {error}", stacklevel=2
         )
         return
-    for i, width in wanted:
+    for i, width in product(wanted, (1, lanes)):
         address = ctypes.cast(getattr(library, f"tape_{i}_{width}"), ctypes.c_void_p).value
         tapes[i].attach(width, address or 0)
 
@@ -170,6 +177,29 @@ def _function(name: str, instructions: Instructions, table_size: int, width: int
             value = f"call_{kind}(apply, {OPERATION_CODES[operation]}, {a}, {b})"
         held[target] = f"v{number}"
         lines.append(f"const {kind} v{number} = {value};")
+    return "\n".join([*lines, "}"])
+
+
+def _in_first_lane(name: str, wide: str, instructions: Instructions) -> str:
+    """A function of single numbers that calls the one of vectors, and so compiles in no time."""
+    sizes: dict[str, dict[int, int]] = {"input": {}, "output": {}}
+    for operation, target, first, second, _ in instructions:
+        if (own := sizes.get(operation)) is not None:
+            argument = first if operation == "input" else target
+            own[argument] = max(own.get(argument, 0), second + 1)
+    lines = [f"void {name}(const T1* const* in, T1* const* out, const double* table, Apply apply) {{"]
+    for kind, own in sizes.items():
+        lines += [f"TN {kind}{i:d}[{size:d}];" for i, size in own.items()]
+        listed = [f"{kind}{i:d}" if i in own else "0" for i in range(max(own, default=0) + 1)]
+        lines.append(f"TN* const {kind}s[] = {{{', '.join(listed)}}};")
+    for i, size in sizes["input"].items():
+        lines.append(f"for (int j = 0; j < {size:d}; ++j) input{i:d}[j] = in[{i:d}][j] - (TN){{0}};")
+    lines += [
+        "if (single_apply != apply) single_apply = apply;",
+        f"{wide}((const TN* const*)inputs, outputs, table, apply_to_first);",
+    ]
+    for i, size in sizes["output"].items():
+        lines.append(f"for (int j = 0; j < {size:d}; ++j) out[{i:d}][j] = output{i:d}[j][0];")
     return "\n".join([*lines, "}"])
 
 

@@ -149,7 +149,7 @@ class SymbolicModel(Model):
             _ = self.native  # now, and not in the first step
 
     def _compile(self) -> _core.Model:
-        # Explicit Jacobians are always taken for several stages or values of θ at once.
+        # Explicit Jacobians are mostly taken for several stages or values of θ at once.
         lanes_only = [] if self._is_implicit else [1]
         step, jacobians, *maps = load_tapes(self._tapes, self._is_compiled, lanes_only)
         parameters, dynamics = self._parameters.native(), None

@@ -40,7 +40,7 @@ class Tape:
 def load_tapes(
     tapes: Sequence[Tape], compiled: bool, lanes_only: Sequence[int] = ()
 ) -> list[_core.Tape]:
-    """The core's tapes. With `compiled` they run as machine code, those in `lanes_only` only on
+    """The core's tapes. With `compiled` they run as machine code, those in `lanes_only` always on
     vectors.
     """
     loaded = [tape.compile() for tape in tapes]

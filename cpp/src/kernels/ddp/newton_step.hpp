@@ -53,13 +53,15 @@ class NewtonStep {
   /// Points the workspace's step at its policy, and returns the fall that it promises.
   T find(const Value<T>& own, const MaskOf<T>& lanes, LagrangianTerms<T>* constraints = nullptr) {
     if (any(wants_curvature_ && lanes)) measure_curvature(own, lanes, constraints);
+    w_.step.policy = &w_.nominal->policy;
+    if (own.is_borrowed && !any(has_curvature_ || regularization_ > T(0.0)))
+      return own.pass.promised;
     const bool constraints_curve = constraints && constraints->has_curvature();
     const MaskOf<T> needs_matrices =
         constraints_curve ? lanes
                           : lanes && (has_curvature_ || regularization_ > T(0.0) ||
                                       (objective_.has_left_anchor() && own.theta > T(0.0)));
     const MaskOf<T> needs_pass = w_.noise.has_gradient() ? lanes : needs_matrices;
-    w_.step.policy = &w_.nominal->policy;
     if (!any(needs_pass)) return own.pass.promised;
 
     const Series<T>& gradient = objective_.differentiate(own);

@@ -25,12 +25,15 @@ struct Value {
   T next_theta = 0.0;
   T theta_gain = 0.0;
   bool has_slopes = false;  ///< the iterate's are for this value
+  /// Its policy has the anchor's matrices, and already the step for the objective's gradient.
+  bool is_borrowed = false;
 
   void take(const MaskOf<T>& lanes, const Value& other) {
     for (const auto member : {&Value::theta, &Value::risk, &Value::objective, &Value::scale,
                               &Value::next_theta, &Value::theta_gain})
       this->*member = select(lanes, other.*member, this->*member);
     if (any(lanes)) has_slopes = other.has_slopes;
+    if (any(lanes)) is_borrowed = other.is_borrowed;
     pass.gradient_term = select(lanes, other.pass.gradient_term, pass.gradient_term);
     pass.promised = select(lanes, other.pass.promised, pass.promised);
     pass.log_det_term = select(lanes, other.pass.log_det_term, pass.log_det_term);
@@ -159,8 +162,12 @@ class Objective {
 
   /// By each stage's z, along the nominal trajectory.
   const Series<T>& differentiate(const Value<T>& own) {
+    return differentiate(*w_.nominal, own, any(has_left_anchor_));
+  }
+
+  /// The same along a path that is expanded.
+  const Series<T>& differentiate(const Iterate<T>& path, const Value<T>& own, bool is_away) {
     expand(own);
-    const Iterate<T>& path = *w_.nominal;
     const int n = w_.n;
     const int stages = w_.horizon + 1;
     assign(gradient_.flat(stages), [&](auto at, int) {
@@ -168,7 +175,7 @@ class Objective {
     });
     for (int t = 0; t < w_.horizon && w_.noise.has_gradient(); ++t)
       w_.noise.add_variance_slopes(path.noise, t, anchor_.variance_price[t], gradient_[t]);
-    if (!any(has_left_anchor_ && own.theta > T(0.0))) return gradient_;
+    if (!is_away || !any(own.theta > T(0.0))) return gradient_;
 
     store_anchor();
     T* const offset = w_.scratch[0];

@@ -5,6 +5,7 @@
 // of the outlook, and do not change within a step.
 #pragma once
 
+#include <algorithm>
 #include <utility>
 
 #include "d3roc/plan.hpp"
@@ -149,8 +150,9 @@ class NoiseTerms {
     outlook_ = &outlook;
     for (int column = 0; column < horizon_ * layout_.sensors; ++column) {
       const double* own = &outlook.corrections[column * layout_.estimated()];
-      for (int i = 0; i < layout_.first_varying(); ++i)
-        corrections_[0][column * a_ + layout_.value_slot(i)] = own[i];
+      T* const target = corrections_[0] + column * a_;
+      std::copy_n(own, layout_.first_command, target);
+      std::copy_n(own + layout_.first_command, layout_.k, target + layout_.n);
     }
   }
 

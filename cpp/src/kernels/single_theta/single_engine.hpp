@@ -1,6 +1,8 @@
 // Solves for one theta, which it can also find by itself, and honours constraints.
 #pragma once
 
+#include <optional>
+
 #include "kernels/constraints/constrained_step.hpp"
 #include "kernels/single_theta/local_model.hpp"
 #include "kernels/single_theta/multiple_shooting.hpp"
@@ -33,6 +35,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     if (constraints_ && constraints_->has_found_conflict() && is_ok(0)) fit_margins(request);
     report(result, 1);
     result->known = finder_.known();
+    result->best_theta = finder_.is_mild() ? finder_.best_theta() : 0;
     if (result->status == Status::kConverged && lacks_its_theta())
       result->status = timer_.has_expired() ? Status::kDeadline : Status::kStalled;
     if (constraints_ && result->ok) constraints_->report(*result);
@@ -94,10 +97,20 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   static constexpr int kMostRenewalsOfMargins = 3;
   /// Of the risk: a step that promises less is given up if the margins' own change outweighs it.
   static constexpr double kMarginResolution = 1e-3;
+  /// In tolerances: how far the objective may fall on the matrices of one backward pass.
+  static constexpr double kSmallFall = 500;
+  /// Of a step's promise. If the next one's is more, those matrices no longer fit.
+  static constexpr double kLeastContraction = 0.5;
 
   void start(const Request& request, double theta) {
     begin(request, &theta, 1);
-    finder_.begin(request.search.finds_theta ? request.search.kl_bound : 0, request.search.known);
+    // Margins need a policy of their own, and noise that varies may reach breakdown in one step.
+    const bool may_borrow = request.guess.is_last_plan && !constraints_ &&
+                            (w_.noise.has_filter() || !w_.noise.varies()) &&
+                            (request.search.finds_theta || theta == 0);
+    room_to_borrow_ = may_borrow ? kSmallFall * settings_.tolerance : 0;
+    finder_.begin(request.search.finds_theta ? request.search.kl_bound : 0, request.search.known,
+                  may_borrow);
     // The margins depend on theta.
     theta_tolerance_ =
         constraints_ || settings_.max_iterations == 0 ? ThetaFinder::kTolerance : kLooseTheta;
@@ -178,7 +191,11 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   }
 
   Verdict<double> try_step(double length, double least_fall, bool /*lanes*/) {
-    if (!constraints_) return Ddp::try_step(length, least_fall, true);
+    if (!constraints_) {
+      passes_->trial(length);
+      const std::optional<Verdict<double>> verdict = judge_on_same_matrices(length, least_fall);
+      return verdict ? *verdict : judge(0.0, least_fall, true);
+    }
     Verdict<double> verdict =
         judge_constrained(constraints_->roll_out(length, timer()), least_fall);
     if (!verdict.is_accepted && constraints_->drop_acceleration())
@@ -193,6 +210,35 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     if (constraints_->has_found_conflict()) finish(true, Status::kMaxIterations);
     // So stiff a penalty says nothing of how much shorter the step should be.
     if (!verdict.is_accepted) verdict.fall = max(verdict.fall, -length * promised_);
+    return verdict;
+  }
+
+  // A small step hardly changes the backward pass's matrices. So the trial keeps them and the
+  // anchor, and a recursion of vectors gives its next step from its own gradient: the chord method.
+  std::optional<Verdict<double>> judge_on_same_matrices(double length, double least_fall) {
+    const double promised = own_.pass.promised;
+    const bool is_plain = length == 1 && w_.step.policy == &w_.nominal->policy &&
+                          own_.next_theta == own_.theta && finder_.is_mild();
+    if (!is_plain || !(promised < room_to_borrow_ * own_.scale)) return std::nullopt;
+    Iterate<double>& trial = *w_.trial;
+    const bool is_cost_alone = objective_.is_cost_alone(own_.theta);
+    passes_->expand(trial);
+    const double fall = w_.nominal->cost - trial.cost -
+                        (is_cost_alone ? 0 : objective_.rise_in_noise_cost(trial, own_));
+    if (!(fall >= least_fall)) return std::nullopt;
+    LocalProblem<double> local = objective_.own_problem(trial, own_.theta);
+    local.policy = &w_.nominal->policy;
+    if (!is_cost_alone) local.gradient = &objective_.differentiate(trial, own_, true);
+    const Substituted<double> next = passes_->substitute(local, true);
+    if (!next.keeps_limits || !(next.promised < kLeastContraction * promised)) return std::nullopt;
+
+    std::swap(w_.nominal->policy, trial.policy);
+    room_to_borrow_ -= fall / own_.scale;
+    Verdict<double> verdict{fall, objective_now_ - fall, own_, true, false};
+    verdict.own.risk -= fall;
+    verdict.own.objective -= fall;
+    verdict.own.pass.promised = next.promised;
+    verdict.own.is_borrowed = true;
     return verdict;
   }
 
@@ -217,6 +263,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   ThetaFinder finder_;
   std::unique_ptr<ConstrainedStep> constraints_;
   double theta_tolerance_ = 0;
+  double room_to_borrow_ = 0;  ///< what is left of that fall, as a share of the risk
   double promised_ = 0;  ///< by the constrained step
 };
 

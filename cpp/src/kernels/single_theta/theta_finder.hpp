@@ -15,12 +15,19 @@ class ThetaFinder {
  public:
   ThetaFinder(const Workspace<double>& w, Passes<double>& passes) : w_(w), passes_(passes) {}
 
-  /// With a bound of zero, theta stays as it is given.
-  void begin(double kl_bound, const KnownSpread& known = {}) {
+  /// With a bound of zero, theta stays as it is given. With `wants_slopes`, its passes also write
+  /// those of the noise's cost.
+  void begin(double kl_bound, const KnownSpread& known = {}, bool wants_slopes = false) {
     bound_ = kl_bound;
     known_ = known;
+    wants_slopes_ = wants_slopes;
+    best_theta_ = spread_ = 0;
   }
   const KnownSpread& known() const { return known_; }
+  /// These two are for the last pass that held.
+  double best_theta() const { return best_theta_; }
+  /// Whether theta is clearly short of breakdown.
+  bool is_mild() const { return spread_ < kMildSpread; }
 
   /// Of the objective: what a better theta may still promise when a solve ends.
   static constexpr double kTolerance = 1e-4;
@@ -65,6 +72,7 @@ class ThetaFinder {
     const double theta = local.theta;
     const double load = theta * pass.log_det_term;
     const auto [shift, spread] = divergence_parts(local, load, value);
+    spread_ = spread;
     const double divergence = max(shift + spread, 1e-12 * bound_);
     const double height = 1 / sqrt(divergence);
 
@@ -87,7 +95,7 @@ class ThetaFinder {
     inverse = min(max(inverse, 1 / (kLongestMove * theta)), kLongestMove / theta);
     if (inverse < 1 / breakdown_) inverse = 0.5 * (1 / theta + 1 / breakdown_);
     if (!(inverse > 1e-200)) return;
-    value.next_theta = 1 / inverse;
+    best_theta_ = value.next_theta = 1 / inverse;
     value.theta_gain = 0.5 * abs(divergence - bound_) * abs(inverse - 1 / theta);
   }
 
@@ -115,8 +123,8 @@ class ThetaFinder {
                                              Value<double>& value) {
     const double allowed = kNegligible * bound_;
     // The noise gradient comes from the same pass.
-    value.has_slopes = w_.noise.has_gradient();
-    const bool is_needed = value.has_slopes && spread_matters(value);
+    value.has_slopes = w_.noise.has_gradient() || wants_slopes_;
+    const bool is_needed = w_.noise.has_gradient() && spread_matters(value);
     const auto shift = [&] {
       return 0.5 * passes_.adjoint(local, {false, value.has_slopes}).shift;
     };
@@ -137,7 +145,10 @@ class ThetaFinder {
   Passes<double>& passes_;
   double bound_ = 0;
   KnownSpread known_;
+  bool wants_slopes_ = false;
   // On the present trajectory.
+  double best_theta_ = 0;
+  double spread_ = 0;
   double last_theta_ = 0;
   double last_height_ = 0;
   double breakdown_ = kInfinity;  ///< or any theta that is known to be too large
