@@ -52,8 +52,10 @@ struct InitialGuess {
   const double* x_init = nullptr;
   Perturbation perturbation = {};
   Safeguard origin = Safeguard::kNone;  ///< for the history
-  /// It is a controller's, a step on. Small steps from it need no backward pass of their own.
-  bool is_last_plan = false;
+  /// As a controller's last plan is. Small steps from it need no backward pass of their own.
+  bool is_near_solution = false;
+  /// The solve ends at once if its first step promises a good share of the risk.
+  bool gives_up_if_far = false;
 };
 
 /// The part of the search over theta; see Start.

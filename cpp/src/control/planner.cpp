@@ -172,17 +172,18 @@ double Planner::closed_loop_radius() const {
 
 double Planner::start_cold() {
   search_.restart(request_);
-  optimizer_.predict_covariance(request_.task, {x_init_.empty() ? nullptr : x_init_.data(),
-                                                u_init_.empty() ? nullptr : u_init_.data()});
   has_shifted_outlook_ = false;
   first_guess_.cancel();
+  Request hint = request_;
+  hint.guess.u = u_init_.empty() ? nullptr : u_init_.data();
+  hint.guess.x_init = x_init_.empty() ? nullptr : x_init_.data();
+  hint.search.kl_bound = 0;
+  hint.task.freeze_noise = true;
   Solution& neutral = search_.best();
-  if (!u_init_.empty() || !x_init_.empty()) {
-    Request hint = request_;
-    hint.guess.u = u_init_.empty() ? nullptr : u_init_.data();
-    hint.guess.x_init = x_init_.empty() ? nullptr : x_init_.data();
-    hint.search.kl_bound = 0;
-    hint.task.freeze_noise = true;
+  if (hint.guess.u && !hint.guess.x_init && polish(hint, neutral)) return search_.adopt_neutral();
+
+  optimizer_.predict_covariance(request_.task, {hint.guess.x_init, hint.guess.u});
+  if (hint.guess.u || hint.guess.x_init) {
     optimizer_.solve(first_guess_.follow_hint(hint, neutral), 0, neutral);
     if (is_stuck(neutral)) first_guess_.begin_escape(neutral.obstruction, 0);
   }
@@ -199,12 +200,29 @@ double Planner::start_cold() {
   return search_.adopt_neutral();
 }
 
+// Commands that are nearly a solution need no safeguard, and already show where the sensors will be
+// read. False if they are not.
+bool Planner::polish(Request hint, Solution& plan) {
+  if (optimizer_.settings().max_iterations == 0) return false;
+  if (optimizer_.has_filter()) {
+    if (!std::isfinite(optimizer_.single().roll_out(hint))) return false;
+    optimizer_.last().extract(0, plan);
+  }
+  optimizer_.predict_covariance(hint.task, {plan.x.data(), hint.guess.u});
+  hint.guess.is_near_solution = hint.guess.gives_up_if_far = true;
+  optimizer_.solve(hint, 0, plan);
+  if (plan.status == Status::kConverged && !is_stuck(plan)) return true;
+  clear(plan);
+  optimizer_.grant_iteration();
+  return false;
+}
+
 double Planner::start_warm() {
   shift(previous_, request_.task.elapsed, shifted_);
   has_shifted_outlook_ =
       optimizer_.follow_covariance(request_.task, previous_, {shifted_.x.data(), shifted_.u.data()});
   request_ = following(request_, shifted_);
-  request_.guess.is_last_plan = true;
+  request_.guess.is_near_solution = true;
   // A margin that wide magnifies each ripple of the variance, and a plan that chased them would
   // chatter.
   request_.task.freeze_noise = previous_.margin_is_too_wide;

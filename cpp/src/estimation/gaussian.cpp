@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "boundary/kernel_table.hpp"
+#include "estimation/sum_of_squares.hpp"
 
 namespace d3roc::detail {
 namespace {
@@ -65,13 +66,17 @@ void Gaussian::transform(const baseline::Series<double>& matrix, int count) {
 }
 
 double Gaussian::variance_along(const double* slope) {
-  std::fill_n(along_.data(), columns_, 0.0);
+  double* __restrict const along = along_.data();
+  const int count = columns_;
+  const std::ptrdiff_t stride = stride_;
+  std::fill_n(along, count, 0.0);
   for (int i = 0; i < size_; ++i) {
-    for (int j = 0; slope[i] != 0 && j < columns_; ++j) along_[j] += slope[i] * column(j)[i];
+    const double factor = slope[i];
+    if (factor == 0) continue;
+    const double* const row = &root_[i];
+    for (int j = 0; j < count; ++j) along[j] += factor * row[j * stride];
   }
-  double variance = 0;
-  for (int j = 0; j < columns_; ++j) variance += along_[j] * along_[j];
-  return variance;
+  return sum_of_squares(along, count);
 }
 
 // Potter's update.
@@ -92,11 +97,8 @@ void Gaussian::triangularize(int rows) {
   while (columns_ < rows) add_column();
   const auto reflect = kernels().reflect_columns;
   for (int i = 0; i < rows; ++i) {
-    double square = 0;
-    for (int j = i; j < columns_; ++j) {
-      along_[j] = column(j)[i];
-      square += along_[j] * along_[j];
-    }
+    for (int j = i; j < columns_; ++j) along_[j] = column(j)[i];
+    const double square = sum_of_squares(&along_[i], columns_ - i);
     // Past that size the reflection's own square would underflow.
     const double length = square < 1e-280 ? 0 : std::copysign(std::sqrt(square), along_[i]);
     along_[i] += length;
@@ -153,11 +155,7 @@ void Gaussian::write_covariance(int count, double* covariance) const {
 bool Gaussian::is_finite() const {
   double sum = 0;
   for (int i = 0; i < size_; ++i) sum += mean_[i];
-  for (int j = 0; j < columns_; ++j) {
-    double square = 0;  // by itself, so that the columns do not wait for one another
-    for (int i = 0; i < size_; ++i) square += column(j)[i] * column(j)[i];
-    sum += square;
-  }
+  for (int j = 0; j < columns_; ++j) sum += sum_of_squares(column(j), size_);
   return std::isfinite(sum);
 }
 

@@ -34,6 +34,8 @@ class Gaussian {
 
   /// Of slope' s. It prepares `condition`.
   double variance_along(const double* slope);
+  /// After that: slope' R.
+  const double* along() const { return along_.data(); }
   /// Takes a reading of that, with noise of deviation `sigma`, and a total variance that is not
   /// zero. Returns the covariance of each variable with the reading.
   const double* condition(double innovation, double sigma, double variance);

@@ -5,7 +5,6 @@
 #include <limits>
 
 #include "kernels/model/geometry.hpp"
-#include "kernels/simd/vector_products.hpp"
 #include "model/geometry.hpp"
 
 namespace d3roc::detail {
@@ -93,7 +92,8 @@ Kalman::Kalman(Plant& plant, bool has_clones)
       errors_(std::max(plant.sensors().size(), layout_.with_history())),
       variances_(plant.sensors().size()),
       readings_(variances_),
-      latencies_(variances_) {}
+      latencies_(variances_),
+      unknown_(layout_.states) {}
 
 Track Kalman::make_track() const {
   Track track{plant_.make_gaussian(has_clones_ ? layout_.with_history() : 0),
@@ -180,10 +180,11 @@ void Kalman::measure_unknown(const Excitation& given, const double* hint, Track&
   }
   for (int step = 0; step < n; ++step, pushes.transform(plant_.transition(), layout_.estimated())) {
     for (int k = 0; k < plant_.sensors().size(); ++k) {
+      pushes.variance_along(plant_.slope(k));
+      const double unit = 1 / std::sqrt(variances_[k]);
       for (int i = 0; i < n && variances_[k] > 0; ++i) {
-        const double shown = baseline::row_times(plant_.slope(k), pushes.column(i), noise.size());
-        if (std::isfinite(shown))
-          visibility[i] = std::max(std::abs(shown) / std::sqrt(variances_[k]), visibility[i]);
+        const double shown = pushes.along()[i];
+        if (std::isfinite(shown)) visibility[i] = std::max(std::abs(shown) * unit, visibility[i]);
       }
     }
   }
@@ -206,26 +207,29 @@ void Kalman::measure_unknown(const Excitation& given, const double* hint, Track&
 void Kalman::start_from_guess(const Excitation& given, const double* hint, int guess,
                               Track& track) {
   const ModelShape& shape = plant_.system().model().shape();
-  measure_unknown(given, hint, track);
+  if (guess == 0) {
+    measure_unknown(given, hint, track);
+    unknown_ = track.unknown;
+  }
+  track.unknown = unknown_;
   reset(track, false);
   track.guess = guess;
   Gaussian& belief = track.belief;
   double* const x = belief.mean();
-  const auto center = [&](int i) { return center_of(hint, i); };
   const bool is_curved = !plant_.sensors().jacobian.is_constant();
   for (int i = 0; i < layout_.states; ++i) {
     const double aside = is_curved && guess > 0 ? 2 * spread(guess, i) - 1 : 0;
-    x[i] = center(i) + aside * kGuessSpacing * track.unknown[i];
+    x[i] = center_of(hint, i) + aside * kGuessSpacing * track.unknown[i];
     belief.add_column()[i] = track.unknown[i];
   }
   for (const int i : shape.angles) {
     const double turns = i == shape.angles[0] ? 1.0 * guess / kGuesses : spread(guess, i);
-    x[i] = center(i) + wrapped(kTurn * turns);
+    x[i] = center_of(hint, i) + wrapped(kTurn * turns);
     belief.column(i)[i] = track.unknown[i] = kUnknownAngle;
   }
   for (const auto& parts : shape.quaternions) {
     for (const int i : parts) {
-      x[i] = guess == 0 ? center(i) : i == parts[0] ? spread(guess, i) : 2 * spread(guess, i) - 1;
+      x[i] = guess == 0 ? center_of(hint, i) : i == parts[0] ? spread(guess, i) : 2 * spread(guess, i) - 1;
       belief.column(i)[i] = kUnknownAngle;
       track.unknown[i] = 4 * kUnknownAngle;  // an attitude never counts as a guess by itself
     }

@@ -58,7 +58,8 @@ class Kalman {
   Track make_track() const;
   /// From a state and its covariance, which may be null. False if that is no covariance.
   bool start_at(const Excitation& given, const double* x, const double* covariance, Track& track);
-  /// From next to no knowledge. Guess zero is centred on `hint` (n), if that is not null.
+  /// From next to no knowledge. Guess zero is centred on `hint` (n), if that is not null, and
+  /// must come before the others.
   void start_from_guess(const Excitation& given, const double* hint, int guess, Track& track);
   /// How many guesses cover the states that a sensor may show in more than one way.
   int guesses() const;
@@ -104,6 +105,7 @@ class Kalman {
   std::vector<double> variances_;
   std::vector<double> readings_;  ///< those that can be used
   std::vector<double> latencies_;
+  std::vector<double> unknown_;  ///< as guess zero has measured it
   bool saw_outlier_ = false;
   InnovationSize adopted_;
 };

@@ -2,9 +2,10 @@
 
 #include <algorithm>
 #include <cmath>
-#include <numeric>
 
+#include "boundary/kernel_table.hpp"
 #include "estimation/conditions.hpp"
+#include "estimation/sum_of_squares.hpp"
 #include "kernels/model/geometry.hpp"
 #include "kernels/simd/vector_products.hpp"
 
@@ -22,8 +23,8 @@ int first_slow_of(const Layout& layout) {
   return first;
 }
 
-bool sum_is_finite(const std::vector<double>& values) {
-  return std::isfinite(std::accumulate(values.begin(), values.end(), 0.0));
+bool is_finite(const std::vector<double>& values) {
+  return std::isfinite(sum_of_squares(values.data(), values.size()));
 }
 
 }  // namespace
@@ -44,7 +45,7 @@ Plant::Plant(const Loop& loop)
       conditions_(nominal_conditions(loop)),
       z_(layout_.n + layout_.m),
       next_(z_),
-      a_(std::size_t{1} * layout_.n * layout_.n),
+      a_(std::size_t{1} * layout_.n * layout_.n + kWidestPiece),
       b_(std::size_t{1} * layout_.n * layout_.m),
       map_slope_(noise_.map_slope_size()),
       noise_shares_(layout_.estimated()),
@@ -110,8 +111,12 @@ double Plant::memory_after(double steps, int place) const {
   return rho > 0 || steps > 1 ? std::pow(rho, steps) : steps * rho + 1 - steps;
 }
 
-void Plant::move(double share, double* s) {
-  dynamics_for(share).step(z_.data(), 0, next_.data());
+void Plant::move(double share, double* s, const double* next_x) {
+  if (next_x) {
+    dynamics_for(share).step_actuators(z_.data(), next_.data());
+  } else {
+    dynamics_for(share).step(z_.data(), 0, next_.data());
+  }
   std::copy_n(next_.data(), layout_.first_command, s);
   if (noise_.has_bias() && share == 1) noise_.add_bias(path_, 0, s);
   if (noise_.has_bias() && share != 1) {
@@ -119,6 +124,7 @@ void Plant::move(double share, double* s) {
     noise_.add_bias(path_, 0, next_.data());
     for (int i = 0; i < layout_.states; ++i) s[i] += share * next_[i];
   }
+  if (next_x) std::copy_n(next_x, layout_.states, s);
   for (int i = 0; i < layout_.k; ++i) s[layout_.first_command + i] *= memory_after(share, i);
 }
 
@@ -140,7 +146,7 @@ bool Plant::linearize_at(const double* z, double share) {
   std::fill(a_.begin(), a_.end(), 0);
   std::fill(b_.begin(), b_.end(), 0);
   dynamics_for(share).jacobians<baseline::kDynamic>(z, 0, a_.data(), b_.data());
-  if (!noise_.bias_varies()) return sum_is_finite(a_);
+  if (!noise_.bias_varies()) return is_finite(a_);
   // `expand` adds the bias of a whole step.
   const auto scale = [&](double factor) {
     for (auto* matrix : {&a_, &b_}) {
@@ -150,7 +156,7 @@ bool Plant::linearize_at(const double* z, double share) {
   scale(1 / share);
   noise_.expand(z, path_, 0, map_slope_.data(), a_.data(), b_.data());
   scale(share);
-  return sum_is_finite(a_);
+  return is_finite(a_);
 }
 
 void Plant::linearize(double share) {
@@ -179,8 +185,7 @@ void Plant::predict(const Excitation& given, Gaussian& belief, const double* nex
   } else {
     share_noise(given.share);
   }
-  move(given.share, belief.mean());
-  if (next_x) std::copy_n(next_x, layout_.states, belief.mean());
+  move(given.share, belief.mean(), next_x);
   write_transition(given.share);
   belief.transform(transition_, layout_.estimated());
   add_shocks(given, belief);
@@ -211,12 +216,11 @@ double Plant::command_slope(int row, int control) const {
 void Plant::write_transition(double share) {
   const int size = layout_.estimated();
   const int moved = layout_.first_command;
-  for (int j = 0; j < moved; ++j) {
-    for (int i = 0; i < moved; ++i) transition_[j][i] = a_[i * layout_.n + j];
-  }
+  using Matrix = baseline::View<double, baseline::kDynamic, baseline::kDynamic>;
+  set_transpose(Matrix{transition_[0], moved, moved, size},
+                Matrix{a_.data(), moved, moved, layout_.n});
   if (layout_.k > 0) {
-    baseline::View<double, baseline::kDynamic, baseline::kDynamic> coupling{transition_[moved],
-                                                                            size, layout_.k};
+    Matrix coupling{transition_[moved], size, layout_.k};
     noise_.write_coupling(path_, 0, coupling);
     for (int j = 0; j < layout_.k; ++j) {
       for (int i = 0; i < layout_.states && share != 1; ++i) coupling(i, j) *= share;
@@ -230,22 +234,24 @@ void Plant::write_transition(double share) {
 }
 
 void Plant::add_shocks(const Excitation& given, Gaussian& belief) {
-  const auto scale = [&](int i) {
-    return noise_shares_[i] * (i < first_slow_ ? given.inflation : given.slow_inflation);
-  };
+  double* const scale = noise_shares_.data();
+  for (int i = 0; i < layout_.estimated(); ++i)
+    scale[i] *= i < first_slow_ ? given.inflation : given.slow_inflation;
+  const int moved = layout_.first_command;
   std::fill(slow_noise_.begin(), slow_noise_.end(), 0);
   for (int j = 0; j < layout_.c; ++j) {
     const double* shock = path_.factor[0] + j * (layout_.n + layout_.k);
     double* const column = belief.add_column();
-    for (int i = 0; i < layout_.first_varying(); ++i)
-      column[i] = scale(i) * shock[layout_.value_slot(i)];
-    for (int i = 0; i < layout_.k; ++i)
-      slow_noise_[layout_.first_command + i] += shock[layout_.n + i] * shock[layout_.n + i];
+    for (int i = 0; i < layout_.states; ++i) column[i] = scale[i] * shock[i];
+    for (int i = 0; i < layout_.k; ++i) {
+      column[moved + i] = scale[moved + i] * shock[layout_.n + i];
+      slow_noise_[moved + i] += shock[layout_.n + i] * shock[layout_.n + i];
+    }
   }
   for (int i = layout_.first_command; i < layout_.first_varying(); ++i)
     slow_noise_[i] = std::sqrt(slow_noise_[i]);
   const auto add_drift = [&](int slot, double drift) {
-    belief.add_column()[slot] = scale(slot) * (slow_noise_[slot] = drift);
+    belief.add_column()[slot] = scale[slot] * (slow_noise_[slot] = drift);
   };
   for (std::size_t j = 0; j < layout_.drives.size(); ++j) {
     const int slot = layout_.drives[j].drift_slot;
@@ -319,6 +325,9 @@ void Plant::measure_promptly(const Excitation& given, const double* s, bool want
   const int n = layout_.states;
   const int m = layout_.m;
   const double* parameters = varying_.row(given.parameters, s);
+  // Sensors that read states have the same slopes everywhere.
+  wants_slopes = wants_slopes && !(has_slopes_ && sensors().value.empty());
+  has_slopes_ = has_slopes_ || wants_slopes;
   std::copy_n(s, n, point_.data());
   for (int j = 0; j < m; ++j) {
     const double command = given.acting[j];
@@ -327,7 +336,7 @@ void Plant::measure_promptly(const Excitation& given, const double* s, bool want
   function_.evaluate(point_.data(), parameters, expected_.data(),
                      wants_slopes ? by_point_.data() : nullptr);
   if (!wants_slopes) return;
-  if (!sum_is_finite(by_point_)) {
+  if (!is_finite(by_point_)) {
     baseline::point_beside(point_.data(), n + m, point_.data());
     function_.evaluate(point_.data(), parameters, expected_.data(), by_point_.data());
   }

@@ -96,7 +96,7 @@ class Plant {
  private:
   void load(const Excitation& given, const double* s);
   baseline::Dynamics<double>& dynamics_for(double share);
-  void move(double share, double* s);
+  void move(double share, double* s, const double* next_x = nullptr);
   void write_transition(double share);
   void add_shocks(const Excitation& given, Gaussian& belief);
   void linearize(double share);
@@ -130,6 +130,7 @@ class Plant {
   std::vector<double> expected_;
   std::vector<double> by_point_;
   std::vector<double> prompt_slopes_;
+  bool has_slopes_ = false;
   std::vector<double> slopes_;
   std::vector<double> sigmas_;
 };

@@ -84,6 +84,16 @@ class Dynamics {
 
   void step(const T* z, int t, T* next) { general_step(z, t, next); }
 
+  /// Only what lies beside the model.
+  D3ROC_INLINE void step_actuators(const T* z, T* next) const {
+    for (int i = layout_.first_command; i < layout_.n; ++i) next[i] = z[i + m_];
+    each_drive([&](int j, const Drive& drive) {
+      const T command = z[layout_.acting[j]];
+      if (drive.lag_slot >= 0) next[drive.lag_slot] = drive.follow(z, command, drive.decay);
+      if (drive.drift_slot >= 0) next[drive.drift_slot] = z[drive.drift_slot];
+    });
+  }
+
   /// An inlined model also writes its Jacobians, which then come for free.
   template <int N>
   D3ROC_INLINE void step(const T* z, int t, T* next, T* a, T* b) {
@@ -166,12 +176,7 @@ class Dynamics {
   }
 
   __attribute__((noinline)) void general_step(const T* z, int t, T* next) {
-    for (int i = layout_.first_command; i < layout_.n; ++i) next[i] = z[i + m_];
-    each_drive([&](int j, const Drive& drive) {
-      const T command = z[layout_.acting[j]];
-      if (drive.lag_slot >= 0) next[drive.lag_slot] = drive.follow(z, command, drive.decay);
-      if (drive.drift_slot >= 0) next[drive.drift_slot] = z[drive.drift_slot];
-    });
+    step_actuators(z, next);
     z = driven_point(z);
     if (is_taped()) return run(tapes_->step, z, t, next);
     if (linear_step_) return (*linear_step_)(z, next);
@@ -209,28 +214,32 @@ class Dynamics {
   }
 
   // From the model's own Jacobians to the solver's.
-  __attribute__((noinline)) void augment(const T* own, T* a, T* b) {
+  __attribute__((noinline)) void augment(T* own, T* a, T* b) {
     const int n = layout_.n;
     const auto entry = [&](int row, int slot) -> T& {
       return slot < n ? a[row * n + slot] : b[row * m_ + slot - n];
     };
-    for (int i = 0; i < n_; ++i) {
-      for (int j = 0; j < n_; ++j) a[i * n + j] = own[i * n_ + j];
-      for (int j = 0; j < m_; ++j) entry(i, layout_.acting[j]) = own[n_ * n_ + i * m_ + j];
-    }
-    each_drive([&](int j, const Drive& drive) {
+    using Rows = View<T, kDynamic, kDynamic>;
+    copy(Rows{a, n_, n_, n}, Rows{own, n_, n_});
+    for (int j = 0; j < m_; ++j) {
+      const Drive drive = has_drives_ ? drives_[j] : Drive{};
+      const auto write_column = [&](int slot, double factor) D3ROC_INLINED {
+        const T* slope = own + n_ * n_ + j;
+        T* target = &entry(0, slot);
+        const int stride = slot < n ? n : m_;
+        for (int i = 0; i < n_; ++i, slope += m_, target += stride) *target = factor * *slope;
+      };
       const int command = layout_.acting[j];
-      for (int i = 0; i < n_; ++i) {
-        const T slope = entry(i, command);
-        entry(i, command) = drive.gain * (1 - drive.mean_share) * slope;
-        if (drive.lag_slot >= 0) entry(i, drive.lag_slot) = drive.gain * drive.mean_share * slope;
-        if (drive.drift_slot >= 0) entry(i, drive.drift_slot) = slope;
+      write_column(command, drive.gain * (1 - drive.mean_share));
+      if (drive.drift_slot >= 0) {
+        write_column(drive.drift_slot, 1);
+        entry(drive.drift_slot, drive.drift_slot) = 1.0;
       }
-      if (drive.drift_slot >= 0) entry(drive.drift_slot, drive.drift_slot) = 1.0;
-      if (drive.lag_slot < 0) return;
+      if (drive.lag_slot < 0) continue;
+      write_column(drive.lag_slot, drive.gain * drive.mean_share);
       entry(drive.lag_slot, drive.lag_slot) = drive.decay;
       entry(drive.lag_slot, command) = 1 - drive.decay;
-    });
+    }
     for (int i = layout_.first_command; i < n; ++i) entry(i, i + m_) = 1.0;
   }
 

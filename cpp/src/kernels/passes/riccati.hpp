@@ -104,12 +104,14 @@ class Riccati : StageViews<T, S> {
         absorb({variances[i], hessian(i, i), gradient[i]},
                {j > i ? variances[j] : T(0.0), hessian(j, j), gradient[j]}, T(hessian(j, i)));
       }
+    } else if (kA < 0 && is_neutral) {
+      add_exposure(t, arena, hessian, determinant);
     } else {
       for (int i = 0; i < w_.layout.shocks; i += 2) {
         const bool is_pair = i + 1 < w_.layout.shocks;
         const auto l = noise_column(t, i);
         const auto next = noise_column(t, is_pair ? i + 1 : i);
-        if constexpr (kA == kDynamic) {
+        if constexpr (kA < 0) {
           set_product(both, hessian,
                       View<const T, kA, 2>{&l[0], l.rows(), 2, is_pair ? l.rows() : 0});
         } else {
@@ -121,6 +123,21 @@ class Riccati : StageViews<T, S> {
       }
     }
     determinant.avoid_underflow();
+  }
+
+  // At theta = 0 the noise only adds the trace of L' S L.
+  template <class Hessian>
+  D3ROC_INLINE void add_exposure(int t, Arena<T> arena, const Hessian& hessian,
+                                 LogDeterminant<T>& determinant) const {
+    if constexpr (kA < 0) {
+      const int a = sizes_.a();
+      const View<const T, kA, kDynamic> L{&noise_column(t, 0)[0], a, noise_columns()};
+      auto SL = arena.template take<kA, kDynamic>(a, L.cols());
+      set_product(SL, hessian, L);
+      T trace = 0.0;
+      for (int j = 0; j < L.cols(); ++j) trace += dot(column(SL, j), column(L, j));
+      determinant.add(trace);
+    }
   }
 
   using Source = typename SparseRows<T>::Source;

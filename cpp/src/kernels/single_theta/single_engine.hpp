@@ -105,7 +105,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   void start(const Request& request, double theta) {
     begin(request, &theta, 1);
     // Margins need a policy of their own, and noise that varies may reach breakdown in one step.
-    const bool may_borrow = request.guess.is_last_plan && !constraints_ &&
+    const bool may_borrow = request.guess.is_near_solution && !constraints_ &&
                             (w_.noise.has_filter() || !w_.noise.varies()) &&
                             (request.search.finds_theta || theta == 0);
     room_to_borrow_ = may_borrow ? kSmallFall * settings_.tolerance : 0;
@@ -173,6 +173,9 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
 
   // In a search over theta, a solve need not converge once it is clear that it will lose.
   void drop_out(const Request& request, const Proposal<double>& step) {
+    constexpr double kFar = 0.1;
+    if (request.guess.gives_up_if_far)
+      finish(iterations_ == 0 && step.promised > kFar * own_.scale, Status::kMaxIterations);
     if (request.search.kl_bound == 0 || request.search.finds_theta) return;
     const double penalty = constraints_ ? constraints_->penalty() : 0;
     finish(objective_now_ + penalty + request.search.kl_bound / own_.theta - 2 * step.promised >
