@@ -52,7 +52,10 @@ void GivenThetas::solve(const Request& request, const double* thetas, int count,
     return solve(unaided, thetas, count, plans);
   }
   retry_breakdowns(request, has_hint ? &first : nullptr, thetas, count, plans);
-  for (int i = 0; i < count; ++i) describe_task(request.task, plans[i]);
+  for (int i = 0; i < count; ++i) {
+    describe_task(request.task, plans[i]);
+    plans[i].outlook = optimizer_.outlook();
+  }
 }
 
 void GivenThetas::escape(const Request& request, Solution& plan) {

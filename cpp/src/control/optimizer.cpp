@@ -133,7 +133,6 @@ void take_over(const Plan& plan, Plan& target) {
 void describe_task(const Task& task, Plan& plan) {
   plan.conditions = *task.conditions;
   plan.belief = *task.belief;
-  plan.outlook = *task.outlook;
   plan.elapsed = task.elapsed;
 }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <memory>
+#include <utility>
 
 #include "boundary/engine.hpp"
 #include "boundary/history.hpp"
@@ -31,7 +32,7 @@ void require_fit(const Problem& problem, const Conditions& conditions);
 /// two problems differ otherwise, what does not carry over stays as it is.
 void take_over(const Plan& plan, Plan& target);
 
-/// Notes in the plan what it assumes.
+/// Notes in the plan what it assumes, but for the outlook.
 void describe_task(const Task& task, Plan& plan);
 
 /// The plan as it is this many steps later. The last stage is repeated.
@@ -80,6 +81,8 @@ class Optimizer {
   }
   /// The same a step after `last`. Returns whether that plan's was only shifted.
   bool follow_covariance(const Task& task, const Plan& last, PlannedPath path);
+  /// Without a copy, so no solve may follow before it is renewed.
+  void hand_over_outlook(Plan& plan) { std::swap(plan.outlook, outlook_); }
   CovariancePredictor& covariance_predictor() { return covariance_predictor_; }
   /// Whether the commands depend on it only through the worst case, and so only weakly.
   bool tolerates_rough_covariance() const { return tolerates_rough_covariance_; }

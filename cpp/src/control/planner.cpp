@@ -17,7 +17,7 @@ constexpr double kJump = 4;
 // An obstructed plan whose cost has changed by this share is obstructed elsewhere.
 constexpr double kElsewhere = 0.25;
 // Steps for which one measurement of the worst case's spread serves, unless its load moves.
-constexpr int kLifeOfSpread = 4;
+constexpr int kLifeOfSpread = 10;
 
 // The optimizer is given the online margins at each step.
 std::optional<double> fixed(std::optional<double> margin) {
@@ -32,7 +32,7 @@ SolverSettings for_optimizer(SolverSettings settings) {
 // A search that starts within its tolerance needs only one backward pass. Near breakdown, a start
 // that is too high would cost several.
 double extrapolate_theta(const Solution& plan, const Plan& before) {
-  constexpr double kMomentum = 0.6;
+  constexpr double kMomentum = 0.4;
   constexpr double kMostGrowth = 1.3;
   if (plan.best_theta == 0 || !before.ok || before.theta == 0) return plan.best_theta;
   const double growth = plan.best_theta / before.theta;
@@ -262,6 +262,7 @@ const Plan& Planner::finish() {
     plan.fallback = Fallback::kSmallerTheta;
   }
   describe_task(request_.task, plan);
+  optimizer_.hand_over_outlook(plan);
   plan.place = place_;
   plan.faults = *faults_;
   plan.has_shifted_outlook = has_shifted_outlook_;

@@ -102,11 +102,11 @@ class Deviations : StageViews<double, S> {
       // The widest margins would ask for the whole range, and the plan would chatter to spare it.
       if (quantile <= detail::kWidestUsefulMargin)
         keep_within(min(w_.problem.u_max()[j] - u[j], u[j] - w_.problem.u_min()[j]));
-      if (kN != kDynamic || policy().freedom[t][j] == kHeld || !w_.problem.has_rate_limits())
+      if (kN != kDynamic || policy().freedom[t][j] == kHeld || !w_.rate_restrains(t, j))
         continue;
       // The same for its change from the command before.
       gain[w_.layout.latest + j] -= 1;
-      const double change = u[j] - u[j - sizes_.m()];
+      const double change = w_.planned_change(local_, t, j);
       keep_within(min(w_.most_change(t, j) - change, change - w_.least_change(t, j)));
       gain[w_.layout.latest + j] += 1;
     }

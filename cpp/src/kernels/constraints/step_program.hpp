@@ -100,6 +100,9 @@ class StepProgram {
       if (active_.is_full() || (timer && timer->has_expired())) break;
       const Series<double>& dz = passes_.follow(step_[0]);
       write_changes(dz, solution);
+      // Mostly a few rounds will do. Else the windows shrink, so the rounds do not grow with the
+      // horizon.
+      window_ = round < 2 ? w_.horizon + 1 : window_ > 2 * kShortestWindow ? window_ / 2 : window_;
       is_solved = !activate_most_violated(dz, solution);
       if (round % 64 == 63) detail::poll_interrupt();
     }
@@ -136,6 +139,7 @@ class StepProgram {
 
  private:
   static constexpr double kLimitSoftness = 1e-14;
+  static constexpr int kShortestWindow = 4;
 
   /// A sort of row, of which each stage has one.
   struct Kind {
@@ -207,11 +211,11 @@ class StepProgram {
     }
   }
 
-  /// The stage at which an idle row of this kind is furthest beyond `least`, or -1.
+  /// The stage of one window at which an idle row of this kind is furthest beyond `least`, or -1.
   template <class Change>
-  D3ROC_INLINE int most_violated(int index, double least, Change change) const {
+  D3ROC_INLINE int most_violated(int index, int first, double least, Change change) const {
     int stage = -1;
-    for (int t = 0; t <= w_.horizon; ++t) {
+    for (int t = first; t <= w_.horizon && t < first + window_; ++t) {
       const Entry& entry = entries_[t][index];
       const double predicted = entry.value + change(t);
       if (!(predicted > least) || entry.state != kIdle) continue;
@@ -228,25 +232,32 @@ class StepProgram {
     return gap > 0 && gap <= penalty_.tolerance(kinds_[0][index].row, margin) ? 0 : gap;
   }
 
-  // One of each kind, since a kind's neighbours in time are nearly parallel. Returns whether any.
+  // One of each kind in each window of stages, since neighbours in time are nearly parallel.
+  // Returns whether any.
   bool activate_most_violated(const Series<double>& dz, const ProgramSolution& solution) {
     bool has_added = false;
     for (int i = kind_count_ - 1; i >= 0; --i) {
-      const Kind& kind = kinds_[0][i];
       // Constraints wait for their margins, which mostly take care of them.
       if (i == rows_ - 1 && has_added && constraint_kinds_ > rows_) break;
-      for (bool is_done = false; !is_done && !active_.is_full();) {
-        const int stage = kind.row >= 0
-                              ? most_violated(i, 0.1 * penalty_.scale(kind.row).tolerance,
-                                              [&](int t) { return change_of(i, t, solution); })
-                              : most_violated(i, 1e-12 * abs(kind.bound),
-                                              [&](int t) { return limited(kind, dz[t]); });
-        if (stage < 0) break;
-        is_done = activate(stage, i);
-        has_added = has_added || is_done;
-      }
+      for (int first = 0; first <= w_.horizon; first += window_)
+        has_added = activate_in_window(i, first, dz, solution) || has_added;
     }
     return has_added;
+  }
+
+  D3ROC_INLINE bool activate_in_window(int i, int first, const Series<double>& dz,
+                                       const ProgramSolution& solution) {
+    const Kind& kind = kinds_[0][i];
+    while (!active_.is_full()) {
+      const int stage = kind.row >= 0
+                            ? most_violated(i, first, 0.1 * penalty_.scale(kind.row).tolerance,
+                                            [&](int t) { return change_of(i, t, solution); })
+                            : most_violated(i, first, 1e-12 * abs(kind.bound),
+                                            [&](int t) { return limited(kind, dz[t]); });
+      if (stage < 0) break;
+      if (activate(stage, i)) return true;
+    }
+    return false;
   }
 
   // False if no control moves the row.
@@ -286,6 +297,7 @@ class StepProgram {
   Series<double> limit_gradients_;
   int constraint_kinds_ = 0;
   int kind_count_ = 0;
+  int window_ = 0;
   Series<Entry> entries_;
   Series<double> step_;
   ActiveSet active_;

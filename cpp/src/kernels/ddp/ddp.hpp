@@ -269,7 +269,7 @@ class Ddp : public Interface {
 
   Value<T> own_value(Iterate<T>& path, const T& theta, const MaskOf<T>& lanes) {
     for (;; w_.avoids_kinks = true) {
-      passes_->expand(path);
+      if (!path.is_expanded || w_.avoids_kinks) passes_->expand(path);
       const Value<T> value = engine().value_of(objective_.own_problem(path, theta), lanes);
       if (w_.avoids_kinks || !any(lanes && !value.holds && !value.pass.broke)) return value;
     }

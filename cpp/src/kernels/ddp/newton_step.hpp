@@ -58,7 +58,7 @@ class NewtonStep {
       return own.pass.promised;
     const bool constraints_curve = constraints && constraints->has_curvature();
     const MaskOf<T> needs_matrices =
-        constraints_curve ? lanes
+        constraints_curve || w_.settled_path ? lanes
                           : lanes && (has_curvature_ || regularization_ > T(0.0) ||
                                       (objective_.has_left_anchor() && own.theta > T(0.0)));
     const MaskOf<T> needs_pass = w_.noise.has_gradient() ? lanes : needs_matrices;

@@ -5,7 +5,6 @@
 // of the outlook, and do not change within a step.
 #pragma once
 
-#include <algorithm>
 #include <utility>
 
 #include "d3roc/plan.hpp"
@@ -148,11 +147,18 @@ class NoiseTerms {
   /// It is borrowed.
   void take_predicted_covariance(const PredictedCovariance& outlook) {
     outlook_ = &outlook;
+    if (layout_.estimated() == a_ && layout_.varying == 0) {
+      const double* const all = outlook.corrections.data();
+      T* __restrict const target = corrections_[0];
+      const int count = horizon_ * layout_.sensors * a_;
+      for (int i = 0; i < count; ++i) target[i] = all[i];
+      return;
+    }
     for (int column = 0; column < horizon_ * layout_.sensors; ++column) {
       const double* own = &outlook.corrections[column * layout_.estimated()];
       T* const target = corrections_[0] + column * a_;
-      std::copy_n(own, layout_.first_command, target);
-      std::copy_n(own + layout_.first_command, layout_.k, target + layout_.n);
+      for (int i = 0; i < layout_.first_command; ++i) target[i] = own[i];
+      for (int i = 0; i < layout_.k; ++i) target[layout_.n + i] = own[layout_.first_command + i];
     }
   }
 

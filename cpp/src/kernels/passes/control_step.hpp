@@ -86,9 +86,11 @@ class ControlStep {
       const double reach = kNear * abs(u_[j]);
       const bool is_held =
           u_[j] - reach <= w_.problem.u_min()[j] || u_[j] + reach >= w_.problem.u_max()[j];
-      const bool is_ramping = w_.problem.has_rate_limits() &&
-                              (u_[j] - u_[j - m()] >= (1 - kNear) * w_.most_change(t_, j) - reach ||
-                               u_[j] - u_[j - m()] <= (1 - kNear) * w_.least_change(t_, j) + reach);
+      const bool is_restrained = w_.rate_restrains(t_, j);
+      const double change = is_restrained ? w_.planned_change(local_, t_, j) : 0;
+      const bool is_ramping =
+          is_restrained && (change >= (1 - kNear) * w_.most_change(t_, j) - reach ||
+                            change <= (1 - kNear) * w_.least_change(t_, j) + reach);
       policy_.freedom[t_][j] = is_held ? kHeld : is_ramping ? kRamping : kFree;
     }
   }

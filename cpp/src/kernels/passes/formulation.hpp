@@ -24,7 +24,11 @@ class Formulation {
         noise(problem.system(), layout, dynamics, horizon, setup.settings.noise_gradient),
         jacobians_are_constant(dynamics.is_linear() && !noise.bias_varies()),
         sparse_a(layout, 0, n),
-        sparse_b(layout, n, m) {}
+        sparse_b(layout, n, m),
+        restrained_stages_(1, m) {
+    for (int j = 0; j < m && problem.has_rate_limits(); ++j)
+      restrained_stages_[0][j] = count_restrained_stages(j);
+  }
 
   Formulation(const Formulation&) = delete;
   Formulation& operator=(const Formulation&) = delete;
@@ -60,6 +64,9 @@ class Formulation {
   D3ROC_INLINE double most_change(int t, int j) const { return period(t) * problem.du_max()[j]; }
   /// Between the command of stage t and the one before, in steps.
   D3ROC_INLINE double period(int t) const { return t == 0 ? elapsed_ : 1; }
+
+  /// Whether its rate limit restrains that control's feedback at stage t.
+  D3ROC_INLINE bool rate_restrains(int t, int j) const { return t < restrained_stages_[0][j]; }
 
   /// If so, the backward pass leaves nothing out.
   bool is_linear_quadratic() const {
@@ -136,6 +143,16 @@ class Formulation {
   }
 
  private:
+  // A rate limit only delays a correction, by about the time that the command takes through its
+  // range and back. Linear feedback that stayed restrained for longer would be unstable, and its
+  // margins would grow without end.
+  double count_restrained_stages(int j) const {
+    constexpr double kFewest = 20;
+    const double range = problem.u_max()[j] - problem.u_min()[j];
+    const double round_trip = range / problem.du_max()[j] - range / problem.du_min()[j];
+    return is_finite(range) ? max(round_trip, kFewest) : kFewest;
+  }
+
   Series<T> per_stage(bool varies, int size) const {
     return varies ? Series<T>(horizon, size) : Series<T>::shared(size);
   }
@@ -150,6 +167,7 @@ class Formulation {
     }
   }
 
+  Series<double> restrained_stages_;
   double elapsed_ = 1;
   const double* reference_ = nullptr;
   const double* u_reference_ = nullptr;

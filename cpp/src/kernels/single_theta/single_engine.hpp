@@ -105,7 +105,8 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   void start(const Request& request, double theta) {
     begin(request, &theta, 1);
     // Margins need a policy of their own, and noise that varies may reach breakdown in one step.
-    const bool may_borrow = request.guess.is_near_solution && !constraints_ &&
+    is_near_solution_ = request.guess.is_near_solution;
+    const bool may_borrow = is_near_solution_ && !constraints_ &&
                             (w_.noise.has_filter() || !w_.noise.varies()) &&
                             (request.search.finds_theta || theta == 0);
     room_to_borrow_ = may_borrow ? kSmallFall * settings_.tolerance : 0;
@@ -205,6 +206,9 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
       verdict = judge_constrained(constraints_->roll_out(length, timer()), least_fall);
     if (verdict.is_accepted && constraints_->has_margins()) {
       verdict = follow_margins(verdict, length, least_fall);
+      // A controller's next step takes the room that is really left.
+      if (!verdict.is_accepted && is_near_solution_ && constraints_->settle_rate_limits())
+        return try_step(length, least_fall, true);
       if (!verdict.is_accepted && !constraints_->is_broken() &&
           promised_ <= kMarginResolution * own_.scale)
         finish(true, Status::kConverged);
@@ -266,6 +270,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   ThetaFinder finder_;
   std::unique_ptr<ConstrainedStep> constraints_;
   double theta_tolerance_ = 0;
+  bool is_near_solution_ = false;
   double room_to_borrow_ = 0;  ///< what is left of that fall, as a share of the risk
   double promised_ = 0;  ///< by the constrained step
 };
