@@ -64,7 +64,7 @@ set(sources
   estimation/effect_test.cpp estimation/estimator.cpp estimation/filter.cpp estimation/gate.cpp
   estimation/gaussian.cpp estimation/interval.cpp estimation/jump_trial.cpp estimation/kalman.cpp
   estimation/known_state.cpp estimation/plant.cpp estimation/prediction.cpp estimation/replay.cpp
-  estimation/reading_history.cpp estimation/standalone.cpp
+  estimation/lane_inputs.cpp estimation/reading_history.cpp estimation/standalone.cpp
   control/analysis.cpp control/chance_margin.cpp control/chance_monitor.cpp
   control/combined_targets.cpp control/controller.cpp control/online_margin.cpp
   control/pending_predictions.cpp
@@ -107,7 +107,7 @@ function(d3roc_add_kernels isa)
     cpp/src/kernels/passes/lane_passes.cpp cpp/src/kernels/passes/single_passes.cpp
     cpp/src/kernels/constraints/constraint_passes.cpp cpp/src/kernels/entry_points.cpp
     cpp/src/kernels/noise/gaussian_process.cpp cpp/src/kernels/simd/square_root.cpp
-    cpp/src/kernels/simd/tiles.cpp)
+    cpp/src/kernels/simd/tiles.cpp cpp/src/kernels/filter/lane_filter.cpp)
   d3roc_configure(d3roc_${isa} ${ARGN})
   target_compile_definitions(d3roc_${isa} PRIVATE D3ROC_ISA=${isa})
   # The kernels say where they want vectors. Those of GCC's -O3 cost their short loops more than

@@ -16,6 +16,7 @@ ORDER = [
     "kernels/model",
     "kernels/noise",
     "kernels/neighbors",
+    "kernels/filter",
     "kernels/passes",
     "kernels/ddp",
     "kernels/constraints",

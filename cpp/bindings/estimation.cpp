@@ -1,3 +1,5 @@
+#include <numeric>
+
 #include "estimation/prediction.hpp"
 #include "plans.hpp"
 #include "snapshots.hpp"
@@ -63,11 +65,11 @@ struct Log {
         values(checked(logged, static_cast<py::ssize_t>(stretch.rows * places.size()),
                        "parameters")) {}
 
-  /// All of a system's parameters at each row; empty if none is logged.
+  /// All of a system's parameters at each row.
   std::vector<double> parameters_for(const System& system, const std::vector<int>& places) const {
     const std::vector<double>& defaults = system.model().step_parameters().values;
     std::vector<double> rows;
-    for (std::size_t row = 0; row < stretch.rows && !places.empty(); ++row) {
+    for (std::size_t row = 0; row < stretch.rows; ++row) {
       rows.insert(rows.end(), defaults.begin(), defaults.end());
       for (std::size_t j = 0; j < places.size(); ++j)
         rows[row * defaults.size() + places[j]] = values[row * places.size() + j];
@@ -112,21 +114,29 @@ Array predict(const std::vector<const System*>& systems, const std::vector<py::t
   Array result({systems.size(), parts, size / std::max<std::size_t>(k, 1), k});
   double* const out = result.mutable_data();
   const WithoutGil release;
-  detail::parallel_for(systems.size() * logs.size(), 1, threads, [&](detail::Range task) {
-    const std::size_t i = task.begin / logs.size();
-    const std::size_t j = task.begin % logs.size();
-    double* const values = out + i * parts * size + starts[j];
-    const detail::Predictions own{values, has_deviations ? values + size : nullptr};
-    const std::vector<double> parameters = logs[j].parameters_for(*systems[i], places);
-    detail::LoggedRows rows = logs[j].stretch;
-    rows.parameters = parameters.empty() ? nullptr : parameters.data();
-    const detail::Loop loop = detail::Loop::without_task(*systems[i]);
-    if (lead) {
-      detail::write_forecasts(loop, rows, {lead->first, lead->second}, own);
-    } else {
-      detail::write_innovations(loop, rows, own);
-    }
+  // Neighbours share the SIMD lanes, and so should be of one length.
+  std::vector<std::size_t> order(logs.size());
+  std::iota(order.begin(), order.end(), 0);
+  std::stable_sort(order.begin(), order.end(), [&](std::size_t a, std::size_t b) {
+    return logs[a].stretch.rows > logs[b].stretch.rows;
   });
+  const auto predict_some = [&](detail::Range range) {
+    std::vector<detail::PredictionTask> tasks;
+    std::vector<std::vector<double>> parameters;
+    for (std::size_t at = range.begin; at < range.end; ++at) {
+      const std::size_t i = at % systems.size();
+      const std::size_t j = order[at / systems.size()];
+      double* const values = out + i * parts * size + starts[j];
+      detail::LoggedRows rows = logs[j].stretch;
+      if (!places.empty())
+        rows.parameters = parameters.emplace_back(logs[j].parameters_for(*systems[i], places)).data();
+      tasks.push_back({detail::Loop::without_task(*systems[i]), rows,
+                       {values, has_deviations ? values + size : nullptr}});
+    }
+    detail::write_predictions(
+        tasks, lead ? std::optional(detail::Lead{lead->first, lead->second}) : std::nullopt);
+  };
+  detail::parallel_for(systems.size() * logs.size(), detail::kernels().lanes, threads, predict_some);
   return result;
 }
 

@@ -12,6 +12,8 @@ namespace d3roc::detail {
 
 class Engine;
 class SingleEngine;
+struct FilterRun;
+struct Lead;
 struct Setup;
 
 constexpr int kMaxLanes = 8;
@@ -61,6 +63,8 @@ struct KernelTable {
   void (*multiply_columns)(const Columns& target, const Factors&, double* scratch);
   /// image = M along, and M gains factor image along'. Both are written in whole pieces.
   void (*reflect_columns)(const Columns& matrix, const double* along, double factor, double* image);
+  /// Up to `lanes` runs. Without a lead it writes their innovations.
+  void (*filter_in_lanes)(FilterRun* runs, int count, const Lead* lead);
 };
 
 const KernelTable& kernels();

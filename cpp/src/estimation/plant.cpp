@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "boundary/filter_run.hpp"
 #include "boundary/kernel_table.hpp"
 #include "estimation/conditions.hpp"
 #include "estimation/sum_of_squares.hpp"
@@ -12,8 +13,6 @@
 namespace d3roc::detail {
 namespace {
 
-// At the start an offset may have drifted for this many steps.
-constexpr double kStepsOfDrift = 100;
 // While the model is suspect, each command is uncertain by this many steps of its offset's drift.
 constexpr double kDoubtInCommands = 5;
 

@@ -3,8 +3,10 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
+#include <list>
 
-#include "estimation/aligned_log.hpp"
+#include "boundary/kernel_table.hpp"
+#include "estimation/lane_inputs.hpp"
 #include "support/interrupt.hpp"
 
 namespace d3roc::detail {
@@ -20,10 +22,13 @@ void restore_rows(const AlignedLog& log, Predictions out) {
   }
 }
 
-}  // namespace
+void clear(const AlignedLog& log, Predictions out) {
+  for (double* const part : {out.values, out.deviations}) {
+    if (part) std::fill_n(part, log.rows().rows * log.loop().system.sensors().size(), kNaN);
+  }
+}
 
-void write_innovations(const Loop& loop, const LoggedRows& logged, Predictions out) {
-  const AlignedLog log(loop, logged);
+void write_innovations(const AlignedLog& log, Predictions out) {
   Predictions next = out;
   Replay(log.loop()).filter(log.rows(), nullptr, [&](std::size_t /*row*/, const Track& track) {
     for (const Track::Sensor& sensor : track.sensors) {
@@ -31,18 +36,14 @@ void write_innovations(const Loop& loop, const LoggedRows& logged, Predictions o
       if (next.deviations) *next.deviations++ = sensor.reading.deviation;
     }
   });
-  restore_rows(log, out);
 }
 
-void write_forecasts(const Loop& loop, const LoggedRows& logged, Lead lead, Predictions out) {
-  const AlignedLog log(loop, logged);
+void write_forecasts(const AlignedLog& log, Lead lead, Predictions out) {
   const LoggedRows& stretch = log.rows();
   Replay replay(log.loop());
   Plant& plant = replay.plant();
   const std::size_t k = plant.sensors().size();
-  for (double* const part : {out.values, out.deviations}) {
-    if (part) std::fill_n(part, stretch.rows * k, kNaN);
-  }
+  clear(log, out);
   Gaussian coasting = plant.make_gaussian();
   const auto write = [&](std::size_t row) {
     plant.measure(replay.at(stretch, row), coasting.mean(), out.deviations != nullptr);
@@ -67,7 +68,37 @@ void write_forecasts(const Loop& loop, const LoggedRows& logged, Lead lead, Pred
       if (row >= origin + lead.ahead) write(row);
     }
   });
-  restore_rows(log, out);
+}
+
+}  // namespace
+
+void write_predictions(const std::vector<PredictionTask>& tasks, const std::optional<Lead>& lead) {
+  std::list<AlignedLog> logs;
+  std::list<LaneInputs> inputs;
+  std::vector<FilterRun> runs;
+  const AlignedLog* first_in_lanes = nullptr;
+  for (const auto& [loop, rows, out] : tasks) {
+    const AlignedLog& log = logs.emplace_back(loop, rows);
+    if ((lead && out.deviations) || static_cast<int>(runs.size()) == kernels().lanes ||
+        !fits_lanes(log) || (first_in_lanes && !share_lanes(*first_in_lanes, log)))
+      continue;
+    if (!first_in_lanes) first_in_lanes = &log;
+    clear(log, out);
+    runs.push_back(inputs.emplace_back(log).make_run(out.values, out.deviations));
+  }
+  if (!runs.empty())
+    kernels().filter_in_lanes(runs.data(), static_cast<int>(runs.size()), lead ? &*lead : nullptr);
+
+  // The general filter takes the rest, and may get past a kink at which a lane has failed.
+  auto log = logs.begin();
+  for (const PredictionTask& task : tasks) {
+    const auto is_done = [&](const FilterRun& run) {
+      return run.values == task.out.values && run.is_finite;
+    };
+    if (std::none_of(runs.begin(), runs.end(), is_done))
+      lead ? write_forecasts(*log, *lead, task.out) : write_innovations(*log, task.out);
+    restore_rows(*log++, task.out);
+  }
 }
 
 }  // namespace d3roc::detail

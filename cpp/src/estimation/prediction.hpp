@@ -2,8 +2,10 @@
 // reading's result is in the row where it arrived.
 #pragma once
 
-#include <cstddef>
+#include <optional>
+#include <vector>
 
+#include "boundary/filter_run.hpp"
 #include "estimation/replay.hpp"
 
 namespace d3roc::detail {
@@ -13,16 +15,16 @@ struct Predictions {
   double* deviations;  ///< of their errors; may be null
 };
 
-/// The innovations, each given all the readings before it. Their likelihood is the log's.
-void write_innovations(const Loop& loop, const LoggedRows& logged, Predictions out);
-
-/// Rows are predicted from every `stride`th row's belief, `ahead` or more rows on.
-struct Lead {
-  std::size_t ahead = 1;
-  std::size_t stride = 1;
+/// A system on one stretch of a log.
+struct PredictionTask {
+  Loop loop;
+  LoggedRows rows;
+  Predictions out;
 };
 
-/// The readings that the filter expects.
-void write_forecasts(const Loop& loop, const LoggedRows& logged, Lead lead, Predictions out);
+/// Without a lead: the innovations, each given all the readings before it, whose likelihood is the
+/// log's. With one: the readings that the filter expects. Tasks that are alike run side by side in
+/// the SIMD lanes, so give about `kernels().lanes` of them, of about one length.
+void write_predictions(const std::vector<PredictionTask>& tasks, const std::optional<Lead>& lead);
 
 }  // namespace d3roc::detail

@@ -1,5 +1,6 @@
 // What one instruction set offers to the portable code.
 #include "kernels/ddp/lane_engine.hpp"
+#include "kernels/filter/lane_filter.hpp"
 #include "kernels/neighbors/brute_force.hpp"
 #include "kernels/simd/square_root.hpp"
 #include "kernels/single_theta/single_engine.hpp"
@@ -35,6 +36,6 @@ void evaluate_noise(const Noise& noise, const double* z, std::size_t count, int 
 extern const detail::KernelTable kTable;
 const detail::KernelTable kTable = {D3ROC_QUOTE(D3ROC_ISA), kLanes,           new_single_engine,
                                     new_lane_engine,        kth_distances,    window_kth_distances,
-                                    evaluate_noise,         multiply_columns, reflect_columns};
+                                    evaluate_noise,         multiply_columns, reflect_columns, filter_in_lanes};
 
 }  // namespace d3roc::D3ROC_ISA

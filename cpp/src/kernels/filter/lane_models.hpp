@@ -1,0 +1,128 @@
+// One model in each lane, with numbers of its own. Tapes run on all lanes at once.
+#pragma once
+
+#include <optional>
+
+#include "boundary/equations.hpp"
+#include "boundary/filter_run.hpp"
+#include "kernels/model/interpreter.hpp"
+#include "kernels/model/lane_by_lane.hpp"
+
+namespace d3roc::D3ROC_ISA {
+
+/// get(run) for each lane. Lanes past the last run repeat it.
+template <class Get>
+D3ROC_INLINE Pack gather(const detail::FilterRun* runs, int count, Get get) {
+  Pack all = 0.0;
+  for (int i = 0; i < kLanes; ++i) set_lane(all, i, get(runs[i < count ? i : count - 1]));
+  return all;
+}
+
+/// Each function takes the point (x, u), and writes what Model's does.
+class LaneModels {
+ public:
+  LaneModels(const detail::FilterRun* runs, int count)
+      : runs_(runs),
+        count_(count),
+        n_(runs->layout->states),
+        m_(runs->layout->m),
+        map_size_(n_ * runs->system->model().shape().noise_map_columns),
+        parameter_count_(runs->layout->parameters),
+        parameters_(1, parameter_count_),
+        point_(1, n_ + m_),
+        result_(1, (n_ + map_size_) * (n_ + m_)) {
+    const auto& equations = detail::Equations::of(runs->system->model());
+    const Sensors& sensors = runs->system->sensors();
+    int registers = sensors.value.registers() + sensors.jacobian.registers();
+    if (equations.tapes) {
+      tapes_ = &*equations.tapes;
+      registers += tapes_->step.registers() + tapes_->jacobians.registers() +
+                   tapes_->noise_map.registers() + tapes_->noise_map_jacobian.registers();
+    }
+    registers_ = Series<Pack>::unset(1, registers);
+    for (int i = 0; i < count && !tapes_; ++i) singles_[i].emplace(*runs[i].stepper);
+  }
+
+  /// The parameters become those of this row.
+  void go_to(std::size_t row) {
+    row_ = row;
+    if (has_parameters_ && !runs_->parameters) return;
+    has_parameters_ = true;
+    for (int j = 0; j < parameter_count_; ++j) {
+      parameters_[0][j] =
+          gather(runs_, count_, [&](const auto& run) { return parameters_of(run)[j]; });
+    }
+  }
+
+  void step(const Pack* z, Pack* next) {
+    if (tapes_) return run(tapes_->step, z, next);
+    each_lane(z, n_, next, [&](Single& own, const double* p) { own.step(point(), p, result()); });
+  }
+
+  /// By u, just after that by x.
+  void jacobians(const Pack* z, Pack* both) {
+    if (tapes_) return run(tapes_->jacobians, z, both, both + n_ * n_);
+    each_lane(z, n_ * (n_ + m_), both, [&](Single& own, const double* p) {
+      own.jacobians(point(), p, result(), result() + n_ * n_);
+    });
+  }
+
+  void noise_map(const Pack* z, Pack* g) {
+    if (tapes_) return run(tapes_->noise_map, z, g);
+    each_lane(z, map_size_, g,
+              [&](Single& own, const double* p) { own.noise_map(point(), p, result()); });
+  }
+
+  void noise_map_jacobian(const Pack* z, Pack* dg) {
+    if (tapes_) return run(tapes_->noise_map_jacobian, z, dg);
+    each_lane(z, map_size_ * (n_ + m_), dg,
+              [&](Single& own, const double* p) { own.noise_map_jacobian(point(), p, result()); });
+  }
+
+  /// Any tape of (x, u, parameters).
+  void run(const Tape& tape, const Pack* z, Pack* first, Pack* second = nullptr) {
+    const Pack* inputs[] = {z, z + n_, parameters_[0]};
+    Pack* outputs[] = {first, second};
+    run_tape(tape, inputs, outputs, registers_[0]);
+  }
+
+ private:
+  using Single = LaneByLane<double>;
+
+  const double* point() const { return point_[0]; }
+  double* result() { return result_[0]; }
+
+  const double* parameters_of(const detail::FilterRun& run) const {
+    if (!run.parameters) return run.system->model().step_parameters().values.data();
+    return run.parameters + (row_ < run.rows ? row_ : run.rows - 1) * parameter_count_;
+  }
+
+  template <class Call>
+  void each_lane(const Pack* z, int size, Pack* target, Call call) {
+    for (int i = 0; i < count_; ++i) {
+      std::optional<Single>& own = singles_[i];
+      if (!own || row_ >= runs_[i].rows) continue;
+      double poison = 0;  // a point that is not finite is not evaluated
+      for (int j = 0; j < n_ + m_; ++j) poison += 0 * (point_[0][j] = lane(z[j], i));
+      call(*own, parameters_of(runs_[i]));
+      for (int j = 0; j < size; ++j) set_lane(target[j], i, result_[0][j] + poison);
+    }
+  }
+
+  const detail::FilterRun* runs_;
+  int count_;
+  int n_;
+  int m_;
+  int map_size_;
+  int parameter_count_;
+  std::size_t row_ = 0;
+  bool has_parameters_ = false;
+  const TapeModel::Tapes* tapes_ = nullptr;
+  std::optional<Single> singles_[kLanes];
+  Series<Pack> parameters_;
+  Series<Pack> registers_;
+  Series<double> point_;
+  Series<double> result_;
+};
+
+}  // namespace d3roc::D3ROC_ISA
