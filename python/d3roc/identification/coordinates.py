@@ -121,6 +121,10 @@ class Coordinates:
         )
         self.kinds, self.places = kinds.astype(int), places.astype(int)
         self.nominal, self.low, self.high = (self.of(each) for each in (nominal, low, high))
+        # A fit makes thousands of hypotheses.
+        self._of_kind = [np.flatnonzero(self.kinds == kind) for kind in Kind]
+        self._least_sensor = (LEAST_NOISE * scales.readings) ** 2 * np.isnan(first.sensors.sigma)
+        self._least_process = (LEAST_NOISE * scales.noise) ** 2
 
     def of(self, values: Array | float) -> Array:
         t: Array = np.arcsinh(values / self.knees)
@@ -131,42 +135,52 @@ class Coordinates:
         return values
 
     def where(self, *kinds: Kind) -> Flags:
-        return np.isin(self.kinds, kinds)
+        is_chosen = np.zeros(len(self.kinds), dtype=bool)
+        for kind in kinds:
+            is_chosen[self._of_kind[kind]] = True
+        return is_chosen
 
     def prior(self, t: Array) -> float:
         return float(np.sum(((t - self.nominal) / self.widths) ** 2) / 2)
 
     def hypothesis(self, t: Array) -> Hypothesis:
         values, first, c = self.values(t), self.first, len(self.first.variances)
+        (
+            constants, sensors, process, lags, gains, offsets, memory, persistence,
+            correlations, bumps, drift, latency, slew, floors, ceilings,
+        ) = (values[each] for each in self._of_kind)  # fmt: skip
 
-        def filled(kind: Kind, nominal: Array) -> Array:
-            result, is_own = nominal.copy(), self.kinds == kind
-            result.flat[self.places[is_own]] = values[is_own]
-            return result
+        def filled(kind: Kind, own: Array, nominal: Array) -> Array:
+            nominal.put(self.places[self._of_kind[kind]], own)
+            return nominal
 
-        def own(kind: Kind) -> Array:
-            return np.compress(self.kinds == kind, values)
-
-        factor, rho = filled(Kind.CORRELATION, np.eye(c)), 1 - 1 / (1 + own(Kind.PERSISTENCE))
-        factor /= np.linalg.norm(factor, axis=1, keepdims=True)
-        slew = own(Kind.SLEW)
-        least = (LEAST_NOISE * self.scales.readings) ** 2 * np.isnan(first.sensors.sigma)
-        return replace(
-            first,
-            constants=filled(Kind.CONSTANT, first.constants),
-            sigma=np.sqrt(filled(Kind.SENSOR, first.sigma**2) + least),
-            variances=own(Kind.PROCESS) + (LEAST_NOISE * self.scales.noise) ** 2,
-            correlation=factor @ factor.T,
+        correlation, rho = first.correlation, 1 - 1 / (1 + persistence)
+        if correlations.any():
+            factor = filled(Kind.CORRELATION, correlations, np.eye(c))
+            factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+            correlation = factor @ factor.T
+        rate_limits, saturation = first.rate_limits, first.saturation
+        if slew.any():
+            rate_limits = np.where(slew > 0, self.scales.controls / (slew + 1e-100), np.inf)
+        if floors.any() or ceilings.any():
+            saturation = self._saturation(np.array([floors, ceilings]))
+        return Hypothesis(
+            sensors=first.sensors,
+            constants=filled(Kind.CONSTANT, constants, first.constants.copy()),
+            sigma=np.sqrt(filled(Kind.SENSOR, sensors, first.sigma**2) + self._least_sensor),
+            variances=process + self._least_process,
+            correlation=correlation,
             rho=rho,
-            kappa=own(Kind.MEMORY) * (rho + 0.95),
-            lags=own(Kind.LAG),
-            gains=own(Kind.GAIN),
-            offsets=own(Kind.OFFSET),
-            drift=own(Kind.DRIFT),
-            weights=own(Kind.BUMP).reshape(c, -1),
-            latency=own(Kind.LATENCY),
-            rate_limits=np.where(slew > 0, self.scales.controls / (slew + 1e-100), np.inf),
-            saturation=self._saturation(np.array([own(Kind.FLOOR), own(Kind.CEILING)])),
+            kappa=memory * (rho + 0.95),
+            lags=lags,
+            gains=gains,
+            offsets=offsets,
+            drift=drift,
+            latency=latency,
+            rate_limits=rate_limits,
+            saturation=saturation,
+            basis=first.basis,
+            weights=bumps.reshape(c, -1),
         )
 
     def _saturation(self, cuts: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -45,10 +46,10 @@ class Hypothesis:
 
     def noise(self, labels: _core.NoiseLabels | None = None) -> _core.Noise:
         channels = [
-            self._channel(j).with_memory(rho if kappa else 0.0, kappa)
-            for j, (rho, kappa) in enumerate(zip(self.rho, self.kappa, strict=True))
+            self._channel(j).with_memory(rho, kappa) if kappa else self._channel(j)
+            for j, (rho, kappa) in enumerate(zip(self.rho.tolist(), self.kappa.tolist(), strict=True))
         ]
-        mixing = self.correlation * np.sqrt(np.outer(self.variances, self.variances))
+        mixing = self.correlation * np.sqrt(self.variances[:, None] * self.variances)
         return _core.Noise(
             channels, mixing.ravel().tolist(), labels or _core.NoiseLabels(0, 0, [], "", 0.0)
         )
@@ -58,18 +59,25 @@ class Hypothesis:
             *(part.tolist() for part in (self.lags, self.drift, self.gains, self.offsets))
         )
         system = _core.System(self.model(), self.noise()).with_actuators(actuators)
-        if np.isfinite(self.rate_limits).any():
-            system = system.with_rate_limits(self.rate_limits.tolist())
-        if np.isfinite(self.saturation).any():
-            system = system.with_saturation(*self.saturation.tolist())
+        rates, (low, high) = self.rate_limits.tolist(), self.saturation.tolist()
+        if min(rates) < math.inf:
+            system = system.with_rate_limits(rates)
+        if max(low) > -math.inf or min(high) < math.inf:
+            system = system.with_saturation(low, high)
         system = system.with_sensors(self.sensors.native_with(self.sigma, gate))
-        return system.with_latency(self.latency.tolist(), []) if self.latency.any() else system
+        latency = self.latency.tolist()
+        return system.with_latency(latency, []) if any(latency) else system
 
     def _channel(self, j: int) -> _core.NoiseChannel:
         if self.basis is None or self.weights is None or not self.weights[j].any():
-            return _core.NoiseChannel([], [], False, 0.0, constant_process(1.0), None)
+            return _white_channel()
         basis = self.basis
         spread = _core.GaussianProcess(
             0.0, 0.0, basis.lengths, basis.centers.T, self.weights[j], np.empty(0)
         )
         return _core.NoiseChannel(basis.inputs, basis.periodic, True, 0.0, spread, None)
+
+
+@cache
+def _white_channel() -> _core.NoiseChannel:
+    return _core.NoiseChannel([], [], False, 0.0, constant_process(1.0), None)

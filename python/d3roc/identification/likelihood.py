@@ -90,9 +90,10 @@ class Likelihood:
     def _predict(self, points: Sequence[Array], lead: tuple[int, int] | None = None) -> Array:
         """NaN at a point that is no valid system, as when a variance has overflowed."""
         systems = {}
-        for i, t in enumerate(points):
-            with suppress(ValueError), np.errstate(all="ignore"):
-                systems[i] = self.coordinates.hypothesis(t).native()
+        with np.errstate(all="ignore"):
+            for i, t in enumerate(points):
+                with suppress(ValueError):
+                    systems[i] = self.coordinates.hypothesis(t).native()
         if len(systems) == len(points):
             return self.fit_data.predict(list(systems.values()), lead, lead is None)
         found = np.full((len(points), 1 + (lead is None), *self.counts.shape), np.nan)

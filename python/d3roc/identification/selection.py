@@ -5,7 +5,7 @@ Both leave out one block at a time. On the blocks' expansions that needs no new 
 
 import numpy as np
 
-from d3roc._checks import Array, Flags
+from d3roc._checks import Array, Flags, Indices
 from d3roc.identification.coordinates import DYNAMICS, Coordinates, Point
 from d3roc.identification.likelihood import Expansion
 from d3roc.identification.scoring import totals
@@ -14,17 +14,24 @@ from d3roc.identification.scoring import totals
 WORTHWHILE = 2.0
 # A term that the others mimic so well would only make their values meaningless.
 INDISTINCT = 300.0
+RIDGE = 1e-11  # since the prior may have drowned in rounding
 
 
 def lowers_held_out_loss(gains: Array, least: float = WORTHWHILE) -> bool:
     """Whether the blocks' gains sum to more than `least`, and than their standard error."""
-    return bool(gains.sum() > max(least, gains.std(ddof=1) * np.sqrt(len(gains))))
+    total = gains.sum()
+    return bool(total > least and total > gains.std(ddof=1) * np.sqrt(len(gains)))
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[..., None])[..., 0]
 
 
 class Folds:
     def __init__(self, expansion: Expansion, coordinates: Coordinates) -> None:
         self.expansion, self.coordinates = expansion, coordinates
         self._gradient, self._information = totals(expansion, coordinates)
+        self._without_block = self._information - expansion.informations
         which = expansion.which
         self._room = (coordinates.low - expansion.t)[which], (coordinates.high - expansion.t)[which]
         self._to_usual = (coordinates.nominal - expansion.t)[which]
@@ -36,38 +43,68 @@ class Folds:
         """(blocks, p): to the optimum without each block. The rest go to their nominal values."""
         expansion, moves = self.expansion, is_in & ~self.is_at_bound
         steps = np.tile(np.where(is_in, 0, self._to_usual), (len(expansion.gradients), 1))
-        informations = self._information - expansion.informations
+        informations = self._without_block
         gradients = self._gradient - expansion.gradients + informations @ steps[0]
         own = informations[:, moves][:, :, moves]
-        own *= 1 + 1e-11 * np.eye(moves.sum())  # the prior may have drowned in rounding
+        own *= 1 + RIDGE * np.eye(moves.sum())
         steps[:, moves] = -np.linalg.solve(own, gradients[:, moves, None])[..., 0]
         return steps
 
     def held_out_losses(self, steps: Array) -> Array:
-        bends = (self.expansion.informations @ steps[..., None])[..., 0]
+        bends = _times(self.expansion.informations, steps)
         losses: Array = np.sum(steps * (self.expansion.gradients + bends / 2), axis=1)
         return losses
+
+    def toggle(self, is_in: Flags, chosen: Indices) -> tuple[Array, Array]:
+        """Each chosen coordinate is added, or dropped if it is in, and the others make up for it.
+
+        Returns (blocks, chosen) twice: its step while it is in, and the held-out loss that it saves.
+        One factorisation of each block serves them all.
+        """
+        expansion, steps = self.expansion, self.steps(is_in)
+        moves = np.flatnonzero(is_in & ~self.is_at_bound)
+        is_moving = moves[:, None] == chosen
+        is_inside = is_moving.any(axis=0)
+
+        def parts(matrices: Array) -> tuple[Array, Array, Array]:
+            rows = matrices[:, moves]
+            return rows[:, :, moves], rows[:, :, chosen], matrices[:, chosen, chosen]
+
+        # How the others follow a unit change of each.
+        own, across, diagonal = parts(self._without_block)
+        own *= 1 + RIDGE * np.eye(len(moves))
+        follow = np.linalg.solve(own, np.where(is_inside, is_moving, -across))
+        follow /= np.where(is_inside, np.sum(follow * is_moving, axis=1), 1)[:, None]
+
+        slopes = self._gradient - expansion.gradients + _times(self._without_block, steps)
+        curvature = diagonal * (1 + RIDGE) + np.sum(across * follow, axis=1)
+        best = steps[:, chosen] - slopes[:, chosen] / np.maximum(curvature, RIDGE * diagonal)
+        added = np.where(self.is_at_bound[chosen], 0, best)
+        changes = np.where(is_in[chosen], self._to_usual[chosen], added) - steps[:, chosen]
+
+        own, across, diagonal = parts(expansion.informations)
+        slopes = expansion.gradients + _times(expansion.informations, steps)
+        slope = np.sum(slopes[:, moves, None] * follow, axis=1) + ~is_inside * slopes[:, chosen]
+        curvature = np.sum(follow * (own @ follow + 2 * ~is_inside * across), axis=1)
+        rise = changes * (slope + changes * (curvature + ~is_inside * diagonal) / 2)
+        return np.where(is_in[chosen], steps[:, chosen], added), np.where(is_in[chosen], rise, -rise)
 
     def choose(self, point: Point, is_optional: Flags, least: float) -> Flags:
         """Adds and drops optional coordinates, the clearest first. Returns those to fit."""
         which = self.expansion.which
-        is_in, optional, changes = (
-            point.is_free[which],
-            np.flatnonzero(is_optional[which]),
-            np.zeros(len(which)),
-        )
+        is_in, changes = point.is_free[which], np.zeros(len(which))
         is_dynamic = self.coordinates.where(*DYNAMICS)[which]
-        while True:
-            present, worth = self.held_out_losses(steps := self.steps(is_in)), {}
-            for i in optional[changes[optional] < 2]:
-                other = self.steps(is_in ^ (np.arange(len(which)) == i))
-                gains = (present - self.held_out_losses(other)) * (-1 if is_in[i] else 1)
+        while len(optional := np.flatnonzero(is_optional[which] & (changes < 2))):
+            steps, all_gains = self.toggle(is_in, optional)
+            worth = {}
+            for i, step, gains in zip(optional, steps.mean(axis=0), all_gains.T, strict=True):
                 # A lag or a memory that would have to be negative is none.
-                is_possible = (steps if is_in[i] else other)[:, i].mean() > self._room[0][i]
-                is_possible &= (is_in[i] and not is_dynamic[i]) or self.inflation(
-                    i, is_in
-                ) < INDISTINCT
-                if (is_possible and lowers_held_out_loss(gains, least)) != is_in[i]:
+                is_wanted = (
+                    step > self._room[0][i]
+                    and lowers_held_out_loss(gains, least)
+                    and ((is_in[i] and not is_dynamic[i]) or self.inflation(i, is_in) < INDISTINCT)
+                )
+                if is_wanted != is_in[i]:
                     worth[i] = (is_in[i], -gains.sum() if is_in[i] else gains.sum())
             if not worth:
                 break

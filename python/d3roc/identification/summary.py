@@ -188,9 +188,13 @@ def _held_out(search: Search, drift: Array, draws: Array) -> Validation:
     constants = np.tile(fitted.constants, (len(draws), 1))
     constants[:, coordinates.places[coordinates.where(Kind.CONSTANT)]] = draws
     others = [replace(fitted, constants=each).native() for each in constants if draws.size]
-    whole = validate(fit_data, fitted.native(), coordinates.first.sensors, SHOWN_AHEAD, others)
+    # The filter forgets at the start of each stretch, so the earlier ones do not matter.
+    first = max(each.rows.start for each in fit_data.stretches if each.rows.start <= split)
+    last_part, sensors = fit_data.part(slice(first, None)), coordinates.first.sensors
+    whole = validate(last_part, fitted.native(), sensors, SHOWN_AHEAD, others)
+    whole = replace(whole, times=whole.times + first * (sensors.model.dt or 1.0))
     series = {
-        name: getattr(whole, name)[split:]
+        name: getattr(whole, name)[split - first :]
         for name in ("times", "measured", "predicted", "deviations")
     }
     return replace(whole, **series)

@@ -106,9 +106,16 @@ __attribute__((noinline)) void run_tape(const Tape& tape, const T* const* inputs
   for (const Program::Run& run : program.runs) {
     const Program::Step* const end = step + run.steps;
     if (run.operation == Program::kMultiplyAdd) {
-      for (; step != end; ++step) {
-        registers[step->target] = registers[step->a] * registers[step->b] + registers[step->c];
+      const auto multiply_add = [&](const Program::Step& own, int target) D3ROC_INLINED {
+        registers[target] = registers[own.a] * registers[own.b] + registers[own.c];
+      };
+      // A load may have to wait for the addresses of the stores before it, so they are read ahead.
+      for (; end - step >= 4; step += 4) {
+        const int targets[] = {step[0].target, step[1].target, step[2].target, step[3].target};
+        __asm__ volatile("" ::: "memory");
+        for (int i = 0; i < 4; ++i) multiply_add(step[i], targets[i]);
       }
+      for (; step != end; ++step) multiply_add(*step, step->target);
     }
     for (; step != end && run.operation == Operation::kLookUp; ++step) {
       registers[step->target] = look_up(program.table, registers[step->a] + registers[step->b]);

@@ -78,7 +78,7 @@ class _Sample:
         self.model, self.is_centered = model, is_centered
         self.changes = self._centered(changes[rows])
         self.points = np.hstack([states[rows], controls[rows]])
-        self.size = self.points.shape[1]
+        self.size, self.motion = self.points.shape[1], _size(self.changes)
 
     def errors(self, order: list[int], factors: Array) -> Array:
         n = self.model.n
@@ -99,9 +99,8 @@ class _Sample:
         if swap:
             order[swap[0]], order[swap[1]] = swap[1], swap[0]
         back = order[: self.model.n]
-        motion = _size(self.changes)
         errors = np.nan_to_num(_size(self.errors(order, factors)), nan=np.inf)[back]
-        return _Fit(np.clip(errors, 1e-6 * motion + 1e-300, 1e100), motion)
+        return _Fit(np.clip(errors, 1e-6 * self.motion + 1e-300, 1e100), self.motion)
 
     def predicted(self) -> Array:
         changes: Array = self.changes - self.errors(list(range(self.size)), np.ones(self.size))
@@ -136,8 +135,12 @@ class _Sample:
 
 
 def _size(values: Array) -> Array:
-    size: Array = np.quantile(np.abs(values), [0.5, 0.7, 0.9], axis=0).mean(axis=0)
-    return size
+    """The mean of three quantiles. One sort is several times faster than `np.quantile`."""
+    ordered = np.sort(np.abs(values.T))
+    places = np.multiply([0.5, 0.7, 0.9], len(values) - 1)
+    below, above = (ordered[:, each(places).astype(int)] for each in (np.floor, np.ceil))
+    size = (below + places % 1 * (above - below)).mean(axis=1)
+    return np.where(np.isnan(ordered[:, -1]), np.nan, size)
 
 
 def misfit_of(model: Model, states: Array, controls: Array, changes: Array) -> float:

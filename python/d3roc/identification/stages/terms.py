@@ -5,12 +5,14 @@ import numpy as np
 from d3roc._checks import Flags
 from d3roc.identification.coordinates import Kind, Point
 from d3roc.identification.likelihood import Likelihood
+from d3roc.identification.scoring import totals
 from d3roc.identification.search import FINE, ROUGH, Search
 from d3roc.identification.selection import WORTHWHILE, Folds, lowers_held_out_loss
 from d3roc.identification.stages.drift import add_drift
 
 # In nats a reading. Less is not worth a term, however sure it is.
 SLIGHT = 3e-4
+CORRELATIONS = 2  # that are tried on all the rows, for each component of the noise
 
 
 def choose_terms(search: Search) -> None:
@@ -41,12 +43,11 @@ def _retry_lags(search: Search) -> bool:
 
 def _step_through_terms(search: Search) -> None:
     coordinates = search.coordinates
+    is_noise_term = coordinates.where(Kind.MEMORY) | _likely_correlations(search)
     for _ in range(4):
         search.report("choosing the actuators and the noise")
         likelihood, point = search.likelihood, search.point
-        is_optional = search.is_actuator | (
-            _has_noise(search) & coordinates.where(Kind.MEMORY, Kind.CORRELATION)
-        )
+        is_optional = search.is_actuator | (_has_noise(search) & is_noise_term)
         folds = Folds(likelihood.expand(point.t, point.is_free | is_optional), coordinates)
         is_free = folds.choose(
             point, is_optional, least := max(WORTHWHILE, SLIGHT * likelihood.size)
@@ -64,6 +65,19 @@ def _step_through_terms(search: Search) -> None:
         )
         search.refit(ROUGH)
         search.restart()
+
+
+def _likely_correlations(search: Search) -> Flags:
+    """Their number grows with the square of the noise's size, so a subsample picks a few."""
+    coordinates, point = search.coordinates, search.point
+    is_chosen, most = coordinates.where(Kind.CORRELATION), CORRELATIONS * len(coordinates.first.variances)
+    is_open = is_chosen & _has_noise(search) & ~point.is_free
+    if is_open.sum() <= 1.5 * most:
+        return is_chosen
+    expansion = Likelihood(coordinates, search.sample()).expand(point.t, is_open)
+    gradient, information = totals(expansion, coordinates)
+    is_chosen[expansion.which[np.argsort(gradient**2 / np.diag(information))[:-most]]] = False
+    return is_chosen
 
 
 def _loss_without(search: Search, i: int, folds: Folds) -> float:
