@@ -14,7 +14,7 @@ struct Lead {
 };
 
 struct FilterRun {
-  const System* system;
+  const System* system;  ///< its sensors are less than a step late
   const Layout* layout;
   const Model* stepper;      ///< the system's model, or the integrator of an implicit one
   const double* noise_root;  ///< (c, c): of the covariance of w

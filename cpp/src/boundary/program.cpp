@@ -26,6 +26,10 @@ struct Value {
   }
 };
 
+std::uint64_t pack(std::uint64_t low, std::uint64_t high) {
+  return sizeof(double) * (low | high << 32U);
+}
+
 class Compiler {
  public:
   Program compile(const std::vector<Instruction>& instructions, int registers) {
@@ -138,7 +142,7 @@ class Compiler {
       value.slot = free.back();
       free.pop_back();
       const auto [a, b, c] = value.operands;
-      program_.steps.push_back({value.slot, values_[a].slot, values_[b].slot, values_[c].slot});
+      program_.steps.push_back({pack(value.slot, values_[a].slot), pack(values_[b].slot, values_[c].slot)});
       if (program_.runs.empty() || program_.runs.back().operation != value.operation) {
         program_.runs.push_back({value.operation, 0});
       }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <array>
+#include <cstdint>
 #include <vector>
 
 #include "d3roc/tape.hpp"
@@ -18,8 +19,11 @@ struct Program {
   using Apply = void (*)(int, const void*, const void*, void*);
   using Native = void (*)(const void* const*, void* const*, const double*, Apply);
 
+  /// Four registers, as offsets in bytes among doubles. Two share a word, since the interpreter is
+  /// bound by its loads.
   struct Step {
-    int target, a, b, c;
+    std::uint64_t target_and_a;
+    std::uint64_t b_and_c;
   };
   struct Run {
     Operation operation;

@@ -20,7 +20,7 @@ bool fits_lanes(const AlignedLog& log) {
   const auto is_exact = [](double sigma) { return sigma < 1e-100; };
   const std::vector<double>& sigmas = system.sensors().sigma;
   const double* const own_end = rows.sigmas ? rows.sigmas + rows.rows * sigmas.size() : nullptr;
-  return !system.has_late_sensors() && system.varying().empty() && !system.noise().has_mean() &&
+  return system.varying().empty() && !system.noise().has_mean() &&
          system.noise().input_extent() == 0 && std::none_of(sigmas.begin(), sigmas.end(), is_exact) &&
          std::none_of(rows.sigmas, own_end, is_exact);
 }

@@ -10,7 +10,7 @@
 
 namespace d3roc::detail {
 
-/// That filter needs a start, noise of one size, sensors that are not exact, and no history.
+/// That filter needs a start, noise of one size, and sensors that are not exact.
 bool fits_lanes(const AlignedLog& log);
 /// Whether two logs that fit can share the lanes.
 bool share_lanes(const AlignedLog& one, const AlignedLog& other);

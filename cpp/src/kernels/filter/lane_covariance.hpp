@@ -39,6 +39,7 @@ class LaneCovariance {
   void add_row(int i, Pack slope, int source, int columns) {
     Pack* __restrict const target = rows_[i];
     const Pack* entry = factor_[0] + source;
+#pragma GCC unroll 2
     for (int j = 0; j < columns; ++j, entry += size_) target[j] += slope * *entry;
   }
 
@@ -97,11 +98,13 @@ class LaneCovariance {
       variance += weighted * along[j];
       inverse = 1.0 / variance;
       diagonal_[0][j] *= before * inverse;
-      Pack* __restrict const own = factor_[j];
-      for (int i = j + 1; i < size_; ++i) {
+      Pack* const own = factor_[j];
+#pragma GCC unroll 2
+      for (int i = j + 1, size = size_; i < size; ++i) {
         const Pack entry = own[i];
-        own[i] = entry - turn * shared[i];
-        shared[i] += weighted * entry;
+        const Pack so_far = shared[i];
+        own[i] = entry - turn * so_far;
+        shared[i] = so_far + weighted * entry;
       }
       shared[j] = weighted;
     }

@@ -71,6 +71,17 @@ class LaneFilter {
  private:
   Pack* mean() { return mean_[0]; }
 
+  /// body(position in s, slope) for a prompt reading, in order.
+  template <class Body>
+  D3ROC_INLINE void each_slope(int sensor, Body body) const {
+    if (plant_.sensors.value.empty()) return body(first_ + plant_.sensors.states[sensor], 1.0);
+    const Pack* const by_point = plant_.sensor_slopes[sensor];
+    for (int j = 0; j < plant_.m; ++j) {
+      if (const int slot = plant_.drives[0][j].slot; slot >= 0) body(slot, by_point[n_ + j]);
+    }
+    for (int i = 0; i < n_; ++i) body(first_ + i, by_point[i]);
+  }
+
   void start() {
     covariance_.start_prediction();
     const auto add_error = [&](int slot, Pack variance) {
@@ -100,6 +111,10 @@ class LaneFilter {
     const auto pass_on = [&](int target, Pack slope, int source) {
       if (any(slope != 0.0)) covariance_.add_row(target, slope, source, extents_[0][source]);
     };
+    for (int i = 0; i < k_ && plant_.has_latency; ++i) {
+      if (const int past = plant_.latencies[0][i].slot; past >= 0)
+        each_slope(i, [&](int slot, Pack slope) { pass_on(past, slope, slot); });
+    }
     const Pack* const by_state = plant_.jacobians[0];
     const Pack* const by_control = by_state + n_ * n_;
     for (int at = 0, i = 0; i < n_; ++i) {
@@ -198,13 +213,13 @@ class LaneFilter {
     Pack innovation = select(is_read, errors_[0][sensor], 0.0);
     int count = 0;
     const auto list = [&](int slot, Pack value) {
-      if (slot < 0 || !any(value != 0.0)) return;
+      if (!any(value != 0.0)) return;
       slope[listed_[0][count++] = slot] = select(is_read, value, 0.0);
       innovation -= slope[slot] * (mean()[slot] - mean_[1][slot]);
     };
-    const Pack* const by_point = plant_.sensor_slopes[sensor];
-    for (int j = 0; j < plant_.m; ++j) list(plant_.drives[0][j].slot, by_point[n_ + j]);
-    for (int i = 0; i < n_; ++i) list(first_ + i, by_point[i]);
+    const LanePlant::Latency& latency = plant_.latencies[0][sensor];
+    if (latency.slot >= 0) list(latency.slot, latency.share);
+    each_slope(sensor, [&](int slot, Pack value) { list(slot, (1.0 - latency.share) * value); });
     Pack sigma = sigmas_[0][sensor];
     if (runs_->sigmas) {
       const Pack own = plant_.logged(&FilterRun::sigmas, row, k_, sensor);

@@ -1,7 +1,8 @@
 // The plants of the lanes: a step and a measurement of their means, as Plant has them.
 //
-// A mean is s = (offsets, b, x, lags), for the offsets and the disturbances that any lane has. The
-// lags follow from the commands alone, so the covariance leaves them out.
+// A mean is s = (past readings, offsets, b, x, lags), with those that any lane has. A sensor that is
+// late by a part of a step has a past reading: what it would have read at the row before. The lags
+// follow from the commands alone, so the covariance leaves them out.
 #pragma once
 
 #include "kernels/filter/lane_models.hpp"
@@ -19,6 +20,11 @@ struct LanePlant {
     int slot;  ///< of its disturbance in s, or -1
   };
 
+  struct Latency {
+    Pack share;  ///< of a step
+    int slot;    ///< of the past reading in s, or -1
+  };
+
   LanePlant(const detail::FilterRun* all, int lanes)
       : runs(all),
         count(lanes),
@@ -31,6 +37,7 @@ struct LanePlant {
         models(runs, count),
         drives(1, m),
         channels(1, c),
+        latencies(1, sensors.size()),
         noise_root(c, c),
         point(1, n + m),
         next(1, n),
@@ -39,6 +46,13 @@ struct LanePlant {
         map_slopes(1, has_map ? (n + m) * n * c : 0),
         expected(1, sensors.size()),
         sensor_slopes(sensors.size(), n + m) {
+    for (int i = 0; i < sensors.size(); ++i) {
+      const Pack share = of_lanes([&](const detail::FilterRun& run) {
+        return run.system->has_late_sensors() ? run.system->latency()[i] : 0;
+      });
+      latencies[0][i] = {share, any(share != 0.0) ? first_state++ : -1};
+    }
+    has_latency = first_state > 0;
     for (int j = 0; j < m; ++j) {
       const auto part = [&](double detail::Drive::* member) {
         return of_lanes([&](const detail::FilterRun& run) {
@@ -66,8 +80,6 @@ struct LanePlant {
       for (int i = 0; i < c; ++i)
         noise_root[j][i] = of_lanes([&](const auto& run) { return run.noise_root[j * c + i]; });
     }
-    for (int i = 0; i < sensors.size() && sensors.value.empty(); ++i)
-      sensor_slopes[i][sensors.states[i]] = 1.0;
   }
 
   template <class Get>
@@ -87,8 +99,13 @@ struct LanePlant {
   int uncertain() const { return first_state + n; }
   int size() const { return uncertain() + m; }
 
-  /// From `row` to the next. With `linearizes` it writes the Jacobians, and the noise map.
+  /// From `row` to the next. With `linearizes` it writes the Jacobians, the noise map, and the
+  /// slopes of the past readings.
   void step(std::size_t row, Pack* s, bool linearizes) {
+    if (has_latency) measure_promptly(row, s, linearizes);
+    for (int i = 0; i < sensors.size() && has_latency; ++i) {
+      if (const int slot = latencies[0][i].slot; slot >= 0) s[slot] = expected[0][i];
+    }
     models.go_to(row);
     Pack* const x = s + first_state;
     for (int i = 0; i < n; ++i) point[0][i] = x[i];
@@ -113,18 +130,17 @@ struct LanePlant {
     }
   }
 
-  /// Writes what the sensors would read at `row`, and with `linearizes` their slopes by (x, u).
+  /// Writes what the sensors would read at `row`, and with `linearizes` the slopes of prompt
+  /// readings by (x, u).
   void measure(std::size_t row, const Pack* s, bool linearizes) {
-    const Pack* const x = s + first_state;
-    if (sensors.value.empty()) {
-      for (int i = 0; i < sensors.size(); ++i) expected[0][i] = x[sensors.states[i]];
-      return;
+    measure_promptly(row, s, linearizes);
+    for (int i = 0; i < sensors.size() && has_latency; ++i) {
+      const auto [share, slot] = latencies[0][i];
+      if (slot < 0) continue;
+      Pack change = s[slot] - expected[0][i];
+      for (const int angle : sensors.angles) change = angle == i ? wrap_angle(change) : change;
+      expected[0][i] += share * change;
     }
-    models.go_to(row);
-    for (int i = 0; i < n; ++i) point[0][i] = x[i];
-    for (int j = 0; j < m; ++j) point[0][n + j] = effect(drives[0][j], s, x[n + j]);
-    models.run(sensors.value, point[0], expected[0]);
-    if (linearizes) models.run(sensors.jacobian, point[0], sensor_slopes[0]);
   }
 
   const detail::FilterRun* runs;
@@ -137,9 +153,11 @@ struct LanePlant {
   int first_state = 0;  ///< where x starts in s
   bool has_map;
   bool has_memory = false;
+  bool has_latency = false;
   LaneModels models;
   Series<Drive> drives;
   Series<Channel> channels;
+  Series<Latency> latencies;
   Series<Pack> noise_root;
   Series<Pack> point;
   Series<Pack> next;
@@ -150,6 +168,19 @@ struct LanePlant {
   Series<Pack> sensor_slopes;
 
  private:
+  void measure_promptly(std::size_t row, const Pack* s, bool linearizes) {
+    const Pack* const x = s + first_state;
+    if (sensors.value.empty()) {
+      for (int i = 0; i < sensors.size(); ++i) expected[0][i] = x[sensors.states[i]];
+      return;
+    }
+    models.go_to(row);
+    for (int i = 0; i < n; ++i) point[0][i] = x[i];
+    for (int j = 0; j < m; ++j) point[0][n + j] = effect(drives[0][j], s, x[n + j]);
+    models.run(sensors.value, point[0], expected[0]);
+    if (linearizes) models.run(sensors.jacobian, point[0], sensor_slopes[0]);
+  }
+
   static Pack effect(const Drive& drive, const Pack* s, Pack output) {
     return drive.gain * output + drive.offset + (drive.slot < 0 ? Pack(0.0) : s[drive.slot]);
   }

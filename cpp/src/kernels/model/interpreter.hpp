@@ -102,26 +102,26 @@ __attribute__((noinline)) void run_tape(const Tape& tape, const T* const* inputs
   for (const Program::Transfer& input : program.inputs) {
     registers[input.slot] = inputs[input.argument][input.element];
   }
+  const auto at = [&](std::uint64_t offset) -> T& {
+    return *reinterpret_cast<T*>(reinterpret_cast<char*>(registers) + offset * kWidth<T>);
+  };
   const Program::Step* step = program.steps.data();
   for (const Program::Run& run : program.runs) {
-    const Program::Step* const end = step + run.steps;
-    if (run.operation == Program::kMultiplyAdd) {
-      const auto multiply_add = [&](const Program::Step& own, int target) D3ROC_INLINED {
-        registers[target] = registers[own.a] * registers[own.b] + registers[own.c];
-      };
-      // A load may have to wait for the addresses of the stores before it, so they are read ahead.
-      for (; end - step >= 4; step += 4) {
-        const int targets[] = {step[0].target, step[1].target, step[2].target, step[3].target};
-        __asm__ volatile("" ::: "memory");
-        for (int i = 0; i < 4; ++i) multiply_add(step[i], targets[i]);
+    const auto each_step = [&](auto result) D3ROC_INLINED {
+      for (const Program::Step* const end = step + run.steps; step != end; ++step) {
+        const auto [first, second] = *step;
+        at(static_cast<std::uint32_t>(first)) =
+            result(at(first >> 32U), at(static_cast<std::uint32_t>(second)), at(second >> 32U));
       }
-      for (; step != end; ++step) multiply_add(*step, step->target);
-    }
-    for (; step != end && run.operation == Operation::kLookUp; ++step) {
-      registers[step->target] = look_up(program.table, registers[step->a] + registers[step->b]);
-    }
-    for (; step != end; ++step) {
-      registers[step->target] = apply(run.operation, registers[step->a], registers[step->b]);
+    };
+    if (run.operation == Program::kMultiplyAdd) {
+      each_step([](const T& a, const T& b, const T& c) { return a * b + c; });
+    } else if (run.operation == Operation::kDiv) {
+      each_step([](const T& a, const T& b, const T&) { return a / b; });
+    } else if (run.operation == Operation::kLookUp) {
+      each_step([&](const T& a, const T& b, const T&) { return look_up(program.table, a + b); });
+    } else {
+      each_step([&](const T& a, const T& b, const T&) { return apply(run.operation, a, b); });
     }
   }
   for (const Program::Transfer& output : program.outputs) {

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from d3roc._checks import Flags
+from d3roc._checks import Array, Flags
 from d3roc.identification.coordinates import Kind, Point
 from d3roc.identification.likelihood import Likelihood
 from d3roc.identification.scoring import totals
@@ -55,14 +55,12 @@ def _step_through_terms(search: Search) -> None:
         # Far from the expansion's point, dropping a term may cost more than it seemed to.
         loss = likelihood.losses([point.t])[0]
         for i in np.flatnonzero(point.is_free & ~is_free & is_optional).tolist():
-            if _loss_without(search, i, folds) > loss + 5 * least:
+            if _without(search, np.arange(len(is_free)) == i, folds)[0] > loss + 5 * least:
                 is_free[i] = True
         is_free[coordinates.where(Kind.PERSISTENCE)] = is_free[coordinates.where(Kind.MEMORY)]
         if (is_free == point.is_free).all():
             break
-        search.point = Point(
-            np.where(point.is_free & ~is_free, coordinates.nominal, point.t), is_free
-        )
+        search.point = Point(_without(search, point.is_free & ~is_free, folds)[1], is_free)
         search.refit(ROUGH)
         search.restart()
 
@@ -80,18 +78,16 @@ def _likely_correlations(search: Search) -> Flags:
     return is_chosen
 
 
-def _loss_without(search: Search, i: int, folds: Folds) -> float:
-    """With the others as they are, or moved to make up for it."""
-    coordinates, which = search.coordinates, folds.expansion.which
-    alone, helped = search.point.t.copy(), search.point.t.copy()
-    alone[i] = coordinates.nominal[i]
-    helped[which] += (
-        folds.steps(search.point.is_free[which] & (which != i)).mean(axis=0)
-        * search.point.is_free[which]
-    )
-    return float(
-        search.likelihood.losses([alone, helped.clip(coordinates.low, coordinates.high)]).min()
-    )
+def _without(search: Search, is_dropped: Flags, folds: Folds) -> tuple[float, Array]:
+    """The loss and the point, with the others as they are or moved to make up for those."""
+    coordinates, which, point = search.coordinates, folds.expansion.which, search.point
+    alone, helped = np.where(is_dropped, coordinates.nominal, point.t), point.t.copy()
+    is_in = (point.is_free & ~is_dropped)[which]
+    helped[which] += folds.steps(is_in).mean(axis=0)
+    helped = np.where(point.is_free & ~is_dropped, helped, alone)
+    points = [alone, helped.clip(coordinates.low, coordinates.high)]
+    losses = search.likelihood.losses(points)
+    return float(losses.min()), points[np.argmin(losses)]
 
 
 def _has_noise(search: Search) -> Flags:
