@@ -16,7 +16,7 @@ WINDOW = 5
 # A rough guess can be off by less than the first factor, and a guess of almost zero by more than
 # the second.
 BEYOND_GUESSES = (8.0, 3000.0)
-WIDEST_GAIN = 1.8
+MOST_ABSORBED_GAIN = 1.8
 
 
 def column_faults(fit_data: FitData, fitted: Hypothesis, model: Model) -> list[str]:
@@ -48,7 +48,7 @@ def _fault(fit_data: FitData, fitted: Hypothesis, model: Model) -> ColumnFault |
     names = _names(fit_data, sensors)
     states, controls, changes = _transitions(fit_data, sensors, fitted.latency)
     # The model cannot be blamed for a gain that no parameter of it has taken up.
-    is_plausible = (fitted.gains > 1 / WIDEST_GAIN) & (fitted.gains < WIDEST_GAIN)
+    is_plausible = (fitted.gains > 1 / MOST_ABSORBED_GAIN) & (fitted.gains < MOST_ABSORBED_GAIN)
     controls = controls.clip(*fitted.saturation)
     fault = find_unit_fault(fit_data.model, names, states, controls, changes)
     if fault is None or any(i < model.n and i not in sensors.states for i in fault.columns):

@@ -85,7 +85,7 @@ class Likelihood:
     def errors(self, points: Sequence[Array]) -> Array:
         """(points, 2, readings): the errors, and their deviations."""
         both = self._predict(points).reshape(len(points), 2, -1)
-        return both.compress(self.counts.ravel(), axis=2)
+        return both.take(np.flatnonzero(self.counts), axis=2)
 
     def _predict(self, points: Sequence[Array], lead: tuple[int, int] | None = None) -> Array:
         """NaN at a point that is no valid system, as when a variance has overflowed."""

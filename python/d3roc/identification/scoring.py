@@ -1,5 +1,6 @@
 """Fisher scoring within bounds, in a trust region."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,9 +32,16 @@ def totals(expansion: Expansion, coordinates: Coordinates) -> tuple[Array, Array
 
 
 def minimize(
-    likelihood: Likelihood, start: Point, tolerance: float, iterations: int = MAX_ITERATIONS
+    likelihood: Likelihood,
+    start: Point,
+    tolerance: float,
+    iterations: int = MAX_ITERATIONS,
+    is_enough: Callable[[Array, float], bool] | None = None,
 ) -> Optimum:
-    """`tolerance` is the gain, in nats, for which no iteration is worth its time."""
+    """`tolerance` is the gain, in nats, for which no iteration is worth its time.
+
+    It also ends at a point and a loss that `is_enough`.
+    """
     coordinates, t, radius = likelihood.coordinates, start.t, 1.0
     loss, gain = float(likelihood.losses([t])[0]), 0.0
     for _ in range(iterations if np.isfinite(loss) and start.is_free.any() else 0):
@@ -68,6 +76,8 @@ def minimize(
         is_hemmed_in = best != 1 and np.abs(step).max() > 0.99 * radius
         if gain <= 0 or (gain < tolerance and not (is_hemmed_in and radius < 0.3)):
             return Optimum(Point(t, start.is_free), loss, True, gain)
+        if is_enough is not None and is_enough(t, loss):
+            break
         radius = 1.3 * length if best == 1 else min(max(2 * length, radius), LONGEST_STEP)
     return Optimum(Point(t, start.is_free), loss, not start.is_free.any(), gain)
 
@@ -79,13 +89,14 @@ def _is_chaotic(likelihood: Likelihood, t: Array, loss: float) -> bool:
 
 
 def bounded_step(gradient: Array, information: Array, low: Array, high: Array) -> Array:
-    from scipy.linalg import solve_triangular
+    from scipy.linalg.lapack import dtrtrs
     from scipy.optimize import lsq_linear
 
     units = np.diag(information) ** -0.5
     factor = np.linalg.cholesky(information * np.outer(units, units) + 1e-12 * np.eye(len(units)))
-    target = -solve_triangular(factor, gradient * units, lower=True)
-    step: Array = (
-        units * lsq_linear(factor.T, target, (low / units, high / units + 1e-12), method="bvls").x
-    )
+    target = -dtrtrs(factor, gradient * units, lower=1)[0]
+    step: Array = units * dtrtrs(factor, target, lower=1, trans=1)[0]
+    if not ((low <= step) & (step <= high)).all():
+        bounds = low / units, high / units + 1e-12
+        step = units * lsq_linear(factor.T, target, bounds, method="bvls").x
     return step

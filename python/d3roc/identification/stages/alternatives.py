@@ -35,12 +35,11 @@ def _adopt_best(search: Search, has_changed: bool) -> bool:
     screen = Screen(search, sample)
     if not screen.is_usable:
         return False
-    families = [
-        *timing.alternatives(search, sample, has_changed),
+    screened = [
+        *(screen.best(each) for each in timing.alternatives(search, sample, has_changed) if each),
         *limits.alternatives(search, sample, screen),
     ]
-    least = max(CLEAR, NOTABLE * screen.size)
-    ranked = sorted((screen.best(each) for each in families if each), key=lambda each: -each.gain)
+    least, ranked = _least_gain(screen.size), sorted(screened, key=lambda each: -each.gain)
     # A sensor often shares the latency of another, as the axes of a fix do. That needs less proof.
     promising = [each for each in ranked if each.gain > least / 2 or _is_likely(each)]
     fitted = [_fitted(search, each) for each in promising[:FITTED_A_ROUND]]
@@ -48,6 +47,10 @@ def _adopt_best(search: Search, has_changed: bool) -> bool:
         if _adopt_if_better(search, each, screen.likelihood):
             return True
     return False
+
+
+def _least_gain(readings: int) -> float:
+    return max(CLEAR, NOTABLE * readings)
 
 
 def _is_likely(alternative: Alternative) -> bool:
@@ -63,7 +66,7 @@ def _adopt_if_better(search: Search, tried: Alternative, on_sample: Likelihood) 
     coordinates, old_data, old_point = search.coordinates, search.fit_data, search.point
 
     def least(size: int) -> float:
-        return WORTHWHILE if tried.is_likely else max(CLEAR, NOTABLE * size)
+        return WORTHWHILE if tried.is_likely else _least_gain(size)
 
     gain = on_sample.losses([old_point.t]) - Likelihood(coordinates, tried.fit_data).losses(
         [tried.point.t]

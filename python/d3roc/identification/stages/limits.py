@@ -19,8 +19,8 @@ RATES = (0.6, 0.35, 0.2, 0.12, 0.07, 0.04, 0.02)
 CLIPPED = (0.15, 0.3, 0.45, 0.6, 0.75)
 
 
-def alternatives(search: Search, sample: FitData, screen: Screen) -> Iterator[list[Alternative]]:
-    """In families, of which the best one each is worth a fit."""
+def alternatives(search: Search, sample: FitData, screen: Screen) -> Iterator[Alternative]:
+    """The best of each family, with its gain."""
     coordinates, controls = search.coordinates, sample.controls
     changes = np.abs(np.diff(controls, axis=0)[sample.recording.follows[1:]])
     varies = np.ptp(controls, axis=0) > 1e-3 * coordinates.scales.controls
@@ -28,7 +28,8 @@ def alternatives(search: Search, sample: FitData, screen: Screen) -> Iterator[li
         slew, floor, ceiling = (np.flatnonzero(coordinates.where(kind))[j] for kind in KINDS)
         if not search.point.is_free[slew] and (own := changes[:, j][changes[:, j] > 0]).size:
             slowness = coordinates.scales.controls[j] / np.quantile(own, 0.98)
-            yield [Alternative(sample, _with(search, {slew: slowness / each})) for each in RATES]
+            rates = [_with(search, {slew: slowness / each}) for each in RATES]
+            yield screen.best([Alternative(sample, each) for each in rates])
         low, high = np.quantile(controls[:, j], [0.005, 0.995])
         ends = coordinates.scales.command_range[:, j]
         cuts = [
@@ -48,7 +49,8 @@ def alternatives(search: Search, sample: FitData, screen: Screen) -> Iterator[li
         if family and (best := screen.best(family)).gain > 0:
             # A response that only flattens, as a tyre's does, is no reason to limit the commands.
             bends = [_bent(search, each, j) for each in family]
-            yield family * (screen.best(bends).gain < best.gain)
+            if screen.best(bends).gain < best.gain:
+                yield best
 
 
 def is_nonlinear(before: Array, after: Array, fit_data: FitData, gain: float) -> bool:

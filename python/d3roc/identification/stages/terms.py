@@ -3,9 +3,9 @@
 import numpy as np
 
 from d3roc._checks import Array, Flags
-from d3roc.identification.coordinates import Kind, Point
+from d3roc.identification.coordinates import DYNAMICS, Kind, Point
 from d3roc.identification.likelihood import Likelihood
-from d3roc.identification.scoring import totals
+from d3roc.identification.scoring import minimize, totals
 from d3roc.identification.search import FINE, ROUGH, Search
 from d3roc.identification.selection import WORTHWHILE, Folds, lowers_held_out_loss
 from d3roc.identification.stages.drift import add_drift
@@ -53,14 +53,14 @@ def _step_through_terms(search: Search) -> None:
             point, is_optional, least := max(WORTHWHILE, SLIGHT * likelihood.size)
         )
         # Far from the expansion's point, dropping a term may cost more than it seemed to.
-        loss = likelihood.losses([point.t])[0]
+        most = likelihood.losses([point.t])[0] + 5 * least
         for i in np.flatnonzero(point.is_free & ~is_free & is_optional).tolist():
-            if _without(search, np.arange(len(is_free)) == i, folds)[0] > loss + 5 * least:
+            if _without(search, np.arange(len(is_free)) == i, folds, most)[0] > most:
                 is_free[i] = True
         is_free[coordinates.where(Kind.PERSISTENCE)] = is_free[coordinates.where(Kind.MEMORY)]
         if (is_free == point.is_free).all():
             break
-        search.point = Point(_without(search, point.is_free & ~is_free, folds)[1], is_free)
+        search.point = Point(_without(search, point.is_free & ~is_free, folds, most)[1], is_free)
         search.refit(ROUGH)
         search.restart()
 
@@ -78,8 +78,8 @@ def _likely_correlations(search: Search) -> Flags:
     return is_chosen
 
 
-def _without(search: Search, is_dropped: Flags, folds: Folds) -> tuple[float, Array]:
-    """The loss and the point, with the others as they are or moved to make up for those."""
+def _without(search: Search, is_dropped: Flags, folds: Folds, most: float) -> tuple[float, Array]:
+    """The loss and the point, with the others moved to make up for those while it is over `most`."""
     coordinates, which, point = search.coordinates, folds.expansion.which, search.point
     alone, helped = np.where(is_dropped, coordinates.nominal, point.t), point.t.copy()
     is_in = (point.is_free & ~is_dropped)[which]
@@ -87,7 +87,14 @@ def _without(search: Search, is_dropped: Flags, folds: Folds) -> tuple[float, Ar
     helped = np.where(point.is_free & ~is_dropped, helped, alone)
     points = [alone, helped.clip(coordinates.low, coordinates.high)]
     losses = search.likelihood.losses(points)
-    return float(losses.min()), points[np.argmin(losses)]
+    loss, t = float(losses.min()), points[np.argmin(losses)]
+    is_dynamic = coordinates.where(*DYNAMICS)
+    if loss <= most or not (is_dropped & is_dynamic).any():
+        return loss, t
+    # What mimics them may do so along a curve, as a mass does for an offset of the thrust.
+    start = Point(t, point.is_free & ~is_dropped & is_dynamic)
+    found = minimize(search.likelihood, start, WORTHWHILE, 4, lambda _, loss: loss <= most)
+    return found.loss, found.point.t
 
 
 def _has_noise(search: Search) -> Flags:
