@@ -88,7 +88,10 @@ py::dict finish(Controller& self, bool refine) {
 /// With all that a copy needs to carry on from it.
 py::dict last_plan(const Controller& self) {
   py::dict all = to_python(self, self.last_plan());
-  if (self.last_plan().has_shifted_outlook) add_outlook(self.last_plan(), all);
+  if (self.last_plan().has_shifted_outlook) {
+    add_outlook(self.last_plan(), all);
+    all["has_shifted_outlook"] = true;
+  }
   all["next_theta"] = self.last_plan().next_theta;
   return all;
 }

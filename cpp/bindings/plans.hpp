@@ -6,7 +6,7 @@
 #include <optional>
 #include <tuple>
 
-#include "bindings.hpp"
+#include "beliefs.hpp"
 #include "control/analysis.hpp"
 #include "d3roc/controller.hpp"
 
@@ -22,50 +22,6 @@ void each_inner_part(AnyPlan& plan, Visit visit, bool has_estimator = false) {
     if (has_estimator) visit(*part);
   }
   for (auto* part : {&now.commands, &now.parameters, &plan.inner_gains}) visit(*part);
-}
-
-inline py::str interned(const char* name) {
-  return py::reinterpret_steal<py::str>(PyUnicode_InternFromString(name));
-}
-
-inline Array empty_array(std::initializer_list<Py_intptr_t> shape) {
-  return py::reinterpret_steal<Array>(to_array({}, shape).release());
-}
-
-/// By name, with a row for each belief.
-inline py::dict to_arrays(const Belief* beliefs, py::ssize_t count) {
-  // Made once, as a plan's keys are.
-  static const auto& keys =
-      *new std::array{interned("x"),           interned("covariance"), interned("hidden"),
-                      interned("disturbance"), interned("parameters"), interned("parameter_errors"),
-                      interned("readings"),    interned("is_guess")};
-  py::dict all;
-  const py::str* key = keys.data();
-  for (const auto member : {&Belief::x, &Belief::covariance, &Belief::hidden, &Belief::disturbance,
-                            &Belief::parameters, &Belief::parameter_errors}) {
-    const auto width = static_cast<py::ssize_t>((beliefs[0].*member).size());
-    Array rows = empty_array({count, width});
-    for (py::ssize_t i = 0; i < count; ++i)
-      std::copy_n((beliefs[i].*member).data(), width, rows.mutable_data() + i * width);
-    all[*key++] = rows;
-  }
-  Array readings = empty_array({6, count, static_cast<py::ssize_t>(beliefs[0].readings.size())});
-  const py::ssize_t stride = readings.size() / 6;
-  double* next = readings.mutable_data();
-  for (py::ssize_t i = 0; i < count; ++i) {
-    for (const Reading& own : beliefs[i].readings) {
-      const double parts[] = {own.innovation,    own.whitened,
-                              own.deviation,     own.is_rejected ? 1.0 : 0.0,
-                              1.0 * own.silence, own.scale};
-      for (int j = 0; j < 6; ++j) next[j * stride] = parts[j];
-      ++next;
-    }
-  }
-  Array guesses = empty_array({count});
-  for (py::ssize_t i = 0; i < count; ++i) guesses.mutable_data()[i] = beliefs[i].is_guess ? 1 : 0;
-  all[key[0]] = readings;
-  all[key[1]] = guesses;
-  return all;
 }
 
 /// (kind, position) for each; None if there is none. The position of the model's is zero.
@@ -95,10 +51,9 @@ struct PlanKeys {
           fallback = required("fallback"), cost = required("cost"),
           violation = required("violation");
   py::str inner = interned("inner"), probability = interned("probability"),
-          belief = interned("belief"), corrections = interned("corrections"),
+          packed_belief = interned("packed_belief"), corrections = interned("corrections"),
           error_covariance = interned("error_covariance"), is_uncertain = interned("is_uncertain"),
-          adapts = interned("adapts"), margins = interned("margins"),
-          root = interned("root"), periods = interned("periods");
+          adapts = interned("adapts"), margins = interned("margins"), place = interned("place");
 
  private:
   py::str required(const char* name) {
@@ -136,21 +91,16 @@ inline void add_details(const Problem& problem, const Plan& plan, bool adapts, p
   if (plan.margin_is_too_wide) all["margin_is_too_wide"] = true;
   if (plan.violated_stage >= 0)
     all["breach"] = py::make_tuple(plan.violated_constraint, plan.violated_stage);
-  if (plan.place.route != 0) all["place"] = py::make_tuple(plan.place.route, plan.place.progress);
+  if (plan.place.route != 0) all[keys.place] = py::make_tuple(plan.place.route, plan.place.progress);
   if (plan.elapsed != 1) all["elapsed"] = plan.elapsed;
   if (plan.faults.any()) all["faults"] = to_list(problem.system(), plan.faults);
   const PredictedCovariance& ahead = plan.outlook;
   if (!ahead.is_uncertain && plan.belief.hidden.empty() && plan.belief.parameters.empty()) return;
-  all[keys.belief] = to_arrays(&plan.belief, 1);
+  all[keys.packed_belief] = pack(plan.belief);
   all[keys.is_uncertain] = ahead.is_uncertain;
   all[keys.adapts] = adapts;
-  if (!plan.has_shifted_outlook) return add_outlook(plan, all);
-  // From these the outlook is predicted anew, if anything reads it.
-  Array periods = empty_array({static_cast<py::ssize_t>(plan.belief.readings.size())});
-  std::transform(plan.belief.readings.begin(), plan.belief.readings.end(), periods.mutable_data(),
-                 [](const Reading& reading) { return reading.period; });
-  all[keys.periods] = periods;
-  all[keys.root] = flat_array(plan.belief.root);
+  // One that was shifted is predicted anew, if anything reads it.
+  if (!plan.has_shifted_outlook) add_outlook(plan, all);
 }
 
 inline py::dict to_dict(const Problem& problem, const Plan& plan, bool adapts = false) {
@@ -201,24 +151,6 @@ inline void fill(const py::handle& array, std::vector<double>& part) {
               part.begin());
 }
 
-inline void read_filter(const py::dict& raw, Belief& belief) {
-  const py::dict own = raw["belief"];
-  fill(own["x"], belief.x);
-  fill(own["covariance"], belief.covariance);
-  fill(own["disturbance"], belief.disturbance);
-  fill(own["parameters"], belief.parameters);
-  fill(raw["root"], belief.root);
-  const std::size_t count = belief.readings.size();
-  std::vector<double> periods(count);
-  std::vector<double> readings(6 * count);
-  fill(raw["periods"], periods);
-  fill(own["readings"], readings);
-  for (std::size_t i = 0; i < count; ++i) {
-    belief.readings[i].period = static_cast<int>(periods[i]);
-    belief.readings[i].silence = static_cast<int>(readings[4 * count + i]);
-  }
-}
-
 inline Plan from_dict(const Problem& problem, const py::dict& raw) {
   const auto number = [&](const char* key) { return raw[key].cast<double>(); };
   const auto whole = [&](const char* key) { return raw[key].cast<int>(); };
@@ -243,16 +175,16 @@ inline Plan from_dict(const Problem& problem, const py::dict& raw) {
     if (bytes.size() == sizeof(double) * plan.margins.size())
       std::memcpy(plan.margins.data(), bytes.data(), bytes.size());
   }
-  if (raw.contains("belief")) {
-    fill(raw["belief"]["hidden"], plan.belief.hidden);
+  if (raw.contains("belief")) fill(raw["belief"]["hidden"], plan.belief.hidden);  // an old pickle's
+  if (raw.contains("packed_belief")) unpack(raw["packed_belief"].cast<Array>(), plan.belief);
+  if (raw.contains("is_uncertain")) {
     plan.outlook.is_uncertain = raw["is_uncertain"].cast<bool>();
+    plan.has_shifted_outlook = !raw.contains("corrections") || raw.contains("has_shifted_outlook");
   }
   if (raw.contains("corrections")) {
     fill(raw["corrections"], plan.outlook.corrections);
     fill(raw["error_covariance"], plan.outlook.covariance);
   }
-  plan.has_shifted_outlook = raw.contains("root");
-  if (plan.has_shifted_outlook) read_filter(raw, plan.belief);
   if (raw.contains("next_theta")) plan.next_theta = number("next_theta");
   if (raw.contains("place")) {
     std::tie(plan.place.route, plan.place.progress) =

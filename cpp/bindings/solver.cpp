@@ -1,3 +1,4 @@
+#include "estimation/filter.hpp"
 #include "plans.hpp"
 
 namespace d3roc::bindings {
@@ -91,6 +92,12 @@ py::tuple forecast_of(const Problem& problem, const py::dict& raw) {
                         to_array(result.covariance, {problem.horizon() + 1, n, n}));
 }
 
+py::dict belief_of(const Problem& problem, const Array& packed) {
+  Belief belief = detail::make_belief(detail::loop_of(problem));
+  unpack(packed, belief);
+  return to_arrays(&belief, 1);
+}
+
 // For benchmarks: repeats work on one workspace, and returns the iterations of the slowest theta.
 int repeat(const std::shared_ptr<Problem>& problem, const Array& x0,
            const std::vector<double>& thetas, const SolverSettings& settings, int solves,
@@ -120,6 +127,7 @@ void bind_solver(py::module_& module) {
   module.def("expand", expand);
   module.def("expand_plan", expand_plan);
   module.def("forecast", forecast_of);
+  module.def("unpack_belief", belief_of);
   module.def("repeat", repeat);
   module.def("chance_margin", chance_margin);
 }

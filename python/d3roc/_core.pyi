@@ -27,13 +27,11 @@ class _PlanDetails(TypedDict, total=False):  # what only some plans have
     place: tuple[int, float]  # the route and the progress on it
     elapsed: float
     faults: RawFaults
-    belief: RawBeliefs
-    corrections: Array
+    packed_belief: Array
+    corrections: Array  # these two are left out if they are to be predicted when they are read
     error_covariance: Array
-    # In place of those two, if they are to be predicted when they are read.
-    root: Array
-    periods: Array
-    next_theta: float  # only in `last_plan`
+    has_shifted_outlook: bool  # these two only in `last_plan`
+    next_theta: float
     is_uncertain: bool
     adapts: bool
 
@@ -414,6 +412,7 @@ def expand(
 def expand_plan(
     problem: Problem, plan: RawPlan, reference: Array | None, u_reference: Array | None, /
 ) -> dict[str, Any]: ...
+def unpack_belief(problem: Problem, packed: Array) -> RawBeliefs: ...
 def forecast(problem: Problem, plan: RawPlan, /) -> tuple[Array, Array]: ...
 def chance_margin(probability: float, kl_bound: float, /) -> float: ...
 def repeat(

@@ -329,7 +329,11 @@ void StateEstimator::take_over_from(const StateEstimator& other) {
   if (last_.anti_windup && known.anti_windup && is_alike &&
       layout_.remembered == other.layout_.remembered && layout_.sensors == other.layout_.sensors) {
     AntiWindupState guard = *known.anti_windup;
-    guard.is_testing = guard.is_testing && has_same_history;
+    // Another history ends the test, and nothing else would revise its verdicts.
+    if (!has_same_history) {
+      guard.is_testing = false;
+      std::fill(guard.effects.begin(), guard.effects.end(), Effect::kUnknown);
+    }
     last_.anti_windup->assign(guard);
     last_.estimate.faults = known.estimate.faults;
   }

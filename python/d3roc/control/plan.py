@@ -111,8 +111,10 @@ class Plan:
     @property
     def belief(self) -> Belief | None:
         """What the filter made of this step's measurement; None for a plain state."""
-        if self._belief is None and self._problem is not None and "belief" in self._details:
-            self._belief = to_beliefs(self._details["belief"], self._problem.system, 0)
+        problem = self._problem
+        if self._belief is None and problem is not None and "packed_belief" in self._details:
+            raw = _core.unpack_belief(problem.native, self._details["packed_belief"])
+            self._belief = to_beliefs(raw, problem.system, 0)
         return self._belief
 
     @property

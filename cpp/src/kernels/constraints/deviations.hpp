@@ -47,9 +47,8 @@ class Deviations : StageViews<double, S> {
         clear(slope);
         load(part<kN>(slope, 0, 0, n), by_point);
         add_vector_product(slope, gains, by_point + n);
-        along.deviations[t][row] = deviation(slope, P, arena);
-        if (is_uncertain)
-          along.deviations[t][row] = with_error(t, by_point, along.deviations[t][row]);
+        along.deviations[t][row] =
+            sqrt(variance(slope, P, arena) + (is_uncertain ? variance_of_error(t, by_point) : 0));
       }
       if (t == w_.horizon) return;
       carry(t, gains, arena, P);
@@ -72,20 +71,21 @@ class Deviations : StageViews<double, S> {
   // long.
   static constexpr double kLeastAmplitude = 3;
 
-  double with_error(int t, const double* slope, double deviation) const {
+  double variance_of_error(int t, const double* slope) const {
     const int states = w_.layout.states;
-    double variance = deviation * deviation;
-    for (int i = 0; i < states; ++i)
-      variance += slope[i] * row_times(w_.noise.error_covariance(t) + i * states, slope, states);
-    return sqrt(max(variance, 0.0));
+    double sum = 0;
+    for (int i = 0; i < states; ++i) {
+      if (slope[i] != 0)
+        sum += slope[i] * row_times(w_.noise.error_covariance(t) + i * states, slope, states);
+    }
+    return max(sum, 0.0);
   }
 
   template <class Slope, class Covariance>
-  D3ROC_INLINE double deviation(const Slope& slope, const Covariance& P,
-                                Arena<double> arena) const {
+  D3ROC_INLINE double variance(const Slope& slope, const Covariance& P, Arena<double> arena) const {
     auto weighted = arena.template take<kA>(sizes_.a());
     set_vector_product(weighted, P, slope);
-    return sqrt(max(dot(slope, weighted), 0.0));
+    return max(dot(slope, weighted), 0.0);
   }
 
   template <class Covariance, class Gains>
@@ -95,9 +95,11 @@ class Deviations : StageViews<double, S> {
     for (int j = 0; j < sizes_.m(); ++j) {
       auto gain = column(gains, j);
       const auto keep_within = [&](double room) {
-        const double needed = is_finite(room) ? quantile * deviation(gain, P, arena) : 0;
-        if (needed <= max(room, 0.0)) return;
-        for (int i = 0; i < sizes_.a(); ++i) gain[i] *= max(room, 0.0) / needed;
+        room = max(room, 0.0);
+        const double square = is_finite(room) ? quantile * quantile * variance(gain, P, arena) : 0;
+        if (square <= room * room) return;
+        const double share = room / sqrt(square);
+        for (int i = 0; i < sizes_.a(); ++i) gain[i] *= share;
       };
       // The widest margins would ask for the whole range, and the plan would chatter to spare it.
       if (quantile <= detail::kWidestUsefulMargin)

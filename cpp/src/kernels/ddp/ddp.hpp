@@ -46,12 +46,13 @@ class Ddp : public Interface {
     const int states = w_.layout.states;
     const int inner = w_.layout.inner();
     const Policy<T>& policy = w_.nominal->policy;
-    const auto write = [&](const T* values, int count, double* target) {
+    const auto write = [&](const T* __restrict values, int count, double* __restrict target) {
       for (int i = 0; i < count; ++i) target[i] = lane(values[i], index);
     };
     for (int t = 0; t <= w_.horizon; ++t) write(w_.nominal->z[t], states, &plan.x[t * states]);
-    for (int t = 0; t < w_.horizon; ++t) {
-      write(w_.nominal->z[t] + n, m, &plan.u[t * m]);
+    for (int t = 0; t < w_.horizon; ++t) write(w_.nominal->z[t] + n, m, &plan.u[t * m]);
+    if (inner == 0) write(policy.gains[0], w_.horizon * m * n, plan.gains.data());
+    for (int t = 0; t < w_.horizon && inner > 0; ++t) {
       for (int j = 0, row = t * m; j < m; ++j, ++row) {
         const T* gains = policy.gains[t] + j * n;
         write(gains, states, &plan.gains[row * states]);

@@ -29,7 +29,7 @@ class ControlStep {
     BoxQp<T, M> qp(arena, m());
     // With constraints the step is found later, for all stages at once.
     if (!kIsPack<T> && w_.finds_gains_alone()) {
-      if constexpr (!kIsPack<T>) find_saturated();
+      if constexpr (!kIsPack<T>) find_saturated<Gains::kStride == kPadded>();
       qp.hold(damped, policy_.freedom[t_]);
     } else {
       auto k = arena.template take<M>(m());
@@ -80,13 +80,15 @@ class ControlStep {
     qp.solve(damped, Qu, lower, upper, k);
   }
 
+  // Kernels of fixed size keep no commands, and so have no rate limits.
+  template <bool MayRamp>
   D3ROC_INLINE void find_saturated() const {
     constexpr double kNear = 1e-9;
     for (int j = 0; j < m(); ++j) {
       const double reach = kNear * abs(u_[j]);
       const bool is_held =
           u_[j] - reach <= w_.problem.u_min()[j] || u_[j] + reach >= w_.problem.u_max()[j];
-      const bool is_restrained = w_.rate_restrains(t_, j);
+      const bool is_restrained = MayRamp && w_.rate_restrains(t_, j);
       const double change = is_restrained ? w_.planned_change(local_, t_, j) : 0;
       const bool is_ramping =
           is_restrained && (change >= (1 - kNear) * w_.most_change(t_, j) - reach ||

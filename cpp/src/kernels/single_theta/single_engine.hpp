@@ -99,6 +99,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   static constexpr double kMarginResolution = 1e-3;
   /// In tolerances: how far the objective may fall on the matrices of one backward pass.
   static constexpr double kSmallFall = 500;
+  static constexpr double kWeightOfNoise = 100;
   /// Of a step's promise. If the next one's is more, those matrices no longer fit.
   static constexpr double kLeastContraction = 0.5;
 
@@ -226,9 +227,12 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     const double promised = own_.pass.promised;
     const bool is_plain = length == 1 && w_.step.policy == &w_.nominal->policy &&
                           own_.next_theta == own_.theta && finder_.is_mild();
-    if (!is_plain || !(promised < room_to_borrow_ * own_.scale)) return std::nullopt;
-    Iterate<double>& trial = *w_.trial;
+    // The noise will move the robot further than a step that gains less than it costs. But such a
+    // step would move theta.
     const bool is_cost_alone = objective_.is_cost_alone(own_.theta);
+    const double size = own_.scale + (is_cost_alone ? kWeightOfNoise * own_.pass.log_det_term : 0);
+    if (!is_plain || !(promised < room_to_borrow_ * size)) return std::nullopt;
+    Iterate<double>& trial = *w_.trial;
     passes_->expand(trial);
     const double fall = w_.nominal->cost - trial.cost -
                         (is_cost_alone ? 0 : objective_.rise_in_noise_cost(trial, own_));
@@ -240,7 +244,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     if (!next.keeps_limits || !(next.promised < kLeastContraction * promised)) return std::nullopt;
 
     std::swap(w_.nominal->policy, trial.policy);
-    room_to_borrow_ -= fall / own_.scale;
+    room_to_borrow_ -= fall / size;
     Verdict<double> verdict{fall, objective_now_ - fall, own_, true, false};
     verdict.own.risk -= fall;
     verdict.own.objective -= fall;
