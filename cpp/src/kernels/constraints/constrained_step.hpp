@@ -40,6 +40,8 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   /// The constraints' part of the objective.
   double penalty() const { return value_; }
   bool is_broken() const { return is_broken_; }
+  /// Whether the proposed step is the one that there would be without them.
+  bool are_idle() const { return value_ == 0 && is_solved_ && !program_.has_active_rows(); }
 
   /// For the first iterate. Returns whether the constraints are finite there.
   bool begin(const detail::Request& request) {
@@ -96,7 +98,7 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     is_infeasible_ = is_solved_ && penalty_.is_broken(expected_, margins_move() ? expected_margins_
                                                                                 : nominal_.margins);
     // The multipliers of rows that cannot be met are too large to weigh anything by.
-    has_multipliers_ = is_solved_ && !is_infeasible_;
+    has_multipliers_ = is_solved_ && !is_infeasible_ && program_.has_active_rows();
     negligible_ = tolerance_ * size;
     const double penalty_fall = max(value_ - left, is_infeasible_ ? 0 : -kInfinity);
     const double promised = cost_fall_ + penalty_fall;
@@ -176,10 +178,17 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   }
 
   void accept_trial() {
-    collect_multipliers();
+    if (has_multipliers_) collect_multipliers();
     std::swap(nominal_, trial_);
     value_ -= penalty_fall();
     is_infeasible_ = false;
+  }
+
+  /// Once the trial has its policy: takes it if it has no penalty under its own margins either.
+  bool accept_if_idle() {
+    if (!linearize_trial() || (has_margins() && renew_margins() != 0)) return false;
+    accept_trial();
+    return true;
   }
 
   void report(detail::Result& result) {

@@ -127,6 +127,8 @@ class StepProgram {
     return false;
   }
 
+  bool has_active_rows() const { return active_.size() > 0; }
+
   /// use(stage, row of the constraints or -1, gradient over z, multiplier) for the active rows.
   template <class Use>
   void each_active(Use use) const {
@@ -215,7 +217,8 @@ class StepProgram {
   template <class Change>
   D3ROC_INLINE int most_violated(int index, int first, double least, Change change) const {
     int stage = -1;
-    for (int t = first; t <= w_.horizon && t < first + window_; ++t) {
+    const int end = first + window_ > w_.horizon ? w_.horizon + 1 : first + window_;
+    for (int t = first; t < end; ++t) {
       const Entry& entry = entries_[t][index];
       const double predicted = entry.value + change(t);
       if (!(predicted > least) || entry.state != kIdle) continue;

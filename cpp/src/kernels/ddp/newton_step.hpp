@@ -54,9 +54,9 @@ class NewtonStep {
   T find(const Value<T>& own, const MaskOf<T>& lanes, LagrangianTerms<T>* constraints = nullptr) {
     if (any(wants_curvature_ && lanes)) measure_curvature(own, lanes, constraints);
     w_.step.policy = &w_.nominal->policy;
-    if (own.is_borrowed && !any(has_curvature_ || regularization_ > T(0.0)))
-      return own.pass.promised;
     const bool constraints_curve = constraints && constraints->has_curvature();
+    if (own.is_borrowed && !constraints_curve && !any(has_curvature_ || regularization_ > T(0.0)))
+      return own.pass.promised;
     const MaskOf<T> needs_matrices =
         constraints_curve || w_.settled_path ? lanes
                           : lanes && (has_curvature_ || regularization_ > T(0.0) ||

@@ -105,9 +105,9 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
 
   void start(const Request& request, double theta) {
     begin(request, &theta, 1);
-    // Margins need a policy of their own, and noise that varies may reach breakdown in one step.
+    // Noise that varies may reach breakdown in one step, and a rate limit changes the gains.
     is_near_solution_ = request.guess.is_near_solution;
-    const bool may_borrow = is_near_solution_ && !constraints_ &&
+    const bool may_borrow = is_near_solution_ && !w_.problem.has_rate_limits() &&
                             (w_.noise.has_filter() || !w_.noise.varies()) &&
                             (request.search.finds_theta || theta == 0);
     room_to_borrow_ = may_borrow ? kSmallFall * settings_.tolerance : 0;
@@ -159,6 +159,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
       objective_.move_on(true, is_new_anchor);
       if (is_new_anchor) step = Ddp::propose();
     }
+    promised_ = step.promised;
     theta_tolerance_ = clamp(step.promised / own_.scale, ThetaFinder::kTolerance, kLooseTheta);
     return step;
   }
@@ -196,11 +197,10 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   }
 
   Verdict<double> try_step(double length, double least_fall, bool /*lanes*/) {
-    if (!constraints_) {
-      passes_->trial(length);
-      const std::optional<Verdict<double>> verdict = judge_on_same_matrices(length, least_fall);
-      return verdict ? *verdict : judge(0.0, least_fall, true);
+    if (may_keep_matrices(length)) {
+      if (const auto verdict = try_on_same_matrices(least_fall)) return *verdict;
     }
+    if (!constraints_) return Ddp::try_step(length, least_fall, true);
     Verdict<double> verdict =
         judge_constrained(constraints_->roll_out(length, timer()), least_fall);
     if (!verdict.is_accepted && constraints_->drop_acceleration())
@@ -221,18 +221,27 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     return verdict;
   }
 
+  // The noise will move the robot further than a step that gains less than it costs. But such a
+  // step would move theta.
+  double size_for_borrowing() const {
+    const bool is_cost_alone = objective_.is_cost_alone(own_.theta);
+    return own_.scale + (is_cost_alone ? kWeightOfNoise * own_.pass.log_det_term : 0);
+  }
+
+  bool may_keep_matrices(double length) const {
+    return promised_ < room_to_borrow_ * size_for_borrowing() && length == 1 &&
+           w_.step.policy == &w_.nominal->policy && own_.next_theta == own_.theta &&
+           finder_.is_mild() && (!constraints_ || constraints_->are_idle());
+  }
+
   // A small step hardly changes the backward pass's matrices. So the trial keeps them and the
   // anchor, and a recursion of vectors gives its next step from its own gradient: the chord method.
-  std::optional<Verdict<double>> judge_on_same_matrices(double length, double least_fall) {
-    const double promised = own_.pass.promised;
-    const bool is_plain = length == 1 && w_.step.policy == &w_.nominal->policy &&
-                          own_.next_theta == own_.theta && finder_.is_mild();
-    // The noise will move the robot further than a step that gains less than it costs. But such a
-    // step would move theta.
-    const bool is_cost_alone = objective_.is_cost_alone(own_.theta);
-    const double size = own_.scale + (is_cost_alone ? kWeightOfNoise * own_.pass.log_det_term : 0);
-    if (!is_plain || !(promised < room_to_borrow_ * size)) return std::nullopt;
+  std::optional<Verdict<double>> try_on_same_matrices(double least_fall) {
+    const double room = std::exchange(room_to_borrow_, 0);  // a failure ends it for this solve
+    if (!constraints_) passes_->trial(1);
+    if (constraints_ && constraints_->roll_out(1, timer()) != 0) return std::nullopt;
     Iterate<double>& trial = *w_.trial;
+    const bool is_cost_alone = objective_.is_cost_alone(own_.theta);
     passes_->expand(trial);
     const double fall = w_.nominal->cost - trial.cost -
                         (is_cost_alone ? 0 : objective_.rise_in_noise_cost(trial, own_));
@@ -241,10 +250,14 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     local.policy = &w_.nominal->policy;
     if (!is_cost_alone) local.gradient = &objective_.differentiate(trial, own_, true);
     const Substituted<double> next = passes_->substitute(local, true);
-    if (!next.keeps_limits || !(next.promised < kLeastContraction * promised)) return std::nullopt;
+    if (!next.keeps_limits || !(next.promised < kLeastContraction * promised_)) return std::nullopt;
 
     std::swap(w_.nominal->policy, trial.policy);
-    room_to_borrow_ -= fall / size;
+    if (constraints_ && !constraints_->accept_if_idle()) {
+      std::swap(w_.nominal->policy, trial.policy);
+      return std::nullopt;
+    }
+    room_to_borrow_ = room - fall / size_for_borrowing();
     Verdict<double> verdict{fall, objective_now_ - fall, own_, true, false};
     verdict.own.risk -= fall;
     verdict.own.objective -= fall;
@@ -276,7 +289,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   double theta_tolerance_ = 0;
   bool is_near_solution_ = false;
   double room_to_borrow_ = 0;  ///< what is left of that fall, as a share of the risk
-  double promised_ = 0;  ///< by the constrained step
+  double promised_ = 0;  ///< by the last proposal
 };
 
 }  // namespace d3roc::D3ROC_ISA
