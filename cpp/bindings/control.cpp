@@ -5,11 +5,12 @@
 namespace d3roc::bindings {
 namespace {
 
-py::dict to_python(const Controller& controller, const Plan& plan) {
-  py::dict all = to_dict(controller.problem(), plan, detail::adapts(controller.settings()));
+py::tuple to_python(const Controller& controller, const Plan& plan) {
+  const Problem& problem = controller.problem();
+  const py::dict details = details_of(problem, plan, detail::adapts(controller.settings()));
   if (const int narrow = controller.constraint_with_narrow_margin(); narrow >= 0)
-    all["narrow_margin"] = narrow;
-  return all;
+    details["narrow_margin"] = narrow;
+  return to_fields(problem, plan, details);
 }
 
 /// x, reference, u_reference, applied, the parameters' rows, measurement, covariance, sigmas and
@@ -78,7 +79,7 @@ std::optional<std::vector<double>> evaluate_thetas(Controller& self,
   return has_time ? std::optional(std::move(objectives)) : std::nullopt;
 }
 
-py::dict finish(Controller& self, bool refine) {
+py::tuple finish(Controller& self, bool refine) {
   return to_python(self, *without_gil([&] {
                      if (refine) self.refine();
                      return &self.finish();
@@ -86,14 +87,15 @@ py::dict finish(Controller& self, bool refine) {
 }
 
 /// With all that a copy needs to carry on from it.
-py::dict last_plan(const Controller& self) {
-  py::dict all = to_python(self, self.last_plan());
-  if (self.last_plan().has_shifted_outlook) {
-    add_outlook(self.last_plan(), all);
-    all["has_shifted_outlook"] = true;
+py::tuple last_plan(const Controller& self) {
+  const Plan& plan = self.last_plan();
+  py::dict details = details_of(self.problem(), plan, detail::adapts(self.settings()));
+  if (plan.has_shifted_outlook) {
+    add_outlook(plan, details);
+    details["has_shifted_outlook"] = true;
   }
-  all["next_theta"] = self.last_plan().next_theta;
-  return all;
+  details["next_theta"] = plan.next_theta;
+  return to_fields(self.problem(), plan, details);
 }
 
 void reset(Controller& self, const Optional& u, const Optional& x) {

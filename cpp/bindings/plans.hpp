@@ -37,29 +37,17 @@ inline py::object to_list(const System& system, const Faults& faults) {
   return found;
 }
 
-/// The keys of a plan, made once: a step takes only microseconds.
+/// The keys of a plan's details, made once: a step takes only microseconds.
 struct PlanKeys {
   static const PlanKeys& get() {
     static const PlanKeys& keys = *new PlanKeys;  // it must outlive the interpreter
     return keys;
   }
 
-  py::dict blank;  ///< has those that every plan has
-  py::str x = required("x"), u = required("u"), gains = required("K"), theta = required("theta"),
-          risk = required("risk"), objective = required("objective"),
-          iterations = required("iterations"), status = required("status"), ok = required("ok"),
-          fallback = required("fallback"), cost = required("cost"),
-          violation = required("violation");
   py::str inner = interned("inner"), probability = interned("probability"),
           packed_belief = interned("packed_belief"), corrections = interned("corrections"),
           error_covariance = interned("error_covariance"), is_uncertain = interned("is_uncertain"),
           adapts = interned("adapts"), margins = interned("margins"), place = interned("place");
-
- private:
-  py::str required(const char* name) {
-    blank[interned(name)] = py::none();
-    return interned(name);
-  }
 };
 
 inline py::object flat_array(const std::vector<double>& values) {
@@ -71,8 +59,9 @@ inline void add_outlook(const Plan& plan, py::dict& all) {
   all[PlanKeys::get().error_covariance] = flat_array(plan.outlook.covariance);
 }
 
-/// The keys that only some plans have. _core.pyi describes them.
-inline void add_details(const Problem& problem, const Plan& plan, bool adapts, py::dict& all) {
+/// What only some plans have. _core.pyi describes it.
+inline py::dict details_of(const Problem& problem, const Plan& plan, bool adapts = false) {
+  py::dict all;
   const PlanKeys& keys = PlanKeys::get();
   if (adapts || !plan.inner_gains.empty() || !plan.conditions.parameters.empty()) {
     py::ssize_t size = 0;
@@ -95,38 +84,25 @@ inline void add_details(const Problem& problem, const Plan& plan, bool adapts, p
   if (plan.elapsed != 1) all["elapsed"] = plan.elapsed;
   if (plan.faults.any()) all["faults"] = to_list(problem.system(), plan.faults);
   const PredictedCovariance& ahead = plan.outlook;
-  if (!ahead.is_uncertain && plan.belief.hidden.empty() && plan.belief.parameters.empty()) return;
+  if (!ahead.is_uncertain && plan.belief.hidden.empty() && plan.belief.parameters.empty()) return all;
   all[keys.packed_belief] = pack(plan.belief);
   all[keys.is_uncertain] = ahead.is_uncertain;
   all[keys.adapts] = adapts;
   // One that was shifted is predicted anew, if anything reads it.
   if (!plan.has_shifted_outlook) add_outlook(plan, all);
+  return all;
 }
 
-inline py::dict to_dict(const Problem& problem, const Plan& plan, bool adapts = false) {
+/// The first fields of Python's Plan in their order, and then the details. By name they would take
+/// a twentieth of a small step.
+inline py::tuple to_fields(const Problem& problem, const Plan& plan, const py::dict& details) {
   const py::ssize_t stages = problem.horizon();
   const py::ssize_t n = problem.states();
   const py::ssize_t m = problem.controls();
-  const PlanKeys& keys = PlanKeys::get();
-  auto all = py::reinterpret_steal<py::dict>(PyDict_Copy(keys.blank.ptr()));
-  if (!all) throw py::error_already_set();
-  const auto set = [&](const py::str& key, const py::object& value) {
-    if (PyDict_SetItem(all.ptr(), key.ptr(), value.ptr()) != 0) throw py::error_already_set();
-  };
-  set(keys.x, to_array(plan.x, {stages + 1, n}));
-  set(keys.u, to_array(plan.u, {stages, m}));
-  set(keys.gains, to_array(plan.gains, {stages, m, n}));
-  set(keys.theta, py::float_(plan.theta));
-  set(keys.risk, py::float_(plan.risk));
-  set(keys.objective, py::float_(plan.objective));
-  set(keys.iterations, py::int_(plan.iterations));
-  set(keys.status, py::int_(static_cast<int>(plan.status)));
-  set(keys.ok, py::bool_(plan.ok));
-  set(keys.fallback, py::int_(static_cast<int>(plan.fallback)));
-  set(keys.cost, py::float_(plan.cost));
-  set(keys.violation, py::float_(plan.violation));
-  add_details(problem, plan, adapts, all);
-  return all;
+  return py::make_tuple(to_array(plan.x, {stages + 1, n}), to_array(plan.u, {stages, m}),
+                        to_array(plan.gains, {stages, m, n}), plan.theta, plan.risk, plan.objective,
+                        plan.iterations, static_cast<int>(plan.status), plan.ok,
+                        static_cast<int>(plan.fallback), plan.cost, plan.violation, details);
 }
 
 inline void read_inner_parts(const Problem& problem, const Array& packed, Plan& plan) {

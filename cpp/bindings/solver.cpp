@@ -28,7 +28,7 @@ py::tuple solve_all(const std::shared_ptr<Problem>& problem, const Array& x0,
   if (history_capacity == 0) {
     for (const Plan& plan :
          without_gil([&] { return solve(problem, start, thetas, settings, threads); }))
-      results.append(to_dict(*problem, plan));
+      results.append(to_fields(*problem, plan, details_of(*problem, plan)));
     return py::make_tuple(results, histories);
   }
   // One at a time, so that each plan has a history of its own.
@@ -37,7 +37,7 @@ py::tuple solve_all(const std::shared_ptr<Problem>& problem, const Array& x0,
   Plan plan = solver.make_plan();
   for (const double theta : thetas) {
     without_gil([&] { solver.solve(start, &theta, 1, &plan); });
-    results.append(to_dict(*problem, plan));
+    results.append(to_fields(*problem, plan, details_of(*problem, plan)));
     histories.append(to_array(solver.history()));
   }
   return py::make_tuple(results, histories);

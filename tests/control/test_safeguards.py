@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import d3roc
+from d3roc.control.plan import to_plan
 import loops
 import oracles
 from d3roc import Obstacle, QuadraticCost, StateLimits, Status
@@ -71,7 +72,7 @@ def test_the_noise_gradient_rests_while_the_widest_margins_bind():
         for on in (True, False)
     )
     first = seeking.step([0, 0.3, 0, 1])
-    frozen._native.restore(seeking._native.last_plan())
+    frozen._native.restore(to_plan(seeking._native.last_plan()).native)
     oracles.assert_same_plan(seeking.step(first.x[1]), frozen.step(first.x[1]))
 
 

@@ -277,12 +277,12 @@ class Controller:
                 raw = start(*inputs[:4], rows, *inputs[5:11], None, margin, self._step_table)
             if search is not None:
                 raw = self._sample(search, raw)
-            plan = to_plan(raw, problem)
+            plan, details = to_plan(raw, problem), raw[-1]
             if self._warns_of_inputs:
                 self._check_inputs(parameters)
             if self._keeps_history:
                 plan.history = History.from_rows(native.history())
-            if "margin_is_too_wide" in raw and self._warns_of_margin:
+            if "margin_is_too_wide" in details and self._warns_of_margin:
                 self._warns_of_margin = False
                 warnings.warn(
                     wide_margin(
@@ -294,9 +294,9 @@ class Controller:
                     ),
                     stacklevel=2,
                 )
-            if "narrow_margin" in raw and self._warns_of_misses:
+            if "narrow_margin" in details and self._warns_of_misses:
                 self._warns_of_misses = False
-                warnings.warn(narrow_margin(plan, problem, raw["narrow_margin"]), stacklevel=2)
+                warnings.warn(narrow_margin(plan, problem, details["narrow_margin"]), stacklevel=2)
             if not (self._has_checked_model and plan.ok):
                 self._check_model(plan)
             if plan.cost > self._unchecked_cost and plan.ok:
@@ -426,7 +426,7 @@ class Controller:
                 if k not in ("_native", "_lock", "_step_table")
             }
             state.update(_search=copy.copy(self._search), _snapshot=self._native.snapshot())
-            return state, self._native.last_plan()
+            return state, to_plan(self._native.last_plan()).native
 
     def __setstate__(
         self, state: tuple[dict[str, Any], "_core.RawPlan | Plan | tuple[Any, ...]"]
@@ -496,18 +496,17 @@ class Controller:
         elif math.isinf(self._deadline):
             self._unchecked_cost = _COST_GROWTH * max(abs(plan.cost), abs(plan.risk))
 
-    def _sample(self, search: CrossEntropy, theta: float) -> "_core.RawPlan":
+    def _sample(self, search: CrossEntropy, theta: float) -> "_core.PlanFields":
         native = self._native
         if theta > 0 and self._was_cut_short:
             native.refine()  # there may be time for one solve only, and no sample is as good
         if theta > 0:
             search.search(native.evaluate, theta)
         raw = native.finish(True)
-        found, status, is_ok = raw["theta"], raw["status"], raw["ok"]
-        if is_ok:
-            self._was_cut_short = status == Status.DEADLINE.value
-        if is_ok and theta > 0:
-            search.advance(theta, found)
+        if (plan := to_plan(raw)).ok:
+            self._was_cut_short = plan.status is Status.DEADLINE
+        if plan.ok and theta > 0:
+            search.advance(theta, plan.theta)
         return raw
 
     def _native_settings(self, bound: float, margin: Margin) -> _core.ControllerSettings:

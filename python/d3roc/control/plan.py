@@ -96,7 +96,7 @@ class Plan:
     cost: float = math.nan
     violation: float = 0.0
     breach: Breach | None = None
-    # The plan as the core gave it, with what the fields above leave out.
+    # What the core gave beyond the fields above.
     _details: Any = field(default=None, repr=False)
     probability: float | None = None
     history: History | None = field(default=None, repr=False)
@@ -222,31 +222,17 @@ _PLAIN_FIELDS = (
 )
 
 
-def to_plan(raw: "_core.RawPlan", problem: Problem | None = None) -> Plan:
+def to_plan(raw: "_core.PlanFields", problem: Problem | None = None) -> Plan:
+    x, u, K, theta, risk, objective, iterations, status, ok, fallback, cost, excess, details = raw
     plan = Plan(
-        raw["x"],
-        raw["u"],
-        raw["K"],
-        raw["theta"],
-        raw["risk"],
-        raw["objective"],
-        raw["iterations"],
-        _STATUSES[raw["status"]],
-        raw["ok"],
-        _FALLBACKS[raw["fallback"]],
-        raw["cost"],
-        raw["violation"],
-        None,
-        raw,
-        raw.get("probability"),
-        None,
-        problem,
-    )
-    if "place" in raw:
-        plan.progress = raw["place"][1]
-    if "breach" in raw and problem is not None:
-        constraint, stage = raw["breach"]
+        x, u, K, theta, risk, objective, iterations, _STATUSES[status], ok, _FALLBACKS[fallback],
+        cost, excess, None, details, details.get("probability"), None, problem,
+    )  # fmt: skip
+    if "place" in details:
+        plan.progress = details["place"][1]
+    if "breach" in details and problem is not None:
+        constraint, stage = details["breach"]
         plan.breach = Breach(*problem.constraint_names[constraint], stage)
-    if "faults" in raw and problem is not None:
-        plan.faults = to_faults(raw["faults"], problem.system)
+    if "faults" in details and problem is not None:
+        plan.faults = to_faults(details["faults"], problem.system)
     return plan
