@@ -30,13 +30,13 @@ def is_there() -> bool:
     return True
 
 
-def solvers(problem: d3roc.Problem, first: d3roc.Plan, limited: Limited, kinds: list[str]) -> dict[str, Any]:
+def solvers(
+    problem: d3roc.Problem, first: d3roc.Plan, limited: Limited, kinds: list[str]
+) -> dict[str, Any]:
     if not is_there():
         return {}
     with contextlib.redirect_stdout(io.StringIO()):
-        return {
-            f"acados {k}": ConstrainedCar(problem, first, limited, k) for k in kinds
-        }
+        return {f"acados {k}": ConstrainedCar(problem, first, limited, k) for k in kinds}
 
 
 def tuned(problem: d3roc.Problem, step: casadi.Function, first: d3roc.Plan) -> dict[str, Any]:

@@ -73,7 +73,7 @@ def closed_loops(
         for name, controller in controllers.items():
             rng, x, u = np.random.default_rng(run), [start], []
             errors, given = np.random.default_rng([run, 1]), []
-            measures = isinstance(controller, Measuring)
+            measures = hasattr(controller, "read")
             controller.reset()
             for _ in range(steps):
                 given.append(controller.read(x[-1], errors) if measures else x[-1])

@@ -82,7 +82,9 @@ def constrained_car() -> None:
         **acados_peer.solvers(hard, first, keep_out, ["SQP", "SQP_RTI"]),
     }
     controllers = rivals | controllers
-    times = closed_loops(hard, controllers, start, lambda _x, _u, rng: rng.normal(0, CAR_NOISE), 200, 40)
+    times = closed_loops(
+        hard, controllers, start, lambda _x, _u, rng: rng.normal(0, CAR_NOISE), 200, 40
+    )
     for rival in rivals:
         for name in ("bracket, hard", "bracket, 95%"):
             compare(f"{name} / {rival}", times[name], times[rival])

@@ -7,7 +7,7 @@ from importlib import import_module, metadata
 from pathlib import Path
 
 SECTIONS = {
-    "fitted": ["fitted_steps", "fitted_constraints"],
+    "fitted": ["fitted_steps", "fitted_constraints", "fitted_and_bare"],
     "control": ["steps", "quadrotor_steps", "step_data", "memory"],
     "deadlines": ["constrained_deadlines"],
     "robots": ["arm", "linear_steps", "constrained_car", "real_noise"],
@@ -36,6 +36,7 @@ SECTIONS = {
         "intervals",
         "long_recordings",
     ],
+    "fit_times": ["fit_times"],
     "diagnoses": ["sound_logs", "wrong_columns", "late_and_limited"],
     "studies": ["demo"],
 }

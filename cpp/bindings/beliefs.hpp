@@ -60,7 +60,8 @@ void each_number(AnyBelief& belief, Visit visit) {
     for (auto& number : *part) visit(number);
   }
   for (auto& own : belief.readings) {
-    for (auto* number : {&own.innovation, &own.whitened, &own.deviation, &own.scale}) visit(*number);
+    for (auto* number : {&own.innovation, &own.whitened, &own.deviation, &own.scale})
+      visit(*number);
     visit(own.is_rejected);
     visit(own.silence);
     visit(own.period);

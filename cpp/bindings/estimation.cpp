@@ -129,14 +129,17 @@ Array predict(const std::vector<const System*>& systems, const std::vector<py::t
       double* const values = out + i * parts * size + starts[j];
       detail::LoggedRows rows = logs[j].stretch;
       if (!places.empty())
-        rows.parameters = parameters.emplace_back(logs[j].parameters_for(*systems[i], places)).data();
-      tasks.push_back({detail::Loop::without_task(*systems[i]), rows,
+        rows.parameters =
+            parameters.emplace_back(logs[j].parameters_for(*systems[i], places)).data();
+      tasks.push_back({detail::Loop::without_task(*systems[i]),
+                       rows,
                        {values, has_deviations ? values + size : nullptr}});
     }
     detail::write_predictions(
         tasks, lead ? std::optional(detail::Lead{lead->first, lead->second}) : std::nullopt);
   };
-  detail::parallel_for(systems.size() * logs.size(), detail::kernels().lanes, threads, predict_some);
+  detail::parallel_for(systems.size() * logs.size(), detail::kernels().lanes, threads,
+                       predict_some);
   return result;
 }
 

@@ -80,11 +80,13 @@ inline py::dict details_of(const Problem& problem, const Plan& plan, bool adapts
   if (plan.margin_is_too_wide) all["margin_is_too_wide"] = true;
   if (plan.violated_stage >= 0)
     all["breach"] = py::make_tuple(plan.violated_constraint, plan.violated_stage);
-  if (plan.place.route != 0) all[keys.place] = py::make_tuple(plan.place.route, plan.place.progress);
+  if (plan.place.route != 0)
+    all[keys.place] = py::make_tuple(plan.place.route, plan.place.progress);
   if (plan.elapsed != 1) all["elapsed"] = plan.elapsed;
   if (plan.faults.any()) all["faults"] = to_list(problem.system(), plan.faults);
   const PredictedCovariance& ahead = plan.outlook;
-  if (!ahead.is_uncertain && plan.belief.hidden.empty() && plan.belief.parameters.empty()) return all;
+  if (!ahead.is_uncertain && plan.belief.hidden.empty() && plan.belief.parameters.empty())
+    return all;
   all[keys.packed_belief] = pack(plan.belief);
   all[keys.is_uncertain] = ahead.is_uncertain;
   all[keys.adapts] = adapts;

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import d3roc
-from d3roc.control.plan import to_plan
 import loops
 import oracles
 from d3roc import Obstacle, QuadraticCost, StateLimits, Status
+from d3roc.control.plan import to_plan
 from d3roc.studies import car
 from loops import CAR, CART, LIMITS, Q, R, drive, task
 

@@ -62,6 +62,14 @@ def test_from_a_rough_car_to_less_than_half_of_a_hand_tuned_filters_cost():
         assert sum(run.cost for run in own) < share * sum(run.cost for run in expert)
 
 
+def test_a_drones_mass_is_not_shared_with_the_offsets_that_mimic_it():
+    pytest.importorskip("rotorpy")
+    logs = d3roc.read_recording(drone.logs()[:5], drone.user_model()[1])
+    fit = d3roc.identify(logs, list(drone.GUESS))
+    assert not fit.offsets.any()
+    assert fit.parameters["mass"] == pytest.approx(drone.TRUTH["mass"], rel=0.02)
+
+
 def test_a_drone_fitted_without_its_motors_is_warned_of():
     pytest.importorskip("rotorpy")
     logs = d3roc.read_recording(drone.logs()[:3], drone.user_model()[1])

@@ -1,5 +1,6 @@
 """`identify` on late sensors, limited actuators and controls with their own delays."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -47,6 +48,20 @@ def test_a_rate_limit_is_not_taken_for_a_lag():
     assert found.parameters["slowness"] == pytest.approx(0.2, rel=0.1)
 
 
+@pytest.mark.parametrize(("late_parts", "delay"), [(4, 0), (14, 1)])
+def test_the_time_that_a_drive_takes_to_ramp_is_no_delay(late_parts, delay):
+    rng, output, outputs = np.random.default_rng(0), 0.0, [0.0] * late_parts
+    u = rng.uniform(-1, 1, 100).repeat(8)
+    for command in u.repeat(10):  # in tenths of a step
+        outputs.append(output := output + np.clip(command - output, -0.02, 0.02))
+    x = np.cumsum([0, *outputs])[: 10 * len(u) : 10] / 10
+    sensors = d3roc.Sensors(d3roc.Linear([[1]], [[1]], dt=1), [0])
+    log = d3roc.Recording(range(len(u)), rng.normal(x, 1e-3)[:, None], u[:, None], sensors=sensors)
+    found = d3roc.identify(log, threads=1, progress=False)
+    assert found.delay_steps == delay
+    assert found.rate_limits == pytest.approx([0.2], rel=0.15)
+
+
 def test_a_saturation_is_not_taken_for_a_gain():
     found = fit(MOTOR, record(MOTOR, 1, saturation=(-1.5, 2)))
     assert found.saturation[:, 0] == pytest.approx([-1.5, 2], rel=0.05)
@@ -89,7 +104,11 @@ def test_they_survive_a_saved_fit_and_tune(tmp_path):
     assert loaded.log_likelihood(recording) == pytest.approx(found.log_likelihood(recording))
 
     problem = loaded.problem(d3roc.QuadraticCost([10, 10, 5, 1], [0.1, 1]), horizon=15)
-    with pytest.warns(UserWarning, match="gain of over tenfold"):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         tuning = d3roc.tune(problem, recording[:300], kl_bound=0, workers=1)
-    assert tuning.share.value < 1 or tuning.plain.diverges
+    # Plain iLQG is on the edge of diverging here, and only if it does not is there a share.
+    assert tuning.share.value < 0.1 or tuning.plain.diverges
+    is_of_gain = ["gain of over tenfold" in str(each.message) for each in caught]
+    assert is_of_gain == ([] if tuning.plain.diverges else [True])
     assert tuning.problem.sensors.latency == pytest.approx(found.sensors.latency)

@@ -102,6 +102,20 @@ def test_compiled_angles_are_numpy_s_at_any_size(isa, function):
     np.testing.assert_allclose(found, getattr(np, function)(angles), rtol=1e-14)
 
 
+def test_a_filter_gets_the_same_slopes_from_compiled_code(isa, fresh_cache):
+    step = ca.vertcat(ca.tanh(X[1]) + ca.exp(-(X[0] ** 2)), ca.sin(X[0]) * ca.atan2(U, 2 + X[1]))
+    covariances = []
+    for is_compiled in (False, True):
+        model = d3roc.SymbolicModel(ca.Function("f", [X, U], [step]), compile=is_compiled)
+        sensors = d3roc.Sensors(model, [0], sigma=0.1)
+        estimator = d3roc.Estimator(
+            d3roc.System(model, d3roc.StationaryNoise([0.01, 0.02]), sensors=sensors)
+        )
+        estimator.reset(state=[0.3, 0.2], covariance=[0.1, 0.1])
+        covariances.append([estimator.update([0.5], applied=[1]).covariance for _ in range(4)])
+    np.testing.assert_allclose(*covariances, rtol=1e-11)
+
+
 def pendulum(**options):
     rate = ca.Function("rate", [X, U], [ca.vertcat(X[1], 9.81 * ca.sin(X[0]) + U)])
     return d3roc.SymbolicModel(rate, dt=0.05, integrator="rk4", **options)

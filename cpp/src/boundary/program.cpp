@@ -142,7 +142,8 @@ class Compiler {
       value.slot = free.back();
       free.pop_back();
       const auto [a, b, c] = value.operands;
-      program_.steps.push_back({pack(value.slot, values_[a].slot), pack(values_[b].slot, values_[c].slot)});
+      program_.steps.push_back(
+          {pack(value.slot, values_[a].slot), pack(values_[b].slot, values_[c].slot)});
       if (program_.runs.empty() || program_.runs.back().operation != value.operation) {
         program_.runs.push_back({value.operation, 0});
       }

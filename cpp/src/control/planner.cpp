@@ -219,8 +219,8 @@ bool Planner::polish(Request hint, Solution& plan) {
 
 double Planner::start_warm() {
   shift(previous_, request_.task.elapsed, shifted_);
-  has_shifted_outlook_ =
-      optimizer_.follow_covariance(request_.task, previous_, {shifted_.x.data(), shifted_.u.data()});
+  has_shifted_outlook_ = optimizer_.follow_covariance(request_.task, previous_,
+                                                      {shifted_.x.data(), shifted_.u.data()});
   request_ = following(request_, shifted_);
   request_.guess.is_near_solution = true;
   // A margin that wide magnifies each ripple of the variance, and a plan that chased them would

@@ -229,7 +229,9 @@ void Kalman::start_from_guess(const Excitation& given, const double* hint, int g
   }
   for (const auto& parts : shape.quaternions) {
     for (const int i : parts) {
-      x[i] = guess == 0 ? center_of(hint, i) : i == parts[0] ? spread(guess, i) : 2 * spread(guess, i) - 1;
+      x[i] = guess == 0      ? center_of(hint, i)
+             : i == parts[0] ? spread(guess, i)
+                             : 2 * spread(guess, i) - 1;
       belief.column(i)[i] = kUnknownAngle;
       track.unknown[i] = 4 * kUnknownAngle;  // an attitude never counts as a guess by itself
     }

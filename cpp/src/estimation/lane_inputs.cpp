@@ -21,7 +21,8 @@ bool fits_lanes(const AlignedLog& log) {
   const std::vector<double>& sigmas = system.sensors().sigma;
   const double* const own_end = rows.sigmas ? rows.sigmas + rows.rows * sigmas.size() : nullptr;
   return system.varying().empty() && !system.noise().has_mean() &&
-         system.noise().input_extent() == 0 && std::none_of(sigmas.begin(), sigmas.end(), is_exact) &&
+         system.noise().input_extent() == 0 &&
+         std::none_of(sigmas.begin(), sigmas.end(), is_exact) &&
          std::none_of(rows.sigmas, own_end, is_exact);
 }
 

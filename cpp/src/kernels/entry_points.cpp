@@ -34,8 +34,8 @@ void evaluate_noise(const Noise& noise, const double* z, std::size_t count, int 
 }  // namespace
 
 extern const detail::KernelTable kTable;
-const detail::KernelTable kTable = {D3ROC_QUOTE(D3ROC_ISA), kLanes,           new_single_engine,
-                                    new_lane_engine,        kth_distances,    window_kth_distances,
-                                    evaluate_noise,         multiply_columns, reflect_columns, filter_in_lanes};
+const detail::KernelTable kTable = {
+    D3ROC_QUOTE(D3ROC_ISA), kLanes,         new_single_engine, new_lane_engine, kth_distances,
+    window_kth_distances,   evaluate_noise, multiply_columns,  reflect_columns, filter_in_lanes};
 
 }  // namespace d3roc::D3ROC_ISA

@@ -21,6 +21,7 @@ from d3roc.identification.search import Search
 from d3roc.identification.stages.ahead import choose_ahead, judged_ahead
 from d3roc.identification.stages.alternatives import drop_needless, retry_guesses, try_alternatives
 from d3roc.identification.stages.delay import confirm_delay, find_delay, suspect_lead, warn_of_lead
+from d3roc.identification.stages.ramps import shorten_ramp_delays
 from d3roc.identification.stages.starts import try_starts
 from d3roc.identification.stages.terms import choose_terms, shape_noise
 from d3roc.identification.summary import summarize
@@ -119,6 +120,7 @@ def identify(
         if try_alternatives(search):
             search.restore_rows(fit_data)
             retry_guesses(search)
+            shorten_ramp_delays(search)
             choose_terms(search)
             drop_needless(search)
         elif lead:

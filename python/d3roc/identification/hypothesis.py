@@ -47,7 +47,9 @@ class Hypothesis:
     def noise(self, labels: _core.NoiseLabels | None = None) -> _core.Noise:
         channels = [
             self._channel(j).with_memory(rho, kappa) if kappa else self._channel(j)
-            for j, (rho, kappa) in enumerate(zip(self.rho.tolist(), self.kappa.tolist(), strict=True))
+            for j, (rho, kappa) in enumerate(
+                zip(self.rho.tolist(), self.kappa.tolist(), strict=True)
+            )
         ]
         mixing = self.correlation * np.sqrt(self.variances[:, None] * self.variances)
         return _core.Noise(

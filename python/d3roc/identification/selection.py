@@ -87,7 +87,9 @@ class Folds:
         slope = np.sum(slopes[:, moves, None] * follow, axis=1) + ~is_inside * slopes[:, chosen]
         curvature = np.sum(follow * (own @ follow + 2 * ~is_inside * across), axis=1)
         rise = changes * (slope + changes * (curvature + ~is_inside * diagonal) / 2)
-        return np.where(is_in[chosen], steps[:, chosen], added), np.where(is_in[chosen], rise, -rise)
+        return np.where(is_in[chosen], steps[:, chosen], added), np.where(
+            is_in[chosen], rise, -rise
+        )
 
     def choose(self, point: Point, is_optional: Flags, least: float) -> Flags:
         """Adds and drops optional coordinates, the clearest first. Returns those to fit."""

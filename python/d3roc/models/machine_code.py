@@ -187,13 +187,17 @@ def _in_first_lane(name: str, wide: str, instructions: Instructions) -> str:
         if (own := sizes.get(operation)) is not None:
             argument = first if operation == "input" else target
             own[argument] = max(own.get(argument, 0), second + 1)
-    lines = [f"void {name}(const T1* const* in, T1* const* out, const double* table, Apply apply) {{"]
+    lines = [
+        f"void {name}(const T1* const* in, T1* const* out, const double* table, Apply apply) {{"
+    ]
     for kind, own in sizes.items():
         lines += [f"TN {kind}{i:d}[{size:d}];" for i, size in own.items()]
         listed = [f"{kind}{i:d}" if i in own else "0" for i in range(max(own, default=0) + 1)]
         lines.append(f"TN* const {kind}s[] = {{{', '.join(listed)}}};")
     for i, size in sizes["input"].items():
-        lines.append(f"for (int j = 0; j < {size:d}; ++j) input{i:d}[j] = in[{i:d}][j] - (TN){{0}};")
+        lines.append(
+            f"for (int j = 0; j < {size:d}; ++j) input{i:d}[j] = in[{i:d}][j] - (TN){{0}};"
+        )
     lines += [
         "if (single_apply != apply) single_apply = apply;",
         f"{wide}((const TN* const*)inputs, outputs, table, apply_to_first);",

@@ -46,7 +46,8 @@ class LaneFilter {
         listed_(1, size_),
         extents_(1, size_) {
     for (int i = 0; i < k_; ++i)
-      sigmas_[0][i] = plant_.of_lanes([&](const auto& run) { return run.system->sensors().sigma[i]; });
+      sigmas_[0][i] =
+          plant_.of_lanes([&](const auto& run) { return run.system->sensors().sigma[i]; });
     for (int i = 0; i < size_; ++i) extents_[0][i] = i + 1;
     for (const Quaternion& places : plant_.shape.quaternions) {
       int last = 0;
@@ -173,7 +174,9 @@ class LaneFilter {
       q.write(places, mean() + first_);
       const Pack scale = 1.0 / max(1.0 + p.overlap([&](int i) { return q.parts[i]; }), 1e-9);
       for (int j = 0; j < extents_[0][first_ + places[0]]; ++j) {
-        const auto error = [&](int i) -> Pack& { return covariance_.column(j)[first_ + places[i]]; };
+        const auto error = [&](int i) -> Pack& {
+          return covariance_.column(j)[first_ + places[i]];
+        };
         const Pack radial = p.overlap(error);
         for (int i = 0; i < 4; ++i) error(i) -= radial * p.parts[i];
         const Pack turn = scale * q.overlap(error);

@@ -1,8 +1,8 @@
 // The plants of the lanes: a step and a measurement of their means, as Plant has them.
 //
-// A mean is s = (past readings, offsets, b, x, lags), with those that any lane has. A sensor that is
-// late by a part of a step has a past reading: what it would have read at the row before. The lags
-// follow from the commands alone, so the covariance leaves them out.
+// A mean is s = (past readings, offsets, b, x, lags), with those that any lane has. A sensor that
+// is late by a part of a step has a past reading: what it would have read at the row before. The
+// lags follow from the commands alone, so the covariance leaves them out.
 #pragma once
 
 #include "kernels/filter/lane_models.hpp"

@@ -289,7 +289,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   double theta_tolerance_ = 0;
   bool is_near_solution_ = false;
   double room_to_borrow_ = 0;  ///< what is left of that fall, as a share of the risk
-  double promised_ = 0;  ///< by the last proposal
+  double promised_ = 0;        ///< by the last proposal
 };
 
 }  // namespace d3roc::D3ROC_ISA

@@ -80,6 +80,5 @@ def _agree(one: Optimum, best: Optimum, sample: Likelihood) -> bool:
     """In the loss; or in the dynamics, since without noise the least change moves the loss far."""
     gaps = np.abs(one.point.t - best.point.t)[sample.coordinates.where(*DYNAMICS)]
     return bool(
-        one.loss < best.loss + _slack(sample)
-        or (np.isfinite(one.loss) and gaps.max() < 0.01)
+        one.loss < best.loss + _slack(sample) or (np.isfinite(one.loss) and gaps.max() < 0.01)
     )

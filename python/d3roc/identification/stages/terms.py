@@ -68,7 +68,10 @@ def _step_through_terms(search: Search) -> None:
 def _likely_correlations(search: Search) -> Flags:
     """Their number grows with the square of the noise's size, so a subsample picks a few."""
     coordinates, point = search.coordinates, search.point
-    is_chosen, most = coordinates.where(Kind.CORRELATION), CORRELATIONS * len(coordinates.first.variances)
+    is_chosen, most = (
+        coordinates.where(Kind.CORRELATION),
+        CORRELATIONS * len(coordinates.first.variances),
+    )
     is_open = is_chosen & _has_noise(search) & ~point.is_free
     if is_open.sum() <= 1.5 * most:
         return is_chosen
