@@ -9,15 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-import d3roc
 from control import Measuring
+from d3roc import _core
 from peers import BUILD
 from timing import Array
 
 
 @cache
 def _library() -> ctypes.CDLL:
-    package, target = Path(d3roc._core.__file__).parent, BUILD / "steps.so"
+    package, target = Path(_core.__file__).parent, BUILD / "steps.so"
     BUILD.mkdir(parents=True, exist_ok=True)
     command = [os.environ.get("CXX", "c++"), "-O2", "-std=c++17", "-shared", "-fPIC"]
     command += [f"-I{package}/include", str(Path(__file__).with_name("steps.cpp"))]

@@ -1,4 +1,4 @@
-"""The filter in the SIMD lanes, against the general one; and the choice of terms, by brute force."""
+"""The filter in the SIMD lanes against the general one, and the choice of terms by brute force."""
 
 from types import SimpleNamespace
 

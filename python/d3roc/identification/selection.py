@@ -58,7 +58,7 @@ class Folds:
     def toggle(self, is_in: Flags, chosen: Indices) -> tuple[Array, Array]:
         """Each chosen coordinate is added, or dropped if it is in, and the others make up for it.
 
-        Returns (blocks, chosen) twice: its step while it is in, and the held-out loss that it saves.
+        Returns (blocks, chosen) twice: its step while it is in, and the held-out loss it saves.
         One factorisation of each block serves them all.
         """
         expansion, steps = self.expansion, self.steps(is_in)
@@ -99,7 +99,9 @@ class Folds:
         while len(optional := np.flatnonzero(is_optional[which] & (changes < 2))):
             steps, all_gains = self.toggle(is_in, optional)
             worth = {}
-            for i, step, gains in zip(optional, steps.mean(axis=0), all_gains.T, strict=True):
+            for i, step, gains in zip(
+                optional.tolist(), steps.mean(axis=0), all_gains.T, strict=True
+            ):
                 # A lag or a memory that would have to be negative is none.
                 is_wanted = (
                     step > self._room[0][i]

@@ -21,8 +21,8 @@ def shorten_ramp_delays(search: Search) -> None:
     """The model's rate limit acts at once, but a real drive ramps through the step.
 
     On logs of large changes that looks like half a step more of delay. A loop near its goal makes
-    small ones, and oscillates if it is planned with that delay. So where a ramp and a part of a step
-    fit better than the delay's last step, a lag takes its place.
+    small ones, and oscillates if it is planned with that delay. So where a ramp and a part of a
+    step fit better than the delay's last step, a lag takes its place.
     """
     coordinates, fit_data, point = search.coordinates, search.fit_data, search.point
     fitted = coordinates.hypothesis(point.t)
@@ -44,7 +44,9 @@ def shorten_ramp_delays(search: Search) -> None:
     if np.isfinite(gains).all() and lowers_held_out_loss(gains):
         is_free = point.is_free | (search.is_actuator & coordinates.where(Kind.LAG))
         search.fit_data = sooner
-        search.point = Point(shorter_lags(search, point.t, -0.5 * is_suspect), is_free)
+        search.point = Point(
+            shorter_lags(search, point.t, np.where(is_suspect, -0.5, 0.0)), is_free
+        )
         search.refit(ROUGH)
         search.restart()
 

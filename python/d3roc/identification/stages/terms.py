@@ -82,7 +82,7 @@ def _likely_correlations(search: Search) -> Flags:
 
 
 def _without(search: Search, is_dropped: Flags, folds: Folds, most: float) -> tuple[float, Array]:
-    """The loss and the point, with the others moved to make up for those while it is over `most`."""
+    """The loss and the point, with the others moved to make up for those if it is over `most`."""
     coordinates, which, point = search.coordinates, folds.expansion.which, search.point
     alone, helped = np.where(is_dropped, coordinates.nominal, point.t), point.t.copy()
     is_in = (point.is_free & ~is_dropped)[which]
