@@ -88,7 +88,7 @@ file(CONFIGURE OUTPUT generated/function_kinds.inc CONTENT "${kinds}")
 add_library(d3roc STATIC ${sources})
 target_include_directories(d3roc PRIVATE ${PROJECT_BINARY_DIR}/generated)
 # These run only in set-up, and compile in half the time without the inlining of -O3.
-list(FILTER sources INCLUDE REGEX "/(compat|files)/|/(fields|system|problem|function_registry)\\.cpp")
+list(FILTER sources INCLUDE REGEX "/(compat|files)/|/(.*archive|fields|noise_file|system|problem|function_registry)\\.cpp")
 if(NOT MSVC)
   set_source_files_properties(${sources} PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
 endif()

@@ -81,7 +81,11 @@ std::unique_ptr<Passes<T>> make_passes(Workspace<T>& workspace) {
     if (has_fixed_sizes(workspace, 5, 2))
       return std::make_unique<typename On::template Sized<Sizes<5, 2>>>(workspace);
   }
-  return make_sized<Passes<T>, PassesOn<T>::template Sized>(workspace);
+  if constexpr (!kHasMoreSizes && kIsPack<T>) {
+    return std::make_unique<typename PassesOn<T>::template Sized<AnySizes>>(workspace);
+  } else {
+    return make_sized<Passes<T>, PassesOn<T>::template Sized>(workspace);
+  }
 }
 
 }  // namespace d3roc::D3ROC_ISA
