@@ -54,7 +54,7 @@ struct InitialGuess {
   Safeguard origin = Safeguard::kNone;  ///< for the history
   /// As a controller's last plan is. Small steps from it need no backward pass of their own.
   bool is_near_solution = false;
-  /// The solve ends at once if its first step promises a good share of the risk.
+  /// The solve ends at once if its first step would change the risk by a good share.
   bool gives_up_if_far = false;
 };
 

@@ -32,12 +32,13 @@ SolverSettings for_optimizer(SolverSettings settings) {
 // A search that starts within its tolerance needs only one backward pass. Near breakdown, a start
 // that is too high would cost several.
 double extrapolate_theta(const Solution& plan, const Plan& before) {
-  constexpr double kMomentum = 0.4;
-  constexpr double kMostGrowth = 1.3;
+  constexpr double kMomentum = 0.6;
+  constexpr double kJitter = 0.05;  // a change that is mostly the noise's, and no trend
+  constexpr double kMostGrowth = 0.5;
   if (plan.best_theta == 0 || !before.ok || before.theta == 0) return plan.best_theta;
-  const double growth = plan.best_theta / before.theta;
-  const bool is_trend = growth < kMostGrowth && growth > 1 / kMostGrowth;
-  return plan.best_theta * (is_trend ? 1 + kMomentum * (growth - 1) : 1);
+  const double growth = plan.best_theta / before.theta - 1;
+  const double trust = growth * growth / (growth * growth + kJitter * kJitter);
+  return plan.best_theta * (std::abs(growth) < kMostGrowth ? 1 + kMomentum * trust * growth : 1);
 }
 
 }  // namespace
@@ -180,7 +181,8 @@ double Planner::start_cold() {
   hint.search.kl_bound = 0;
   hint.task.freeze_noise = true;
   Solution& neutral = search_.best();
-  if (hint.guess.u && !hint.guess.x_init && polish(hint, neutral)) return search_.adopt_neutral();
+  if (hint.guess.u && !hint.guess.x_init && polish())
+    return neutral.theta > 0 ? neutral.theta : search_.adopt_neutral();
 
   optimizer_.predict_covariance(request_.task, {hint.guess.x_init, hint.guess.u});
   if (hint.guess.u || hint.guess.x_init) {
@@ -200,21 +202,30 @@ double Planner::start_cold() {
   return search_.adopt_neutral();
 }
 
-// Commands that are nearly a solution need no safeguard, and already show where the sensors will be
-// read. False if they are not.
-bool Planner::polish(Request hint, Solution& plan) {
+// Commands that are nearly a solution need no safeguard and no risk-neutral solve, and they already
+// show where the sensors will be read. False if they are not.
+bool Planner::polish() {
   if (optimizer_.settings().max_iterations == 0) return false;
-  if (optimizer_.has_filter()) {
-    if (!std::isfinite(optimizer_.single().roll_out(hint))) return false;
-    optimizer_.last().extract(0, plan);
-  }
-  optimizer_.predict_covariance(hint.task, {plan.x.data(), hint.guess.u});
+  Request hint = request_;
+  hint.guess.u = u_init_.data();
   hint.guess.is_near_solution = hint.guess.gives_up_if_far = true;
-  optimizer_.solve(hint, 0, plan);
-  if (plan.status == Status::kConverged && !is_stuck(plan)) return true;
-  clear(plan);
-  optimizer_.grant_iteration();
-  return false;
+  Solution& plan = search_.best();
+  const double cost = optimizer_.single().roll_out(hint);
+  if (!std::isfinite(cost)) return false;
+  optimizer_.last().extract(0, plan);
+  optimizer_.predict_covariance(hint.task, {plan.x.data(), hint.guess.u});
+  const double theta = theta_scale(settings_.kl_bound, cost);
+  hint.task.freeze_noise = theta == 0;
+  search_.restart(hint);
+  theta > 0 ? search_.find_theta(theta) : optimizer_.solve(hint, 0, plan);
+  const bool is_near = plan.status == Status::kConverged && !is_stuck(plan);
+  if (is_near) {
+    search_.take_request(request_);
+  } else {
+    search_.restart(request_);
+    optimizer_.grant_iteration();
+  }
+  return is_near;
 }
 
 double Planner::start_warm() {
@@ -240,7 +251,8 @@ double Planner::start_warm() {
 }
 
 void Planner::refine() {
-  if (theta_ > 0 && optimizer_.has_time(request_)) search_.find_theta(theta_);
+  if (theta_ > 0 && !search_.has_found_theta() && optimizer_.has_time(request_))
+    search_.find_theta(theta_);
 }
 
 const Plan& Planner::finish() {

@@ -68,7 +68,7 @@ class Planner {
   void follow_route(const Observation& inputs);
   void cancel_offsets();
   double start_cold();
-  bool polish(Request hint, Solution& plan);
+  bool polish();
   double start_warm();
   Stagnation look_for_trap(const Solution& plan);
   void try_other_starts(Solution& plan);

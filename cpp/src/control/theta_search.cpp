@@ -22,6 +22,7 @@ void ThetaSearch::restart(const Request& request) {
   request_ = request;
   clear(best_);
   failure_ = Status::kConverged;
+  has_found_theta_ = false;
 }
 
 double ThetaSearch::adopt_neutral() {
@@ -71,6 +72,7 @@ void ThetaSearch::find_theta(double theta) {
   } else if (!is_robust || best_.status != Status::kConverged ||
              result.status == Status::kConverged) {
     keep(result, 0);
+    has_found_theta_ = result.status == Status::kConverged;
   }
 }
 
@@ -85,6 +87,7 @@ void ThetaSearch::keep(const Result& result, int lane) {
   const int iterations = std::max(result.iterations, best_.iterations);
   optimizer_.write(result, lane, request_.search.kl_bound, best_);
   best_.iterations = iterations;
+  has_found_theta_ = false;
 }
 
 }  // namespace d3roc::detail

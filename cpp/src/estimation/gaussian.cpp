@@ -29,6 +29,16 @@ Gaussian::Gaussian(int size, int capacity, int extras)
       along_(capacity),
       scratch_(static_cast<std::size_t>(stride_) * 2 * kColumnsAtOnce) {}
 
+Gaussian& Gaussian::operator=(const Gaussian& other) {
+  if (this == &other) return *this;
+  if (size_ != other.size_ || rows_ != other.rows_ || root_.size() != other.root_.size())
+    return *this = Gaussian(other);
+  columns_ = other.columns_;
+  mean_ = other.mean_;
+  std::copy_n(other.root_.data(), columns_ * stride_, root_.data());
+  return *this;
+}
+
 double* Gaussian::add_column() {
   std::fill_n(column(columns_), stride_, 0.0);
   return column(columns_++);

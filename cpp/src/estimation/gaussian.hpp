@@ -14,6 +14,12 @@ namespace d3roc::detail {
 class Gaussian {
  public:
   Gaussian(int size, int capacity, int extras = 0);
+  Gaussian(const Gaussian&) = default;
+  Gaussian(Gaussian&&) = default;
+  /// It copies only the columns that are in use.
+  Gaussian& operator=(const Gaussian& other);
+  Gaussian& operator=(Gaussian&&) = default;
+  ~Gaussian() = default;
 
   int size() const { return size_; }
   /// With the extra variables.

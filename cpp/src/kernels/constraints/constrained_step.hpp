@@ -40,6 +40,8 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   /// The constraints' part of the objective.
   double penalty() const { return value_; }
   bool is_broken() const { return is_broken_; }
+  /// What the proposed step promises without that part.
+  double cost_fall() const { return cost_fall_; }
   /// Whether the proposed step is the one that there would be without them.
   bool are_idle() const { return value_ == 0 && is_solved_ && !program_.has_active_rows(); }
 

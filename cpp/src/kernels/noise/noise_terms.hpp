@@ -147,14 +147,12 @@ class NoiseTerms {
   /// It is borrowed.
   void take_predicted_covariance(const PredictedCovariance& outlook) {
     outlook_ = &outlook;
-    if (layout_.estimated() == a_ && layout_.varying == 0) {
-      const double* const all = outlook.corrections.data();
-      T* __restrict const target = corrections_[0];
-      const int count = horizon_ * layout_.sensors * a_;
-      for (int i = 0; i < count; ++i) target[i] = all[i];
-      return;
-    }
-    for (int column = 0; column < horizon_ * layout_.sensors; ++column) {
+    // Where they lie alike they are read in place, but for the last, which a piece may run over.
+    const bool is_alike = !kIsPack<T> && layout_.estimated() == a_ && layout_.varying == 0 &&
+                          layout_.sensors * a_ >= kPiece;
+    stages_in_place_ = is_alike ? horizon_ - 1 : 0;
+    const int sensors = layout_.sensors;
+    for (int column = stages_in_place_ * sensors; column < horizon_ * sensors; ++column) {
       const double* own = &outlook.corrections[column * layout_.estimated()];
       T* const target = corrections_[0] + column * a_;
       for (int i = 0; i < layout_.first_command; ++i) target[i] = own[i];
@@ -170,6 +168,10 @@ class NoiseTerms {
   }
   /// The noise that a plan allows for, column after column; only when W is not diagonal.
   D3ROC_INLINE const T* shocks(const NoisePath<T>& path, int t) const {
+    if constexpr (!kIsPack<T>) {
+      if (has_filter() && t < stages_in_place_)
+        return outlook_->corrections.data() + t * layout_.sensors * a_;
+    }
     return has_filter() ? corrections_[t] : path.factor[t];
   }
 
@@ -379,6 +381,7 @@ class NoiseTerms {
   Series<double> memory_;     ///< rho, and kappa
   Series<double> disturbance_;
   Series<T> corrections_;
+  int stages_in_place_ = 0;
   const PredictedCovariance* outlook_ = nullptr;
   Series<T> scratch_;
   Series<T> points_;  ///< the model's own, where z holds more

@@ -55,6 +55,7 @@ struct PassesOn {
           case 1: return pass(SizesInPieces<1>{});
           case 2: return pass(SizesInPieces<2>{});
           case 3: return pass(SizesInPieces<3>{});
+          case 4: return pass(SizesInPieces<4>{});
           case kMostPieces: return pass(SizesInPieces<kMostPieces>{});
           default: break;
         }

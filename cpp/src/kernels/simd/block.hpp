@@ -110,7 +110,7 @@ struct AtEntry {
 template <class Matrix, class Body>
 D3ROC_INLINE void down(const Matrix& matrix, Body body) {
   if constexpr (Matrix::kPieces > 0) {
-#pragma GCC unroll 4
+#pragma GCC unroll 5
     for (int i = 0; i < Matrix::kPieces; ++i) body(AtPiece{i * kPiece});
   } else {
     using At = std::conditional_t<Matrix::kHasPieces, AtPiece, AtEntry>;

@@ -8,7 +8,7 @@
 
 namespace d3roc::D3ROC_ISA {
 
-constexpr int kMostPieces = 4;
+constexpr int kMostPieces = 5;
 
 template <int Count>
 using Height = std::integral_constant<int, Count>;

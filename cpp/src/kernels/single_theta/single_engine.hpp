@@ -177,8 +177,10 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   // In a search over theta, a solve need not converge once it is clear that it will lose.
   void drop_out(const Request& request, const Proposal<double>& step) {
     constexpr double kFar = 0.1;
-    if (request.guess.gives_up_if_far)
-      finish(iterations_ == 0 && step.promised > kFar * own_.scale, Status::kMaxIterations);
+    if (request.guess.gives_up_if_far && iterations_ == 0) {
+      const double change = constraints_ ? abs(constraints_->cost_fall()) : step.promised;
+      finish(change > kFar * own_.scale, Status::kMaxIterations);
+    }
     if (request.search.kl_bound == 0 || request.search.finds_theta) return;
     const double penalty = constraints_ ? constraints_->penalty() : 0;
     finish(objective_now_ + penalty + request.search.kl_bound / own_.theta - 2 * step.promised >
