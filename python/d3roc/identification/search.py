@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from d3roc._checks import Array
 from d3roc.identification.cleaning import cleaned
 from d3roc.identification.coordinates import DYNAMICS, Coordinates, Kind, Point
 from d3roc.identification.diagnosis import SURE, correlate_with_commands
@@ -108,23 +107,17 @@ class Search:
             return Likelihood(self.coordinates, fit_data)
         return ForecastError(self.coordinates, fit_data, self.ahead, self.point.t)
 
-    def sample(self, rows: int = SAMPLE_ROWS) -> FitData:
+    def sample(self) -> FitData:
         # Enough for the slowest sensor, too.
         rarest = self.fit_data.counts.mean(axis=0).min()
-        most = max(rows, int(100 / rarest))
+        most = max(SAMPLE_ROWS, int(100 / rarest))
         if len(self.fit_data) < 1.3 * most:
             return self.fit_data
         pieces = np.array_split(np.arange(len(self.fit_data)), 5)
         return self.fit_data.part(np.concatenate([each[: most // 5] for each in pieces]))
 
-    def optimum(
-        self,
-        likelihood: Likelihood,
-        start: Point,
-        share: float,
-        is_enough: Callable[[Array, float], bool] | None = None,
-    ) -> Optimum:
-        return minimize(likelihood, start, self._tolerance(likelihood, share), is_enough=is_enough)
+    def optimum(self, likelihood: Likelihood, start: Point, share: float) -> Optimum:
+        return minimize(likelihood, start, self._tolerance(likelihood, share))
 
     def optimum_of_all(self, start: Point, share: float) -> Optimum:
         """While it is far from the optimum, it iterates on the subsample."""

@@ -91,11 +91,10 @@ def _without(search: Search, is_dropped: Flags, folds: Folds, most: float) -> tu
     points = [alone, helped.clip(coordinates.low, coordinates.high)]
     losses = search.likelihood.losses(points)
     loss, t = float(losses.min()), points[np.argmin(losses)]
-    is_dynamic = coordinates.where(*DYNAMICS)
-    if loss <= most or not (is_dropped & is_dynamic).any():
+    if loss <= most or not (is_dropped & coordinates.where(Kind.OFFSET)).any():
         return loss, t
-    # What mimics them may do so along a curve, as a mass does for an offset of the thrust.
-    start = Point(t, point.is_free & ~is_dropped & is_dynamic)
+    # What mimics an offset may do so along a curve, as a mass does for that of a thrust.
+    start = Point(t, point.is_free & ~is_dropped & coordinates.where(*DYNAMICS))
     found = minimize(search.likelihood, start, WORTHWHILE, 4, lambda _, loss: loss <= most)
     return found.loss, found.point.t
 
