@@ -58,6 +58,13 @@ class Passes {
                                     Series<T>* costates = nullptr) = 0;
 };
 
+// Where the baseline serves only processors without AVX2, it is not worth the time to compile more.
+#ifdef D3ROC_IS_FALLBACK
+constexpr bool kHasMoreSizes = false;
+#else
+constexpr bool kHasMoreSizes = true;
+#endif
+
 template <class T>
 bool has_fixed_sizes(const Workspace<T>& w, int n, int m, int k = 0) {
   return w.n == n && w.m == m && w.k == k && n == w.layout.states && w.layout.drives.empty() &&
@@ -68,10 +75,13 @@ bool has_fixed_sizes(const Workspace<T>& w, int n, int m, int k = 0) {
 /// and the cart-pole, and else the general one.
 template <class Base, template <class> class Sized, class T, class... Arguments>
 std::unique_ptr<Base> make_sized(Workspace<T>& w, const Arguments&... arguments) {
-  if (has_fixed_sizes(w, 4, 2)) return std::make_unique<Sized<Sizes<4, 2>>>(w, arguments...);
-  if (has_fixed_sizes(w, 4, 2, 4)) return std::make_unique<Sized<Sizes<4, 2, 4>>>(w, arguments...);
-  if (has_fixed_sizes(w, 3, 2)) return std::make_unique<Sized<Sizes<3, 2>>>(w, arguments...);
-  if (has_fixed_sizes(w, 4, 1)) return std::make_unique<Sized<Sizes<4, 1>>>(w, arguments...);
+  if constexpr (kHasMoreSizes) {
+    if (has_fixed_sizes(w, 4, 2)) return std::make_unique<Sized<Sizes<4, 2>>>(w, arguments...);
+    if (has_fixed_sizes(w, 4, 2, 4))
+      return std::make_unique<Sized<Sizes<4, 2, 4>>>(w, arguments...);
+    if (has_fixed_sizes(w, 3, 2)) return std::make_unique<Sized<Sizes<3, 2>>>(w, arguments...);
+    if (has_fixed_sizes(w, 4, 1)) return std::make_unique<Sized<Sizes<4, 1>>>(w, arguments...);
+  }
   return std::make_unique<Sized<AnySizes>>(w, arguments...);
 }
 

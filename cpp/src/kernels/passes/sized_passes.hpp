@@ -9,13 +9,6 @@
 
 namespace d3roc::D3ROC_ISA {
 
-// Where the baseline serves only processors without AVX2, it is not worth the time to compile more.
-#ifdef D3ROC_IS_FALLBACK
-constexpr bool kHasMoreSizes = false;
-#else
-constexpr bool kHasMoreSizes = true;
-#endif
-
 template <class T>
 struct PassesOn {
   template <class S>
@@ -82,11 +75,7 @@ std::unique_ptr<Passes<T>> make_passes(Workspace<T>& workspace) {
     if (has_fixed_sizes(workspace, 5, 2))
       return std::make_unique<typename On::template Sized<Sizes<5, 2>>>(workspace);
   }
-  if constexpr (!kHasMoreSizes && kIsPack<T>) {
-    return std::make_unique<typename PassesOn<T>::template Sized<AnySizes>>(workspace);
-  } else {
-    return make_sized<Passes<T>, PassesOn<T>::template Sized>(workspace);
-  }
+  return make_sized<Passes<T>, PassesOn<T>::template Sized>(workspace);
 }
 
 }  // namespace d3roc::D3ROC_ISA
