@@ -30,7 +30,6 @@ class ConstrainedStep final : public LagrangianTerms<double> {
         multipliers_(w.horizon + 1, rows_),
         forces_(w.horizon + 1, w.n + w.m),
         acceleration_(w.horizon, w.m),
-        settled_path_(Series<double>::unset(w.horizon + 1, w.n + w.m)),
         moved_margins_(w.horizon + 1, rows_) {
     if (detail::noise_size_varies(w.problem) && rows_ > 0)
       margin_gradient_ = std::make_unique<MarginGradient>(w, rows_);
@@ -40,6 +39,8 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   /// The constraints' part of the objective.
   double penalty() const { return value_; }
   bool is_broken() const { return is_broken_; }
+  /// Whether even the linearised constraints cannot be met.
+  bool is_infeasible() const { return is_infeasible_; }
   /// What the proposed step promises without that part.
   double cost_fall() const { return cost_fall_; }
   /// Whether the proposed step is the one that there would be without them.
@@ -167,16 +168,6 @@ class ConstrainedStep final : public LagrangianTerms<double> {
     penalty_.take_margins_from_deviations(trial_);
     trial_value_ = penalty_.of(trial_.values, trial_.margins);
     return penalty_fall();
-  }
-
-  /// A plan that uses more of a rate limit leaves less of it to the feedback, so its margins jump,
-  /// and no step foresees that. From now on they count on the room that the nominal trajectory
-  /// leaves. Returns whether that is a change.
-  bool settle_rate_limits() {
-    if (!w_.problem.has_rate_limits() || w_.settled_path) return false;
-    settled_path_.copy_lanes(true, w_.nominal->z);
-    w_.settled_path = &settled_path_;
-    return true;
   }
 
   void accept_trial() {
@@ -395,14 +386,13 @@ class ConstrainedStep final : public LagrangianTerms<double> {
   Series<double> multipliers_;
   Series<double> forces_;        ///< the rows' gradients, times their multipliers
   Series<double> acceleration_;  ///< what that added to the proposed feed-forward term
-  Series<double> settled_path_;
   double cost_fall_ = 0;
   double negligible_ = 0;  ///< a fall of the objective
   int programs_ = 0;       ///< of this solve
   bool is_new_ = false;    ///< the proposal has had no trial yet
   bool is_solved_ = false;
   bool is_broken_ = false;
-  bool is_infeasible_ = false;  ///< even the linearised constraints cannot be met
+  bool is_infeasible_ = false;
   bool has_multipliers_ = false;
   bool is_concave_ = false;
 

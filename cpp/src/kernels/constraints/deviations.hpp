@@ -107,7 +107,7 @@ class Deviations : StageViews<double, S> {
       if (kN != kDynamic || policy().freedom[t][j] == kHeld || !w_.rate_restrains(t, j)) continue;
       // The same for its change from the command before.
       gain[w_.layout.latest + j] -= 1;
-      const double change = w_.planned_change(local_, t, j);
+      const double change = u[j] - u[j - sizes_.m()];
       keep_within(min(w_.most_change(t, j) - change, change - w_.least_change(t, j)));
       gain[w_.layout.latest + j] += 1;
     }

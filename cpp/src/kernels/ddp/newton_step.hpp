@@ -58,10 +58,9 @@ class NewtonStep {
     if (own.is_borrowed && !constraints_curve && !any(has_curvature_ || regularization_ > T(0.0)))
       return own.pass.promised;
     const MaskOf<T> needs_matrices =
-        constraints_curve || w_.settled_path
-            ? lanes
-            : lanes && (has_curvature_ || regularization_ > T(0.0) ||
-                        (objective_.has_left_anchor() && own.theta > T(0.0)));
+        constraints_curve ? lanes
+                          : lanes && (has_curvature_ || regularization_ > T(0.0) ||
+                                      (objective_.has_left_anchor() && own.theta > T(0.0)));
     const MaskOf<T> needs_pass = w_.noise.has_gradient() ? lanes : needs_matrices;
     if (!any(needs_pass)) return own.pass.promised;
 

@@ -89,7 +89,7 @@ class ControlStep {
       const bool is_held =
           u_[j] - reach <= w_.problem.u_min()[j] || u_[j] + reach >= w_.problem.u_max()[j];
       const bool is_restrained = MayRamp && w_.rate_restrains(t_, j);
-      const double change = is_restrained ? w_.planned_change(local_, t_, j) : 0;
+      const double change = is_restrained ? u_[j] - u_[j - m()] : 0;
       const bool is_ramping =
           is_restrained && (change >= (1 - kNear) * w_.most_change(t_, j) - reach ||
                             change <= (1 - kNear) * w_.least_change(t_, j) + reach);

@@ -41,18 +41,10 @@ struct Workspace : Formulation<T> {
                         iterates[i].gradient[this->horizon], iterates[i].model.hessian.terminal[0]);
     }
     avoids_kinks = gaps.are_open = false;
-    settled_path = nullptr;
   }
 
   /// Whether a backward pass leaves the step to the constraints' program.
   bool finds_gains_alone() const { return this->is_constrained && !gaps.are_open; }
-
-  /// The change of a command, by which its rate limit restrains the feedback of a local problem.
-  D3ROC_INLINE T planned_change(const LocalProblem<T>& local, int t, int j) const {
-    const bool is_settled = settled_path && local.policy == &local.path->policy;
-    const T* u = (is_settled ? *settled_path : local.path->z)[t] + this->n;
-    return u[j] - u[j - this->m];
-  }
 
   void accept_trial() { std::swap(nominal, trial); }
 
@@ -64,8 +56,6 @@ struct Workspace : Formulation<T> {
   /// Derivatives are taken a hair's breadth beside the trajectory, since on it some were not
   /// finite.
   bool avoids_kinks = false;
-  /// If set, it restrains every trajectory's own policy, though not that of the step.
-  const Series<T>* settled_path = nullptr;
   Series<T> scratch;
 
  private:

@@ -97,6 +97,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   static constexpr int kMostRenewalsOfMargins = 3;
   /// Of the risk: a step that promises less is given up if the margins' own change outweighs it.
   static constexpr double kMarginResolution = 1e-3;
+  static constexpr double kShortStep = 0.25;
   /// In tolerances: how far the objective may fall on the matrices of one backward pass.
   static constexpr double kSmallFall = 500;
   static constexpr double kWeightOfNoise = 100;
@@ -209,18 +210,22 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
       verdict = judge_constrained(constraints_->roll_out(length, timer()), least_fall);
     if (verdict.is_accepted && constraints_->has_margins()) {
       verdict = follow_margins(verdict, length, least_fall);
-      // A controller's next step takes the room that is really left.
-      if (!verdict.is_accepted && is_near_solution_ && constraints_->settle_rate_limits())
-        return try_step(length, least_fall, true);
-      if (!verdict.is_accepted && !constraints_->is_broken() &&
-          promised_ <= kMarginResolution * own_.scale)
-        finish(true, Status::kConverged);
+      if (!verdict.is_accepted && is_held_by_own_margins(length)) finish(true, Status::kConverged);
     }
     if (verdict.is_accepted) constraints_->accept_trial();
     if (constraints_->has_found_conflict()) finish(true, Status::kMaxIterations);
     // So stiff a penalty says nothing of how much shorter the step should be.
     if (!verdict.is_accepted) verdict.fall = max(verdict.fall, -length * promised_);
     return verdict;
+  }
+
+  // Whether to stop after a step that its own margins have defeated. A plan that uses more of a
+  // rate limit leaves less of it to the feedback, so its margins jump, and no step foresees that. A
+  // controller stays short of that edge: creeping up to it takes long, and costs safety.
+  bool is_held_by_own_margins(double length) const {
+    if (!constraints_->is_broken() && promised_ <= kMarginResolution * own_.scale) return true;
+    return is_near_solution_ && w_.problem.has_rate_limits() && length <= kShortStep &&
+           (!constraints_->is_broken() || constraints_->is_infeasible());
   }
 
   // The noise will move the robot further than a step that gains less than it costs. But such a
