@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+FLOAT = np.dtype(float)
 Indices = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 T = TypeVar("T")

@@ -119,7 +119,9 @@ class SingleEngine : public Engine {
  public:
   /// Rolls the starting policy out. Returns its cost, which is NaN if that fails.
   virtual double roll_out(const Request& request) = 0;
-  /// The same for the policy that multiple shooting makes of `x_init` and `u`.
+  /// After that: the Jacobians by the state along it.
+  virtual StageMatrices linearize() = 0;
+  /// As `roll_out`, for the policy that multiple shooting makes of `x_init` and `u`.
   virtual double shoot(const Request& request) = 0;
   /// Only the fields about constraints, for the trajectory of either.
   virtual Outcome find_breach() = 0;

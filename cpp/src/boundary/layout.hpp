@@ -14,6 +14,7 @@
 // After s, a filter keeps the history of its late sensors, which no belief or plan sees.
 #pragma once
 
+#include <cstddef>
 #include <vector>
 
 #include "boundary/loop.hpp"
@@ -43,6 +44,14 @@ struct Drive {
   int drift_slot = -1;
   double decay = 0;       ///< the share of its state that the actuator has left after a step
   double mean_share = 0;  ///< the same on average over the step, which is what the model gets
+};
+
+/// An (n, n) matrix for each stage, which is borrowed; or none.
+struct StageMatrices {
+  const double* at(int t) const { return first ? first + t * stride : nullptr; }
+
+  const double* first = nullptr;
+  std::ptrdiff_t stride = 0;
 };
 
 struct Layout {

@@ -56,6 +56,8 @@ struct InitialGuess {
   bool is_near_solution = false;
   /// The solve ends at once if its first step would change the risk by a good share.
   bool gives_up_if_far = false;
+  /// The single engine's last trajectory is this guess's, and serves as it is.
+  bool is_rolled_out = false;
 };
 
 /// The part of the search over theta; see Start.

@@ -209,11 +209,14 @@ bool Planner::polish() {
   Request hint = request_;
   hint.guess.u = u_init_.data();
   hint.guess.is_near_solution = hint.guess.gives_up_if_far = true;
+  hint.task.freeze_noise = settings_.kl_bound == 0;
   Solution& plan = search_.best();
   const double cost = optimizer_.single().roll_out(hint);
   if (!std::isfinite(cost)) return false;
   optimizer_.last().extract(0, plan);
-  optimizer_.predict_covariance(hint.task, {plan.x.data(), hint.guess.u});
+  optimizer_.predict_covariance(hint.task,
+                                {plan.x.data(), hint.guess.u, optimizer_.single().linearize()});
+  hint.guess.is_rolled_out = true;
   const double theta = theta_scale(settings_.kl_bound, cost);
   hint.task.freeze_noise = theta == 0;
   search_.restart(hint);

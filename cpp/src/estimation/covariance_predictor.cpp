@@ -130,8 +130,8 @@ void CovariancePredictor::predict_stage(int t, const Belief& belief, const Condi
   }
   const Excitation given{acting_.data(), conditions.parameters.data() + t * layout.parameters};
   if (t == 0) plant.start_history(given, gaussian);
-  if (is_finite_)
-    plant.predict(given, gaussian, path.x ? path.x + (t + 1) * layout.states : belief.x.data());
+  const double* next_x = path.x ? path.x + (t + 1) * layout.states : belief.x.data();
+  if (is_finite_) plant.predict(given, gaussian, next_x, path.jacobians.at(t));
   is_finite_ = is_finite_ && gaussian.is_finite();
   if (!is_finite_) {  // the solve will leave this path, or fail by itself
     std::copy_n(covariance - area, area, covariance);

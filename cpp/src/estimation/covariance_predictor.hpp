@@ -19,6 +19,7 @@ PredictedCovariance make_predicted_covariance(const Loop& loop);
 struct PlannedPath {
   const double* x = nullptr;
   const double* u = nullptr;
+  StageMatrices jacobians = {};  ///< the solver's, if it has them already
 };
 
 /// The filter at the last stage of the last plan's prediction.

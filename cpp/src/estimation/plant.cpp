@@ -176,9 +176,11 @@ void Plant::share_noise(double share) {
   }
 }
 
-void Plant::predict(const Excitation& given, Gaussian& belief, const double* next_x) {
+void Plant::predict(const Excitation& given, Gaussian& belief, const double* next_x,
+                    const double* jacobian) {
   load(given, belief.mean());
-  linearize(1);
+  if (jacobian) std::copy_n(jacobian, layout_.n * layout_.n, a_.data());
+  if (!jacobian || !is_finite(a_)) linearize(1);
   if (given.share == 1) {
     std::fill(noise_shares_.begin(), noise_shares_.end(), 1);
   } else {

@@ -50,8 +50,10 @@ class Plant {
   void assume_hidden(const Excitation& given, Gaussian& belief);
   /// Moves the mean a step on, and nothing else.
   void step(const Excitation& given, double* s);
-  /// Moves it a step on. With `next_x` (n), that takes the place of the model's own.
-  void predict(const Excitation& given, Gaussian& belief, const double* next_x = nullptr);
+  /// Moves it a step on. With `next_x` (n), that takes the place of the model's own, and so
+  /// does the solver's `jacobian` by the state, for a whole step.
+  void predict(const Excitation& given, Gaussian& belief, const double* next_x = nullptr,
+               const double* jacobian = nullptr);
 
   // Of the last `predict`.
   const baseline::Series<double>& transition() const { return transition_; }

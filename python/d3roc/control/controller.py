@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
-from d3roc._checks import Array
+from d3roc._checks import FLOAT, Array
 from d3roc._files import PathLike
 from d3roc.compat.pickles import plan_from_tuple
 from d3roc.control.cross_entropy import CrossEntropy
@@ -45,7 +45,6 @@ from d3roc.noise import KLBound
 
 # The stability is checked again when a plan costs this many times what it did at the last check.
 _COST_GROWTH = 100
-_FLOAT = np.dtype(float)
 _IN_USE = "this controller is in use by another call; give each thread its own"
 
 
@@ -234,7 +233,7 @@ class Controller:
             measurement = checked_measurement(
                 measurement, sensors_of(self._problem.system, "measurement")
             )
-        elif type(x) is not np.ndarray or x.shape != self._shape or x.dtype is not _FLOAT:
+        elif type(x) is not np.ndarray or x.shape != self._shape or x.dtype is not FLOAT:
             x = _checks.shaped(x, "x", self._shape)
         if not self._lock.acquire(False):
             raise RuntimeError(_IN_USE)
@@ -243,7 +242,7 @@ class Controller:
                 measurement, sigma, latency = self._accept_readings(measurement, sigma, latency)
             problem, native, search = self._problem, self._native, self._search
             route = None
-            if type(reference) is np.ndarray and reference.dtype is _FLOAT:
+            if type(reference) is np.ndarray and reference.dtype is FLOAT:
                 # The core refuses what is not finite, and a copy would take a tenth of a step.
                 if reference.shape != (problem.horizon + 1, *self._shape):
                     reference = problem.stages.states(reference, "reference")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from d3roc import _checks
-from d3roc._checks import Array
+from d3roc._checks import FLOAT, Array
 from d3roc.models import Sensors
 
 # In steps. The filter makes room for readings up to this age by itself. One stray packet must not
@@ -29,7 +29,7 @@ class Readings(NamedTuple):
 def checked_measurement(measurement: ArrayLike, sensors: Sensors) -> Array:
     if (
         type(measurement) is np.ndarray
-        and measurement.dtype == float
+        and measurement.dtype is FLOAT
         and measurement.shape == (sensors.k,)
     ):
         return measurement  # the core refuses an infinity

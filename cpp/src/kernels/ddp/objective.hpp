@@ -197,8 +197,10 @@ class Objective {
     const MaskOf<T> lanes = !is_expanded_;
     if (!any(lanes)) return;
     is_expanded_ = !no_lanes<T>();
+    is_tilted_ = (is_tilted_ && !lanes) || (lanes && own.theta > T(0.0));
     LocalProblem<T> local = own_problem(*w_.nominal, own.theta);
     const bool seeks_quiet = w_.noise.has_gradient();
+    if (!seeks_quiet && !any(is_tilted_)) return clear(anchor_.slope.flat(w_.horizon + 1));
     if (!own.has_slopes)
       passes_.adjoint(local, {seeks_quiet ? spread_matters(own) : no_lanes<T>(), true});
     const Slopes<T>& slopes = w_.nominal->slopes;
@@ -232,9 +234,10 @@ class Objective {
     anchor_.z.copy_lanes(lanes, w_.nominal->z);
     const Policy<T>& policy = w_.nominal->policy;
     auto tilts = anchor_.tilt.flat(w_.horizon);
+    if (!kIsPack<T> && !any(is_tilted_)) return clear(tilts);
     assign(tilts, [&](auto at, int) {
       auto tilt = at(policy.tilted_hessian.flat(w_.horizon)) - at(policy.hessian.flat(w_.horizon));
-      if constexpr (kIsPack<T>) tilt = select(lanes, tilt, at(tilts));
+      if constexpr (kIsPack<T>) tilt = select(lanes, select(is_tilted_, tilt, T(0.0)), at(tilts));
       return tilt;
     });
   }
@@ -258,6 +261,7 @@ class Objective {
   MaskOf<T> has_left_anchor_ = no_lanes<T>();
   MaskOf<T> is_stored_ = no_lanes<T>();
   MaskOf<T> is_expanded_ = no_lanes<T>();
+  MaskOf<T> is_tilted_ = no_lanes<T>();  ///< the anchor's theta is not zero
   T damping_ = 0.0;
   T detour_ = 0.0;
 };

@@ -56,8 +56,8 @@ struct Policy {
     }
   }
 
-  Series<T> hessian;            ///< S of the next stage
-  Series<T> tilted_hessian;     ///< S~ of the next stage
+  Series<T> hessian;            ///< S of the next stage; not written at theta = 0
+  Series<T> tilted_hessian;     ///< S~ of the next stage; only for the adjoint pass
   Series<T> tilted_gradient;    ///< s~ of the next stage
   Series<T> control_gradient;   ///< Qu
   Series<T> control_hessian;    ///< Quu, damped

@@ -31,16 +31,19 @@ class Riccati : StageViews<T, S> {
 
     BackwardResult<T> result{0.0, 0.0, 0.0, no_lanes<T>(), no_lanes<T>()};
     LogDeterminant<T> determinant(local_.theta);
+    // What nothing will read would only crowd the cache.
+    const bool is_tilted = any(local_.theta > T(0.0));
+    const bool has_adjoint = is_tilted || w_.noise.has_gradient() || w_.is_analyzed;
     for (int t = w_.horizon - 1; t >= 0; --t) {
       if (!kIsPack<T> && w_.gaps.are_open)
         add_vector_product(gradient, part<kA, kN>(hessian, 0, 0, a, n), w_.gaps.values[t + 1]);
       if (tilts) {
         add_multiple(hessian, View<const T, kA, kA>{(*tilts)[t], a, a}, 1.0);
       } else {
-        store(hessian, policy().hessian[t]);
+        if (is_tilted) store(hessian, policy().hessian[t]);
         tilt(t, arena, hessian, gradient, determinant, result);
         if (!any(!result.broke)) break;
-        store(hessian, policy().tilted_hessian[t]);
+        if (has_adjoint) store(hessian, policy().tilted_hessian[t]);
       }
       store(gradient, policy().tilted_gradient[t]);
       minimize(t, !tilts, arena, hessian, gradient, result);

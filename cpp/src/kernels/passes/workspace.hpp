@@ -40,7 +40,7 @@ struct Workspace : Formulation<T> {
       this->cost.expand(this->cost_point(iterates[i], this->horizon),
                         iterates[i].gradient[this->horizon], iterates[i].model.hessian.terminal[0]);
     }
-    avoids_kinks = gaps.are_open = false;
+    avoids_kinks = is_analyzed = gaps.are_open = false;
   }
 
   /// Whether a backward pass leaves the step to the constraints' program.
@@ -56,6 +56,8 @@ struct Workspace : Formulation<T> {
   /// Derivatives are taken a hair's breadth beside the trajectory, since on it some were not
   /// finite.
   bool avoids_kinks = false;
+  /// An adjoint pass follows, even at theta = 0.
+  bool is_analyzed = false;
   Series<T> scratch;
 
  private:

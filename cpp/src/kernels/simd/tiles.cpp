@@ -34,6 +34,10 @@ template <int Pieces, int Columns>
 D3ROC_INLINE void multiply_panel(const TiledProduct& p, int left) {
   const int rows = Pieces > 0 ? Pieces * kPiece : padded(p.rows);
   const bool skips = (Pieces == 0 || Pieces > 2) && p.is_lower;
+  // Narrow bands of a narrow panel would have too few sums to keep the processor busy.
+  if constexpr (Pieces > 3 && Columns <= 2) {
+    if (!skips) return multiply_tile<Pieces, Columns>(p, rows, 0, left);
+  }
   each_band(skips ? left : 0, rows, [&](auto height, int top) D3ROC_INLINED {
     multiply_tile<height, Columns>(p, rows, top, left);
   });

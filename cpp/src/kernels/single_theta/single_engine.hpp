@@ -46,6 +46,12 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     return w_.nominal->cost;
   }
 
+  detail::StageMatrices linearize() override {
+    passes_->expand(*w_.nominal);
+    const Series<double>& a = w_.nominal->model.a;
+    return {a[0], a[1] - a[0]};
+  }
+
   double shoot(const Request& request) override {
     const double neutral = 0;
     begin(request, &neutral, 1);
@@ -87,6 +93,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
 
   void expand(const Request& request, double theta, detail::LocalModel& model) override {
     start(request, theta);
+    w_.is_analyzed = true;
     evaluate_start();
     write_local_model(w_, *passes_, objective_.own_problem(*w_.nominal, theta), model);
   }
@@ -117,7 +124,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
     // The margins depend on theta.
     theta_tolerance_ =
         constraints_ || settings_.max_iterations == 0 ? ThetaFinder::kTolerance : kLooseTheta;
-    passes_->start(request);
+    if (!request.guess.is_rolled_out) passes_->start(request);
   }
 
   // The same solve goes on, and may now lower the noise.
