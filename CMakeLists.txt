@@ -55,7 +55,8 @@ set(sources
   support/tape_archive.cpp
   boundary/engine.cpp boundary/function.cpp boundary/history.cpp boundary/isa.cpp
   boundary/layout.cpp boundary/loop.cpp boundary/program.cpp
-  model/equations.cpp model/function_buffers.cpp model/geometry.cpp model/linear_system.cpp
+  model/correction.cpp model/equations.cpp model/function_buffers.cpp model/geometry.cpp
+  model/linear_system.cpp
   model/matrices.cpp model/model.cpp model/outline.cpp model/partial_integrator.cpp model/radau.cpp
   model/residual.cpp model/sensors.cpp model/system.cpp model/tape.cpp
   noise/noise.cpp noise/noise_file.cpp noise/spline_table.cpp
@@ -88,7 +89,7 @@ file(CONFIGURE OUTPUT generated/function_kinds.inc CONTENT "${kinds}")
 add_library(d3roc STATIC ${sources})
 target_include_directories(d3roc PRIVATE ${PROJECT_BINARY_DIR}/generated)
 # These run only in set-up, and compile in half the time without the inlining of -O3.
-set(set_up ".*archive|fields|noise_file|system|problem|function_registry|stability")
+set(set_up ".*archive|correction|fields|noise_file|system|problem|function_registry|stability")
 list(FILTER sources INCLUDE REGEX "/(compat|files)/|/(${set_up})\\.cpp")
 if(NOT MSVC)
   set_source_files_properties(${sources} PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
@@ -108,7 +109,8 @@ function(d3roc_add_kernels isa)
     cpp/src/kernels/passes/lane_passes.cpp cpp/src/kernels/passes/single_passes.cpp
     cpp/src/kernels/constraints/constraint_passes.cpp cpp/src/kernels/entry_points.cpp
     cpp/src/kernels/noise/gaussian_process.cpp cpp/src/kernels/simd/square_root.cpp
-    cpp/src/kernels/simd/tiles.cpp cpp/src/kernels/filter/lane_filter.cpp)
+    cpp/src/kernels/simd/tiles.cpp cpp/src/kernels/filter/lane_filter.cpp
+    cpp/src/kernels/model/correction_terms.cpp)
   d3roc_configure(d3roc_${isa} ${ARGN})
   target_compile_definitions(d3roc_${isa} PRIVATE D3ROC_ISA=${isa})
   # The kernels say where they want vectors. Those of GCC's -O3 cost their short loops more than

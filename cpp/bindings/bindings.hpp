@@ -13,6 +13,7 @@
 #include <string>
 #include <vector>
 
+#include "d3roc/fields.hpp"
 #include "d3roc/model.hpp"
 #include "support/interrupt.hpp"
 
@@ -34,6 +35,11 @@ void bind_solver(py::module_& module);
 void bind_control(py::module_& module);
 void bind_controller_file(py::module_& module);
 void bind_divergence(py::module_& module);
+
+/// Arrays are flattened.
+Fields to_fields(const py::dict& given);
+/// Each is a list of numbers or of texts. Tapes are left out.
+py::dict to_dict(const Fields& fields);
 
 /// Releases the GIL, and takes it back now and then to run Python's signal handlers.
 class WithoutGil final : detail::Interrupter {

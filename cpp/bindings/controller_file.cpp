@@ -4,6 +4,7 @@
 
 #include "bindings.hpp"
 #include "d3roc/noise_file.hpp"
+#include "model/correction.hpp"
 
 namespace d3roc::bindings {
 namespace {
@@ -37,6 +38,8 @@ py::dict parts_of(const py::bytes& bytes) {
                              "u_max"_a = problem.u_max(), "du_min"_a = problem.du_min(),
                              "du_max"_a = problem.du_max(),
                              "probability_steps"_a = problem.probability_steps()),
+      "correction"_a =
+          to_dict(system.correction() ? detail::fields_of(*system.correction()) : Fields()),
       "online_margin"_a = has_online_margin(settings), "delays"_a = system.delays(),
       "varying"_a = varying, "dt"_a = system.dt(), "names"_a = system.names(),
       "latency"_a = system.latency(), "longest_latency"_a = system.longest_latency(),

@@ -218,8 +218,10 @@ void bind_models(py::module_& module) {
       });
   module.def("car", make<Car, double, double, bool>);
   module.def("unicycle", make<Unicycle, double>);
-  module.def("linear", [](int n, int m, const Array& a, const Array& b) {
-    return make<Linear>(n, m, to_vector(a), to_vector(b));
+  module.def("linear", [](int n, int m, const Array& a, const Array& b, const Array& center) {
+    detail::Equations equations{detail::Equations::kLinear, 0, 0, to_vector(a), to_vector(b)};
+    equations.center = to_vector(center);
+    return equations.make({n, m}, nullptr);
   });
   module.def(
       "tape_model", [](const ModelShape& shape, const Tape& step, const Tape& jacobians,

@@ -2,6 +2,8 @@
 
 #include "bindings.hpp"
 #include "boundary/layout.hpp"
+#include "kernels/model/correction_terms.hpp"
+#include "model/correction.hpp"
 #include "model/sensors.hpp"
 
 namespace d3roc::bindings {
@@ -48,6 +50,35 @@ Array limit_command(const System& system, const Optional& before, double steps, 
   return command;
 }
 
+std::shared_ptr<Correction> make_correction(const py::dict& given) {
+  const Fields fields = to_fields(given);
+  FieldReader reader(fields, "the correction");
+  return std::make_shared<Correction>(detail::correction_of(reader));
+}
+
+std::shared_ptr<Correction> with_weights(const Correction& self, const Array& weights) {
+  auto copy = std::make_shared<Correction>(self);
+  copy->set_weights(to_vector(weights));
+  return copy;
+}
+
+// A row of (e, d) for each row of (x, u).
+Array sums_at(const Correction& self, const Model& model, const Array& points) {
+  detail::require_fit(self, model);
+  const py::ssize_t width = model.shape().states + model.shape().controls;
+  const py::ssize_t size = model.shape().controls + model.noise_size();
+  const py::ssize_t rows = points.size() / width;
+  baseline::CorrectionTerms<double> terms(self, model);
+  std::vector<double> point(width);
+  Array sums({rows, size});
+  for (py::ssize_t i = 0; i < rows; ++i) {
+    std::copy_n(points.data() + i * width, width, point.data());
+    terms.evaluate(point.data(), false);
+    std::copy_n(terms.sums(), size, sums.mutable_data() + i * size);
+  }
+  return sums;
+}
+
 }  // namespace
 
 void bind_system(py::module_& module) {
@@ -73,8 +104,13 @@ void bind_system(py::module_& module) {
       .def_readonly("offsets", &Actuators::offsets);
   py::class_<Varying>(module, "Varying")
       .def(py::init<std::string, double, double, double, double>());
+  py::class_<Correction, std::shared_ptr<Correction>>(module, "Correction")
+      .def(py::init(&make_correction))
+      .def("with_weights", with_weights)
+      .def("sums", sums_at);
   py::class_<System>(module, "System")
       .def(py::init<std::shared_ptr<Model>, std::shared_ptr<Noise>>())
+      .def("with_correction", &System::with_correction)
       .def("with_sensors", &System::with_sensors)
       .def("with_actuators", &System::with_actuators)
       .def("with_latency", &System::with_latency)

@@ -14,7 +14,6 @@ QuadraticCost make_quadratic(int n, int m, const Array& q, const Array& r, const
   return cost;
 }
 
-// Arrays are flattened.
 Field to_field(const py::handle& value) {
   if (py::isinstance<Tape>(value)) return value.cast<Tape>();
   if (py::isinstance<py::str>(value)) return value.cast<std::string>();
@@ -25,24 +24,27 @@ Field to_field(const py::handle& value) {
 
 std::shared_ptr<Function> function_of(const std::string& tag, const py::dict& given,
                                       const ModelShape& shape) {
-  Fields fields;
-  for (const auto& item : given) fields[item.first.cast<std::string>()] = to_field(item.second);
-  return make_function(tag, std::move(fields), shape);
-}
-
-// Each is a list of numbers or of texts. Tapes are left out.
-py::dict fields_of(const Function& function) {
-  py::dict fields;
-  for (const auto& item : function.fields()) {
-    const Field& field = item.second;
-    if (field.tape()) continue;
-    fields[item.first.c_str()] =
-        field.texts().empty() ? py::cast(field.numbers()) : py::cast(field.texts());
-  }
-  return fields;
+  return make_function(tag, to_fields(given), shape);
 }
 
 }  // namespace
+
+Fields to_fields(const py::dict& given) {
+  Fields fields;
+  for (const auto& item : given) fields[item.first.cast<std::string>()] = to_field(item.second);
+  return fields;
+}
+
+py::dict to_dict(const Fields& fields) {
+  py::dict lists;
+  for (const auto& item : fields) {
+    const Field& field = item.second;
+    if (field.tape()) continue;
+    lists[item.first.c_str()] =
+        field.texts().empty() ? py::cast(field.numbers()) : py::cast(field.texts());
+  }
+  return lists;
+}
 
 void bind_terms(py::module_& module) {
   py::class_<QuadraticCost>(module, "QuadraticCost").def(py::init(&make_quadratic));
@@ -55,7 +57,7 @@ void bind_terms(py::module_& module) {
   py::class_<Function, std::shared_ptr<Function>>(module, "Function")
       .def(py::init(&function_of))
       .def_property_readonly("tag", &Function::tag)
-      .def_property_readonly("fields", fields_of);
+      .def_property_readonly("fields", [](const Function& self) { return to_dict(self.fields()); });
   py::class_<Term>(module, "Term")
       .def(py::init(
           [](const std::shared_ptr<Function>& h, bool is_hard, bool is_equal, double weight) {

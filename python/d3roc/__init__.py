@@ -45,8 +45,15 @@ from d3roc.evaluation import (
     tune,
     worst_case_noise,
 )
-from d3roc.identification import Identification, Validation, identify, load_identification
+from d3roc.identification import (
+    Identification,
+    LearnedTerm,
+    Validation,
+    identify,
+    load_identification,
+)
 from d3roc.models import CallbackModel, Car, Linear, Model, Sensors, SymbolicModel, Unicycle
+from d3roc.models.correction import Correction
 from d3roc.noise import (
     KLBound,
     NoiseModel,
@@ -69,6 +76,7 @@ __all__ = [
     "ChangeCost",
     "Constraint",
     "Controller",
+    "Correction",
     "Cost",
     "Estimate",
     "Estimator",
@@ -80,6 +88,7 @@ __all__ = [
     "Identification",
     "Iteration",
     "KLBound",
+    "LearnedTerm",
     "Linear",
     "LogWarning",
     "Model",

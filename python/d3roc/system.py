@@ -12,6 +12,7 @@ from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.models import Model, Sensors
 from d3roc.models.base import find_entries, with_step_parameters
+from d3roc.models.correction import Correction
 from d3roc.models.delays import checked_delays, whole_steps
 from d3roc.models.stages import stem
 from d3roc.models.uncertainty import ParameterUncertainty
@@ -52,6 +53,7 @@ class System(_checks.Frozen):
             that one in its range, until the readings show clearly that it is outside.
         nominal_command: What is taken to have been sent before the first step. By default it is the
             cost's `u_ref`, or zero where there is no cost.
+        correction: Learned terms that are added to the model, from `identify(learn=True)`.
         doubt: The uncertainty of the fitted parameters, from `identify`.
 
     Raises:
@@ -65,6 +67,8 @@ class System(_checks.Frozen):
         >>> problem.system is system
         True
     """
+
+    correction: Correction | None = None  # as in pickles that do not say
 
     def __init__(
         self,
@@ -83,6 +87,7 @@ class System(_checks.Frozen):
         measured_inputs: Sequence[str] = (),
         state_ranges: Mapping[str, tuple[float, float]] | None = None,
         nominal_command: ArrayLike | None = None,
+        correction: Correction | None = None,
         doubt: ParameterUncertainty | None = None,
     ) -> None:
         _checks.instance(model, "model", Model)
@@ -90,6 +95,8 @@ class System(_checks.Frozen):
         self.doubt = (
             None if doubt is None else _checks.instance(doubt, "doubt", ParameterUncertainty)
         )
+        if correction is not None:
+            self.correction = _checks.instance(correction, "correction", Correction)
         self.varying = resolve(varying, model, doubt.errors if doubt else None) or None
         self.measured_inputs = _measured(measured_inputs, list(self.varying or ()))
         self.model = with_step_parameters(model, [*(self.varying or ()), *self.measured_inputs])
@@ -158,6 +165,8 @@ class System(_checks.Frozen):
             .with_dt(model.dt or 0.0)
             .with_names(model.state_names + model.control_names)
         )
+        if self.correction is not None:
+            native = native.with_correction(self.correction.native)
         if self.rate_limits is not None:
             native = native.with_rate_limits((self.rate_limits * dt).tolist())
         if self.saturation is not None:

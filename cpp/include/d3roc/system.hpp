@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "d3roc/correction.hpp"
 #include "d3roc/model.hpp"
 #include "d3roc/noise.hpp"
 #include "d3roc/sensors.hpp"
@@ -17,6 +18,8 @@ class System {
  public:
   System(std::shared_ptr<const Model> model, std::shared_ptr<const Noise> noise);
 
+  /// Terms that are added to the model. Null removes them.
+  System with_correction(std::shared_ptr<const Correction> correction) const;
   /// They are prompt, until `with_latency`.
   System with_sensors(Sensors sensors) const;
   /// (k): the age in steps at which each sensor's readings arrive, which need not be a whole
@@ -47,6 +50,8 @@ class System {
   const Noise& noise() const { return *noise_; }
   const std::shared_ptr<const Model>& shared_model() const { return model_; }
   const std::shared_ptr<const Noise>& shared_noise() const { return noise_; }
+  /// Null if there is none.
+  const std::shared_ptr<const Correction>& correction() const { return correction_; }
   int states() const { return model_->shape().states; }
   int controls() const { return model_->shape().controls; }
   /// Of size zero if there are none.
@@ -81,6 +86,7 @@ class System {
  private:
   std::shared_ptr<const Model> model_;
   std::shared_ptr<const Noise> noise_;
+  std::shared_ptr<const Correction> correction_;
   Sensors sensors_;
   std::vector<double> latency_;
   std::vector<int> longest_latency_;

@@ -36,7 +36,12 @@ struct Equations {
   std::vector<int> open = {};
   std::optional<TapeModel::Tapes> tapes = {};
   const Model* rates = nullptr;  ///< of an implicit model, which owns them
+  /// Of a linear model: the equilibrium (x, u) that A and B act about. Empty for zero.
+  std::vector<double> center = {};
 };
+
+/// Whether its noise map may depend on this position in (x, u).
+bool noise_map_reads(const Model& model, int input);
 
 /// A copy with other values of `all_parameters`. It is not for a model of the user's own code.
 std::shared_ptr<Model> with_values(const Model& model, const std::vector<double>& values);

@@ -46,7 +46,8 @@ Drive Drive::lasting(double steps, double lag) const {
 Layout::Layout(const Loop& loop) : Layout(loop, loop.system) {}
 
 Layout::Layout(const Loop& loop, const System& system)
-    : states(system.states()),
+    : correction(system.correction().get()),
+      states(system.states()),
       m(system.controls()),
       drives(drives_of(system)),
       first_command(states + count_other_than(0, system.actuators().lags) +

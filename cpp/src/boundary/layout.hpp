@@ -74,7 +74,8 @@ struct Layout {
   /// From a position in s before that to one in the value's vector.
   int value_slot(int i) const { return i < first_command ? i : i - first_command + n; }
 
-  int states;  ///< of the model
+  const Correction* correction;  ///< the system's, or null
+  int states;                    ///< of the model
   int m;
   /// One for each control; none if the model gets the commands as they are.
   std::vector<Drive> drives;

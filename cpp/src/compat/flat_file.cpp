@@ -179,7 +179,8 @@ struct Contents {
 bool is_flat(const Model& model) {
   const Equations& own = Equations::of(model);
   if (own.rates) return is_flat(*own.rates);
-  return own.kind != Equations::kOwnCode && own.open.empty() && !model.continuous_dynamics();
+  return own.kind != Equations::kOwnCode && own.open.empty() && own.center.empty() &&
+         !model.continuous_dynamics();
 }
 
 bool is_flat(const ControllerFile& file) {
@@ -192,8 +193,9 @@ bool is_flat(const ControllerFile& file) {
   const std::size_t regions = problem.cost().limits.size() + problem.cost().obstacles.size() +
                               problem.region_costs().limits.size() +
                               problem.region_costs().polygons.size();
-  return is_flat(problem.model()) && keeps_labels && system.nominal_command().empty() &&
-         !system.has_late_sensors() && !system.limits_commands() && !system.has_state_ranges() &&
+  return is_flat(problem.model()) && keeps_labels && !system.correction() &&
+         system.nominal_command().empty() && !system.has_late_sensors() &&
+         !system.limits_commands() && !system.has_state_ranges() &&
          !problem.has_riccati_terminal_cost() && !problem.has_steady_u_ref() &&
          problem.probability_steps() == 0 && !has_online_margin(file.settings) &&
          regions == problem.cost_terms().size() &&

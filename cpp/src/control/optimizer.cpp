@@ -7,6 +7,7 @@
 #include "control/chance_margin.hpp"
 #include "estimation/conditions.hpp"
 #include "estimation/filter.hpp"
+#include "model/correction.hpp"
 #include "support/checks.hpp"
 #include "support/rows.hpp"
 
@@ -16,11 +17,16 @@ namespace {
 // Past this size a single solve fills the vector registers by itself, and eight overflow the cache.
 constexpr int kMaxStatesInLanes = 16;
 
-bool noise_varies(const Problem& problem) {
+// Where the correction has not faded.
+bool noise_varies_within_logs(const Problem& problem) {
   const auto* tapes = Equations::of(problem.model()).any_tapes();
   const bool has_map = problem.model().shape().noise_map_columns > 0;
   return problem.noise().input_extent() > 0 ||
          (has_map && !(tapes && tapes->noise_map.is_constant()));
+}
+
+bool noise_varies(const Problem& problem) {
+  return noise_varies_within_logs(problem) || widens_noise(problem.system());
 }
 
 bool has_probability(const Problem& problem) {
@@ -54,14 +60,15 @@ double price_of_theta(double theta, double kl_bound) { return kl_bound > 0 ? kl_
 
 bool noise_size_varies(const Problem& problem) {
   const bool only_turns = Equations::of(problem.model()).kind == Equations::kCar;
-  return only_turns ? problem.noise().input_extent() > 0 : noise_varies(problem);
+  return only_turns ? problem.noise().input_extent() > 0 || widens_noise(problem.system())
+                    : noise_varies(problem);
 }
 
 double workspace_bytes(const Problem& problem) {
   const Layout layout(loop_of(problem));
   const double n = layout.n + layout.k;
   const double m = layout.m;
-  const bool is_linear = Equations::of(problem.model()).is_fixed_linear();
+  const bool is_linear = Equations::of(problem.model()).is_fixed_linear() && !layout.correction;
   double numbers = (is_linear && !noise_varies(problem) ? 4 * n * n : 11 * (n + m) * (n + m)) +
                    12 * n * m + 55 * (n + m) + 8.0 * layout.parameters;
   if (layout.sensors > 0) numbers += 10 * n * (n + layout.sensors);
@@ -207,6 +214,7 @@ Optimizer::Optimizer(const Problem& problem, const SolverSettings& settings, dou
   }
   last_ = single_.get();
   const bool varies = noise_varies(problem);
+  only_widens_ = widens_noise(problem.system()) && !noise_varies_within_logs(problem);
   seeks_quiet_ = settings.noise_gradient && varies;
   tolerates_rough_covariance_ = !problem.is_constrained() && problem.noise().input_extent() == 0;
   const auto is_convex = [](const Term& term) {
@@ -215,7 +223,7 @@ Optimizer::Optimizer(const Problem& problem, const SolverSettings& settings, dou
     return is_one_sided && term.function().is_convex();
   };
   is_convex_ =
-      Equations::of(problem.model()).kind == Equations::kLinear && !varies &&
+      Equations::of(problem.model()).kind == Equations::kLinear && !layout_.correction && !varies &&
       problem.tape_costs().empty() &&
       std::all_of(problem.cost_terms().begin(), problem.cost_terms().end(), is_convex) &&
       std::all_of(problem.constraint_terms().begin(), problem.constraint_terms().end(), is_convex);
@@ -272,6 +280,11 @@ Request Optimizer::complete(const Start& start) {
   targets_.complete(request.task);
   predict_covariance(request.task, {start.x_init, start.u});
   return request;
+}
+
+bool Optimizer::has_constant_noise_along(const Plan& plan) const {
+  return only_widens_ &&
+         stays_in_ranges(problem_.system(), plan.x.data(), plan.u.data(), problem_.horizon());
 }
 
 bool Optimizer::follow_covariance(const Task& task, const Plan& last, PlannedPath path) {

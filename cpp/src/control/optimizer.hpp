@@ -120,6 +120,8 @@ class Optimizer {
   }
   /// Whether plans are drawn towards lower noise.
   bool seeks_quiet() const { return seeks_quiet_; }
+  /// Whether the noise varies only beyond the correction's ranges, and the plan stays within them.
+  bool has_constant_noise_along(const Plan& plan) const;
 
  private:
   const Problem& problem_;
@@ -141,6 +143,7 @@ class Optimizer {
   History history_;
   bool is_convex_ = false;
   bool seeks_quiet_ = false;
+  bool only_widens_ = false;
   bool tolerates_rough_covariance_ = false;
   bool was_cut_short_ = false;
   bool has_plan_ = false;

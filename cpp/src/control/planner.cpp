@@ -238,8 +238,9 @@ double Planner::start_warm() {
   request_ = following(request_, shifted_);
   request_.guess.is_near_solution = true;
   // A margin that wide magnifies each ripple of the variance, and a plan that chased them would
-  // chatter.
-  request_.task.freeze_noise = previous_.margin_is_too_wide;
+  // chatter. A noise that is constant has no gradient that would be worth its time.
+  request_.task.freeze_noise =
+      previous_.margin_is_too_wide || optimizer_.has_constant_noise_along(shifted_);
   request_.search.known = memory_.known;
   if (++request_.search.known.age >= kLifeOfSpread) request_.search.known = {};
   search_.restart(request_);

@@ -115,7 +115,8 @@ double closed_loop_radius(const Problem& problem, const Plan& plan, const double
   Solution local = make_solution(bare);
   optimizer.solve(request, plan.theta, local);
   if (!local.ok) optimizer.solve(request, 0, local);
-  const bool is_linear = Equations::of(problem.model()).kind == Equations::kLinear;
+  const bool is_linear =
+      Equations::of(problem.model()).kind == Equations::kLinear && !problem.system().correction();
   if (!local.ok || (is_general && !is_linear && local.status != Status::kConverged))
     return kUnknown;
   const double radius = spectral_radius(closed_loop(layout, steady, local), layout.n);

@@ -35,7 +35,8 @@ double ThetaSearch::adopt_neutral() {
     best_.objective = kInfinity;
     return theta_scale(request_.search.kl_bound, best_.risk);
   }
-  if (optimizer_.seeks_quiet() && optimizer_.has_time(request_)) {
+  if (optimizer_.seeks_quiet() && !optimizer_.has_constant_noise_along(best_) &&
+      optimizer_.has_time(request_)) {
     const double neutral = 0;
     Result result;
     optimizer_.solve_some(following(request_, best_), &neutral, 1, &result);

@@ -19,7 +19,8 @@ constexpr int kMostIterations = 30;
 }  // namespace
 
 Trim::Trim(const Problem& problem, const std::vector<int>& coordinates, int heading)
-    : bare_(problem.system().shared_model(), problem.system().shared_noise()),
+    : bare_(System(problem.system().shared_model(), problem.system().shared_noise())
+                .with_correction(problem.system().correction())),
       layout_(Loop::without_task(bare_)),
       dynamics_(problem.model(), layout_),
       heading_(heading),

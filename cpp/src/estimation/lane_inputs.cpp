@@ -5,6 +5,7 @@
 #include <tuple>
 
 #include "boundary/equations.hpp"
+#include "model/correction.hpp"
 
 namespace d3roc::detail {
 
@@ -21,7 +22,7 @@ bool fits_lanes(const AlignedLog& log) {
   const std::vector<double>& sigmas = system.sensors().sigma;
   const double* const own_end = rows.sigmas ? rows.sigmas + rows.rows * sigmas.size() : nullptr;
   return system.varying().empty() && !system.noise().has_mean() &&
-         system.noise().input_extent() == 0 &&
+         system.noise().input_extent() == 0 && !widens_noise(system) &&
          std::none_of(sigmas.begin(), sigmas.end(), is_exact) &&
          std::none_of(rows.sigmas, own_end, is_exact);
 }
@@ -29,14 +30,17 @@ bool fits_lanes(const AlignedLog& log) {
 bool share_lanes(const AlignedLog& one, const AlignedLog& other) {
   const auto traits = [](const AlignedLog& log) {
     const System& system = log.loop().system;
-    const auto& tapes = Equations::of(system.model()).tapes;
+    const Equations& equations = Equations::of(system.model());
+    const auto& tapes = equations.tapes;
     const Tape& readings = system.sensors().value;
-    return std::tuple(tapes ? &tapes->step.program() : nullptr,
+    return std::tuple(equations.kind, equations.dt, tapes ? &tapes->step.program() : nullptr,
                       readings.empty() ? nullptr : &readings.program(), system.sensors().states,
                       system.model().shape().noise_map_columns, log.loop().parameters.size(),
                       log.rows().parameters != nullptr, log.rows().sigmas != nullptr);
   };
-  return traits(one) == traits(other);
+  return traits(one) == traits(other) &&
+         differ_only_in_weights(one.loop().system.correction().get(),
+                                other.loop().system.correction().get());
 }
 
 LaneInputs::LaneInputs(const AlignedLog& log)

@@ -19,6 +19,7 @@ class PartialStep {
   /// hidden states of what they write count.
   baseline::Dynamics<double>& lasting(double share, const double* parameters) {
     integrator_->use_share(share);
+    dynamics_.set_share(share);
     dynamics_.set_parameters(parameters);
     for (std::size_t j = 0; j < layout_.drives.size(); ++j)
       layout_.drives[j] = layout_.drives[j].lasting(share, lags_[j]);

@@ -4,6 +4,7 @@
 #include "boundary/equations.hpp"
 #include "d3roc/noise_file.hpp"
 #include "files/sections.hpp"
+#include "model/correction.hpp"
 #include "support/checks.hpp"
 
 namespace d3roc::detail {
@@ -66,6 +67,7 @@ class Assembly {
                         fields.numbers("a"),
                         fields.numbers("b"),
                         fields.integers("open")};
+    equations.center = fields.numbers("center");
     if (equations.kind == Equations::kTaped) {
       equations.tapes = {fields.tape("step"), fields.tape("jacobians"), fields.tape("noise_map"),
                          fields.tape("noise_map_jacobian"), parameters_of(fields)};
@@ -87,6 +89,10 @@ class Assembly {
                   .with_nominal_command(fields.numbers("nominal_command"))
                   .with_dt(fields.number("dt"))
                   .with_names(fields.texts("names"));
+  }
+
+  void read_correction(FieldReader& fields) {
+    system_ = system().with_correction(std::make_shared<Correction>(correction_of(fields)));
   }
 
   void read_sensors(FieldReader& fields) {
@@ -180,6 +186,7 @@ const std::map<std::string, Assembly::Step>& Assembly::steps() {
   static const std::map<std::string, Step> all = {
       {"model", &Assembly::read_model},
       {"system", &Assembly::read_system},
+      {"correction", &Assembly::read_correction},
       {"sensors", &Assembly::read_sensors},
       {"latency", &Assembly::read_latency},
       {"actuator_limits", &Assembly::read_actuator_limits},

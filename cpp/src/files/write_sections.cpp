@@ -1,6 +1,7 @@
 #include "boundary/equations.hpp"
 #include "d3roc/noise_file.hpp"
 #include "files/sections.hpp"
+#include "model/correction.hpp"
 #include "support/checks.hpp"
 
 namespace d3roc::detail {
@@ -30,6 +31,7 @@ void add_model(const Model& model, Sections& sections) {
                 {"a", own.a},
                 {"b", own.b},
                 {"open", own.open}};
+  if (!own.center.empty()) fields["center"] = own.center;
   if (const auto& tapes = own.tapes) {
     fields.insert({{"step", tapes->step},
                    {"jacobians", tapes->jacobians},
@@ -60,6 +62,7 @@ void add_system(const System& system, Sections& sections) {
                        {"nominal_command", system.nominal_command()},
                        {"dt", system.dt()},
                        {"names", system.names()}}});
+  if (system.correction()) sections.push_back({"correction", fields_of(*system.correction())});
   if (const Sensors& own = system.sensors(); own.size() > 0) {
     sections.push_back({"sensors",
                         {{"states", own.states},

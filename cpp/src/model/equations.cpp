@@ -70,9 +70,15 @@ std::shared_ptr<Model> Equations::make(const ModelShape& shape,
   if (kind == kUnicycle) model = std::make_shared<Unicycle>(dt);
   if (kind == kLinear) model = std::make_shared<Linear>(shape.states, shape.controls, a, b);
   require(model != nullptr, "the model's equations are not complete");
-  if (open.empty()) return model;
+  if (open.empty() && center.empty()) return model;
+  if (!center.empty()) {
+    require(kind == kLinear, "only a linear model has a center");
+    require_size(center, shape.states + shape.controls, "center");
+    require_finite(center.data(), center.size(), "center");
+  }
   Equations opened = of(*model);
   opened.open = open;
+  opened.center = center;
   std::move(opened).give_to(*model);
   return model;
 }
@@ -108,6 +114,14 @@ std::shared_ptr<const Model> with_step_parameters(const std::shared_ptr<const Mo
       equations.open.push_back(static_cast<int>(place));
   }
   return equations.make(model->shape(), nullptr);
+}
+
+bool detail::noise_map_reads(const Model& model, int input) {
+  const Equations& equations = Equations::of(model);
+  if (equations.kind == Equations::kCar) return input == 2;
+  const int n = model.shape().states;
+  const TapeModel::Tapes* const tapes = equations.any_tapes();
+  return !tapes || tapes->noise_map.reads(input < n ? 0 : 1, input < n ? input : input - n);
 }
 
 std::shared_ptr<Model> detail::with_values(const Model& model, const std::vector<double>& values) {

@@ -164,19 +164,27 @@ const std::vector<double>& Linear::b() const { return Equations::of(*this).b; }
 void Linear::step(const double* x, const double* u, double* next) const {
   const int n = shape().states;
   const int m = shape().controls;
+  const auto times = [&](int i, const double* state, const double* control) {
+    return baseline::row_times(&a()[i * n], state, n) +
+           baseline::row_times(&b()[i * m], control, m);
+  };
+  const std::vector<double>& center = Equations::of(*this).center;
   for (int i = 0; i < n; ++i)
-    next[i] = baseline::row_times(&a()[i * n], x, n) + baseline::row_times(&b()[i * m], u, m);
+    next[i] =
+        times(i, x, u) + (center.empty() ? 0 : center[i] - times(i, center.data(), &center[n]));
 }
 
 void Linear::step_with(const double* x, const double* u, const double* p, double* next) const {
   const int n = shape().states;
   const int m = shape().controls;
+  const Equations& own = Equations::of(*this);
+  const auto center = [&](int i) { return own.center.empty() ? 0 : own.center[i]; };
   step(x, u, next);
-  for (const int place : Equations::of(*this).open) {
+  for (const int place : own.open) {
     if (const int at = place - n * n; at >= 0) {
-      next[at / m] += (*p++ - b()[at]) * u[at % m];
+      next[at / m] += (*p++ - b()[at]) * (u[at % m] - center(n + at % m));
     } else {
-      next[place / n] += (*p++ - a()[place]) * x[place % n];
+      next[place / n] += (*p++ - a()[place]) * (x[place % n] - center(place % n));
     }
   }
 }

@@ -16,6 +16,7 @@ class JointIntegrator : public Integrator {
  public:
   JointIntegrator(const Model& model, const Model& function)
       : Integrator(model),
+        model_(model),
         n_(shape().states),
         function_(function),
         point_(n_ + shape().controls),
@@ -33,6 +34,10 @@ class JointIntegrator : public Integrator {
     run(x, u, p, joint_.size());
     function_.split_chain(&joint_[n_], a, b);
     return true;
+  }
+
+  void noise_map_with(const double* x, const double* u, const double* p, double* g) const override {
+    model_.noise_map_with(x, u, p, g);
   }
 
  protected:
@@ -57,6 +62,7 @@ class JointIntegrator : public Integrator {
     advance(joint_, size);
   }
 
+  const Model& model_;
   std::size_t n_;
   mutable ModelFunction function_;
   mutable const double* p_ = nullptr;

@@ -9,6 +9,7 @@
 
 #include "boundary/equations.hpp"
 #include "boundary/integrator.hpp"
+#include "model/correction.hpp"
 #include "model/sensors.hpp"
 #include "support/checks.hpp"
 
@@ -71,6 +72,13 @@ System::System(std::shared_ptr<const Model> model, std::shared_ptr<const Noise> 
   dt_ = noise_->labels().dt;
   if (static_cast<int>(noise_->labels().names.size()) == states() + controls())
     names_ = noise_->labels().names;
+}
+
+System System::with_correction(std::shared_ptr<const Correction> correction) const {
+  if (correction) detail::require_fit(*correction, *model_);
+  System copy = *this;
+  copy.correction_ = std::move(correction);
+  return copy;
 }
 
 System System::with_sensors(Sensors sensors) const {

@@ -17,6 +17,7 @@ from d3roc.control.problem import Problem
 from d3roc.control.terms import Constraint
 from d3roc.estimation import Varying
 from d3roc.models import Model, Sensors
+from d3roc.models.correction import correction_from
 from d3roc.models.delays import shared_if_alike
 from d3roc.models.integration import RULES, Scheme
 from d3roc.noise.model import _from_bytes
@@ -221,6 +222,7 @@ def _system(file: _File) -> System:
             if math.isfinite(low) or math.isfinite(high)
         },
         nominal_command=parts["nominal_command"] or None,
+        correction=correction_from(parts["correction"]),
         **_actuators(parts, model),
     )
 

@@ -14,7 +14,9 @@ def plain_problem(problem: Problem, has_filter: bool) -> Problem:
     """
     model, sensors = problem.model, problem.sensors
     if not has_filter or sensors is None:
-        return problem.replace(noise=StationaryNoise(np.zeros(problem.noise.size)), varying=None)
+        return problem.replace(
+            noise=StationaryNoise(np.zeros(problem.noise.size)), varying=None, correction=None
+        )
     if problem.doubt and problem.doubt.guesses.keys() <= model.parameter_values().keys():
         model = model.with_parameters(problem.doubt.guesses)
     # A reading that the command moves is no state's, and cannot be taken as it is.
@@ -35,6 +37,7 @@ def plain_problem(problem: Problem, has_filter: bool) -> Problem:
                 "saturation",
                 "state_ranges",
                 "varying",
+                "correction",
             ]
         ),
     )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from d3roc import _checks
+from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.control.controller import Controller
 from d3roc.control.path import Path
@@ -21,6 +21,7 @@ from d3roc.evaluation.timeline import Timeline
 from d3roc.evaluation.worst_case import WorstCase
 from d3roc.models import Model, Sensors
 from d3roc.models.base import native_with_rows, own_parameters
+from d3roc.models.correction import Correction, split_sums
 from d3roc.models.delays import Delays
 from d3roc.models.stages import stem
 from d3roc.noise import NoiseModel
@@ -68,6 +69,7 @@ class Task:
     changes: dict[int, System] = field(default_factory=dict)  # the true one from each step on
     has_preview: bool = True  # of the references and the targets
     pushes: dict[int, Array] = field(default_factory=dict)  # on the commands, unknown to the loop
+    correction: Correction | None = None  # of the plant
 
     def blank_run(self, controller: Controller, x0: Array, failure: str | None = None) -> Run:
         x = np.full((self.steps + 1, self.plant.n), np.nan)
@@ -89,7 +91,7 @@ class Task:
         """From the controller's first guess, if any. It is left as `reset` leaves it."""
         controller.update(problem=controller.problem.accepting(self.parameters))
         run, t, problem, plant = self.blank_run(controller, x0), 0, controller.problem, self.plant
-        has_traffic, acting = bool(problem.moving), run.u.copy()
+        has_traffic, acting, correction = bool(problem.moving), run.u.copy(), self.correction
         sensors = problem.sensors and (self.sensors or problem.sensors)
         first = problem.native.assumed_commands(1, self.first_command)[0]
         parts, timeline = (self.actuators, sensors, first), Timeline(first, self.delay_steps)
@@ -108,6 +110,7 @@ class Task:
                 if changed := self.changes.get(t):
                     plant, sensors = changed.model, sensors and (changed.sensors or sensors)
                     dynamics, rows = native_with_rows(plant, true or None, self.steps)
+                    correction = changed.correction
                     hardware.replace(changed, sensors)
                     timeline.set_delays(changed.delay_steps)
                 x = moved = run.x[t]
@@ -122,12 +125,14 @@ class Task:
                 u = acting[t] = pieces[0][1]
                 w = _checks.shaped(draw(t, x.copy(), u.copy()), "the noise", (plant.noise_size,))
                 p = None if rows is None else rows[t]
-                shock = w
-                if plant.noise_frame != "world":
-                    shock = dynamics.noise_map(x, u, p).reshape(plant.n, -1) @ w
                 for share, command in pieces:
-                    moved = dynamics.step(moved, hardware.actuate(command, share), share, p)[0]
-                run.x[t + 1] = moved + periods[t] ** 0.5 * shock
+                    driving, push = hardware.actuate(command, share), None
+                    if correction is not None:
+                        driving, d = split_sums(correction, plant, moved, driving)
+                        push = share * _mapped(plant, dynamics, moved, driving, p, d)
+                    moved = dynamics.step(moved, driving, share, p)[0]
+                    moved = moved if push is None else moved + push
+                run.x[t + 1] = moved + periods[t] ** 0.5 * _mapped(plant, dynamics, x, u, p, w)
             if self.logged:
                 run.x += self.logged.state_errors[: self.steps + 1]
             self._score(run, problem, acting, periods)
@@ -203,6 +208,15 @@ class Task:
             "u_reference": rows(self.u_reference, steps),
             "parameters": {name: rows(own, steps + 1) for name, own in known.items()} or None,
         }
+
+
+def _mapped(
+    plant: Model, dynamics: _core.Model, x: Array, u: Array, p: Array | None, w: Array
+) -> Array:
+    """What the noise w does to the state."""
+    if plant.noise_frame == "world":
+        return w
+    return dynamics.noise_map(x, u, p).reshape(plant.n, -1) @ w
 
 
 def _from(series: Array, first: int, count: int) -> Array:

@@ -8,6 +8,7 @@ from d3roc._checks import Array
 from d3roc.control import Problem
 from d3roc.evaluation.closed_loop import Run
 from d3roc.evaluation.replay import Episode, without_noise
+from d3roc.models.correction import corrected_step
 
 HORIZONS, FEWEST_STEPS = 8, 160
 # Of a command's spread in the log: the push that starts it, and a swing that matters.
@@ -41,7 +42,7 @@ def at_rest(problem: Problem, episode: Episode, run: Run, spread: Array) -> Epis
 
     def errors(step: Array) -> Array:
         x, u = np.split(start + sizes * step, [n])
-        after = model.step(x, gains * u + offsets, parameters=inputs)
+        after = corrected_step(model, task.correction, x, gains * u + offsets, inputs)
         return np.append(np.nan_to_num(model.difference(after, x) / motion, nan=1e6), 1e-4 * step)
 
     found = least_squares(errors, np.zeros(len(start)), max_nfev=50)
@@ -64,7 +65,7 @@ def at_rest(problem: Problem, episode: Episode, run: Run, spread: Array) -> Epis
 def on_plant_of(stressed: Episode, resting: Episode) -> Episode:
     parts = {
         name: getattr(stressed.task, name)
-        for name in ("plant", "actuators", "sensors", "delay_steps")
+        for name in ("plant", "correction", "actuators", "sensors", "delay_steps")
     }
     return replace(resting, task=replace(resting.task, **parts))
 

@@ -18,6 +18,7 @@ from d3roc.evaluation.replay import Episode
 from d3roc.identification.fit_data import FitData, unscored_rows
 from d3roc.identification.misfit import missing_dynamics
 from d3roc.models.base import own_parameters
+from d3roc.models.correction import corrected_residual
 from d3roc.models.delays import delayed, longest, shared_if_alike
 from d3roc.system import System
 
@@ -82,6 +83,7 @@ def _episode(
         plant_parameters=inputs,
         actuators=actuators,
         sensors=sensors,
+        correction=problem.system.correction,
     )
     task.first_command, task.logged = (
         controls[0],
@@ -95,7 +97,9 @@ def _episode(
             )
         task.u_reference = delayed(_smooth_part(passed, problem.horizon), problem.delay_steps, -1)
     during = {name: series[:-1] for name, series in inputs.items()} or None
-    residuals = model.residual(x[:-1], (acting + beliefs.offsets)[:-1], x[1:], parameters=during)
+    residuals = corrected_residual(
+        model, task.correction, x[:-1], (acting + beliefs.offsets)[:-1], x[1:], during
+    )
     return Episode(task, x[0], residuals, beliefs.covariance[0])
 
 
@@ -130,6 +134,8 @@ def stresses(system: System, episodes: list[Episode], mean: Array) -> dict[str, 
             "delay_steps": shared_if_alike(delays - (delays > 0)),
             "lags": lags + (delays > 0) * model.dt / 2,
         }
+    if system.correction is not None:
+        changes["none of the learned terms"] = {"correction": None}
     plants = {
         name: (model, system.replace(drift=None, **change)) for name, change in changes.items()
     }
@@ -153,6 +159,7 @@ def stresses(system: System, episodes: list[Episode], mean: Array) -> dict[str, 
                     plant=plant,
                     delay_steps=actuators.delay_steps,
                     actuators=actuators,
+                    correction=actuators.correction,
                     sensors=sensors.replace(model=plant),
                 ),
             )

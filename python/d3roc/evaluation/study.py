@@ -111,6 +111,7 @@ def evaluate(
         )
     true = plant if isinstance(plant, System) else problems[0].system
     is_given_whole = isinstance(plant, System)
+    correction = None if isinstance(plant, Model) else true.correction
     plant = plant if isinstance(plant, Model) else true.model
     if any((problem.model.n, problem.model.m) != (plant.n, plant.m) for problem in problems):
         raise ValueError("the controllers and the plant must have the same state and control sizes")
@@ -127,7 +128,7 @@ def evaluate(
         _series(u_reference, "u_reference", plant.m),
         *_parameters(parameters or {}, problems, plant, is_given_whole),
     )
-    task.has_preview = bool(preview)
+    task.has_preview, task.correction = bool(preview), correction
     task.periods = _periods(elapsed, steps, [plant, *(each.model for each in problems)])
     if isinstance(reference, Path):
         for problem in problems:

@@ -15,6 +15,7 @@ from d3roc._checks import Array, Flags
 from d3roc.identification.hypothesis import Basis, Hypothesis
 from d3roc.identification.scales import Scales
 from d3roc.identification.unknowns import Unknown
+from d3roc.models.correction import Correction
 
 # Of a scale: below this a noise is as good as none, and it is never quite that.
 SMALL_NOISE, LEAST_NOISE = 0.03, 1e-4
@@ -37,6 +38,7 @@ class Kind(IntEnum):
     SLEW = 12  # the steps that a rate limit takes over the commands' spread
     FLOOR = 13  # how far a saturation lies above the least command
     CEILING = 14  # and below the greatest
+    WEIGHT = 15  # of a learned term
 
 
 DYNAMICS = (Kind.CONSTANT, Kind.LAG, Kind.GAIN, Kind.OFFSET)
@@ -62,9 +64,16 @@ class Point:
 
 class Coordinates:
     def __init__(
-        self, first: Hypothesis, scales: Scales, unknowns: Sequence[Unknown], basis: Basis | None
+        self,
+        first: Hypothesis,
+        scales: Scales,
+        unknowns: Sequence[Unknown],
+        basis: Basis | None,
+        correction: Correction | None = None,
+        weights: Sequence[Entry] = (),
     ) -> None:
-        self.unknowns = unknowns
+        """`weights` are those of the correction's terms, and come last."""
+        self.unknowns, self.correction = unknowns, correction
         self.first, self.scales = replace(first, basis=basis), scales
         c, bumps = len(first.variances), 0 if basis is None else len(basis.centers)
         entries = [
@@ -117,7 +126,7 @@ class Coordinates:
                 Entry(Kind.CEILING, j, knee, 0, 3, 0, 0.9 * width),
             ]
         kinds, places, self.knees, nominal, self.widths, low, high = map(
-            np.array, zip(*entries, strict=True)
+            np.array, zip(*entries, *weights, strict=True)
         )
         self.kinds, self.places = kinds.astype(int), places.astype(int)
         self.nominal, self.low, self.high = (self.of(each) for each in (nominal, low, high))
@@ -147,7 +156,7 @@ class Coordinates:
         values, first, c = self.values(t), self.first, len(self.first.variances)
         (
             constants, sensors, process, lags, gains, offsets, memory, persistence,
-            correlations, bumps, drift, latency, slew, floors, ceilings,
+            correlations, bumps, drift, latency, slew, floors, ceilings, weights,
         ) = (values[each] for each in self._of_kind)  # fmt: skip
 
         def filled(kind: Kind, own: Array, nominal: Array) -> Array:
@@ -181,6 +190,7 @@ class Coordinates:
             saturation=saturation,
             basis=first.basis,
             weights=bumps.reshape(c, -1),
+            correction=self.correction and self.correction.native.with_weights(weights),
         )
 
     def _saturation(self, cuts: Array) -> Array:

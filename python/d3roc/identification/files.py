@@ -11,6 +11,7 @@ import numpy as np
 from d3roc._files import PathLike, read_limited, write_atomically
 from d3roc.control.loading import MAX_BYTES, decode_system
 from d3roc.control.saving import encode_system
+from d3roc.identification.learning.terms import LearnedTerm
 from d3roc.identification.validation import Validation
 from d3roc.models.base import entries_named
 from d3roc.models.delays import checked_delays
@@ -18,13 +19,15 @@ from d3roc.models.uncertainty import ParameterUncertainty
 from d3roc.system import MAX_DELAY, System
 
 MAGIC, VERSION = b"D3ROCID\n", 1
-IN_ROBOT = ("model", "noise", "sensors", "rate_limits", "saturation")
+IN_ROBOT = ("model", "noise", "sensors", "rate_limits", "saturation", "correction")
 
 
 def write_fit(path: PathLike, system: System, fields: dict[str, Any]) -> None:
     rest = {name: value for name, value in fields.items() if name not in IN_ROBOT}
     rest.update(held_out=asdict(rest["held_out"]), doubt=asdict(rest["doubt"]))
     del rest["doubt"]["errors"]  # the fit has them itself
+    if terms := rest.pop("terms"):
+        rest["terms"] = [asdict(each) for each in terms]
     saved = {"version": VERSION, "robot": base64.b64encode(encode_system(system)).decode(), **rest}
     content = MAGIC + json.dumps(saved, default=lambda array: array.tolist()).encode()
     write_atomically(path, content + zlib.crc32(content).to_bytes(4, "little"))
@@ -59,6 +62,14 @@ def _fields(saved: dict[str, Any]) -> dict[str, Any]:
         "ahead": saved["ahead"],
         **{name: tuple(saved[name]) for name in ("warnings", "notes")},
         "measured_inputs": tuple(saved.get("measured_inputs", ())),
+        "terms": tuple(
+            LearnedTerm(
+                **{name: str(own[name]) for name in ("target", "formula", "sensor", "abscissa")},
+                **{name: float(own[name]) for name in ("size", "gain")},
+                samples=np.array(own["samples"], dtype=float).reshape(-1, 3),
+            )
+            for own in saved.get("terms", ())
+        ),
         "held_out": Validation(
             tuple(held_out["names"]), held_out["ahead"], **series, notes=tuple(held_out["notes"])
         ),

@@ -15,6 +15,7 @@ from d3roc.estimation.stretches import require_fit
 from d3roc.identification.coordinates import Coordinates
 from d3roc.identification.fit_data import FitData, measured_inputs, unscored_rows
 from d3roc.identification.hypothesis import Basis
+from d3roc.identification.learning.stage import learn_terms
 from d3roc.identification.result import Identification
 from d3roc.identification.scales import measure
 from d3roc.identification.search import Search
@@ -42,6 +43,7 @@ def identify(
     actuators: bool = True,
     ahead: int | Literal["auto"] | None = "auto",
     inputs: Sequence[str | int] | None = None,
+    learn: bool = False,
     threads: int | None = None,
     progress: bool = True,
 ) -> Identification:
@@ -61,6 +63,8 @@ def identify(
         ahead: Steps ahead at which the dynamics are judged, or None for free runs. Only one step
             is free of bias on logs from a closed loop; "auto" leaves it only for a clear gain.
         inputs: The states and controls that the size of the process noise depends on.
+        learn: Add terms for what the model's form leaves out, such as friction or a tyre's slip, if
+            they clearly predict held-out rows better. See `Identification.terms`.
         threads: By default all cores. The result does not depend on it.
         progress: Show the stage, on a terminal.
 
@@ -132,8 +136,9 @@ def identify(
         elif ahead != 1:
             search.point, search.ahead = judged_ahead(search, ahead)[0], ahead
         search.pool_runs()
+        learned = learn_terms(search) if learn else None
         update(description="checking on held-out rows")
-        fit = summarize(search, groups)
+        fit = summarize(search, groups, learn, learned)
     for message in fit.warnings:
         warnings.warn(message, stacklevel=2)
     return fit

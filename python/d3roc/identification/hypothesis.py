@@ -40,6 +40,7 @@ class Hypothesis:
     saturation: Array  # (2, m)
     basis: Basis | None = None
     weights: Array | None = None  # (components, bumps)
+    correction: _core.Correction | None = None
 
     def model(self) -> _core.Model:
         return self.sensors.model.native_with(self.constants)
@@ -61,6 +62,8 @@ class Hypothesis:
             *(part.tolist() for part in (self.lags, self.drift, self.gains, self.offsets))
         )
         system = _core.System(self.model(), self.noise()).with_actuators(actuators)
+        if self.correction is not None:
+            system = system.with_correction(self.correction)
         rates, (low, high) = self.rate_limits.tolist(), self.saturation.tolist()
         if min(rates) < math.inf:
             system = system.with_rate_limits(rates)

@@ -106,21 +106,31 @@ class ForecastError(Likelihood):
     """The squared errors of forecasts, with each sensor weighted by its own at `t`."""
 
     def __init__(
-        self, coordinates: Coordinates, fit_data: FitData, ahead: int | None, t: Array
+        self,
+        coordinates: Coordinates,
+        fit_data: FitData,
+        ahead: int | None,
+        t: Array,
+        stride: int = 0,
     ) -> None:
         super().__init__(coordinates, fit_data)
-        self._lead = lead_for(ahead, len(fit_data), is_exact=False)
+        self._lead = (ahead, stride) if ahead and stride else lead_for(ahead, len(fit_data), False)
         ages = np.concatenate([np.arange(len(each.controls)) for each in fit_data.stretches])
         self.counts = self.counts & (ages[:, None] >= np.add(ahead or 0, fit_data.unscored_rows))
-        errors = np.where(self.counts, self._gaps([t])[0], 0)
-        with np.errstate(all="ignore"):
-            self.sizes: Array = np.sqrt(
-                np.sum(errors**2, axis=0) / np.maximum(self.counts.sum(axis=0), 1)
-            )
+        self.sizes: Array = self.sizes_at([t])[0]
         # Forecasts that overlap repeat one another.
         overlap = ahead or len(fit_data) / len(fit_data.stretches)
         weighted = (self.sizes + 1e-3 * coordinates.scales.readings) * np.sqrt(overlap)
         self._deviations = np.broadcast_to(weighted, self.counts.shape)[self.counts]
+
+    def sizes_at(self, points: Sequence[Array]) -> Array:
+        """(points, k): the root mean square of each sensor's errors."""
+        errors = np.where(self.counts, self._gaps(points), 0)
+        with np.errstate(all="ignore"):
+            sizes: Array = np.sqrt(
+                np.sum(errors**2, axis=1) / np.maximum(self.counts.sum(axis=0), 1)
+            )
+        return sizes
 
     def _gaps(self, points: Sequence[Array]) -> Array:
         expected = self._predict(points, self._lead)[:, 0]

@@ -9,6 +9,7 @@ import numpy as np
 
 from d3roc import _checks, bound
 from d3roc._checks import Array
+from d3roc._figures import saved
 from d3roc._files import PathLike
 from d3roc._tables import Rows, format_table
 from d3roc.control import Cost, Problem
@@ -18,10 +19,12 @@ from d3roc.estimation.stretches import require_fit
 from d3roc.identification.diagnosis import departures
 from d3roc.identification.files import read_fit, write_fit
 from d3roc.identification.fit_data import FitData, measured_inputs, unscored_rows
+from d3roc.identification.learning.terms import LearnedTerm, draw_terms, term_rows
 from d3roc.identification.misfit import missing_dynamics
 from d3roc.identification.validation import Validation, validate
 from d3roc.models import Model, Sensors
 from d3roc.models.base import entries_named, with_step_parameters
+from d3roc.models.correction import Correction
 from d3roc.models.delays import Delays
 from d3roc.models.uncertainty import ParameterUncertainty
 from d3roc.noise import KLBound, NoiseModel
@@ -40,6 +43,7 @@ FITTED = (
     "saturation",
     "sensors",
     "measured_inputs",
+    "correction",
 )
 
 
@@ -63,6 +67,8 @@ class Identification:
         warnings: What speaks against the fit.
         notes: What it decided.
         measured_inputs: The model's parameters that were read from the log by row.
+        correction: What `learn=True` has added to the model, as `System` takes it; or None.
+        terms: The same for a reader, with the most helpful first.
     """
 
     parameters: dict[str, Any]
@@ -85,6 +91,8 @@ class Identification:
     measured_inputs: tuple[str, ...] = ()
     rate_limits: Array | None = None
     saturation: Array | None = None
+    correction: Correction | None = None
+    terms: tuple[LearnedTerm, ...] = ()
 
     @cached_property
     def system(self) -> System:
@@ -191,6 +199,19 @@ class Identification:
         """Returns the figure of `held_out`. For another log, plot what `validate` returns."""
         return self.held_out.plot(path)
 
+    def plot_terms(self, path: PathLike | None = None) -> "Figure":
+        """Draws each learned term over the values that the log asks for.
+
+        Returns:
+            The figure, which is also saved if `path` is given.
+
+        Raises:
+            ValueError: If the fit has no terms.
+        """
+        if not self.terms:
+            raise ValueError("this fit has no learned terms: see `identify(learn=True)`")
+        return saved(draw_terms(self.terms), path)
+
     def save(self, path: PathLike) -> None:
         """Writes it atomically, for `load_identification`.
 
@@ -207,7 +228,12 @@ class Identification:
         return f"<Identification: {values or 'no unknowns'}; {len(self.warnings)} warning(s)>"
 
     def __str__(self) -> str:
-        tables = [parameter_rows(self), actuator_rows(self), noise_rows(self)]
+        tables = [
+            parameter_rows(self),
+            actuator_rows(self),
+            term_rows(self.terms),
+            noise_rows(self),
+        ]
         parts = ["\n".join(format_table(rows)) for rows in tables if len(rows) > 1]
         parts.append(f"On the last fifth of the rows, fitted without them:\n{self.held_out}")
         lines = [

@@ -12,6 +12,7 @@ from d3roc.identification.coordinates import DYNAMICS, Kind
 from d3roc.identification.diagnosis import conditions_of, correlate_with_commands
 from d3roc.identification.fit_data import measured_inputs
 from d3roc.identification.hypothesis import Hypothesis
+from d3roc.identification.learning.stage import AHEAD, Learned
 from d3roc.identification.misfit import missing_dynamics
 from d3roc.identification.plausibility import broken_by_jumps, implausible, reversed_commands
 from d3roc.identification.result import Identification
@@ -30,8 +31,13 @@ DRAWS = 16
 SHOWN_AHEAD = 10
 
 
-def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
-    """`groups` has the numbers that each of the user's names stands for."""
+def summarize(
+    search: Search, groups: dict[str, list[str]], has_tried_terms: bool, learned: Learned | None
+) -> Identification:
+    """`groups` has the numbers that each of the user's names stands for.
+
+    The parameters and their errors are the plain fit's, also with learned terms.
+    """
     coordinates, point, fit_data = search.coordinates, search.point, search.fit_data
     first, is_dynamic = coordinates.first, point.is_free & coordinates.where(*DYNAMICS)
     ahead, judge = search.ahead, search.judge(fit_data)
@@ -43,8 +49,9 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
         covariance += np.diag(np.maximum(search.pooled.variances - np.diag(covariance), 0))
     errors = np.sqrt(np.diag(covariance)) * coordinates.knees * np.cosh(point.t)
 
-    drift = np.maximum(coordinates.hypothesis(point.t).drift, search.least_drift)
-    fitted = replace(coordinates.hypothesis(point.t), drift=drift)
+    final = learned.learner.search if learned else search
+    fit_data, fitted = final.fit_data, final.coordinates.hypothesis(final.point.t)
+    fitted = replace(fitted, drift=(drift := np.maximum(fitted.drift, final.least_drift)))
     names = list(first.sensors.model.parameter_values())
     model = first.sensors.model.with_parameters(dict(zip(names, fitted.constants, strict=True)))
     states, whitened, _ = fit_data.smooth(fitted.native())
@@ -63,7 +70,7 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
     delay_steps = shared_if_alike(
         np.add(fit_data.delay_steps, round(fit_data.recording.delay / dt))
     )
-    sensors = _sensors(search, fitted, model, whitened)
+    sensors = _sensors(final, fitted, model, whitened)
     fit = Identification(
         parameters=_grouped(
             groups, model, dict(zip(names, fitted.constants.tolist(), strict=True))
@@ -88,7 +95,7 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
             ]
         },
         ahead=ahead,
-        held_out=_held_out(search, drift, draws),
+        held_out=_held_out(final, drift, draws, learned),
         conditions=conditions_of(model, states, fit_data.controls, inputs),
         doubt=ParameterUncertainty(guesses, draws),
         warnings=(
@@ -104,6 +111,7 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
             f"{len(fit_data):,} rows were fitted, "
             + ("as free runs." if ahead is None else f"judged {ahead} step(s) ahead."),
             f"{search.agreeing} of {search.starts} starts reached the best optimum.",
+            *_notes_on_terms(learned, sensors) * has_tried_terms,
             *_notes_on_timing(sensors, delay_steps),
             *_notes_on_limits(model, fitted),
             *[f"{search.outliers} outlier(s), such as spikes or jumps, were left out."]
@@ -114,9 +122,23 @@ def summarize(search: Search, groups: dict[str, list[str]]) -> Identification:
         measured_inputs=tuple(own_parameters(model, fit_data.recording.parameters)),
         rate_limits=fitted.rate_limits / dt if np.isfinite(fitted.rate_limits).any() else None,
         saturation=fitted.saturation if np.isfinite(fitted.saturation).any() else None,
+        correction=learned.correction if learned else None,
+        terms=learned.terms if learned else (),
     )
     misfit = missing_dynamics(fit_data, fit.system.replace(delay_steps=0))
     return replace(fit, warnings=(*fit.warnings, misfit)) if misfit else fit
+
+
+def _notes_on_terms(learned: Learned | None, sensors: Sensors) -> list[str]:
+    if learned is None:
+        return ["No learned term clearly predicts held-out rows better, so none was added."]
+    shares = ", ".join(
+        f"{s:.2f} for {n}" for n, s in zip(sensors.names, learned.shares, strict=True)
+    )
+    return [
+        f"With the learned terms, the errors {AHEAD} steps ahead are these shares "
+        f"of the plain fit's: {shares}. Outside the logs the terms fade, and the noise widens."
+    ]
 
 
 def _notes_on_timing(sensors: Sensors, delays: Delays) -> list[str]:
@@ -177,13 +199,16 @@ def _sensors(search: Search, fitted: Hypothesis, model: Model, whitened: Array) 
     return given.replace(model=model, sigma=sigma, every=every, gate=gate, latency=latency)
 
 
-def _held_out(search: Search, drift: Array, draws: Array) -> Validation:
+def _held_out(search: Search, drift: Array, draws: Array, learned: Learned | None) -> Validation:
     coordinates, fit_data, point = search.coordinates, search.fit_data, search.point
     split = len(fit_data) * 4 // 5
-    judge = search.judge(fit_data.part(slice(split)))
-    if search.ahead != 1:
-        point = replace(point, is_free=point.is_free & coordinates.where(*DYNAMICS))
-    t = minimize(judge, point, ROUGH * judge.size).point.t
+    if learned:
+        t = learned.learner.fitted_on(fit_data.part(slice(split)))
+    else:
+        judge = search.judge(fit_data.part(slice(split)))
+        if search.ahead != 1:
+            point = replace(point, is_free=point.is_free & coordinates.where(*DYNAMICS))
+        t = minimize(judge, point, ROUGH * judge.size).point.t
     fitted = replace(coordinates.hypothesis(t), drift=drift)
     constants = np.tile(fitted.constants, (len(draws), 1))
     constants[:, coordinates.places[coordinates.where(Kind.CONSTANT)]] = draws

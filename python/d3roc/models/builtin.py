@@ -99,7 +99,7 @@ class Linear(Model):
         super().__init__(n, m, dt=dt, state_names=state_names, control_names=control_names)
 
     def _compile(self) -> _core.Model:
-        return _core.linear(self.n, self.m, self.A, self.B)
+        return _core.linear(self.n, self.m, self.A, self.B, np.empty(0))
 
     def _attributes_for(self, constants: Array) -> dict[str, Any]:
         a, b = np.split(constants, [self.A.size])

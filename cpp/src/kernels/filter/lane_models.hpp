@@ -1,10 +1,12 @@
-// One model in each lane, with numbers of its own. Tapes run on all lanes at once.
+// One model in each lane, with numbers of its own. Tapes and cars run on all lanes at once.
 #pragma once
 
 #include <optional>
 
 #include "boundary/equations.hpp"
 #include "boundary/filter_run.hpp"
+#include "kernels/model/builtin_models.hpp"
+#include "kernels/model/correction_terms.hpp"
 #include "kernels/model/interpreter.hpp"
 #include "kernels/model/lane_by_lane.hpp"
 
@@ -39,8 +41,21 @@ class LaneModels {
       registers += tapes_->step.registers() + tapes_->jacobians.registers() +
                    tapes_->noise_map.registers() + tapes_->noise_map_jacobian.registers();
     }
+    is_car_ = equations.kind == detail::Equations::kCar;
+    dt_ = equations.dt;
+    lengths_ = gather(runs, count, [](const auto& run) {
+      return detail::Equations::of(run.system->model()).length;
+    });
     registers_ = Series<Pack>::unset(1, registers);
-    for (int i = 0; i < count && !tapes_; ++i) singles_[i].emplace(*runs[i].stepper);
+    for (int i = 0; i < count && !tapes_ && !is_car_; ++i) singles_[i].emplace(*runs[i].stepper);
+    if (const Correction* first = runs->layout->correction) {
+      correction_ = std::make_unique<CorrectionTerms<Pack>>(*first, runs->system->model());
+      for (std::size_t i = 0; i < first->terms().size(); ++i) {
+        correction_->weights()[i] = gather(runs, count, [&](const auto& run) {
+          return run.layout->correction->terms()[i].weight;
+        });
+      }
+    }
   }
 
   /// The parameters become those of this row.
@@ -54,27 +69,30 @@ class LaneModels {
     }
   }
 
-  void step(const Pack* z, Pack* next) {
-    if (tapes_) return run(tapes_->step, z, next);
-    each_lane(z, n_, next, [&](Single& own, const double* p) { own.step(point(), p, result()); });
-  }
-
-  /// By u, just after that by x.
-  void jacobians(const Pack* z, Pack* both) {
-    if (tapes_) return run(tapes_->jacobians, z, both, both + n_ * n_);
-    each_lane(z, n_ * (n_ + m_), both, [&](Single& own, const double* p) {
-      own.jacobians(point(), p, result(), result() + n_ * n_);
-    });
+  /// With the correction, which changes z's controls. Unless `both` is null, it gets the Jacobian
+  /// by x, and then that by u.
+  void step(Pack* z, Pack* next, Pack* both) {
+    if (correction_) correction_->evaluate(z, both != nullptr);
+    model_step(z, next);
+    if (both) model_jacobians(z, both);
+    if (!correction_) return;
+    if (correction_->needs_map()) noise_map(z, correction_->map());
+    correction_->add_to_step(1, next);
+    if (!both) return;
+    if (correction_->needs_map_slopes()) noise_map_jacobian(z, correction_->map_slopes());
+    correction_->add_to_jacobians(1, both, both + n_ * n_);
   }
 
   void noise_map(const Pack* z, Pack* g) {
     if (tapes_) return run(tapes_->noise_map, z, g);
+    if (is_car_) return car_noise_map(z, g);
     each_lane(z, map_size_, g,
               [&](Single& own, const double* p) { own.noise_map(point(), p, result()); });
   }
 
   void noise_map_jacobian(const Pack* z, Pack* dg) {
     if (tapes_) return run(tapes_->noise_map_jacobian, z, dg);
+    if (is_car_) return car_noise_map_jacobian(z, dg);
     each_lane(z, map_size_ * (n_ + m_), dg,
               [&](Single& own, const double* p) { own.noise_map_jacobian(point(), p, result()); });
   }
@@ -88,6 +106,24 @@ class LaneModels {
 
  private:
   using Single = LaneByLane<double>;
+
+  void model_step(const Pack* z, Pack* next) {
+    if (tapes_) return run(tapes_->step, z, next);
+    if (is_car_) return CarMotion<Pack>(dt_, car_lengths(), z).step(next);
+    each_lane(z, n_, next, [&](Single& own, const double* p) { own.step(point(), p, result()); });
+  }
+
+  void model_jacobians(const Pack* z, Pack* both) {
+    if (tapes_) return run(tapes_->jacobians, z, both, both + n_ * n_);
+    for (int i = 0; i < n_ * (n_ + m_) && is_car_; ++i) both[i] = 0.0;
+    if (is_car_) return CarMotion<Pack>(dt_, car_lengths(), z).jacobians(both, both + n_ * n_);
+    each_lane(z, n_ * (n_ + m_), both, [&](Single& own, const double* p) {
+      own.jacobians(point(), p, result(), result() + n_ * n_);
+    });
+  }
+
+  /// A car's only parameter is its length.
+  Pack car_lengths() const { return parameter_count_ > 0 ? parameters_[0][0] : lengths_; }
 
   const double* point() const { return point_[0]; }
   double* result() { return result_[0]; }
@@ -118,6 +154,10 @@ class LaneModels {
   std::size_t row_ = 0;
   bool has_parameters_ = false;
   const TapeModel::Tapes* tapes_ = nullptr;
+  bool is_car_;
+  double dt_;
+  Pack lengths_;
+  std::unique_ptr<CorrectionTerms<Pack>> correction_;
   std::optional<Single> singles_[kLanes];
   Series<Pack> parameters_;
   Series<Pack> registers_;

@@ -119,8 +119,7 @@ struct LanePlant {
       point[0][n + j] = effect(drive, s, sent + drive.mean_share * gap);
       x[n + j] = sent + drive.decay * gap;
     }
-    models.step(point[0], next[0]);
-    if (linearizes) models.jacobians(point[0], jacobians[0]);
+    models.step(point[0], next[0], linearizes ? jacobians[0] : nullptr);
     for (int i = 0; i < n; ++i) x[i] = next[0][i];
     for (int j = 0; j < c; ++j) {
       const Channel& channel = channels[0][j];

@@ -13,7 +13,8 @@ namespace d3roc::D3ROC_ISA {
 template <class T>
 class CarMotion {
  public:
-  D3ROC_INLINE CarMotion(double dt, double length, const T* z)
+  template <class Length>
+  D3ROC_INLINE CarMotion(double dt, Length length, const T* z)
       : dt_(dt), rate_(dt / length), z_(z), heading_(sin_cos(z[2])) {
     const SinCos<T> steer = sin_cos(z[5]);
     tangent_ = steer.sin / steer.cos;
@@ -41,7 +42,7 @@ class CarMotion {
 
  private:
   double dt_;
-  double rate_;
+  T rate_;
   const T* z_;
   SinCos<T> heading_;
   T tangent_;
@@ -99,17 +100,21 @@ class LinearStep {
       : n_(shape.states),
         size_(n_ + shape.controls),
         columns_(size_, padded(n_)),
-        next_(1, padded(n_)) {
+        next_(1, padded(n_)),
+        constant_(1, n_) {
     for (int i = 0; i < n_; ++i) {
       for (int j = 0; j < size_; ++j)
         columns_[j][i] = j < n_ ? linear.a[i * n_ + j] : linear.b[i * (size_ - n_) + j - n_];
+      if (linear.center.empty()) continue;
+      constant_[0][i] = linear.center[i];
+      for (int j = 0; j < size_; ++j) constant_[0][i] -= columns_[j][i] * linear.center[j];
     }
   }
 
   void operator()(const T* z, T* next) {
     const View<const double, kDynamic, kDynamic> both{columns_[0], n_, size_, padded(n_)};
     set_vector_product(Arena<T>(next_[0]).template take<kDynamic>(n_), both, z);
-    for (int i = 0; i < n_; ++i) next[i] = next_[0][i];
+    for (int i = 0; i < n_; ++i) next[i] = next_[0][i] + constant_[0][i];
   }
 
  private:
@@ -117,6 +122,7 @@ class LinearStep {
   int size_;
   Series<double> columns_;  ///< of (A B)
   Series<T> next_;
+  Series<double> constant_;
 };
 
 }  // namespace d3roc::D3ROC_ISA

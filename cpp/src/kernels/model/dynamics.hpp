@@ -1,5 +1,5 @@
 // Evaluates any model on doubles or packs, at a stage's point z as Layout has it. The actuators,
-// and a shift register of the commands that were sent, lie beside the model.
+// a shift register of the commands that were sent, and the correction lie beside the model.
 #pragma once
 
 #include <optional>
@@ -7,6 +7,7 @@
 #include "boundary/integrator.hpp"
 #include "boundary/layout.hpp"
 #include "kernels/model/builtin_models.hpp"
+#include "kernels/model/correction_terms.hpp"
 #include "kernels/model/interpreter.hpp"
 #include "kernels/model/lane_by_lane.hpp"
 
@@ -20,10 +21,11 @@ template <class T>
 class Dynamics {
  public:
   Dynamics(const Model& model, const Layout& layout)
-      : layout_(layout),
+      : model_(model),
+        layout_(layout),
         n_(layout.states),
         m_(layout.m),
-        is_augmented_(layout.n > layout.states || !layout.drives.empty()),
+        is_augmented_(layout.n > layout.states || !layout.drives.empty() || layout.correction),
         has_drives_(!layout.drives.empty()),
         drives_(layout.drives.data()),
         equations_(Equations::of(model)),
@@ -38,6 +40,8 @@ class Dynamics {
         slopes_(kLanes, is_augmented_ ? n_ * (n_ + m_) : 0),
         lane_by_lane_(integrator_ ? *integrator_ : model) {
     if (is_linear_) linear_step_.emplace(model.shape(), equations_);
+    if (layout.correction)
+      correction_ = std::make_unique<CorrectionTerms<T>>(*layout.correction, model);
     if (tapes_) {
       const int count = layout.model_parameters;
       registers_ = Series<T>::unset(
@@ -50,18 +54,19 @@ class Dynamics {
   /// A row for each stage. They are borrowed.
   void set_parameters(const double* parameters) { parameters_ = parameters; }
 
-  bool is_linear() const { return is_linear_; }
+  /// For a model whose step lasts only this share of the system's.
+  void set_share(double share) { share_ = share; }
+
+  bool is_linear() const { return is_linear_ && !correction_; }
   /// Whether its step and its Jacobians are tapes.
   bool is_taped() const { return tapes_ && !integrator_; }
   bool noise_map_is_constant() const { return tapes_ && tapes_->noise_map.is_constant(); }
   /// Whether g may depend on this position in (x, u).
-  bool noise_map_reads(int input) const {
-    if (is_car_) return input == 2;
-    return !tapes_ || tapes_->noise_map.reads(input < n_ ? 0 : 1, input < n_ ? input : input - n_);
-  }
+  bool noise_map_reads(int input) const { return detail::noise_map_reads(model_, input); }
 
   /// The same for the Jacobians.
   bool jacobians_read(int input) const {
+    if (correction_ && correction_->reads(input)) return true;
     if (is_car_) return input == 2 || input == 3 || input == 5;
     if (is_unicycle_) return input == 2 || input == 3;
     if (is_taped())
@@ -74,6 +79,19 @@ class Dynamics {
     if (!is_augmented_) return z;
     for (int i = 0; i < n_ + m_; ++i) point_[0][i] = z[layout_.acting_slot(i)];
     return point_[0];
+  }
+
+  /// How far the correction has faded, from 0 to 1, and its slope by each range's input. As all
+  /// noise does, it reads the command and not the lagging actuator.
+  __attribute__((noinline)) T ignorance(const T* z, T* slopes) {
+    model_point(z);
+    each_drive([&](int j, const Drive& drive) {
+      point_[0][n_ + j] = drive.gain * point_[0][n_ + j] + drive.offset;
+    });
+    const T left = correction_->fade(point_[0], slopes);
+    for (const Correction::Range& range : layout_.correction->ranges())
+      *slopes++ *= range.input >= n_ && has_drives_ ? -drives_[range.input - n_].gain : -1.0;
+    return 1.0 - left;
   }
 
   /// Whether a kernel for N states inlines the model. Such a kernel has no commands.
@@ -125,14 +143,18 @@ class Dynamics {
     for (int first = 0; first < horizon; first += kLanes) {
       const int stages = horizon - first < kLanes ? horizon - first : kLanes;
       for (int t = 0; t < stages; ++t) {
-        const T* own = driven_point(z[first + t]);
+        const T* own = corrected_point(z[first + t], false);
         for (int i = 0; i < n_ + m_; ++i) set_lane(point[i], t, lane(own[i], 0));
         for (int i = 0; i < count; ++i) set_lane(point[n_ + m_ + i], t, parameter(first + t, i));
       }
       run_tape(tapes_->jacobians, inputs, outputs, slopes + n_ * (n_ + m_));
       if (is_augmented_) {
         unpack(slopes, n_ * (n_ + m_), stages, slopes_[0]);
-        for (int t = 0; t < stages; ++t) augment(slopes_[t], a[first + t], b[first + t]);
+        for (int t = 0; t < stages; ++t) {
+          if (correction_)
+            correct_jacobians(corrected_point(z[first + t], true), first + t, slopes_[t]);
+          augment(slopes_[t], a[first + t], b[first + t]);
+        }
       } else {
         unpack(outputs[0], n_ * n_, stages, a[first]);
         unpack(outputs[1], n_ * m_, stages, b[first]);
@@ -168,6 +190,19 @@ class Dynamics {
     return point;
   }
 
+  /// The same, with what the correction adds to the control.
+  D3ROC_INLINE const T* corrected_point(const T* z, bool wants_slopes) {
+    const T* point = driven_point(z);
+    if (correction_) correction_->evaluate(point_[0], wants_slopes);
+    return point;
+  }
+
+  __attribute__((noinline)) void correct_jacobians(const T* point, int t, T* own) {
+    if (correction_->needs_map()) noise_map(point, t, correction_->map());
+    if (correction_->needs_map_slopes()) noise_map_jacobian(point, t, correction_->map_slopes());
+    correction_->add_to_jacobians(share_, own, own + n_ * n_);
+  }
+
   const double* parameters_at(int t) const { return parameters_ + t * layout_.parameters; }
   double parameter(int t, int i) const { return parameters_at(t)[i]; }
 
@@ -177,7 +212,14 @@ class Dynamics {
 
   __attribute__((noinline)) void general_step(const T* z, int t, T* next) {
     step_actuators(z, next);
-    z = driven_point(z);
+    const T* point = corrected_point(z, false);
+    model_step(point, t, next);
+    if (!correction_) return;
+    if (correction_->needs_map()) noise_map(point, t, correction_->map());
+    correction_->add_to_step(share_, next);
+  }
+
+  D3ROC_INLINE void model_step(const T* z, int t, T* next) {
     if (is_taped()) return run(tapes_->step, z, t, next);
     if (linear_step_) return (*linear_step_)(z, next);
     if (is_car_) return car_at(z, t).step(next);
@@ -187,7 +229,11 @@ class Dynamics {
 
   __attribute__((noinline)) void general_jacobians(const T* z, int t, T* a, T* b) {
     if (!is_augmented_) return model_jacobians(z, t, a, b);
-    model_jacobians(driven_point(z), t, slopes_[0], slopes_[0] + n_ * n_);
+    const T* point = corrected_point(z, true);
+    // The correction is added to entries that a built-in model takes to be zero already.
+    if (correction_) clear(slopes_.flat(1));
+    model_jacobians(point, t, slopes_[0], slopes_[0] + n_ * n_);
+    if (correction_) correct_jacobians(point, t, slopes_[0]);
     augment(slopes_[0], a, b);
   }
 
@@ -252,6 +298,7 @@ class Dynamics {
     run_tape(tape, inputs, outputs, own + count);
   }
 
+  const Model& model_;
   const Layout& layout_;
   int n_;  ///< of the model
   int m_;
@@ -273,6 +320,8 @@ class Dynamics {
   Series<Pack> stages_;
   LaneByLane<T> lane_by_lane_;
   std::optional<LinearStep<T>> linear_step_;
+  std::unique_ptr<CorrectionTerms<T>> correction_;
+  double share_ = 1;
 };
 
 }  // namespace d3roc::D3ROC_ISA

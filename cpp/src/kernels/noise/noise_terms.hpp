@@ -20,12 +20,14 @@ struct NoisePath {
   Series<T> variance_slope;
   Series<T> mean;
   Series<T> mean_slope;
-  Series<T> map;     ///< g, if there is one
-  Series<T> factor;  ///< L, column after column; only when W is not diagonal
+  Series<T> ignorance_slope;  ///< by the input of each range of the correction
+  Series<T> map;              ///< g, if there is one
+  Series<T> factor;           ///< L, column after column; only when W is not diagonal
 
   void copy_lanes(const MaskOf<T>& mask, const NoisePath& source) {
     for (const auto member : {&NoisePath::variance, &NoisePath::variance_slope, &NoisePath::mean,
-                              &NoisePath::mean_slope, &NoisePath::map, &NoisePath::factor}) {
+                              &NoisePath::mean_slope, &NoisePath::ignorance_slope, &NoisePath::map,
+                              &NoisePath::factor}) {
       (this->*member).copy_lanes(mask, source.*member);
     }
   }
@@ -49,12 +51,16 @@ class NoiseTerms {
         is_diagonal_(noise_.is_diagonal() && !has_map_ && !noise_.has_memory() &&
                      layout.sensors == 0),
         map_varies_(has_map_ && !dynamics.noise_map_is_constant()),
-        varies_(map_varies_ || channels_.slope_count() > 0),
+        range_count_(layout.correction && layout.correction->widens_noise()
+                         ? static_cast<int>(layout.correction->ranges().size())
+                         : 0),
+        varies_(map_varies_ || channels_.slope_count() > 0 || range_count_ > 0),
         wants_gradient_(wants_gradient && varies_),
         has_gradient_(wants_gradient_),
         slopes_(channels_.slope_count(), 2),
         map_inputs_(1, states_ + layout.m),
         multiples_(1, c_),
+        extra_(1, c_),
         memory_(2, layout.k),
         disturbance_(noise_.has_memory() ? Series<double>(horizon_, c_)
                                          : Series<double>::shared(c_)),
@@ -75,6 +81,10 @@ class NoiseTerms {
       const Memory& memory = noise_.channels()[layout.remembered[i]].memory;
       memory_[0][i] = memory.kappa != 0 ? memory.rho : 0;
       memory_[1][i] = memory.kappa;
+    }
+    for (int j = 0; j < c_ && range_count_ > 0; ++j) {
+      const double mixing = noise_.is_diagonal() ? 1 : noise_.mixing()[j * (c_ + 1)];
+      extra_[0][j] = mixing > 0 ? layout.correction->extra_variances()[j] / mixing : 0;
     }
   }
 
@@ -118,6 +128,7 @@ class NoiseTerms {
             series(slopes),
             series(c_),
             series(slopes),
+            series(range_count_),
             series(has_map_ ? states_ * c_ : 0),
             series(is_diagonal_ ? 0 : a_ * c_)};
   }
@@ -190,6 +201,10 @@ class NoiseTerms {
       for (int j = 0; j < c_; ++j) path.variance[t][j] *= multiples_[0][j];
       each_slope(
           [&](int j, int /*slot*/, int i) { path.variance_slope[t][i] *= multiples_[0][j]; });
+    }
+    for (int i = 0; i < count && range_count_ > 0; ++i) {
+      const T ignorance = dynamics_.ignorance(z + i * stride, path.ignorance_slope[first + i]);
+      for (int j = 0; j < c_; ++j) path.variance[first + i][j] += ignorance * extra_[0][j];
     }
     evaluate_maps(z, path, first, count);
   }
@@ -269,6 +284,7 @@ class NoiseTerms {
                                         T* slope) const {
     each_slope(
         [&](int j, int slot, int i) { slope[slot] += prices[j] * path.variance_slope[t][i]; });
+    if (range_count_ > 0) add_ignorance_slopes(path, t, prices, slope);
   }
 
   /// From a derivative by L to those by the variances, and to that by z through the noise map,
@@ -316,6 +332,15 @@ class NoiseTerms {
     const T* point = dynamics_.model_point(z);
     channels_.evaluate(point, 1, 0, output(path, t), t, Wanted::kMeans);
     if (has_map_) dynamics_.noise_map(point, t, path.map[t]);
+  }
+
+  __attribute__((noinline)) void add_ignorance_slopes(const NoisePath<T>& path, int t,
+                                                      const T* prices, T* slope) const {
+    const T price = row_times(extra_[0], prices, c_);
+    for (int i = 0; i < range_count_; ++i) {
+      const int slot = layout_.acting_slot(layout_.correction->ranges()[i].input);
+      slope[slot] += price * path.ignorance_slope[t][i];
+    }
   }
 
   /// body(channel, position in z, position among the slopes)
@@ -369,6 +394,7 @@ class NoiseTerms {
   bool has_bias_;
   bool is_diagonal_;
   bool map_varies_;
+  int range_count_;  ///< of a correction that widens the noise
   bool varies_;
   bool wants_gradient_;
   bool has_gradient_;
@@ -378,6 +404,7 @@ class NoiseTerms {
   Series<int> map_inputs_;
   int map_input_count_ = 0;
   Series<double> multiples_;  ///< of the channels' variances
+  Series<double> extra_;      ///< what those gain where the correction has faded
   Series<double> memory_;     ///< rho, and kappa
   Series<double> disturbance_;
   Series<T> corrections_;

@@ -68,7 +68,8 @@ constexpr bool kHasMoreSizes = true;
 template <class T>
 bool has_fixed_sizes(const Workspace<T>& w, int n, int m, int k = 0) {
   return w.n == n && w.m == m && w.k == k && n == w.layout.states && w.layout.drives.empty() &&
-         w.layout.shocks <= n && w.problem.model().shape().quaternions.empty();
+         !w.layout.correction && w.layout.shocks <= n &&
+         w.problem.model().shape().quaternions.empty();
 }
 
 /// Makes the `Sized` whose sizes fit: unrolled for the car, with and without memory, the unicycle

@@ -1,0 +1,1 @@
+"""`identify(learn=True)`: terms for what the model's form leaves out."""
