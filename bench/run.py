@@ -36,6 +36,7 @@ SECTIONS = {
         "intervals",
         "long_recordings",
     ],
+    "learned": ["learned_forecasts", "learned_loops", "learned_steps", "right_models"],
     "fit_times": ["fit_times"],
     "diagnoses": ["sound_logs", "wrong_columns", "late_and_limited"],
     "studies": ["demo"],

@@ -1,4 +1,4 @@
-"""Grey-box models of three real cars, with their logs from ../shared/data.
+"""Grey-box models of real cars, with their logs from ../shared/data.
 
 Each function gives the sensors with their model, the runs to fit, and a held-out run.
 """
@@ -157,7 +157,13 @@ def f1tenth():
     return case(sensors, [run("DS2", (0, 114)), run("DS3", (4, 124))])
 
 
-def fit_and_validate(car):
+def rc_car():
+    """It drifts and reverses, and its model is only the built-in one."""
+    sensors = d3roc.Sensors(d3roc.Car(0.3, DT, noise_frame="body"), ["x", "y", "yaw", "v"])
+    return case(sensors, [DATA / "rc_car" / f"train_{n}.csv" for n in (1, 2)])
+
+
+def fit_and_validate(car, **options):
     fitted, held_out = car()
-    fit = d3roc.identify(fitted, list(fitted.sensors.model.parameter_values()))
+    fit = d3roc.identify(fitted, list(fitted.sensors.model.parameter_values()), **options)
     return fit, fit.validate(held_out, ahead=10)

@@ -42,6 +42,8 @@ class Correction {
     double fade;
   };
 
+  static constexpr int kMostFactors = 4;  ///< of a term
+
   void add_term(int target, double weight, const std::vector<Factor>& factors);
   /// One for each term.
   void set_weights(const std::vector<double>& weights);

@@ -34,6 +34,7 @@ bool are_alike(const std::vector<Part>& one, const std::vector<Part>& other) {
 
 void Correction::add_term(int target, double weight, const std::vector<Factor>& factors) {
   require(target >= 0 && std::isfinite(weight), "a term needs a target and a finite weight");
+  require(factors.size() <= kMostFactors, "a term has too many factors");
   for (const Factor& own : factors) {
     require(own.input >= 0 && own.shape <= Shape::kSine, "a factor needs an input and a shape");
     require(std::isfinite(own.center) && std::isnormal(own.width),

@@ -51,7 +51,7 @@ class LaneModels {
     if (const Correction* first = runs->layout->correction) {
       correction_ = std::make_unique<CorrectionTerms<Pack>>(*first, runs->system->model());
       for (std::size_t i = 0; i < first->terms().size(); ++i) {
-        correction_->weights()[i] = gather(runs, count, [&](const auto& run) {
+        correction_->weight(static_cast<int>(i)) = gather(runs, count, [&](const auto& run) {
           return run.layout->correction->terms()[i].weight;
         });
       }

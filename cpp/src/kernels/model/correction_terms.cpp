@@ -36,6 +36,10 @@ D3ROC_INLINE Shaped<T> shaped(Correction::Shape shape, T s) {
   return {0.5 * (s + root), 0.5 + 0.5 * s * inverse};
 }
 
+int count_terms(const Correction& correction) {
+  return static_cast<int>(correction.terms().size());
+}
+
 /// With its sign; zero inside.
 template <class T>
 D3ROC_INLINE T distance_beyond(const Correction::Range& range, T value) {
@@ -47,10 +51,8 @@ D3ROC_INLINE T distance_beyond(const Correction::Range& range, T value) {
 template <class T>
 CorrectionTerms<T>::CorrectionTerms(const Correction& correction, const Model& model)
     : factors_(correction.factors().data()),
-      terms_(correction.terms().data()),
       ranges_(correction.ranges().data()),
       factor_count_(static_cast<int>(correction.factors().size())),
-      term_count_(static_cast<int>(correction.terms().size())),
       range_count_(static_cast<int>(correction.ranges().size())),
       n_(model.shape().states),
       m_(model.shape().controls),
@@ -60,9 +62,12 @@ CorrectionTerms<T>::CorrectionTerms(const Correction& correction, const Model& m
       map_inputs_(1, n_ + m_),
       is_read_(1, n_ + m_),
       rates_(1, factor_count_),
-      weights_(1, term_count_),
+      places_(1, count_terms(correction)),
+      ends_(1, m_ + c_),
+      factors_of_(count_terms(correction), Correction::kMostFactors),
+      weights_(1, count_terms(correction)),
       held_(2, n_ + m_),
-      values_(2, factor_count_),
+      values_(2, factor_count_ + 1),
       fade_slopes_(1, range_count_),
       sums_(1, m_ + c_),
       slopes_(m_ + c_, n_ + m_),
@@ -72,11 +77,19 @@ CorrectionTerms<T>::CorrectionTerms(const Correction& correction, const Model& m
     is_read_[0][factors_[i].input] = true;
   }
   for (int i = 0; i < range_count_; ++i) is_read_[0][ranges_[i].input] = true;
-  for (int i = 0; i < term_count_; ++i) weights_[0][i] = terms_[i].weight;
-  for (int target = 0; target < m_ + c_; ++target) {
-    int i = 0;
-    while (i < term_count_ && terms_[i].target != target) ++i;
-    if (i == term_count_) continue;
+  values_[0][factor_count_] = 1.0;
+  for (int target = 0, place = 0; target < m_ + c_; ++target) {
+    const int first = place;
+    for (int i = 0; i < count_terms(correction); ++i) {
+      const Correction::Term& term = correction.terms()[i];
+      if (term.target != target) continue;
+      for (std::size_t j = 0; j < Correction::kMostFactors; ++j)
+        factors_of_[place][j] = j < term.factors.size() ? term.factors[j] : factor_count_;
+      weights_[0][place] = term.weight;
+      places_[0][i] = place++;
+    }
+    if (place == first) continue;
+    ends_[0][target_count_] = place;
     targets_[0][target_count_++] = target;
     needs_map_ = target >= m_ && model.shape().noise_map_columns > 0;
   }
@@ -95,7 +108,8 @@ void CorrectionTerms<T>::evaluate(T* point, bool wants_slopes) {
   const bool fades = is_outside(point);
   evaluate_factors(fades ? held_near_ranges(point) : point);
   for (int i = 0; i < factor_count_ && fades; ++i) values_[1][i] *= held_[1][factors_[i].input];
-  sum_terms(wants_slopes);
+  sum_terms();
+  if (wants_slopes) sum_slopes();
   if (fades) apply_fade(point, wants_slopes);
   for (int j = 0; j < m_; ++j) point[n_ + j] += sums_[0][j];
 }
@@ -139,27 +153,34 @@ void CorrectionTerms<T>::evaluate_factors(const T* point) {
 }
 
 template <class T>
-void CorrectionTerms<T>::sum_terms(bool wants_slopes) {
+void CorrectionTerms<T>::sum_terms() {
+  static_assert(Correction::kMostFactors == 4);
   const T* const values = values_[0];
-  for (int i = 0; i < target_count_; ++i) {
-    const int target = targets_[0][i];
-    sums_[0][target] = 0.0;
-    for (int j = 0; j < input_count_ && wants_slopes; ++j) slopes_[target][inputs_[0][j]] = 0.0;
+  const T* const weights = weights_[0];
+  const int* own = factors_of_[0];
+  for (int k = 0, i = 0; k < target_count_; ++k) {
+    T sum = 0.0;
+    for (const int end = ends_[0][k]; i < end; ++i, own += 4)
+      sum += (weights[i] * values[own[0]]) * (values[own[1]] * values[own[2]] * values[own[3]]);
+    sums_[0][targets_[0][k]] = sum;
   }
-  for (int i = 0; i < term_count_; ++i) {
-    const int* const first = terms_[i].factors.data();
-    const int* const last = first + terms_[i].factors.size();
-    T product = weights_[0][i];
-    if (!any(product != T(0.0))) continue;  // as most are, while a fit tries them
-    for (const int* own = first; own < last; ++own) {
-      if (wants_slopes) {
-        T slope = product * values_[1][*own];
-        for (const int* later = own + 1; later < last; ++later) slope *= values[*later];
-        slopes_[terms_[i].target][factors_[*own].input] += slope;
+}
+
+template <class T>
+void CorrectionTerms<T>::sum_slopes() {
+  const T* const values = values_[0];
+  for (int k = 0, i = 0; k < target_count_; ++k) {
+    T* const slopes = slopes_[targets_[0][k]];
+    for (int j = 0; j < input_count_; ++j) slopes[inputs_[0][j]] = 0.0;
+    for (; i < ends_[0][k]; ++i) {
+      const int* const own = factors_of_[i];
+      const T weight = weights_[0][i];
+      if (!any(weight != T(0.0))) continue;  // as most are, while a fit tries them
+      for (int j = 0; j < 4 && own[j] < factor_count_; ++j) {
+        const T others = values[own[j ^ 1]] * values[own[j ^ 2]] * values[own[j ^ 3]];
+        slopes[factors_[own[j]].input] += weight * values_[1][own[j]] * others;
       }
-      product *= values[*own];
     }
-    sums_[0][terms_[i].target] += product;
   }
 }
 

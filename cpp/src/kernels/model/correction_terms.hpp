@@ -15,8 +15,8 @@ class CorrectionTerms {
   /// It borrows the correction.
   CorrectionTerms(const Correction& correction, const Model& model);
 
-  /// One for each term. Lanes may have their own.
-  T* weights() { return weights_[0]; }
+  /// Lanes may have their own.
+  T& weight(int term) { return weights_[0][places_[0][term]]; }
   /// Whether the terms depend on this position in the point.
   bool reads(int input) const { return is_read_[0][input]; }
 
@@ -42,14 +42,13 @@ class CorrectionTerms {
   bool is_outside(const T* point) const;
   const T* held_near_ranges(const T* point);
   void evaluate_factors(const T* point);
-  void sum_terms(bool wants_slopes);
+  void sum_terms();
+  void sum_slopes();
   void apply_fade(const T* point, bool wants_slopes);
 
   const Correction::Factor* factors_;
-  const Correction::Term* terms_;
   const Correction::Range* ranges_;
   int factor_count_;
-  int term_count_;
   int range_count_;
   int n_;
   int m_;
@@ -64,6 +63,10 @@ class CorrectionTerms {
   int map_input_count_ = 0;
   Series<bool> is_read_;
   Series<double> rates_;  ///< of each factor: 1 / width
+  // The terms are sorted by their targets. One with few factors is filled up with a factor of one.
+  Series<int> places_;
+  Series<int> ends_;  ///< of each target's terms
+  Series<int> factors_of_;
   Series<T> weights_;
   Series<T> held_;         ///< the point as the factors see it, and its slopes by the true one
   Series<T> values_;       ///< of the factors, and their slopes

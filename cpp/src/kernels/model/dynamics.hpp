@@ -40,15 +40,16 @@ class Dynamics {
         slopes_(kLanes, is_augmented_ ? n_ * (n_ + m_) : 0),
         lane_by_lane_(integrator_ ? *integrator_ : model) {
     if (is_linear_) linear_step_.emplace(model.shape(), equations_);
-    if (layout.correction)
+    if (layout.correction) {
       correction_ = std::make_unique<CorrectionTerms<T>>(*layout.correction, model);
-    if (tapes_) {
-      const int count = layout.model_parameters;
-      registers_ = Series<T>::unset(
-          1, count + tapes_->step.registers() + tapes_->jacobians.registers() +
-                 tapes_->noise_map.registers() + tapes_->noise_map_jacobian.registers());
-      stages_ = Series<Pack>(1, count + (n_ + 1) * (n_ + m_) + tapes_->jacobians.registers());
+      lane_correction_ = std::make_unique<CorrectionTerms<Pack>>(*layout.correction, model);
     }
+    const int count = layout.model_parameters;
+    const int registers = !tapes_ ? 0
+                                  : tapes_->jacobians.registers() + tapes_->noise_map.registers() +
+                                        tapes_->noise_map_jacobian.registers();
+    if (tapes_) registers_ = Series<T>::unset(1, count + tapes_->step.registers() + registers);
+    if (has_jacobians_along()) stages_ = Series<Pack>(1, count + (n_ + 1) * (n_ + m_) + registers);
   }
 
   /// A row for each stage. They are borrowed.
@@ -60,6 +61,8 @@ class Dynamics {
   bool is_linear() const { return is_linear_ && !correction_; }
   /// Whether its step and its Jacobians are tapes.
   bool is_taped() const { return tapes_ && !integrator_; }
+  /// Whether `jacobians_along` may be used.
+  bool has_jacobians_along() const { return is_taped() || (is_car_ && is_augmented_); }
   bool noise_map_is_constant() const { return tapes_ && tapes_->noise_map.is_constant(); }
   /// Whether g may depend on this position in (x, u).
   bool noise_map_reads(int input) const { return detail::noise_map_reads(model_, input); }
@@ -132,32 +135,26 @@ class Dynamics {
     general_jacobians(z, t, a, b);
   }
 
-  /// For a tape, along a path that all lanes share: the lanes then hold a stage each.
+  /// Along a path that all lanes share: the lanes then hold a stage each.
   __attribute__((noinline)) void jacobians_along(const Series<T>& z, int horizon, Series<T>& a,
                                                  Series<T>& b) {
     const int count = layout_.model_parameters;
     Pack* const point = stages_[0];
     Pack* const slopes = point + n_ + m_ + count;
-    const Pack* inputs[] = {point, point + n_, point + n_ + m_};
-    Pack* outputs[] = {slopes, slopes + n_ * n_};
     for (int first = 0; first < horizon; first += kLanes) {
       const int stages = horizon - first < kLanes ? horizon - first : kLanes;
       for (int t = 0; t < stages; ++t) {
-        const T* own = corrected_point(z[first + t], false);
+        const T* own = driven_point(z[first + t]);
         for (int i = 0; i < n_ + m_; ++i) set_lane(point[i], t, lane(own[i], 0));
         for (int i = 0; i < count; ++i) set_lane(point[n_ + m_ + i], t, parameter(first + t, i));
       }
-      run_tape(tapes_->jacobians, inputs, outputs, slopes + n_ * (n_ + m_));
+      jacobians_in_lanes(point, slopes);
       if (is_augmented_) {
         unpack(slopes, n_ * (n_ + m_), stages, slopes_[0]);
-        for (int t = 0; t < stages; ++t) {
-          if (correction_)
-            correct_jacobians(corrected_point(z[first + t], true), first + t, slopes_[t]);
-          augment(slopes_[t], a[first + t], b[first + t]);
-        }
+        for (int t = 0; t < stages; ++t) augment(slopes_[t], a[first + t], b[first + t]);
       } else {
-        unpack(outputs[0], n_ * n_, stages, a[first]);
-        unpack(outputs[1], n_ * m_, stages, b[first]);
+        unpack(slopes, n_ * n_, stages, a[first]);
+        unpack(slopes + n_ * n_, n_ * m_, stages, b[first]);
       }
     }
   }
@@ -197,12 +194,6 @@ class Dynamics {
     return point;
   }
 
-  __attribute__((noinline)) void correct_jacobians(const T* point, int t, T* own) {
-    if (correction_->needs_map()) noise_map(point, t, correction_->map());
-    if (correction_->needs_map_slopes()) noise_map_jacobian(point, t, correction_->map_slopes());
-    correction_->add_to_jacobians(share_, own, own + n_ * n_);
-  }
-
   const double* parameters_at(int t) const { return parameters_ + t * layout_.parameters; }
   double parameter(int t, int i) const { return parameters_at(t)[i]; }
 
@@ -233,7 +224,11 @@ class Dynamics {
     // The correction is added to entries that a built-in model takes to be zero already.
     if (correction_) clear(slopes_.flat(1));
     model_jacobians(point, t, slopes_[0], slopes_[0] + n_ * n_);
-    if (correction_) correct_jacobians(point, t, slopes_[0]);
+    if (correction_) {
+      if (correction_->needs_map()) noise_map(point, t, correction_->map());
+      if (correction_->needs_map_slopes()) noise_map_jacobian(point, t, correction_->map_slopes());
+      correction_->add_to_jacobians(share_, slopes_[0], slopes_[0] + n_ * n_);
+    }
     augment(slopes_[0], a, b);
   }
 
@@ -244,6 +239,32 @@ class Dynamics {
     if (!is_linear_) return lane_by_lane_.jacobians(z, parameters_at(t), a, b);
     for (const double entry : equations_.a) *a++ = entry;
     for (const double entry : equations_.b) *b++ = entry;
+  }
+
+  /// `point` goes on with the parameters, and `slopes` with the tapes' registers.
+  D3ROC_INLINE void jacobians_in_lanes(Pack* point, Pack* slopes) {
+    const Pack* inputs[] = {point, point + n_, point + n_ + m_};
+    const auto run_in_lanes = [&](const Tape& tape, Pack* first) {
+      Pack* outputs[] = {first, first + n_ * n_};
+      run_tape(tape, inputs, outputs, slopes + n_ * (n_ + m_));
+    };
+    CorrectionTerms<Pack>* const terms = lane_correction_.get();
+    if (terms) terms->evaluate(point, true);
+    if (is_car_) {
+      for (int i = 0; i < n_ * (n_ + m_); ++i) slopes[i] = 0.0;
+      CarMotion<Pack>(dt_, length_ > 0 ? Pack(length_) : *inputs[2], point)
+          .jacobians(slopes, slopes + n_ * n_);
+    } else {
+      run_in_lanes(tapes_->jacobians, slopes);
+    }
+    if (!terms) return;
+    if (terms->needs_map())
+      is_car_ ? car_noise_map(point, terms->map()) : run_in_lanes(tapes_->noise_map, terms->map());
+    if (terms->needs_map_slopes()) {
+      is_car_ ? car_noise_map_jacobian(point, terms->map_slopes())
+              : run_in_lanes(tapes_->noise_map_jacobian, terms->map_slopes());
+    }
+    terms->add_to_jacobians(share_, slopes, slopes + n_ * n_);
   }
 
   /// The first lanes of `count` packs become a column each.
@@ -321,6 +342,7 @@ class Dynamics {
   LaneByLane<T> lane_by_lane_;
   std::optional<LinearStep<T>> linear_step_;
   std::unique_ptr<CorrectionTerms<T>> correction_;
+  std::unique_ptr<CorrectionTerms<Pack>> lane_correction_;  ///< with a stage in each lane
   double share_ = 1;
 };
 

@@ -76,7 +76,7 @@ class Rollout {
   /// The Jacobians at each of `points`, with those of the bias, for the noise that is met there.
   __attribute__((noinline)) void linearize(const Series<T>& points, const NoisePath<T>& noise,
                                            Series<T>& map_slope, Series<T>& a, Series<T>& b) {
-    if (lanes_agree_ && w_.dynamics.is_taped() && !w_.avoids_kinks) {
+    if (lanes_agree_ && w_.dynamics.has_jacobians_along() && !w_.avoids_kinks) {
       w_.dynamics.jacobians_along(points, w_.horizon, a, b);
     } else if (!w_.jacobians_are_constant) {
       for (int t = 0; t < w_.horizon; ++t) {

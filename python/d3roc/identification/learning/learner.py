@@ -20,7 +20,7 @@ from d3roc.identification.learning.slopes import SlopeLimits
 from d3roc.identification.learning.weights import PredictionError, fit_weights
 from d3roc.identification.scoring import minimize
 from d3roc.identification.search import ROUGH, Search
-from d3roc.identification.selection import lowers_held_out_loss
+from d3roc.identification.stages.starts import with_best_process_noise
 from d3roc.models.correction import Correction, Product
 from d3roc.models.delays import shared_if_alike
 
@@ -51,6 +51,7 @@ class Learner:
             np.where(is_colored, self._plain.nominal, point.t), self._is_noise
         )
         if (point.is_free & is_colored).any():
+            self.search.point = with_best_process_noise(self.search.likelihood, self.search.point)
             self.search.refit(3 * ROUGH)
         self.regression = self.regress()
         fitted = self._plain.hypothesis(point.t)
@@ -166,8 +167,9 @@ class Learner:
         gains = {
             each: without - folds.held_out_losses(is_in | (owners == each)) for each in targets
         }
-        target = max(gains, key=lambda each: gains[each].sum())
-        helps = lowers_held_out_loss(gains[target], max(LEAST_BASIS_GAIN * unit, 2 * CLEAR))
+        target = max(gains, key=lambda each: folds.total(gains[each]))
+        least = max(LEAST_BASIS_GAIN * unit, 2 * CLEAR)
+        helps = folds.total(gains[target]) > least and folds.is_sure(gains[target])
         self._keep(folds, is_in | (helps & (owners == target)), kept)
 
     def _try(self, new: list[Product], prior: float) -> tuple[LimitedFolds, Flags, float] | None:
@@ -186,11 +188,7 @@ class Learner:
             self._use(old)
             return None
         is_wanted = search.coordinates.where(Kind.WEIGHT) | self._padded(self._is_lag)
-        folds = LimitedFolds(
-            error.expand(search.point.t, is_wanted),
-            search.coordinates,
-            self._slopes.inequalities(self._products),
-        )
+        folds = error.folds(search.point.t, is_wanted, self._slopes.inequalities(self._products))
         return folds, np.arange(is_wanted.sum()) < self._is_lag.sum() + len(kept), error.unit
 
     def _keep(self, folds: LimitedFolds, is_in: Flags, before: Sequence[Product]) -> None:

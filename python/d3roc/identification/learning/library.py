@@ -1,13 +1,13 @@
 """The terms that may be learned: products of simple functions of the states and the commands."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from itertools import combinations, combinations_with_replacement, product
 
 import numpy as np
 
-from d3roc._checks import Array, Flags
+from d3roc._checks import Array
 from d3roc.identification.learning.motion import Motion
+from d3roc.identification.learning.structure import open_components, readable_states
 from d3roc.models import Model, Sensors
 from d3roc.models.correction import Correction, Factor, Product, Range, Shape
 
@@ -19,15 +19,11 @@ SIGN_WIDTHS, RAMP_WIDTH = (0.007, 0.02, 0.045, 0.1), 0.05
 RAMP_PLACES = (0.2, 0.35, 0.5, 0.65, 0.8)
 MOST_FOR_CUBICS = 10  # inputs. With more, a cubic can only grow from a term that was kept.
 MOST_FACTORS = 4
-ALIKE = 0.97  # the cosine between two series
 BUMPS_ON_A_LINE, BUMPS_ON_A_SIDE = 7, 4
 
 
 class Library:
-    """Its inputs are the commands that vary, and the states that the motion depends on.
-
-    So a term cannot learn the places of a track by heart.
-    """
+    """Its inputs are the commands that vary, and the states that the motion depends on."""
 
     def __init__(
         self, motion: Motion, commands: Array, sensors: Sensors, deviations: Array
@@ -41,8 +37,7 @@ class Library:
             [np.quantile(each, [0.001, 0.999], axis=0) for each in (motion.x, commands)]
         )
         varies = np.ptp(ends, axis=0) > 1e-4 * np.abs(ends).max(axis=0)
-        is_input = np.append(_moving_states(motion), np.ones(model.m, dtype=bool))
-        is_input[[i for parts in model.quaternions for i in parts]] = False
+        is_input = np.append(readable_states(motion), np.ones(model.m, dtype=bool))
         inputs = np.flatnonzero(is_input & varies).tolist()
         self._ends = {
             i: (float(ends[0, i]), float(ends[1, i])) for i in inputs if i not in model.angles
@@ -51,10 +46,7 @@ class Library:
             Range(i, low - SLACK * (high - low), high + SLACK * (high - low), FADE * (high - low))
             for i, (low, high) in self._ends.items()
         ]
-        is_open = ~_fixed_components(motion, sensors)
-        is_open &= ~_commanded_components(
-            motion.directions[: model.m][varies[model.n :]], is_open, deviations
-        )
+        is_open = open_components(motion, sensors, deviations, varies[model.n :])
         self.targets: list[int] = np.flatnonzero(np.append(varies[model.n :], is_open)).tolist()
         self._plain = [Factor(i, Shape.LINEAR, self._origin(i)) for i in self._ends] + [
             Factor(i, Shape.SINE, center)
@@ -138,41 +130,3 @@ def values_of(model: Model, terms: Sequence[Factors], points: Array) -> Array:
 def _rounded(value: float, span: float) -> float:
     """To two digits of the span, for a formula that can be read."""
     return round(value, 1 - int(np.floor(np.log10(span)))) + 0.0
-
-
-def _moving_states(motion: Motion) -> Flags:
-    """In the noise's frame, where a car's motion does not depend on its heading."""
-    some = motion.part(np.linspace(0, len(motion.x) - 1, 20, dtype=np.intp))
-    own, shifts = some.moves(), np.diag(0.01 * np.ptp(motion.x, axis=0))
-    changes = np.abs([replace(some, x=some.x + each).moves() - own for each in shifts]).max(axis=1)
-    rounding = 1e-12 * np.abs(some.x).max()
-    return np.asarray(np.any(changes > 1e-7 * np.abs(own).max(axis=0) + rounding, axis=1))
-
-
-def _fixed_components(motion: Motion, sensors: Sensors) -> Flags:
-    """Those of the noise that take no term.
-
-    A push on a quaternion would take it off its sphere. And where a position only integrates a
-    speed that is not read, a term would give that speed another meaning than the cost has for it.
-    """
-    model, some = motion.model, motion.part(np.linspace(0, len(motion.x) - 1, 20, dtype=np.intp))
-    parts = [i for each in model.quaternions for i in each]
-    turns = model.noise_map(some.x, some.u)[:, parts].any(axis=(0, 1))
-    readings, shifts = sensors.measure(some.x, some.u), np.diag(0.01 * np.ptp(motion.x, axis=0))
-    is_unread = [(sensors.measure(some.x + each, some.u) == readings).all() for each in shifts]
-    moves, speeds = motion.moves(), motion.x[:, is_unread]
-    with np.errstate(all="ignore"):
-        cosines = speeds.T @ moves / np.outer(*(np.linalg.norm(e, axis=0) for e in (speeds, moves)))
-    is_itself = model.noise_map(some.x[0], some.u[0])[is_unread] != 0
-    return np.asarray(turns | np.any((np.abs(cosines) > ALIKE) & ~is_itself, axis=0))
-
-
-def _commanded_components(directions: Array, is_open: Flags, deviations: Array) -> Flags:
-    """Those that a fixed mixture of the commands moves alone, as a force moves a speed.
-
-    A term on those commands does the same, and two ways to say it would only cancel each other.
-    """
-    whitened = (directions / deviations * is_open).reshape(len(directions), -1).T
-    units = np.tile(np.eye(len(is_open)), (directions.shape[1], 1))
-    left = units - whitened @ np.linalg.lstsq(whitened, units, rcond=None)[0]
-    return np.asarray(np.sum(left**2, axis=0) < (1 - ALIKE**2) * directions.shape[1])

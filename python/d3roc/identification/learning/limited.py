@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from d3roc._checks import Array, Flags
+from d3roc._checks import Array, Flags, Indices
 from d3roc.identification.coordinates import Coordinates, Kind
 from d3roc.identification.likelihood import Expansion
 from d3roc.identification.scoring import totals
@@ -10,14 +10,20 @@ from d3roc.identification.selection import lowers_held_out_loss
 
 ROWS_A_PASS, MOST_PASSES = 6, 20
 STIFF = 1e6
+FEWEST_BLOCKS = 2  # of a run that is held out by itself
 # Terms that mimic each other more would get huge weights that cancel only on the logs.
 INDISTINCT = 100.0
 
 
 class LimitedFolds:
-    """`inequalities` are those of `SlopeLimits`. The coordinates keep their lower bounds too."""
+    """`inequalities` are those of `SlopeLimits`. The coordinates keep their lower bounds too.
 
-    def __init__(self, expansion: Expansion, coordinates: Coordinates, inequalities: Array) -> None:
+    `runs` has the run that each block belongs to.
+    """
+
+    def __init__(
+        self, expansion: Expansion, coordinates: Coordinates, inequalities: Array, runs: Indices
+    ) -> None:
         which, is_weight = expansion.which, coordinates.where(Kind.WEIGHT)
         gradient, information = totals(expansion, coordinates)
         self._start, self._units = expansion.t[which], np.diag(information) ** -0.5
@@ -25,8 +31,13 @@ class LimitedFolds:
         square, start = np.outer(self._units, self._units), self._start / self._units
         self._information = information * square + 1e-10 * np.eye(len(which))
         self._gradient = gradient * self._units - self._information @ start
-        self._informations = expansion.informations * square
-        self._gradients = expansion.gradients * self._units - self._informations @ start
+        members = np.unique(runs)[:, None] == runs
+        members = members[members.sum(axis=1) >= FEWEST_BLOCKS]
+        members = members if len(members) > 1 else members[:0]
+        self._blocks, self._run_sizes = len(runs), members.sum(axis=1)
+        parts = np.vstack([np.eye(len(runs)), members])
+        self._informations = np.tensordot(parts, expansion.informations, 1) * square
+        self._gradients = parts @ expansion.gradients * self._units - self._informations @ start
         rows, low = np.zeros((len(inequalities), len(is_weight))), coordinates.low[which]
         rows[:, is_weight] = inequalities * coordinates.knees[is_weight]
         self._rows = (
@@ -41,7 +52,10 @@ class LimitedFolds:
         return t * self._units
 
     def held_out_losses(self, is_in: Flags) -> Array:
-        """Of each block, at the optimum of the others. The same inequalities stay active."""
+        """Of each block and then of each run, at the optimum of the rest.
+
+        The same inequalities stay active.
+        """
         best, active = self._solve(is_in)
         gradients, own = self._gradients[:, is_in], self._informations[:, is_in][:, :, is_in]
         whole = self._information[is_in][:, is_in]
@@ -51,6 +65,17 @@ class LimitedFolds:
         found = best - np.linalg.solve(stiff, pulls[..., None])[..., 0]
         losses: Array = np.sum(found * (gradients + (own @ found[..., None])[..., 0] / 2), axis=1)
         return losses
+
+    def total(self, gains: Array) -> float:
+        """Over the blocks."""
+        return float(gains[: self._blocks].sum())
+
+    def is_sure(self, gains: Array) -> bool:
+        """On other runs too, since what holds on one track or one day need not hold on the next."""
+        of_blocks, of_runs = np.split(gains, [self._blocks])
+        return lowers_held_out_loss(of_blocks) and (
+            not len(of_runs) or lowers_held_out_loss(of_runs / self._run_sizes, 0)
+        )
 
     def choose(self, is_in: Flags, least: Array, most: int) -> Flags:
         """Adds and drops terms, the clearest first. `least` is the gain that each must bring.
@@ -62,7 +87,7 @@ class LimitedFolds:
         while True:
             now, is_open = self.held_out_losses(is_in), changes < 2
             worth = {
-                i: (self.held_out_losses(is_in ^ toggles[i]) - now).sum() / least[i]
+                i: self.total(self.held_out_losses(is_in ^ toggles[i]) - now) / least[i]
                 for i in np.flatnonzero(is_in & is_open).tolist()
             }
             toggled = min(worth, key=worth.__getitem__, default=-1)
@@ -78,8 +103,8 @@ class LimitedFolds:
                     if self._inflation(i, is_in) > INDISTINCT:
                         continue
                     gains = now - self.held_out_losses(is_in ^ toggles[i])
-                    hopes[i] = gains.sum() / least[i]
-                    if hopes[i] > best and lowers_held_out_loss(gains):
+                    hopes[i] = self.total(gains) / least[i]
+                    if hopes[i] > best and self.is_sure(gains):
                         toggled, best = i, hopes[i]
             if toggled < 0:
                 return is_in

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from d3roc import _core
-from d3roc._checks import Array, Indices
+from d3roc._checks import Array, Flags, Indices
 from d3roc.data.series import even_blocks
 from d3roc.identification.fit_data import BURN_IN, FitData, measured_inputs
 from d3roc.identification.hypothesis import Hypothesis
@@ -54,6 +54,9 @@ class Motion:
         series = {name: getattr(self, name)[chosen] for name in ("x", "u", "x_next", "rows")}
         return replace(self, inputs={k: own[chosen] for k, own in self.inputs.items()}, **series)
 
+    def spread(self, count: int) -> "Motion":
+        return self.part(np.linspace(0, len(self.x) - 1, count, dtype=np.intp))
+
     def thinned(self) -> "Motion":
         follows = np.diff(self.rows, prepend=-2) == 1
         return self.part(even_blocks(follows, MOST_ROWS)[0])
@@ -76,7 +79,7 @@ def motion_of(fit_data: FitData, fitted: Hypothesis, states: Array) -> Motion:
     return Motion(model, states[rows], driven[rows], states[rows + 1], inputs, rows)
 
 
-def _driven(actuators: _core.System, commands: Array, is_lagging: "np.ndarray") -> Array:
+def _driven(actuators: _core.System, commands: Array, is_lagging: Flags) -> Array:
     driven, passed, hidden = np.empty_like(commands), None, commands[0, is_lagging]
     for t, command in enumerate(commands):
         passed = actuators.limit_command(passed, 1.0, command)

@@ -38,7 +38,7 @@ class SlopeLimits:
         changes = model.difference(motion.x_next, motion.x)
         self._metric = 1 / (np.mean(changes**2, axis=0) + 1e-200)
         # Logged points, and others from the inside and the faces of the ranges' box.
-        self._points = motion.points[np.linspace(0, len(motion.x) - 1, 2 * POINTS, dtype=int)]
+        self._points = motion.spread(2 * POINTS).points
         for each in ranges:
             shares = rng.uniform(-0.5, 1.5, POINTS).clip(0, 1)
             self._points[::2, each.input] = each.lower + shares * (each.upper - each.lower)

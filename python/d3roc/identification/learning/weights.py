@@ -32,6 +32,19 @@ class PredictionError:
         self._weight = FORECAST_WEIGHT * AHEAD  # `ForecastError` divides by that
         self.unit = FORECAST_WEIGHT * self._long.size / self._long.counts.shape[1] / 2
 
+    def folds(self, t: Array, is_wanted: Flags, inequalities: Array) -> LimitedFolds:
+        short, long = (each.expand(t, is_wanted) for each in (self._short, self._long))
+        both = Expansion(
+            t,
+            short.which,
+            short.gradients + self._weight * long.gradients,
+            short.informations + self._weight * long.informations,
+        )
+        rows, blocks = np.nonzero(self._short.counts)[0], len(both.gradients)
+        middles = rows[(2 * np.arange(blocks) + 1) * len(rows) // (2 * blocks)]
+        runs = self._short.fit_data.recording.runs[middles]
+        return LimitedFolds(both, self.coordinates, inequalities, runs)
+
     def on(self, fit_data: FitData) -> "PredictionError":
         """With the same weights, for the same readings under other delays."""
         other = copy.copy(self)
@@ -43,15 +56,6 @@ class PredictionError:
         long = self._long.block_losses(points).sum(axis=1)
         totals: Array = self._short.losses(points) + self._weight * long
         return totals
-
-    def expand(self, t: Array, is_wanted: Flags) -> Expansion:
-        short, long = (each.expand(t, is_wanted) for each in (self._short, self._long))
-        return Expansion(
-            t,
-            short.which,
-            short.gradients + self._weight * long.gradients,
-            short.informations + self._weight * long.informations,
-        )
 
 
 def fit_weights(
@@ -69,8 +73,7 @@ def fit_weights(
     for count in range(iterations):
         if count > 0:
             end = t.copy()
-            folds = LimitedFolds(error.expand(t, is_free), coordinates, inequalities)
-            end[is_free] = folds.optimum(is_free[is_free])
+            end[is_free] = error.folds(t, is_free, inequalities).optimum(is_free[is_free])
         trials = [(t + s * (end - t)).clip(coordinates.low, coordinates.high) for s in SHARES]
         losses = error.losses(trials)
         t = trials[np.argmin(losses)]

@@ -38,14 +38,19 @@ def _guess(search: Search, sample: Likelihood, number: int, rng: np.random.Gener
     if number:
         is_constant = coordinates.where(Kind.CONSTANT)
         values[is_constant] *= 3.0 ** rng.uniform(-1, 1, is_constant.sum())
-    # A wrong model needs more process noise than the readings' roughness suggests.
+    return with_best_process_noise(sample, Point(coordinates.of(values), is_free))
+
+
+def with_best_process_noise(sample: Likelihood, start: Point) -> Point:
+    """A wrong model needs far more of it than the readings' roughness suggests."""
+    coordinates, values = sample.coordinates, sample.coordinates.values(start.t)
     points = [
         coordinates.of(values * np.where(coordinates.where(Kind.PROCESS), factor, 1)).clip(
             coordinates.low, coordinates.high
         )
         for factor in 10.0 ** np.arange(-2, 7)
     ]
-    return Point(points[np.argmin(sample.losses(points))], is_free)
+    return Point(points[np.argmin(sample.losses(points))], start.is_free)
 
 
 def _agree(one: Optimum, best: Optimum, sample: Likelihood) -> bool:
