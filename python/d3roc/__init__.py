@@ -52,7 +52,16 @@ from d3roc.identification import (
     identify,
     load_identification,
 )
-from d3roc.models import CallbackModel, Car, Linear, Model, Sensors, SymbolicModel, Unicycle
+from d3roc.models import (
+    BlackBox,
+    CallbackModel,
+    Car,
+    Linear,
+    Model,
+    Sensors,
+    SymbolicModel,
+    Unicycle,
+)
 from d3roc.models.correction import Correction
 from d3roc.noise import (
     KLBound,
@@ -70,6 +79,7 @@ _module_aliases.install()
 __version__: str = _core.__version__
 __all__ = [
     "Belief",
+    "BlackBox",
     "Breach",
     "CallbackModel",
     "Car",

@@ -9,6 +9,7 @@ import d3roc
 from d3roc.cli.options import (
     add_model_and_logs,
     add_output,
+    check_outputs,
     make_model_or_sensors,
     names,
     output_paths,
@@ -56,11 +57,14 @@ def add_sensing(columns: "argparse._ArgumentGroup", fit: "argparse._ArgumentGrou
         default=True,
         help="try lags, gains, offsets, delays, rate limits and saturation",
     )
+    add("--learn", action="store_true", help="add terms for what the model's form leaves out")
     add("--ahead", type=_ahead, default="auto", help="steps at which to judge, free, or auto")
 
 
 def run(options: argparse.Namespace) -> None:
     output, figure = output_paths(options)
+    terms = output.with_name(f"{output.name}.terms.png")
+    check_outputs(options, [("--output", terms)] * options.learn)
     recording = read_measurements(options, make_model_or_sensors(options))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -72,6 +76,9 @@ def run(options: argparse.Namespace) -> None:
     fit.plot(figure)
     fit.save(output)
     say(f"\nSaved the fit to {output}, and the figure to {figure}.")
+    if fit.terms:
+        fit.plot_terms(terms)
+        say(f"Saved the figure of the learned terms to {terms}.")
 
 
 def read_measurements(
@@ -102,7 +109,10 @@ def read_measurements(
 
 
 def fit_robot(options: argparse.Namespace, recording: d3roc.Recording) -> d3roc.Identification:
-    chosen = {name: getattr(options, name) for name in ("unknown", "actuators", "ahead", "inputs")}
+    chosen = {
+        name: getattr(options, name)
+        for name in ("unknown", "actuators", "ahead", "inputs", "learn")
+    }
     return d3roc.identify(recording, **chosen)
 
 

@@ -212,6 +212,7 @@ def with_flags(message: str) -> str:
         lambda m: "`d3roc tune --measurement`" + (", which fits" if m[1] else ""),
         message,
     )
+    message = message.replace("`identify(learn=True)`", "--learn")
     pattern = rf"\b({flags})=(?=(\S?))"
     return re.sub(
         pattern, lambda m: f"--{m[1].replace('_', '-')}{' ' * (m[2] == chr(34))}", message

@@ -40,6 +40,7 @@ FOR_SENSORS: dict[str, object] = {
     "unknown": {},
     "actuators": True,
     "ahead": "auto",
+    "learn": False,
 }
 LIMITS = ("u_min", "u_max", "du_min", "du_max")
 

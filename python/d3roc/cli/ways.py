@@ -13,6 +13,7 @@ from d3roc.bound.calibrated import TooFewSamplesError
 from d3roc.cli.identify import fit_robot, read_measurements
 from d3roc.cli.options import fitter, read_logs, run_name
 from d3roc.cli.page import Bullets, Part
+from d3roc.identification.learning.terms import term_rows
 from d3roc.identification.result import actuator_rows, noise_rows, parameter_rows
 from d3roc.identification.validation import error_rows
 from d3roc.noise.plots import component_names
@@ -80,13 +81,17 @@ def from_sensors(
 
     def evidence() -> tuple[list[Part], list[Part]]:
         validation = fit.validate(held_out, bare.horizon)
-        return [parameter_rows(fit), actuator_rows(fit)], [
+        terms: list[Part] = []
+        if fit.terms:
+            terms = ["Each learned term, over the values that the logs ask for:", fit.plot_terms()]
+        return [parameter_rows(fit), actuator_rows(fit), term_rows(fit.terms)], [
             noise_rows(fit),
             Bullets(fit.notes),
             "Its predictions of the held-out rows, which it has not seen:",
             error_rows(validation),
             Bullets(validation.notes),
             validation.plot(),
+            *terms,
         ]
 
     return Fitted(

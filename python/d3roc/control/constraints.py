@@ -11,7 +11,15 @@ from d3roc.control.terms import Constraint as Constraint
 from d3roc.control.terms import FunctionTerm, Recipe
 from d3roc.models import Model
 from d3roc.models.tables import Tables
-from d3roc.models.tape import Parameters, call, import_casadi, load_tapes, record, symbolic_function
+from d3roc.models.tape import (
+    Parameters,
+    call,
+    import_casadi,
+    load_tapes,
+    record,
+    symbolic_function,
+    visible_part,
+)
 
 
 class SymbolicConstraint(FunctionTerm):
@@ -64,7 +72,8 @@ class SymbolicConstraint(FunctionTerm):
         for name, function in [("h", self._h), ("terminal", self._terminal)]:
             if function is None:
                 continue
-            values = call(function, name, [x, u][: function.n_in() - more] + [p] * more, tables)
+            seen = visible_part(x, function, model.hidden_states)
+            values = call(function, name, [seen, u][: function.n_in() - more] + [p] * more, tables)
             rows = casadi.vertsplit(casadi.densify(casadi.vec(values)))
             if not rows:
                 raise ValueError(f"{name} must return at least one number")

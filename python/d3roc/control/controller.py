@@ -40,6 +40,7 @@ from d3roc.estimation.estimator import (
 )
 from d3roc.estimation.observability import warn_of_unseen_states
 from d3roc.estimation.readings import checked_measurement, checked_readings
+from d3roc.models.black_box import require_fitted
 from d3roc.models.stages import in_steps, stem
 from d3roc.noise import KLBound
 
@@ -141,6 +142,7 @@ class Controller:
         is_bracket = _checks.choice(search, "search", ["cross-entropy", "bracket"]) == "bracket"
         self._seed = seed = _checks.seed_value(0 if seed is None else seed)
         self._search = None if is_bracket else CrossEntropy(seed)
+        require_fitted(problem.model)
         self._shape = (problem.model.n,)
         self._connect()
         if problem.sensors is not None:
@@ -380,7 +382,7 @@ class Controller:
             self._problem.stages.controls(u_init, "u_init"),
             self._problem.stages.states(x_init, "x_init"),
         )
-        start = checked_start(state, covariance, self._problem.model.n)
+        start = checked_start(state, covariance, self._problem.model)
         if not self._lock.acquire(False):
             raise RuntimeError(_IN_USE)
         try:

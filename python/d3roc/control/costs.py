@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
 from d3roc.models import Model
+from d3roc.models.hidden import square_with_hidden, with_hidden
 
 
 class Cost(_checks.Frozen):
@@ -93,15 +94,21 @@ class QuadraticCost(Cost):
         """Whether Qf is the last Q because no numbers were given for it."""
         return self._has_default_qf
 
-    def _compile(self) -> _core.QuadraticCost:
-        sizes = len(self.goal), len(self.u_ref)
-        return _core.QuadraticCost(*sizes, self.Q, self.R, self.Qf, self.goal, self.u_ref)
+    def _compile(self, hidden: int = 0) -> _core.QuadraticCost:
+        n = len(self.goal) + hidden
+        Q, Qf = (square_with_hidden(each, n, hidden) for each in (self.Q, self.Qf))
+        goal = with_hidden(self.goal, n, hidden)
+        return _core.QuadraticCost(n, len(self.u_ref), Q, self.R, Qf, goal, self.u_ref)
 
     def native_costs(self, model: Model) -> list["_core.AnyCost"]:
-        for name, size, wanted in [("Q", len(self.goal), model.n), ("R", len(self.u_ref), model.m)]:
-            if size != wanted:
-                raise ValueError(f"{name} is {size}×{size}, but the model needs {wanted}×{wanted}")
-        return [self._for_model(model, lambda _: self._compile())]
+        n, hidden = model.n, model.hidden_states
+        for name, size, least, most in [
+            ("Q", len(self.goal), n - hidden, n),
+            ("R", len(self.u_ref), model.m, model.m),
+        ]:
+            if not least <= size <= most:
+                raise ValueError(f"{name} is {size}×{size}, but the model needs {least}×{least}")
+        return [self._for_model(model, lambda _: self._compile(n - len(self.goal)))]
 
 
 def _is_word(given: object, name: str, word: str) -> bool:

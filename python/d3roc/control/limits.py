@@ -11,6 +11,7 @@ from d3roc import _checks
 from d3roc._checks import Array
 from d3roc.control.terms import FunctionTerm, Recipe, checked_name
 from d3roc.models import Model
+from d3roc.models.base import padded_states
 from d3roc.models.stages import rows_from
 
 Limits = ArrayLike | Mapping[str, ArrayLike] | Mapping[int, ArrayLike]
@@ -81,7 +82,9 @@ class StateLimits(FunctionTerm):
         return twin
 
     def recipes(self, model: Model) -> Iterator[Recipe]:
-        weights = np.broadcast_to(_checks.shaped(self.weight, "weight", (), (model.n,)), model.n)
+        weights = np.broadcast_to(
+            _checks.shaped(padded_states(model, self.weight), "weight", (), (model.n,)), model.n
+        )
         for i, lower, upper in self._bounds(model):
             state = model.state_names[i]
             fields: dict[str, Any] = {"state": i, "lower": lower, "upper": upper}
@@ -114,6 +117,7 @@ def _copied(limits: Limits | None, name: str) -> Side:
 def _by_state(limits: Side, name: str, free: float, model: Model) -> list[Array]:
     """For each state, its one limit or those of the stages."""
     if not isinstance(limits, dict):
+        limits = padded_states(model, limits, free)
         stages = (max(len(limits), 1),) if limits.ndim == 2 else ()
         return list(np.atleast_2d(_checks.shaped(limits, name, (*stages, model.n), finite=False)).T)
     columns = [np.array([free])] * model.n

@@ -209,6 +209,7 @@ def _system(file: _File) -> System:
     model = SavedModel(
         file, {**labels, **about.get("model", {}), "n": n, "m": m, "noise_size": noise_size}
     )
+    model.hidden_states = _checks.whole(about.get("hidden_states", 0), "hidden_states", 0, n - 1)
     return System(
         model,
         _from_bytes(parts["noise"]),

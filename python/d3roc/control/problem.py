@@ -17,7 +17,7 @@ from d3roc.control.obstacles import Obstacle
 from d3roc.control.path import Path
 from d3roc.control.terms import Constraint
 from d3roc.models import Model, Sensors
-from d3roc.models.base import own_parameters, stages_of, with_step_parameters
+from d3roc.models.base import own_parameters, padded_states, stages_of, with_step_parameters
 from d3roc.models.delays import Delays, checked_delays
 from d3roc.models.stages import ParameterValues as ParameterValues
 from d3roc.models.stages import Stages
@@ -309,7 +309,9 @@ class Problem(_checks.Frozen):
 
     def _path(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
         controls = np.atleast_2d(_checks.rows(u, "u", self.model.m))
-        return _checks.shaped(x, "x", (len(controls) + 1, self.model.n)), controls
+        return _checks.shaped(
+            padded_states(self.model, x), "x", (len(controls) + 1, self.model.n)
+        ), controls
 
     def _limit(self, value: ArrayLike, name: str) -> Array:
         limit = _checks.shaped(value, name, (self.model.m,), (), finite=False)

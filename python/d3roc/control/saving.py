@@ -58,6 +58,8 @@ def _encode(problem: Problem, settings: _core.ControllerSettings, about: dict[st
         "constraints": problem.constraint_names,
         **about,
     }
+    if problem.model.hidden_states:
+        description["hidden_states"] = problem.model.hidden_states
     if problem.sensors is not None:
         description["sensors"] = problem.sensors.names
     if problem.system.measured_inputs:

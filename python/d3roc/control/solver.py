@@ -11,6 +11,7 @@ from d3roc.control.history import CAPACITY, History
 from d3roc.control.path import Path, horizon_on
 from d3roc.control.plan import Plan, to_plan
 from d3roc.control.problem import ParameterValues, Problem
+from d3roc.models.base import padded_states
 
 
 @overload
@@ -109,7 +110,7 @@ def solve(
         raise ValueError(f"theta must be a number or a sequence, not of shape {thetas.shape}")
     numbers = (problem.horizon + 1) * (problem.model.n + 1) * (problem.model.m + 1)
     _checks.require_memory(thetas.size * (16 * numbers + 1000), f"{thetas.size:,} values of theta")
-    start = _checks.shaped(x0, "x0", (problem.model.n,))
+    start = _checks.shaped(padded_states(problem.model, x0), "x0", (problem.model.n,))
     progress = None
     if isinstance(reference, Path):
         progress, reference, needed = horizon_on(reference, problem, start)

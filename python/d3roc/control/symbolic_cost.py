@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from d3roc import _checks, _core
 from d3roc.control.costs import Cost
 from d3roc.models import Model
+from d3roc.models.base import padded_states
 from d3roc.models.tables import Tables
 from d3roc.models.tape import (
     Parameters,
@@ -18,6 +19,7 @@ from d3roc.models.tape import (
     load_tapes,
     record,
     symbolic_function,
+    visible_part,
 )
 
 
@@ -79,6 +81,12 @@ class SymbolicCost(Cost):
             if function is None:
                 tapes += [Tape(), Tape()]
                 continue
+            arguments = [
+                visible_part(each, function, model.hidden_states)
+                if each is x or each is reference
+                else each
+                for each in arguments
+            ]
             value = call(function, name, arguments[: function.n_in() - more] + [p] * more, tables)
             if value.numel() != 1:
                 raise ValueError(f"{name} must return one number, not {value.numel()}")
@@ -87,7 +95,9 @@ class SymbolicCost(Cost):
                 record(name, inputs, outputs, tables) for outputs in ([value], [gradient, hessian])
             ]
         goal = _checks.shaped(
-            np.zeros(model.n) if self.goal is None else self.goal, "goal", (model.n,)
+            np.zeros(model.n) if self.goal is None else padded_states(model, self.goal),
+            "goal",
+            (model.n,),
         )
         loaded = load_tapes(tapes, self._is_compiled or model.is_compiled)
         return _core.TapeCost(loaded, goal.tolist(), self._parameters.native())

@@ -14,8 +14,9 @@ from d3roc.estimation.faults import Fault, to_faults
 from d3roc.estimation.observability import warn_of_unseen_states
 from d3roc.estimation.readings import checked_readings
 from d3roc.estimation.stretches import require_fit, stretches_of
-from d3roc.models import Sensors
-from d3roc.models.base import own_parameters, stages_of, with_step_parameters
+from d3roc.models import Model, Sensors
+from d3roc.models.base import own_parameters, padded_states, stages_of, with_step_parameters
+from d3roc.models.hidden import square_with_hidden
 from d3roc.models.stages import ParameterValues, in_steps, stem
 from d3roc.system import System
 
@@ -137,7 +138,7 @@ class Estimator:
         Raises:
             ValueError: If a shape is wrong, or the covariance is indefinite.
         """
-        start = checked_start(state, covariance, self._sensors.model.n)
+        start = checked_start(state, covariance, self._sensors.model)
         self._native.reset(*start)
         self._start = start
 
@@ -224,9 +225,16 @@ def checked_covariance(covariance: ArrayLike | None, n: int) -> Array | None:
     return _checks.shaped(_checks.square(covariance, "covariance"), "covariance", (n, n))
 
 
-def checked_start(state: ArrayLike | None, covariance: ArrayLike | None, n: int) -> Start:
+def checked_start(state: ArrayLike | None, covariance: ArrayLike | None, model: Model) -> Start:
+    """Of hidden states that are left out, nothing is known but their spread in the logs."""
     if state is None and covariance is not None:
         raise ValueError("covariance is that of the state's error, so state is needed")
-    return None if state is None else _checks.shaped(state, "state", (n,)), checked_covariance(
-        covariance, n
-    )
+    if state is None:
+        return None, None
+    n, whole = model.n, padded_states(model, state)
+    if whole is not state:
+        seen = np.zeros(np.shape(state)[-1]) if covariance is None else covariance
+        covariance = square_with_hidden(
+            _checks.square(seen, "covariance"), n, model.hidden_states, 1
+        )
+    return _checks.shaped(whole, "state", (n,)), checked_covariance(covariance, n)

@@ -28,6 +28,7 @@ from d3roc.evaluation.sensed_replay import WITHIN_ERRORS
 from d3roc.evaluation.totals import MIN_BLOCK as MIN_BLOCK
 from d3roc.evaluation.totals import MIN_BLOCKS as MIN_BLOCKS
 from d3roc.evaluation.tuning import Tuning
+from d3roc.models.base import padded_states
 from d3roc.noise import KLBound
 
 BOUNDS_TRIED = 6
@@ -292,7 +293,7 @@ def _set_task(
     states, controls = (
         None if given is None else _checks.shaped(given, name, (rows, size))
         for given, name, size in [
-            (reference, "reference", model.n),
+            (padded_states(model, reference), "reference", model.n),
             (u_reference, "u_reference", model.m),
         ]
     )

@@ -20,7 +20,7 @@ from d3roc.evaluation.results import Evaluation, Runs
 from d3roc.evaluation.workers import dispatch
 from d3roc.evaluation.worst_case import WorstCase
 from d3roc.models import Model
-from d3roc.models.base import own_parameters, stages_of, with_step_parameters
+from d3roc.models.base import own_parameters, padded_states, stages_of, with_step_parameters
 from d3roc.models.delays import checked_delays
 from d3roc.models.stages import ParameterValues
 from d3roc.noise import NoiseModel
@@ -124,7 +124,9 @@ def evaluate(
         plant,
         steps,
         delay,
-        reference if isinstance(reference, Path) else _series(reference, "reference", plant.n),
+        reference
+        if isinstance(reference, Path)
+        else _series(padded_states(plant, reference), "reference", plant.n),
         _series(u_reference, "u_reference", plant.m),
         *_parameters(parameters or {}, problems, plant, is_given_whole),
     )
@@ -148,7 +150,10 @@ def evaluate(
         {str(name): controller for name, controller in controllers.items()},
         task,
         noises,
-        np.broadcast_to(_checks.shaped(x0, "x0", (plant.n,), (runs, plant.n)), (runs, plant.n)),
+        np.broadcast_to(
+            _checks.shaped(padded_states(plant, x0), "x0", (plant.n,), (runs, plant.n)),
+            (runs, plant.n),
+        ),
         _checks.seed_value(seed),
     )
 

@@ -190,7 +190,7 @@ class Coordinates:
             saturation=saturation,
             basis=first.basis,
             weights=bumps.reshape(c, -1),
-            correction=self.correction and self.correction.native.with_weights(weights),
+            correction=self.correction.native.with_weights(weights) if self.correction else None,
         )
 
     def _saturation(self, cuts: Array) -> Array:

@@ -62,14 +62,7 @@ def _fields(saved: dict[str, Any]) -> dict[str, Any]:
         "ahead": saved["ahead"],
         **{name: tuple(saved[name]) for name in ("warnings", "notes")},
         "measured_inputs": tuple(saved.get("measured_inputs", ())),
-        "terms": tuple(
-            LearnedTerm(
-                **{name: str(own[name]) for name in ("target", "formula", "sensor", "abscissa")},
-                **{name: float(own[name]) for name in ("size", "gain")},
-                samples=np.array(own["samples"], dtype=float).reshape(-1, 3),
-            )
-            for own in saved.get("terms", ())
-        ),
+        "terms": tuple(map(_term, saved.get("terms", ()))),
         "held_out": Validation(
             tuple(held_out["names"]), held_out["ahead"], **series, notes=tuple(held_out["notes"])
         ),
@@ -78,6 +71,16 @@ def _fields(saved: dict[str, Any]) -> dict[str, Any]:
             dict(saved["doubt"]["guesses"]), **arrays(saved["doubt"], "draws")
         ),
     }
+
+
+def _term(saved: dict[str, Any]) -> LearnedTerm:
+    target, formula, sensor, abscissa = (
+        str(saved[name]) for name in ("target", "formula", "sensor", "abscissa")
+    )
+    size, gain, samples = float(saved["size"]), float(saved["gain"]), saved["samples"]
+    return LearnedTerm(
+        target, formula, size, gain, sensor, abscissa, np.array(samples, float).reshape(-1, 3)
+    )
 
 
 def _checked(fit: dict[str, Any]) -> dict[str, Any]:

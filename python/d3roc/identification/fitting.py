@@ -1,7 +1,7 @@
 """`identify`: its arguments, and the order of its stages."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +12,8 @@ from d3roc.data import Recording
 from d3roc.data.series import even_blocks
 from d3roc.estimation.observability import warn_of_unseen_states
 from d3roc.estimation.stretches import require_fit
+from d3roc.identification.black_box.checks import stabilize
+from d3roc.identification.black_box.orders import fit_black_box, require_black_box
 from d3roc.identification.coordinates import Coordinates
 from d3roc.identification.fit_data import FitData, measured_inputs, unscored_rows
 from d3roc.identification.hypothesis import Basis
@@ -26,8 +28,8 @@ from d3roc.identification.stages.ramps import shorten_ramp_delays
 from d3roc.identification.stages.starts import try_starts
 from d3roc.identification.stages.terms import choose_terms, shape_noise
 from d3roc.identification.summary import summarize
-from d3roc.identification.unknowns import describe, parse
-from d3roc.models import Model, Sensors
+from d3roc.identification.unknowns import Bounds, describe, parse
+from d3roc.models import BlackBox, Model, Sensors
 from d3roc.models.base import with_step_parameters
 from d3roc.noise.gp.layout import Layout
 
@@ -55,7 +57,7 @@ def identify(
 
     Args:
         unknown: The parameters to fit, whose values in the model are the guesses. A mapping gives
-            each one (low, high), where either may be None.
+            each one (low, high), where either may be None. A `BlackBox` needs none.
         sensors: With their model; by default those that the recording was read for. A `sigma` that
             they have is kept.
         actuators: Try a lag, a gain and an offset on each control, and a delay, and keep those
@@ -92,10 +94,13 @@ def identify(
     sensors = _sensors_for(_checks.instance(recording, "recording", Recording), sensors)
     sensors = _with_logged_sigma(_with_measured_inputs(sensors, recording), recording)
     groups, bounds = parse(unknown, sensors.model)
+    if is_black_box := isinstance(sensors.model, BlackBox):
+        require_black_box(sensors, any(name not in ("A", "B") for name in groups))
     _require_apart(groups, measured_inputs(sensors.model, recording))
     if ahead is not None and ahead != "auto":
         ahead = _checks.whole(ahead, "ahead", 1)
-    chosen = None if inputs is None else _inputs(inputs, sensors.model)
+    if inputs is not None:
+        _inputs(inputs, sensors.model)
     if len(recording) > MAX_ROWS:
         recording = recording[even_blocks(recording.follows, MAX_ROWS)[0]]
     fit_data = FitData(recording, sensors.model, threads=_checks.thread_count(threads))
@@ -106,42 +111,58 @@ def identify(
     import scipy.optimize  # noqa: F401  # loaded first, so that its BLAS is limited too
 
     with threadpool_limits(1), progress_bar("measuring", None, progress) as update:
-        scales, fit_data, first = measure(fit_data, sensors)
-        unknowns = [describe(fit_data, first, *each) for each in bounds.items()]
-        coordinates = Coordinates(
-            first, scales, unknowns, _basis(fit_data, chosen) if chosen else None
-        )
-        search = Search(
-            coordinates, fit_data, bool(actuators), lambda stage: update(description=stage)
-        )
-        try_starts(search)
-        if actuators and not recording.delay:
-            find_delay(search)
-        lead = suspect_lead(search)
-        search.clean()
-        choose_terms(search)
-        confirm_delay(search)
-        if try_alternatives(search):
-            search.restore_rows(fit_data)
-            retry_guesses(search)
-            shorten_ramp_delays(search)
-            choose_terms(search)
-            drop_needless(search)
-        elif lead:
-            warn_of_lead(search, *lead)
-        if chosen:
+
+        def report(stage: str) -> None:
+            update(description=stage)
+
+        if is_black_box:
+            search = fit_black_box(fit_data, sensors, bool(actuators), report)
+            names = list(search.fit_data.model.parameter_values())
+            groups = {names[e.place]: [names[e.place]] for e in search.coordinates.unknowns}
+        else:
+            search = _fit_form(fit_data, sensors, bounds, bool(actuators), report)
+        if inputs is not None:
+            search.use_basis(_basis(search.fit_data, _inputs(inputs, search.fit_data.model)))
             shape_noise(search)
         if ahead == "auto":
             choose_ahead(search)
         elif ahead != 1:
             search.point, search.ahead = judged_ahead(search, ahead)[0], ahead
-        search.pool_runs()
+        stabilize(search) if is_black_box else search.pool_runs()
         learned = learn_terms(search) if learn else None
         update(description="checking on held-out rows")
         fit = summarize(search, groups, learn, learned)
     for message in fit.warnings:
         warnings.warn(message, stacklevel=2)
     return fit
+
+
+def _fit_form(
+    whole: FitData,
+    sensors: Sensors,
+    bounds: dict[int, Bounds],
+    has_actuators: bool,
+    report: Callable[[str], object],
+) -> Search:
+    scales, whole, first = measure(whole, sensors)
+    unknowns = [describe(whole, first, *each) for each in bounds.items()]
+    search = Search(Coordinates(first, scales, unknowns, None), whole, has_actuators, report)
+    try_starts(search)
+    if has_actuators and not whole.recording.delay:
+        find_delay(search)
+    lead = suspect_lead(search)
+    search.clean()
+    choose_terms(search)
+    confirm_delay(search)
+    if try_alternatives(search):
+        search.restore_rows(whole)
+        retry_guesses(search)
+        shorten_ramp_delays(search)
+        choose_terms(search)
+        drop_needless(search)
+    elif lead:
+        warn_of_lead(search, *lead)
+    return search
 
 
 def _sensors_for(recording: Recording, sensors: Sensors | None) -> Sensors:

@@ -19,7 +19,7 @@ MORE_GAIN = 0.05
 FEWEST_ROWS = 4  # for each regressor
 
 
-def missing_dynamics(fit_data: FitData, system: System) -> str | None:
+def missing_dynamics(fit_data: FitData, system: System, suggests_terms: bool = False) -> str | None:
     """A warning, or None. The system has no delay, since `fit_data` has."""
     assert system.sensors is not None
     sensors, recording = system.sensors, fit_data.recording
@@ -37,9 +37,10 @@ def missing_dynamics(fit_data: FitData, system: System) -> str | None:
     if missed[i := int(np.argmax(missed))] < LEAST_MISSED:
         return None
     own = np.where(np.arange(sensors.k) == i, whitened, np.nan)
+    remedy = ", or let `identify(learn=True)` try" * suggests_terms
     size = (
         f"Its errors {AHEAD} steps ahead are about {errors[i]:.0%} of what the commands do in that "
-        "time. Add what it lacks, and check the controller in simulation first."
+        f"time. Add what it lacks{remedy}, and check the controller in simulation first."
     )
     if by_commands[i] > explained[i] / 2:
         found = correlate_with_commands(own, fit_data.controls, recording.follows, sensors)

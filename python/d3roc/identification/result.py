@@ -22,7 +22,7 @@ from d3roc.identification.fit_data import FitData, measured_inputs, unscored_row
 from d3roc.identification.learning.terms import LearnedTerm, draw_terms, term_rows
 from d3roc.identification.misfit import missing_dynamics
 from d3roc.identification.validation import Validation, validate
-from d3roc.models import Model, Sensors
+from d3roc.models import BlackBox, Model, Sensors
 from d3roc.models.base import entries_named, with_step_parameters
 from d3roc.models.correction import Correction
 from d3roc.models.delays import Delays
@@ -257,6 +257,9 @@ class Identification:
 
 
 def parameter_rows(fit: Identification) -> Rows:
+    """The entries of a `BlackBox` mean nothing, so its modes take their place."""
+    if isinstance(fit.model, BlackBox) or fit.model.hidden_states:
+        return _mode_rows(fit.model)
     values = fit.model.parameter_values()
     errors = np.hstack([[], *(np.ravel(each) for each in fit.errors.values())])
     rows = [
@@ -264,6 +267,22 @@ def parameter_rows(fit: Identification) -> Rows:
         for (name, guess), error in zip(fit.doubt.guesses.items(), errors, strict=True)
     ]
     return [["parameter", "guess", "fitted ± standard error"], *rows]
+
+
+def _mode_rows(model: Model) -> Rows:
+    a = np.reshape(list(model.parameter_values().values())[: model.n**2], (model.n, model.n))
+    poles, dt = np.linalg.eigvals(a).astype(complex), model.dt or 1.0
+    rows = [["pole", "time constant (s)", "period (s)"]]
+    for pole in sorted(poles[poles.imag >= 0].tolist(), key=abs, reverse=True):
+        rate, turn = -np.log(abs(pole) + 1e-300) / dt, abs(np.angle(pole)) / dt
+        rows.append(
+            [
+                f"{pole.real:.4f}" + f" ± {pole.imag:.4f}i" * (pole.imag > 0),
+                f"{1 / rate:.3g}" if abs(rate * dt) > 1e-4 else "an integrator",
+                f"{2 * np.pi / turn:.3g}" if turn else "-",
+            ]
+        )
+    return rows
 
 
 def actuator_rows(fit: Identification) -> Rows:

@@ -9,6 +9,7 @@ from d3roc.identification.cleaning import cleaned
 from d3roc.identification.coordinates import DYNAMICS, Coordinates, Kind, Point
 from d3roc.identification.diagnosis import SURE, correlate_with_commands
 from d3roc.identification.fit_data import FitData
+from d3roc.identification.hypothesis import Basis
 from d3roc.identification.likelihood import ForecastError, Likelihood
 from d3roc.identification.pooling import Pooled, pool
 from d3roc.identification.scoring import Optimum, minimize
@@ -54,6 +55,16 @@ class Search:
     @property
     def likelihood(self) -> Likelihood:
         return Likelihood(self.coordinates, self.fit_data)
+
+    def use_basis(self, basis: Basis) -> None:
+        """Makes room for the noise's shape, whose weights start at zero."""
+        old = self.coordinates
+        self.coordinates = Coordinates(old.first, old.scales, old.unknowns, basis)
+        is_bump = self.coordinates.where(Kind.BUMP)
+        places = np.full(is_bump.sum(), np.argmax(is_bump))
+        self.is_actuator = np.insert(self.is_actuator, places, False)
+        t, is_free = self.point.t, self.point.is_free
+        self.point = Point(np.insert(t, places, 0), np.insert(is_free, places, False))
 
     def clean(self) -> None:
         for _ in range(4):

@@ -7,11 +7,13 @@ import numpy as np
 
 from d3roc._checks import Array
 from d3roc.data import Recording
+from d3roc.identification.black_box.checks import faults, lacks_states
 from d3roc.identification.columns import column_faults
 from d3roc.identification.coordinates import DYNAMICS, Kind
 from d3roc.identification.diagnosis import conditions_of, correlate_with_commands
 from d3roc.identification.fit_data import measured_inputs
 from d3roc.identification.hypothesis import Hypothesis
+from d3roc.identification.learning.hint import hint_at_terms
 from d3roc.identification.learning.stage import AHEAD, Learned
 from d3roc.identification.misfit import missing_dynamics
 from d3roc.identification.plausibility import broken_by_jumps, implausible, reversed_commands
@@ -21,7 +23,7 @@ from d3roc.identification.search import ROUGH, Search
 from d3roc.identification.selection import Folds
 from d3roc.identification.separability import inseparable, name_of
 from d3roc.identification.validation import Validation, validate
-from d3roc.models import Model, Sensors
+from d3roc.models import BlackBox, Model, Sensors
 from d3roc.models.base import own_parameters
 from d3roc.models.delays import Delays, shared_if_alike
 from d3roc.models.uncertainty import ParameterUncertainty
@@ -71,6 +73,7 @@ def summarize(
         np.add(fit_data.delay_steps, round(fit_data.recording.delay / dt))
     )
     sensors = _sensors(final, fitted, model, whitened)
+    doubt = ParameterUncertainty(guesses, draws)
     fit = Identification(
         parameters=_grouped(
             groups, model, dict(zip(names, fitted.constants.tolist(), strict=True))
@@ -97,21 +100,34 @@ def summarize(
         ahead=ahead,
         held_out=_held_out(final, drift, draws, learned),
         conditions=conditions_of(model, states, fit_data.controls, inputs),
-        doubt=ParameterUncertainty(guesses, draws),
+        doubt=doubt,
         warnings=(
+            *search.divergences,
+            *broken_by_jumps(search),
+            *faults(model, doubt, states.std(axis=0) + 1e-100),
+        )
+        if isinstance(model, BlackBox)
+        else (
             *column_faults(fit_data, fitted, model),
             *search.warnings,
             *search.divergences,
             *implausible(search, errors),
             *reversed_commands(fit_data, fitted, model, states) * (search.agreeing > 1),
             *broken_by_jumps(search),
+            *lacks_states(fit_data, len(guesses)),
             *_warnings(search, folds),
         ),
         notes=(
             f"{len(fit_data):,} rows were fitted, "
             + ("as free runs." if ahead is None else f"judged {ahead} step(s) ahead."),
-            f"{search.agreeing} of {search.starts} starts reached the best optimum.",
-            *_notes_on_terms(learned, sensors) * has_tried_terms,
+            f"The subspace fit has chosen {model.hidden_states} hidden state(s)."
+            if isinstance(model, BlackBox)
+            else f"{search.agreeing} of {search.starts} starts reached the best optimum.",
+            *(
+                _notes_on_terms(learned, sensors)
+                if has_tried_terms
+                else hint_at_terms(fit_data, fitted, coordinates.scales, states)
+            ),
             *_notes_on_timing(sensors, delay_steps),
             *_notes_on_limits(model, fitted),
             *[f"{search.outliers} outlier(s), such as spikes or jumps, were left out."]
@@ -125,7 +141,7 @@ def summarize(
         correction=learned.correction if learned else None,
         terms=learned.terms if learned else (),
     )
-    misfit = missing_dynamics(fit_data, fit.system.replace(delay_steps=0))
+    misfit = missing_dynamics(fit_data, fit.system.replace(delay_steps=0), not has_tried_terms)
     return replace(fit, warnings=(*fit.warnings, misfit)) if misfit else fit
 
 

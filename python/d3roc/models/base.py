@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
 from d3roc._checks import Array
+from d3roc.models.hidden import with_hidden
 from d3roc.models.integration import Scheme, interpolation_error
 from d3roc.models.stages import ParameterValues, Stages, stem
 
@@ -34,8 +35,11 @@ class Model(_checks.Frozen):
         state_names, control_names: Used by `inputs=`, cost terms, logs and plots.
         angles: Positions of the states that are angles.
         quaternions: The four positions of each quaternion, the scalar part first.
+        hidden_states: How many of the last states costs and references may leave out. Only a
+            fitted `BlackBox` has any.
     """
 
+    hidden_states = 0
     quaternions: tuple[tuple[int, ...], ...] = ()
     _is_compiled = False
     _scheme: Scheme | None = None
@@ -285,8 +289,14 @@ def with_step_parameters(model: SomeModel, names: Collection[str]) -> SomeModel:
     return twin
 
 
+def padded_states(model: Model, value: Any, fill: float = 0.0) -> Any:
+    return with_hidden(value, model.n, model.hidden_states, fill)
+
+
 def stages_of(model: Model, horizon: int, parameters: _core.Parameters) -> Stages:
-    return Stages(model.n, model.m, horizon, parameters, positive_parameters(model))
+    return Stages(
+        model.n, model.m, horizon, parameters, positive_parameters(model), model.hidden_states
+    )
 
 
 def positive_parameters(model: Model) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from d3roc import _checks, _core
 from d3roc._checks import Array
+from d3roc.models.hidden import with_hidden
 
 ParameterValues = Mapping[str, ArrayLike]
 # As the core has them: "mass", "wind[2]" for an entry of a vector, or "A[0,1]" of a matrix.
@@ -29,7 +30,9 @@ class Stages:
         horizon: int,
         parameters: _core.Parameters,
         positive: Collection[str] = (),
+        hidden: int = 0,
     ) -> None:
+        self._hidden = hidden
         self._n, self._m, self._horizon, self._positive = n, m, horizon, positive
         self._defaults = np.array(parameters.values)
         self.places = _places(parameters.names, {"A": n * n, "B": n * m})
@@ -44,6 +47,7 @@ class Stages:
 
     def states(self, value: ArrayLike | None, name: str, steps: int | None = None) -> Array | None:
         """A row for each stage and for the end, from that or from one row."""
+        value = with_hidden(value, self._n, self._hidden) if self._hidden else value
         return _rows(value, name, ((self._horizon if steps is None else steps) + 1, self._n))
 
     def controls(

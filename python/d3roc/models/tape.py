@@ -109,6 +109,12 @@ def call(function: Any, name: str, arguments: list[Any], tables: Tables) -> Any:
     return tables.inline(function, name, shaped) if function.find_functions() else function(*shaped)
 
 
+def visible_part(states: Any, function: Any, hidden: int) -> Any:
+    """Of a vector of states: as many as a function takes that leaves out hidden ones."""
+    size = function.numel_in(0)
+    return states[:size] if states.numel() - hidden <= size < states.numel() else states
+
+
 def record(name: str, inputs: list[Any], outputs: list[Any], tables: Tables | None = None) -> Tape:
     """The tape of SX expressions. Matrices are written row by row."""
     casadi = import_casadi()

@@ -12,7 +12,7 @@ import numpy as np
 from d3roc._checks import Array, Flags
 from d3roc.identification.coordinates import Coordinates, Entry, Kind, Point
 from d3roc.identification.fit_data import FitData
-from d3roc.identification.learning.library import Library, values_of
+from d3roc.identification.learning.library import Factors, Library, values_of
 from d3roc.identification.learning.limited import LimitedFolds
 from d3roc.identification.learning.motion import motion_of
 from d3roc.identification.learning.shortlist import Regression
@@ -21,19 +21,22 @@ from d3roc.identification.learning.weights import PredictionError, fit_weights
 from d3roc.identification.scoring import minimize
 from d3roc.identification.search import ROUGH, Search
 from d3roc.identification.stages.starts import with_best_process_noise
+from d3roc.models import Sensors
 from d3roc.models.correction import Correction, Product
 from d3roc.models.delays import shared_if_alike
 
 BASES_TRIED = 3
+LINEAR_ROUNDS = (1, 3)
 MOST_ROUNDS, SHORTLIST, MOST_TERMS = 6, 40, 18
 # Of the squared error of one sensor's forecasts: what a term, and a basis, must save.
-LEAST_GAIN, LEAST_BASIS_GAIN = 0.04, 0.1
+LEAST_GAIN, LEAST_BASIS_GAIN = 0.025, 0.1
+COMPLEX = 0.5  # more, for each factor
 CLEAR = 15.0  # nats, since the best of thousands of terms gains a few by chance
 # In multiples of the noise: the prior of a term's weight and of a bump's, and their knee.
 WIDE, SHRUNK, KNEE = 100.0, 0.2, 1e4
 LEAST_NOISE = 0.3  # of its scale, for the smoother, so that it shows a push on any component
-NOISE = (Kind.SENSOR, Kind.PROCESS, Kind.CORRELATION)
-COLORED = (Kind.MEMORY, Kind.PERSISTENCE, Kind.DRIFT, Kind.BUMP)
+NOISE = (Kind.SENSOR, Kind.PROCESS, Kind.CORRELATION, Kind.DRIFT)
+COLORED = (Kind.MEMORY, Kind.PERSISTENCE, Kind.BUMP)
 
 
 class Learner:
@@ -45,21 +48,22 @@ class Learner:
         self._rejected: set[Product] = set()  # in the last round, so others get their turn
         # The noise's memory has absorbed the missing terms, and would hide them.
         is_colored, point = self._plain.where(*COLORED), plain.point
-        self._is_noise = point.is_free & self._plain.where(*NOISE)
+        # So has a drift. But a sensor that reads a command sees its offset, and sees no term.
+        if not _reads_commands(self._plain.first.sensors, plain.fit_data):
+            is_colored |= self._plain.where(Kind.DRIFT)
+        is_noise = point.is_free & self._plain.where(*NOISE) & ~is_colored
         self._is_lag = point.is_free & self._plain.where(Kind.LAG)
-        self.search.point = Point(
-            np.where(is_colored, self._plain.nominal, point.t), self._is_noise
-        )
+        self.search.point = Point(np.where(is_colored, self._plain.nominal, point.t), is_noise)
         if (point.is_free & is_colored).any():
             self.search.point = with_best_process_noise(self.search.likelihood, self.search.point)
             self.search.refit(3 * ROUGH)
-        self.regression = self.regress()
+        self.regression = self._regress()
         fitted = self._plain.hypothesis(point.t)
         commands = plain.fit_data.controls.clip(*fitted.saturation) * fitted.gains + fitted.offsets
-        self.library = Library(
+        self._library = Library(
             self.regression.motion, commands, self._plain.first.sensors, self.regression.deviations
         )
-        self._slopes = SlopeLimits(self.regression.motion, self.library.ranges)
+        self._slopes = SlopeLimits(self.regression.motion, self._library.ranges)
 
     @property
     def correction(self) -> Correction | None:
@@ -74,6 +78,8 @@ class Learner:
         for count in range(MOST_ROUNDS):
             self.search.report(f"learning terms, round {count + 1}")
             has_grown = self._try_library()
+            if count in LINEAR_ROUNDS and self._products:
+                has_grown |= self._try_linear_terms()
             if count == 1 and self._products and self.search.has_actuators:
                 has_grown |= self._try_delays()
             failures = 0 if has_grown else failures + 1
@@ -84,13 +90,13 @@ class Learner:
         if correction := self.correction:
             self._use(self._slopes.made_safe(correction))
 
-    def regress(self) -> Regression:
+    def _regress(self) -> Regression:
         search = self.search
         fitted = search.coordinates.hypothesis(search.point.t)
         deviations = np.maximum(np.sqrt(fitted.variances), LEAST_NOISE * self._plain.scales.noise)
         noisy = replace(fitted, variances=deviations**2, correlation=np.eye(len(deviations)))
-        states = search.fit_data.smooth(noisy.native())[0]
-        states = states if np.isfinite(states).all() else search.fit_data.states
+        states = search.fit_data.restarted(noisy.native()).states
+        assert states is not None
         motion = motion_of(search.fit_data, fitted, states).thinned()
         return Regression(motion, self.correction, deviations)
 
@@ -106,22 +112,36 @@ class Learner:
         return fit_weights(error, Point(t, is_free), inequalities, first)
 
     def _try_library(self) -> bool:
-        """Returns whether it has added a term."""
+        barred = {*self._products, *self._rejected}
+        picks = self.regression.picks(self._library, self._products, self._rejected)
+        variants = (other for each in picks for other in self._library.variants(each.product))
+        new = [each for each in dict.fromkeys(variants) if each not in barred][:SHORTLIST]
+        has_grown = self._choose(new, starts_with_all=False)
+        self._rejected = set(new) - set(self._products)
+        return has_grown
+
+    def _try_linear_terms(self) -> bool:
+        """The parameters have bent to make up for a missing term, and these bend them back.
+
+        They do that only together, so all are added, and the useless ones are dropped.
+        """
         kept = self._products
-        picks = self.regression.picks(self.library, kept, self._rejected)
-        variants = (other for each in picks for other in self.library.variants(each.product))
-        new = [each for each in dict.fromkeys(variants) if each not in {*kept, *self._rejected}][
-            :SHORTLIST
-        ]
+        targets = dict.fromkeys(each.target for each in kept)
+        every = [Product(target, each) for target in targets for each in self._library.linear()]
+        return self._choose([e for e in every if e not in kept][:SHORTLIST], starts_with_all=True)
+
+    def _choose(self, new: list[Product], starts_with_all: bool) -> bool:
+        """Among those and the ones so far. Returns whether it has added any."""
+        kept = self._products
         if not new or not (tried := self._try(new, WIDE)):
             return False
         folds, is_in, unit = tried
         sizes = np.array([len(each.factors) for each in self._products])
-        least = max(LEAST_GAIN * unit, CLEAR) * (1 + 0.1 * sizes)
+        least = np.maximum(LEAST_GAIN * unit * (1 + COMPLEX * sizes), CLEAR + sizes)
         least = np.append(np.full(self._is_lag.sum(), np.nan), least)
-        is_in = folds.choose(is_in, least, MOST_TERMS)
-        self._keep(folds, is_in, kept)
-        self._rejected = set(new) - set(self._products)
+        chosen = folds.choose(is_in | starts_with_all, least, MOST_TERMS)
+        gains = folds.held_out_losses(is_in) - folds.held_out_losses(chosen)
+        self._keep(folds, is_in if starts_with_all and not folds.is_sure(gains) else chosen, kept)
         return bool(set(self._products) - set(kept))
 
     def _try_delays(self) -> bool:
@@ -150,10 +170,11 @@ class Learner:
         return found is not None
 
     def _try_basis(self) -> None:
-        regression, kept, best = self.regression, self._products, {}
-        for basis in self.library.bases():
+        regression, kept = self.regression, self._products
+        best: dict[int, tuple[float, list[Factors]]] = {}
+        for basis in self._library.bases():
             values = values_of(regression.motion.model, basis, regression.motion.points)
-            for target in self.library.targets:
+            for target in self._library.targets:
                 share = regression.held_out_share(values, target)
                 best[target] = max(best.get(target, (0.0, [])), (share, basis))
         ranked = sorted(best, key=best.__getitem__, reverse=True)[:BASES_TRIED]
@@ -173,7 +194,7 @@ class Learner:
         self._keep(folds, is_in | (helps & (owners == target)), kept)
 
     def _try(self, new: list[Product], prior: float) -> tuple[LimitedFolds, Flags, float] | None:
-        """Adds them with no weight. Returns the folds, which of those were in, and a unit of loss."""
+        """Adds them with no weight. Returns the folds, which were in, and the unit of loss."""
         motion, old = self.regression.motion, self.correction
         values = values_of(motion.model, [each.factors for each in new], motion.points)
         for product, own in zip(new, values, strict=True):
@@ -182,7 +203,7 @@ class Learner:
             self._entries[product] = Entry(Kind.WEIGHT, 0, knee, 0, prior / KNEE)
         kept, search = self._products, self.search
         weights = np.append(old.weights if old else [], np.zeros(len(new)))
-        self._use(Correction([*kept, *new], weights, self.library.ranges))
+        self._use(Correction([*kept, *new], weights, self._library.ranges))
         error = PredictionError(search.coordinates, search.fit_data, search.point.t)
         if not np.isfinite(error.losses([search.point.t])[0]):
             self._use(old)
@@ -207,7 +228,7 @@ class Learner:
     def _refit_noise(self) -> None:
         search, likelihood = self.search, self.search.likelihood
         search.point = minimize(likelihood, search.point, 10 * ROUGH * likelihood.size, 6).point
-        self.regression = self.regress()
+        self.regression = self._regress()
 
     def _use(self, correction: Correction | None) -> None:
         plain, search = self._plain, self.search
@@ -215,7 +236,9 @@ class Learner:
         search.coordinates = Coordinates(
             plain.first, plain.scales, plain.unknowns, plain.first.basis, correction, entries
         )
-        weights = correction.weights / [each.knee for each in entries] if correction else []
+        weights = (
+            correction.weights / [each.knee for each in entries] if correction else np.empty(0)
+        )
         t = np.append(search.point.t[: len(plain.kinds)], np.arcsinh(weights))
         search.point = Point(t, self._padded(search.point.is_free))
         search.is_actuator = np.zeros(len(t), dtype=bool)
@@ -228,3 +251,9 @@ class Learner:
     def _padded(self, flags: Flags) -> Flags:
         """From the plain coordinates to these."""
         return np.append(flags[: len(self._plain.kinds)], np.zeros(len(self._products), dtype=bool))
+
+
+def _reads_commands(sensors: Sensors, fit_data: FitData) -> bool:
+    assert fit_data.states is not None
+    x, u = (each[:: len(fit_data) // 8 + 1] for each in (fit_data.states, fit_data.controls))
+    return bool((sensors.measure(x, u) != sensors.measure(x, u + 0.1 * u.std(axis=0))).any())

@@ -71,6 +71,9 @@ class Library:
         ]
         return list(dict.fromkeys(tuple(sorted(each)) for group in found for each in group))
 
+    def linear(self) -> list[Factors]:
+        return [(), *zip(self._plain)]
+
     def variants(self, product: Product) -> list[Product]:
         """With each width of a lone sign, since the sharpest may break the limits on slopes."""
         if len(product.factors) != 1 or product.factors[0].shape is not Shape.SIGN:
@@ -80,9 +83,11 @@ class Library:
 
     def bases(self) -> list[list[Factors]]:
         """Grids of bumps over each input, and over each pair of them."""
-        lines = [[(each,) for each in self._bumps(i, BUMPS_ON_A_LINE)] for i in self._ends]
+        lines: list[list[Factors]] = [
+            [(each,) for each in self._bumps(i, BUMPS_ON_A_LINE)] for i in self._ends
+        ]
         sides = [self._bumps(i, BUMPS_ON_A_SIDE) for i in self._ends]
-        return [*lines, *(list(product(*pair)) for pair in combinations(sides, 2))]
+        return lines + [[(a, b) for a, b in product(*pair)] for pair in combinations(sides, 2)]
 
     def _origin(self, i: int) -> float:
         """Zero, unless the logs stay far from it, as a temperature does."""

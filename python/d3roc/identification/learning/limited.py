@@ -1,4 +1,4 @@
-"""A quadratic loss in blocks, under linear inequalities: its optimum, and the choice of its terms."""
+"""A quadratic loss under linear inequalities: its optimum, and the choice of its terms."""
 
 import numpy as np
 
@@ -96,7 +96,7 @@ class LimitedFolds:
                 has_room = np.sum(is_in & ~np.isnan(least)) < most
                 # A term seldom gains much more than it did beside fewer others.
                 for i in sorted(
-                    np.flatnonzero(~is_in & is_open & has_room), key=lambda i: -hopes[i]
+                    np.flatnonzero(~is_in & is_open & has_room).tolist(), key=lambda i: -hopes[i]
                 ):
                     if toggled >= 0 and 2 * hopes[i] < best:
                         break

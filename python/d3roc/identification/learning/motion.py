@@ -48,7 +48,7 @@ class Motion:
             for step, size in zip(np.diag(steps), steps, strict=True)
         ]
         units = np.repeat(np.eye(model.noise_size)[:, None], len(plain), axis=1)
-        return np.nan_to_num(np.concatenate([commands, units]))
+        return np.asarray(np.nan_to_num(np.concatenate([commands, units])))
 
     def part(self, chosen: Indices) -> "Motion":
         series = {name: getattr(self, name)[chosen] for name in ("x", "u", "x_next", "rows")}

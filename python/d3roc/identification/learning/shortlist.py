@@ -4,9 +4,10 @@ It regresses the smoother's residuals on them. That is quick but biased, so it d
 """
 
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from d3roc._checks import Array
 from d3roc.identification.learning.library import Library, values_of
@@ -16,6 +17,7 @@ from d3roc.models.correction import Correction, Product
 PICKS = 5  # for each target and each length of the average
 AVERAGED = (1, 6)  # rows. An average favours what adds up over a forecast.
 HALVES = 8  # blocks, of which every other one is held out
+LEAST_EFFECT = 0.3  # of a command's usual one
 RIDGE = 20.0  # rows
 
 
@@ -42,10 +44,15 @@ class Regression:
     def residuals(self, target: int) -> Array:
         """In the target's own units. NaN where a command has next to no effect."""
         weights = self._weights[target]
-        return self._scores[target] / np.where(weights * self.unit(target) > 0.3, weights, np.nan)
+        is_shown = weights * self.unit(target) > LEAST_EFFECT
+        return np.asarray(self._scores[target] / np.where(is_shown, weights, np.nan))
 
     def picks(
-        self, library: Library, kept: Sequence[Product], barred: Collection[Product]
+        self,
+        library: Library,
+        kept: Sequence[Product],
+        barred: Collection[Product],
+        count: int = PICKS,
     ) -> list[Pick]:
         """By orthogonal matching pursuit, with the best first."""
         candidates = library.candidates(kept)
@@ -66,10 +73,22 @@ class Regression:
             weighted = table * (self._weights[target] * self.unit(target)).astype(np.float32)
             for rows in AVERAGED:
                 columns, scores = _averaged(weighted, rows), _averaged(self._scores[target], rows)
-                for i, share in _pursue(columns, scores, present, own):
+                for i, share in _pursue(columns, scores, present, own, count):
                     product = Product(target, candidates[i])
                     found[product] = max(found.get(product, 0), share)
         return sorted((Pick(share, each) for each, share in found.items()), reverse=True)
+
+    def explained(self, other: "Regression", product: Product) -> float:
+        """The share of its averaged residuals that a term explains, with the weight of `other`."""
+        (columns, scores), (own, wanted) = other.series(product), self.series(product)
+        left = wanted - own * (columns @ scores) / (columns @ columns + 1e-300)
+        return float(1 - left @ left / (wanted @ wanted + 1e-300))
+
+    def series(self, product: Product) -> tuple[Array, Array]:
+        """The term and its target's residuals, averaged."""
+        values = values_of(self.motion.model, [product.factors], self.motion.points)[0]
+        both = values * self._weights[product.target], self._scores[product.target]
+        return _averaged(both[0], AVERAGED[-1]), _averaged(both[1], AVERAGED[-1])
 
     def held_out_share(self, values: Array, target: int) -> float:
         """Of the target's residuals: what these shrunk terms explain on blocks that they lack."""
@@ -85,19 +104,19 @@ class Regression:
         return float(1 - left / (scores @ scores + 1e-300))
 
 
-def _averaged(series: "np.ndarray", rows: int) -> "np.ndarray":
+def _averaged(series: NDArray[Any], rows: int) -> NDArray[Any]:
     end = series.shape[-1] // rows * rows
-    return series if rows == 1 else sum(series[..., i:end:rows] for i in range(rows))  # type: ignore[return-value]
+    return series if rows == 1 else np.asarray(sum(series[..., i:end:rows] for i in range(rows)))
 
 
 def _pursue(
-    columns: "np.ndarray", scores: Array, kept: list[int], merits: Array
+    columns: NDArray[np.float32], scores: Array, kept: list[int], merits: Array, picks: int
 ) -> list[tuple[int, float]]:
     whole = np.einsum("ij,ij->i", columns, columns).astype(float)
     left, found = whole.copy(), []
     residual = (scores / (np.linalg.norm(scores) + 1e-300)).astype(np.float32)
     axes = np.empty((0, len(scores)), dtype=np.float32)
-    for count in range(len(kept) + PICKS):
+    for count in range(len(kept) + picks):
         if count < len(kept):
             i = kept[count]
         else:

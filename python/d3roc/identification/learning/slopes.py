@@ -86,8 +86,9 @@ class SlopeLimits:
         return float(used[:, : -len(more)].max()), float(used[:, -len(more) :].max())
 
     def _change(self, correction: Correction | None, probes: Probes) -> Array:
+        n = self._model.n
         below, above = (
-            corrected_step(self._model, correction, *np.hsplit(each, [self._model.n]), None)
+            corrected_step(self._model, correction, each[:, :n], each[:, n:], None)
             for each in probes[:2]
         )
         return above - below
@@ -98,7 +99,8 @@ class SlopeLimits:
         NaN where a command has next to no effect.
         """
         if (i := along.input) < self._model.n:
-            return -added[..., i] / (plain[:, i].clip(0) - LEAST_OWN_SLOPE * probes.step)  # type: ignore[no-any-return]
+            room = plain[:, i].clip(0) - LEAST_OWN_SLOPE * probes.step
+            return np.asarray(-added[..., i] / room)
         with np.errstate(all="ignore"):
             squares = np.nan_to_num(plain**2 @ self._metric)
             squares[squares <= NEGLIGIBLE**2 * np.median(squares)] = np.nan

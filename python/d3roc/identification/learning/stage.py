@@ -1,24 +1,25 @@
-"""Runs the search for terms, keeps them only if they beat the plain fit, and describes them."""
+"""Runs the search for terms, fits the noise again, and keeps them if they beat the plain fit."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from d3roc._checks import Array
-from d3roc.identification.coordinates import Kind
+from d3roc.identification.coordinates import Kind, Point
+from d3roc.identification.learning.description import describe
 from d3roc.identification.learning.learner import CLEAR, Learner
-from d3roc.identification.learning.library import values_of
-from d3roc.identification.learning.terms import LearnedTerm, formula_of, name_of_target
+from d3roc.identification.learning.terms import LearnedTerm
 from d3roc.identification.likelihood import ForecastError
-from d3roc.identification.search import Search
+from d3roc.identification.search import ROUGH, Search
 from d3roc.identification.selection import lowers_held_out_loss
+from d3roc.identification.stages.starts import with_best_process_noise
 from d3roc.identification.stages.terms import choose_terms, shape_noise
-from d3roc.models.correction import Correction, Shape
+from d3roc.models.correction import Correction
 
 AHEAD = 10  # steps, at which the gains are told
 LEAST_GAIN = 0.1  # of the squared error of one sensor's forecasts
+HARMLESS = 0.1  # of the error of forecasts
 NATS_A_TERM = 4.0
-SAMPLES = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +35,10 @@ def learn_terms(plain: Search) -> Learned | None:
     learner.learn()
     if (correction := learner.correction) is None:
         return None
-    search, terms = learner.search, _describe(learner, correction)
+    search, terms = learner.search, describe(learner, correction, AHEAD)
+    white = search.point
     choose_terms(search)
+    _drop_harmful_memory(search, white)
     if search.coordinates.first.basis is not None:
         shape_noise(search)
     before, after = (
@@ -52,6 +55,29 @@ def learn_terms(plain: Search) -> Learned | None:
     return Learned(learner, _with_wider_noise(learner, correction), terms, shares)
 
 
+def _drop_harmful_memory(search: Search, white: Point) -> None:
+    """A memory is fitted to one step, and may carry what little is left much too far ahead."""
+    coordinates = search.coordinates
+    error = ForecastError(coordinates, search.fit_data, AHEAD, white.t)
+
+    def harms(points: list[Array]) -> Array:
+        ratios = (error.sizes_at(points) + 1e-100) / (error.sizes + 1e-100)
+        return np.asarray(np.nan_to_num(np.log(ratios).mean(axis=1), nan=np.inf))
+
+    is_memory = coordinates.where(Kind.MEMORY, Kind.PERSISTENCE)
+    while harms([search.point.t])[0] > HARMLESS:
+        t, is_free = search.point.t, search.point.is_free
+        if not len(places := np.unique(coordinates.places[is_memory & is_free])):
+            search.point = white
+            return
+        owners = [is_memory & (coordinates.places == j) for j in places]
+        points = [np.where(each, coordinates.nominal, t) for each in owners]
+        best = int(np.argmin(harms(points)))
+        start = Point(points[best], is_free & ~owners[best])
+        search.point = with_best_process_noise(search.likelihood, start)
+        search.refit(3 * ROUGH)
+
+
 def _with_wider_noise(learner: Learner, correction: Correction) -> Correction:
     """Outside the logs, the plain fit is wrong by about what the terms do inside them.
 
@@ -61,56 +87,3 @@ def _with_wider_noise(learner: Learner, correction: Correction) -> Correction:
     pushes = np.nan_to_num(motion.residuals(None) - motion.residuals(correction))
     variances = AHEAD * np.mean(pushes**2, axis=0)
     return Correction(correction.products, correction.weights, correction.ranges, variances)
-
-
-def _describe(learner: Learner, correction: Correction) -> tuple[LearnedTerm, ...]:
-    """The most helpful comes first. The bumps of the basis count as one."""
-    search, regression = learner.search, learner.regression
-    motion, model, products = regression.motion, regression.motion.model, correction.products
-    names, places = model.state_names + model.control_names, np.arange(len(products))
-    is_bump = np.array([any(f.shape is Shape.BUMP for f in each.factors) for each in products])
-    groups = [*places[~is_bump, None], *[places[is_bump]] * bool(is_bump.any())]
-    values = values_of(model, [each.factors for each in products], motion.points)
-    found = []
-    for group, gains in zip(groups, _gains(search, groups), strict=True):
-        target, factors = products[group[0]]
-        unit = 1.0 if target < model.m else 1 / (model.dt or 1.0)
-        own, inputs = unit * correction.weights[group] @ values[group], [f.input for f in factors]
-        if is_bump[group[0]]:
-            formula = f"a smooth function of {' and '.join(names[i] for i in inputs)}"
-            abscissa, across = "its value", own
-        else:
-            abscissa, across = formula_of(factors, names), values[group[0]]
-            weight = f"{unit * correction.weights[group[0]]:.3g}".replace(
-                "-", "−", 1 * (correction.weights[group[0]] < 0)
-            )
-            formula = " × ".join(filter(None, [weight, abscissa]))
-        if len(set(inputs)) == 1:
-            abscissa, across = names[inputs[0]], motion.points[:, inputs[0]]
-        elif not inputs:
-            abscissa, across = "row of the log", motion.rows.astype(float)
-        samples = np.c_[across, own, own + unit * regression.residuals(target)]
-        found.append(
-            LearnedTerm(
-                name_of_target(
-                    model, target, motion.x[:: len(own) // 8 + 1], motion.u[:: len(own) // 8 + 1]
-                ),
-                formula,
-                float(np.sqrt(np.mean(own**2))),
-                float(gains.max()),
-                search.coordinates.first.sensors.names[np.argmax(gains)],
-                abscissa,
-                samples[:: -(-len(samples) // SAMPLES)],
-            )
-        )
-    return tuple(sorted(found, key=lambda each: -each.gain))
-
-
-def _gains(search: Search, groups: list["np.ndarray"]) -> Array:
-    """(groups, k): the share of the error without each group that is gone with it."""
-    t, first = search.point.t, np.argmax(search.coordinates.where(Kind.WEIGHT))
-    points = [np.where(np.isin(np.arange(len(t)), first + each), 0, t) for each in groups]
-    error = ForecastError(search.coordinates, search.fit_data, AHEAD, t)
-    with np.errstate(all="ignore"):
-        gains: Array = np.nan_to_num(1 - error.sizes / error.sizes_at(points), nan=0, neginf=0)
-    return gains

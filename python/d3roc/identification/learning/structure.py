@@ -20,6 +20,7 @@ def readable_states(motion: Motion) -> Flags:
     depends = changes > 1e-7 * np.abs(own).max(axis=0) + 1e-12 * np.abs(some.x).max()
     depends[list(model.angles)] &= ~_world_axes(some)
     depends[[i for parts in model.quaternions for i in parts]] = False
+    depends[model.n - model.hidden_states :] = False  # they have no names that a reader knows
     return np.asarray(depends.any(axis=1))
 
 
