@@ -13,6 +13,7 @@ import sensed_drone
 from d3roc import _core
 from d3roc.identification.likelihood import Expansion
 from d3roc.identification.selection import Folds
+from d3roc.models.correction import Correction, Factor, Product, Range, Shape
 
 
 def swing(x, u, p):
@@ -44,7 +45,15 @@ ROBOTS = {
 }
 
 
-def random_system(sensors, rng, is_late):
+def random_terms(model, rng):
+    """On a command and on the noise's last component. Some rows lie where they fade."""
+    last = model.n - 1
+    factors = Factor(last, Shape.SIGN, 0, 0.3), Factor(model.n, Shape.RAMP, 0, 0.1)
+    products = [Product(0, factors[:1]), Product(model.m + model.noise_size - 1, factors)]
+    return Correction(products, rng.normal(0, 0.003, 2), [Range(last, -1, 0.45, 10.0)])
+
+
+def random_system(sensors, rng, is_late, has_terms):
     """Each has only some of the lags, drifts, memories and correlations."""
     model, c = sensors.model, sensors.model.noise_size
 
@@ -68,6 +77,7 @@ def random_system(sensors, rng, is_late):
         drift=some(1e-3, model.m),
         gains=1 + some(0.01, model.m),
         offsets=some(0.001, model.m),
+        correction=random_terms(model, rng) if has_terms else None,
     ).native
 
 
@@ -87,11 +97,11 @@ def random_stretch(sensors, start, rows, rng):
 
 
 @pytest.mark.parametrize("robot", ROBOTS)
-@pytest.mark.parametrize("is_late", [False, True])
+@pytest.mark.parametrize(("is_late", "has_terms"), [(False, False), (True, False), (False, True)])
 @pytest.mark.parametrize("lead", [None, (4, 2)])
-def test_the_lanes_give_what_the_general_filter_gives(isa, robot, is_late, lead):
+def test_the_lanes_give_what_the_general_filter_gives(isa, robot, is_late, has_terms, lead):
     (sensors, start), rng = ROBOTS[robot](), np.random.default_rng(0)
-    systems = [random_system(sensors, rng, is_late) for _ in range(5)]
+    systems = [random_system(sensors, rng, is_late, has_terms) for _ in range(5)]
     stretches = [random_stretch(sensors, start, rows, rng) for rows in (12, 30, 21)]
     in_lanes = _core.predict(systems, stretches, [], lead, lead is None, 1)
     for stretch in stretches:

@@ -48,7 +48,8 @@ class Correction {
   /// One for each term.
   void set_weights(const std::vector<double>& weights);
   void add_range(const Range& range);
-  /// For each component of w: the variance that it gains as the terms fade. May be empty.
+  /// One for each target, or none: what a step's variance gains where the terms have faded. That of
+  /// a control goes to its offset, if that drifts, and the others go to w.
   void set_extra_variances(std::vector<double> variances);
 
   /// Terms share those that are alike.

@@ -9,6 +9,7 @@
 #include "estimation/sum_of_squares.hpp"
 #include "kernels/model/geometry.hpp"
 #include "kernels/simd/vector_products.hpp"
+#include "model/correction.hpp"
 
 namespace d3roc::detail {
 namespace {
@@ -234,6 +235,14 @@ void Plant::write_transition(double share) {
       [&](int column, int row, double slope) { transition_[column][row] = slope; });
 }
 
+// Where the correction has faded, the offset has to learn what it did.
+double Plant::drift_of(std::size_t control) const {
+  const double drift = system().actuators().drift[control];
+  if (!widens_noise(system())) return drift;
+  const double extra = layout_.correction->extra_variances()[control];
+  return std::sqrt(drift * drift + path_.ignorance[0][0] * extra);
+}
+
 void Plant::add_shocks(const Excitation& given, Gaussian& belief) {
   double* const scale = noise_shares_.data();
   for (int i = 0; i < layout_.estimated(); ++i)
@@ -257,7 +266,7 @@ void Plant::add_shocks(const Excitation& given, Gaussian& belief) {
   for (std::size_t j = 0; j < layout_.drives.size(); ++j) {
     const int slot = layout_.drives[j].drift_slot;
     if (slot < 0) continue;
-    add_drift(slot, loop_.system.actuators().drift[j]);
+    add_drift(slot, drift_of(j));
     if (given.inflation == 1) continue;
     double* const column = belief.add_column();
     for (int i = 0; i < layout_.states; ++i)

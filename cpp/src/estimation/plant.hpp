@@ -100,6 +100,7 @@ class Plant {
   baseline::Dynamics<double>& dynamics_for(double share);
   void move(double share, double* s, const double* next_x = nullptr);
   void write_transition(double share);
+  double drift_of(std::size_t control) const;
   void add_shocks(const Excitation& given, Gaussian& belief);
   void linearize(double share);
   bool linearize_at(const double* z, double share);

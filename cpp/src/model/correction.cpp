@@ -77,7 +77,7 @@ void require_fit(const Correction& correction, const Model& model) {
   const int m = model.shape().controls;
   const int inputs = model.shape().states + m;
   const std::size_t extra = correction.extra_variances().size();
-  bool fits = extra == 0 || static_cast<int>(extra) == model.noise_size();
+  bool fits = extra == 0 || static_cast<int>(extra) == m + model.noise_size();
   for (const auto& factor : correction.factors()) fits = fits && factor.input < inputs;
   for (const auto& range : correction.ranges()) fits = fits && range.input < inputs;
   for (const auto& term : correction.terms()) fits = fits && term.target < m + model.noise_size();

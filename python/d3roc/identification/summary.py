@@ -51,6 +51,7 @@ def summarize(
         covariance += np.diag(np.maximum(search.pooled.variances - np.diag(covariance), 0))
     errors = np.sqrt(np.diag(covariance)) * coordinates.knees * np.cosh(point.t)
 
+    plain = coordinates.hypothesis(point.t)
     final = learned.learner.search if learned else search
     fit_data, fitted = final.fit_data, final.coordinates.hypothesis(final.point.t)
     fitted = replace(fitted, drift=(drift := np.maximum(fitted.drift, final.least_drift)))
@@ -108,7 +109,11 @@ def summarize(
         )
         if isinstance(model, BlackBox)
         else (
-            *column_faults(fit_data, fitted, model),
+            *column_faults(
+                search.fit_data,
+                replace(plain, drift=np.maximum(plain.drift, search.least_drift)),
+                model,
+            ),
             *search.warnings,
             *search.divergences,
             *implausible(search, errors),

@@ -20,14 +20,14 @@ struct NoisePath {
   Series<T> variance_slope;
   Series<T> mean;
   Series<T> mean_slope;
-  Series<T> ignorance_slope;  ///< by the input of each range of the correction
-  Series<T> map;              ///< g, if there is one
-  Series<T> factor;           ///< L, column after column; only when W is not diagonal
+  Series<T> ignorance;  ///< of the correction, and then its slope by each range's input
+  Series<T> map;        ///< g, if there is one
+  Series<T> factor;     ///< L, column after column; only when W is not diagonal
 
   void copy_lanes(const MaskOf<T>& mask, const NoisePath& source) {
-    for (const auto member : {&NoisePath::variance, &NoisePath::variance_slope, &NoisePath::mean,
-                              &NoisePath::mean_slope, &NoisePath::ignorance_slope, &NoisePath::map,
-                              &NoisePath::factor}) {
+    for (const auto member :
+         {&NoisePath::variance, &NoisePath::variance_slope, &NoisePath::mean,
+          &NoisePath::mean_slope, &NoisePath::ignorance, &NoisePath::map, &NoisePath::factor}) {
       (this->*member).copy_lanes(mask, source.*member);
     }
   }
@@ -84,7 +84,7 @@ class NoiseTerms {
     }
     for (int j = 0; j < c_ && range_count_ > 0; ++j) {
       const double mixing = noise_.is_diagonal() ? 1 : noise_.mixing()[j * (c_ + 1)];
-      extra_[0][j] = mixing > 0 ? layout.correction->extra_variances()[j] / mixing : 0;
+      extra_[0][j] = mixing > 0 ? layout.correction->extra_variances()[layout.m + j] / mixing : 0;
     }
   }
 
@@ -128,7 +128,7 @@ class NoiseTerms {
             series(slopes),
             series(c_),
             series(slopes),
-            series(range_count_),
+            series(range_count_ > 0 ? 1 + range_count_ : 0),
             series(has_map_ ? states_ * c_ : 0),
             series(is_diagonal_ ? 0 : a_ * c_)};
   }
@@ -203,8 +203,9 @@ class NoiseTerms {
           [&](int j, int /*slot*/, int i) { path.variance_slope[t][i] *= multiples_[0][j]; });
     }
     for (int i = 0; i < count && range_count_ > 0; ++i) {
-      const T ignorance = dynamics_.ignorance(z + i * stride, path.ignorance_slope[first + i]);
-      for (int j = 0; j < c_; ++j) path.variance[first + i][j] += ignorance * extra_[0][j];
+      T* const ignorance = path.ignorance[first + i];
+      *ignorance = dynamics_.ignorance(z + i * stride, ignorance + 1);
+      for (int j = 0; j < c_; ++j) path.variance[first + i][j] += *ignorance * extra_[0][j];
     }
     evaluate_maps(z, path, first, count);
   }
@@ -339,7 +340,7 @@ class NoiseTerms {
     const T price = row_times(extra_[0], prices, c_);
     for (int i = 0; i < range_count_; ++i) {
       const int slot = layout_.acting_slot(layout_.correction->ranges()[i].input);
-      slope[slot] += price * path.ignorance_slope[t][i];
+      slope[slot] += price * path.ignorance[t][1 + i];
     }
   }
 

@@ -56,10 +56,14 @@ def fit_black_box(
             found[order] = own.block_losses([point.t]).sum() + price, search
         return found[order][0]
 
-    order = int(np.argmin([each.loss for each in fits]))
-    while (best := min(order, order - 1, order + 1, key=loss)) != order:
-        order = best
-    search = found[order][1]
+    def descend(order: int) -> int:
+        while (best := min(order, order - 1, order + 1, key=loss)) != order:
+            order = best
+        return order
+
+    # The rhythm of a slow sensor looks like states to the subspace fit, so none is a start too.
+    starts = [0, int(np.argmin([each.loss for each in fits]))]
+    search = found[min(map(descend, starts), key=loss)][1]
     search.clean()
     choose_terms(search)
     if has_actuators and _try_lags(search):

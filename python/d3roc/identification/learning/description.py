@@ -7,7 +7,7 @@ from d3roc.identification.coordinates import Kind
 from d3roc.identification.learning.learner import Learner
 from d3roc.identification.learning.library import values_of
 from d3roc.identification.learning.terms import LearnedTerm, formula_of, name_of_target
-from d3roc.identification.likelihood import ForecastError
+from d3roc.identification.likelihood import STEP, ForecastError
 from d3roc.identification.search import Search
 from d3roc.models.correction import Correction, Shape
 
@@ -19,9 +19,8 @@ def describe(learner: Learner, correction: Correction, ahead: int) -> tuple[Lear
     products, places = correction.products, np.arange(len(correction.products))
     is_bump = np.array([any(f.shape is Shape.BUMP for f in each.factors) for each in products])
     groups = [*places[~is_bump, None], *[places[is_bump]] * bool(is_bump.any())]
-    gains = _gains(learner.search, groups, ahead)
-    found = [_term(learner, correction, *each) for each in zip(groups, gains, strict=True)]
-    return tuple(sorted(found, key=lambda each: -each.gain))
+    ranked = _gains(learner.search, groups, ahead)
+    return tuple(_term(learner, correction, groups[i], gains) for i, gains in ranked.items())
 
 
 def _term(learner: Learner, correction: Correction, group: Indices, gains: Array) -> LearnedTerm:
@@ -56,11 +55,29 @@ def _term(learner: Learner, correction: Correction, group: Indices, gains: Array
     )
 
 
-def _gains(search: Search, groups: list[Indices], ahead: int) -> Array:
-    """(groups, k): the share of the error without each group that is gone with it."""
-    t, first = search.point.t, np.argmax(search.coordinates.where(Kind.WEIGHT))
-    points = [np.where(np.isin(np.arange(len(t)), first + each), 0, t) for each in groups]
+def _gains(search: Search, groups: list[Indices], ahead: int) -> dict[int, Array]:
+    """By group, the best first: the share of each sensor's error that it removes after those.
+
+    The forecasts are linearised in the weights, which are fitted again for each addition.
+    """
+    t, is_weight = search.point.t, search.coordinates.where(Kind.WEIGHT)
     error = ForecastError(search.coordinates, search.fit_data, ahead, t)
     with np.errstate(all="ignore"):
-        gains: Array = np.nan_to_num(1 - error.sizes / error.sizes_at(points), nan=0, neginf=0)
-    return gains
+        errors, deviations = error.errors([t, *(t + STEP * np.eye(len(t))[is_weight])]).swapaxes(
+            0, 1
+        )
+        white = np.nan_to_num(errors / deviations, posinf=0, neginf=0)
+    slopes, sensors = (white[1:] - white[0]).T / STEP, np.nonzero(error.counts)[1]
+    effects = np.transpose([slopes[:, each] @ t[is_weight][each] for each in groups])
+    without, ranked = white[0] - effects.sum(axis=1), dict[int, Array]()
+
+    def squares(chosen: list[int]) -> Array:
+        own = effects[:, chosen]
+        left = without - own @ np.linalg.lstsq(own, without, rcond=None)[0]
+        return np.asarray(np.bincount(sensors, left**2) + 1e-300)
+
+    while others := [i for i in range(len(groups)) if i not in ranked]:
+        ratios = np.array([squares([*ranked, i]) for i in others]) / squares([*ranked])
+        best = int(np.argmin(np.log(ratios).sum(axis=1)))
+        ranked[others[best]] = 1 - np.sqrt(ratios[best].clip(max=1))
+    return ranked

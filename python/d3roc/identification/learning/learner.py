@@ -26,7 +26,6 @@ from d3roc.models.correction import Correction, Product
 from d3roc.models.delays import shared_if_alike
 
 BASES_TRIED = 3
-LINEAR_ROUNDS = (1, 3)
 MOST_ROUNDS, SHORTLIST, MOST_TERMS = 6, 40, 18
 # Of the squared error of one sensor's forecasts: what a term, and a basis, must save.
 LEAST_GAIN, LEAST_BASIS_GAIN = 0.025, 0.1
@@ -78,10 +77,11 @@ class Learner:
         for count in range(MOST_ROUNDS):
             self.search.report(f"learning terms, round {count + 1}")
             has_grown = self._try_library()
-            if count in LINEAR_ROUNDS and self._products:
+            if count == 1 and self._products:  # by now the main terms are in
                 has_grown |= self._try_linear_terms()
-            if count == 1 and self._products and self.search.has_actuators:
-                has_grown |= self._try_delays()
+                has_grown |= (
+                    bool(self._products) and self.search.has_actuators and self._try_delays()
+                )
             failures = 0 if has_grown else failures + 1
             if failures > bool(self._products):
                 break
@@ -123,12 +123,16 @@ class Learner:
     def _try_linear_terms(self) -> bool:
         """The parameters have bent to make up for a missing term, and these bend them back.
 
-        They do that only together, so all are added, and the useless ones are dropped.
+        They do that only together, so all are added, and the useless ones are dropped. So
+        are the other widths of each sign, since the first may have used up the room for its slope.
         """
         kept = self._products
         targets = dict.fromkeys(each.target for each in kept)
         every = [Product(target, each) for target in targets for each in self._library.linear()]
-        return self._choose([e for e in every if e not in kept][:SHORTLIST], starts_with_all=True)
+        every += [other for each in kept for other in self._library.variants(each)]
+        return self._choose(
+            [e for e in dict.fromkeys(every) if e not in kept][:SHORTLIST], starts_with_all=True
+        )
 
     def _choose(self, new: list[Product], starts_with_all: bool) -> bool:
         """Among those and the ones so far. Returns whether it has added any."""

@@ -14,7 +14,7 @@ from d3roc.identification.search import ROUGH, Search
 from d3roc.identification.selection import lowers_held_out_loss
 from d3roc.identification.stages.starts import with_best_process_noise
 from d3roc.identification.stages.terms import choose_terms, shape_noise
-from d3roc.models.correction import Correction
+from d3roc.models.correction import Correction, split_sums
 
 AHEAD = 10  # steps, at which the gains are told
 LEAST_GAIN = 0.1  # of the squared error of one sensor's forecasts
@@ -82,8 +82,10 @@ def _with_wider_noise(learner: Learner, correction: Correction) -> Correction:
     """Outside the logs, the plain fit is wrong by about what the terms do inside them.
 
     Such an error lasts. Over a forecast it adds up as white noise of AHEAD times its square does.
+    The commands' offsets drift faster too, in place of the plain fit's disturbance observer.
     """
     motion = learner.regression.motion
     pushes = np.nan_to_num(motion.residuals(None) - motion.residuals(correction))
-    variances = AHEAD * np.mean(pushes**2, axis=0)
+    shifts = split_sums(correction, motion.model, motion.x, motion.u)[0] - motion.u
+    variances = np.append(np.mean(shifts**2, axis=0), AHEAD * np.mean(pushes**2, axis=0))
     return Correction(correction.products, correction.weights, correction.ranges, variances)

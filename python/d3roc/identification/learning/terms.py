@@ -25,6 +25,7 @@ class LearnedTerm:
         formula: In the model's names and units. The manual defines its functions.
         size: Its root mean square over the logs, in the target's unit.
         gain: The share of the forecasts' error that it removes, for the sensor that it helps most.
+            That is of the error that the terms before it in `fit.terms` leave.
         sensor: That sensor's name.
         abscissa: What its figure has on the horizontal axis.
         samples: (rows, 3): that quantity, the term's value, and the value that the log asks for.
@@ -58,6 +59,7 @@ def draw_terms(terms: Sequence[LearnedTerm]) -> "Figure":
         axis.plot(across, asked, ".", color=COLORS[0], ms=3, alpha=0.5, label="the log")
         axis.plot(across, own, color=COLORS[1], lw=2, label="the term")
         axis.set_title(literal(term.formula), fontsize=9, wrap=True)
+        axis.locator_params(nbins=5)
         axis.set(xlabel=literal(term.abscissa), ylabel=literal(term.target))
     for axis in axes[len(terms) :]:
         axis.set_visible(False)
