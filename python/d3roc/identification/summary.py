@@ -119,7 +119,7 @@ def summarize(
             *implausible(search, errors),
             *reversed_commands(fit_data, fitted, model, states) * (search.agreeing > 1),
             *broken_by_jumps(search),
-            *lacks_states(fit_data, len(guesses)),
+            *lacks_states(search.fit_data, plain, model, len(guesses)),
             *_warnings(search, folds),
         ),
         notes=(

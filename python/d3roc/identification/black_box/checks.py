@@ -6,8 +6,10 @@ from d3roc._checks import Array
 from d3roc.identification.black_box.subspace import fit_subspace
 from d3roc.identification.coordinates import Kind, Point
 from d3roc.identification.fit_data import FitData
+from d3roc.identification.hypothesis import Hypothesis
+from d3roc.identification.learning.motion import driven_commands
 from d3roc.identification.search import ROUGH, Search
-from d3roc.models import Linear
+from d3roc.models import Linear, Model
 from d3roc.models.uncertainty import ParameterUncertainty
 
 # A growth in a step that no plan would notice, and the loss in nats that a repair may cost.
@@ -15,7 +17,8 @@ NEGLIGIBLE_GROWTH, BY_CHANCE = 1e-4, 5.0
 UNSEEN = 1e-3  # of a mode, between signals of unit spread
 RESPONSE_STEPS, UNSURE = 20, 0.5
 SMALL = 1e-4
-MORE_STATES_GAIN = 0.05  # nats a reading
+MORE_STATES_GAIN, OTHER_RESPONSE = 0.05, 0.1  # nats a reading, and a share of the step responses
+FEW = 0.05  # of the readings
 
 
 def stabilize(search: Search) -> None:
@@ -80,7 +83,10 @@ def faults(model: Linear, doubt: ParameterUncertainty, spreads: Array) -> list[s
         model.with_parameters(dict(zip(doubt.guesses, mean + SMALL * (each - mean), strict=True)))
         for each in doubt.draws
     ]
-    responses = np.array([_step_responses(each, k) for each in [model, *drawn]]) / spreads[:k, None]
+    responses = (
+        np.array([_step_responses(each.A, each.B, k) for each in [model, *drawn]])
+        / spreads[:k, None]
+    )
     # The draws are in opposite pairs.
     own, changes = responses[0], (responses[1::2] - responses[2::2]) / (2 * SMALL)
     errors = np.sqrt(np.mean(np.sum(changes**2, axis=(1, 2)), axis=0))
@@ -96,26 +102,39 @@ def faults(model: Linear, doubt: ParameterUncertainty, spreads: Array) -> list[s
     return found
 
 
-def _step_responses(model: Linear, k: int) -> Array:
+def _step_responses(a: Array, b: Array, k: int) -> Array:
     """(steps, k, m)."""
-    responses = [model.B]
+    responses = [b]
     for _ in range(RESPONSE_STEPS - 1):
-        responses.append(model.A @ responses[-1] + model.B)
+        responses.append(a @ responses[-1] + b)
     return np.array(responses)[:, :k]
 
 
-def lacks_states(fit_data: FitData, fitted: int) -> list[str]:
-    """For a `Linear` of which so many entries were fitted. A blank one has only its readings."""
-    model, k = fit_data.model, fit_data.recording.measurements.shape[1]
-    if not isinstance(model, Linear) or fitted < model.n**2 or model.n != k:
+def lacks_states(fit_data: FitData, fitted: Hypothesis, model: Model, unknowns: int) -> list[str]:
+    """For a `Linear` that was fitted whole, and has only its readings for states.
+
+    States that only shape the noise do not count, since the fit's memory stands in for those.
+    """
+    recording, k = fit_data.recording, model.n
+    is_blank = (
+        isinstance(model, Linear) and unknowns >= k**2 and fitted.sensors.states == tuple(range(k))
+    )
+    if not is_blank or fitted.latency.any() or np.isnan(recording.measurements).mean() > FEW:
         return []
+    assert isinstance(model, Linear)
     try:
-        losses = np.array([each.loss for each in fit_subspace(fit_data.recording, True)])
+        fits = fit_subspace(recording.replace(controls=driven_commands(fit_data, fitted)), False)
     except ValueError:  # too few rows to tell
         return []
-    if not losses[0] - losses.min() > MORE_STATES_GAIN * k:
+    best = min(fits, key=lambda each: each.loss)
+    own, other = (
+        _step_responses(a, b, k) / best.spreads[:k, None] * best.spreads[len(best.a) :]
+        for a, b in [(model.A, model.B), (best.a, best.b)]
+    )
+    differs = np.linalg.norm(own - other) > OTHER_RESPONSE * np.linalg.norm(other)
+    if not (differs and fits[0].loss - best.loss > MORE_STATES_GAIN * k):
         return []
     return [
-        f"The logs show {np.argmin(losses)} state(s) more than this model has, and a controller "
+        f"The logs show {len(best.a) - k} state(s) more than this model has, and a controller "
         "without them may be unstable. Use a BlackBox, which adds hidden states."
     ]

@@ -72,11 +72,16 @@ def motion_of(fit_data: FitData, fitted: Hypothesis, states: Array) -> Motion:
         [np.arange(each.rows.start + BURN_IN, each.rows.stop - 1) for each in fit_data.stretches]
     )
     inputs = {name: own[rows] for name, own in measured_inputs(model, fit_data.recording).items()}
+    driven = driven_commands(fit_data, fitted)
+    return Motion(model, states[rows], driven[rows], states[rows + 1], inputs, rows)
+
+
+def driven_commands(fit_data: FitData, fitted: Hypothesis) -> Array:
+    """What the model gets at each row."""
     actuators = replace(fitted, drift=0 * fitted.drift).native()
-    driven = np.concatenate(
+    return np.concatenate(
         [_driven(actuators, each.controls, fitted.lags > 0) for each in fit_data.stretches]
     )
-    return Motion(model, states[rows], driven[rows], states[rows + 1], inputs, rows)
 
 
 def _driven(actuators: _core.System, commands: Array, is_lagging: Flags) -> Array:
