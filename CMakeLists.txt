@@ -88,8 +88,10 @@ file(CONFIGURE OUTPUT generated/function_kinds.inc CONTENT "${kinds}")
 
 add_library(d3roc STATIC ${sources})
 target_include_directories(d3roc PRIVATE ${PROJECT_BINARY_DIR}/generated)
-# These run only in set-up, and compile in half the time without the inlining of -O3.
-set(set_up ".*archive|correction|fields|noise_file|system|problem|function_registry|stability")
+# These run only in set-up or once in a call, and compile sooner without the inlining of -O3.
+set(set_up .*archive correction fields noise_file system problem function_registry stability term
+    solver given_thetas equations layout loop program isa aligned_log lane_inputs standalone)
+list(JOIN set_up | set_up)
 list(FILTER sources INCLUDE REGEX "/(compat|files)/|/(${set_up})\\.cpp")
 if(NOT MSVC)
   set_source_files_properties(${sources} PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
