@@ -8,6 +8,7 @@ nav:
   - Logs: logs.md
   - Sensors: sensors.md
   - System identification: identification.md
+  - Learning missing terms: learning.md
   - Noise: noise.md
   - KL bound: kl-bound.md
   - Choosing the robustness: tuning.md

@@ -77,7 +77,11 @@ def closed_loops(
             controller.reset()
             for _ in range(steps):
                 given.append(controller.read(x[-1], errors) if measures else x[-1])
-                result = controller.step(**{"measurement" if measures else "x": given[-1]})
+                result = (
+                    controller.step(measurement=given[-1])
+                    if measures
+                    else controller.step(given[-1])
+                )
                 u.append(result.u[0] if isinstance(result, d3roc.Plan) else result)
                 if isinstance(result, d3roc.Plan):
                     converged[name].append(result.status == d3roc.Status.CONVERGED)

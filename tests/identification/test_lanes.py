@@ -41,6 +41,7 @@ ROBOTS = {
     "callback": lambda: on_states(
         d3roc.CallbackModel(swing, 2, 1, dt=0.1, parameters={"pull": 3.0}), [0]
     ),
+    "linear": lambda: on_states(d3roc.Linear([[0.9, 0.1], [0, 0.8]], [[0], [1]], dt=0.1), [0]),
     "implicit": lambda: on_states(implicit(), [0, 1]),
 }
 

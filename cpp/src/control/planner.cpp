@@ -205,7 +205,10 @@ double Planner::start_cold() {
 // Commands that are nearly a solution need no safeguard and no risk-neutral solve, and they already
 // show where the sensors will be read. False if they are not.
 bool Planner::polish() {
-  if (optimizer_.settings().max_iterations == 0) return false;
+  // One command that is held throughout is no plan, and to try it would only cost a pass.
+  const bool is_held =
+      std::equal(u_init_.begin() + optimizer_.layout().m, u_init_.end(), u_init_.begin());
+  if (is_held || optimizer_.settings().max_iterations == 0) return false;
   Request hint = request_;
   hint.guess.u = u_init_.data();
   hint.guess.is_near_solution = hint.guess.gives_up_if_far = true;

@@ -33,7 +33,8 @@ bool share_lanes(const AlignedLog& one, const AlignedLog& other) {
     const Equations& equations = Equations::of(system.model());
     const auto& tapes = equations.tapes;
     const Tape& readings = system.sensors().value;
-    return std::tuple(equations.kind, equations.dt, tapes ? &tapes->step.program() : nullptr,
+    return std::tuple(equations.kind, equations.dt, equations.is_fixed_linear(),
+                      tapes ? &tapes->step.program() : nullptr,
                       readings.empty() ? nullptr : &readings.program(), system.sensors().states,
                       system.model().shape().noise_map_columns, log.loop().parameters.size(),
                       log.rows().parameters != nullptr, log.rows().sigmas != nullptr);

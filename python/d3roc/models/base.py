@@ -138,7 +138,8 @@ class Model(_checks.Frozen):
         """
         known = self.parameter_values()
         for name, value in values.items():
-            names, label = entries_named(name, known), f"the parameter {name!r}"
+            names = [name] if name in known else entries_named(name, known)
+            label = f"the parameter {name!r}"
             if (given := _checks.real_array(value, label).ravel()).size != len(names):
                 raise ValueError(f"{label} has {len(names)} number(s), not {given.size}")
             known.update(zip(names, given.tolist(), strict=True))

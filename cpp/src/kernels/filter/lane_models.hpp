@@ -1,4 +1,5 @@
-// One model in each lane, with numbers of its own. Tapes and cars run on all lanes at once.
+// One model in each lane, with numbers of its own. Tapes, cars and linear models run on all lanes
+// at once.
 #pragma once
 
 #include <optional>
@@ -41,13 +42,15 @@ class LaneModels {
       registers += tapes_->step.registers() + tapes_->jacobians.registers() +
                    tapes_->noise_map.registers() + tapes_->noise_map_jacobian.registers();
     }
+    if (equations.is_fixed_linear()) gather_linear_models();
     is_car_ = equations.kind == detail::Equations::kCar;
     dt_ = equations.dt;
     lengths_ = gather(runs, count, [](const auto& run) {
       return detail::Equations::of(run.system->model()).length;
     });
     registers_ = Series<Pack>::unset(1, registers);
-    for (int i = 0; i < count && !tapes_ && !is_car_; ++i) singles_[i].emplace(*runs[i].stepper);
+    for (int i = 0; i < count && !tapes_ && !is_car_ && !is_linear_; ++i)
+      singles_[i].emplace(*runs[i].stepper);
     if (const Correction* first = runs->layout->correction) {
       correction_ = std::make_unique<CorrectionTerms<Pack>>(*first, runs->system->model());
       for (std::size_t i = 0; i < first->terms().size(); ++i) {
@@ -107,15 +110,38 @@ class LaneModels {
  private:
   using Single = LaneByLane<double>;
 
+  void gather_linear_models() {
+    is_linear_ = true;
+    linear_ = Series<Pack>(1, n_ * (n_ + m_ + 1));
+    for (int i = 0; i < count_; ++i) {
+      const Model& model = runs_[i].system->model();
+      double* const a = result();
+      model.jacobians_with(point(), point() + n_, nullptr, a, a + n_ * n_);
+      for (int j = 0; j < n_ * (n_ + m_); ++j) set_lane(linear_[0][j], i, a[j]);
+      model.step(point(), point() + n_, result());  // at zero
+      for (int j = 0; j < n_; ++j) set_lane(linear_[0][n_ * (n_ + m_) + j], i, result()[j]);
+    }
+  }
+
+  void linear_step(const Pack* z, Pack* next) const {
+    const Pack* const a = linear_[0];
+    const Pack* const b = a + n_ * n_;
+    for (int i = 0; i < n_; ++i)
+      next[i] = row_times(a + i * n_, z, n_) + row_times(b + i * m_, z + n_, m_) + b[n_ * m_ + i];
+  }
+
   void model_step(const Pack* z, Pack* next) {
     if (tapes_) return run(tapes_->step, z, next);
+    if (is_linear_) return linear_step(z, next);
     if (is_car_) return CarMotion<Pack>(dt_, car_lengths(), z).step(next);
     each_lane(z, n_, next, [&](Single& own, const double* p) { own.step(point(), p, result()); });
   }
 
   void model_jacobians(const Pack* z, Pack* both) {
     if (tapes_) return run(tapes_->jacobians, z, both, both + n_ * n_);
-    for (int i = 0; i < n_ * (n_ + m_) && is_car_; ++i) both[i] = 0.0;
+    for (int i = 0; i < n_ * (n_ + m_) && (is_car_ || is_linear_); ++i)
+      both[i] = is_linear_ ? linear_[0][i] : Pack(0.0);
+    if (is_linear_) return;
     if (is_car_) return CarMotion<Pack>(dt_, car_lengths(), z).jacobians(both, both + n_ * n_);
     each_lane(z, n_ * (n_ + m_), both, [&](Single& own, const double* p) {
       own.jacobians(point(), p, result(), result() + n_ * n_);
@@ -154,6 +180,8 @@ class LaneModels {
   std::size_t row_ = 0;
   bool has_parameters_ = false;
   const TapeModel::Tapes* tapes_ = nullptr;
+  bool is_linear_ = false;
+  Series<Pack> linear_;  ///< A, B, and the step from zero
   bool is_car_;
   double dt_;
   Pack lengths_;
