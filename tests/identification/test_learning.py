@@ -129,6 +129,13 @@ def test_a_short_log_is_fitted_or_left_plain(rows, pieces):
     assert fit.validate(boat_log(1)).errors[0] <= 1.1 * plain.validate(boat_log(1)).errors[0]
 
 
+def test_stretches_that_are_too_short_for_a_forecast_are_named():
+    log = boat_log(0).replace(follows=np.arange(800) % 5 > 0)
+    fit = d3roc.identify(log, sensors=boat(), learn=True)
+    assert fit.correction is None
+    assert any("No term could be learned" in each for each in fit.warnings)
+
+
 def test_a_fit_keeps_its_terms_in_a_file_and_in_a_pickle(tmp_path):
     fit = slide_fit(True)
     fit.save(tmp_path / "slide.fit")

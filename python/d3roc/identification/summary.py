@@ -103,6 +103,7 @@ def summarize(
         conditions=conditions_of(model, states, fit_data.controls, inputs),
         doubt=doubt,
         warnings=(
+            *search.warnings,
             *search.divergences,
             *broken_by_jumps(search),
             *faults(model, doubt, states.std(axis=0) + 1e-100),

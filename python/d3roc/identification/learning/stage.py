@@ -6,8 +6,11 @@ import numpy as np
 
 from d3roc._checks import Array
 from d3roc.identification.coordinates import Kind, Point
+from d3roc.identification.fit_data import BLOCKS
+from d3roc.identification.hypothesis import Hypothesis
 from d3roc.identification.learning.description import describe
 from d3roc.identification.learning.learner import CLEAR, Learner
+from d3roc.identification.learning.motion import Motion
 from d3roc.identification.learning.terms import LearnedTerm
 from d3roc.identification.likelihood import ForecastError
 from d3roc.identification.search import ROUGH, Search
@@ -31,6 +34,13 @@ class Learned:
 
 
 def learn_terms(plain: Search) -> Learned | None:
+    before = ForecastError(plain.coordinates, plain.fit_data, AHEAD, plain.point.t)
+    if before.size < BLOCKS:
+        plain.warnings.append(
+            f"No term could be learned, since terms are judged {AHEAD} steps ahead and the logs "
+            "have hardly any unbroken stretch of that length. Use longer ones."
+        )
+        return None
     learner = Learner(plain)
     learner.learn()
     if (correction := learner.correction) is None:
@@ -41,10 +51,7 @@ def learn_terms(plain: Search) -> Learned | None:
     _drop_harmful_memory(search, white)
     if search.coordinates.first.basis is not None:
         shape_noise(search)
-    before, after = (
-        ForecastError(each.coordinates, each.fit_data, AHEAD, each.point.t)
-        for each in (plain, search)
-    )
+    after = ForecastError(search.coordinates, search.fit_data, AHEAD, search.point.t)
     shares = (after.sizes + 1e-100) / (before.sizes + 1e-100)
     gains = plain.likelihood.block_losses([plain.point.t]) - search.likelihood.block_losses(
         [search.point.t]
@@ -52,7 +59,9 @@ def learn_terms(plain: Search) -> Learned | None:
     least = CLEAR + NATS_A_TERM * len(correction.products)
     if not (-2 * np.log(shares).sum() > LEAST_GAIN and lowers_held_out_loss(gains[0], least)):
         return None
-    return Learned(learner, _with_wider_noise(learner, correction), terms, shares)
+    fitted = plain.coordinates.hypothesis(plain.point.t)
+    widening = _with_wider_noise(learner.regression.motion, correction, fitted)
+    return Learned(learner, widening, terms, shares)
 
 
 def _drop_harmful_memory(search: Search, white: Point) -> None:
@@ -78,14 +87,18 @@ def _drop_harmful_memory(search: Search, white: Point) -> None:
         search.refit(3 * ROUGH)
 
 
-def _with_wider_noise(learner: Learner, correction: Correction) -> Correction:
+def _with_wider_noise(motion: Motion, correction: Correction, plain: Hypothesis) -> Correction:
     """Outside the logs, the plain fit is wrong by about what the terms do inside them.
 
-    Such an error lasts. Over a forecast it adds up as white noise of AHEAD times its square does.
-    The commands' offsets drift faster too, in place of the plain fit's disturbance observer.
+    Such an error lasts, so over a forecast it adds up as white noise of AHEAD times its square
+    does. The commands' offsets drift faster too, in place of the plain fit's disturbance observer.
     """
-    motion = learner.regression.motion
     pushes = np.nan_to_num(motion.residuals(None) - motion.residuals(correction))
     shifts = split_sums(correction, motion.model, motion.x, motion.u)[0] - motion.u
-    variances = np.append(np.mean(shifts**2, axis=0), AHEAD * np.mean(pushes**2, axis=0))
+    squares = np.mean(pushes**2, axis=0) + 1e-100
+    # Terms on hidden states may cancel each other, and then do far more than the plain fit misses.
+    missed = np.minimum(squares, plain.variances * (1 + plain.kappa**2 / (1 - plain.rho**2)))
+    reach = np.mean(motion.directions[: motion.model.m] ** 2, axis=1) / squares * (squares > 1e-99)
+    shares = reach @ (missed / squares) / (reach.sum(axis=1) + 1e-100)
+    variances = np.append(shares * np.mean(shifts**2, axis=0), AHEAD * missed)
     return Correction(correction.products, correction.weights, correction.ranges, variances)

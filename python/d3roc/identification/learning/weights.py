@@ -7,7 +7,7 @@ import numpy as np
 
 from d3roc._checks import Array, Flags
 from d3roc.identification.coordinates import Coordinates, Kind, Point
-from d3roc.identification.fit_data import FitData
+from d3roc.identification.fit_data import BLOCKS, FitData
 from d3roc.identification.learning.limited import LimitedFolds
 from d3roc.identification.likelihood import Expansion, ForecastError, Likelihood
 
@@ -30,6 +30,7 @@ class PredictionError:
         self.coordinates, self._short = coordinates, Likelihood(coordinates, fit_data)
         self._long = ForecastError(coordinates, fit_data, AHEAD, t, STRIDE)
         self._weight = FORECAST_WEIGHT * AHEAD  # `ForecastError` divides by that
+        self.has_forecasts = self._long.size >= BLOCKS
         self.unit = FORECAST_WEIGHT * self._long.size / self._long.counts.shape[1] / 2
 
     def folds(self, t: Array, is_wanted: Flags, inequalities: Array) -> LimitedFolds:
@@ -70,7 +71,7 @@ def fit_weights(
     is_weight = coordinates.where(Kind.WEIGHT)
     excess = -np.min(inequalities @ coordinates.values(t)[is_weight], initial=-1)
     t = np.where(is_weight, t / excess, t)
-    for count in range(iterations):
+    for count in range(iterations if error.has_forecasts else 0):
         if count > 0:
             end = t.copy()
             end[is_free] = error.folds(t, is_free, inequalities).optimum(is_free[is_free])
