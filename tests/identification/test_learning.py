@@ -129,6 +129,22 @@ def test_a_short_log_is_fitted_or_left_plain(rows, pieces):
     assert fit.validate(boat_log(1)).errors[0] <= 1.1 * plain.validate(boat_log(1)).errors[0]
 
 
+def test_forecasts_that_leave_the_models_domain_do_not_stop_it():
+    rng, level, valve, rows = np.random.default_rng(0), 1.0, 0.0, []
+    for _ in range(700):
+        valve = max(0, 0.97 * valve + 0.012 + 0.08 * rng.normal())
+        rows.append([level + 0.003 * rng.normal(), valve])
+        level = max(level + 0.1 * (valve + 0.6 * valve**2 - 0.8 * level**0.5), 0.02)
+    log = d3roc.Recording(0.1 * np.arange(700), *np.hsplit(np.array(rows), 2))
+    x, u, outlet = (ca.SX.sym(name) for name in "xup")
+    step = ca.Function("f", [x, u, outlet], [x + 0.1 * (u - outlet * ca.sqrt(x))])
+    sensors = d3roc.Sensors(d3roc.SymbolicModel(step, dt=0.1, parameters={"outlet": 0.7}), [0])
+    plain, fit = (d3roc.identify(log, ["outlet"], sensors=sensors, learn=e) for e in (False, True))
+    before, after = ((each.predict(log) - log.measurements)[20:] for each in (plain, fit))
+    assert np.isnan(before).any()
+    assert np.nanmean(after**2) < 0.25 * np.nanmean(before**2)
+
+
 def test_stretches_that_are_too_short_for_a_forecast_are_named():
     log = boat_log(0).replace(follows=np.arange(800) % 5 > 0)
     fit = d3roc.identify(log, sensors=boat(), learn=True)

@@ -128,7 +128,10 @@ def identify(
             choose_ahead(search)
         elif ahead != 1:
             search.point, search.ahead = judged_ahead(search, ahead)[0], ahead
-        stabilize(search) if is_black_box else search.pool_runs()
+        if is_black_box:
+            stabilize(search)
+        else:
+            search.pool_runs()
         learned = learn_terms(search) if learn else None
         update(description="checking on held-out rows")
         fit = summarize(search, groups, learn, learned)

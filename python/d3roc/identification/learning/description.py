@@ -7,7 +7,8 @@ from d3roc.identification.coordinates import Kind
 from d3roc.identification.learning.learner import Learner
 from d3roc.identification.learning.library import values_of
 from d3roc.identification.learning.terms import LearnedTerm, formula_of, name_of_target
-from d3roc.identification.likelihood import STEP, ForecastError
+from d3roc.identification.learning.weights import TolerantForecastError
+from d3roc.identification.likelihood import STEP
 from d3roc.identification.search import Search
 from d3roc.models.correction import Correction, Shape
 
@@ -61,7 +62,7 @@ def _gains(search: Search, groups: list[Indices], ahead: int) -> dict[int, Array
     The forecasts are linearised in the weights, which are fitted again for each addition.
     """
     t, is_weight = search.point.t, search.coordinates.where(Kind.WEIGHT)
-    error = ForecastError(search.coordinates, search.fit_data, ahead, t)
+    error = TolerantForecastError(search.coordinates, search.fit_data, ahead, t)
     with np.errstate(all="ignore"):
         errors, deviations = error.errors([t, *(t + STEP * np.eye(len(t))[is_weight])]).swapaxes(
             0, 1

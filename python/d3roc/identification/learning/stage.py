@@ -12,7 +12,7 @@ from d3roc.identification.learning.description import describe
 from d3roc.identification.learning.learner import CLEAR, Learner
 from d3roc.identification.learning.motion import Motion
 from d3roc.identification.learning.terms import LearnedTerm
-from d3roc.identification.likelihood import ForecastError
+from d3roc.identification.learning.weights import TolerantForecastError
 from d3roc.identification.search import ROUGH, Search
 from d3roc.identification.selection import lowers_held_out_loss
 from d3roc.identification.stages.starts import with_best_process_noise
@@ -34,7 +34,7 @@ class Learned:
 
 
 def learn_terms(plain: Search) -> Learned | None:
-    before = ForecastError(plain.coordinates, plain.fit_data, AHEAD, plain.point.t)
+    before = TolerantForecastError(plain.coordinates, plain.fit_data, AHEAD, plain.point.t)
     if before.size < BLOCKS:
         plain.warnings.append(
             f"No term could be learned, since terms are judged {AHEAD} steps ahead and the logs "
@@ -51,7 +51,7 @@ def learn_terms(plain: Search) -> Learned | None:
     _drop_harmful_memory(search, white)
     if search.coordinates.first.basis is not None:
         shape_noise(search)
-    after = ForecastError(search.coordinates, search.fit_data, AHEAD, search.point.t)
+    after = TolerantForecastError(search.coordinates, search.fit_data, AHEAD, search.point.t)
     shares = (after.sizes + 1e-100) / (before.sizes + 1e-100)
     gains = plain.likelihood.block_losses([plain.point.t]) - search.likelihood.block_losses(
         [search.point.t]
@@ -67,7 +67,7 @@ def learn_terms(plain: Search) -> Learned | None:
 def _drop_harmful_memory(search: Search, white: Point) -> None:
     """A memory is fitted to one step, and may carry what little is left much too far ahead."""
     coordinates = search.coordinates
-    error = ForecastError(coordinates, search.fit_data, AHEAD, white.t)
+    error = TolerantForecastError(coordinates, search.fit_data, AHEAD, white.t)
 
     def harms(points: list[Array]) -> Array:
         ratios = (error.sizes_at(points) + 1e-100) / (error.sizes + 1e-100)

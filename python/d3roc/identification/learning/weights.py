@@ -14,9 +14,24 @@ from d3roc.identification.likelihood import Expansion, ForecastError, Likelihood
 # Forecasts start at every fourth row, and are scored from five to eight steps on.
 AHEAD, STRIDE = 5, 4
 FORECAST_WEIGHT = 2.0  # of a forecast's error, beside an innovation
+LOST = 3.0  # times the error of the other forecasts
 MOST_ITERATIONS = 5
 SHARES = (0.0, 0.2, 0.6, 1.0)  # of a step
 SLIGHT = 0.03  # of `PredictionError.unit`
+
+
+class TolerantForecastError(ForecastError):
+    """A forecast that leaves the model's domain, as one of a tank near empty does, is only poor."""
+
+    def _gaps(self, points: Sequence[Array]) -> Array:
+        gaps = super()._gaps(points)
+        is_lost = self.counts & ~np.isfinite(gaps)
+        if not is_lost.any():
+            return gaps
+        with np.errstate(all="ignore"):
+            is_known = self.counts & ~is_lost
+            sizes = np.sqrt(np.where(is_known, gaps**2, 0).sum(axis=1) / is_known.sum(axis=1))
+        return np.where(is_lost, LOST * sizes[:, None], gaps)
 
 
 class PredictionError:
@@ -28,7 +43,7 @@ class PredictionError:
 
     def __init__(self, coordinates: Coordinates, fit_data: FitData, t: Array) -> None:
         self.coordinates, self._short = coordinates, Likelihood(coordinates, fit_data)
-        self._long = ForecastError(coordinates, fit_data, AHEAD, t, STRIDE)
+        self._long = TolerantForecastError(coordinates, fit_data, AHEAD, t, STRIDE)
         self._weight = FORECAST_WEIGHT * AHEAD  # `ForecastError` divides by that
         self.has_forecasts = self._long.size >= BLOCKS
         self.unit = FORECAST_WEIGHT * self._long.size / self._long.counts.shape[1] / 2
