@@ -57,6 +57,7 @@ set(sources
   boundary/layout.cpp boundary/loop.cpp boundary/program.cpp
   model/correction.cpp model/equations.cpp model/function_buffers.cpp model/geometry.cpp
   model/linear_system.cpp
+  model/footprint.cpp model/point_cloud.cpp
   model/matrices.cpp model/model.cpp model/outline.cpp model/partial_integrator.cpp model/radau.cpp
   model/residual.cpp model/sensors.cpp model/system.cpp model/tape.cpp
   noise/noise.cpp noise/noise_file.cpp noise/spline_table.cpp
@@ -71,9 +72,12 @@ set(sources
   control/pending_predictions.cpp
   control/first_guess.cpp control/function_registry.cpp control/given_thetas.cpp
   control/guessed_path.cpp control/infinite_horizon.cpp control/optimizer.cpp control/planner.cpp
-  control/problem.cpp control/route.cpp control/sidestep.cpp control/solver.cpp
+  control/problem.cpp control/sidestep.cpp control/solver.cpp
   control/stability.cpp control/steady_state.cpp control/targets.cpp control/term.cpp
-  control/theta_search.cpp control/timetable.cpp control/trim.cpp
+  control/theta_search.cpp control/live_points.cpp
+  control/path/course.cpp control/path/detour.cpp control/path/feed_forward.cpp
+  control/path/follower.cpp control/path/legs.cpp control/path/mobility.cpp
+  control/path/polyline.cpp control/path/route.cpp control/path/timetable.cpp control/path/trim.cpp
   compat/conversions.cpp compat/flat_file.cpp compat/problem.cpp
   files/controller_file.cpp files/read_sections.cpp files/write_sections.cpp
   divergence/divergence.cpp divergence/neighbors.cpp divergence/ties.cpp)
@@ -90,7 +94,8 @@ add_library(d3roc STATIC ${sources})
 target_include_directories(d3roc PRIVATE ${PROJECT_BINARY_DIR}/generated)
 # These run only in set-up or once in a call, and compile sooner without the inlining of -O3.
 set(set_up .*archive correction fields noise_file system problem function_registry stability term
-    solver given_thetas equations layout loop program isa aligned_log lane_inputs standalone)
+    solver given_thetas equations layout loop program isa aligned_log lane_inputs standalone
+    feed_forward legs mobility route timetable)
 list(JOIN set_up | set_up)
 list(FILTER sources INCLUDE REGEX "/(compat|files)/|/(${set_up})\\.cpp")
 if(NOT MSVC)

@@ -1,6 +1,7 @@
 #include "plans.hpp"
 #include "snapshots.hpp"
 #include "step_data.hpp"
+#include "support/checks.hpp"
 
 namespace d3roc::bindings {
 namespace {
@@ -10,12 +11,15 @@ py::tuple to_python(const Controller& controller, const Plan& plan) {
   const py::dict details = details_of(problem, plan, detail::adapts(controller.settings()));
   if (const int narrow = controller.constraint_with_narrow_margin(); narrow >= 0)
     details["narrow_margin"] = narrow;
+  const detail::Planner& planner = detail::Snapshot::planner_of(controller);
+  if (const std::vector<double>* reference = planner.diverted_reference())
+    details["detour"] = py::make_tuple(flat_array(*reference), flat_array(planner.u_reference()));
   return to_fields(problem, plan, details);
 }
 
 /// x, reference, u_reference, applied, the parameters' rows, measurement, covariance, sigmas and
-/// latencies; and then perhaps the route, the elapsed steps and what `StepData` reads. Those at the
-/// end may be left out.
+/// latencies; and then perhaps the route, the elapsed steps, what `StepData` reads and the points.
+/// Those at the end may be left out.
 class StepArguments {
  public:
   /// Nothing if Python has to convert the parameters or the margin first.
@@ -33,7 +37,8 @@ class StepArguments {
         rows_of(arrays_[6], n, n, "covariance")};
     observation.sigmas = rows_of(arrays_[7], 1, problem.sensors().size(), "sigma");
     observation.latencies = rows_of(arrays_[8], 1, problem.sensors().size(), "latency");
-    if (inputs.size() != kArrays + 5) return observation;
+    if (inputs.size() != kArrays + 6) return observation;
+    if (!input(kArrays + 5).is_none()) read_points(input(kArrays + 5), observation);
     if (!input(kArrays).is_none()) observation.route = input(kArrays).cast<const Route*>();
     observation.elapsed = input(kArrays + 1).cast<double>();
     if (!data_.read(problem, input(kArrays + 2).ptr(), input(kArrays + 3).ptr(),
@@ -47,6 +52,15 @@ class StepArguments {
  private:
   static constexpr std::size_t kArrays = 9;
 
+  void read_points(py::handle given, Observation& observation) {
+    static constexpr double kNone = 0;
+    const Array& points = points_.emplace(given.cast<Array>());
+    detail::require(points.size() / 2 <= std::numeric_limits<int>::max(), "points are too many");
+    observation.points = points.size() > 0 ? points.data() : &kNone;
+    observation.point_count = static_cast<int>(points.size() / 2);
+  }
+
+  Optional points_;
   Optional arrays_[kArrays];  ///< they keep what had to be converted
   StepData data_;
 };

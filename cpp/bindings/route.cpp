@@ -6,10 +6,12 @@ namespace d3roc::bindings {
 namespace {
 
 Route make_route(const Problem& problem, std::vector<int> states, const Array& waypoints,
-                 const Array& speeds, int heading, bool is_closed, double braking) {
+                 const Array& speeds, int heading, bool is_closed, double braking,
+ const Array& headings) {
   const Path path{
       std::move(states), to_vector(waypoints), to_vector(speeds), heading, is_closed, braking};
-  return without_gil([&] { return Route(problem, path); });
+  const std::vector<double> facing = to_vector(headings);
+  return without_gil([&] { return Route::with_headings(problem, path, facing); });
 }
 
 // For each of the states x, a step apart: the progress, and the references from there on. The
@@ -34,9 +36,8 @@ py::tuple track(const Route& route, const Problem& problem, const Array& x, int 
 
 // All that a route depends on, besides the path, the model and the horizon.
 std::vector<std::vector<double>> route_settings(const Problem& problem) {
-  if (!problem.system().limits_commands()) return {detail::nominal_point(problem)};
-  return {detail::nominal_point(problem), problem.u_min(),           problem.u_max(),
-          problem.system().rate_limits(), problem.actuators().gains, problem.actuators().offsets};
+  return {detail::nominal_point(problem), problem.u_min(), problem.u_max(), problem.du_min(),
+          problem.du_max(), problem.actuators().gains, problem.actuators().offsets};
 }
 
 }  // namespace

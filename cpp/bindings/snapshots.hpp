@@ -208,6 +208,7 @@ void each_part(detail::Snapshot& snapshot, Visit visit) {
   visit("age_of_spread", snapshot.planner.known.age);
   visit("route", snapshot.planner.place.route);
   visit("progress", snapshot.planner.place.progress);
+  visit("points", snapshot.points);
   each_part("chances.", snapshot.chances, visit);
   belief.disturbance = conditions.disturbance;
   visit("surprises", state.outliers_in_a_row);

@@ -17,6 +17,7 @@ from d3roc.control import (
     Obstacle,
     Path,
     Plan,
+    PointObstacles,
     Problem,
     QuadraticCost,
     Safeguard,
@@ -53,6 +54,7 @@ from d3roc.identification import (
     load_identification,
 )
 from d3roc.models import (
+    Ackermann,
     BlackBox,
     CallbackModel,
     Car,
@@ -79,6 +81,7 @@ _module_aliases.install()
 __version__: str = _core.__version__
 __all__ = [
     "Belief",
+    "Ackermann",
     "BlackBox",
     "Breach",
     "CallbackModel",
@@ -108,6 +111,7 @@ __all__ = [
     "Obstacle",
     "Path",
     "Plan",
+    "PointObstacles",
     "Problem",
     "QuadraticCost",
     "Recording",

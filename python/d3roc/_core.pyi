@@ -25,6 +25,7 @@ class _PlanDetails(TypedDict, total=False):  # what only some plans have
     narrow_margin: int  # a constraint whose fixed margin is missed too often
     breach: tuple[int, int]  # the constraint and the stage
     place: tuple[int, float]  # the route and the progress on it
+    detour: tuple[Array, Array]  # the flat references of x and u, where obstacles changed them
     elapsed: float
     faults: RawFaults
     packed_belief: Array
@@ -307,6 +308,7 @@ class Route:
         heading: int,
         is_closed: bool,
         braking: float,
+        headings: Array,
         /,
     ) -> None: ...
     def track(
@@ -444,7 +446,7 @@ class ControllerSettings:
 class Controller:
     def __init__(self, problem: Problem, settings: ControllerSettings, /) -> None: ...
     # x, reference, u_reference, applied, parameters, measurement and covariance; then perhaps the
-    # route, the elapsed steps and the margins.
+    # route, the elapsed steps, the parameters, the margins, their table and the points.
     # This and `begin` do nothing, and return None, if the parameters or margins are not plain.
     def step(self, *inputs: object) -> PlanFields | None: ...
     def start_at(self, state: Array, covariance: Array | None, /) -> None: ...

@@ -27,6 +27,10 @@ struct Observation : StepInputs {
   /// NaN or null they are the system's. A reading older than `System::longest_latency` is not used.
   const double* sigmas = nullptr;
   const double* latencies = nullptr;
+  /// (point_count, 2), for the problem's functions of the kind "points". They are copied, and hold
+  /// until others are given. To give none, pass a count of zero with any pointer but null.
+  const double* points = nullptr;
+  int point_count = 0;
 };
 
 }  // namespace d3roc

@@ -2,20 +2,27 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <vector>
 
 #include "d3roc/problem.hpp"
 
 namespace d3roc {
 
-/// Straight lines between waypoints. Time is counted in steps.
+namespace detail {
+class Course;
+}
+
+/// Straight lines between waypoints, with the steps of a planner's grid smoothed out. The robot
+/// stops at each cusp. Time is counted in steps.
 struct Path {
   std::vector<int> states;        ///< the d coordinates
   std::vector<double> waypoints;  ///< (count, d); they may repeat
   std::vector<double> speeds;     ///< distance in a step: one for all, or one for each waypoint
   int heading = -1;               ///< the state that points along the first two coordinates, if any
   bool is_closed = false;         ///< it leads back to its start, and is driven lap after lap
-  /// The most by which the speed falls in a step. Zero stops from the top speed within one horizon.
+  /// The most by which the speed falls in a step. Zero stops from the top speed within one
+  /// horizon, or as soon as the problem's limits allow.
   double braking = 0;
 };
 
@@ -25,16 +32,20 @@ struct Path {
 /// Progress is the distance along the path. On a closed one it counts on from lap to lap.
 class Route {
  public:
-  /// A state or a control that the path leaves open stays at the cost's goal or u_ref. If the
-  /// system has a saturation or rate limits, the speed falls in bends that would need too much.
+  /// A state or a control that the path leaves open stays at the cost's goal or u_ref. The speed
+  /// falls in bends whose commands would exceed the problem's limits.
   Route(const Problem& problem, const Path& path);
+  /// With the way that the robot faces at each waypoint, or NaN. A robot that cannot move sideways
+  /// takes from them where it reverses, and the heading that it ends with.
+  static Route with_headings(const Problem& problem, const Path& path,
+                             const std::vector<double>& headings);
 
-  double length() const { return distances_.back(); }
+  double length() const;
   /// Equal for equal paths, and never zero.
-  std::uint64_t id() const { return id_; }
+  std::uint64_t id() const;
   bool fits(const Problem& problem) const;
   /// (n): the state at its start.
-  const double* start() const { return rows_.data(); }
+  const double* start() const;
 
   /// The progress of a robot at x (n) that has not been on this path yet.
   double find(const double* x) const;
@@ -47,30 +58,11 @@ class Route {
                         double* reference, double* u_reference) const;
 
  private:
-  struct Nearest;
-  struct Moment {
-    double laps;
-    int step;
-    double share;
-  };
+  friend class detail::Course;
 
-  int last() const { return static_cast<int>(distances_.size()) - 1; }
-  const double* row(int index) const;
-  double time_at(double progress) const;
-  double progress_at(double time) const;
-  Moment moment_at(double time) const;
-  Nearest nearest_on(double step, const double* x) const;
+  Route() = default;
 
-  std::vector<int> states_;
-  int heading_;
-  bool is_closed_;
-  bool has_direction_ = false;
-  int n_;
-  int m_;
-  int horizon_;
-  std::uint64_t id_;
-  std::vector<double> distances_;  ///< at each step
-  std::vector<double> rows_;       ///< (x, u) at each step
+  std::shared_ptr<const detail::Course> course_;
 };
 
 }  // namespace d3roc

@@ -33,6 +33,9 @@ struct Task {
   const TerminalCost* terminal = nullptr;  ///< beside the cost's own
   /// Lowers the noise where the margins do not fit, even if the noise gradient is left out.
   bool must_fit_margins = false;
+  /// (m) each, within the problem's own limits; or both null for those.
+  const double* u_min = nullptr;
+  const double* u_max = nullptr;
 };
 
 /// How the first trajectory of a solve is disturbed.

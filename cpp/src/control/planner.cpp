@@ -45,8 +45,10 @@ double extrapolate_theta(const Solution& plan, const Plan& before) {
 
 Planner::Planner(const Problem& problem, const ControllerSettings& settings)
     : settings_(settings),
-      optimizer_(problem, for_optimizer(settings.solver), settings.kl_bound, settings.kl_bound > 0,
-                 adapts(settings)),
+      points_(problem),
+      optimizer_(points_.problem(), for_optimizer(settings.solver), settings.kl_bound,
+                 settings.kl_bound > 0, adapts(settings)),
+      follower_(points_.problem(), optimizer_.layout()),
       chances_(problem, optimizer_.layout(), has_online_margin(settings)),
       first_guess_(optimizer_),
       search_(optimizer_),
@@ -68,7 +70,10 @@ void Planner::reset(const double* u_init, const double* x_init) {
   x_init_.assign(x_init, x_init + states);
   memory_.stagnation = {};
   chances_.reset();
-  if (!u_init && !x_init) memory_.place = {};
+  if (!u_init && !x_init) {
+    memory_.place = {};
+    points_.forget();
+  }
   previous_.ok = is_in_step_ = memory_.is_searching = false;
 }
 
@@ -90,6 +95,7 @@ void Planner::take_over_from(const Planner& other, const Estimate& estimate) {
   previous_.conditions = estimate.conditions;
   previous_.belief = estimate.belief;
   recall(other.memory_);
+  points_.restore(other.points_.given());
   chances_.take_over_from(other.chances_);
   first_guess_.take_over_from(other.first_guess_);
   u_init_.assign(other.u_init_.begin(), other.u_init_.end());
@@ -128,7 +134,11 @@ double Planner::begin(const Estimate& estimate, const Observation& inputs) {
   request_.task.must_fit_margins = has_online_margin(settings_);
   faults_ = &estimate.faults;
   place_ = {};
-  if (inputs.route) follow_route(inputs);
+  if (inputs.points) points_.assign(inputs.points, inputs.point_count);
+  if (inputs.route) {
+    place_ = follower_.guide(*inputs.route, memory_.place, previous_, request_.task,
+                             reference_.data(), u_reference_.data());
+  }
   has_reference_ = request_.task.reference != nullptr;
   optimizer_.targets().complete(request_.task);
   request_.search.kl_bound = settings_.kl_bound;
@@ -138,32 +148,8 @@ double Planner::begin(const Estimate& estimate, const Observation& inputs) {
   return theta_;
 }
 
-void Planner::follow_route(const Observation& inputs) {
-  const Route& route = *inputs.route;
-  const Problem& problem = optimizer_.problem();
-  Task& task = request_.task;
-  place_ = {route.id(), route.id() == memory_.place.route
-                            ? route.follow(memory_.place.progress, task.x0, inputs.elapsed)
-                            : route.find(task.x0)};
-  route.write_references(problem, place_.progress, task.x0, problem.horizon(), reference_.data(),
-                         task.u_reference ? nullptr : u_reference_.data());
-  if (problem.has_steady_u_ref() && !task.u_reference) cancel_offsets();
-  task.reference = reference_.data();
-  task.u_reference = u_reference_.data();
-}
-
-// A route's commands hold it already, but for what has drifted since it was made.
-void Planner::cancel_offsets() {
-  const Layout& layout = optimizer_.layout();
-  const Problem& problem = optimizer_.problem();
-  for (std::size_t at = 0; at < u_reference_.size() && !layout.drives.empty(); ++at) {
-    const std::size_t j = at % layout.m;
-    const Drive& drive = layout.drives[j];
-    if (drive.drift_slot < 0 || drive.gain == 0) continue;
-    const double drifted = request_.task.belief->hidden[drive.drift_slot - layout.states];
-    u_reference_[at] =
-        std::clamp(u_reference_[at] - drifted / drive.gain, problem.u_min()[j], problem.u_max()[j]);
-  }
+const std::vector<double>* Planner::diverted_reference() const {
+  return place_.route != 0 && follower_.is_diverted() ? &reference_ : nullptr;
 }
 
 double Planner::closed_loop_radius() const {

@@ -10,6 +10,8 @@
 
 #include "control/chance_monitor.hpp"
 #include "control/first_guess.hpp"
+#include "control/live_points.hpp"
+#include "control/path/follower.hpp"
 #include "control/theta_search.hpp"
 #include "d3roc/controller.hpp"
 #include "estimation/estimator.hpp"
@@ -62,11 +64,13 @@ class Planner {
   void set_margin(std::optional<double> margin);
   ChanceMonitor& chances() { return chances_; }
   FinalBelief& final_belief() { return optimizer_.covariance_predictor().final_belief(); }
+  LivePoints& points() { return points_; }
+  /// The last step's references, if obstacles made them leave its route; else null.
+  const std::vector<double>* diverted_reference() const;
+  const std::vector<double>& u_reference() const { return u_reference_; }
   History& history() { return optimizer_.history(); }
 
  private:
-  void follow_route(const Observation& inputs);
-  void cancel_offsets();
   double start_cold();
   bool polish();
   double start_warm();
@@ -75,7 +79,9 @@ class Planner {
   void follow_previous_plan();
 
   ControllerSettings settings_;
+  LivePoints points_;
   Optimizer optimizer_;
+  PathFollower follower_;
   ChanceMonitor chances_;
   FirstGuess first_guess_;
   ThetaSearch search_;

@@ -5,6 +5,7 @@
 #include <limits>
 
 #include "control/guessed_path.hpp"
+#include "functions/points.hpp"
 
 namespace d3roc::detail {
 namespace {
@@ -13,6 +14,24 @@ namespace {
 constexpr double kTouching = 0.05;
 // The plan that follows the moved reference need not reach it.
 constexpr double kOvershoot = 1.2;
+
+// Points have no outline. So this moves sideways from the touch until the way ahead is free.
+std::optional<double> passing_line_of(const PointObstacles& points, double x, double y,
+                                      double bearing, const double* across) {
+  constexpr int kMostOffsets = 60;
+  constexpr int kLookAhead = 6;
+  const double step = points.thickness() / 2;
+  for (int i = 1; i <= kMostOffsets; ++i) {
+    const double own[] = {x + i * step * across[0], y + i * step * across[1]};
+    bool is_free = true;
+    for (int k = 0; k <= kLookAhead && is_free; ++k) {
+      is_free = points.clearance(own[0] + k * step * std::cos(bearing),
+                                 own[1] + k * step * std::sin(bearing), bearing, step) > 0;
+    }
+    if (is_free) return own[0] * across[0] + own[1] * across[1];
+  }
+  return std::nullopt;
+}
 
 }  // namespace
 
@@ -25,7 +44,8 @@ Sidestep::Sidestep(const Problem& problem) : problem_(problem) {
       const double any[] = {1, 0};
       const std::vector<int>& inputs = term.function().inputs();
       if (inputs.size() >= 2 && *std::max_element(inputs.begin(), inputs.end()) < layout.states &&
-          term.function().passing_line(0, term.parameters().values.data(), any, 1))
+          (PointObstacles::of(term.function()) ||
+           term.function().passing_line(0, term.parameters().values.data(), any, 1)))
         obstacles_.emplace_back(term, layout, 0, parameter);
       parameter += term.parameters().size();
     }
@@ -75,8 +95,11 @@ const double* Sidestep::reference(const Task& task, const Plan& plan, double sid
   const double* aim = &reference_[reference_.size() - n];
   const double bearing = std::atan2(aim[iy] - task.x0[iy], aim[ix] - task.x0[ix]);
   const double across[] = {-side * std::sin(bearing), side * std::cos(bearing)};
-  const std::optional<double> line = obstacle->term().function().passing_line(
-      stage, obstacle->parameters_at(stage, parameters), across, side);
+  const Function& function = obstacle->term().function();
+  const PointObstacles* const points = PointObstacles::of(function);
+  const std::optional<double> line =
+      points ? passing_line_of(*points, plan.x[stage * n + ix], plan.x[stage * n + iy], bearing, across)
+             : function.passing_line(stage, obstacle->parameters_at(stage, parameters), across, side);
   if (!line) return nullptr;
   const double shift = kOvershoot * (*line - aim[ix] * across[0] - aim[iy] * across[1]);
   for (std::size_t at = 0; at < reference_.size(); at += n) {

@@ -10,8 +10,11 @@ namespace d3roc::detail {
 struct Snapshot {
   static Snapshot of(const Controller& controller) {
     return {controller.estimator_->state(), controller.planner_->memory(),
-            controller.planner_->chances().memory(), controller.planner_->final_belief()};
+            controller.planner_->chances().memory(), controller.planner_->final_belief(),
+ controller.planner_->points().given()};
   }
+
+  static const Planner& planner_of(const Controller& controller) { return *controller.planner_; }
 
   static Snapshot of(const Estimator& estimator) { return {estimator.estimator_->state(), {}, {}}; }
 
@@ -27,12 +30,14 @@ struct Snapshot {
     controller.planner_->recall(planner);
     controller.planner_->chances().memory() = chances;
     controller.planner_->final_belief() = final_belief;
+    controller.planner_->points().restore(points);
   }
 
   EstimatorState estimator;
   PlannerMemory planner;
   ChanceMemory chances;
   FinalBelief final_belief = {};
+  std::optional<std::vector<double>> points = {};
 };
 
 }  // namespace d3roc::detail

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <string>
 #include <vector>
 
@@ -80,6 +81,13 @@ class StageData {
   int last_ = 0;
   int first_parameter_ = -1;
 };
+
+/// Whether a robot met an obstacle in a plane squarely, or has not moved at all.
+inline bool came_straight_at(const double* start, const double* point, const double* gradient) {
+  const double dx = point[0] - start[0];
+  const double dy = point[1] - start[1];
+  return dx * gradient[0] + dy * gradient[1] >= 0.7 * std::sqrt(dx * dx + dy * dy);
+}
 
 /// Such as "walker.center"; empty if the function has no name.
 inline std::string parameter_name(const std::string& name, const char* part) {

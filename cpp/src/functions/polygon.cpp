@@ -4,6 +4,7 @@
 
 #include "functions/kinds.hpp"
 #include "kernels/simd/trigonometry.hpp"
+#include "model/footprint.hpp"
 #include "model/outline.hpp"
 
 namespace d3roc::detail {
@@ -71,14 +72,11 @@ class Polygon final : public Function {
     StageData radius;  ///< by which the polygon is grown
   };
 
-  Polygon(std::vector<int> states, Shape shape, const std::vector<double>& footprint,
-          Parameters parameters)
-      : Function(static_cast<int>(footprint.size() / 3), std::move(states), std::move(parameters)),
+  Polygon(std::vector<int> states, Shape shape, const Footprint& footprint, Parameters parameters)
+      : Function(footprint.size(), std::move(states), std::move(parameters)),
         shape_(std::move(shape)),
-        footprint_(footprint) {
-    for (std::size_t at = 0; at < footprint.size(); at += 3)
-      extent_ = std::max(std::hypot(footprint[at], footprint[at + 1]) + footprint[at + 2], extent_);
-  }
+        footprint_(footprint.circles),
+        extent_(footprint.extent) {}
 
   void evaluate(const Batch& batch) const override { write<false>(batch); }
 
@@ -92,12 +90,9 @@ class Polygon final : public Function {
     shape_.center.check_horizon(horizon, "center");
   }
 
-  // The robot came straight at the polygon, or has not moved at all.
   bool is_head_on(int /*stage*/, const double* /*parameters*/, const double* start,
                   const double* point, const double* gradient) const override {
-    const double dx = point[0] - start[0];
-    const double dy = point[1] - start[1];
-    return dx * gradient[0] + dy * gradient[1] >= 0.7 * std::sqrt(dx * dx + dy * dy);
+    return came_straight_at(start, point, gradient);
   }
 
   std::optional<double> passing_line(int stage, const double* parameters, const double* across,
@@ -149,32 +144,14 @@ class Polygon final : public Function {
 
   Shape shape_;
   std::vector<double> footprint_;  ///< (circles, 3): ahead, to the left and the radius
-  double extent_ = 0;              ///< of the footprint, from the robot's own point
+  double extent_;              ///< of the footprint, from the robot's own point
 };
-
-// Returns whether it turns with the robot.
-bool check_footprint(const std::vector<double>& footprint) {
-  require(footprint.size() % 3 == 0 && footprint.size() <= 3000,
-          "a footprint needs three numbers for each of at most 1000 circles");
-  require_finite(footprint.data(), footprint.size(), "footprint");
-  bool turns = false;
-  for (std::size_t at = 0; at < footprint.size(); at += 3) {
-    turns = turns || footprint[at] != 0 || footprint[at + 1] != 0;
-    require(footprint[at + 2] >= 0, "a footprint's radii must not be negative");
-  }
-  return turns;
-}
 
 }  // namespace
 
 std::shared_ptr<Function> make_polygon(FieldReader& fields, const ModelShape& shape) {
-  std::vector<double> footprint = fields.numbers("footprint");
-  if (footprint.empty()) footprint.resize(3);
-  const bool turns = check_footprint(footprint);
   const std::vector<int> states = checked_states(fields.integers("states"), shape);
-  require((states.size() == 3 || (states.size() == 2 && !turns)) &&
-              std::set(states.begin(), states.end()).size() == states.size(),
-          "a polygon needs two states for the position, and a third for a footprint's heading");
+  const Footprint footprint(fields, states);
   const double radius = fields.number("radius");
   require(radius >= 0 && std::isfinite(radius), "radius must be finite and not negative");
   const int count = fields.integer("corner_count");

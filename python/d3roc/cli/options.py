@@ -21,9 +21,9 @@ def add_model_and_logs(parser: argparse.ArgumentParser, gap: str) -> "argparse._
     add("logs", nargs="+", metavar="LOG", help="a run each; NAME=FILE,NAME=FILE joins files")
 
     add = parser.add_argument_group("model").add_argument
-    add("--model", required=True, help="car, unicycle, or FILE.py:NAME for a model of your own")
+    add("--model", required=True, help="car, ackermann, unicycle, or FILE.py:NAME for a model of your own")
     add("--length", type=float, help="the car's wheelbase in metres")
-    add("--dt", type=float, help="seconds a step, for car and unicycle (default 0.1)")
+    add("--dt", type=float, help="seconds a step, for a built-in model (default 0.1)")
     add("--noise-frame", choices=["world", "body"], help="for car (default world)")
 
     columns = parser.add_argument_group("columns", "Lists are separated by commas.")
@@ -225,10 +225,10 @@ def make_model(options: argparse.Namespace) -> d3roc.Model:
 
 
 def make_model_or_sensors(options: argparse.Namespace) -> d3roc.Model | d3roc.Sensors:
-    built_in = {"car": ["length", "dt", "noise_frame"], "unicycle": ["dt"]}
+    built_in = {"car": ["length", "dt", "noise_frame"], "ackermann": ["length", "dt"], "unicycle": ["dt"]}
     file, _, name = options.model.rpartition(":")
     if options.model not in built_in and not file.endswith(".py"):
-        raise ValueError(f"--model must be car, unicycle or FILE.py:NAME, not {options.model!r}")
+        raise ValueError(f"--model must be car, ackermann, unicycle or FILE.py:NAME, not {options.model!r}")
     usable = built_in.get(options.model, [])
     given = {name: getattr(options, name) for name in ("length", "dt", "noise_frame")}
     given = {name: value for name, value in given.items() if value is not None}
@@ -236,10 +236,10 @@ def make_model_or_sensors(options: argparse.Namespace) -> d3roc.Model | d3roc.Se
         raise ValueError(
             f"--{extra[0].replace('_', '-')} does not apply to --model {options.model}"
         )
-    if options.model == "car":
+    if "length" in usable:
         if options.length is None:
-            raise ValueError("--model car needs --length, the wheelbase in metres")
-        return d3roc.Car(**given)
+            raise ValueError(f"--model {options.model} needs --length, the wheelbase in metres")
+        return d3roc.Car(**given) if options.model == "car" else d3roc.Ackermann(**given)
     if options.model == "unicycle":
         return d3roc.Unicycle(**given)
     model = _run_file(file).get(name)

@@ -62,7 +62,7 @@ def _settings(options: argparse.Namespace, tuning: d3roc.Tuning) -> Rows:
     model = tuning.problem.model
     settings = {
         **{name: getattr(options, name) for name in CONTROLLER + TASK},
-        "length": model.length if isinstance(model, d3roc.Car) else None,
+        "length": model.length if isinstance(model, d3roc.Car | d3roc.Ackermann) else None,
         "dt": model.dt,
         "delay_steps": tuning.problem.delay_steps,
         **{name: getattr(tuning, name) for name in ("kl_bound", "noise_gradient", "adapt")},

@@ -10,6 +10,7 @@ from d3roc.control.obstacles import Obstacle, cover_rectangle
 from d3roc.control.path import Path
 from d3roc.control.plan import Breach, Fallback, Plan, Status
 from d3roc.control.plots import plot_plan
+from d3roc.control.point_obstacles import PointObstacles
 from d3roc.control.problem import Problem
 from d3roc.control.solver import solve
 from d3roc.control.symbolic_cost import SymbolicCost
@@ -28,6 +29,7 @@ __all__ = [
     "Obstacle",
     "Path",
     "Plan",
+    "PointObstacles",
     "Problem",
     "QuadraticCost",
     "Safeguard",

@@ -26,6 +26,7 @@ from d3roc.control.margins import (
 )
 from d3roc.control.path import Path
 from d3roc.control.plan import Plan, Status, to_plan
+from d3roc.control.point_obstacles import checked_points
 from d3roc.control.problem import ParameterValues, Problem
 from d3roc.control.saving import save_controller
 from d3roc.control.solver import solver_settings
@@ -106,6 +107,7 @@ class Controller:
     _unchecked_cost = -math.inf  # a plan that costs more has its stability checked
     _was_cut_short = False
     _warns_of_inputs = True
+    _lacks_points = True
     _columns: tuple[str, ...] | None = None
 
     def __init__(
@@ -195,6 +197,7 @@ class Controller:
         margin: ArrayLike | None = None,
         sigma: ArrayLike | None = None,
         latency: ArrayLike | None = None,
+        points: ArrayLike | None = None,
     ) -> Plan:
         """Plans from a state or a measurement. Check `plan.ok`, then apply `plan.u[0]`.
 
@@ -221,6 +224,8 @@ class Controller:
                 own. One number, or one for each reading with None or NaN to leave it.
             latency: Likewise, how many seconds ago each reading was taken. One that is older than
                 the sensors' `max_latency` rebuilds the controller with room for it.
+            points: (k, 2), for the problem's `PointObstacles`, in the frame of the state. They hold
+                until others are given, even if this plan is not ok.
 
         Returns:
             The plan. A numerical failure is its `status`, and raises nothing.
@@ -266,8 +271,10 @@ class Controller:
                 latency,
             )
             steps = 1.0 if elapsed is None else in_steps(elapsed, problem.model.dt)
-            if not (route is None and elapsed is None and margin is None and parameters is None):
-                inputs += route, steps, parameters, margin, self._step_table
+            if points is not None:
+                points, self._lacks_points = checked_points(points), False
+            if not (route is elapsed is margin is parameters is points is None):
+                inputs += route, steps, parameters, margin, self._step_table, points
             search = None if self._bound == 0 else search
             start = native.step if search is None else native.begin
             raw: Any = start(*inputs)
@@ -275,7 +282,7 @@ class Controller:
                 margin = checked_margins(margin, problem)
                 rows = None if parameters is None else self._parameter_rows(parameters)
                 problem = self._problem
-                raw = start(*inputs[:4], rows, *inputs[5:11], None, margin, self._step_table)
+                raw = start(*inputs[:4], rows, *inputs[5:11], None, margin, self._step_table, points)
             if search is not None:
                 raw = self._sample(search, raw)
             plan, details = to_plan(raw, problem), raw[-1]
@@ -364,7 +371,8 @@ class Controller:
         """Forgets the warm start, the noise seen, the online margins and `breach_bound`.
 
         Without a guess, it behaves as when it was made. With one, the commands that were sent still
-        count for `du_max` and the delay, and the filter and the progress on a path carry on.
+        count for `du_max` and the delay, and the filter, the points and the progress on a path
+        carry on.
 
         Args:
             u_init: Controls for the next step to start from, (horizon, m) or one for all stages.
@@ -393,6 +401,8 @@ class Controller:
             if start[0] is not None:
                 self._native.start_at(start[0], start[1])
             self._guess, self._start = guess, start
+            if u_init is None and x_init is None and not self._lacks_points:
+                self._lacks_points = self._warns_of_inputs = True
             if self._search is not None:
                 self._search.reset()
         finally:
@@ -469,6 +479,13 @@ class Controller:
         self._problem.model.check_stiffness(plan.x[:-1], plan.u, stacklevel=4)
 
     def _check_inputs(self, parameters: ParameterValues | None) -> None:
+        if self._lacks_points and any(each.points is None for each in self._problem.point_obstacles):
+            self._lacks_points = False
+            warnings.warn(
+                "this step was not given any points, so its PointObstacles see nothing. Give them, "
+                "as in step(..., points=xy), or an empty list if there are none",
+                stacklevel=3,
+            )
         expected = self._problem.system.measured_inputs
         self._warns_of_inputs = bool(expected)
         given = set(map(stem, parameters or ()))
@@ -484,6 +501,8 @@ class Controller:
         self._warns_of_inputs |= (
             problem.system.measured_inputs != self._problem.system.measured_inputs
         )
+        if problem.point_obstacles and not self._problem.point_obstacles:
+            self._lacks_points = self._warns_of_inputs = True
         if problem is not self._problem:
             self._problem, self._step_table = problem, step_table(problem)
 

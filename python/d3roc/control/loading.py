@@ -13,6 +13,7 @@ from d3roc.control.controller import Controller
 from d3roc.control.costs import Cost, _Sum
 from d3roc.control.limits import StateLimits
 from d3roc.control.obstacles import Obstacle
+from d3roc.control.point_obstacles import PointObstacles
 from d3roc.control.problem import Problem
 from d3roc.control.terms import Constraint
 from d3roc.estimation import Varying
@@ -129,7 +130,7 @@ def _is_kept_in_python(term: object) -> bool:
         return (
             "lower_name" in term.function.fields and not term.parameters.names
         )  # or those are lost
-    return term.function.tag in ("ball", "polygon")
+    return term.function.tag in ("ball", "polygon", "points")
 
 
 def _limits(terms: list[_core.Term], n: int) -> StateLimits:
@@ -161,8 +162,23 @@ def _obstacle(term: _core.Term) -> Obstacle:
     return Obstacle(radius=fields["radius"][0], weight=weight, states=states, name=name, **shape)
 
 
-def _region(terms: list[_core.Term], n: int) -> Obstacle | StateLimits:
-    return _limits(terms, n) if terms[0].function.tag == "state_limit" else _obstacle(terms[0])
+def _point_obstacles(term: _core.Term) -> PointObstacles:
+    fields = term.function.fields
+    tables = {"footprint": 3, "points": 2}
+    return PointObstacles(
+        fields["radius"][0],
+        weight=term.weight or 1e-300,
+        states=[int(each) for each in fields["states"]],
+        capacity=int(fields["capacity"][0]),
+        **{name: np.reshape(fields[name], (-1, k)) for name, k in tables.items() if name in fields},
+    )
+
+
+def _region(terms: list[_core.Term], n: int) -> Obstacle | PointObstacles | StateLimits:
+    tag = terms[0].function.tag
+    if tag == "state_limit":
+        return _limits(terms, n)
+    return _point_obstacles(terms[0]) if tag == "points" else _obstacle(terms[0])
 
 
 def _constraint(file: _File, names: dict[int, str], n: int) -> Constraint:

@@ -68,7 +68,7 @@ class Obstacle(FunctionTerm):
         if self.center.ndim not in (1, 2) or self.center.size == 0:
             raise ValueError(f"center must be a point or a path, not of shape {self.center.shape}")
         self.polygon = None if polygon is None else _convex(polygon)
-        self.footprint = None if footprint is None else _circles(footprint)
+        self.footprint = None if footprint is None else checked_footprint(footprint)
         self.radius = _checks.number(
             0 if radius is None else radius, "radius", zero=self._is_shaped
         )
@@ -95,15 +95,7 @@ class Obstacle(FunctionTerm):
 
     def pose(self, model: Model) -> tuple[int, ...]:
         """Returns those positions, and then the heading if the footprint needs one."""
-        named = _checks.positions(self.states, "states", model.state_names, model.n)
-        if self.footprint is None or len(named) > 2 or not self.footprint[:, :2].any():
-            return named
-        if (heading := heading_of(model, named)) is None:
-            raise ValueError(
-                "the footprint turns with the robot, but no state is clearly its heading: name "
-                'one, as in states=["x", "y", "yaw"]'
-            )
-        return (*named, heading)
+        return pose_of(model, self.states, self.footprint)
 
     @property
     def moves(self) -> bool:
@@ -173,7 +165,7 @@ def cover_rectangle(length: float, width: float, *, circles: int, ahead: float =
         ahead: How far the rectangle's middle is ahead of the point that the states describe.
 
     Returns:
-        (circles, 3), for an `Obstacle`'s `footprint`.
+        (circles, 3), for the `footprint` of an `Obstacle` or of `PointObstacles`.
 
     Raises:
         ValueError: If a side is not positive.
@@ -202,7 +194,19 @@ def _convex(polygon: ArrayLike) -> Array:
     return corners
 
 
-def _circles(footprint: ArrayLike) -> Array:
+def pose_of(model: Model, states: Sequence[str | int], footprint: Array | None) -> tuple[int, ...]:
+    named = _checks.positions(states, "states", model.state_names, model.n)
+    if footprint is None or len(named) > 2 or not footprint[:, :2].any():
+        return named
+    if (heading := heading_of(model, named)) is None:
+        raise ValueError(
+            "the footprint turns with the robot, but no state is clearly its heading: name one, "
+            'as in states=["x", "y", "yaw"]'
+        )
+    return (*named, heading)
+
+
+def checked_footprint(footprint: ArrayLike) -> Array:
     circles = np.atleast_2d(_checks.rows(footprint, "footprint", 3))
     if not len(circles) or (circles[:, 2] < 0).any():
         raise ValueError("footprint must list circles (x, y, radius), and no radius is negative")

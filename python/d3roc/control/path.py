@@ -41,23 +41,34 @@ class Path(_checks.Frozen):
     the states and of the controls that the model needs on it. So a robot that was held up does not
     race to catch up. `Plan.progress` is that place, as a distance from the start.
 
+    The steps of a planner's grid are smoothed, and true corners are kept. The speed falls in bends
+    that the problem's limits would not allow. At a cusp the robot stops, and then reverses or turns
+    on the spot.
+
     Args:
         waypoints: (k, d). They may repeat, and be spaced unevenly.
         speed: Distance a second: one number, or one for each waypoint.
+        headings: The way that the robot faces at each waypoint, in radians, with None or NaN where
+            that is left open. They say where it reverses, and which way it faces at the end. A
+            robot that can move sideways follows them all.
         states: The d coordinates; by default the first states. The model's heading is turned along
             the path, or else one more state that is named here.
         closed: It leads back to its start, and is driven lap after lap. Else it stops at its end.
-        braking: Its deceleration before the end. By default it stops within one horizon.
+        braking: Its deceleration before the end. By default it stops within one horizon, or as
+            soon as its limits allow.
 
     Raises:
         ValueError: If the waypoints are no table, or a speed is not positive.
     """
+
+    headings: Array | None = None
 
     def __init__(
         self,
         waypoints: ArrayLike,
         speed: ArrayLike = 1.0,
         *,
+        headings: ArrayLike | None = None,
         states: Sequence[str | int] | None = None,
         closed: bool = False,
         braking: float | None = None,
@@ -71,6 +82,12 @@ class Path(_checks.Frozen):
         self.speed = _checks.shaped(speed, "speed", (), (count,))
         if (self.speed <= 0).any():
             raise ValueError("speed must be positive: an open path stops at its end by itself")
+        self.headings = None if headings is None else _checks.with_holes(headings, "headings")
+        if self.headings is not None and self.headings.shape != (count,):
+            raise ValueError(
+                f"headings must have one for each of the {count} waypoints, and not the shape "
+                f"{self.headings.shape}"
+            )
         self.states = None if states is None else tuple(states)
         if self.states is not None and len(self.states) not in (size, size + (size > 1)):
             raise ValueError(f"states must name the {size} coordinates, and then perhaps a heading")
@@ -126,8 +143,14 @@ class Path(_checks.Frozen):
             raise ValueError("a path's speed is for a second, so the model needs a dt")
         states, size = self.positions(problem.model), self.waypoints.shape[1]
         heading = states[size] if len(states) > size else -1
+        if heading < 0 and self.headings is not None:
+            raise ValueError(
+                "headings are given, but no state is clearly the robot's heading: name one, as in "
+                'states=["x", "y", "yaw"]'
+            )
+        headings = np.empty(0) if self.headings is None else self.headings
         braking = (self.braking or 0.0) * dt**2
-        parts = self.waypoints, self.speed * dt, heading, self.closed, braking
+        parts = self.waypoints, self.speed * dt, heading, self.closed, braking, headings
         return _core.Route(problem.native, states[:size], *parts)
 
 

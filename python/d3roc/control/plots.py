@@ -12,6 +12,7 @@ from d3roc._files import PathLike
 from d3roc.control.obstacles import Obstacle
 from d3roc.control.path import Path
 from d3roc.control.plan import Plan
+from d3roc.control.point_obstacles import PointObstacles
 from d3roc.control.problem import Problem
 from d3roc.control.terms import Constraint
 
@@ -36,7 +37,8 @@ def plot_plan(
     """The plan in the plane of two states, with an ellipse of its covariance at each stage.
 
     What the constraints forbid is shaded, with the other states and the control as they are at the
-    plan's start. Obstacles and footprints are also outlined at later stages.
+    plan's start. Obstacles and footprints are also outlined at later stages. To draw a step's
+    points, give `problem.with_points(points)`.
 
     Args:
         deviations: The size of the ellipses, in standard deviations.
@@ -68,6 +70,7 @@ def plot_plan(
     axis.plot(*points[0], "ko", ms=6)
     _draw_obstacles(axis, problem, plan, pair)
     axis.margins(0.12)
+    _draw_points(axis, problem, pair)
     if problem.constraints:
         _shade_forbidden(axis, problem, plan, pair)
     axis.set(
@@ -89,7 +92,8 @@ def _draw_path(axis: "Axes", path: Path, problem: Problem, pair: list[int]) -> N
 
 
 def _draw_obstacles(axis: "Axes", problem: Problem, plan: Plan, pair: list[int]) -> None:
-    every, footprints = max(problem.horizon // 4, 1), {}
+    every = max(problem.horizon // 4, 1)
+    footprints: dict[bytes, tuple[Obstacle | PointObstacles, list[int]]] = {}
     given = plan.step_parameters
     for part in problem.obstacles:
         if set(own := part.positions(problem.model)) != set(pair):
@@ -104,10 +108,24 @@ def _draw_obstacles(axis: "Axes", problem: Problem, plan: Plan, pair: list[int])
         if part.footprint is not None:
             footprints[part.footprint.tobytes()] = part, order
         axis.set_aspect("equal")
-    for part, order in footprints.values():
+    for cloud in problem.point_obstacles:
+        own = cloud.pose(problem.model)[:2]
+        if cloud.footprint is not None and set(own) == set(pair):
+            footprints[cloud.footprint.tobytes()] = cloud, [own.index(i) for i in pair]
+    for shape, order in footprints.values():
         for x in plan.x[::every]:
-            for ring in _rings(part, x[list(part.pose(problem.model))]):
+            for ring in _rings(shape, x[list(shape.pose(problem.model))]):
                 axis.plot(*ring[:, order].T, color=COLORS[1], lw=0.5, alpha=0.6)
+
+
+def _draw_points(axis: "Axes", problem: Problem, pair: list[int]) -> None:
+    """A map may reach far beyond the plan, so they do not widen the view."""
+    for cloud in problem.point_obstacles:
+        own = cloud.pose(problem.model)[:2]
+        if cloud.points is not None and set(own) == set(pair):
+            points = cloud.points[:, [own.index(i) for i in pair]]
+            axis.set(xlim=axis.get_xlim(), ylim=axis.get_ylim(), aspect="equal")
+            axis.plot(*points.T, ".", color=COLORS[0], ms=2)
 
 
 def _outline(corners: Array, radius: float) -> Array:
@@ -120,7 +138,7 @@ def _outline(corners: Array, radius: float) -> Array:
     return np.asarray(points[[*around, around[0]]])
 
 
-def _rings(obstacle: Obstacle, pose: Array) -> list[Array]:
+def _rings(obstacle: Obstacle | PointObstacles, pose: Array) -> list[Array]:
     assert obstacle.footprint is not None
     turn = np.exp(1j * pose[2]) if len(pose) > 2 else 1
     centers = complex(*pose[:2]) + turn * (obstacle.footprint[:, :2] @ [1, 1j])
@@ -132,6 +150,10 @@ def _rings(obstacle: Obstacle, pose: Array) -> list[Array]:
 
 def _for_a_point(part: Constraint) -> Constraint:
     """A footprint is drawn on the robot, so its obstacle is shaded at its own size."""
+    if isinstance(part, PointObstacles):
+        return PointObstacles(
+            part.radius or 1e-9, states=part.states[:2], points=part.points, capacity=part.capacity
+        )
     if not isinstance(part, Obstacle) or part.footprint is None:
         return part
     return Obstacle(

@@ -15,6 +15,7 @@ from d3roc.control.costs import _Sum, add_derived_terms
 from d3roc.control.limits import StateLimits
 from d3roc.control.obstacles import Obstacle
 from d3roc.control.path import Path
+from d3roc.control.point_obstacles import PointObstacles
 from d3roc.control.terms import Constraint
 from d3roc.models import Model, Sensors
 from d3roc.models.base import own_parameters, padded_states, stages_of, with_step_parameters
@@ -241,6 +242,22 @@ class Problem(_checks.Frozen):
         ]
 
     @property
+    def point_obstacles(self) -> list[PointObstacles]:
+        """Those among the cost's terms and the constraints."""
+        parts = [*self.cost.terms, *self.constraints]
+        return [each for each in parts if isinstance(each, PointObstacles)]
+
+    def with_points(self, points: ArrayLike) -> "Problem":
+        """Returns it with these points (k, 2) in its `PointObstacles`, as `solve` needs them.
+
+        Raises:
+            ValueError: If it has no `PointObstacles`, or their capacity is too small.
+        """
+        if not self.point_obstacles:
+            raise ValueError("points need a problem with PointObstacles, as a cost or a constraint")
+        return self._with_terms({id(each): each.with_points(points) for each in self.point_obstacles})
+
+    @property
     def moving(self) -> list[Obstacle | StateLimits]:
         """The obstacles and the limits that differ from stage to stage."""
         parts = [*self.cost.terms, *self.constraints]
@@ -248,10 +265,12 @@ class Problem(_checks.Frozen):
 
     def later(self, steps: int, *, stays: bool = False) -> "Problem":
         """Returns it with all that moves this many steps on. With `stays`, they stand there."""
-        moved: dict[int, Any] = {id(each): each.later(steps, stays=stays) for each in self.moving}
-        cost = _Sum(*(moved.get(id(term), term) for term in self.cost.terms))
+        return self._with_terms({id(each): each.later(steps, stays=stays) for each in self.moving})
+
+    def _with_terms(self, new: dict[int, Any]) -> "Problem":
+        cost = _Sum(*(new.get(id(term), term) for term in self.cost.terms))
         return self.replace(
-            cost=cost, constraints=[moved.get(id(each), each) for each in self.constraints]
+            cost=cost, constraints=[new.get(id(each), each) for each in self.constraints]
         )
 
     def __repr__(self) -> str:

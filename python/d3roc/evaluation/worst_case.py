@@ -82,6 +82,8 @@ def worst_case_noise(
 
     if isinstance(reference, Path):
         _, reference, needed = horizon_on(reference, problem, plan.x[0], plan.progress)
+        if detour := plan.native.get("detour"):
+            reference, needed = detour[0].reshape(plan.x.shape), detour[1].reshape(plan.u.shape)
         u_reference = needed if u_reference is None else u_reference
     elif plan.progress is not None and reference is None:
         raise ValueError("plan follows a Path: give that as reference=")

@@ -9,7 +9,7 @@ import numpy as np
 from d3roc.identification.fit_data import FitData
 from d3roc.identification.hypothesis import Hypothesis
 from d3roc.models import Model
-from d3roc.models.base import entries_named
+from d3roc.models.base import entries_named, positive_parameters
 
 Bounds = tuple[float, float]
 NO_EFFECT = 1e-5  # of a whole guess on the innovations, in standard deviations
@@ -49,7 +49,7 @@ def parse(unknown: Any, model: Model) -> tuple[dict[str, list[str]], dict[int, B
             if (place := list(guesses).index(entry)) in bounds:
                 raise ValueError(f"unknown names {entry!r} twice")
             # A car of no length is refused, and not merely wrong.
-            is_length = model.native.is_car
+            is_length = model.native.is_car or entry in positive_parameters(model)
             bounds[place] = max(low, 1e-3 * guesses[entry]) if is_length else low, high
     return groups, bounds
 

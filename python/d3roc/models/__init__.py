@@ -1,5 +1,6 @@
 """Discrete-time models x' = f(x, u) + g(x, u) w."""
 
+from d3roc.models.ackermann import Ackermann
 from d3roc.models.base import Model
 from d3roc.models.black_box import BlackBox
 from d3roc.models.builtin import Car, Linear, Unicycle
@@ -9,6 +10,7 @@ from d3roc.models.sensors import Sensors
 from d3roc.models.symbolic import SymbolicModel
 
 __all__ = [
+    "Ackermann",
     "BlackBox",
     "CallbackModel",
     "Car",

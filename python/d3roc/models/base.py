@@ -42,6 +42,7 @@ class Model(_checks.Frozen):
     hidden_states = 0
     quaternions: tuple[tuple[int, ...], ...] = ()
     _is_compiled = False
+    _positive_parameters: tuple[str, ...] = ()
     _scheme: Scheme | None = None
     _constants: Array | None = None  # in place of those that it was made with
     _step_parameters: tuple[str, ...] = ()  # of a built-in model, which starts with none
@@ -302,7 +303,8 @@ def stages_of(model: Model, horizon: int, parameters: _core.Parameters) -> Stage
 
 def positive_parameters(model: Model) -> tuple[str, ...]:
     """Those without which the equations make no sense."""
-    return ("length",) if model.native.is_car and model.native.step_parameters.names else ()
+    is_car = model.native.is_car and model.native.step_parameters.names
+    return ("length",) if is_car else model._positive_parameters  # noqa: SLF001
 
 
 def native_with_rows(

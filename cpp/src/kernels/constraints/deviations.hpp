@@ -103,7 +103,7 @@ class Deviations : StageViews<double, S> {
       };
       // The widest margins would ask for the whole range, and the plan would chatter to spare it.
       if (quantile <= detail::kWidestUsefulMargin)
-        keep_within(min(w_.problem.u_max()[j] - u[j], u[j] - w_.problem.u_min()[j]));
+        keep_within(min(w_.u_max[j] - u[j], u[j] - w_.u_min[j]));
       if (kN != kDynamic || policy().freedom[t][j] == kHeld || !w_.rate_restrains(t, j)) continue;
       // The same for its change from the command before.
       gain[w_.layout.latest + j] -= 1;

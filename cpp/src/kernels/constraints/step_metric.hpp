@@ -133,7 +133,7 @@ class StepMetric : StageViews<double, S> {
       const double latest = u[j - w_.m] + dx_end[j - w_.m];
       next = clamp(next, latest + w_.least_change(t, j), latest + w_.most_change(t, j));
     }
-    next = clamp(next, w_.problem.u_min()[j], w_.problem.u_max()[j]);
+    next = clamp(next, w_.u_min[j], w_.u_max[j]);
     return next == u[j] + du ? du : next - u[j];
   }
 

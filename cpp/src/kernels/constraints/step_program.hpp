@@ -172,8 +172,8 @@ class StepProgram {
       const int j = i / 4;
       const double side = i % 2 == 0 ? -1 : 1;
       const bool is_rate = i % 4 >= 2;
-      const auto& lower = is_rate ? w_.problem.du_min() : w_.problem.u_min();
-      const auto& upper = is_rate ? w_.problem.du_max() : w_.problem.u_max();
+      const double* lower = is_rate ? w_.problem.du_min().data() : w_.u_min;
+      const double* upper = is_rate ? w_.problem.du_max().data() : w_.u_max;
       const double bound = side < 0 ? -lower[j] : upper[j];
       if (!is_finite(bound)) continue;
       limit_gradients_[i][w_.n + j] = side;

@@ -87,7 +87,7 @@ class Acceleration {
   D3ROC_INLINE MaskOf<T> ends_inside(int t, int control) const {
     const T u = w_.nominal->z[t][w_.n + control];
     const T k = w_.step.policy->feed_forward[t][control];
-    return k > w_.problem.u_min()[control] - u && k < w_.problem.u_max()[control] - u;
+    return k > w_.u_min[control] - u && k < w_.u_max[control] - u;
   }
 
   Workspace<T>& w_;

@@ -66,12 +66,12 @@ class ControlStep {
   template <class Hessian, class Gradient, class Vector>
   D3ROC_INLINE void step_within_limits(Arena<T> arena, BoxQp<T, M>& qp, const Hessian& damped,
                                        const Gradient& Qu, Vector& k) const {
-    if (!w_.problem.has_limits()) return qp.solve_unbounded(damped, Qu, k);
+    if (!w_.has_limits) return qp.solve_unbounded(damped, Qu, k);
     auto lower = arena.template take<M>(m());
     auto upper = arena.template take<M>(m());
     for (int i = 0; i < m(); ++i) {
-      lower[i] = w_.problem.u_min()[i] - u_[i];
-      upper[i] = w_.problem.u_max()[i] - u_[i];
+      lower[i] = w_.u_min[i] - u_[i];
+      upper[i] = w_.u_max[i] - u_[i];
       if (kIsPack<T> || !w_.gaps.are_open) continue;
       // Closing the gaps will move the state, so only a control that is on a limit is held there.
       lower[i] = select(lower[i] < T(0.0), T(-kInfinity), lower[i]);
@@ -87,7 +87,7 @@ class ControlStep {
     for (int j = 0; j < m(); ++j) {
       const double reach = kNear * abs(u_[j]);
       const bool is_held =
-          u_[j] - reach <= w_.problem.u_min()[j] || u_[j] + reach >= w_.problem.u_max()[j];
+          u_[j] - reach <= w_.u_min[j] || u_[j] + reach >= w_.u_max[j];
       const bool is_restrained = MayRamp && w_.rate_restrains(t_, j);
       const double change = is_restrained ? u_[j] - u_[j - m()] : 0;
       const bool is_ramping =

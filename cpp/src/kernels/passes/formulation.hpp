@@ -19,6 +19,9 @@ class Formulation {
         k(layout.k),
         horizon(problem.horizon()),
         is_constrained(problem.is_constrained()),
+        has_limits(problem.has_limits()),
+        u_min(problem.u_min().data()),
+        u_max(problem.u_max().data()),
         dynamics(problem.model(), layout),
         cost(problem, layout, horizon),
         noise(problem.system(), layout, dynamics, horizon, setup.settings.noise_gradient),
@@ -120,6 +123,10 @@ class Formulation {
   int k;
   int horizon;  ///< of the solve in progress, which may be shorter than the problem's
   bool is_constrained;
+  // The limits of the commands, which a task may narrow.
+  bool has_limits;
+  const double* u_min;
+  const double* u_max;
   Dynamics<T> dynamics;
   CostTerms<T> cost;
   NoiseTerms<T> noise;
@@ -132,6 +139,9 @@ class Formulation {
   bool take(const detail::Task& task) {
     horizon = task.stages > 0 ? task.stages : problem.horizon();
     elapsed_ = task.elapsed;
+    has_limits = task.u_min || problem.has_limits();
+    u_min = task.u_min ? task.u_min : problem.u_min().data();
+    u_max = task.u_max ? task.u_max : problem.u_max().data();
     reference_ = task.reference;
     u_reference_ = task.u_reference;
     parameters_ = task.conditions->parameters.data();

@@ -172,8 +172,8 @@ class Rollout {
   template <class Displace, class Policy>
   D3ROC_INLINE void run(Iterate<T>& path, Displace displace, Policy policy) {
     const int n = sizes_.n();
-    const double* lower = w_.problem.u_min().data();
-    const double* upper = w_.problem.u_max().data();
+    const double* lower = w_.u_min;
+    const double* upper = w_.u_max;
     for (int t = 0; t < w_.horizon; ++t) {
       T* z = path.z[t];
       displace(t);

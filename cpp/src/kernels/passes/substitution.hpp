@@ -49,8 +49,8 @@ class Substitution : StageViews<T, S> {
   // A free control must stay within its limits, and a held one must press on the one it is at.
   D3ROC_INLINE MaskOf<T> fits(int t, int j, const T& slope, const T& step) const {
     const T u = local_.path->z[t][sizes_.n() + j] + step;
-    const T lower = w_.problem.u_min()[j];
-    const T upper = w_.problem.u_max()[j];
+    const T lower = w_.u_min[j];
+    const T upper = w_.u_max[j];
     return (policy().freedom[t][j] > T(0.0) && u > lower && u < upper) ||
            (policy().freedom[t][j] <= T(0.0) &&
             ((u <= lower && slope >= T(0.0)) || (u >= upper && slope <= T(0.0))));

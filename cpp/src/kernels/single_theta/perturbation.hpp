@@ -18,7 +18,7 @@ inline void write_perturbation(const detail::Perturbation& how, Workspace<double
     const double phase = 2.39996 * index;
     const double half_waves = 0.4 + (1 + how.pattern % 11) * std::fmod(0.41421 * index, 1.0);
     // A plan that costs next to nothing may still have to move far.
-    const double range = w.problem.u_max()[j] - w.problem.u_min()[j];
+    const double range = w.u_max[j] - w.u_min[j];
     const double least = how.spans_controls ? (is_finite(range) ? 0.5 * range : 1) : 0;
     for (int t = 0; t < w.horizon; ++t) {
       const double curvature = policy.control_hessian[t][j * (w.m + 1)];

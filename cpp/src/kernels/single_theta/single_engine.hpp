@@ -140,7 +140,7 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
 
   Value<double> value_of(const LocalProblem<double>& local, bool /*lanes*/) {
     const bool is_lqr = local.theta == 0 && local.damping == 0 && w_.is_linear_quadratic() &&
-                        !w_.problem.has_limits();
+                        !w_.has_limits;
     if (is_lqr && local.path == w_.trial) return value_on_same_matrices(local);
     return finder_.minimize(objective_, local, theta_tolerance_, timer_);
   }

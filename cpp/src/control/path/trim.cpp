@@ -1,4 +1,4 @@
-#include "control/trim.hpp"
+#include "control/path/trim.hpp"
 
 #include <algorithm>
 #include <cmath>
@@ -38,14 +38,14 @@ Trim::Trim(const Problem& problem, const std::vector<int>& coordinates, int head
   if (heading >= 0) steady_weights_[heading] = 1;
 }
 
-void Trim::hold_steady(const double* move, double bearing, double* point) {
+double Trim::hold_steady(const double* move, double bearing, double* point) {
   move_ = move;
   next_ = nullptr;
   bearing_ = bearing;
   double square = 1e-12;
   for (int i = 0; i < layout_.n; ++i) square += is_coordinate_[i] ? move[i] * move[i] : 0;
   stiffness_ = heading_ >= 0 ? kStiffnessOfHeading * kStiffnessOfHeading * square : 0;
-  minimize(point);
+  return std::sqrt(minimize(point));
 }
 
 void Trim::steer_to(const double* next, double* point) {
@@ -55,7 +55,7 @@ void Trim::steer_to(const double* next, double* point) {
   minimize(point);
 }
 
-void Trim::minimize(double* point) {
+double Trim::minimize(double* point) {
   double damping = kLeastDamping;
   double least = find_errors(point);
   const double first = least;
@@ -70,7 +70,7 @@ void Trim::minimize(double* point) {
       for (const int j : parts) trial_[j] /= move_ ? length : 1;
     }
     const double square = find_errors(trial_.data());
-    if (std::abs(square - least) <= 1e-4 * least + 1e-24) return;
+    if (std::abs(square - least) <= 1e-4 * least + 1e-24) break;
     if (square < least) {
       least = square;
       std::copy(trial_.begin(), trial_.end(), point);
@@ -80,6 +80,7 @@ void Trim::minimize(double* point) {
       damping = std::max(30 * damping, 1e-4);
     }
   }
+  return least;
 }
 
 double Trim::find_errors(const double* point) {

@@ -18,12 +18,14 @@ class Trim {
 
   /// Steady motion: the coordinates and the heading change by `move` (n) in a step, and the other
   /// states stay. The coordinates are kept. The heading may leave `bearing`, as in a side slip.
-  void hold_steady(const double* move, double bearing, double* point);
+  /// Returns by how much it misses that.
+  double hold_steady(const double* move, double bearing, double* point);
   /// Changes only the controls, so that the step ends nearest to `next` (n).
   void steer_to(const double* next, double* point);
+  void step(const double* point, double* next) { dynamics_.step(point, 0, next); }
 
  private:
-  void minimize(double* point);
+  double minimize(double* point);
   double find_errors(const double* point);
   void write_normal_equations(const double* point, double damping);
 

@@ -1,0 +1,74 @@
+// The way round the point obstacles that lie on a path.
+//
+// Within one horizon it is often cheaper to wait before an obstacle than to pass it, and no
+// gradient says which side is open. So dynamic programming searches a lattice of offsets from the
+// path, on both sides at once and well beyond the horizon. The references then take that way.
+#pragma once
+
+#include <array>
+#include <vector>
+
+#include "control/path/course.hpp"
+#include "functions/points.hpp"
+
+namespace d3roc::detail {
+
+class Detour {
+ public:
+  explicit Detour(const Problem& problem);
+
+  bool has_obstacles() const { return !obstacles_.empty(); }
+  /// Returns whether the path ahead is blocked. `aim`, which may be null, is the state at which
+  /// the last plan ended. Its side is preferred.
+  bool plan(const Course& course, double progress, const double* x, const double* aim);
+
+  // These two are for a path that is blocked.
+
+  Diversion diversion() const { return diversion_; }
+  /// Moves the path's references onto the way, at the same speed. The first `waiting` stay.
+  void bend(const Course& course, double* reference, int stages, int waiting) const;
+
+ private:
+  using Point = std::array<double, 2>;
+
+  static constexpr int kStations = 25;
+  static constexpr int kMiddle = 36;  ///< the lane of the path itself
+  static constexpr int kLanes = 2 * kMiddle + 1;
+
+  /// A cross-section of the path.
+  struct Station {
+    double progress;
+    Point point;
+    Point along;
+    double heading;
+  };
+  struct Node {
+    double price;  ///< of being here; infinite if it is blocked
+    double cost;   ///< of the best way here
+    int parent;
+  };
+
+  Station station_at(const Course& course, double progress) const;
+  double clearance(const Station& station, double offset, double enough) const;
+  double first_blocked(const Course& course, double from, double to) const;
+  void price_lanes(int index);
+  int search(int start, double slope, const Point* aim);
+  void trace(int node, const Point& robot);
+  Point point_on_way(double distance) const;
+
+  std::vector<const PointObstacles*> obstacles_;
+  int n_;
+  double thickness_ = 0;
+  double extent_ = 0;
+
+  // The search in progress.
+  double unit_ = 0;  ///< the lattice's scale: about the robot's radius
+  std::pair<double, double> leg_;
+  std::vector<Station> stations_;
+  std::vector<Node> nodes_;  ///< (stations, lanes)
+  std::vector<Point> way_;
+  std::vector<double> distances_;  ///< along the way
+  Diversion diversion_;
+};
+
+}  // namespace d3roc::detail
