@@ -1,6 +1,7 @@
+import numpy as np
 import pytest
 from builtin_interfaces.msg import Time
-from geometry_msgs.msg import Twist
+from geometry_msgs.msg import PoseStamped, Twist
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, Int16
@@ -47,3 +48,32 @@ def test_commands_fill_arrays_joints_and_integers():
     assert joints.header.stamp.sec == 7
     with pytest.raises(ValueError, match="twist/linear/x"):
         written(Twist, "twist/linear/x")
+
+
+def px4(name):
+    """A message with the members that rosidl would give it."""
+
+    def start(self):
+        self.timestamp, self.yaw = 0, 0.0
+        self.position, self.velocity = np.zeros((2, 3), "f")
+
+    names = dict.fromkeys(["timestamp", "position", "velocity", "yaw"])
+    members = {"__init__": start, "get_fields_and_field_types": staticmethod(lambda: names)}
+    return type(name, (), {"__module__": "px4_msgs.msg._any", **members})
+
+
+def test_what_a_px4_setpoint_does_not_command_is_nan():
+    writer = Writer("/setpoint", px4("TrajectorySetpoint"), {0: "velocity/0", 1: "velocity/2"})
+    sent = writer.write([0.5, 0], Time(sec=2, nanosec=3000))
+    np.testing.assert_equal(
+        [*sent.velocity, *sent.position, sent.yaw], [0.5, np.nan, 0, *[np.nan] * 4]
+    )
+    assert sent.timestamp == 2_000_003
+
+
+@pytest.mark.parametrize(
+    ("kind", "field"), [(px4("GotoSetpoint"), "velocity/0"), (PoseStamped, "pose/position/x")]
+)
+def test_a_type_whose_other_zeros_would_be_commands_is_refused(kind, field):
+    with pytest.raises(ValueError, match="would be a command too"):
+        Writer("/setpoint", kind, {0: field})

@@ -10,12 +10,14 @@ from d3roc.cli.options import (
     add_model_and_logs,
     add_output,
     check_outputs,
+    make_model,
     make_model_or_sensors,
     names,
     output_paths,
     read_with,
 )
 from d3roc.cli.output import say
+from d3roc.identification.arcs import follows_arcs
 from d3roc.models.base import entries_named
 
 
@@ -96,7 +98,7 @@ def read_measurements(
         raise ValueError(f"--sensors does not apply: {options.model} has its own")
     for name in options.parameters:
         entries_named(name, sensors.model.parameter_values())  # a command's cost takes none
-    return read_with(
+    recording = read_with(
         partial(
             d3roc.read_recording,
             sensors=sensors,
@@ -106,6 +108,12 @@ def read_measurements(
         ),
         options,
     )
+    is_open = options.model in ("unicycle", "ackermann") and options.integrator is None
+    if not (is_open and follows_arcs(recording)):
+        return recording
+    say("The robot turns during each step, so the model takes --integrator midpoint.")
+    options.integrator = "midpoint"
+    return recording.replace(sensors=d3roc.Sensors(make_model(options), sensors.states))
 
 
 def fit_robot(options: argparse.Namespace, recording: d3roc.Recording) -> d3roc.Identification:

@@ -21,9 +21,18 @@ def add_model_and_logs(parser: argparse.ArgumentParser, gap: str) -> "argparse._
     add("logs", nargs="+", metavar="LOG", help="a run each; NAME=FILE,NAME=FILE joins files")
 
     add = parser.add_argument_group("model").add_argument
-    add("--model", required=True, help="car, ackermann, unicycle, or FILE.py:NAME for a model of your own")
+    add(
+        "--model",
+        required=True,
+        help="car, ackermann, unicycle, or FILE.py:NAME for a model of your own",
+    )
     add("--length", type=float, help="the car's wheelbase in metres")
     add("--dt", type=float, help="seconds a step, for a built-in model (default 0.1)")
+    add(
+        "--integrator",
+        choices=["euler", "midpoint"],
+        help="for unicycle and ackermann (default euler; from sensors, the one that the logs show)",
+    )
     add("--noise-frame", choices=["world", "body"], help="for car (default world)")
 
     columns = parser.add_argument_group("columns", "Lists are separated by commas.")
@@ -225,12 +234,18 @@ def make_model(options: argparse.Namespace) -> d3roc.Model:
 
 
 def make_model_or_sensors(options: argparse.Namespace) -> d3roc.Model | d3roc.Sensors:
-    built_in = {"car": ["length", "dt", "noise_frame"], "ackermann": ["length", "dt"], "unicycle": ["dt"]}
+    built_in = {
+        "car": ["length", "dt", "noise_frame"],
+        "ackermann": ["length", "dt", "integrator"],
+        "unicycle": ["dt", "integrator"],
+    }
     file, _, name = options.model.rpartition(":")
     if options.model not in built_in and not file.endswith(".py"):
-        raise ValueError(f"--model must be car, ackermann, unicycle or FILE.py:NAME, not {options.model!r}")
+        raise ValueError(
+            f"--model must be car, ackermann, unicycle or FILE.py:NAME, not {options.model!r}"
+        )
     usable = built_in.get(options.model, [])
-    given = {name: getattr(options, name) for name in ("length", "dt", "noise_frame")}
+    given = {name: getattr(options, name) for name in ("length", "dt", "noise_frame", "integrator")}
     given = {name: value for name, value in given.items() if value is not None}
     if extra := [name for name in given if name not in usable]:
         raise ValueError(

@@ -64,6 +64,7 @@ def _settings(options: argparse.Namespace, tuning: d3roc.Tuning) -> Rows:
         **{name: getattr(options, name) for name in CONTROLLER + TASK},
         "length": model.length if isinstance(model, d3roc.Car | d3roc.Ackermann) else None,
         "dt": model.dt,
+        "integrator": options.integrator,
         "delay_steps": tuning.problem.delay_steps,
         **{name: getattr(tuning, name) for name in ("kl_bound", "noise_gradient", "adapt")},
         "Qf": "riccati" if tuning.problem.native.has_riccati_terminal_cost else None,

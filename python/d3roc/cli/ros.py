@@ -31,6 +31,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="seconds without a reading (default 2.5 periods)",
     )
     add("--states", type=names, default=unset, help="those that are a pose's x, y and perhaps z")
+    add(
+        "--footprint",
+        type=numbers,
+        default=unset,
+        help="its length and width, to keep clear of obstacles",
+    )
+    add("--obstacles", type=names, default=unset, help="topics of scans or grids (default scan)")
     add("--ros-args", nargs=argparse.REMAINDER, default=unset, help="remappings and so on, last")
 
 

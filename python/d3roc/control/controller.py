@@ -282,7 +282,9 @@ class Controller:
                 margin = checked_margins(margin, problem)
                 rows = None if parameters is None else self._parameter_rows(parameters)
                 problem = self._problem
-                raw = start(*inputs[:4], rows, *inputs[5:11], None, margin, self._step_table, points)
+                raw = start(
+                    *inputs[:4], rows, *inputs[5:11], None, margin, self._step_table, points
+                )
             if search is not None:
                 raw = self._sample(search, raw)
             plan, details = to_plan(raw, problem), raw[-1]
@@ -479,7 +481,9 @@ class Controller:
         self._problem.model.check_stiffness(plan.x[:-1], plan.u, stacklevel=4)
 
     def _check_inputs(self, parameters: ParameterValues | None) -> None:
-        if self._lacks_points and any(each.points is None for each in self._problem.point_obstacles):
+        if self._lacks_points and any(
+            each.points is None for each in self._problem.point_obstacles
+        ):
             self._lacks_points = False
             warnings.warn(
                 "this step was not given any points, so its PointObstacles see nothing. Give them, "

@@ -255,7 +255,9 @@ class Problem(_checks.Frozen):
         """
         if not self.point_obstacles:
             raise ValueError("points need a problem with PointObstacles, as a cost or a constraint")
-        return self._with_terms({id(each): each.with_points(points) for each in self.point_obstacles})
+        return self._with_terms(
+            {id(each): each.with_points(points) for each in self.point_obstacles}
+        )
 
     @property
     def moving(self) -> list[Obstacle | StateLimits]:

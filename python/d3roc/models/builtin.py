@@ -1,4 +1,4 @@
-"""The models whose equations are in the core."""
+"""The built-in models."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 from d3roc import _checks, _core
 from d3roc._checks import Array
 from d3roc.models.base import Model
+from d3roc.models.wheeled_tapes import wheeled_model
+
+Integrator = Literal["euler", "midpoint"]
 
 
 class Car(Model):
@@ -48,26 +51,71 @@ class Car(Model):
 
 
 class Unicycle(Model):
-    """A differential-drive robot commanded in speed and yaw rate, with Euler steps.
+    """A differential-drive robot commanded in speed and yaw rate.
 
     The states are x, y and yaw, and the controls are v and yaw_rate.
+
+    Args:
+        integrator: "euler" moves along the heading that a step starts with. A real robot turns
+            during the step, and "midpoint" follows that far better.
 
     Raises:
         ValueError: If `dt` is not positive.
     """
 
-    def __init__(self, dt: float = 0.1) -> None:
-        super().__init__(
-            3,
-            2,
-            dt=_checks.number(dt, "dt"),
-            state_names=("x", "y", "yaw"),
-            control_names=("v", "yaw_rate"),
-            angles=["yaw"],
-        )
+    integrator = "euler"
+
+    def __init__(self, dt: float = 0.1, *, integrator: Integrator = "euler") -> None:
+        super().__init__(3, 2, **_planar(dt, "yaw_rate"))
+        self.integrator = _checks.choice(integrator, "integrator", ["euler", "midpoint"])
 
     def _compile(self) -> _core.Model:
-        return _core.unicycle(self.dt)
+        if self.integrator == "euler" or self.dt is None:
+            return _core.unicycle(self.dt)
+        return wheeled_model(self._shape(), self.dt, self.integrator)
+
+
+class Ackermann(Model):
+    """A kinematic bicycle of wheelbase `length`, commanded in speed and steering angle.
+
+    That is what ROS's `AckermannDrive` holds. The states are x, y and yaw, of the rear axle, and
+    the controls are v and steer. `length` is its parameter.
+
+    Args:
+        integrator: As in `Unicycle`.
+
+    Raises:
+        ValueError: If `length` or `dt` is not positive.
+
+    Examples:
+        >>> d3roc.Ackermann(length=2, dt=0.5).step([0, 0, 0], [4, np.pi / 4]).round(9)
+        array([2., 0., 1.])
+    """
+
+    _positive_parameters = ("length",)
+
+    def __init__(
+        self, length: float = 0.3, dt: float = 0.1, *, integrator: Integrator = "euler"
+    ) -> None:
+        super().__init__(3, 2, **_planar(dt, "steer"))
+        self.length = _checks.number(length, "length")
+        self.integrator = _checks.choice(integrator, "integrator", ["euler", "midpoint"])
+
+    def _compile(self) -> _core.Model:
+        assert self.dt is not None
+        return wheeled_model(self._shape(), self.dt, self.integrator, self.length)
+
+    def _attributes_for(self, constants: Array) -> dict[str, Any]:
+        return {"length": _checks.number(float(constants[0]), "length")}
+
+
+def _planar(dt: float, second_control: str) -> dict[str, Any]:
+    return {
+        "dt": _checks.number(dt, "dt"),
+        "state_names": ("x", "y", "yaw"),
+        "control_names": ("v", second_control),
+        "angles": ["yaw"],
+    }
 
 
 class Linear(Model):

@@ -8,6 +8,8 @@ import math
 
 # How fast two clocks may drift apart, and the seconds by which one has rather been set anew.
 DRIFT, JUMP = 1e-3, 1.0
+# In seconds. Stamps that differ from the time of arrival by more are on a clock of their own.
+LONGEST_TRANSPORT = 0.25
 
 
 class Pace:
@@ -27,6 +29,11 @@ class Pace:
         self._interval, self._heard = abs(time - self._heard), time
         is_due = time - self._stepped >= self._period - min(self._interval, self._period) / 2
         return time if is_due else None
+
+    @property
+    def clock_offset(self) -> float:
+        """How far the readings' clock is ahead of the node's."""
+        return -self._lag if LONGEST_TRANSPORT < abs(self._lag) < math.inf else 0.0
 
     def step(self, time: float) -> float:
         """Returns the seconds after which to step again without a reading."""

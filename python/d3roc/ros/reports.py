@@ -9,8 +9,9 @@ from nav_msgs.msg import Path
 
 from d3roc._checks import printable
 from d3roc.control import Plan
-from d3roc.estimation import Fault
-from d3roc.ros.task import Poses
+from d3roc.estimation import Fault, FaultKind
+from d3roc.ros.poses import Poses
+from d3roc.ros.progress import State
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 REPEAT_NANOSECONDS = 10**9
@@ -23,25 +24,33 @@ class Reports:
         self._plans = node.create_publisher(Path, "~/plan", 1)
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._last, self._time = (OK, ""), -math.inf
+        self.may_be_silent: set[str] = set()  # a localiser's readings
 
-    def show(self, plan: Plan, frame: str, seconds: float) -> None:
+    def show(self, plan: Plan, state: State, frame: str, seconds: float) -> None:
         if self._plans.get_subscription_count():
             message = Path()
             message.header.stamp = self._node.get_clock().now().to_msg()
             message.header.frame_id = frame
             message.poses = [self._poses.stamped(x, message.header) for x in plan.x]
             self._plans.publish(message)
+        faults = [
+            self._by_topic(fault)
+            for fault in plan.faults
+            if not (fault.kind is FaultKind.SILENT and fault.name in self.may_be_silent)
+        ]
         caution = ""
-        if plan.breach is not None:
+        if state in (State.HELD, State.BLOCKED):
+            caution = state.value
+        elif plan.breach is not None:
             caution = f"the plan breaks {plan.breach.name}"
-        elif plan.faults:
-            caution = "; ".join(str(self._by_topic(fault)) for fault in plan.faults)
+        elif faults:
+            caution = "; ".join(map(str, faults))
         elif seconds > self._period:
             caution = "a step took longer than the period"
         figures = {"status": plan.status.name, "cost": plan.cost, "progress": plan.progress}
         estimates = {f"parameter {name}": value for name, value in plan.parameters.items()}
         self.say(
-            WARN if caution else OK, caution or "driving", **figures, seconds=seconds, **estimates
+            WARN if caution else OK, caution or state.value, **figures, seconds=seconds, **estimates
         )
 
     def _by_topic(self, fault: Fault) -> Fault:

@@ -28,6 +28,7 @@ constexpr double kProgressOfTurn = 1e-9;
 constexpr double kInstant = 1e-3;
 // In radians. A robot that faces further from its path than this turns before it drives.
 constexpr double kFacing = 0.9;
+constexpr double kFacingAtRest = 0.05;
 // Times the path's speed, so that feedback has some room.
 constexpr double kSpeedLimit = 1.1;
 constexpr double kSpeedWhileTurning = 0.1;
@@ -234,23 +235,27 @@ bool Course::keeps_up(double now, const Stretch& stretch, const double* x) const
 }
 
 // A robot that is far from its path must face away from its direction to get there.
-double Course::turn_before_driving(double now, const double* x, double veer) const {
+double Course::turn_before_driving(double now, const double* x, const Situation& situation) const {
   if (mobility_.turn_rate == 0 || mobility_.moves_sideways || !has_direction_ ||
       stretch_at(now).is_turn)
     return 0;
-  const double error = wrapped(value(now, heading_) + veer - x[heading_]);
-  const double approach =
-      veer != 0 ? 0 : std::atan2(distance_at(now, x), horizon_ * mobility_.top_speed / 4);
-  return std::copysign(std::max(std::abs(error) - kFacing - approach, 0.0), error);
+  const double error = wrapped(value(now, heading_) + situation.veer - x[heading_]);
+  const double share = std::min(situation.speed / (progress_at(now + 1) - progress_at(now) + 1e-300), 1.0);
+  const double allowed =
+      situation.veer != 0
+          ? kFacing
+          : std::max(std::pow(share, 4) * kFacing, kFacingAtRest) +
+                std::atan2(distance_at(now, x), horizon_ * mobility_.top_speed / 4);
+  return std::copysign(std::max(std::abs(error) - allowed, 0.0), error);
 }
 
 int Course::write_references(const Problem& problem, double progress, const double* x, int stages,
-                             double* reference, double* u_reference, Diversion diversion) const {
+                             double* reference, double* u_reference, Situation situation) const {
   const double now = time_at(progress);
   // A plan that saw past a stop would turn back before it.
   double end = stretch_at(now).to;
-  if (std::isfinite(diversion.until)) end = std::clamp(time_at(diversion.until), std::min(now, end), end);
-  const double turn = turn_before_driving(now, x, diversion.veer);
+  if (std::isfinite(situation.until)) end = std::clamp(time_at(situation.until), std::min(now, end), end);
+  const double turn = turn_before_driving(now, x, situation);
   const double rate = std::copysign(mobility_.turn_rate, turn);
   const double wait = turn != 0 ? turn / rate : 0;
   const auto value_after = [&](double steps, int column) {
@@ -271,7 +276,8 @@ int Course::write_references(const Problem& problem, double progress, const doub
   // A command is for the time at which it will act.
   for (int j = 0; j < m_ && u_reference; ++j) {
     for (int t = 0; t < stages; ++t) {
-      const double needed = value_after(t + problem.delays()[j] + problem.actuators().lags[j], n_ + j);
+      const double ahead = t + problem.delays()[j] + problem.actuators().lags[j];
+      const double needed = value_after(t < wait ? t : ahead, n_ + j);
       u_reference[t * m_ + j] =
           std::clamp(command_for(problem, j, needed), problem.u_min()[j], problem.u_max()[j]);
     }

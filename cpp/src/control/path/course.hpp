@@ -11,10 +11,11 @@
 
 namespace d3roc::detail {
 
-/// What obstacles ask of the references.
-struct Diversion {
-  double until = std::numeric_limits<double>::infinity();  ///< the progress at which they stop
+/// What a controller knows besides the robot's state.
+struct Situation {
+  double until = std::numeric_limits<double>::infinity();  ///< the progress at which it must stop
   double veer = 0;  ///< by which the way from the robot leaves the path's direction
+  double speed = std::numeric_limits<double>::infinity();  ///< of the robot
 };
 
 class Course {
@@ -41,7 +42,7 @@ class Course {
 
   /// Returns for how many stages the references stay in place, while the robot turns to the path.
   int write_references(const Problem& problem, double progress, const double* x, int stages,
-                       double* reference, double* u_reference, Diversion diversion = {}) const;
+                       double* reference, double* u_reference, Situation situation = {}) const;
   /// Narrows the limits (m each) of a robot that is commanded in speed, to the path's own within
   /// the next horizon; and further while it is `waiting` to face the path. Returns which control
   /// that is, or -1.
@@ -81,7 +82,7 @@ class Course {
   double follow_leg(double now, const Stretch& leg, const double* x, double most) const;
   double follow_turn(double now, const Stretch& turn, const double* x) const;
   bool keeps_up(double now, const Stretch& stretch, const double* x) const;
-  double turn_before_driving(double now, const double* x, double veer) const;
+  double turn_before_driving(double now, const double* x, const Situation& situation) const;
 
   std::vector<int> states_;
   int heading_;

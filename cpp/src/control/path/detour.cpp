@@ -109,16 +109,16 @@ bool Detour::plan(const Course& course, double progress, const double* x, const 
   const int node = search(kMiddle + static_cast<int>(std::clamp(lane, -1.0 * kMiddle, 1.0 * kMiddle)),
                           std::tan(std::clamp(veer, -1.0, 1.0)), aim ? &last_aim : nullptr);
   way_.clear();
-  diversion_ = {};
+  situation_ = {};
   if (node < 0) {
-    diversion_.until = blocked - kComfort * unit_;
+    situation_.until = blocked - kComfort * unit_;
     return true;
   }
   if (node / kLanes + 1 < static_cast<int>(stations_.size()))
-    diversion_.until = stations_[node / kLanes].progress - kComfort * unit_;
+    situation_.until = stations_[node / kLanes].progress - kComfort * unit_;
   trace(node, robot);
   const Point ahead = point_on_way(spacing);
-  diversion_.veer = wrapped(std::atan2(ahead[1] - way_[0][1], ahead[0] - way_[0][0]) -
+  situation_.veer = wrapped(std::atan2(ahead[1] - way_[0][1], ahead[0] - way_[0][0]) -
                             std::atan2(here.along[1], here.along[0]));
   return true;
 }

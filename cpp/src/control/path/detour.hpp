@@ -24,7 +24,7 @@ class Detour {
 
   // These two are for a path that is blocked.
 
-  Diversion diversion() const { return diversion_; }
+  Situation situation() const { return situation_; }
   /// Moves the path's references onto the way, at the same speed. The first `waiting` stay.
   void bend(const Course& course, double* reference, int stages, int waiting) const;
 
@@ -68,7 +68,7 @@ class Detour {
   std::vector<Node> nodes_;  ///< (stations, lanes)
   std::vector<Point> way_;
   std::vector<double> distances_;  ///< along the way
-  Diversion diversion_;
+  Situation situation_;
 };
 
 }  // namespace d3roc::detail

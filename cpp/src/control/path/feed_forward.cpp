@@ -12,7 +12,7 @@ namespace d3roc::detail {
 namespace {
 
 // In a bend, as a share of the path's own speed.
-constexpr double kLeastSpeed = 0.25;
+constexpr double kLeastSpeed = 1.0 / 3;
 
 std::vector<double> trim_along(const Problem& problem, const Path& path,
                                const Timetable& table) {
@@ -58,9 +58,10 @@ std::vector<double> trim_along(const Problem& problem, const Path& path,
 // For each row, the share of its speed at which the commands that it needs would be within their
 // limits. A command is taken to go with the speed, and its change with the square of that.
 std::vector<double> feasible_shares(const Problem& problem, const Timetable& table,
-                                    const std::vector<double>& rest,
+                                    const Mobility& mobility,
                                     const std::vector<double>& rows) {
   const int n = problem.states();
+  const std::vector<double>& rest = mobility.rest;
   const std::size_t width = rest.size();
   std::vector<double> shares(rows.size() / width, 1);
   for (int k = 0; k + 1 < table.last(); ++k) {
@@ -69,11 +70,14 @@ std::vector<double> feasible_shares(const Problem& problem, const Timetable& tab
       const double* needed = &rows[k * width + n + j];
       const double idle = command_for(problem, j, rest[n + j]);
       const double command = command_for(problem, j, needed[0]);
-      const double allowed = std::clamp(command, problem.u_min()[j], problem.u_max()[j]);
+      // A turn that took all of a limit would leave feedback none to correct it with.
+      const bool turns = !mobility.turning.empty() && mobility.speed_control >= 0 && j != mobility.speed_control;
+      const double usable = turns ? kUsableShare : 1;
+      const double limit = (command < idle ? problem.u_min() : problem.u_max())[j];
       const double change = command_for(problem, j, needed[width]) - command;
-      const double by_level = (allowed - idle) / (command - idle);
+      const double by_level = usable * (limit - idle) / (command - idle);
       const double by_rate =
-          std::sqrt((change < 0 ? problem.du_min() : problem.du_max())[j] / change);
+          std::sqrt(usable * (change < 0 ? problem.du_min() : problem.du_max())[j] / change);
       for (const double share : {by_level, by_rate}) {
         if (share > 0) shares[k] = std::clamp(share, kLeastSpeed, shares[k]);
       }
@@ -121,7 +125,7 @@ void spread_excess(const Problem& problem, std::vector<double>& rows) {
 std::vector<double> feed_forward(const Problem& problem, const Itinerary& itinerary,
                                  Timetable& table) {
   std::vector<double> rows = trim_along(problem, itinerary.path, table);
-  const std::vector<double> shares = feasible_shares(problem, table, itinerary.mobility.rest, rows);
+  const std::vector<double> shares = feasible_shares(problem, table, itinerary.mobility, rows);
   if (*std::min_element(shares.begin(), shares.end()) > 1 - 1e-9) return rows;
   table = {itinerary, table, shares};
   rows = trim_along(problem, itinerary.path, table);

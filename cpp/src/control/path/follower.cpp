@@ -11,6 +11,12 @@ constexpr double kJump = 0.25;
 // Of a rate limit. With all of it, only one command would be left to choose.
 constexpr double kUsableRate = 0.9;
 
+double distance_between(const Course& course, const double* one, const double* other) {
+  double square = 0;
+  for (const int i : course.coordinates()) square += std::pow(one[i] - other[i], 2);
+  return std::sqrt(square);
+}
+
 }  // namespace
 
 PathFollower::PathFollower(const Problem& problem, const Layout& layout)
@@ -39,8 +45,11 @@ Place PathFollower::guide(const Route& route, Place before, const Plan& last, Ta
   if (detour_.has_obstacles() && !is_diverted_) progress = progress_if(true);
 
   if (task.u_reference) u_reference = nullptr;
-  const int waiting = course.write_references(problem_, progress, x, horizon, reference, u_reference,
-                                              is_diverted_ ? detour_.diversion() : Diversion{});
+  Situation situation = is_diverted_ ? detour_.situation() : Situation{};
+  const double* const first = last.x.data();
+  situation.speed = last.ok ? distance_between(course, first, first + problem_.states()) : 0;
+  const int waiting =
+      course.write_references(problem_, progress, x, horizon, reference, u_reference, situation);
   if (is_diverted_) detour_.bend(course, reference, horizon, waiting);
   // A route's commands hold it already, but for what has drifted since it was made.
   for (int at = 0; u_reference && problem_.has_steady_u_ref() && at < horizon * layout_.m; ++at) {
@@ -56,10 +65,7 @@ Place PathFollower::guide(const Route& route, Place before, const Plan& last, Ta
 
 bool PathFollower::has_jumped(const Course& course, const Plan& last, const Task& task) const {
   const auto stage = static_cast<std::size_t>(std::min(std::round(task.elapsed), 1.0 * problem_.horizon()));
-  double square = 0;
-  for (const int i : course.coordinates())
-    square += std::pow(task.x0[i] - last.x[stage * problem_.states() + i], 2);
-  return std::sqrt(square) > kJump * course.reach();
+  return distance_between(course, task.x0, &last.x[stage * problem_.states()]) > kJump * course.reach();
 }
 
 // In the command's units.

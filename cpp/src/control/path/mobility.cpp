@@ -12,8 +12,6 @@ namespace {
 using Vector = std::vector<double>;
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
-// Of each limit. The rest is for feedback.
-constexpr double kUsableShare = 0.8;
 // A motion that the limits allow less of than this is one that the robot lacks.
 constexpr double kLeastShare = 0.05;
 // Of a move: how far the model may miss it, as a skid-steer does that turns about another point.
@@ -131,7 +129,7 @@ void find_turning(Probe& probe, int states, int horizon, Mobility& found) {
   found.turn_rate = turn * std::min(kUsableShare * room, 1.0);
   const double rate_room = std::min(probe.rate_room(found.rest, left),
                                     probe.rate_room(left, found.rest));
-  found.turn_braking = std::min(kUsableShare * rate_room * turn, 4 * found.turn_rate / horizon);
+  found.turn_acceleration = kUsableShare * rate_room * turn;
 }
 
 }  // namespace

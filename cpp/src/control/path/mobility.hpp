@@ -8,6 +8,9 @@
 
 namespace d3roc::detail {
 
+/// Of each limit. The rest is for feedback.
+constexpr double kUsableShare = 0.8;
+
 struct Mobility {
   Mobility(const Problem& problem, const Path& path, const Polyline& line);
 
@@ -18,7 +21,7 @@ struct Mobility {
   bool moves_sideways = false;
   /// On the spot; zero if it cannot. Likewise with a reserve.
   double turn_rate = 0;
-  double turn_braking = 0;
+  double turn_acceleration = std::numeric_limits<double>::infinity();
   /// Of a robot on wheels that is commanded in speed; else -1.
   int speed_control = -1;
 

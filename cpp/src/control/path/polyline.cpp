@@ -1,6 +1,7 @@
 #include "control/path/polyline.hpp"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <numeric>
 
@@ -11,12 +12,12 @@ namespace {
 
 using Vector = std::vector<double>;
 
-// With fewer, a zigzag is taken to be meant.
+// With fewer waypoints, a zigzag is taken to be meant unless it is very small.
 constexpr std::size_t kFewestOnAGrid = 12;
 // In radians. A grid turns by at least 45 degrees.
 constexpr double kLeastTurn = 0.3;
 // In cells. A staircase lies within 0.7 of its line, and a right angle would be cut by 1.3.
-constexpr double kSmoothingWidth = 4;
+constexpr double kSmoothingWidth = 2.8;
 constexpr double kMostDisplacement = 0.9;
 constexpr int kSamplesInACell = 2;
 
@@ -27,38 +28,39 @@ double quantile(Vector values, double share) {
   return values[place];
 }
 
-// By a Gaussian. The values are zero at both ends, and go on beyond them as an odd function.
-Vector blurred(const Vector& values, double width) {
-  const int last = static_cast<int>(values.size()) - 1;
-  const int reach = static_cast<int>(std::ceil(3 * width));
-  Vector padded(values.size() + std::size_t{2} * reach);
-  for (int i = -reach; i <= last + reach; ++i) {
-    const int phase = (i % (2 * last) + 2 * last) % (2 * last);
-    padded[i + reach] = phase <= last ? values[phase] : -values[2 * last - phase];
-  }
-  Vector result(values.size());
-  double total = 0;
-  for (int offset = -reach; offset <= reach; ++offset) {
-    const double weight = std::exp(-0.5 * offset * offset / (width * width));
-    total += weight;
-    for (int i = 0; i <= last; ++i) result[i] += weight * padded[i + offset + reach];
-  }
-  for (double& value : result) value /= total;
-  return result;
-}
-
-// What the first pass takes away is blurred and put back, so that bends do not shrink. The ends
-// stay where they are.
+// Whittaker's smoother: least squares, with a penalty on third differences. So bends do not shrink,
+// and keep their curvature up to the ends. Those stay where they are.
 void smooth(Vector& values, double width) {
-  const auto last = static_cast<double>(values.size() - 1);
-  Vector rest(values.size());
-  for (std::size_t i = 0; i < values.size(); ++i)
-    rest[i] = values[i] - values[0] - (values.back() - values[0]) * static_cast<double>(i) / last;
-  for (int pass = 0; pass < 2; ++pass) {
-    const Vector kept = blurred(rest, width);
-    for (std::size_t i = 0; i < rest.size(); ++i) rest[i] -= kept[i];
+  constexpr std::size_t kBand = 4;
+  constexpr double kDifference[kBand] = {-1, 3, -3, 1};
+  const std::size_t count = values.size();
+  const double penalty = std::pow(width, 6);
+  const double first = values[0];
+  const double last = values.back();
+  std::vector<std::array<double, kBand>> upper(count, {1});  // from the diagonal on
+  for (double& value : values) value -= first;
+  upper[0][0] = upper.back()[0] = 1e6 * penalty;
+  values.back() *= upper.back()[0];
+  for (std::size_t i = 0; i + kBand <= count; ++i) {
+    for (std::size_t j = 0; j < kBand; ++j) {
+      for (std::size_t k = j; k < kBand; ++k)
+        upper[i + j][k - j] += penalty * kDifference[j] * kDifference[k];
+    }
   }
-  for (std::size_t i = 1; i + 1 < values.size(); ++i) values[i] -= rest[i];
+  for (std::size_t i = 0; i < count; ++i) {
+    for (std::size_t j = 1; j < kBand && i + j < count; ++j) {
+      const double factor = upper[i][j] / upper[i][0];
+      for (std::size_t k = j; k < kBand; ++k) upper[i + j][k - j] -= factor * upper[i][k];
+      values[i + j] -= factor * values[i];
+    }
+  }
+  for (std::size_t i = count; i-- > 0;) {
+    for (std::size_t j = 1; j < kBand && i + j < count; ++j) values[i] -= upper[i][j] * values[i + j];
+    values[i] /= upper[i][0];
+  }
+  for (double& value : values) value += first;
+  values[0] = first;
+  values.back() = last;
 }
 
 }  // namespace
@@ -126,7 +128,8 @@ double Polyline::typical_spacing() const {
 
 // A step is a turn that is taken back within a few vertices. Zero if there is none.
 double Polyline::cell_size(double largest) const {
-  if (distances_.size() < kFewestOnAGrid) return 0;
+  if (distances_.size() < 4) return 0;
+  if (distances_.size() < kFewestOnAGrid) largest /= 4;
   Vector gaps(distances_.size() - 1);
   for (std::size_t i = 0; i < gaps.size(); ++i) gaps[i] = distances_[i + 1] - distances_[i];
   const double longest = std::min(3 * quantile(gaps, 0.5), largest);
@@ -148,7 +151,7 @@ double Polyline::cell_size(double largest) const {
     for (std::size_t j = 0; j < d_; ++j) earlier[j] = turn[j] / size;
     earlier_at = distances_[i];
   }
-  return heights.empty() ? 0 : quantile(heights, 0.25);
+  return heights.empty() ? 0 : std::max(quantile(heights, 0.25), quantile(gaps, 0.1));
 }
 
 void Polyline::smooth_steps(double largest_cell) {
@@ -175,7 +178,7 @@ void Polyline::smooth_between(std::size_t first, std::size_t last, double cell,
     for (std::size_t i = 0; i < count; ++i)
       columns[j][i] = at(distances_[first] + spacing * static_cast<double>(i), j);
     columns[j][count] = rows_[last * width() + j];
-    if (j < d_ && count > 1) smooth(columns[j], kSmoothingWidth * cell / spacing);
+    if (j < d_ && count > 2) smooth(columns[j], kSmoothingWidth * cell / spacing);
   }
 
   std::vector<std::size_t> corners{first};
@@ -189,9 +192,12 @@ void Polyline::smooth_between(std::size_t first, std::size_t last, double cell,
       const double smoothed = own[0] + (place - static_cast<double>(i)) * (own[1] - own[0]);
       moved = std::hypot(moved, smoothed - rows_[vertex * width() + j]);
     }
-    if (moved <= kMostDisplacement * cell) continue;
+    // An end stays in its cell, and so draws the line beside it off its middle.
+    const double to_end = std::min(place, static_cast<double>(count) - place) * spacing;
+    const double drawn = std::max(1 - to_end / (3 * kSmoothingWidth * cell), 0.0) / 2;
+    if (moved <= (kMostDisplacement + drawn) * cell) continue;
     const bool is_near = corners.size() > 1 && distances_[vertex] - distances_[corners.back()] <
-                                                   3 * kSmoothingWidth * cell;
+                                                   4 * kSmoothingWidth * cell;
     if (is_near && moved <= worst) continue;
     if (is_near) corners.pop_back();
     corners.push_back(vertex);

@@ -17,8 +17,9 @@ constexpr std::size_t kMostSteps = 1000000;
 constexpr double kHalfTurn = 3.141592653589793;
 // Of the distance in a horizon. Steps that are larger can be driven as they are.
 constexpr double kLargestCell = 0.4;
-// On the way, a robot that can brakes this many times harder than for the end.
-constexpr double kAgility = 4;
+// A robot whose brakes are known stops within these shares of a horizon, if they let it.
+constexpr double kStopAtTheEnd = 0.5;
+constexpr double kStopOnTheWay = 0.25;
 // In radians. A smaller turn is left to feedback.
 constexpr double kLeastTurn = 0.02;
 
@@ -63,14 +64,10 @@ struct SpeedLimits {
   Vector speeds = {};
 };
 
-double final_braking(const Itinerary& plan) {
+double braking_of(const Itinerary& plan, double share) {
   if (plan.path.braking > 0) return plan.path.braking;
-  return std::min(plan.mobility.top_speed / plan.horizon, plan.mobility.braking);
-}
-
-double braking_on_the_way(const Itinerary& plan) {
-  if (plan.path.braking > 0 || std::isinf(plan.mobility.braking)) return final_braking(plan);
-  return std::min(kAgility * plan.mobility.top_speed / plan.horizon, plan.mobility.braking);
+  const double gentle = plan.mobility.top_speed / plan.horizon;
+  return std::isinf(plan.mobility.braking) ? gentle : std::min(gentle / share, plan.mobility.braking);
 }
 
 // The speed falls to each limit, and rises from it, no faster than the robot brakes.
@@ -82,7 +79,7 @@ SpeedLimits limits_of(const Itinerary& plan, const Vector& distances, const Vect
     if (factors[k] < 1 && step > 0) speeds[k] = factors[k] * step;
   }
   const auto limit = [&](std::size_t row, std::size_t by) {
-    const double room = 2 * braking_on_the_way(plan) * std::abs(distances[row] - distances[by]);
+    const double room = 2 * braking_of(plan, kStopOnTheWay) * std::abs(distances[row] - distances[by]);
     speeds[row] = std::min(speeds[row], std::sqrt(speeds[by] * speeds[by] + room));
   };
   for (int lap = 0; lap < (plan.path.is_closed ? 2 : 1); ++lap) {
@@ -130,34 +127,6 @@ Vector directions_of(const Polyline& line, const Vector& distances, double least
   return directions;
 }
 
-// Each step keeps its length, and takes the mean direction of those around it.
-Vector smooth_moves(const Itinerary& plan, const Vector& distances, bool is_lap) {
-  const int steps = static_cast<int>(distances.size()) - 1;
-  const std::size_t d = plan.line.dimension();
-  const double step = (distances.back() - distances[0]) / steps;
-  const double spacing = step > 0 ? plan.line.typical_spacing() : 0;
-  const double top = plan.mobility.top_speed;
-  const Vector directions =
-      directions_of(plan.line, distances, spacing < 3 * top ? std::min(spacing, top) : 0);
-  const auto reach = static_cast<int>(std::clamp(step > 0 ? std::round(spacing / step) : 0, 2.0,
-                                                 std::max(plan.horizon / 4.0, 2.0)));
-  Vector moves(distances.size() * d);
-  for (int k = 0; k < steps; ++k) {
-    double* const move = &moves[k * d];
-    const int own = is_lap ? std::min(reach, steps / 8) : std::min({reach, k, steps - 1 - k});
-    for (int offset = -own; offset <= own; ++offset) {
-      for (std::size_t j = 0; j < d; ++j)
-        move[j] += (own + 1 - std::abs(offset)) * directions[(k + offset + steps) % steps * d + j];
-    }
-    if (length_of(move, d) < 1e-6) std::copy_n(&directions[k * d], d, move);  // it doubles back
-    const double length = length_of(move, d);
-    for (std::size_t j = 0; j < d && length > 0; ++j)
-      move[j] *= (distances[k + 1] - distances[k]) / length;
-  }
-  if (is_lap) std::copy_n(moves.data(), d, &moves[steps * d]);
-  return moves;
-}
-
 // Where the robot stands, or only climbs, it keeps its heading.
 Vector headings_of(const Vector& moves, std::size_t d) {
   Vector headings;
@@ -171,6 +140,54 @@ Vector headings_of(const Vector& moves, std::size_t d) {
     }
   }
   return headings;
+}
+
+// Over how many steps on either side each direction is smoothed. A kink takes as many as the robot
+// needs to start turning and to stop again.
+std::vector<int> reaches_of(const Vector& directions, std::size_t d, int least, int most,
+                            double turn_acceleration) {
+  const Vector headings = headings_of(directions, d);
+  const auto steps = static_cast<int>(directions.size() / d);
+  std::vector<int> reaches(steps, least);
+  for (int k = 2; k + 2 < static_cast<int>(headings.size()); ++k) {
+    const double* const own = &headings[k];
+    const double kink = own[1] - own[-1] - (own[2] - own[1]) - (own[-1] - own[-2]);
+    const auto reach = static_cast<int>(std::min(std::sqrt(std::abs(kink) / turn_acceleration) - 0.5, 1.0 * most));
+    for (int i = std::max(k - reach - 1, 0); i <= std::min(k + reach + 1, steps - 1); ++i)
+      reaches[i] = std::max(reach, reaches[i]);
+  }
+  return reaches;
+}
+
+// Each step keeps its length, and takes the mean direction of those around it.
+Vector smooth_moves(const Itinerary& plan, const Vector& distances, bool is_lap, bool is_slowed) {
+  const int steps = static_cast<int>(distances.size()) - 1;
+  const std::size_t d = plan.line.dimension();
+  const double step = (distances.back() - distances[0]) / steps;
+  const double spacing = step > 0 ? plan.line.typical_spacing() : 0;
+  const double top = plan.mobility.top_speed;
+  const Vector directions =
+      directions_of(plan.line, distances, spacing < 3 * top ? std::min(spacing, top) : 0);
+  const auto reach = static_cast<int>(std::clamp(step > 0 ? std::round(spacing / step) : 0, 2.0,
+                                                 std::max(plan.horizon / 4.0, 2.0)));
+  // The first timetable keeps its kinks sharp, since they say where to slow down.
+  const std::vector<int> reaches = reaches_of(directions, d, reach, is_slowed ? plan.horizon / 2 : 0,
+                                              plan.mobility.turn_acceleration);
+  Vector moves(distances.size() * d);
+  for (int k = 0; k < steps; ++k) {
+    double* const move = &moves[k * d];
+    const int own = is_lap ? std::min(reaches[k], steps / 8) : std::min({reaches[k], k, steps - 1 - k});
+    for (int offset = -own; offset <= own; ++offset) {
+      for (std::size_t j = 0; j < d; ++j)
+        move[j] += (own + 1 - std::abs(offset)) * directions[(k + offset + steps) % steps * d + j];
+    }
+    if (length_of(move, d) < 1e-6) std::copy_n(&directions[k * d], d, move);  // it doubles back
+    const double length = length_of(move, d);
+    for (std::size_t j = 0; j < d && length > 0; ++j)
+      move[j] *= (distances[k + 1] - distances[k]) / length;
+  }
+  if (is_lap) std::copy_n(moves.data(), d, &moves[steps * d]);
+  return moves;
 }
 
 // Those that were given, for a robot that can face any way while it moves. Empty for another.
@@ -222,7 +239,7 @@ void turn_to(Timetable& table, const Itinerary& plan, double heading) {
   if (table.headings.empty() || plan.mobility.turn_rate == 0) return;
   const double turn = wrapped(heading - table.headings.back());
   if (!(std::abs(turn) > kLeastTurn)) return;
-  const double braking = plan.mobility.turn_braking;
+  const double braking = std::min(plan.mobility.turn_acceleration, plan.mobility.turn_rate / (kStopOnTheWay * plan.horizon));
   Vector headings = steps_between(0, std::abs(turn), braking, braking,
                                   [&](double /*angle*/) { return plan.mobility.turn_rate; });
   for (double& each : headings) each = table.headings.back() + std::copysign(each, turn);
@@ -235,12 +252,12 @@ void add_leg(Timetable& table, const Itinerary& plan, const Leg& leg, const Spee
   const bool is_last = &leg == &plan.legs.all.back();
   const bool is_closed = plan.path.is_closed;
   const bool starts_at_rest = !is_first || (is_closed && plan.legs.ends_at_rest);
-  const double braking = is_last && !is_closed ? final_braking(plan) : braking_on_the_way(plan);
+  const double braking = braking_of(plan, is_last && !is_closed ? kStopAtTheEnd : kStopOnTheWay);
   const Vector distances = steps_between(
-      leg.from, leg.to, starts_at_rest ? braking_on_the_way(plan) : 0,
+      leg.from, leg.to, starts_at_rest ? braking_of(plan, kStopOnTheWay) : 0,
       !is_last || plan.legs.ends_at_rest ? braking : 0,
       [&](double distance) { return std::min(plan.line.speed(distance), limits.at(distance)); });
-  const Vector moves = smooth_moves(plan, distances, is_first && is_last && !plan.legs.ends_at_rest);
+  const Vector moves = smooth_moves(plan, distances, is_first && is_last && !plan.legs.ends_at_rest, !limits.speeds.empty());
   Vector headings = given_headings(plan, distances);
   if (headings.empty()) {
     headings = headings_of(moves, plan.line.dimension());

@@ -23,6 +23,7 @@ from d3roc.data.formats.names import below, closest, missing, parts
 from d3roc.data.formats.shortcuts import Shortcut
 from d3roc.data.formats.table import Query, Table
 from d3roc.data.formats.topics import RECORDED, STAMPED, Chooser, Message, Storage, Topic
+from d3roc.data.formats.transforms import Chains, TransformTree
 from d3roc.data.formats.unpack import ZSTD_MARK, Unpacker, zstd
 from d3roc.data.warning import LogWarning
 
@@ -71,12 +72,17 @@ def _messages(path: Path, choose: Chooser) -> Iterator[Message]:
         raise Refusal(f"{path} is not a part of a bag; is it damaged?")
 
 
+def _moving(topic: Topic) -> str:
+    return topic.name.removesuffix("_static")
+
+
 class _Bag:
     def __init__(self, path: Path, query: Query) -> None:
         self.path, self.query = path, query
         self.given = read_definitions(query.definitions)
         self.topics: dict[str, str] = {}  # with the reason, if one cannot be decoded
         self.series: dict[str, Series | None] = {}
+        self.trees: dict[str, tuple[TransformTree, Chains]] = {}  # by the moving links' topic
 
     def keys_below(self, name: str) -> list[str] | None:
         keys = self.query.keys
@@ -84,6 +90,10 @@ class _Bag:
 
     def choose(self, topic: Topic) -> bool:
         self.topics.setdefault(topic.name, "")
+        if topic.type.endswith(messages.TRANSFORMS) and self.keys_below(moving := _moving(topic)):
+            rests = [below(key, moving) or "" for key in self.keys_below(moving) or ()]
+            self.trees.setdefault(moving, (tree := TransformTree(), Chains(tree, rests)))
+            return True
         return self.keys_below(topic.name) != []
 
     def read(self, file: Path) -> None:
@@ -123,8 +133,17 @@ class _Bag:
             self.topics[topic.name] = reason
         self.add(topic.name, topic.type, time, message)
         if topic.type.endswith(messages.LISTING_PARTS):
-            for name, part in messages.named_parts(message):
+            for name, part in [
+                *messages.named_parts(message),
+                *self._chained(topic, time, message),
+            ]:
                 self.add(f"{topic.name}/{name}", topic.type, time, part)
+
+    def _chained(self, topic: Topic, time: int, message: Any) -> Iterator[tuple[str, Any]]:
+        if topic.name in self.trees:
+            yield from self.trees[topic.name][1].parts(message, 1e-9 * time)
+        elif _moving(topic) in self.trees:
+            self.trees[_moving(topic)][0].add(message, 1e-9 * time, is_static=True)
 
     def _decoder(self, topic: Topic) -> Decoder | None:
         try:
@@ -145,6 +164,9 @@ class _Bag:
         for name, reason in self.topics.items():
             if below(key, name) and (reason or name not in self.series):
                 return Refusal(f"{self.path}: {name} {reason or 'has no messages'}")
+        for name, (_, chains) in self.trees.items():
+            if below(key, name) and chains.fault:
+                return Refusal(f"{self.path}: {key} cannot be read, since {chains.fault}")
         names = [name for series in self.series.values() if series for name in series.fields]
         if not any(below(key, name) for name in self.topics):
             rest = key.lstrip("/").partition("/")[2]

@@ -15,7 +15,8 @@ from d3roc.data.formats.decoders import decoder as decoder
 
 # Longer arrays are scans and images. Their elements can be asked for, but are not listed.
 MAX_LISTED = 64
-LISTING_PARTS = ("/TFMessage", "/tfMessage", "/JointState")
+TRANSFORMS = ("/TFMessage", "/tfMessage")
+LISTING_PARTS = (*TRANSFORMS, "/JointState")
 
 Getter = Callable[[Any], float]
 Steps = tuple[str | int, ...]
