@@ -75,8 +75,9 @@ set(sources
   control/problem.cpp control/sidestep.cpp control/solver.cpp
   control/stability.cpp control/steady_state.cpp control/targets.cpp control/term.cpp
   control/theta_search.cpp control/live_points.cpp
-  control/path/course.cpp control/path/detour.cpp control/path/feed_forward.cpp
-  control/path/follower.cpp control/path/legs.cpp control/path/mobility.cpp
+  control/path/clearance.cpp control/path/course.cpp control/path/detour.cpp
+  control/path/feed_forward.cpp control/path/follower.cpp
+  control/path/legs.cpp control/path/mobility.cpp
   control/path/polyline.cpp control/path/route.cpp control/path/timetable.cpp control/path/trim.cpp
   compat/conversions.cpp compat/flat_file.cpp compat/problem.cpp
   files/controller_file.cpp files/read_sections.cpp files/write_sections.cpp

@@ -32,9 +32,13 @@ class Pursuit:
 
 
 class Mppi(Pursuit):
-    """It samples 300 plans of 25 steps, on a unicycle with the robot's true ramps."""
+    """It samples 300 plans of 25 steps, on a unicycle with the robot's true ramps.
 
-    def __init__(self, speed, seed=0, *, path_weight=8, temperature=0.05, spread=(0.2, 0.5)):
+    Of 18 settings, on two other seeds, the defaults had the least error among those that took at
+    most a tenth longer than pure pursuit.
+    """
+
+    def __init__(self, speed, seed=0, *, path_weight=16, temperature=0.05, spread=(0.2, 0.5)):
         super().__init__(speed)
         self.path_weight, self.temperature, self.spread = path_weight, temperature, spread
         self.rng, self.plan, self.sent = np.random.default_rng(seed), np.zeros((25, 2)), np.zeros(2)

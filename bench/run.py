@@ -29,6 +29,7 @@ SECTIONS = {
     "sensing": ["hand_set", "wall", "faults"],
     "recovery": ["campaign", "false_alarms"],
     "tasks": ["paths_and_shapes", "equalities", "stiff_plants", "uneven_loops", "payload"],
+    "driving": ["path_races", "corridors"],
     "identification": [
         "fitted_cars",
         "fitted_drone",

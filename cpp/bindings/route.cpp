@@ -7,7 +7,7 @@ namespace {
 
 Route make_route(const Problem& problem, std::vector<int> states, const Array& waypoints,
                  const Array& speeds, int heading, bool is_closed, double braking,
- const Array& headings) {
+                 const Array& headings) {
   const Path path{
       std::move(states), to_vector(waypoints), to_vector(speeds), heading, is_closed, braking};
   const std::vector<double> facing = to_vector(headings);
@@ -36,8 +36,13 @@ py::tuple track(const Route& route, const Problem& problem, const Array& x, int 
 
 // All that a route depends on, besides the path, the model and the horizon.
 std::vector<std::vector<double>> route_settings(const Problem& problem) {
-  return {detail::nominal_point(problem), problem.u_min(), problem.u_max(), problem.du_min(),
-          problem.du_max(), problem.actuators().gains, problem.actuators().offsets};
+  return {detail::nominal_point(problem),
+          problem.u_min(),
+          problem.u_max(),
+          problem.du_min(),
+          problem.du_max(),
+          problem.actuators().gains,
+          problem.actuators().offsets};
 }
 
 }  // namespace

@@ -1,4 +1,4 @@
-foreach(name core saved_controller fault term margin latency correction)
+foreach(name core saved_controller fault term margin latency correction driving)
   add_executable(${name}_tests ${name}_tests.cpp allocations.cpp)
   target_link_libraries(${name}_tests PRIVATE d3roc::d3roc)
   target_compile_definitions(${name}_tests PRIVATE FIXTURES="${PROJECT_SOURCE_DIR}/tests/fixtures")

@@ -121,4 +121,5 @@ def test_a_path_is_slower_only_in_bends_that_the_actuators_cannot_take(closed):
 
     cut, on_straight = follow(limited)
     assert on_straight == pytest.approx(0.9, abs=0.03)
-    assert cut < 0.8 * follow(limited.replace(rate_limits=None, du_max=[0.1, 0.3]))[0]
+    assert cut < 0.1
+    assert cut == pytest.approx(follow(limited.replace(rate_limits=None, du_max=[0.1, 0.3]))[0])

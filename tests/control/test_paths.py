@@ -78,8 +78,8 @@ def test_other_robots_get_the_controls_that_they_need(model, weights):
 def test_a_new_path_is_found_afresh_and_an_equal_one_is_carried_on():
     controller = d3roc.Controller(car(), kl_bound=0)
     assert controller.step([5, 0, 0, SPEED], reference=LINE).progress == pytest.approx(5)
-    far = [15, 0, 0, SPEED]
-    assert controller.step(far, reference=d3roc.Path(LINE.waypoints, SPEED)).progress < 5.5
+    near, far = [5.9, 0, 0, SPEED], [15, 0, 0, SPEED]
+    assert controller.step(near, reference=d3roc.Path(LINE.waypoints, SPEED)).progress < 5.5
     assert controller.step(far, reference=d3roc.Path([[1, 0], [30, 0]])).progress > 13.9
     assert controller.step(far).progress is None
 

@@ -36,6 +36,18 @@ def test_a_held_robot_is_reported_and_not_pushed_harder(robot):
     assert not robot.reports[-1].startswith("held")
 
 
+def test_odometry_that_repeats_itself_under_an_emergency_stop_is_no_arrival(robot):
+    robot.sigma = 0.0
+    robot.attach(controller(sigma=3e-4, variance=1e-6, lags=0.05), speed=0.3).follow([(0, -0.2), (1.5, -0.2)])
+    robot.run(2)
+    robot.is_held = True
+    robot.run(8)
+    assert robot.reports[-1].startswith("held")
+    robot.is_held = False
+    robot.run(8)
+    assert (robot.reports[-1], robot.x[0]) == ("arrived", pytest.approx(1.5, abs=0.05))
+
+
 def test_parameters_override_arguments_and_the_speed_may_change(robot):
     robot.attach(controller(), speed=0.5, parameters={"speed": 0.1}).follow(LINE)
     robot.run(3)

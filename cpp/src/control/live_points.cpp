@@ -6,24 +6,16 @@
 
 namespace d3roc::detail {
 
-std::vector<const PointObstacles*> point_obstacles_of(const Problem& problem) {
-  std::vector<const PointObstacles*> found;
-  for (const std::vector<Term>* terms : {&problem.cost_terms(), &problem.constraint_terms()}) {
-    for (const Term& term : *terms) {
-      if (const PointObstacles* own = PointObstacles::of(term.function())) found.push_back(own);
-    }
-  }
-  return found;
-}
-
 LivePoints::LivePoints(const Problem& problem) : original_(problem) {
-  const std::vector<const PointObstacles*> obstacles = point_obstacles_of(problem);
-  if (obstacles.empty()) return;
-  int capacity = obstacles[0]->capacity();
-  for (const PointObstacles* each : obstacles) capacity = std::min(each->capacity(), capacity);
-  live_ = std::make_shared<PointObstacles::Live>(capacity);
   std::vector<Term> terms = problem.cost_terms();
   terms.insert(terms.end(), problem.constraint_terms().begin(), problem.constraint_terms().end());
+  std::optional<int> capacity;
+  for (const Term& term : terms) {
+    if (const PointObstacles* own = PointObstacles::of(term.function()))
+      capacity = std::min(own->capacity(), capacity.value_or(own->capacity()));
+  }
+  if (!capacity) return;
+  live_ = std::make_shared<PointObstacles::Live>(*capacity);
   for (Term& term : terms) {
     if (const PointObstacles* own = PointObstacles::of(term.function()))
       term = {own->reading(live_), term.role(), term.weight(), term.probability()};

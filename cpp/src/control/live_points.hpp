@@ -13,9 +13,6 @@
 
 namespace d3roc::detail {
 
-/// Those among its costs and its constraints.
-std::vector<const PointObstacles*> point_obstacles_of(const Problem& problem);
-
 class LivePoints {
  public:
   explicit LivePoints(const Problem& problem);

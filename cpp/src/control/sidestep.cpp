@@ -5,7 +5,7 @@
 #include <limits>
 
 #include "control/guessed_path.hpp"
-#include "functions/points.hpp"
+#include "control/path/clearance.hpp"
 
 namespace d3roc::detail {
 namespace {
@@ -37,19 +37,14 @@ std::optional<double> passing_line_of(const PointObstacles& points, double x, do
 
 Sidestep::Sidestep(const Problem& problem) : problem_(problem) {
   const Layout layout(loop_of(problem));
-  int parameter = layout.model_parameters;
-  for (const TapeCost& cost : problem.tape_costs()) parameter += cost.parameters.size();
-  for (const std::vector<Term>* terms : {&problem.cost_terms(), &problem.constraint_terms()}) {
-    for (const Term& term : *terms) {
-      const double any[] = {1, 0};
-      const std::vector<int>& inputs = term.function().inputs();
-      if (inputs.size() >= 2 && *std::max_element(inputs.begin(), inputs.end()) < layout.states &&
-          (PointObstacles::of(term.function()) ||
-           term.function().passing_line(0, term.parameters().values.data(), any, 1)))
-        obstacles_.emplace_back(term, layout, 0, parameter);
-      parameter += term.parameters().size();
-    }
-  }
+  for_each_term(problem, layout, [&](const Term& term, int parameter) {
+    const double any[] = {1, 0};
+    const std::vector<int>& inputs = term.function().inputs();
+    if (inputs.size() >= 2 && *std::max_element(inputs.begin(), inputs.end()) < layout.states &&
+        (PointObstacles::of(term.function()) ||
+         term.function().passing_line(0, term.parameters().values.data(), any, 1)))
+      obstacles_.emplace_back(term, layout, 0, parameter);
+  });
   if (obstacles_.empty()) return;
   goal_ = nominal_point(problem);
   reference_.resize((problem.horizon() + std::size_t{1}) * problem.states());
@@ -98,8 +93,10 @@ const double* Sidestep::reference(const Task& task, const Plan& plan, double sid
   const Function& function = obstacle->term().function();
   const PointObstacles* const points = PointObstacles::of(function);
   const std::optional<double> line =
-      points ? passing_line_of(*points, plan.x[stage * n + ix], plan.x[stage * n + iy], bearing, across)
-             : function.passing_line(stage, obstacle->parameters_at(stage, parameters), across, side);
+      points
+          ? passing_line_of(*points, plan.x[stage * n + ix], plan.x[stage * n + iy], bearing,
+                            across)
+          : function.passing_line(stage, obstacle->parameters_at(stage, parameters), across, side);
   if (!line) return nullptr;
   const double shift = kOvershoot * (*line - aim[ix] * across[0] - aim[iy] * across[1]);
   for (std::size_t at = 0; at < reference_.size(); at += n) {

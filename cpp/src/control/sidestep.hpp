@@ -28,7 +28,8 @@ class Sidestep {
   Touch last_touch(const Plan& plan, const double* parameters);
 
   const Problem& problem_;
-  std::vector<Obstacle> obstacles_;  ///< the functions that have a passing line, and point obstacles
+  std::vector<Obstacle>
+      obstacles_;  ///< the functions that have a passing line, and point obstacles
   std::vector<double> goal_;
   std::vector<double> reference_;
 };

@@ -11,7 +11,7 @@ struct Snapshot {
   static Snapshot of(const Controller& controller) {
     return {controller.estimator_->state(), controller.planner_->memory(),
             controller.planner_->chances().memory(), controller.planner_->final_belief(),
- controller.planner_->points().given()};
+            controller.planner_->points().given()};
   }
 
   static const Planner& planner_of(const Controller& controller) { return *controller.planner_; }

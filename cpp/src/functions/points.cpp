@@ -16,10 +16,7 @@ constexpr double kSecondSight = 1.3;
 }  // namespace
 
 PointObstacles::PointObstacles(std::vector<int> states, Shape shape)
-    : Function(2 * shape.footprint.size(), std::move(states)), shape_(std::move(shape)) {
-  for (int i = 0; i < shape_.footprint.size(); ++i)
-    thickness_ = std::max(shape_.radius + shape_.footprint.circles[3 * i + 2], thickness_);
-}
+    : Function(2 * shape.footprint.size(), std::move(states)), shape_(std::move(shape)) {}
 
 const PointObstacles* PointObstacles::of(const Function& function) {
   return dynamic_cast<const PointObstacles*>(&function);
@@ -42,8 +39,10 @@ double PointObstacles::clearance(double x, double y, double heading, double enou
     const double* circle = &shape_.footprint.circles[std::size_t{3} * i];
     const double touching = shape_.radius + circle[2];
     const double within = touching + enough;
-    const double distance = cloud().nearest(x + circle[0] * cos - circle[1] * sin,
-                                            y + circle[0] * sin + circle[1] * cos, within).distance;
+    const double distance = cloud()
+                                .nearest(x + circle[0] * cos - circle[1] * sin,
+                                         y + circle[0] * sin + circle[1] * cos, within)
+                                .distance;
     if (distance < within) enough = distance - touching;
   }
   return enough;
@@ -93,7 +92,8 @@ void PointObstacles::write(const Batch& batch, bool with_slopes) const {
 
 std::shared_ptr<Function> make_points(FieldReader& fields, const ModelShape& shape) {
   const std::vector<int> states = checked_states(fields.integers("states"), shape);
-  PointObstacles::Shape own{{fields, states}, fields.number("radius"), fields.integer("capacity"), {}};
+  PointObstacles::Shape own{
+      {fields, states}, fields.number("radius"), fields.integer("capacity"), {}};
   require(own.radius >= 0 && std::isfinite(own.radius), "radius must be finite and not negative");
   require(own.capacity > 0 && own.capacity <= kMostCapacity,
           "capacity must be from 1 to ten million");

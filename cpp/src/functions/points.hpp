@@ -39,7 +39,7 @@ class PointObstacles final : public Function {
 
   int capacity() const { return shape_.capacity; }
   /// The distance at which the largest circle touches a point, and the farthest that any does.
-  double thickness() const { return thickness_; }
+  double thickness() const { return shape_.footprint.thickness + shape_.radius; }
   double extent() const { return shape_.footprint.extent + shape_.radius; }
   /// The least of the rows' negatives, but at most `enough`.
   double clearance(double x, double y, double heading, double enough) const;
@@ -54,7 +54,6 @@ class PointObstacles final : public Function {
   void write(const Batch& batch, bool with_slopes) const;
 
   Shape shape_;
-  double thickness_ = 0;
 };
 
 }  // namespace d3roc::detail

@@ -11,13 +11,13 @@ namespace d3roc::detail {
 namespace {
 
 /// The signed distance from a point to an outline, and the direction in which that grows.
-struct Clearance {
+struct EdgeDistance {
   double distance;
   double outward[2];
 };
 
 // The corners run anticlockwise. One corner alone is a point.
-Clearance clearance_of(const double* corners, int count, double x, double y) {
+EdgeDistance clearance_of(const double* corners, int count, double x, double y) {
   double least = baseline::kInfinity;
   double offset[2] = {0, 0};
   double edge[2] = {0, 1};
@@ -132,7 +132,7 @@ class Polygon final : public Function {
         const double dx = circle[0] * heading.cos - circle[1] * heading.sin;
         const double dy = circle[0] * heading.sin + circle[1] * heading.cos;
         if (rows() > 1 && is_ignored(dx, dy, circle[2])) continue;
-        const Clearance gap = clearance_of(corners, shape_.corner_count, x + dx, y + dy);
+        const EdgeDistance gap = clearance_of(corners, shape_.corner_count, x + dx, y + dy);
         batch.value(i, row) = radius + circle[2] - gap.distance;
         if (!WithSlopes) continue;
         batch.slope(i, row, 0) = -gap.outward[0];
@@ -144,7 +144,7 @@ class Polygon final : public Function {
 
   Shape shape_;
   std::vector<double> footprint_;  ///< (circles, 3): ahead, to the left and the radius
-  double extent_;              ///< of the footprint, from the robot's own point
+  double extent_;                  ///< of the footprint, from the robot's own point
 };
 
 }  // namespace

@@ -18,6 +18,7 @@ Footprint::Footprint(FieldReader& fields, const std::vector<int>& states)
   for (std::size_t at = 0; at < circles.size(); at += 3) {
     turns = turns || circles[at] != 0 || circles[at + 1] != 0;
     require(circles[at + 2] >= 0, "a footprint's radii must not be negative");
+    thickness = std::max(circles[at + 2], thickness);
     extent = std::max(std::hypot(circles[at], circles[at + 1]) + circles[at + 2], extent);
   }
   require((states.size() == 3 || (states.size() == 2 && !turns)) &&

@@ -102,7 +102,7 @@ class ControllerNode(Node):  # type: ignore[misc]
 
         self._task: Task | None = None
         self._idle: tuple[bytes, str] = WAITING  # what it says without a task
-        self._progress = Progress(poses, pilot.period)
+        self._progress = self._fresh_progress()
         self._hindered_since = self._speed_limit = math.inf
         self._speed_share, self._hears_latched_paths = 1.0, False
         self.create_subscription(PoseStamped, "goal_pose", self._take_goal, 1)
@@ -164,9 +164,12 @@ class ControllerNode(Node):  # type: ignore[misc]
             return
         if self._task is None:
             self._pilot.forget()  # others may have driven it meanwhile
-            self._progress = Progress(self._poses, self._pilot.period)
+            self._progress = self._fresh_progress()
             self._hindered_since = math.inf
         self._task = task
+
+    def _fresh_progress(self) -> Progress:
+        return Progress(self._poses, self._pilot.controller.problem.model, self._pilot.period)
 
     def _refuse(self, error: ValueError) -> None:
         self._end_task((ERROR, f"the task was refused: {error}"), "INVALID_PATH")
@@ -262,12 +265,14 @@ class ControllerNode(Node):  # type: ignore[misc]
     def _carry_out(self, plan: Plan, task: Task, speed: float, seconds: float) -> None:
         left, settings = task.distance_left(plan), self._settings
         end = task.end(plan.x[0]) if task.is_finished(plan) else None
-        state = self._progress.judge(plan, end, speed, settings)
+        state = self._progress.judge(plan, self._pilot.as_read(plan.x[0]), end, speed, settings)
         # A flying robot's autopilot needs a stream of commands, even of zeros.
         if state is State.ARRIVED and self._rests and not self._poses.flies:
             self._end_task((OK, state.value))
             return
-        if self._action.is_active and self._progress.standing > settings.movement_time_allowance:
+        # If the odometry is really stuck, the robot is driving blind. So that does not go on.
+        may_give_up = self._action.is_active or self._progress.has_run_ahead
+        if may_give_up and self._progress.standing > settings.movement_time_allowance:
             self._end_task((ERROR, state.value), "FAILED_TO_MAKE_PROGRESS")
             return
         self._robot.send(plan.u[0])
@@ -275,6 +280,8 @@ class ControllerNode(Node):  # type: ignore[misc]
         if state is State.ARRIVED:
             self._action.finish()
         self._reports.show(plan, state, self._frames.own, seconds)
+        if self._progress.has_run_ahead:
+            self._pilot.forget()
 
 
 def _wake_after(timer: Any, seconds: float) -> None:

@@ -86,6 +86,14 @@ class Pilot:
             self.forget()
         return plan
 
+    def as_read(self, x: Array) -> Array:
+        """The state x, with the last readings in place of what they read at each step."""
+        sensors, seen = self.controller.problem.sensors, x.copy()
+        for position, state in enumerate(sensors.states if sensors else ()):
+            if not self._is_slow[position]:
+                seen[state] = self._values[position]
+        return seen
+
     def forget(self) -> None:
         self.controller.restart()
         sensors, lacking = self.controller.problem.sensors, self._needs_motion & ~self._is_new

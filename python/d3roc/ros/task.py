@@ -26,7 +26,8 @@ class Task:
 
     def __init__(self, poses: Poses, frame: str, stamped: Sequence[Any], kind: str) -> None:
         """`kind` is "goal", "path" or "action"."""
-        frames = {frame.strip("/"), *(frame_of(each.header) for each in stamped)} - {""}
+        named = [frame.strip("/")] if frame else [frame_of(each.header) for each in stamped]
+        frames = set(named) - {""}
         if len(frames) > 1:
             raise ValueError(f"its poses are in several frames: {', '.join(sorted(frames))}")
         if not stamped:

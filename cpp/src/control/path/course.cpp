@@ -26,9 +26,14 @@ constexpr double kShortOfTurn = 0.15;
 constexpr double kProgressOfTurn = 1e-9;
 // In steps: far more than the rounding of that time.
 constexpr double kInstant = 1e-3;
+// In radians, within a horizon; and the share of its distance by which the place may lead there.
+constexpr double kBend = 0.5;
+constexpr double kMostLead = 0.75;
+constexpr double kStanding = 0.4;  // of the path's own speed
 // In radians. A robot that faces further from its path than this turns before it drives.
 constexpr double kFacing = 0.9;
 constexpr double kFacingAtRest = 0.05;
+constexpr double kFacingAtStart = 0.15;  // a path that was planned anew may begin with a corner
 // Times the path's speed, so that feedback has some room.
 constexpr double kSpeedLimit = 1.1;
 constexpr double kSpeedWhileTurning = 0.1;
@@ -121,7 +126,9 @@ double Course::value(double time, int column) const {
   return (1 - at.share) * row(at.step)[column] + at.share * row(at.step + 1)[column];
 }
 
-double Course::state_at(double progress, int state) const { return value(time_at(progress), state); }
+double Course::state_at(double progress, int state) const {
+  return value(time_at(progress), state);
+}
 
 Course::Stretch Course::stretch_at(double time) const {
   if (stops_.empty()) return {is_closed_ ? -kInfinity : 0, is_closed_ ? kInfinity : last(), false};
@@ -166,35 +173,45 @@ double Course::find(const double* x) const {
   return progress_at(is_at_start ? early.time : best.time);
 }
 
-double Course::resume(double progress, const double* x, double elapsed, bool hurries) const {
+double Course::resume(double progress, const double* x, double elapsed, Urge urge) const {
   const double found = find(x);
   // A path that was planned anew starts at the robot, which is `progress` short of the old place.
-  const double allowed = std::min(reach() / 4, progress / 2);
+  const double allowed = std::min(reach() / 4, progress / 3);
   if (!is_closed_ && progress > length() + allowed) return found;
   const auto mismatch_at = [&](double own) {
     return mismatch({time_at(own), distance_at(time_at(own), x)}, x);
   };
   if (mismatch_at(progress) < mismatch_at(found) + allowed + 2 * elapsed * mobility_.top_speed) {
-    const double kept = follow(std::min(progress, is_closed_ ? kInfinity : length()), x, elapsed, hurries);
+    const double kept =
+        follow(std::min(progress, is_closed_ ? kInfinity : length()), x, elapsed, urge);
     if (mismatch_at(kept) < mismatch_at(found) + allowed) return kept;
   }
-  return found + (is_closed_ ? length() * std::max(std::round((progress - found) / length()), 0.0) : 0);
+  return found +
+         (is_closed_ ? length() * std::max(std::round((progress - found) / length()), 0.0) : 0);
 }
 
-double Course::follow(double progress, const double* x, double elapsed, bool hurries) const {
+double Course::follow(double progress, const double* x, double elapsed, Urge urge) const {
   const double now = time_at(progress);
   const Stretch stretch = stretch_at(now);
   const double most = kFastestProgress * std::min(elapsed, 1.0 * last());
   double time = stretch.is_turn ? follow_turn(now, stretch, x) : follow_leg(now, stretch, x, most);
+  const double led = now + std::min(kSlowestArrival * elapsed, most);
   // There the controls' reference brakes, and would hold a robot that has fallen behind for good.
-  if (hurries && now >= stretch.to - horizon_ && keeps_up(now, stretch, x))
-    time = std::max(time, now + std::min(kSlowestArrival * elapsed, most));
+  if (urge.to_stop && now >= stretch.to - horizon_ && keeps_up(now, stretch, x))
+    time = std::max(time, led);
+  // Before a sharp bend, a plan may prefer to wait for the reference to come round. That waits too.
+  if (time < led && !stretch.is_turn && distance_at(now, x) < kMostLead * reach() &&
+      is_in_bend(now, stretch))
+    time = urge.into_bend ? led : std::max(time, now);
   return time == now ? progress : progress_at(std::min(time, stretch.to));
 }
 
 double Course::follow_leg(double now, const Stretch& leg, const double* x, double most) const {
   // It looks further than it moves, to see past a corner that the robot has cut.
-  const double ahead = std::min(std::max(most, horizon_ / 2.0), last() / (is_closed_ ? 2.0 : 1.0));
+  const double past_corner =
+      time_at(progress_at(now) + std::min(2 * distance_at(now, x), reach())) - now;
+  const double ahead =
+      std::min(std::max({most, horizon_ / 2.0, past_corner}), last() / (is_closed_ ? 2.0 : 1.0));
   const double first = std::max(std::floor(now - kBacklash - std::min(most, ahead / 2)), leg.from);
   double time = now;
   double least = kInfinity;
@@ -220,6 +237,31 @@ double Course::follow_turn(double now, const Stretch& turn, const double* x) con
   return std::max(now, step + std::max((own - *from) / (from[n_ + m_] - *from), 0.0));
 }
 
+bool Course::is_in_bend(double now, const Stretch& leg) const {
+  if (heading_ < 0) return false;
+  if (now < leg.from + horizon_ / 2.0 && (is_closed_ || leg.from > 0)) return true;
+  const double from = std::max(now - horizon_ / 2.0, leg.from);
+  const double to = std::min(now + horizon_, leg.to);
+  const double first = row(moment_at(from).step)[heading_];
+  for (int i = 1; from + i < to; ++i) {
+    if (std::cos(row(moment_at(from + i).step)[heading_] - first) < std::cos(kBend)) return true;
+  }
+  return false;
+}
+
+double Course::distance_between(const double* x, const double* other) const {
+  double square = 0;
+  for (const int i : states_) square += std::pow(x[i] - other[i], 2);
+  return std::sqrt(square);
+}
+
+bool Course::stands(double progress, const double* x, const double* next) const {
+  const double* const own = row(moment_at(time_at(progress)).step);
+  const bool turns = mobility_.turn_rate > 0 &&
+                     std::abs(next[heading_] - x[heading_]) > kStanding * mobility_.turn_rate;
+  return !turns && distance_between(x, next) < kStanding * distance_between(own, own + n_ + m_);
+}
+
 // A robot that is held before a cusp must not start on the next leg from there.
 bool Course::keeps_up(double now, const Stretch& stretch, const double* x) const {
   if (stretch.is_turn) return std::abs(wrapped(value(now, heading_) - x[heading_])) < kShortOfTurn;
@@ -236,16 +278,20 @@ bool Course::keeps_up(double now, const Stretch& stretch, const double* x) const
 
 // A robot that is far from its path must face away from its direction to get there.
 double Course::turn_before_driving(double now, const double* x, const Situation& situation) const {
-  if (mobility_.turn_rate == 0 || mobility_.moves_sideways || !has_direction_ ||
+  if (!situation.speed || mobility_.turn_rate == 0 || mobility_.moves_sideways || !has_direction_ ||
       stretch_at(now).is_turn)
     return 0;
   const double error = wrapped(value(now, heading_) + situation.veer - x[heading_]);
-  const double share = std::min(situation.speed / (progress_at(now + 1) - progress_at(now) + 1e-300), 1.0);
-  const double allowed =
-      situation.veer != 0
-          ? kFacing
-          : std::max(std::pow(share, 4) * kFacing, kFacingAtRest) +
-                std::atan2(distance_at(now, x), horizon_ * mobility_.top_speed / 4);
+  const double under_way = progress_at(now + 1) - progress_at(now);
+  const double share = *situation.speed < under_way ? *situation.speed / under_way : 1;
+  const bool is_at_start = now < horizon_ / 4.0 && !is_closed_;
+  // In a bend or on a detour, a plan has its own reasons to face another way.
+  double allowed = kFacing;
+  if (situation.veer == 0 && (is_at_start || share == 1 || !is_in_bend(now, stretch_at(now))))
+    allowed =
+        std::max(std::pow(share, 4) * (is_at_start ? kFacingAtStart : kFacing), kFacingAtRest);
+  if (situation.veer == 0)
+    allowed += std::atan2(distance_at(now, x), horizon_ * mobility_.top_speed / 4);
   return std::copysign(std::max(std::abs(error) - allowed, 0.0), error);
 }
 
@@ -254,13 +300,15 @@ int Course::write_references(const Problem& problem, double progress, const doub
   const double now = time_at(progress);
   // A plan that saw past a stop would turn back before it.
   double end = stretch_at(now).to;
-  if (std::isfinite(situation.until)) end = std::clamp(time_at(situation.until), std::min(now, end), end);
+  if (std::isfinite(situation.until))
+    end = std::clamp(time_at(situation.until), std::min(now, end), end);
   const double turn = turn_before_driving(now, x, situation);
   const double rate = std::copysign(mobility_.turn_rate, turn);
   const double wait = turn != 0 ? turn / rate : 0;
   const auto value_after = [&](double steps, int column) {
     const double time = std::min(now + std::max(steps - wait, 0.0), end);
-    const bool is_pose = column == heading_ || std::count(states_.begin(), states_.end(), column) > 0;
+    const bool is_pose =
+        column == heading_ || std::count(states_.begin(), states_.end(), column) > 0;
     const bool stands = steps < wait || (time == end && (is_closed_ || end < last()));
     if (!stands || is_pose)
       return steps < wait && column == heading_ ? x[column] + rate * steps : value(time, column);
@@ -283,6 +331,15 @@ int Course::write_references(const Problem& problem, double progress, const doub
     }
   }
   return static_cast<int>(std::ceil(wait));
+}
+
+void Course::add_turn(const Problem& problem, double turn, double* command) const {
+  for (int j = 0; j < m_ && mobility_.turn_rate > 0; ++j) {
+    const double more =
+        std::clamp(turn, -mobility_.turn_rate, mobility_.turn_rate) * mobility_.turning[n_ + j];
+    command[j] = std::clamp(command[j] + command_for(problem, j, more) - command_for(problem, j, 0),
+                            problem.u_min()[j], problem.u_max()[j]);
+  }
 }
 
 int Course::limit_speed(const Problem& problem, double progress, int waiting, double* lower,

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 
-#include "control/live_points.hpp"
 #include "model/geometry.hpp"
 
 namespace d3roc::detail {
@@ -14,30 +13,52 @@ constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr double kStationSpacing = 0.5;
 constexpr double kLaneWidth = 1.0 / 6;
 constexpr double kComfort = 0.4;  // the clearance that a way keeps where there is room
+constexpr double kRunUp = 4;
 constexpr int kMostLaneChange = 4;
 // Prices at each station, where a slope of one costs one.
 constexpr double kPriceOfOffset = 0.4;  // for a unit
 constexpr double kPriceOfTouching = 3;
 // A gap may lie between two lanes, so a shallow overlap is dear but not forbidden.
 constexpr double kPriceOfOverlap = 30;
-constexpr double kPriceOfSidestep = 1.5;  // for a lane
+constexpr double kPriceOfSidestep = 1.5;    // for a lane
 constexpr double kPriceOfChangingSide = 1;  // for a unit
 
 double square(double value) { return value * value; }
 
 }  // namespace
 
-Detour::Detour(const Problem& problem)
-    : obstacles_(point_obstacles_of(problem)), n_(problem.states()) {
-  if (obstacles_.empty()) return;
-  for (const PointObstacles* each : obstacles_) {
-    thickness_ = std::max(each->thickness(), thickness_);
-    extent_ = std::max(each->extent(), extent_);
-  }
+Detour::Detour(const Problem& problem, const Layout& layout)
+    : problem_(problem), clearance_(problem, layout) {
+  if (clearance_.is_empty()) return;
   stations_.reserve(kStations);
   nodes_.resize(std::size_t{kStations} * kLanes);
   way_.reserve(nodes_.size());
   distances_.reserve(nodes_.size());
+}
+
+// Without a speed limit, a plan gets round a circle or a polygon by hurrying.
+bool Detour::finds_obstacles(const Course& course, const double* parameters) {
+  const std::vector<int>& plane = course.coordinates();
+  return !clearance_.is_empty() && plane.size() >= 2 && course.length() > 0 &&
+         clearance_.choose(plane[0], plane[1], course.limits_speed(), parameters);
+}
+
+// The one whose lanes pass through the robot. Outside a corner, that is not the nearest.
+Detour::Station Detour::station_beside(const Course& course, double progress, const Point& robot) const {
+  constexpr int kSteps = 16;
+  const auto is_behind_robot = [&](const Station& own) {
+    return (robot[0] - own.point[0]) * own.along[0] + (robot[1] - own.point[1]) * own.along[1] > 0;
+  };
+  Station best = station_at(course, progress);
+  const bool goes_on = is_behind_robot(best);
+  for (int i = 1; i <= kSteps; ++i) {
+    const double own = progress + (goes_on ? 1 : -1) * std::max(unit_, course.reach()) * i / kSteps;
+    if (own < leg_.first || own > leg_.second) break;
+    const Station next = station_at(course, own);
+    if (is_behind_robot(next) != goes_on) return best;
+    best = next;
+  }
+  return best;
 }
 
 Detour::Station Detour::station_at(const Course& course, double progress) const {
@@ -49,77 +70,85 @@ Detour::Station Detour::station_at(const Course& course, double progress) const 
   const Point from = point_at(progress - unit_);
   const Point to = point_at(progress + unit_);
   const double length = std::hypot(to[0] - from[0], to[1] - from[1]) + 1e-300;
-  const std::vector<int>& inputs = obstacles_[0]->inputs();
   return {progress,
           point_at(progress),
           {(to[0] - from[0]) / length, (to[1] - from[1]) / length},
-          inputs.size() > 2 ? course.state_at(progress, inputs[2]) : 0};
+          clearance_.heading() >= 0 ? course.state_at(progress, clearance_.heading()) : 0};
 }
 
-double Detour::clearance(const Station& station, double offset, double enough) const {
-  for (const PointObstacles* each : obstacles_) {
-    enough = each->clearance(station.point[0] - offset * station.along[1],
-                             station.point[1] + offset * station.along[0], station.heading, enough);
-  }
-  return enough;
+double Detour::clearance(const Station& station, double offset, double enough) {
+  return clearance_.at(station.point[0] - offset * station.along[1],
+                       station.point[1] + offset * station.along[0], station.heading, enough);
 }
 
 // Infinite if the path is free.
-double Detour::first_blocked(const Course& course, double from, double to) const {
-  const double least_step = std::max(thickness_ / 4, (to - from) / 1000);
+double Detour::first_blocked(const Course& course, double from, double to) {
+  const double least_step = std::max(clearance_.thickness() / 4, (to - from) / 200);
+  const double sweep = clearance_.thickness() > 0 ? clearance_.extent() / clearance_.thickness() : 1;
   for (double progress = from; progress < to + least_step;) {
     const double room = clearance(station_at(course, std::min(progress, to)), 0, 2 * unit_);
     if (room < 0) return progress;
     // A footprint that turns on the way sweeps further than the robot moves.
-    progress += std::max(room * thickness_ / extent_, least_step);
+    progress += std::max(room / sweep, least_step);
   }
   return kInfinity;
 }
 
 bool Detour::plan(const Course& course, double progress, const double* x, const double* aim) {
   const std::vector<int>& plane = course.coordinates();
-  const auto is_in_plane = [&](const PointObstacles* each) {
-    return each->inputs()[0] == plane[0] && each->inputs()[1] == plane[1];
-  };
-  if (plane.size() < 2 || !std::all_of(obstacles_.begin(), obstacles_.end(), is_in_plane))
-    return false;
-  unit_ = std::max({thickness_, extent_ / 1.5, course.reach() / 8});
+  const Point robot{x[plane[0]], x[plane[1]]};
+  // A shape has no size of its own here, and may be large beside the robot.
+  unit_ = std::max({clearance_.thickness(), clearance_.extent() / 1.5,
+                    course.reach() / (clearance_.has_shapes() ? 4 : 8)});
   leg_ = course.leg_around(progress);
+  stations_.assign(1, station_beside(course, progress, robot));
+  const Station place = station_at(course, progress);
+  lead_ = std::max(progress - stations_[0].progress, 0.0);
+  progress = stations_[0].progress;
   const double spacing = kStationSpacing * unit_;
   // The stations stay in place from step to step, so that the way does too.
   const double first = std::round(progress / spacing);
   const double end = std::min((first + kStations - 1) * spacing, leg_.second);
   if (end - progress < spacing / 4) return false;
-  const double blocked = first_blocked(course, progress, end);
-  if (std::isinf(blocked)) return false;
+  // The path itself is followed more closely, so the way begins only once it is needed.
+  const double blocked =
+      first_blocked(course, progress, std::min(progress + course.reach() + kRunUp * unit_, end));
+  const Station here = stations_[0];
+  const double offset =
+      (robot[1] - here.point[1]) * here.along[0] - (robot[0] - here.point[0]) * here.along[1];
+  // A robot that is still beside an obstacle also needs a way back.
+  const bool is_astray = std::abs(offset) > kComfort * unit_ && clearance(here, offset, 2 * unit_) < 2 * unit_;
+  if (std::isinf(blocked) && !is_astray) return false;
 
-  stations_.assign(1, station_at(course, progress));
   for (int i = 1; i < kStations && stations_.back().progress < end; ++i) {
     const double own = (first + i) * spacing;
     stations_.push_back(station_at(course, own + spacing / 2 > end ? end : own));
   }
-  const Point robot{x[plane[0]], x[plane[1]]};
-  const Station& here = stations_[0];
-  const double offset =
-      (robot[1] - here.point[1]) * here.along[0] - (robot[0] - here.point[0]) * here.along[1];
   const double lane = std::round(offset / (kLaneWidth * unit_));
   const int heading = course.steered_heading();
   const double veer = heading < 0 ? 0 : wrapped(x[heading] - course.state_at(progress, heading));
   const Point last_aim = aim ? Point{aim[plane[0]], aim[plane[1]]} : robot;
-  const int node = search(kMiddle + static_cast<int>(std::clamp(lane, -1.0 * kMiddle, 1.0 * kMiddle)),
-                          std::tan(std::clamp(veer, -1.0, 1.0)), aim ? &last_aim : nullptr);
+  const int node =
+      search(kMiddle + static_cast<int>(std::clamp(lane, -1.0 * kMiddle, 1.0 * kMiddle)),
+             std::tan(std::clamp(veer, -1.0, 1.0)), aim ? &last_aim : nullptr);
   way_.clear();
   situation_ = {};
+  const bool gets_through = node / kLanes + 1 == static_cast<int>(stations_.size());
+  // The solver may still find a gap between shapes that is too narrow for the lattice.
+  if (clearance_.has_shapes() && !gets_through && (node < 0 || stations_[node / kLanes].progress < blocked)) return false;
   if (node < 0) {
     situation_.until = blocked - kComfort * unit_;
     return true;
   }
-  if (node / kLanes + 1 < static_cast<int>(stations_.size()))
+  if (!gets_through)
     situation_.until = stations_[node / kLanes].progress - kComfort * unit_;
   trace(node, robot);
   const Point ahead = point_on_way(spacing);
+  // References that began behind the robot would hold it back.
+  lead_ += std::max(((robot[0] - way_[0][0]) * (ahead[0] - way_[0][0]) +
+                     (robot[1] - way_[0][1]) * (ahead[1] - way_[0][1])) / spacing, 0.0);
   situation_.veer = wrapped(std::atan2(ahead[1] - way_[0][1], ahead[0] - way_[0][0]) -
-                            std::atan2(here.along[1], here.along[0]));
+                            std::atan2(place.along[1], place.along[0]));
   return true;
 }
 
@@ -128,7 +157,7 @@ void Detour::price_lanes(int index) {
   const double width = kLaneWidth * unit_;
   const double comfort = kComfort * unit_;
   // A thin wall must not slip between two stations.
-  const double padding = std::max(0.75 * kStationSpacing * unit_ - thickness_, 0.0);
+  const double padding = std::max(0.75 * kStationSpacing * unit_ - clearance_.thickness(), 0.0);
   Node* const nodes = &nodes_[static_cast<std::size_t>(index) * kLanes];
   for (int lane = 0; lane < kLanes;) {
     const double room = clearance(stations_[index], (lane - kMiddle) * width, 2 * unit_) - padding;
@@ -165,7 +194,8 @@ int Detour::search(int start, double slope, const Point* aim) {
     if (i == 0) nodes_[start].cost = 0;
     for (int lane = 0; lane < kLanes && i == aimed; ++lane) {
       const Station& own = stations_[i];
-      const double side = ((*aim)[1] - own.point[1]) * own.along[0] - ((*aim)[0] - own.point[0]) * own.along[1];
+      const double side =
+          ((*aim)[1] - own.point[1]) * own.along[0] - ((*aim)[0] - own.point[0]) * own.along[1];
       // Only the other side of the path costs, or the way would settle wherever the plan strays.
       if (side * (lane - kMiddle) < 0)
         nodes_[row + lane].price += kPriceOfChangingSide * std::abs(side) / unit_;
@@ -179,7 +209,8 @@ int Detour::search(int start, double slope, const Point* aim) {
       }
     }
     for (int lane = 1; lane < kLanes; ++lane) relax(row + lane - 1, row + lane, kPriceOfSidestep);
-    for (int lane = kLanes - 1; lane > 0; --lane) relax(row + lane, row + lane - 1, kPriceOfSidestep);
+    for (int lane = kLanes - 1; lane > 0; --lane)
+      relax(row + lane, row + lane - 1, kPriceOfSidestep);
     if (i > 0 && std::isfinite(nodes_[row + kMiddle].cost)) rejoined = row + kMiddle;
     const auto by_cost = [](const Node& a, const Node& b) { return a.cost < b.cost; };
     const Node* const best = std::min_element(&nodes_[row], &nodes_[row] + kLanes, by_cost);
@@ -200,6 +231,14 @@ void Detour::trace(int node, const Point& robot) {
   std::reverse(way_.begin(), way_.end());
   // A robot that is beyond the lattice heads for it.
   if (std::hypot(robot[0] - way_[0][0], robot[1] - way_[0][1]) > unit_) way_[0] = robot;
+  // The lanes fold over inside a corner, and the way then has a loop.
+  for (auto from = way_.begin(); from != way_.end(); ++from) {
+    const auto is_near = [&](const Point& own) {
+      return std::hypot(own[0] - (*from)[0], own[1] - (*from)[1]) < kStationSpacing * unit_;
+    };
+    const auto to = std::find_if(way_.rbegin(), way_.rend(), is_near).base() - 1;
+    if (to > from) way_.erase(from + 1, to);
+  }
   Point before = way_[0];
   for (std::size_t i = 1; i + 1 < way_.size(); ++i) {
     const Point own = way_[i];
@@ -221,7 +260,7 @@ Detour::Point Detour::point_on_way(double distance) const {
   return {to[0][0] + share * (to[-1][0] - to[0][0]), to[0][1] + share * (to[-1][1] - to[0][1])};
 }
 
-void Detour::bend(const Course& course, double* reference, int stages, int waiting) const {
+void Detour::bend(const Course& course, double* reference, double* u_reference, int waiting) const {
   if (way_.empty()) return;
   const int ix = course.coordinates()[0];
   const int iy = course.coordinates()[1];
@@ -232,9 +271,10 @@ void Detour::bend(const Course& course, double* reference, int stages, int waiti
   const bool is_backward = std::cos(facing) * here.along[0] + std::sin(facing) * here.along[1] < 0;
   const double span = kStationSpacing * unit_ / 2;
   Point before{reference[ix], reference[iy]};
-  double distance = 0;
-  for (int t = 0; t <= stages; ++t) {
-    double* const state = reference + static_cast<std::ptrdiff_t>(t) * n_;
+  double distance = lead_;
+  double veer = 0;
+  for (int t = 0; t <= problem_.horizon(); ++t) {
+    double* const state = reference + static_cast<std::ptrdiff_t>(t) * problem_.states();
     distance += std::hypot(state[ix] - before[0], state[iy] - before[1]);
     before = {state[ix], state[iy]};
     const Point own = point_on_way(distance);
@@ -244,8 +284,12 @@ void Detour::bend(const Course& course, double* reference, int stages, int waiti
     const Point from = point_on_way(std::min(distance, distances_.back()) - span);
     const Point to = point_on_way(distance + span);
     const double sign = is_backward ? -1 : 1;
-    const double last = t > 0 ? state[heading - n_] : state[heading];
-    state[heading] = last + wrapped(std::atan2(sign * (to[1] - from[1]), sign * (to[0] - from[0])) - last);
+    const double bearing = std::atan2(sign * (to[1] - from[1]), sign * (to[0] - from[0]));
+    const double change = wrapped(bearing - state[heading] - veer);
+    state[heading] += veer += change;
+    if (u_reference && t > waiting)
+      course.add_turn(problem_, change,
+                      u_reference + static_cast<std::ptrdiff_t>(t - 1) * problem_.controls());
   }
 }
 

@@ -1,4 +1,4 @@
-// The way round the point obstacles that lie on a path.
+// The way round the obstacles that lie on a path.
 //
 // Within one horizon it is often cheaper to wait before an obstacle than to pass it, and no
 // gradient says which side is open. So dynamic programming searches a lattice of offsets from the
@@ -9,15 +9,16 @@
 #include <vector>
 
 #include "control/path/course.hpp"
-#include "functions/points.hpp"
+#include "control/path/clearance.hpp"
 
 namespace d3roc::detail {
 
 class Detour {
  public:
-  explicit Detour(const Problem& problem);
+  Detour(const Problem& problem, const Layout& layout);
 
-  bool has_obstacles() const { return !obstacles_.empty(); }
+  /// Call it first. Without obstacles that bear on this course, there is nothing to plan.
+  bool finds_obstacles(const Course& course, const double* parameters);
   /// Returns whether the path ahead is blocked. `aim`, which may be null, is the state at which
   /// the last plan ended. Its side is preferred.
   bool plan(const Course& course, double progress, const double* x, const double* aim);
@@ -25,8 +26,9 @@ class Detour {
   // These two are for a path that is blocked.
 
   Situation situation() const { return situation_; }
-  /// Moves the path's references onto the way, at the same speed. The first `waiting` stay.
-  void bend(const Course& course, double* reference, int stages, int waiting) const;
+  /// Moves the path's references onto the way, at the same speed. The first `waiting` stay, and
+  /// `u_reference` may be null.
+  void bend(const Course& course, double* reference, double* u_reference, int waiting) const;
 
  private:
   using Point = std::array<double, 2>;
@@ -48,21 +50,21 @@ class Detour {
     int parent;
   };
 
+  Station station_beside(const Course& course, double progress, const Point& robot) const;
   Station station_at(const Course& course, double progress) const;
-  double clearance(const Station& station, double offset, double enough) const;
-  double first_blocked(const Course& course, double from, double to) const;
+  double clearance(const Station& station, double offset, double enough);
+  double first_blocked(const Course& course, double from, double to);
   void price_lanes(int index);
   int search(int start, double slope, const Point* aim);
   void trace(int node, const Point& robot);
   Point point_on_way(double distance) const;
 
-  std::vector<const PointObstacles*> obstacles_;
-  int n_;
-  double thickness_ = 0;
-  double extent_ = 0;
+  const Problem& problem_;
+  Clearance clearance_;
 
   // The search in progress.
   double unit_ = 0;  ///< the lattice's scale: about the robot's radius
+  double lead_ = 0;  ///< how far along the way the references begin
   std::pair<double, double> leg_;
   std::vector<Station> stations_;
   std::vector<Node> nodes_;  ///< (stations, lanes)

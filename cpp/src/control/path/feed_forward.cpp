@@ -14,8 +14,7 @@ namespace {
 // In a bend, as a share of the path's own speed.
 constexpr double kLeastSpeed = 1.0 / 3;
 
-std::vector<double> trim_along(const Problem& problem, const Path& path,
-                               const Timetable& table) {
+std::vector<double> trim_along(const Problem& problem, const Path& path, const Timetable& table) {
   const std::size_t n = problem.states();
   const std::size_t d = path.states.size();
   const std::size_t count = table.distances.size();
@@ -58,8 +57,7 @@ std::vector<double> trim_along(const Problem& problem, const Path& path,
 // For each row, the share of its speed at which the commands that it needs would be within their
 // limits. A command is taken to go with the speed, and its change with the square of that.
 std::vector<double> feasible_shares(const Problem& problem, const Timetable& table,
-                                    const Mobility& mobility,
-                                    const std::vector<double>& rows) {
+                                    const Mobility& mobility, const std::vector<double>& rows) {
   const int n = problem.states();
   const std::vector<double>& rest = mobility.rest;
   const std::size_t width = rest.size();
@@ -71,13 +69,16 @@ std::vector<double> feasible_shares(const Problem& problem, const Timetable& tab
       const double idle = command_for(problem, j, rest[n + j]);
       const double command = command_for(problem, j, needed[0]);
       // A turn that took all of a limit would leave feedback none to correct it with.
-      const bool turns = !mobility.turning.empty() && mobility.speed_control >= 0 && j != mobility.speed_control;
+      const bool turns =
+          !mobility.turning.empty() && mobility.speed_control >= 0 && j != mobility.speed_control;
       const double usable = turns ? kUsableShare : 1;
       const double limit = (command < idle ? problem.u_min() : problem.u_max())[j];
       const double change = command_for(problem, j, needed[width]) - command;
-      const double by_level = usable * (limit - idle) / (command - idle);
+      // No speed is low enough for a bend that is tighter than the steering.
+      const bool helps = !mobility.is_steered || j == mobility.speed_control;
+      const double by_level = !helps ? 1 : usable * (limit - idle) / (command - idle);
       const double by_rate =
-          std::sqrt(usable * (change < 0 ? problem.du_min() : problem.du_max())[j] / change);
+          std::sqrt((change < 0 ? problem.du_min() : problem.du_max())[j] / change);
       for (const double share : {by_level, by_rate}) {
         if (share > 0) shares[k] = std::clamp(share, kLeastSpeed, shares[k]);
       }

@@ -10,19 +10,15 @@ namespace {
 constexpr double kJump = 0.25;
 // Of a rate limit. With all of it, only one command would be left to choose.
 constexpr double kUsableRate = 0.9;
-
-double distance_between(const Course& course, const double* one, const double* other) {
-  double square = 0;
-  for (const int i : course.coordinates()) square += std::pow(one[i] - other[i], 2);
-  return std::sqrt(square);
-}
+// Of the speed limit. A larger offset is more likely a robot that is held than a load.
+constexpr double kMostDrift = 0.15;
 
 }  // namespace
 
 PathFollower::PathFollower(const Problem& problem, const Layout& layout)
     : problem_(problem),
       layout_(layout),
-      detour_(problem),
+      detour_(problem, layout),
       u_min_(problem.u_min()),
       u_max_(problem.u_max()) {}
 
@@ -33,24 +29,27 @@ Place PathFollower::guide(const Route& route, Place before, const Plan& last, Ta
   const int horizon = problem_.horizon();
   const bool is_sure = route.id() == before.route && last.ok && !last.belief.is_guess &&
                        !has_jumped(course, last, task);
-  const auto progress_if = [&](bool hurries) {
+  const auto progress_if = [&](Urge urge) {
     if (before.route == 0) return course.find(x);
-    return is_sure ? course.follow(before.progress, x, task.elapsed, hurries)
-                   : course.resume(before.progress, x, task.elapsed, hurries);
+    return is_sure ? course.follow(before.progress, x, task.elapsed, urge)
+                   : course.resume(before.progress, x, task.elapsed, urge);
   };
-  // A detour is longer than the path, so the place must not hurry to the end ahead of the robot.
-  double progress = progress_if(!detour_.has_obstacles());
+  const double* const first = last.x.data();
+  const bool has_stalled =
+      is_sure && course.stands(before.progress, first, first + problem_.states());
+  const bool has_obstacles = detour_.finds_obstacles(course, task.conditions->parameters.data());
+  // A detour is longer than the path, so the place must not hurry to a stop ahead of the robot.
+  double progress = progress_if({!has_obstacles, has_stalled});
   const double* const aim = last.ok ? &last.x[last.x.size() - problem_.states()] : nullptr;
-  is_diverted_ = detour_.has_obstacles() && detour_.plan(course, progress, x, aim);
-  if (detour_.has_obstacles() && !is_diverted_) progress = progress_if(true);
+  is_diverted_ = has_obstacles && detour_.plan(course, progress, x, aim);
+  if (has_obstacles && !is_diverted_) progress = progress_if({true, has_stalled});
 
   if (task.u_reference) u_reference = nullptr;
   Situation situation = is_diverted_ ? detour_.situation() : Situation{};
-  const double* const first = last.x.data();
-  situation.speed = last.ok ? distance_between(course, first, first + problem_.states()) : 0;
+  situation.speed = last.ok ? course.distance_between(first, first + problem_.states()) : 0;
   const int waiting =
       course.write_references(problem_, progress, x, horizon, reference, u_reference, situation);
-  if (is_diverted_) detour_.bend(course, reference, horizon, waiting);
+  if (is_diverted_) detour_.bend(course, reference, u_reference, waiting);
   // A route's commands hold it already, but for what has drifted since it was made.
   for (int at = 0; u_reference && problem_.has_steady_u_ref() && at < horizon * layout_.m; ++at) {
     const int j = at % layout_.m;
@@ -64,8 +63,10 @@ Place PathFollower::guide(const Route& route, Place before, const Plan& last, Ta
 }
 
 bool PathFollower::has_jumped(const Course& course, const Plan& last, const Task& task) const {
-  const auto stage = static_cast<std::size_t>(std::min(std::round(task.elapsed), 1.0 * problem_.horizon()));
-  return distance_between(course, task.x0, &last.x[stage * problem_.states()]) > kJump * course.reach();
+  const auto stage =
+      static_cast<std::size_t>(std::min(std::round(task.elapsed), 1.0 * problem_.horizon()));
+  return course.distance_between(task.x0, &last.x[stage * problem_.states()]) >
+         kJump * course.reach();
 }
 
 // In the command's units.
@@ -81,8 +82,10 @@ void PathFollower::limit_speed(const Course& course, double progress, int waitin
   u_max_ = problem_.u_max();
   const int j = course.limit_speed(problem_, progress, waiting, u_min_.data(), u_max_.data());
   if (j < 0) return;
-  double lower = u_min_[j] - drift_of(j, task);
-  double upper = u_max_[j] - drift_of(j, task);
+  const double most = kMostDrift * (u_max_[j] - u_min_[j]) / 2;
+  const double drift = std::clamp(drift_of(j, task), -most, most);
+  double lower = u_min_[j] - drift;
+  double upper = u_max_[j] - drift;
   // A robot that is too fast slows down as soon as its rate limit lets it.
   const std::vector<double>& sent = task.conditions->commands;
   if (!sent.empty()) {

@@ -13,6 +13,8 @@ using Vector = std::vector<double>;
 
 // The cosine of 150 degrees. A corner that is less sharp is driven round.
 constexpr double kCusp = -0.866;
+// That of 110 degrees, for a robot that must face where it goes and can turn on the spot.
+constexpr double kSharpCorner = -0.342;
 // A heading within 45 degrees of the line, either way, says which way the robot drives.
 constexpr double kAligned = 0.7;
 // In radians, between the headings of a waypoint that is repeated.
@@ -27,12 +29,12 @@ double cosine_at(const Polyline& line, double end, double before, double start, 
   return std::inner_product(in.begin(), in.end(), out.begin(), 0.0);
 }
 
-Vector cusps_of(const Polyline& line, double shortest) {
+Vector cusps_of(const Polyline& line, double shortest, double cosine) {
   const Vector& at = line.vertices();
   Vector cusps;
   for (std::size_t i = 1; i + 1 < at.size(); ++i) {
     if (cosine_at(line, at[i], at[i] - at[i - 1], at[i], at[i + 1] - at[i]) < 0 &&
-        at[i] >= shortest && cosine_at(line, at[i], shortest, at[i], shortest) < kCusp)
+        at[i] >= shortest && cosine_at(line, at[i], shortest, at[i], shortest) < cosine)
       cusps.push_back(at[i]);
   }
   return cusps;
@@ -63,7 +65,8 @@ std::vector<Alignment> alignments_of(const Vector& headings, const Polyline& lin
     turned = 0;
     if (std::isnan(headings[i])) continue;
     line.write_direction(from, to, direction.data());
-    const double cosine = direction[0] * std::cos(headings[i]) + direction[1] * std::sin(headings[i]);
+    const double cosine =
+        direction[0] * std::cos(headings[i]) + direction[1] * std::sin(headings[i]);
     found.push_back({from, to, cosine});
     if (std::abs(cosine) < kAligned) continue;
     if (cosine * last_clear < 0 && mobility.turn_rate > 0) stops.push_back(from);
@@ -95,7 +98,8 @@ Legs::Legs(const Path& path, const Vector& headings, const Polyline& line, const
   const double length = line.length();
   // A shorter leg is a planner's rounding, as from the robot to the middle of its cell.
   const double shortest = std::min(mobility.top_speed, length / 4);
-  Vector stops = cusps_of(line, shortest);
+  const double cusp = mobility.turn_rate > 0 && !mobility.moves_sideways ? kSharpCorner : kCusp;
+  Vector stops = cusps_of(line, shortest, cusp);
   std::vector<Alignment> alignments;
   if (!mobility.moves_sideways) alignments = alignments_of(headings, line, mobility, stops);
   std::sort(stops.begin(), stops.end());
@@ -105,9 +109,9 @@ Legs::Legs(const Path& path, const Vector& headings, const Polyline& line, const
     all.back().to = stop;
     all.push_back({stop, length});
   }
-  ends_at_rest = ends_at_rest || cosine_at(line, length, shortest, 0, shortest) < kCusp;
+  ends_at_rest = ends_at_rest || cosine_at(line, length, shortest, 0, shortest) < cusp;
 
-  const bool alternates = path.heading >= 0 && mobility.turn_rate == 0;
+  const bool alternates = mobility.is_steered;
   const bool laps_differ = path.is_closed && (all.size() % 2 == 0) != ends_at_rest;
   if (alternates && (!mobility.reverses || laps_differ)) {
     all = {{0, length}};

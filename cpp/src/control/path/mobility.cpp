@@ -127,8 +127,8 @@ void find_turning(Probe& probe, int states, int horizon, Mobility& found) {
   if (!(probe.miss() < kMostMiss && asymmetry <= kMostMiss * size && room > kLeastShare)) return;
   found.turning = slope_between(right, left, 2 * turn);
   found.turn_rate = turn * std::min(kUsableShare * room, 1.0);
-  const double rate_room = std::min(probe.rate_room(found.rest, left),
-                                    probe.rate_room(left, found.rest));
+  const double rate_room =
+      std::min(probe.rate_room(found.rest, left), probe.rate_room(left, found.rest));
   found.turn_acceleration = kUsableShare * rate_room * turn;
 }
 
@@ -158,6 +158,7 @@ Mobility::Mobility(const Problem& problem, const Path& path, const Polyline& lin
   moves_sideways = probe.miss() < kMostMiss && std::abs(aside[path.heading]) < kMostMiss &&
                    probe.room(rest, aside) > kLeastShare;
   find_turning(probe, problem.states(), problem.horizon(), *this);
+  is_steered = turn_rate == 0 && !moves_sideways;
   const Vector forward = probe.steady(ahead, top_speed, 0);
   driving = slope_between(rest, forward, top_speed);
   for (int j = 0; j < problem.controls() && !moves_sideways; ++j) {

@@ -19,6 +19,7 @@ struct Mobility {
   double braking = std::numeric_limits<double>::infinity();
   bool reverses = false;
   bool moves_sideways = false;
+  bool is_steered = false;  ///< like a car, it turns only as it drives
   /// On the spot; zero if it cannot. Likewise with a reserve.
   double turn_rate = 0;
   double turn_acceleration = std::numeric_limits<double>::infinity();

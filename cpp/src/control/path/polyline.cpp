@@ -19,6 +19,7 @@ constexpr double kLeastTurn = 0.3;
 // In cells. A staircase lies within 0.7 of its line, and a right angle would be cut by 1.3.
 constexpr double kSmoothingWidth = 2.8;
 constexpr double kMostDisplacement = 0.9;
+constexpr double kRounding = 0.31;  // a little over the root mean square of its errors
 constexpr int kSamplesInACell = 2;
 
 double quantile(Vector values, double share) {
@@ -55,12 +56,33 @@ void smooth(Vector& values, double width) {
     }
   }
   for (std::size_t i = count; i-- > 0;) {
-    for (std::size_t j = 1; j < kBand && i + j < count; ++j) values[i] -= upper[i][j] * values[i + j];
+    for (std::size_t j = 1; j < kBand && i + j < count; ++j)
+      values[i] -= upper[i][j] * values[i + j];
     values[i] /= upper[i][0];
   }
   for (double& value : values) value += first;
   values[0] = first;
   values.back() = last;
+}
+
+// The steps of a shallow line are long. So it smooths more widely, for as long as that moves the
+// first d columns no more than rounding to cells has.
+void smooth_widely(std::vector<Vector>& columns, std::size_t d, double cell, double spacing) {
+  const std::vector<Vector> raw = columns;
+  for (const double factor : {1, 2, 4}) {
+    std::vector<Vector> trial = raw;
+    double square = 0;
+    double worst = 0;
+    for (std::size_t j = 0; j < d; ++j) smooth(trial[j], factor * kSmoothingWidth * cell / spacing);
+    for (std::size_t i = 0; i < raw[0].size(); ++i) {
+      double own = 0;
+      for (std::size_t j = 0; j < d; ++j) own += std::pow((trial[j][i] - raw[j][i]) / cell, 2);
+      square += own / static_cast<double>(raw[0].size());
+      worst = std::max(own, worst);
+    }
+    if (factor > 1 && (square > kRounding * kRounding || std::sqrt(worst) > kMostDisplacement)) return;
+    columns.swap(trial);
+  }
 }
 
 }  // namespace
@@ -103,9 +125,10 @@ double Polyline::at(double distance, std::size_t coordinate) const {
 
 double Polyline::distance_of_waypoint(std::size_t index) const {
   const auto progress_of = [&](std::size_t vertex) { return rows_[vertex * width() + d_ + 1]; };
-  const auto next = std::partition_point(
-      distances_.begin() + 1, distances_.end(),
-      [&](const double& own) { return progress_of(&own - distances_.data()) <= waypoints_[index]; });
+  const auto next =
+      std::partition_point(distances_.begin() + 1, distances_.end(), [&](const double& own) {
+        return progress_of(&own - distances_.data()) <= waypoints_[index];
+      });
   if (next == distances_.end()) return length();
   const std::size_t i = next - distances_.begin();
   const double share =
@@ -178,8 +201,8 @@ void Polyline::smooth_between(std::size_t first, std::size_t last, double cell,
     for (std::size_t i = 0; i < count; ++i)
       columns[j][i] = at(distances_[first] + spacing * static_cast<double>(i), j);
     columns[j][count] = rows_[last * width() + j];
-    if (j < d_ && count > 2) smooth(columns[j], kSmoothingWidth * cell / spacing);
   }
+  if (count > 2) smooth_widely(columns, d_, cell, spacing);
 
   std::vector<std::size_t> corners{first};
   double worst = 0;  // of the vertices near the last corner

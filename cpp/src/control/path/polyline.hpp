@@ -42,7 +42,7 @@ class Polyline {
 
   std::size_t d_;
   Vector distances_;
-  Vector rows_;  ///< the coordinates, the speed and the progress
+  Vector rows_;       ///< the coordinates, the speed and the progress
   Vector waypoints_;  ///< the progress of each
 };
 

@@ -18,6 +18,7 @@ constexpr double kHalfTurn = 3.141592653589793;
 // Of the distance in a horizon. Steps that are larger can be driven as they are.
 constexpr double kLargestCell = 0.4;
 // A robot whose brakes are known stops within these shares of a horizon, if they let it.
+// Another takes twice as long.
 constexpr double kStopAtTheEnd = 0.5;
 constexpr double kStopOnTheWay = 0.25;
 // In radians. A smaller turn is left to feedback.
@@ -67,7 +68,8 @@ struct SpeedLimits {
 double braking_of(const Itinerary& plan, double share) {
   if (plan.path.braking > 0) return plan.path.braking;
   const double gentle = plan.mobility.top_speed / plan.horizon;
-  return std::isinf(plan.mobility.braking) ? gentle : std::min(gentle / share, plan.mobility.braking);
+  const bool is_known = std::isfinite(plan.mobility.braking);
+  return std::min(gentle / (is_known ? share : 2 * share), plan.mobility.braking);
 }
 
 // The speed falls to each limit, and rises from it, no faster than the robot brakes.
@@ -79,7 +81,8 @@ SpeedLimits limits_of(const Itinerary& plan, const Vector& distances, const Vect
     if (factors[k] < 1 && step > 0) speeds[k] = factors[k] * step;
   }
   const auto limit = [&](std::size_t row, std::size_t by) {
-    const double room = 2 * braking_of(plan, kStopOnTheWay) * std::abs(distances[row] - distances[by]);
+    const double room =
+        2 * braking_of(plan, kStopOnTheWay) * std::abs(distances[row] - distances[by]);
     speeds[row] = std::min(speeds[row], std::sqrt(speeds[by] * speeds[by] + room));
   };
   for (int lap = 0; lap < (plan.path.is_closed ? 2 : 1); ++lap) {
@@ -143,16 +146,18 @@ Vector headings_of(const Vector& moves, std::size_t d) {
 }
 
 // Over how many steps on either side each direction is smoothed. A kink takes as many as the robot
-// needs to start turning and to stop again.
+// needs to turn through it.
 std::vector<int> reaches_of(const Vector& directions, std::size_t d, int least, int most,
-                            double turn_acceleration) {
+                            const Mobility& mobility) {
   const Vector headings = headings_of(directions, d);
   const auto steps = static_cast<int>(directions.size() / d);
   std::vector<int> reaches(steps, least);
-  for (int k = 2; k + 2 < static_cast<int>(headings.size()); ++k) {
+  for (int k = 2; k + 2 < static_cast<int>(headings.size()) && mobility.turn_rate > 0; ++k) {
     const double* const own = &headings[k];
     const double kink = own[1] - own[-1] - (own[2] - own[1]) - (own[-1] - own[-2]);
-    const auto reach = static_cast<int>(std::min(std::sqrt(std::abs(kink) / turn_acceleration) - 0.5, 1.0 * most));
+    const double needed = std::max(std::sqrt(std::abs(kink) / mobility.turn_acceleration),
+                                   kUsableShare * std::abs(kink) / mobility.turn_rate - 1);
+    const auto reach = static_cast<int>(std::min(needed - 0.5, 1.0 * most));
     for (int i = std::max(k - reach - 1, 0); i <= std::min(k + reach + 1, steps - 1); ++i)
       reaches[i] = std::max(reach, reaches[i]);
   }
@@ -171,12 +176,18 @@ Vector smooth_moves(const Itinerary& plan, const Vector& distances, bool is_lap,
   const auto reach = static_cast<int>(std::clamp(step > 0 ? std::round(spacing / step) : 0, 2.0,
                                                  std::max(plan.horizon / 4.0, 2.0)));
   // The first timetable keeps its kinks sharp, since they say where to slow down.
-  const std::vector<int> reaches = reaches_of(directions, d, reach, is_slowed ? plan.horizon / 2 : 0,
-                                              plan.mobility.turn_acceleration);
+  std::vector<int> reaches =
+      reaches_of(directions, d, reach, is_slowed ? plan.horizon / 2 : 0, plan.mobility);
+  // A steered robot needs the same distance for a bend, however slowly it takes it.
+  for (int k = 0; k < steps && is_slowed && plan.mobility.is_steered; ++k) {
+    const double slowing = plan.line.speed(distances[k]) / (distances[k + 1] - distances[k]);
+    reaches[k] = static_cast<int>(std::round(reach * std::min(slowing, 3.0)));
+  }
   Vector moves(distances.size() * d);
   for (int k = 0; k < steps; ++k) {
     double* const move = &moves[k * d];
-    const int own = is_lap ? std::min(reaches[k], steps / 8) : std::min({reaches[k], k, steps - 1 - k});
+    const int own =
+        is_lap ? std::min(reaches[k], steps / 8) : std::min({reaches[k], k, steps - 1 - k});
     for (int offset = -own; offset <= own; ++offset) {
       for (std::size_t j = 0; j < d; ++j)
         move[j] += (own + 1 - std::abs(offset)) * directions[(k + offset + steps) % steps * d + j];
@@ -239,7 +250,8 @@ void turn_to(Timetable& table, const Itinerary& plan, double heading) {
   if (table.headings.empty() || plan.mobility.turn_rate == 0) return;
   const double turn = wrapped(heading - table.headings.back());
   if (!(std::abs(turn) > kLeastTurn)) return;
-  const double braking = std::min(plan.mobility.turn_acceleration, plan.mobility.turn_rate / (kStopOnTheWay * plan.horizon));
+  const double braking = std::min(plan.mobility.turn_acceleration,
+                                  plan.mobility.turn_rate / (kStopOnTheWay * plan.horizon));
   Vector headings = steps_between(0, std::abs(turn), braking, braking,
                                   [&](double /*angle*/) { return plan.mobility.turn_rate; });
   for (double& each : headings) each = table.headings.back() + std::copysign(each, turn);
@@ -257,7 +269,8 @@ void add_leg(Timetable& table, const Itinerary& plan, const Leg& leg, const Spee
       leg.from, leg.to, starts_at_rest ? braking_of(plan, kStopOnTheWay) : 0,
       !is_last || plan.legs.ends_at_rest ? braking : 0,
       [&](double distance) { return std::min(plan.line.speed(distance), limits.at(distance)); });
-  const Vector moves = smooth_moves(plan, distances, is_first && is_last && !plan.legs.ends_at_rest, !limits.speeds.empty());
+  const Vector moves = smooth_moves(plan, distances, is_first && is_last && !plan.legs.ends_at_rest,
+                                    !limits.speeds.empty());
   Vector headings = given_headings(plan, distances);
   if (headings.empty()) {
     headings = headings_of(moves, plan.line.dimension());
@@ -303,6 +316,8 @@ Timetable::Timetable(const Itinerary& itinerary, const Timetable& faster, const 
   fill(*this, itinerary, limits_of(itinerary, faster.distances, factors));
 }
 
-bool Timetable::is_stop(int row) const { return std::binary_search(stops.begin(), stops.end(), row); }
+bool Timetable::is_stop(int row) const {
+  return std::binary_search(stops.begin(), stops.end(), row);
+}
 
 }  // namespace d3roc::detail

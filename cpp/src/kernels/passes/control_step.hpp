@@ -86,8 +86,7 @@ class ControlStep {
     constexpr double kNear = 1e-9;
     for (int j = 0; j < m(); ++j) {
       const double reach = kNear * abs(u_[j]);
-      const bool is_held =
-          u_[j] - reach <= w_.u_min[j] || u_[j] + reach >= w_.u_max[j];
+      const bool is_held = u_[j] - reach <= w_.u_min[j] || u_[j] + reach >= w_.u_max[j];
       const bool is_restrained = MayRamp && w_.rate_restrains(t_, j);
       const double change = is_restrained ? u_[j] - u_[j - m()] : 0;
       const bool is_ramping =

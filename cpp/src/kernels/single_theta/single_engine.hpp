@@ -139,8 +139,8 @@ class SingleEngine final : public Ddp<double, SingleEngine, detail::SingleEngine
   const IterationTimer* timer() const { return is_obliged_ ? nullptr : &timer_; }
 
   Value<double> value_of(const LocalProblem<double>& local, bool /*lanes*/) {
-    const bool is_lqr = local.theta == 0 && local.damping == 0 && w_.is_linear_quadratic() &&
-                        !w_.has_limits;
+    const bool is_lqr =
+        local.theta == 0 && local.damping == 0 && w_.is_linear_quadratic() && !w_.has_limits;
     if (is_lqr && local.path == w_.trial) return value_on_same_matrices(local);
     return finder_.minimize(objective_, local, theta_tolerance_, timer_);
   }
