@@ -67,7 +67,9 @@ def corridors():
         peer = Timed(Mppi(0.5, seed), seconds["MPPI"], lambda _, table=table: table)
         runs["MPPI"].append(through_corridor(peer, seed))
         for name, own in problems.items():
-            policy = Follower(d3roc.Controller(own, kl_bound=tuned.kl_bound), 0.5)
+            policy = Follower(
+                d3roc.Controller(own, kl_bound=tuned.kl_bound, warn_of_margin=False), 0.5
+            )
             runs[name].append(through_corridor(Timed(policy, seconds[name]), seed, scanned))
     for name in names:
         (passed, least), own = np.transpose(runs[name]), 1e3 * np.array(seconds[name])

@@ -22,7 +22,9 @@ def drive(problem, path, x0, steps):
 
 def ackermann(*constraints, **options):
     cost = d3roc.QuadraticCost([10, 10, 5], [1, 1])
-    return task(d3roc.Ackermann(0.3), cost, *constraints, u_min=[-1, -0.6], u_max=[1, 0.6], **options)
+    return task(
+        d3roc.Ackermann(0.3), cost, *constraints, u_min=[-1, -0.6], u_max=[1, 0.6], **options
+    )
 
 
 def manoeuvre(legs):
@@ -121,7 +123,9 @@ def test_a_robot_that_moves_sideways_follows_all_the_headings():
 def test_no_corner_stops_a_robot_for_good(weights, degrees, speed):
     end = 2 + 2 * np.exp(1j * np.radians(degrees))
     path = Path([(0, 0), (2, 0), (end.real, end.imag)], speed)
-    x, _ = drive(robot(cost=d3roc.QuadraticCost(weights, [1, 1])), path, [0, 0, 0], int(40 / speed) + 90)
+    x, _ = drive(
+        robot(cost=d3roc.QuadraticCost(weights, [1, 1])), path, [0, 0, 0], int(40 / speed) + 90
+    )
     assert np.hypot(*(x[-1, :2] - path.waypoints[-1])) < 0.1
 
 
@@ -134,7 +138,9 @@ def test_weak_brakes_are_applied_in_time():
 
 
 @pytest.mark.parametrize("make", [robot, ackermann])
-@pytest.mark.parametrize("obstacle", [d3roc.Obstacle([2, 0.05], 0.5), d3roc.Obstacle(polygon=box(2, -0.6, 2.5, 0.7))])
+@pytest.mark.parametrize(
+    "obstacle", [d3roc.Obstacle([2, 0.05], 0.5), d3roc.Obstacle(polygon=box(2, -0.6, 2.5, 0.7))]
+)
 def test_the_paths_speed_is_a_limit_on_a_detour(make, obstacle):
     x, u = drive(make(obstacle), Path([(0, 0), (5, 0)], 0.5), [0, 0, 0], 170)
     assert np.abs(u[:, 0]).max() < 1.2 * 0.5
@@ -188,7 +194,9 @@ def test_a_copy_carries_on_in_the_middle_of_a_turn():
     controller, path = Controller(robot(), kl_bound=0.1), Path([(0, 0), (1, 0), (0, 0.1)], 0.5)
     x, _ = follow(controller, path, [0, 0, 0], 35)
     assert 0.3 < x[-1, 2] < 2.7
-    first, second = (follow(each, path, x[-1], 20)[0] for each in (copy.copy(controller), controller))
+    first, second = (
+        follow(each, path, x[-1], 20)[0] for each in (copy.copy(controller), controller)
+    )
     np.testing.assert_allclose(first, second, atol=1e-6)
 
 

@@ -114,7 +114,13 @@ def test_a_chance_constraint_keeps_its_margin():
 @pytest.mark.parametrize("seed", range(3))
 def test_the_skid_steer_gets_through_a_corridor(seed):
     sensors = d3roc.Sensors(UNICYCLE, range(3), sigma=0.002)
-    system = d3roc.System(UNICYCLE, d3roc.StationaryNoise([1e-5] * 3), sensors=sensors, lags=0.08, rate_limits=ACCELERATION)
+    system = d3roc.System(
+        UNICYCLE,
+        d3roc.StationaryNoise([1e-5] * 3),
+        sensors=sensors,
+        lags=0.08,
+        rate_limits=ACCELERATION,
+    )
     problem = system.problem(robot().cost, horizon=25, u_min=LOW, u_max=HIGH, constraints=SCAN)
     passed, least = through_corridor(Follower(Controller(problem, kl_bound=0), 0.5), seed)
     assert passed
@@ -134,10 +140,14 @@ def test_points_belong_to_one_controller_and_go_with_its_copies_and_updates():
         assert first.step([0, 0, 0], reference=goal).x[-1, 0] > 1
 
 
-@pytest.mark.parametrize("options", [{"search": "cross-entropy"}, {"deadline": 1.0}, {"margin": "online"}])
+@pytest.mark.parametrize(
+    "options", [{"search": "cross-entropy"}, {"deadline": 1.0}, {"margin": "online"}]
+)
 def test_it_works_with_the_controllers_other_options(options):
     problem = robot(SCAN, probability=0.95)
-    x, least, _ = drive(problem, corridor(0), 220, Path([(0, 0), (8, 0)], 0.6), kl_bound=0.1, **options)
+    x, least, _ = drive(
+        problem, corridor(0), 220, Path([(0, 0), (8, 0)], 0.6), kl_bound=0.1, **options
+    )
     assert least > 0
     assert x[-1, 0] > 7.7
 
@@ -149,7 +159,9 @@ def test_a_saved_controller_keeps_its_map_and_takes_new_points(tmp_path):
     loaded = d3roc.load_controller(tmp_path / "saved")
     assert [len(each.points) for each in loaded.problem.point_obstacles] == [601, 601]
     for points in (None, [(0.6, 0.1)]):
-        plans = [each.step([0, 0, 0], reference=LINE, points=points) for each in (controller, loaded)]
+        plans = [
+            each.step([0, 0, 0], reference=LINE, points=points) for each in (controller, loaded)
+        ]
         np.testing.assert_allclose(plans[0].u, plans[1].u, atol=1e-9)
 
 
@@ -164,7 +176,11 @@ def test_the_worst_case_and_the_figure_are_those_of_the_detour():
 
 @pytest.mark.parametrize(
     ("points", "message"),
-    [(np.zeros((4, 2)), "4 points.*capacity of 3"), ([(0, np.inf)], "finite"), ([1, 2, 3], "shape")],
+    [
+        (np.zeros((4, 2)), "4 points.*capacity of 3"),
+        ([(0, np.inf)], "finite"),
+        ([1, 2, 3], "shape"),
+    ],
 )
 def test_bad_points_are_refused_and_the_last_ones_hold(points, message):
     controller = Controller(robot(PointObstacles(0.5, capacity=3)), kl_bound=0)

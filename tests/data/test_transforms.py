@@ -85,7 +85,9 @@ def bag(tmp_path):
             write("/tf", k / 8, make.link(make.header("map", k / 8 + 1), "odom", [3, 4, 0.5]))
             write("/tf", k / 8 + 1e-3, make.link(make.header("odom", k / 8), "base_link", pose))
             write("/cmd_vel", k / 8, make.twist([0.6 + k / 1e3, 0.1 + k / 1e3]))
-    return tmp_path / "bag", np.array([compose([3, 4, 0.5], compose(own, [0.2, 0, 1])) for own in x])
+    return tmp_path / "bag", np.array(
+        [compose([3, 4, 0.5], compose(own, [0.2, 0, 1])) for own in x]
+    )
 
 
 def read(path, frames):
@@ -97,7 +99,10 @@ def read(path, frames):
 
 def test_a_bag_gives_a_chain_either_way_at_the_times_of_its_odometry(bag):
     path, expected = bag
-    for frames, poses in [("map/left/laser", expected), ("left/laser/map", list(map(inverse, expected)))]:
+    for frames, poses in [
+        ("map/left/laser", expected),
+        ("left/laser/map", list(map(inverse, expected))),
+    ]:
         found = read(path, frames)
         assert len(found) >= 59
         np.testing.assert_allclose(found, np.array(poses)[: len(found)], atol=1e-3)

@@ -27,7 +27,12 @@ def test_midpoint_steps_follow_the_arc():
 
 
 @pytest.mark.parametrize(
-    "model", [d3roc.Unicycle(integrator="midpoint"), d3roc.Ackermann(), d3roc.Ackermann(integrator="midpoint")]
+    "model",
+    [
+        d3roc.Unicycle(integrator="midpoint"),
+        d3roc.Ackermann(),
+        d3roc.Ackermann(integrator="midpoint"),
+    ],
 )
 def test_the_jacobians_give_the_plan_that_finite_differences_do(model):
     twin = d3roc.CallbackModel(model.step, 3, 2, dt=0.1, angles=[2])
@@ -48,22 +53,31 @@ def real_car(x, u):
     return on_arc(x, u[0], u[0] * np.tan(u[1]) / 0.4)
 
 
-@pytest.mark.parametrize(("sigma", "can_tell"), [(1e-3, True), ([1e-3, 1e-3, 0.05], True), (0.3, False)])
+@pytest.mark.parametrize(
+    ("sigma", "can_tell"), [(1e-3, True), ([1e-3, 1e-3, 0.05], True), (0.3, False)]
+)
 def test_a_log_shows_whether_the_robot_turns_within_a_step(sigma, can_tell):
     model = d3roc.Ackermann(0.4)
     for step, expected in [(real_car, can_tell), (model.step, False)]:
         log, sensors = log_of(step, sigma), d3roc.Sensors(model, range(3))
-        assert follows_arcs(d3roc.Recording(log[:, 0], log[:, 1:4], log[:, 4:], sensors=sensors)) == expected
+        assert (
+            follows_arcs(d3roc.Recording(log[:, 0], log[:, 1:4], log[:, 4:], sensors=sensors))
+            == expected
+        )
 
 
 def test_the_command_fits_and_tunes_an_ackermann(tmp_path, capsys):
-    np.savetxt(tmp_path / "log.csv", log_of(real_car, 1e-3), delimiter=",", header="t,x,y,yaw,v,steer")
+    np.savetxt(
+        tmp_path / "log.csv", log_of(real_car, 1e-3), delimiter=",", header="t,x,y,yaw,v,steer"
+    )
     flags = "--model ackermann --length 0.3 --unknown length --no-actuators --Q 10,10,1 --R 1,1 --workers 1"
     files = ["--controller", str(tmp_path / "car.controller"), "-o", str(tmp_path / "car.fit")]
     assert not main(["tune", str(tmp_path / "log.csv"), *flags.split(), *files])
     assert "--integrator midpoint" in capsys.readouterr().out
     model = d3roc.load_controller(tmp_path / "car.controller").problem.model
-    np.testing.assert_allclose(model.step([0, 0, 0], [1, 0.4]), real_car([0, 0, 0], [1, 0.4]), atol=5e-4)
+    np.testing.assert_allclose(
+        model.step([0, 0, 0], [1, 0.4]), real_car([0, 0, 0], [1, 0.4]), atol=5e-4
+    )
 
 
 def test_a_length_must_stay_positive():

@@ -38,7 +38,9 @@ def test_a_held_robot_is_reported_and_not_pushed_harder(robot):
 
 def test_odometry_that_repeats_itself_under_an_emergency_stop_is_no_arrival(robot):
     robot.sigma = 0.0
-    robot.attach(controller(sigma=3e-4, variance=1e-6, lags=0.05), speed=0.3).follow([(0, -0.2), (1.5, -0.2)])
+    robot.attach(controller(sigma=3e-4, variance=1e-6, lags=0.05), speed=0.3).follow(
+        [(0, -0.2), (1.5, -0.2)]
+    )
     robot.run(2)
     robot.is_held = True
     robot.run(8)

@@ -295,7 +295,11 @@ Stagnation Planner::look_for_trap(const Solution& plan) {
                       std::abs(plan.cost - now.cost) > kElsewhere * std::abs(now.cost);
   if (is_obstructed && is_new) now = {plan.obstruction, plan.cost, 0};
   if (is_obstructed && now.steps < std::numeric_limits<int>::max()) ++now.steps;
-  if (!previous_.ok || (plan.ok && (optimizer_.is_convex() || first_guess_.is_pending())))
+  // A detour has compared both sides already, and its references jump when it begins.
+  const bool is_guided =
+      place_.route != 0 && follower_.is_diverted() && plan.obstruction < Obstruction::kBreach;
+  if (!previous_.ok ||
+      (plan.ok && (optimizer_.is_convex() || first_guess_.is_pending() || is_guided)))
     return now;
 
   const bool has_jumped = plan.cost - previous_.risk > (kJump - 1) * std::abs(previous_.risk);

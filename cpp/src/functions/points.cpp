@@ -10,7 +10,7 @@ namespace {
 constexpr int kMostCapacity = 10'000'000;
 // Times the robot's extent. Nothing farther away bears on a plan.
 constexpr double kSight = 1000;
-// A second point is looked for within these multiples of its touching distance, and of the first's.
+// Times a circle's touching distance: how far a second point is looked for. That search is slow.
 constexpr double kSecondSight = 1.3;
 
 }  // namespace
@@ -74,11 +74,11 @@ void PointObstacles::write(const Batch& batch, bool with_slopes) const {
       const double y = batch.input(i, 1) + dy;
       const double touching = shape_.radius + circle[2];
       const double sight = needs_gaps ? kSight * extent() : touching;
-      PointCloud::Offset gaps[2] = {cloud().nearest(x, y, sight), {sight}};
-      if (gaps[0].distance < sight) {
-        const double within = kSecondSight * std::max(gaps[0].distance, touching);
-        gaps[1] = cloud().nearest_elsewhere(x, y, std::min(within, sight), gaps[0]);
-      }
+      const PointCloud::Offset first = cloud().nearest(x, y, sight);
+      const double within = std::min(kSecondSight * touching, sight);
+      const PointCloud::Offset gaps[] = {first, first.distance < within
+                                                    ? cloud().nearest_elsewhere(x, y, within, first)
+                                                    : PointCloud::Offset{first.distance}};
       for (int k = 0; k < 2; ++k) {
         batch.value(i, row + k) = touching - gaps[k].distance;
         if (!with_slopes) continue;

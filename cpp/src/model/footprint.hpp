@@ -16,7 +16,7 @@ struct Footprint {
 
   std::vector<double> circles;  ///< (size, 3): ahead, to the left and the radius
   double extent = 0;            ///< from the robot's own point
-  double thickness = 0;  ///< the largest radius
+  double thickness = 0;         ///< the largest radius
 };
 
 }  // namespace d3roc::detail

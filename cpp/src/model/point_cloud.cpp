@@ -17,7 +17,7 @@ namespace {
 using Point = std::array<double, 2>;
 using Offset = PointCloud::Offset;
 
-constexpr std::size_t kLeafSize = 32;
+constexpr std::size_t kLeafSize = 24;
 constexpr int kMostDepth = 40;
 
 // What nanoflann asks of a data set.
@@ -65,9 +65,12 @@ class PointCloud::Tree {
       : capacity(most),
         index_(2, sorted_,
                {kLeafSize, nanoflann::KDTreeSingleIndexAdaptorFlags::SkipInitialBuildIndex}) {
-    given.reserve(std::size_t{2} * most);
-    sorted_.points.reserve(most);
-    nodes_.reserve(most / 4 + 1);
+    // Written once, so that no step waits for the operating system to hand out the pages.
+    given.resize(std::size_t{2} * most);
+    given.clear();
+    sorted_.points.resize(most);
+    // A split adds two parts, each of a node and up to four that cut its cell down.
+    nodes_.resize(std::size_t{10} * most_splits() + 5);
     index_.vAcc_.resize(most);
     std::iota(index_.vAcc_.begin(), index_.vAcc_.end(), 0);
   }
@@ -77,10 +80,11 @@ class PointCloud::Tree {
     for (std::size_t i = 0; i < sorted_.points.size(); ++i)
       sorted_.points[i] = {given[2 * i], given[2 * i + 1]};
     nodes_.clear();
+    spare_splits_ = most_splits();
     index_.size_ = sorted_.points.size();
     if (index_.size_ == 0) return;
-    index_.root_node_ = &nodes_.emplace_back();
-    divide(*index_.root_node_, 0, index_.size_, 0, index_.root_bbox_);
+    index_.root_bbox_ = box_of(0, index_.size_);
+    index_.root_node_ = divide(0, index_.size_, 0, index_.root_bbox_, index_.root_bbox_);
   }
 
   Offset search(const Point& place, double within, const Offset& shunned) const {
@@ -102,47 +106,82 @@ class PointCloud::Tree {
   using Metric = nanoflann::L2_Simple_Adaptor<double, Sorted, double, std::uint32_t>;
   using Index = nanoflann::KDTreeSingleIndexAdaptor<Metric, Sorted, 2, std::uint32_t>;
 
-  // Halves the longer side of the points' box, which it writes.
-  void divide(Index::Node& node, std::size_t first, std::size_t end, int depth,
-              Index::BoundingBox& box) {
-    Point* const points = sorted_.points.data();
-    Point low = points[first];
+  using Box = Index::BoundingBox;
+  using Node = Index::Node;
+
+  int most_splits() const { return capacity / 12; }
+
+  Box box_of(std::size_t first, std::size_t end) const {
+    Point low = sorted_.points[first];
     Point high = low;
     for (std::size_t i = first; i < end; ++i) {
       for (int j = 0; j < 2; ++j) {
-        low[j] = std::min(low[j], points[i][j]);
-        high[j] = std::max(high[j], points[i][j]);
+        low[j] = std::min(low[j], sorted_.points[i][j]);
+        high[j] = std::max(high[j], sorted_.points[i][j]);
       }
     }
-    for (int j = 0; j < 2; ++j) box[j] = {low[j], high[j]};
-    const int axis = high[1] - low[1] > high[0] - low[0] ? 1 : 0;
-    const double cut = low[axis] / 2 + high[axis] / 2;
-    if (end - first <= kLeafSize || depth == kMostDepth || !(cut > low[axis]) ||
-        nodes_.size() + 2 > nodes_.capacity()) {
-      node.node_type.lr = {first, end};
-      node.child1 = node.child2 = nullptr;
-      return;
+    return {{{low[0], high[0]}, {low[1], high[1]}}};
+  }
+
+  Node* add(Node* below, Node* above, int axis, double below_to, double above_from) {
+    Node& node = nodes_.emplace_back();
+    node.child1 = below;
+    node.child2 = above;
+    node.node_type.sub = {axis, below_to, above_from};
+    return &node;
+  }
+
+  // `box` is the points' own, and `cell` what a search knows of it from the nodes above.
+  Node* divide(std::size_t first, std::size_t end, int depth, const Box& box, Box cell) {
+    const int axis = box[1].high - box[1].low > box[0].high - box[0].low ? 1 : 0;
+    const double size = box[axis].high - box[axis].low;
+    // Points along a wall leave most of their cell empty, which nanoflann would not see. So a split
+    // with nothing on one side cuts that part off, and a search from there is several times faster.
+    const Box wide = cell;
+    for (int j = 0; j < 2; ++j) {
+      if (box[j].low - cell[j].low > size / 2) cell[j].low = box[j].low;
+      if (cell[j].high - box[j].high > size / 2) cell[j].high = box[j].high;
     }
-    // Without a branch, which the order of a map's points would defeat.
+    Node* node = split(first, end, depth, axis, box[axis].low / 2 + box[axis].high / 2, cell);
+    for (int j = 0; j < 2; ++j) {
+      if (cell[j].low > wide[j].low) node = add(&empty_, node, j, cell[j].low, cell[j].low);
+      if (cell[j].high < wide[j].high) node = add(node, &empty_, j, cell[j].high, cell[j].high);
+    }
+    return node;
+  }
+
+  Node* split(std::size_t first, std::size_t end, int depth, int axis, double cut,
+              const Box& cell) {
     std::size_t middle = first;
-    for (std::size_t i = first; i < end; ++i) {
-      const Point own = points[i];
-      const bool is_below = points[i][axis] < cut;
-      points[i] = points[middle];
-      points[middle] = own;
-      middle += is_below ? 1 : 0;
+    if (end - first > kLeafSize && depth < kMostDepth && spare_splits_ > 0) {
+      // Without a branch, which the order of a map's points would defeat.
+      Point* const points = sorted_.points.data();
+      for (std::size_t i = first; i < end; ++i) {
+        const bool is_below = points[i][axis] < cut;
+        std::swap(points[i], points[middle]);
+        middle += is_below ? 1 : 0;
+      }
     }
-    node.child1 = &nodes_.emplace_back();
-    node.child2 = &nodes_.emplace_back();
-    Index::BoundingBox below;
-    Index::BoundingBox above;
-    divide(*node.child1, first, middle, depth + 1, below);
-    divide(*node.child2, middle, end, depth + 1, above);
-    node.node_type.sub = {axis, below[axis].high, above[axis].low};
+    if (middle == first || middle == end) {
+      Node& leaf = nodes_.emplace_back(empty_);
+      leaf.node_type.lr = {first, end};
+      return &leaf;
+    }
+    --spare_splits_;
+    const Box below = box_of(first, middle);
+    const Box above = box_of(middle, end);
+    Box cells[] = {cell, cell};
+    cells[0][axis].high = below[axis].high;
+    cells[1][axis].low = above[axis].low;
+    Node* const lower = divide(first, middle, depth + 1, below, cells[0]);
+    return add(lower, divide(middle, end, depth + 1, above, cells[1]), axis, below[axis].high,
+               above[axis].low);
   }
 
   Sorted sorted_;
-  std::vector<Index::Node> nodes_;
+  std::vector<Node> nodes_;
+  Node empty_ = {};
+  int spare_splits_ = 0;
   Index index_;
 };
 

@@ -26,7 +26,7 @@ class PointObstacles(FunctionTerm):
         radius: Of each point: the clearance that the footprint keeps from it.
         footprint, states: As in `Obstacle`.
         points: (k, 2). They hold until a step gives others, and are saved with the controller.
-        capacity: The most points that there can be at once. Each controller sets aside about 50
+        capacity: The most points that there can be at once. Each controller sets aside about 70
             bytes for each, so that its steps allocate nothing.
 
     Raises:

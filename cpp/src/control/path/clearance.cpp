@@ -38,7 +38,8 @@ bool Clearance::choose(int x_state, int y_state, bool with_shapes, const double*
     if (takes(*each, each->thickness(), each->extent())) chosen_points_.push_back(each);
   }
   for (Shape& each : shapes_) {
-    if (with_shapes && takes(each.rows.term().function(), each.footprint.thickness, each.footprint.extent))
+    if (with_shapes &&
+        takes(each.rows.term().function(), each.footprint.thickness, each.footprint.extent))
       chosen_shapes_.push_back(&each);
   }
   return !chosen_points_.empty() || has_shapes();

@@ -13,8 +13,10 @@ constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr double kStationSpacing = 0.5;
 constexpr double kLaneWidth = 1.0 / 6;
 constexpr double kComfort = 0.4;  // the clearance that a way keeps where there is room
+constexpr double kSight = 1.3;
 constexpr double kRunUp = 4;
 constexpr int kMostLaneChange = 4;
+constexpr double kLeadOfStalled = 0.15;  // of the distance in a horizon
 // Prices at each station, where a slope of one costs one.
 constexpr double kPriceOfOffset = 0.4;  // for a unit
 constexpr double kPriceOfTouching = 3;
@@ -44,7 +46,8 @@ bool Detour::finds_obstacles(const Course& course, const double* parameters) {
 }
 
 // The one whose lanes pass through the robot. Outside a corner, that is not the nearest.
-Detour::Station Detour::station_beside(const Course& course, double progress, const Point& robot) const {
+Detour::Station Detour::station_beside(const Course& course, double progress,
+                                       const Point& robot) const {
   constexpr int kSteps = 16;
   const auto is_behind_robot = [&](const Station& own) {
     return (robot[0] - own.point[0]) * own.along[0] + (robot[1] - own.point[1]) * own.along[1] > 0;
@@ -84,7 +87,8 @@ double Detour::clearance(const Station& station, double offset, double enough) {
 // Infinite if the path is free.
 double Detour::first_blocked(const Course& course, double from, double to) {
   const double least_step = std::max(clearance_.thickness() / 4, (to - from) / 200);
-  const double sweep = clearance_.thickness() > 0 ? clearance_.extent() / clearance_.thickness() : 1;
+  const double sweep =
+      clearance_.thickness() > 0 ? clearance_.extent() / clearance_.thickness() : 1;
   for (double progress = from; progress < to + least_step;) {
     const double room = clearance(station_at(course, std::min(progress, to)), 0, 2 * unit_);
     if (room < 0) return progress;
@@ -94,7 +98,8 @@ double Detour::first_blocked(const Course& course, double from, double to) {
   return kInfinity;
 }
 
-bool Detour::plan(const Course& course, double progress, const double* x, const double* aim) {
+bool Detour::plan(const Course& course, double progress, const double* x, const double* aim,
+                  bool has_stalled) {
   const std::vector<int>& plane = course.coordinates();
   const Point robot{x[plane[0]], x[plane[1]]};
   // A shape has no size of its own here, and may be large beside the robot.
@@ -117,7 +122,8 @@ bool Detour::plan(const Course& course, double progress, const double* x, const 
   const double offset =
       (robot[1] - here.point[1]) * here.along[0] - (robot[0] - here.point[0]) * here.along[1];
   // A robot that is still beside an obstacle also needs a way back.
-  const bool is_astray = std::abs(offset) > kComfort * unit_ && clearance(here, offset, 2 * unit_) < 2 * unit_;
+  const bool is_astray =
+      std::abs(offset) > kComfort * unit_ && clearance(here, offset, 2 * unit_) < 2 * unit_;
   if (std::isinf(blocked) && !is_astray) return false;
 
   for (int i = 1; i < kStations && stations_.back().progress < end; ++i) {
@@ -128,52 +134,63 @@ bool Detour::plan(const Course& course, double progress, const double* x, const 
   const int heading = course.steered_heading();
   const double veer = heading < 0 ? 0 : wrapped(x[heading] - course.state_at(progress, heading));
   const Point last_aim = aim ? Point{aim[plane[0]], aim[plane[1]]} : robot;
-  const int node =
-      search(kMiddle + static_cast<int>(std::clamp(lane, -1.0 * kMiddle, 1.0 * kMiddle)),
-             std::tan(std::clamp(veer, -1.0, 1.0)), aim ? &last_aim : nullptr);
+  const auto search_within = [&](int lanes) {
+    return search({static_cast<int>(std::clamp(lane, -1.0 * kMiddle, 1.0 * kMiddle)),
+                   std::tan(std::clamp(veer, -1.0, 1.0)), aim ? &last_aim : nullptr, lanes,
+                   std::max(progress + course.reach(), std::isinf(blocked) ? 0 : blocked)});
+  };
+  // Most ways lie near the path, and searching the points takes most of a step.
+  Way found = std::abs(lane) < kMiddle / 2.0 - kMostLaneChange ? search_within(kMiddle / 2) : Way{};
+  if (!found.gets_through || overlaps(found.node)) found = search_within(kMiddle);
+  const auto [node, gets_through] = found;
   way_.clear();
   situation_ = {};
-  const bool gets_through = node / kLanes + 1 == static_cast<int>(stations_.size());
   // The solver may still find a gap between shapes that is too narrow for the lattice.
-  if (clearance_.has_shapes() && !gets_through && (node < 0 || stations_[node / kLanes].progress < blocked)) return false;
+  if (clearance_.has_shapes() && !gets_through &&
+      (node < 0 || stations_[node / kLanes].progress < blocked))
+    return false;
   if (node < 0) {
     situation_.until = blocked - kComfort * unit_;
     return true;
   }
-  if (!gets_through)
-    situation_.until = stations_[node / kLanes].progress - kComfort * unit_;
+  if (!gets_through) situation_.until = stations_[node / kLanes].progress - kComfort * unit_;
   trace(node, robot);
   const Point ahead = point_on_way(spacing);
   // References that began behind the robot would hold it back.
   lead_ += std::max(((robot[0] - way_[0][0]) * (ahead[0] - way_[0][0]) +
-                     (robot[1] - way_[0][1]) * (ahead[1] - way_[0][1])) / spacing, 0.0);
+                     (robot[1] - way_[0][1]) * (ahead[1] - way_[0][1])) /
+                        spacing,
+                    0.0);
+  if (has_stalled && gets_through) lead_ += kLeadOfStalled * course.reach();
   situation_.veer = wrapped(std::atan2(ahead[1] - way_[0][1], ahead[0] - way_[0][0]) -
                             std::atan2(place.along[1], place.along[0]));
   return true;
 }
 
 // The clearance changes no faster than the offset, so one search settles several lanes.
-void Detour::price_lanes(int index) {
+void Detour::price_lanes(int index, int lanes) {
   const double width = kLaneWidth * unit_;
   const double comfort = kComfort * unit_;
   // A thin wall must not slip between two stations.
   const double padding = std::max(0.75 * kStationSpacing * unit_ - clearance_.thickness(), 0.0);
   Node* const nodes = &nodes_[static_cast<std::size_t>(index) * kLanes];
-  for (int lane = 0; lane < kLanes;) {
-    const double room = clearance(stations_[index], (lane - kMiddle) * width, 2 * unit_) - padding;
+  std::fill_n(nodes, kLanes, Node{kInfinity, kInfinity, -1});
+  for (int lane = kMiddle - lanes; lane <= kMiddle + lanes;) {
+    const double room =
+        clearance(stations_[index], (lane - kMiddle) * width, kSight * unit_ + padding) - padding;
     const bool is_blocked = room < -width / 2;
     const double price = is_blocked ? kInfinity
                                     : kPriceOfTouching * square(std::max(1 - room / comfort, 0.0)) +
                                           (room < 0 ? kPriceOfOverlap : 0);
     const double spare = is_blocked ? -width / 2 - room : std::max(room - comfort, 0.0);
-    const int end = std::min(lane + 1 + static_cast<int>(spare / width), kLanes);
+    const int end = std::min(lane + 1 + static_cast<int>(spare / width), kMiddle + lanes + 1);
     for (; lane < end; ++lane)
       nodes[lane] = {price + kPriceOfOffset * kLaneWidth * std::abs(lane - kMiddle), kInfinity, -1};
   }
 }
 
-// Returns the node at which the best way ends, or -1 if there is none.
-int Detour::search(int start, double slope, const Point* aim) {
+Detour::Way Detour::search(const Query& query) {
+  const Point* const aim = query.aim;
   const int last = static_cast<int>(stations_.size()) - 1;
   const auto relax = [&](int from, int to, double price) {
     const double cost = nodes_[from].cost + price + nodes_[to].price;
@@ -189,9 +206,9 @@ int Detour::search(int start, double slope, const Point* aim) {
 
   int rejoined = -1;  // the last node at which a way is back on the path
   for (int i = 0; i <= last; ++i) {
-    price_lanes(i);
+    price_lanes(i, query.lanes);
     const int row = i * kLanes;
-    if (i == 0) nodes_[start].cost = 0;
+    if (i == 0) nodes_[kMiddle + query.start].cost = 0;
     for (int lane = 0; lane < kLanes && i == aimed; ++lane) {
       const Station& own = stations_[i];
       const double side =
@@ -205,7 +222,8 @@ int Detour::search(int start, double slope, const Point* aim) {
       for (int to = std::max(from - kMostLaneChange, 0);
            to <= std::min(from + kMostLaneChange, kLanes - 1); ++to) {
         const double own = (to - from) * kLaneWidth / kStationSpacing;
-        relax(row - kLanes + from, row + to, square(own) + (i == 1 ? square(own - slope) / 2 : 0));
+        relax(row - kLanes + from, row + to,
+              square(own) + (i == 1 ? square(own - query.slope) / 2 : 0));
       }
     }
     for (int lane = 1; lane < kLanes; ++lane) relax(row + lane - 1, row + lane, kPriceOfSidestep);
@@ -215,11 +233,17 @@ int Detour::search(int start, double slope, const Point* aim) {
     const auto by_cost = [](const Node& a, const Node& b) { return a.cost < b.cost; };
     const Node* const best = std::min_element(&nodes_[row], &nodes_[row] + kLanes, by_cost);
     if (std::isinf(best->cost)) break;
+    const auto node = static_cast<int>(best - nodes_.data());
+    if (i > 0 && node == rejoined && stations_[i].progress > query.needed) return {node, true};
     // Where the path goes on, the way need not be back on it yet.
-    if (i == last && stations_[i].progress < leg_.second)
-      return static_cast<int>(best - nodes_.data());
+    if (i == last && stations_[i].progress < leg_.second) return {node, true};
   }
-  return rejoined;
+  return {rejoined, rejoined == last * kLanes + kMiddle};
+}
+
+bool Detour::overlaps(int node) const {
+  while (node >= kLanes && nodes_[node].price < kPriceOfOverlap) node = nodes_[node].parent;
+  return node >= kLanes;
 }
 
 void Detour::trace(int node, const Point& robot) {

@@ -8,8 +8,8 @@
 #include <array>
 #include <vector>
 
-#include "control/path/course.hpp"
 #include "control/path/clearance.hpp"
+#include "control/path/course.hpp"
 
 namespace d3roc::detail {
 
@@ -20,8 +20,9 @@ class Detour {
   /// Call it first. Without obstacles that bear on this course, there is nothing to plan.
   bool finds_obstacles(const Course& course, const double* parameters);
   /// Returns whether the path ahead is blocked. `aim`, which may be null, is the state at which
-  /// the last plan ended. Its side is preferred.
-  bool plan(const Course& course, double progress, const double* x, const double* aim);
+  /// the last plan ended. Its side is preferred. The references lead a robot that has stalled.
+  bool plan(const Course& course, double progress, const double* x, const double* aim,
+            bool has_stalled);
 
   // These two are for a path that is blocked.
 
@@ -50,12 +51,25 @@ class Detour {
     int parent;
   };
 
+  struct Query {
+    int start;     ///< the robot's lane, counted from the path
+    double slope;  ///< of its heading
+    const Point* aim;
+    int lanes;      ///< on each side
+    double needed;  ///< the progress from which a way that is back on the path may end
+  };
+  struct Way {
+    int node = -1;  ///< at which it ends, if there is any
+    bool gets_through = false;
+  };
+
   Station station_beside(const Course& course, double progress, const Point& robot) const;
   Station station_at(const Course& course, double progress) const;
   double clearance(const Station& station, double offset, double enough);
   double first_blocked(const Course& course, double from, double to);
-  void price_lanes(int index);
-  int search(int start, double slope, const Point* aim);
+  void price_lanes(int index, int lanes);
+  Way search(const Query& query);
+  bool overlaps(int node) const;
   void trace(int node, const Point& robot);
   Point point_on_way(double distance) const;
 

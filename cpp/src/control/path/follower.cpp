@@ -41,7 +41,7 @@ Place PathFollower::guide(const Route& route, Place before, const Plan& last, Ta
   // A detour is longer than the path, so the place must not hurry to a stop ahead of the robot.
   double progress = progress_if({!has_obstacles, has_stalled});
   const double* const aim = last.ok ? &last.x[last.x.size() - problem_.states()] : nullptr;
-  is_diverted_ = has_obstacles && detour_.plan(course, progress, x, aim);
+  is_diverted_ = has_obstacles && detour_.plan(course, progress, x, aim, has_stalled);
   if (has_obstacles && !is_diverted_) progress = progress_if({true, has_stalled});
 
   if (task.u_reference) u_reference = nullptr;

@@ -80,7 +80,8 @@ void smooth_widely(std::vector<Vector>& columns, std::size_t d, double cell, dou
       square += own / static_cast<double>(raw[0].size());
       worst = std::max(own, worst);
     }
-    if (factor > 1 && (square > kRounding * kRounding || std::sqrt(worst) > kMostDisplacement)) return;
+    if (factor > 1 && (square > kRounding * kRounding || std::sqrt(worst) > kMostDisplacement))
+      return;
     columns.swap(trial);
   }
 }
