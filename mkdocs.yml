@@ -15,7 +15,7 @@ nav:
   - Control: control.md
   - Constraints: constraints.md
   - Chance constraints: margins.md
-  - Paths and shapes: paths.md
+  - Paths and obstacles: paths.md
   - Evaluation: evaluation.md
   - Real time: real-time.md
   - C++: cpp.md

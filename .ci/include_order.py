@@ -26,6 +26,7 @@ ORDER = [
     "noise",
     "estimation",
     "functions",
+    "control/path",
     "control",
     "compat",
     "files",

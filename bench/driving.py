@@ -2,7 +2,9 @@
 
 import tempfile
 import time
+from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +17,12 @@ SEEDS, CORRIDORS, POINTS = range(3), range(26), 10_000
 
 
 @cache
-def from_bag(seed):
+def from_bag(seed: int) -> d3roc.Controller:
     with tempfile.TemporaryDirectory() as folder:
         return d3roc.load_controller(tuned_controller(folder, seed))
 
 
-def path_races():
+def path_races() -> None:
     """RMS distance from the line and time to its end, as the mean of three bags and seeds"""
     policies = {
         "d3roc": lambda speed, seed: Follower(from_bag(seed), speed),
@@ -37,17 +39,19 @@ def path_races():
 
 
 class Timed:
-    def __init__(self, policy, seconds, given=lambda points: points):
+    def __init__(
+        self, policy: Any, seconds: list[float], given: Callable = lambda points: points
+    ) -> None:
         self.policy, self.take, self.seconds, self.given = policy, policy.take, seconds, given
 
-    def __call__(self, pose, points):
+    def __call__(self, pose: np.ndarray, points: np.ndarray) -> np.ndarray:
         obstacles, started = self.given(points), time.thread_time()
         command = self.policy(pose, obstacles)
         self.seconds.append(time.thread_time() - started)
         return command
 
 
-def corridors():
+def corridors() -> None:
     """26 corridors at 0.5 m/s. d3roc gets 10,000 new points at each step, and MPPI a ready table"""
     tuned, rng = from_bag(0), np.random.default_rng(0)
     scan, problem = d3roc.PointObstacles(0.09, footprint=FOOTPRINT), tuned.problem
@@ -57,7 +61,7 @@ def corridors():
         "as a cost": problem.replace(cost=problem.cost + scan),
     }
 
-    def scanned(cells):
+    def scanned(cells: np.ndarray) -> np.ndarray:
         return cells[rng.integers(len(cells), size=POINTS)] + rng.normal(0, 0.005, (POINTS, 2))
 
     names = ["MPPI", *problems]

@@ -1,5 +1,7 @@
 """Pure pursuit and MPPI for the skid-steer robot, in NumPy. Call each with a pose."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
@@ -10,17 +12,17 @@ from skid_steer import ACCELERATION, HIGH, LOW, compose, inverse
 class Pursuit:
     """It slows in bends and at the end, and turns on the spot."""
 
-    def __init__(self, speed, look_ahead=0.45):
+    def __init__(self, speed: float, look_ahead: float = 0.45) -> None:
         self.speed, self.look_ahead = speed, look_ahead
 
-    def take(self, waypoints):
+    def take(self, waypoints: np.ndarray) -> None:
         self.points, self.at = densify(waypoints), 0
 
-    def ahead(self, pose):
+    def ahead(self, pose: np.ndarray) -> np.ndarray:
         self.at += np.linalg.norm(self.points[self.at : self.at + 15] - pose[:2], axis=1).argmin()
         return self.points[self.at :]
 
-    def __call__(self, pose):
+    def __call__(self, pose: np.ndarray) -> np.ndarray:
         rest = self.ahead(pose)
         aim = rest[min(round(self.look_ahead / CELL), len(rest) - 1)]
         x, y, _ = compose(inverse(pose), [*aim, 0])
@@ -38,12 +40,20 @@ class Mppi(Pursuit):
     most a tenth longer than pure pursuit.
     """
 
-    def __init__(self, speed, seed=0, *, path_weight=16, temperature=0.05, spread=(0.2, 0.5)):
+    def __init__(
+        self,
+        speed: float,
+        seed: int = 0,
+        *,
+        path_weight: float = 16,
+        temperature: float = 0.05,
+        spread: tuple[float, float] = (0.2, 0.5),
+    ) -> None:
         super().__init__(speed)
         self.path_weight, self.temperature, self.spread = path_weight, temperature, spread
         self.rng, self.plan, self.sent = np.random.default_rng(seed), np.zeros((25, 2)), np.zeros(2)
 
-    def __call__(self, pose, clearance=None):
+    def __call__(self, pose: np.ndarray, clearance: Callable | None = None) -> np.ndarray:
         """`clearance` maps poses to metres."""
         rest, most = self.ahead(pose), DT * ACCELERATION
         u = self.plan + self.rng.normal(0, self.spread, (300, 25, 2))
@@ -71,7 +81,7 @@ class Mppi(Pursuit):
         return self.sent
 
 
-def distance_map(points):
+def distance_map(points: np.ndarray) -> Callable:
     """The footprint's clearance at any poses, from a table such as a costmap keeps."""
     corner = points.min(0) - 2
     cells = np.round((points - corner) / CELL).astype(int)
@@ -79,7 +89,7 @@ def distance_map(points):
     is_free[tuple(cells.T)] = False
     table = CELL * distance_transform_edt(is_free)
 
-    def clearance(poses):
+    def clearance(poses: np.ndarray) -> np.ndarray:
         facing = np.stack([np.cos(poses[..., 2]), np.sin(poses[..., 2])], -1)
         least = np.inf
         for ahead, _, radius in FOOTPRINT:

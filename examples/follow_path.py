@@ -9,6 +9,7 @@ python examples/follow_path.py [follow_path.png]
 import os
 import sys
 import tempfile
+from typing import Any
 
 import numpy as np
 import rclpy
@@ -16,8 +17,8 @@ from action_msgs.msg import GoalStatus
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from ros_robot import Simulation, path_of
-from skid_steer import LENGTH, WIDTH, compose, tuned_controller
+from ros_robot import Goal, Simulation, path_of
+from skid_steer import LENGTH, WIDTH, Array, compose, tuned_controller
 
 START, FINAL_HEADING = (1.0, 2.0, 2.4), 0.0
 PILLARS = np.array([(3.6, 2.9, 0.3), (5.9, 3.4, 0.25), (7.3, 4.9, 0.2), (5.2, 5.2, 0.3)])
@@ -28,7 +29,7 @@ PLAN = np.c_[0.05 * CELLS.round(), np.r_[np.zeros(len(CELLS) - 1), FINAL_HEADING
 PARAMETERS = {"speed": 0.5, "footprint": [LENGTH, WIDTH]}
 
 
-def drive(controller):
+def drive(controller: Any) -> tuple[Goal, Array]:
     """The goal, and the robot's true poses. rclpy must be up."""
     world = Simulation(controller, PILLARS, START, PARAMETERS)
     try:
@@ -41,12 +42,12 @@ def drive(controller):
         world.close()
 
 
-def outline(pose):
+def outline(pose: Any) -> Array:
     corners = np.array([(1, 1, 0), (-1, 1, 0), (-1, -1, 0), (1, -1, 0), (1.3, 0, 0)])
     return compose(pose, corners * [LENGTH / 2, WIDTH / 2, 0])[:, :2]
 
 
-def draw(poses, file):
+def draw(poses: Array, file: str) -> None:
     figure = Figure(figsize=(7, 5.4), layout="constrained")
     axis = figure.subplots()
     for x, y, radius in PILLARS:

@@ -4,6 +4,8 @@ It also stands in for Nav2's navigator, by sending FollowPath goals. All runs in
 """
 
 import time
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import rclpy
@@ -11,6 +13,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseStamped, TransformStamped, Twist
 from nav2_msgs.action import FollowPath
 from nav_msgs.msg import Odometry, Path
+from numpy.typing import ArrayLike
 from rclpy.action import ActionClient
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.time import Time
@@ -20,26 +23,26 @@ from tf2_msgs.msg import TFMessage
 
 from d3roc.ros import ControllerNode
 from d3roc.ros.topics import latched
-from skid_steer import TICK, Robot, compose, inverse
+from skid_steer import TICK, Array, Robot, compose, inverse
 
 SCANNER = np.array([0.15, 0, np.pi / 2])  # its pose on the robot
 BEAMS, RANGE = np.linspace(-np.pi, np.pi, 720, endpoint=False), 6.0
 
 
-def stamped(pose, frame):
+def stamped(pose: Any, frame: str) -> Any:
     message = PoseStamped()
     message.header.frame_id, at, turn = frame, message.pose.position, message.pose.orientation
     at.x, at.y, turn.z, turn.w = map(float, (*pose[:2], np.sin(pose[2] / 2), np.cos(pose[2] / 2)))
     return message
 
 
-def path_of(poses, frame="map"):
+def path_of(poses: Array, frame: str = "map") -> Any:
     message = Path(poses=[stamped(each, frame) for each in poses])
     message.header.frame_id = frame
     return message
 
 
-def ranges_to(pillars, scanner):
+def ranges_to(pillars: ArrayLike, scanner: Array) -> Array:
     """Along each beam, to the nearest of the circles (x, y, radius)."""
     directions = np.exp(1j * (scanner[2] + BEAMS))[:, None]
     centers = (pillars[:, :2] - scanner[:2]) @ [1, 1j] / directions
@@ -52,21 +55,28 @@ def ranges_to(pillars, scanner):
 
 
 class Goal:
-    def __init__(self):
+    def __init__(self) -> None:
         self.handle, self.outcome, self.feedback = None, None, []
 
-    def accept(self, future):
+    def accept(self, future: Any) -> None:
         self.handle = future.result()
         self.handle.get_result_async().add_done_callback(self.end)
 
-    def end(self, future):
+    def end(self, future: Any) -> None:
         self.outcome = future.result()
 
 
 class Simulation:
     """The true world is the map, in which odometry starts at `start`. `muted` topics go silent."""
 
-    def __init__(self, controller, pillars=(), start=(0, 0, 0), parameters=None, **robot):
+    def __init__(
+        self,
+        controller: Any,
+        pillars: ArrayLike = (),
+        start: ArrayLike = (0, 0, 0),
+        parameters: dict[str, Any] | None = None,
+        **robot: Any,
+    ) -> None:
         self.robot, self.pillars = Robot(**robot), np.reshape(pillars, (-1, 3))
         self.start, self.slip = np.array(start, float), np.zeros(3)  # the localiser's own error
         self.muted, self.is_held, self.track = set(), False, []
@@ -89,32 +99,32 @@ class Simulation:
         self.run(0.3)
 
     @property
-    def true(self):
+    def true(self) -> Array:
         return compose(self.start, self.robot.true)
 
-    def obey(self, message):
+    def obey(self, message: Any) -> None:
         self.commands.append((self.robot.time, message.linear.x, message.angular.z))
 
-    def note(self, message):
+    def note(self, message: Any) -> None:
         self.reports.append(message.status[0].message)
 
-    def stamp(self, ahead=0.0):
+    def stamp(self, ahead: float = 0.0) -> Any:
         return Time(seconds=100 + self.robot.time + ahead).to_msg()
 
-    def link(self, parent, child, pose, ahead=0.0):
+    def link(self, parent: str, child: str, pose: Any, ahead: float = 0.0) -> Any:
         own, link = stamped(pose, parent), TransformStamped(child_frame_id=child)
         link.header, link.transform.rotation = own.header, own.pose.orientation
         link.transform.translation.x, link.transform.translation.y = map(float, pose[:2])
         link.header.stamp = self.stamp(ahead)
         return TFMessage(transforms=[link])
 
-    def send(self, topic, message, name=None):
+    def send(self, topic: str, message: Any, name: str | None = None) -> None:
         if (name or topic) not in self.muted:
             self.out[topic].publish(message)
         for _ in range(6):
             self.executor.spin_once(timeout_sec=0)
 
-    def run(self, seconds):
+    def run(self, seconds: float) -> None:
         for _ in range(round(seconds / TICK)):
             robot = self.robot
             robot.run((0, 0) if self.is_held else self.commands[-1][1:])
@@ -131,14 +141,14 @@ class Simulation:
             odometry.header.stamp = self.stamp()
             self.send("odom", odometry)
 
-    def scan(self):
+    def scan(self) -> Any:
         message = LaserScan(angle_min=BEAMS[0], angle_increment=BEAMS[1] - BEAMS[0])
         message.header.frame_id, message.header.stamp = "laser", self.stamp()
         message.range_min, message.range_max = 0.05, RANGE
         message.ranges = ranges_to(self.pillars, compose(self.true, SCANNER)).tolist()
         return message
 
-    def wait(self, condition):
+    def wait(self, condition: Callable[[], object]) -> None:
         """For discovery, which takes real time."""
         deadline = time.monotonic() + 60
         while not condition():
@@ -147,7 +157,7 @@ class Simulation:
             self.run(TICK)
             time.sleep(TICK)
 
-    def follow(self, path):
+    def follow(self, path: Any) -> Goal:
         goal = Goal()
         sent = self.client.send_goal_async(
             FollowPath.Goal(path=path), lambda message: goal.feedback.append(message.feedback)
@@ -156,14 +166,14 @@ class Simulation:
         self.wait(lambda: goal.handle)
         return goal
 
-    def finish(self, goal, seconds=60):
+    def finish(self, goal: Goal, seconds: float = 60) -> Any:
         """Returns the goal's status and its result, or None if it has none by then."""
         for _ in range(round(seconds / TICK)):
             if goal.outcome is None:
                 self.run(TICK)
         return goal.outcome
 
-    def close(self):
+    def close(self) -> None:
         self.client.destroy()
         self.driver.destroy_node()
         self.node.destroy_node()

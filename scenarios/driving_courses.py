@@ -63,7 +63,7 @@ class Follower:
 
 
 def race(policy, course, seed, seconds=60):
-    """The RMS distance from the line, and the seconds until the robot is within 0.1 m of its end."""
+    """The RMS distance from the line, and the seconds until it is within 0.1 m of the end."""
     (line, planned), robot, poses = COURSES[course], Robot(seed), []
     for step in range(round(seconds / DT)):
         if step == 0 or (callable(planned) and step % round(1 / DT) == 0):

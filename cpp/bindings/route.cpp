@@ -1,4 +1,4 @@
-#include "control/guessed_path.hpp"
+#include "control/path/trim.hpp"
 #include "d3roc/path.hpp"
 #include "plans.hpp"
 

@@ -80,8 +80,8 @@ _module_aliases.install()
 
 __version__: str = _core.__version__
 __all__ = [
-    "Belief",
     "Ackermann",
+    "Belief",
     "BlackBox",
     "Breach",
     "CallbackModel",

@@ -171,7 +171,7 @@ def test_advice_speaks_of_flags_and_a_run_is_named_by_all_its_files(capsys):
     [
         (["--state", "x,y,yaw,v", "--measurement", "x,y,yaw,v"], "--state is for states"),
         (["--mea", "--unknown", "length"], "--mean is for states"),
-        (["--model", "Car"], "must be car, unicycle or FILE.py:NAME, not 'Car'"),
+        (["--model", "Car"], "must be car, ackermann, unicycle or FILE.py:NAME, not 'Car'"),
         (["--model", "unicycle"], "--length does not apply to --model unicycle"),
         (["--measurement", "x,y"], "say which with --sensors"),
         (["--controller", "a", "--report", "a"], "a is written for --controller"),

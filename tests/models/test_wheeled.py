@@ -70,7 +70,8 @@ def test_the_command_fits_and_tunes_an_ackermann(tmp_path, capsys):
     np.savetxt(
         tmp_path / "log.csv", log_of(real_car, 1e-3), delimiter=",", header="t,x,y,yaw,v,steer"
     )
-    flags = "--model ackermann --length 0.3 --unknown length --no-actuators --Q 10,10,1 --R 1,1 --workers 1"
+    flags = "--model ackermann --length 0.3 --unknown length --no-actuators"
+    flags += " --Q 10,10,1 --R 1,1 --workers 1"
     files = ["--controller", str(tmp_path / "car.controller"), "-o", str(tmp_path / "car.fit")]
     assert not main(["tune", str(tmp_path / "log.csv"), *flags.split(), *files])
     assert "--integrator midpoint" in capsys.readouterr().out

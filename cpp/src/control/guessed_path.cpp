@@ -3,24 +3,10 @@
 #include <algorithm>
 #include <cmath>
 
-#include "boundary/engine.hpp"
-#include "estimation/conditions.hpp"
 #include "kernels/passes/cost_terms.hpp"
 #include "model/geometry.hpp"
 
 namespace d3roc::detail {
-std::vector<double> nominal_point(const Problem& problem) {
-  std::vector<double> point = problem.goal();
-  point.resize(problem.states());
-  for (const auto& parts : problem.model().shape().quaternions) {
-    const auto is_zero = [&](int i) { return point[i] == 0; };
-    if (std::all_of(parts.begin(), parts.end(), is_zero)) point[parts[0]] = 1;
-  }
-  std::vector<double> command(problem.controls());
-  assume_commands(loop_of(problem), nullptr, command);
-  point.insert(point.end(), command.begin(), command.end());
-  return point;
-}
 
 GuessedPath::GuessedPath(const Problem& problem)
     : problem_(problem),

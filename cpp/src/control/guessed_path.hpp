@@ -7,9 +7,6 @@
 
 namespace d3roc::detail {
 
-/// (x, u): the cost's goal, and the nominal command.
-std::vector<double> nominal_point(const Problem& problem);
-
 class GuessedPath {
  public:
   explicit GuessedPath(const Problem& problem);

@@ -4,8 +4,8 @@
 #include <cmath>
 #include <limits>
 
-#include "control/guessed_path.hpp"
 #include "control/path/clearance.hpp"
+#include "control/path/trim.hpp"
 
 namespace d3roc::detail {
 namespace {

@@ -273,7 +273,8 @@ class Controller:
             steps = 1.0 if elapsed is None else in_steps(elapsed, problem.model.dt)
             if points is not None:
                 points, self._lacks_points = checked_points(points), False
-            if not (route is elapsed is margin is parameters is points is None):
+            is_plain = route is None and elapsed is None and margin is None and parameters is None
+            if not is_plain or points is not None:
                 inputs += route, steps, parameters, margin, self._step_table, points
             search = None if self._bound == 0 else search
             start = native.step if search is None else native.begin

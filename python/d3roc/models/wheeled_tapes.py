@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from d3roc import _core
-from d3roc.models.tape import Tape
+from d3roc.models.tape import Parameters, Tape
 
 
 def wheeled_model(
@@ -13,7 +13,7 @@ def wheeled_model(
     step, jacobians = (
         _Recorder(dt, integrator, length is not None).tape(part) for part in (_step, _jacobians)
     )
-    parameters = _core.Parameters(*([[], []] if length is None else [["length"], [length]]))
+    parameters = Parameters(None if length is None else {"length": length}).native()
     none = Tape().compile()
     return _core.tape_model(shape, step, jacobians, none, none, parameters, None)
 

@@ -1,7 +1,7 @@
 """Why the node cannot steer."""
 
 
-class Hindrance(Exception):  # noqa: N818  # most are no errors of the program
+class Hindrance(Exception):
     """`code` names the FollowPath error that it becomes if it lasts."""
 
     def __init__(self, text: str, code: str, *, is_error: bool = True) -> None:

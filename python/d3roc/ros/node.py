@@ -280,7 +280,7 @@ class ControllerNode(Node):  # type: ignore[misc]
         if state is State.ARRIVED:
             self._action.finish()
         self._reports.show(plan, state, self._frames.own, seconds)
-        if self._progress.has_run_ahead:
+        if self._progress.has_run_ahead or state is State.HELD:  # so that nothing winds up
             self._pilot.forget()
 
 

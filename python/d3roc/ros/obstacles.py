@@ -111,7 +111,8 @@ class Obstacles:
         points = np.vstack([self._points_of(each) for each in self._sources])[:, :2]
         if position is None:
             return points[:0]
-        return points[np.abs(points - position).max(axis=1) < self._settings.obstacle_range]
+        is_near = np.abs(points - position).max(axis=1) < self._settings.obstacle_range
+        return np.asarray(points[is_near])
 
     def _points_of(self, source: _Source) -> Array:
         message, timeout = source.message, self._settings.obstacle_timeout

@@ -90,10 +90,9 @@ class Task:
 
 
 def _is_near(path: Path, other: Path) -> bool:
-    turns = (
-        [] if path.headings is None or other.headings is None else path.headings - other.headings
-    )
-    changes = np.r_[(path.waypoints - other.waypoints).ravel(), turns]
+    changes = (path.waypoints - other.waypoints).ravel()
+    if path.headings is not None and other.headings is not None:
+        changes = np.r_[changes, path.headings - other.headings]
     return not (np.abs(changes) > LEAST_SHIFT).any()
 
 
@@ -114,4 +113,4 @@ def _meant_headings(points: Array, yaws: Array, trusts_last: bool) -> Array:
     if are_meant:
         return yaws
     last = yaws[-1] if trusts_last or yaws.any() else np.nan
-    return np.r_[np.full(len(steps), np.nan), last]
+    return np.append(np.full(len(steps), np.nan), last)

@@ -8,6 +8,8 @@ namespace {
 
 // Of the distance in a horizon. An estimate that moves so far from its prediction has jumped.
 constexpr double kJump = 0.25;
+constexpr double kOffPath = 0.1;  // likewise
+constexpr double kOffPathNearObstacles = 0.03;
 // Of a rate limit. With all of it, only one command would be left to choose.
 constexpr double kUsableRate = 0.9;
 // Of the speed limit. A larger offset is more likely a robot that is held than a load.
@@ -58,7 +60,10 @@ Place PathFollower::guide(const Route& route, Place before, const Plan& last, Ta
   }
   task.reference = reference;
   if (u_reference) task.u_reference = u_reference;
-  limit_speed(course, progress, waiting, task);
+  // On the path the references set the speed, and the estimator may probe a robot that is held.
+  const bool is_off_path = course.distance_between(x, reference) >
+                           (has_obstacles ? kOffPathNearObstacles : kOffPath) * course.reach();
+  if (is_diverted_ || waiting > 0 || is_off_path) limit_speed(course, progress, waiting, task);
   return {route.id(), progress};
 }
 

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 
-#include "control/guessed_path.hpp"
 #include "control/path/trim.hpp"
 
 namespace d3roc::detail {

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "boundary/engine.hpp"
+#include "estimation/conditions.hpp"
 #include "kernels/model/geometry.hpp"
 #include "model/geometry.hpp"
 
@@ -17,6 +19,19 @@ constexpr double kLeastDamping = 1e-10;
 constexpr int kMostIterations = 30;
 
 }  // namespace
+
+std::vector<double> nominal_point(const Problem& problem) {
+  std::vector<double> point = problem.goal();
+  point.resize(problem.states());
+  for (const auto& parts : problem.model().shape().quaternions) {
+    const auto is_zero = [&](int i) { return point[i] == 0; };
+    if (std::all_of(parts.begin(), parts.end(), is_zero)) point[parts[0]] = 1;
+  }
+  std::vector<double> command(problem.controls());
+  assume_commands(loop_of(problem), nullptr, command);
+  point.insert(point.end(), command.begin(), command.end());
+  return point;
+}
 
 Trim::Trim(const Problem& problem, const std::vector<int>& coordinates, int heading)
     : bare_(System(problem.system().shared_model(), problem.system().shared_noise())

@@ -9,6 +9,9 @@
 
 namespace d3roc::detail {
 
+/// (x, u): the cost's goal, and the nominal command.
+std::vector<double> nominal_point(const Problem& problem);
+
 /// A point is the model's own (x, u). Both searches start from it, and change it as little as they
 /// can.
 class Trim {

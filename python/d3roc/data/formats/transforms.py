@@ -53,10 +53,10 @@ class Transform(NamedTuple):
         axes = [
             (Transform(rotation=self.rotation) @ Transform(tuple(each)))[0] for each in np.eye(3)
         ]
-        return vectors @ np.array(axes)
+        return np.asarray(vectors @ np.array(axes))
 
     def moved(self, points: Array) -> Array:
-        return self.turned(points) + self.translation
+        return np.asarray(self.turned(points) + self.translation)
 
 
 def _unit(turn: Sequence[float]) -> tuple[float, ...]:
