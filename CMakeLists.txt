@@ -23,6 +23,8 @@ set(CMAKE_CXX_EXTENSIONS OFF)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+# By default GCC spends a tenth of its time here on freeing its own memory.
+add_compile_options($<$<CXX_COMPILER_ID:GNU>:--param=ggc-min-heapsize=786432>)
 if(D3ROC_SANITIZE)
   add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -g1)
   add_link_options(-fsanitize=address,undefined)
@@ -85,28 +87,34 @@ set(sources
 list(TRANSFORM sources PREPEND cpp/src/)
 
 # A kind of function is one file, and its tag is that file's name.
-file(GLOB kinds CONFIGURE_DEPENDS cpp/src/functions/*.cpp)
-list(APPEND sources ${kinds})
-list(TRANSFORM kinds REPLACE ".*/(.*)\\.cpp" "D3ROC_KIND(\\1)\n")
+file(GLOB functions CONFIGURE_DEPENDS cpp/src/functions/*.cpp)
+list(APPEND sources ${functions})
+list(TRANSFORM functions REPLACE ".*/(.*)\\.cpp" "D3ROC_KIND(\\1)\n" OUTPUT_VARIABLE kinds)
 list(JOIN kinds "" kinds)
 file(CONFIGURE OUTPUT generated/function_kinds.inc CONTENT "${kinds}")
 
-add_library(d3roc STATIC ${sources})
-target_include_directories(d3roc PRIVATE ${PROJECT_BINARY_DIR}/generated)
 # These run only in set-up or once in a call, and compile sooner without the inlining of -O3.
-set(set_up .*archive correction fields noise_file system problem function_registry stability term
+set(names .*archive correction fields noise_file system problem function_registry stability term
     solver given_thetas equations layout loop program isa aligned_log lane_inputs standalone
-    feed_forward legs mobility route timetable)
-list(JOIN set_up | set_up)
-list(FILTER sources INCLUDE REGEX "/(compat|files)/|/(${set_up})\\.cpp")
-if(NOT MSVC)
-  set_source_files_properties(${sources} PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
-endif()
-# Not for other builds, where it would hide a missing include and break clang-tidy.
-if(SKBUILD)
-  target_precompile_headers(d3roc PRIVATE <algorithm> <array> <chrono> <cmath> <functional> <map>
-                            <memory> <numeric> <optional> <stdexcept> <string> <vector>)
-endif()
+    feed_forward legs mobility route timetable live_points footprint)
+list(JOIN names | names)
+set(set_up ${sources})
+list(FILTER set_up INCLUDE REGEX "/(compat|files)/|/(${names})\\.cpp")
+list(REMOVE_ITEM sources ${set_up})
+
+add_library(d3roc_set_up OBJECT ${set_up})
+d3roc_configure(d3roc_set_up $<$<CONFIG:Release>:-O1>)
+add_library(d3roc STATIC ${sources} $<TARGET_OBJECTS:d3roc_set_up>)
+foreach(target d3roc d3roc_set_up)
+  target_include_directories(${target} PRIVATE ${PROJECT_BINARY_DIR}/generated)
+  # Most of a small file's time goes to the standard templates, which files in one unit share. Not
+  # for other builds, where it would hide a missing include and break clang-tidy.
+  if(SKBUILD)
+    set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+  endif()
+endforeach()
+# A new kind of function need not mind the others' private names.
+set_source_files_properties(${functions} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 add_library(d3roc::d3roc ALIAS d3roc)
 d3roc_configure(d3roc)
 target_compile_features(d3roc PUBLIC cxx_std_17)
@@ -135,8 +143,9 @@ check_cxx_symbol_exists(__x86_64__ "" D3ROC_TARGET_IS_X86)
 if(D3ROC_X86_KERNELS AND D3ROC_TARGET_IS_X86)
   d3roc_add_kernels(avx2 -mavx2 -mfma)
   d3roc_add_kernels(avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl)
-  target_compile_definitions(d3roc PRIVATE D3ROC_X86_KERNELS)
+  target_compile_definitions(d3roc_set_up PRIVATE D3ROC_X86_KERNELS)
   target_compile_definitions(d3roc_baseline PRIVATE D3ROC_IS_FALLBACK)
+  target_compile_options(d3roc_baseline PRIVATE $<$<CONFIG:Release>:-O2>)
 endif()
 
 if(D3ROC_PYTHON)

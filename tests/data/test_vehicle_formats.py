@@ -143,8 +143,9 @@ def test_raw_can_frames_are_decoded_with_their_database(tmp_path):
     database.write_text('BO_ 256 Wheels: 8 ECU\n SG_ Speed : 0|16@1+ (0.5,0) [0|99] "m/s" ECU\n')
     with pytest.raises(ValueError, match=r"\.dbc file with definitions="):
         open_log(path, Query(["Speed"]))
-    (found,) = open_log(path, Query(["Speed"], definitions=(database,)))
-    np.testing.assert_array_equal(found.columns[found.sources["Speed"][0]], np.arange(50) / 2)
+    for key in ("Speed", "Wheels/Speed"):
+        (found,) = open_log(path, Query([key], definitions=(database,)))
+        np.testing.assert_array_equal(found.columns[found.sources[key][0]], np.arange(50) / 2)
 
 
 @pytest.mark.skipif(not ARDUPILOT.exists(), reason="the real logs are not here")

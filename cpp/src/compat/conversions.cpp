@@ -5,8 +5,6 @@
 namespace d3roc::detail {
 namespace {
 
-using Role = Term::Role;
-
 struct Recipe {
   const char* tag;
   Fields fields;
@@ -57,7 +55,7 @@ Recipe recipe_of(const TapeConstraint& own) {
 
 Recipe recipe_of(const Equality& own) { return recipe_of(own.h); }
 
-Term term_of(const decltype(Requirement::term)& released, const ModelShape& shape, Role role,
+Term term_of(const decltype(Requirement::term)& released, const ModelShape& shape, Term::Role role,
              double probability) {
   const Recipe recipe = std::visit([](const auto& own) { return recipe_of(own); }, released);
   return {make_function(recipe.tag, recipe.fields, shape), role, recipe.weight, probability};
@@ -78,12 +76,12 @@ Requirement limit_of(FieldReader& fields, const Term& term) {
 
 Term constraint_of(const Requirement& requirement, const ModelShape& shape) {
   const bool is_equality = std::holds_alternative<Equality>(requirement.term);
-  return term_of(requirement.term, shape, is_equality ? Role::kEquality : Role::kBound,
+  return term_of(requirement.term, shape, is_equality ? Term::Role::kEquality : Term::Role::kBound,
                  requirement.probability);
 }
 
 Term penalty_of(const decltype(Requirement::term)& region, const ModelShape& shape) {
-  return term_of(region, shape, Role::kPenalty, 0);
+  return term_of(region, shape, Term::Role::kPenalty, 0);
 }
 
 std::optional<Requirement> requirement_of(const Term& term) {
@@ -96,10 +94,10 @@ std::optional<Requirement> requirement_of(const Term& term) {
                            fields.tape("curvature"),
                            term.function().applies_only_at_end(),
                            term.parameters()};
-    if (term.role() == Role::kEquality) return Requirement{Equality{h}};
+    if (term.role() == Term::Role::kEquality) return Requirement{Equality{h}};
     return Requirement{h, term.probability()};
   }
-  if (term.role() != Role::kBound && term.role() != Role::kPenalty) return std::nullopt;
+  if (term.role() != Term::Role::kBound && term.role() != Term::Role::kPenalty) return std::nullopt;
   if (tag == "state_limit") return limit_of(fields, term);
   if (term.parameters().size() > 0) return std::nullopt;
   if (tag == "ball") {

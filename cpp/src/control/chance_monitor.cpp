@@ -2,15 +2,13 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 #include <numeric>
 
 #include "model/geometry.hpp"
+#include "support/numbers.hpp"
 
 namespace d3roc::detail {
 namespace {
-
-constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 
 // `adapt` takes twenty steps to follow a sudden change. Pooled over the components, the last
 // sixteen innovations show it sooner.
@@ -21,7 +19,7 @@ constexpr double kByChance = 1.07;
 
 // The alarm is Page's CUSUM test for misses at these odds times the allowed ones.
 constexpr double kExcessOdds = 4;
-constexpr double kEnoughEvidence = 12;
+constexpr double kEvidenceOfMisses = 12;
 
 // Of a Gaussian being positive. For a number that is exact, zero or one.
 double probability_above(double mean, double deviation) {
@@ -156,7 +154,7 @@ void ChanceMonitor::weigh_evidence(WatchedConstraint& own, double miss, int stag
   const double ratio =
       miss * std::log(kExcessOdds) - std::log1p((kExcessOdds - 1) * own.margin.risk);
   own.evidence = std::max(own.evidence + ratio / std::sqrt(stage), 0.0);
-  if (own.evidence > kEnoughEvidence && memory_.narrow < 0) memory_.narrow = own.index;
+  if (own.evidence > kEvidenceOfMisses && memory_.narrow < 0) memory_.narrow = own.index;
 }
 
 double ChanceMonitor::breach_bound() const {

@@ -7,7 +7,7 @@ namespace d3roc::detail {
 namespace {
 
 // A hint may choose a costlier way on purpose. At this many times the cost, it has diverged.
-constexpr double kHopeless = 10;
+constexpr double kDivergedCost = 10;
 // Of the cost. A later guess must win by this, so that rounding does not choose between equals.
 constexpr double kTie = 1e-6;
 // Of the cost: far above the tolerance, and well within the basin of a true minimum.
@@ -218,7 +218,7 @@ Request FirstGuess::follow_hint(const Request& request, Plan& memory) {
   // Its cost may also be the price of meeting the constraints.
   const bool is_hopeless =
       !std::isfinite(open_loop) ||
-      (open_loop - with_feedback > kHopeless * std::abs(with_feedback) &&
+      (open_loop - with_feedback > kDivergedCost * std::abs(with_feedback) &&
        !(is_feasible && optimizer_.single().find_breach().violated_stage >= 0));
   return is_hopeless ? following(request, memory) : request;
 }

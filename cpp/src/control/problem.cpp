@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 #include <string>
 #include <utility>
 
@@ -10,6 +9,7 @@
 #include "control/optimizer.hpp"
 #include "model/matrices.hpp"
 #include "support/checks.hpp"
+#include "support/numbers.hpp"
 
 namespace d3roc {
 namespace {
@@ -17,7 +17,7 @@ namespace {
 using detail::require;
 using detail::require_size;
 
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
+using detail::kInfinity;
 constexpr double kLeastRisk = 1e-14;
 
 Parameters collect_parameters(const Problem& problem) {

@@ -3,12 +3,9 @@
 #include <algorithm>
 #include <cmath>
 
+#include "support/numbers.hpp"
+
 namespace d3roc::detail {
-namespace {
-
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
-
-}  // namespace
 
 double theta_scale(double kl_bound, double risk) {
   const double theta = 10 * std::sqrt(kl_bound) / std::abs(risk);

@@ -2,14 +2,10 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
+
+#include "support/numbers.hpp"
 
 namespace d3roc::detail {
-namespace {
-
-constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
-
-}  // namespace
 
 AlignedLog::AlignedLog(const Loop& loop, const LoggedRows& logged) : given_(loop), rows_(logged) {
   const System& system = loop.system;

@@ -10,7 +10,7 @@ namespace d3roc::detail {
 namespace {
 
 // Of a variance. A plan's commands hardly depend on so small a change.
-constexpr double kTolerance = 0.1;
+constexpr double kVarianceTolerance = 0.1;
 
 // A reading that is late is expected at once.
 int first_due(const Reading& reading) { return std::max(reading.period - reading.silence, 1); }
@@ -70,7 +70,7 @@ bool CovariancePredictor::holds(const Plan& last, const Belief& belief) const {
   for (std::size_t i = 0; i < n; ++i) {
     const double variance = belief.covariance[i * (n + 1)];
     const double expected = last.outlook.covariance[n * n + i * (n + 1)];
-    if (!(std::abs(variance - expected) <= kTolerance * expected)) return false;
+    if (!(std::abs(variance - expected) <= kVarianceTolerance * expected)) return false;
   }
   return std::equal(last.belief.readings.begin(), last.belief.readings.end(),
                     belief.readings.begin(), keeps_rhythm);

@@ -17,7 +17,7 @@ constexpr double kPlausibleJump = 100;
 constexpr int kPatience = 10;
 constexpr double kRoughRide = 30;  // deviations
 // Inliers after which a second jump the same way is no longer the first one's doing.
-constexpr int kSettled = 10;
+constexpr int kSettlingInliers = 10;
 // In deviations: a reading this near speaks for a sensor that is left out.
 constexpr double kAgreement = 3;
 // In spreads: a running mean this large makes outliers of readings that are inside the gate. The
@@ -26,9 +26,9 @@ constexpr double kMostBias = 4;
 // A spread this small shows a sensor with far less noise than its sigma, as in a simulation.
 constexpr double kNoiseless = 0.7;
 constexpr double kBiasRate = 0.2;
-constexpr int kLongest = 1 << 30;
+constexpr int kMostCount = 1 << 30;
 
-void count_up(int& count) { count = std::min(count + 1, kLongest); }
+void count_up(int& count) { count = std::min(count + 1, kMostCount); }
 
 }  // namespace
 
@@ -204,7 +204,7 @@ bool Gate::confirms_jump(const Innovation& innovation, double limit) {
 }
 
 Verdict Gate::jump(const Innovation& innovation, double width) {
-  const bool is_again = inliers < kSettled && last_jump * innovation.error > 0;
+  const bool is_again = inliers < kSettlingInliers && last_jump * innovation.error > 0;
   const double noise = (kAgreement + 1) * std::max(first_deviation, innovation.deviation);
   const bool is_moving = outliers > 0 && std::abs(innovation.error - first_error) > noise;
   const bool is_lost = is_again || is_moving;

@@ -10,7 +10,7 @@ namespace d3roc::detail {
 namespace {
 
 // Of a variance: what rounding in the user's own filter may leave.
-constexpr double kRoundOff = 1e-7;
+constexpr double kVarianceRoundOff = 1e-7;
 
 inline void add_multiple(double factor, const double* __restrict source, int count,
                          double* __restrict target) {
@@ -54,7 +54,7 @@ bool Gaussian::add_covariance(const double* covariance, int count) {
   for (int j = 0; j < count; ++j) {
     double* const rest = add_column();
     for (int i = j; i < count; ++i) {
-      if (std::abs(entry(i, j) - entry(j, i)) > kRoundOff * unit(i) * unit(j)) return false;
+      if (std::abs(entry(i, j) - entry(j, i)) > kVarianceRoundOff * unit(i) * unit(j)) return false;
       rest[i] = entry(i, j);
     }
     for (int p = first; p < columns_ - 1; ++p)
@@ -62,7 +62,8 @@ bool Gaussian::add_covariance(const double* covariance, int count) {
     const double pivot = rest[j];
     const bool is_determined = pivot <= 1e-12 * entry(j, j);
     for (int i = j; i < count; ++i) {
-      const double allowed = (i == j ? kRoundOff : std::sqrt(kRoundOff)) * unit(i) * unit(j);
+      const double allowed =
+          (i == j ? kVarianceRoundOff : std::sqrt(kVarianceRoundOff)) * unit(i) * unit(j);
       if (is_determined && std::abs(rest[i]) > allowed) return false;
       rest[i] = is_determined ? 0 : rest[i] / std::sqrt(pivot);
     }

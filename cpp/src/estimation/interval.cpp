@@ -6,7 +6,7 @@ namespace d3roc::detail {
 namespace {
 
 // After a longer pause the filter knows no less, and a step must still end.
-constexpr double kLongest = 1000;
+constexpr double kLongestPause = 1000;
 // A clock's rounding is not worth a piece of its own.
 constexpr double kRounding = 1e-9;
 
@@ -19,7 +19,7 @@ Interval::Interval(const Loop& loop, const Layout& layout)
       acting_(layout.m) {}
 
 void Interval::begin(double elapsed, const std::vector<double>& sent, const double* latest) {
-  length_ = std::min(elapsed, kLongest);
+  length_ = std::min(elapsed, kLongestPause);
   if (length_ != 1 && std::abs(length_ - std::round(length_)) < kRounding * length_)
     length_ = std::round(length_);
   std::copy_n(latest, layout_.m, std::copy(sent.begin(), sent.end(), commands_.begin()));

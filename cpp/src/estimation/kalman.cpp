@@ -2,15 +2,14 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 
 #include "kernels/model/geometry.hpp"
 #include "model/geometry.hpp"
+#include "support/numbers.hpp"
 
 namespace d3roc::detail {
 namespace {
 
-constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 constexpr double kTurn = 6.283185307179586;
 
 constexpr int kGuesses = 8;

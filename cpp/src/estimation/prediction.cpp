@@ -2,17 +2,15 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 #include <list>
 
 #include "boundary/kernel_table.hpp"
 #include "estimation/lane_inputs.hpp"
 #include "support/interrupt.hpp"
+#include "support/numbers.hpp"
 
 namespace d3roc::detail {
 namespace {
-
-constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 
 void restore_rows(const AlignedLog& log, Predictions out) {
   const std::size_t k = log.loop().system.sensors().size();

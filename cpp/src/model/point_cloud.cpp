@@ -12,16 +12,11 @@
 #include "support/checks.hpp"
 
 namespace d3roc::detail {
-namespace {
 
 using Point = std::array<double, 2>;
-using Offset = PointCloud::Offset;
-
-constexpr std::size_t kLeafSize = 24;
-constexpr int kMostDepth = 40;
 
 // What nanoflann asks of a data set.
-struct Sorted {
+struct SortedPoints {
   std::size_t kdtree_get_point_count() const { return points.size(); }
   double kdtree_get_pt(std::size_t index, std::size_t axis) const { return points[index][axis]; }
   template <class Box>
@@ -31,6 +26,13 @@ struct Sorted {
 
   std::vector<Point> points;
 };
+
+namespace {
+
+using Offset = PointCloud::Offset;
+
+constexpr std::size_t kLeafSize = 24;
+constexpr int kMostDepth = 40;
 
 // A result set for nanoflann. A `shunned` direction of zero excludes nothing.
 struct NearestPoint {
@@ -103,8 +105,8 @@ class PointCloud::Tree {
   std::vector<double> given;
 
  private:
-  using Metric = nanoflann::L2_Simple_Adaptor<double, Sorted, double, std::uint32_t>;
-  using Index = nanoflann::KDTreeSingleIndexAdaptor<Metric, Sorted, 2, std::uint32_t>;
+  using Metric = nanoflann::L2_Simple_Adaptor<double, SortedPoints, double, std::uint32_t>;
+  using Index = nanoflann::KDTreeSingleIndexAdaptor<Metric, SortedPoints, 2, std::uint32_t>;
 
   using Box = Index::BoundingBox;
   using Node = Index::Node;
@@ -178,7 +180,7 @@ class PointCloud::Tree {
                above[axis].low);
   }
 
-  Sorted sorted_;
+  SortedPoints sorted_;
   std::vector<Node> nodes_;
   Node empty_ = {};
   int spare_splits_ = 0;

@@ -6,11 +6,11 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 
 #include "kernels/model/geometry.hpp"
 #include "model/linear_system.hpp"
 #include "model/model_function.hpp"
+#include "support/numbers.hpp"
 
 namespace d3roc::detail {
 namespace {
@@ -22,16 +22,15 @@ constexpr double kWeights[kStages][kStages] = {
     {(296 + 169 * kRoot) / 1800, (88 + 7 * kRoot) / 360, (-2 - 3 * kRoot) / 225},
     {(16 - kRoot) / 36, (16 + kRoot) / 36, 1.0 / 9}};
 
-constexpr int kMostIterations = 50;
-constexpr int kMostHalvings = 6;
+constexpr int kMostNewtonSteps = 50;
+constexpr int kMostStepHalvings = 6;
 constexpr double kShortestStep = 0.01;
 // Of each state. The line search compares rollouts, so the step must be smooth down to rounding.
 constexpr double kTolerance = 1e-13;
 // A correction below this that no longer shrinks is the rounding of stiff rates.
-constexpr double kRounding = 1e-9;
+constexpr double kRoundingOfRates = 1e-9;
 // While each correction is this much smaller than the last, the matrix is kept.
 constexpr double kFastContraction = 0.02;
-constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 
 using Vector = std::vector<double>;
 
@@ -88,7 +87,7 @@ class Radau {
   bool advance(double length, bool differentiates) {
     for (int pieces = 1, halvings = 0; pieces > 0;) {
       if (!solve_stages(length)) {
-        if (halvings++ == kMostHalvings) return false;
+        if (halvings++ == kMostStepHalvings) return false;
         pieces *= 2;
         length /= 2;
         continue;
@@ -107,7 +106,7 @@ class Radau {
     find_correction(h, increments_, correction_);
     bool is_fresh = true;
     double length = 1;
-    for (int iteration = 0; iteration < kMostIterations; ++iteration) {
+    for (int iteration = 0; iteration < kMostNewtonSteps; ++iteration) {
       for (std::size_t i = 0; i < trial_.size(); ++i)
         trial_[i] = increments_[i] + length * correction_[i];
       const double size = size_of(correction_);
@@ -121,7 +120,7 @@ class Radau {
         is_fresh = false;
         length = 1;
         if (contraction < kFastContraction) continue;
-      } else if (size <= kRounding) {
+      } else if (size <= kRoundingOfRates) {
         return true;
       } else if (is_fresh) {
         length /= 2;

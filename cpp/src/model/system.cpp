@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <cmath>
 #include <functional>
-#include <limits>
 #include <numeric>
 #include <utility>
 
@@ -12,13 +11,14 @@
 #include "model/correction.hpp"
 #include "model/sensors.hpp"
 #include "support/checks.hpp"
+#include "support/numbers.hpp"
 
 namespace d3roc {
 namespace {
 
 using detail::require;
 
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
+using detail::kInfinity;
 constexpr int kMaxDelay = 1000;
 constexpr int kMaxHistory = 1000;  // steps, over all the sensors
 // A latency that was divided by dt may miss a whole number of steps by this much.

@@ -4,11 +4,11 @@
 
 #include "kernels/noise/gaussian_process.hpp"
 #include "kernels/simd/trigonometry.hpp"
+#include "support/numbers.hpp"
 
 namespace d3roc::detail {
 namespace {
 
-using baseline::kInfinity;
 using baseline::kPi;
 
 // Beyond this many length scales from every centre, the kernel is below 1e-9.

@@ -11,7 +11,6 @@ import pandas as pd
 
 from d3roc._checks import Array, Indices
 from d3roc.data import formats
-from d3roc.data.formats.fields import RADIANS
 from d3roc.data.formats.names import below, missing
 from d3roc.data.formats.table import Query, Table
 from d3roc.data.recording import SLACK
@@ -150,17 +149,19 @@ class Reader:
                 f"the model's dt of {dt:g} s: use a longer dt, or `read_recording`"
             )
 
-    def _mind_degrees(self, stream: streams.Stream, angles: Sequence[int]) -> None:
+    def _mind_units(self, stream: streams.Stream, angles: Sequence[int]) -> None:
         table = stream.table
         for key in stream.values:
-            if table.sources[key][0] not in table.in_degrees:
+            if (unit := table.units.get(table.sources[key][0])) is None:
                 continue
-            if self.keys.index(key) in angles:
-                stream.values[key] = np.radians(stream.values[key])
-                self.notes.append(f"{table.name}: {key!r} was converted from degrees")
+            if self.keys.index(key) in angles and unit.si_name == "rad":
+                stream.values[key] = stream.values[key] * unit.size
+                self.notes.append(f"{table.name}: {key!r} was converted from {unit.name}")
             else:
+                target = "radians" if unit.is_angular else unit.si_name or "its true size"
                 self.warnings.append(
-                    f"{table.name}: {key!r} is in degrees. For radians, ask for '{key}/{RADIANS}'"
+                    f"{table.name}: {key!r} is in {unit.name.strip()}. For {target}, ask for "
+                    f"'{key}/{unit.suffixes[0]}'"
                 )
 
     def _parse(self, log: object, number: int, angles: Sequence[int]) -> list[streams.Stream]:
@@ -171,7 +172,7 @@ class Reader:
             tables = self._open(log, keys, self.time, f"DataFrame {number}")
         parsed = [streams.parse(table, self.time_unit, self.decimal, dt) for table in tables]
         for stream in parsed:
-            self._mind_degrees(stream, angles)
+            self._mind_units(stream, angles)
         return parsed
 
     def _open(self, log: object, keys: list[str], time: object, label: str) -> list[Table]:

@@ -30,7 +30,8 @@ class Reader:
         named = list(messages.named_parts(message))
         if named and not messages.is_joint_state(message):
             named += self._chains.parts(message, now)
-        for name, part in named or [("", message)]:
+        is_whole_too = not named or messages.is_transform(message)
+        for name, part in named + [("", message)] * is_whole_too:
             # An array may start out empty.
             if name not in self._found or not (named or self._is_whole):
                 self._found[name] = self._find(name, part)
@@ -44,7 +45,7 @@ class Reader:
                 )
                 if math.isfinite(value):
                     yield position, float(value), getattr(part, "header", None)
-        if named:
+        if named and not self._is_whole:
             self.fault = self._chains.fault
 
     def _find(self, name: str, part: Any) -> dict[int, list[messages.Getter]]:

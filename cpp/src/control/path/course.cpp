@@ -6,11 +6,11 @@
 
 #include "control/path/feed_forward.hpp"
 #include "model/geometry.hpp"
+#include "support/numbers.hpp"
 
 namespace d3roc::detail {
 namespace {
 
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
 // Times the path's own speed.
 constexpr double kFastestProgress = 2;
 // Likewise, within one horizon of a stop.

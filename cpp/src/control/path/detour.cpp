@@ -4,11 +4,11 @@
 #include <cmath>
 
 #include "model/geometry.hpp"
+#include "support/numbers.hpp"
 
 namespace d3roc::detail {
 namespace {
 
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
 // In units.
 constexpr double kStationSpacing = 0.5;
 constexpr double kLaneWidth = 1.0 / 6;

@@ -7,7 +7,7 @@ namespace d3roc::detail {
 namespace {
 
 // Of the distance in a horizon. An estimate that moves so far from its prediction has jumped.
-constexpr double kJump = 0.25;
+constexpr double kRelocation = 0.25;
 constexpr double kOffPath = 0.1;  // likewise
 constexpr double kOffPathNearObstacles = 0.03;
 // Of a rate limit. With all of it, only one command would be left to choose.
@@ -71,7 +71,7 @@ bool PathFollower::has_jumped(const Course& course, const Plan& last, const Task
   const auto stage =
       static_cast<std::size_t>(std::min(std::round(task.elapsed), 1.0 * problem_.horizon()));
   return course.distance_between(task.x0, &last.x[stage * problem_.states()]) >
-         kJump * course.reach();
+         kRelocation * course.reach();
 }
 
 // In the command's units.

@@ -4,13 +4,13 @@
 #include <cmath>
 
 #include "control/path/trim.hpp"
+#include "support/numbers.hpp"
 
 namespace d3roc::detail {
 namespace {
 
 using Vector = std::vector<double>;
 
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
 // A motion that the limits allow less of than this is one that the robot lacks.
 constexpr double kLeastShare = 0.05;
 // Of a move: how far the model may miss it, as a skid-steer does that turns about another point.

@@ -19,7 +19,7 @@ constexpr double kLeastTurn = 0.3;
 // In cells. A staircase lies within 0.7 of its line, and a right angle would be cut by 1.3.
 constexpr double kSmoothingWidth = 2.8;
 constexpr double kMostDisplacement = 0.9;
-constexpr double kRounding = 0.31;  // a little over the root mean square of its errors
+constexpr double kGridError = 0.31;  // a little over the root mean square of its errors
 constexpr int kSamplesInACell = 2;
 
 double quantile(Vector values, double share) {
@@ -80,7 +80,7 @@ void smooth_widely(std::vector<Vector>& columns, std::size_t d, double cell, dou
       square += own / static_cast<double>(raw[0].size());
       worst = std::max(own, worst);
     }
-    if (factor > 1 && (square > kRounding * kRounding || std::sqrt(worst) > kMostDisplacement))
+    if (factor > 1 && (square > kGridError * kGridError || std::sqrt(worst) > kMostDisplacement))
       return;
     columns.swap(trial);
   }

@@ -16,7 +16,7 @@ constexpr double kWeightOfSteadiness = 0.01;
 // Of the move's length. Where the robot can go any way it faces, this alone decides.
 constexpr double kStiffnessOfHeading = 0.01;
 constexpr double kLeastDamping = 1e-10;
-constexpr int kMostIterations = 30;
+constexpr int kMostTrimSteps = 30;
 
 }  // namespace
 
@@ -74,7 +74,7 @@ double Trim::minimize(double* point) {
   double damping = kLeastDamping;
   double least = find_errors(point);
   const double first = least;
-  for (int i = 0; i < kMostIterations && least > 1e-10 * first; ++i) {
+  for (int i = 0; i < kMostTrimSteps && least > 1e-10 * first; ++i) {
     write_normal_equations(point, damping);
     system_.factorize();
     system_.solve(step_.data());

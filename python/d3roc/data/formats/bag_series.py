@@ -80,12 +80,13 @@ class Series:
         if not any(self.stamped):
             self._stamp = messages.stamp_getter(message)
         names = list(self.fields)
+        getter = messages.protobuf_getter if hasattr(message, "DESCRIPTOR") else messages.getter
         self.sources |= sources_of(names if self.keys is None else self.keys, names)
         for own in [*self.sources.values(), *sources_of(self.clock, names).values()]:
             for name in own:
                 if name not in self.columns:
                     earlier = array("d", [math.nan]) * len(self.recorded)
-                    self.columns[name] = (messages.getter(self.fields[name]), earlier)
+                    self.columns[name] = (getter(self.fields[name]), earlier)
 
     def table(self, path: Path, clock: tuple[str, ...] = (), is_header: bool = False) -> Table:
         """On the fields in `clock`, or the header's stamps, or else both of a bag's clocks."""

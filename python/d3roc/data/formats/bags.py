@@ -83,6 +83,8 @@ class _Bag:
         self.topics: dict[str, str] = {}  # with the reason, if one cannot be decoded
         self.series: dict[str, Series | None] = {}
         self.trees: dict[str, tuple[TransformTree, Chains]] = {}  # by the moving links' topic
+        # The pairs of frames that have come at each place in a message, and their topic.
+        self.frames: dict[str, dict[str, str]] = {}
 
     def keys_below(self, name: str) -> list[str] | None:
         keys = self.query.keys
@@ -132,11 +134,14 @@ class _Bag:
                 raise Refusal(f"{file}: {topic.name} {reason}") from error
             self.topics[topic.name] = reason
         self.add(topic.name, topic.type, time, message)
-        if topic.type.endswith(messages.LISTING_PARTS):
-            for name, part in [
-                *messages.named_parts(message),
-                *self._chained(topic, time, message),
-            ]:
+        if topic.type.endswith(messages.LISTING_PARTS) or topic.encoding == "json":
+            parts = list(messages.named_parts(message))
+            if not messages.is_joint_state(message):
+                for i, (name, _) in enumerate(parts):
+                    whole = messages.is_transform(message)
+                    place = topic.name if whole else f"{topic.name}/transforms[{i}]"
+                    self.frames.setdefault(place, {})[name] = topic.name
+            for name, part in [*parts, *self._chained(topic, time, message)]:
                 self.add(f"{topic.name}/{name}", topic.type, time, part)
 
     def _chained(self, topic: Topic, time: int, message: Any) -> Iterator[tuple[str, Any]]:
@@ -185,10 +190,21 @@ class _Bag:
             if not offers:
                 raise self.complain_of(key)
             chosen = closest(key, list(offers), str(self.path))
+            if offers[chosen].name in self.topics:
+                self._require_one_pair(key)
             for name, series in offers.items():
                 if name != chosen:
                     del series.sources[key]
         return [series for series in found if series.sources]
+
+    def _require_one_pair(self, key: str) -> None:
+        for place, pairs in self.frames.items():
+            if len(pairs) > 1 and (rest := below(key, place)):
+                name, topic = next(iter(pairs.items()))
+                raise Refusal(
+                    f"{self.path}: {key} would mix the transforms {', '.join(list(pairs)[:8])}. "
+                    f"Name the frames, as in {topic}/{name}/{rest.removeprefix('transform/')}"
+                )
 
 
 def read_bag(path: Path, files: list[Path], query: Query) -> list[Table]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from d3roc.data.formats import frames
 from d3roc.data.formats import table as tables
+from d3roc.data.formats.declared_units import Unit, unit_of
 from d3roc.data.formats.errors import limit
 from d3roc.data.formats.fields import Fields, is_wanted, to_tables
 from d3roc.data.formats.table import Query, Table
@@ -20,8 +21,12 @@ DEFINITION = struct.Struct("<BB4s16s64s")
 PAGE_BYTES = 528
 # In older logs GPS has the week's time as TimeMS, and the clock as T.
 CLOCKS = {"TimeUS": "us", "T": "ms", "TimeMS": "ms"}
-# Of the units that FMTU gives: degrees, a heading, and their rates.
-DEGREES, INSTANCE = "dhke", "#"
+# What FMTU's letters stand for. A log's own MULT messages come first.
+UNITS = {"d": "deg", "h": "deg", "k": "deg/s", "e": "deg/s/s", "r": "rad", "E": "rad/s"}
+UNITS |= {"m": "m", "n": "m/s", "o": "m/s²", "A": "A", "v": "V", "P": "Pa", "O": "°C"}
+MULTIPLIERS = {"2": 100.0, "1": 10.0, "I": 1e-9} | {c: 10.0**-i for i, c in enumerate("ABCDEFG", 1)}
+INSTANCE, SECONDS = "#", "s"
+MULTIPLIER = struct.Struct("<Qcd")
 ANGLES = ("Roll", "Pitch", "Yaw")
 
 
@@ -49,6 +54,7 @@ class _Reader:
 
         self.path, self.query, self.types = path, query, FORMAT_TO_STRUCT
         self.kinds = {FORMAT: _Kind("FMT", "", [], 3 + DEFINITION.size, False)}
+        self.multipliers = dict(MULTIPLIERS)
 
     def take(self, block: bytes, at: int) -> int:
         if not block.startswith(SYNC, at) or at + 2 >= len(block):
@@ -66,6 +72,10 @@ class _Reader:
         elif kind.name == "FMTU" and kind.size >= 44 and (about := self.kinds.get(block[at + 11])):
             about.units = _text(block[at + 12 : at + 28])
             about.multipliers = _text(block[at + 28 : at + 44])
+        elif kind.name == "MULT" and kind.size == 3 + MULTIPLIER.size:
+            _, letter, size = MULTIPLIER.unpack_from(block, at + 3)
+            if letter.isalnum() and 0 < size < np.inf:  # ArduPilot keeps them in single precision
+                self.multipliers[letter.decode()] = float(f"{size:.6g}")
         if kind.is_wanted:
             kind.bodies += block[at + 3 : end]
         return kind.size
@@ -92,7 +102,7 @@ class _Reader:
             self.path, len(kind.bodies) // (kind.size - 3), tables.MAX_ROWS, "messages on a topic"
         )
         records = np.frombuffer(kind.bodies, self._layout(kind.codes))
-        arrays, in_degrees, instances = {}, [], None
+        arrays, units, instances = {}, {}, None
         for i, (name, code) in enumerate(zip(kind.columns, kind.codes, strict=True)):
             values, unit, scale = records[f"f{i}"], kind.units[i : i + 1], self.types[code][1]
             if unit == INSTANCE:
@@ -100,11 +110,8 @@ class _Reader:
             if values.dtype.kind == "S":
                 continue
             arrays[name] = values / round(1 / scale) if scale else values
-            # A plain number with a multiplier counts parts of its unit. Logs from before FMTU hold
-            # their angles in the types for hundredths.
-            is_whole = bool(scale) or kind.multipliers[i : i + 1] in "0-"
-            if unit in DEGREES and is_whole if unit else code in "cC" and name.endswith(ANGLES):
-                in_degrees.append(name)
+            if declared := self._unit(kind, i):
+                units[name] = declared
         is_gps = kind.name.startswith("GPS")
         clock = next((name for name in CLOCKS if name in arrays and (is_gps or name != "T")), None)
         return [
@@ -113,10 +120,19 @@ class _Reader:
                 {name: values[rows] for name, values in arrays.items()},
                 clock,
                 CLOCKS.get(clock or ""),
-                in_degrees=in_degrees,
+                units=units,
             )
             for title, rows in self._instances(kind.name, instances).items()
         ]
+
+    def _unit(self, kind: _Kind, i: int) -> Unit | None:
+        code, letter = kind.codes[i], kind.units[i : i + 1]
+        if not letter:  # logs from before FMTU hold their angles in the types for hundredths
+            return unit_of("deg") if code in "cC" and kind.columns[i].endswith(ANGLES) else None
+        # A type with a scale of its own has been scaled already.
+        is_plain = not self.types[code][1] and letter != SECONDS
+        multiplier = self.multipliers.get(kind.multipliers[i : i + 1], 1.0) if is_plain else 1.0
+        return unit_of(UNITS.get(letter, ""), multiplier)
 
     def _instances(self, name: str, instances: Any) -> dict[str, Any]:
         if instances is None:

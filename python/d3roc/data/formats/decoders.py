@@ -103,11 +103,15 @@ class _Lacking(Exception):
 
 def _protobuf(topic: Topic) -> Decoder:
     try:
-        from google.protobuf import descriptor_pb2, message_factory
+        from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
     except ImportError:
         raise _Lacking("is protobuf, which needs: pip install 'd3roc[protobuf]'") from None
     files = descriptor_pb2.FileDescriptorSet.FromString(topic.definition.encode("latin-1")).file
-    decode: Decoder = message_factory.GetMessages(list(files))[topic.type].FromString
+    pool = descriptor_pool.DescriptorPool()
+    message_factory.GetMessages(list(files), pool)  # which leaves out types inside others
+    decode: Decoder = message_factory.GetMessageClass(
+        pool.FindMessageTypeByName(topic.type)
+    ).FromString
     return decode
 
 

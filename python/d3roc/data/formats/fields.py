@@ -1,7 +1,7 @@
 """From topics whose fields are arrays already, each on a clock of its own, to tables."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from d3roc.data.formats import table as tables
+from d3roc.data.formats.declared_units import Unit
 from d3roc.data.formats.errors import Refusal, limit
 from d3roc.data.formats.names import angles_among, below, missing, normalize, sources_of
 from d3roc.data.formats.table import Query, Table
-
-RADIANS = "radians"
 
 
 @dataclass
@@ -25,9 +24,14 @@ class Fields:
     clock: str | None
     unit: str | None = None
     stamp: str | None = None
-    in_degrees: Sequence[str] = ()
+    units: Mapping[str, Unit] = field(default_factory=dict)  # those that are not SI
     # Fields that are on the same clock as other topics' own, and so need not be in all of them.
     other_clocks: Sequence[str] = ()
+
+    def converted_names(self) -> list[str]:
+        """By which fields can be asked for in SI units."""
+        pairs = [(name, suffix) for name, unit in self.units.items() for suffix in unit.suffixes]
+        return [f"{self.title}/{name}/{suffix}" for name, suffix in pairs]
 
 
 def is_wanted(topic: str, query: Query) -> bool:
@@ -39,7 +43,7 @@ def to_tables(
 ) -> list[Table]:
     """`unread` are the titles of the log's other topics, for an error to suggest."""
     fields = {f"{each.title}/{name}": (each, name) for each in topics for name in each.arrays}
-    offered = [f"{each.title}/{name}/{RADIANS}" for each in topics for name in each.in_degrees]
+    offered = [name for each in topics for name in each.converted_names()]
     angles = angles_among(list(fields), w_first=True)
     stamps = {f"{each.title}/{each.stamp}" for each in topics}
     keys = [n for n in [*fields, *angles] if n not in stamps] if query.keys is None else query.keys
@@ -53,7 +57,7 @@ def to_tables(
 
     groups: dict[str, dict[str, list[str]]] = {}
     for key, own in sources.items():
-        topic = (fields.get(own[0]) or fields[own[0].removesuffix(f"/{RADIANS}")])[0]
+        topic = (fields.get(own[0]) or fields[own[0].rpartition("/")[0]])[0]
         groups.setdefault(topic.title, {})[key] = own
     used = {each.title: each for each in topics if each.title in groups}
     if not used:
@@ -103,11 +107,12 @@ def _table(
     columns = {}
     for name in [*time, *stamp, *(name for own in sources.values() for name in own)]:
         short = name.removeprefix(start)
-        values = topic.arrays[short if short in topic.arrays else short.rpartition("/")[0]]
+        is_raw, stem = short in topic.arrays, short.rpartition("/")[0]
+        values = topic.arrays[short if is_raw else stem]
         limit(path, len(values), tables.MAX_ROWS, "messages on a topic")
         with np.errstate(invalid="ignore"):  # a damaged number may be a signalling NaN
             numbers = np.asarray(values, dtype=float)
-            columns[name] = pd.Series(numbers if short in topic.arrays else np.radians(numbers))
+            columns[name] = pd.Series(numbers if is_raw else numbers * topic.units[stem].size)
     return Table(
         f"{path}, {topic.title}",
         columns,
@@ -117,5 +122,5 @@ def _table(
         time=time,
         time_unit=topic.unit if is_own or clock[0] in topic.other_clocks else None,
         stamp=next(iter(stamp), None),
-        in_degrees=frozenset(start + name for name in topic.in_degrees),
+        units={start + name: unit for name, unit in topic.units.items()},
     )

@@ -13,9 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from d3roc.data.formats import table as tables
+from d3roc.data.formats.declared_units import unit_of
 from d3roc.data.formats.errors import Refusal, limit, warn_cut_short
-from d3roc.data.formats.fields import RADIANS, Fields, to_tables
-from d3roc.data.formats.names import closest, parts
+from d3roc.data.formats.fields import Fields, to_tables
+from d3roc.data.formats.names import below, closest, parts
 from d3roc.data.formats.table import Query, Table
 from d3roc.data.formats.unpack import Unpacker
 
@@ -57,7 +58,9 @@ def read_mdf(path: Path, query: Query) -> list[Table]:
                 {name: np.load(Path(folder) / file) for name, file in group["files"].items()},
                 group["clock"],
                 "s",
-                in_degrees=group["in_degrees"],
+                units={
+                    name: unit for name, own in group["units"].items() if (unit := unit_of(own))
+                },
             )
             for group in found["groups"]
         ]
@@ -65,7 +68,7 @@ def read_mdf(path: Path, query: Query) -> list[Table]:
         warn_cut_short(path)
     if query.keys is None:
         return to_tables(path, topics, query)
-    paths = {key: _whole_path(key, topics, path) for key in query.keys}
+    paths = {key: _whole_path(_renamed(key, found["renamed"]), topics, path) for key in query.keys}
     if found["has_frames"] and None in paths.values():
         raise Refusal(f"{path} holds raw CAN frames: give their .dbc file with definitions=")
     whole = [own or key for key, own in paths.items()]
@@ -78,10 +81,15 @@ def read_mdf(path: Path, query: Query) -> list[Table]:
     return read
 
 
+def _renamed(key: str, titles: dict[str, str]) -> str:
+    """A decoded CAN message also goes by the name that asammdf gives its group."""
+    return next((f"{new}/{rest}" for old, new in titles.items() if (rest := below(key, old))), key)
+
+
 def _whole_path(key: str, topics: list[Fields], path: Path) -> str | None:
     steps = parts(key)
     names = [f"{each.title}/{name}" for each in topics for name in each.arrays]
-    names += [f"{each.title}/{name}/{RADIANS}" for each in topics for name in each.in_degrees]
+    names += [name for each in topics for name in each.converted_names()]
     ends = [name for name in names if parts(name)[-len(steps) :] == steps]
     return closest(key, ends, str(path)) if ends else None
 

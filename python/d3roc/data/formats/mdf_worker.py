@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import sys
 from collections import Counter
 from pathlib import Path
@@ -10,19 +11,32 @@ from typing import Any, BinaryIO
 import numpy as np
 
 FRAGMENT_BYTES = 2**22
-DEGREES = ("deg", "°", "degree", "degrees", "deg/s", "°/s")
+UNFINALIZED = b"UnFinMF "
+# Releases of asammdf write "CAN1 message Wheels ID=0x100" as a decoded group's name, or
+# "CAN1 - message Wheels 0x100" as its comment.
+CAN_MESSAGE = re.compile(r"\b(CAN\d+) (?:- )?message (?!ID=)(\S+) ")
 
 
 def _letters(name: str) -> str:
     return re.sub(r"[\W_]+", "", name).casefold()
 
 
-def _titles(log: Any) -> list[str]:
-    names = [group.channel_group.acq_name or "" for group in log.groups]
-    # A decoded message's group is called like "CAN1 message Speed ID=0x100 EXT=False".
-    names = [re.sub(r"^CAN\d+ message (\S+) .*", r"\1", name) for name in names]
+def _unique(names: list[str], others: list[str]) -> list[str]:
     counts = Counter(names)
-    return [name if name and counts[name] == 1 else f"group{i}" for i, name in enumerate(names)]
+    return [
+        own if own and counts[own] == 1 else other for own, other in zip(names, others, strict=True)
+    ]
+
+
+def _titles(log: Any) -> tuple[list[str], list[str]]:
+    """Each group's, and the one that it has without its CAN message's name."""
+    groups = [group.channel_group for group in log.groups]
+    plain = _unique(
+        [each.acq_name or "" for each in groups], [f"group{i}" for i in range(len(groups))]
+    )
+    found = [CAN_MESSAGE.search(f"{each.acq_name} {each.comment}") for each in groups]
+    with_bus = _unique([f"{own[1]}/{own[2]}" if own else "" for own in found], plain)
+    return _unique([own[2] if own else "" for own in found], with_bus), plain
 
 
 def _columns(log: Any, group: int, index: int) -> dict[str, Any]:
@@ -53,8 +67,10 @@ def export(file: BinaryIO, order: dict[str, Any]) -> dict[str, Any]:
         log = log.extract_bus_logging({"CAN": [(each, 0) for each in order["databases"]]})
         has_frames = False
     keys = None if order["keys"] is None else [_letters(key) for key in order["keys"]]
-    found: dict[str, Any] = {"groups": [], "names": _titles(log), "rows": 0, "is_short": False}
-    for number, (title, group) in enumerate(zip(found["names"], log.groups, strict=True)):
+    titles, plain = _titles(log)
+    found: dict[str, Any] = {"groups": [], "names": titles, "rows": 0, "is_short": False}
+    found["renamed"] = {old: new for old, new in zip(plain, titles, strict=True) if old != new}
+    for number, (title, group) in enumerate(zip(titles, log.groups, strict=True)):
         wanted = [
             index
             for index, channel in enumerate(group.channels)
@@ -71,7 +87,7 @@ def export(file: BinaryIO, order: dict[str, Any]) -> dict[str, Any]:
         is_timed = master is not None and getattr(group.channels[master], "sync_type", 1) == 1
         clock = str(group.channels[master].name) if is_timed else ""
         files: dict[str, str] = {}
-        in_degrees = []
+        units = {}
         for index in [None] * is_timed + wanted:
             columns = (
                 {clock: log.get_master(number)} if index is None else _columns(log, number, index)
@@ -80,16 +96,21 @@ def export(file: BinaryIO, order: dict[str, Any]) -> dict[str, Any]:
                 files[name] = f"{number}.{index}.{len(files)}.npy"
                 np.save(Path(order["folder"]) / files[name], values)
                 found["is_short"] |= len(values) < group.channel_group.cycles_nr
-                if index is not None and log.get_channel_unit(group=number, index=index) in DEGREES:
-                    in_degrees.append(name)
+                if index is not None:
+                    units[name] = str(log.get_channel_unit(group=number, index=index))
         found["groups"].append(
-            {"title": title, "files": files, "clock": clock or None, "in_degrees": in_degrees}
+            {"title": title, "files": files, "clock": clock or None, "units": units}
         )
     return found | {"has_frames": has_frames}
 
 
 if __name__ == "__main__":
     given = json.load(sys.stdin)
+    path = Path(given["path"])
+    with path.open("rb") as head:
+        is_unfinalized = head.read(len(UNFINALIZED)) == UNFINALIZED
+    if is_unfinalized:  # the library finalizes a file in place
+        path = shutil.copyfile(path, Path(given["folder"]) / "copy.mf4")
     # Given a path, the library would map all of the file into memory.
-    with Path(given["path"]).open("rb") as source:
+    with path.open("r+b" if is_unfinalized else "rb") as source:
         (Path(given["folder"]) / "groups.json").write_text(json.dumps(export(source, given)))

@@ -15,7 +15,7 @@ from d3roc.data.formats.decoders import decoder as decoder
 
 # Longer arrays are scans and images. Their elements can be asked for, but are not listed.
 MAX_LISTED = 64
-TRANSFORMS = ("/TFMessage", "/tfMessage")
+TRANSFORMS = ("/TFMessage", "/tfMessage", "TransformStamped", "FrameTransform", "FrameTransforms")
 LISTING_PARTS = (*TRANSFORMS, "/JointState")
 
 Getter = Callable[[Any], float]
@@ -27,12 +27,32 @@ def is_joint_state(message: Any) -> bool:
     return kind in ("sensor_msgs/msg/JointState", "sensor_msgs.msg._joint_state")
 
 
+def is_transform(message: Any) -> bool:
+    """ROS's or Foxglove's. Odometry names two frames too, but is none."""
+    return hasattr(message, "child_frame_id") and (
+        hasattr(message, "transform") or hasattr(message, "parent_frame_id")
+    )
+
+
+def transforms_in(message: Any) -> Iterator[tuple[str, str, Any]]:
+    """The parent, the child, and a part with a header, a translation and a rotation."""
+    listed = getattr(message, "transforms", None)
+    for each in filter(is_transform, listed if isinstance(listed, Sequence) else [message]):
+        if hasattr(each, "transform") and hasattr(each, "header"):
+            header, members = each.header, _members(each.transform)
+        else:
+            seconds, nanoseconds = divmod(stamp_getter(each)(each), 10**9)
+            stamp = SimpleNamespace(sec=seconds, nanosec=nanoseconds)
+            header = SimpleNamespace(stamp=stamp, frame_id=getattr(each, "parent_frame_id", ""))
+            members = {k: v for k, v in _members(each).items() if k in ("translation", "rotation")}
+        frames = (str(name).strip("/") for name in (header.frame_id, each.child_frame_id))
+        yield next(frames), next(frames), SimpleNamespace(**members | {"header": header})
+
+
 def named_parts(message: Any) -> Iterator[tuple[str, Any]]:
-    """The transforms or joints in a message that lists them by name, each like a message."""
-    for each in getattr(message, "transforms", ()):
-        if hasattr(each, "child_frame_id"):
-            frames = f"{each.header.frame_id.strip('/')}/{each.child_frame_id.strip('/')}"
-            yield frames, SimpleNamespace(header=each.header, **_members(each.transform))
+    """The transforms or joints in a message that has them by name, each like a message."""
+    for parent, child, part in transforms_in(message):
+        yield f"{parent}/{child}", part
     if is_joint_state(message):
         lists = {name: getattr(message, name) for name in ("position", "velocity", "effort")}
         for i, joint in enumerate(message.name):
@@ -46,7 +66,7 @@ def _members(value: Any) -> dict[str, Any]:
     if hasattr(value, "get_fields_and_field_types"):  # from rclpy
         return {name: getattr(value, name) for name in value.get_fields_and_field_types()}
     if hasattr(value, "DESCRIPTOR"):
-        # A member that is left out has zeros in it, or is of a type that holds itself.
+        # A member that is left out may be of a type that holds itself.
         return {
             field.name: getattr(value, field.name)
             for field in value.DESCRIPTOR.fields
@@ -85,6 +105,23 @@ def getter(steps: Steps) -> Getter:
     def get(value: Any) -> float:
         for step in steps:
             value = value[step] if isinstance(step, int) else getattr(value, step)
+        return float(value)
+
+    return get
+
+
+def protobuf_getter(steps: Steps) -> Getter:
+    """Likewise. Protobuf itself gives zero for an optional field or a member that is left out."""
+
+    def get(value: Any) -> float:
+        for step in steps:
+            if isinstance(step, int):
+                value = value[step]
+                continue
+            field = value.DESCRIPTOR.fields_by_name.get(step)
+            if field is None or (field.has_presence and not value.HasField(step)):
+                raise AttributeError(step)
+            value = getattr(value, step)
         return float(value)
 
     return get

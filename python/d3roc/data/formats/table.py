@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from d3roc._checks import Indices
+from d3roc.data.formats.declared_units import Unit
 from d3roc.data.formats.names import count_matches, locate
 
 MAX_ROWS = 20_000_000
@@ -26,7 +27,8 @@ class Table:
     `lines` has each row's number as its user would count it, and `unit` their word for it.
     `time` names the clock's columns, and `stamp` that of the messages' own stamps, if any.
     `sources` gives each wanted name its column, or the four of a quaternion.
-    `in_degrees` has the columns that the log declares so, and `remark` says why fields are missing.
+    `units` has those that the log declares, if they are not SI, and `remark` says why fields are
+    missing.
     """
 
     name: str
@@ -38,7 +40,7 @@ class Table:
     time: tuple[str, ...] = ()
     time_unit: str | None = None
     stamp: str | None = None
-    in_degrees: frozenset[str] = frozenset()
+    units: dict[str, Unit] = field(default_factory=dict)
     remark: str = ""
 
     def place(self, row: int) -> str:

@@ -9,10 +9,14 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from d3roc.data.formats import frames
 from d3roc.data.formats import table as tables
+from d3roc.data.formats.declared_units import unit_of
 from d3roc.data.formats.errors import limit
 from d3roc.data.formats.fields import Fields, is_wanted, to_tables
+from d3roc.data.formats.mavlink_fields import About, about_fields
 from d3roc.data.formats.table import Query, Table
 from d3roc.data.formats.topics import RECORDED, STAMPED
 
@@ -94,18 +98,21 @@ class _Reader:
     def topics(self, number: int) -> list[Fields]:
         kind, series = self.kinds[number], self.series[number]
         senders, instances = (len(set(each)) > 1 for each in zip(*series, strict=True))
-        units = kind.fieldunits_by_name
         return [
-            Fields(
-                kind.msgname + sender * senders + instance * instances,
-                dict(columns),
-                RECORDED,
-                "us",
-                STAMPED if len(columns.get(STAMPED, ())) == len(columns[RECORDED]) else None,
-                [name for name in columns if units.get(name) in ("deg", "deg/s")],
-            )
+            self._fields(kind, kind.msgname + sender * senders + instance * instances, columns)
             for (sender, instance), columns in series.items()
         ]
+
+    def _fields(self, kind: Any, title: str, columns: dict[str, Any]) -> Fields:
+        known, arrays, units = about_fields(Path(self.dialect.__file__).parent), {}, {}
+        for name, values in columns.items():
+            field = name.partition("[")[0]
+            multiplier, invalid = known.get((kind.msgname, field), About())
+            arrays[name] = np.where(np.equal(values, invalid), np.nan, values)
+            if unit := unit_of(kind.fieldunits_by_name.get(field, ""), multiplier):
+                units[name] = unit
+        is_stamped = len(columns.get(STAMPED, ())) == len(columns[RECORDED])
+        return Fields(title, arrays, RECORDED, "us", STAMPED if is_stamped else None, units)
 
 
 def read_tlog(path: Path, query: Query) -> list[Table]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from d3roc._checks import Array
+from d3roc.data.formats.messages import transforms_in
 from d3roc.data.formats.names import below
 
 # In seconds: how long a link is remembered, as in tf2, and by default how long it stays fresh.
@@ -119,16 +120,18 @@ class TransformTree:
         self._links: dict[str, _Link] = {}  # by child
 
     def add(self, message: Any, now: float, *, is_static: bool = False) -> None:
-        for each in getattr(message, "transforms", ()):
-            parent, child = frame_of(each.header), each.child_frame_id.strip("/")
-            transform = Transform.of(each.transform.translation, each.transform.rotation)
+        for parent, child, part in transforms_in(message):
+            try:
+                transform = Transform.of(part.translation, part.rotation)
+            except (AttributeError, TypeError):  # as JSON may lack a part
+                continue
             if parent == child or not math.isfinite(sum(transform[0]) + sum(transform[1])):
                 continue
             link = self._links.get(child)
             if link is None or (link.parent, link.is_static) != (parent, is_static):
                 link = self._links[child] = _Link(parent, child, is_static)
                 self.frames |= {parent: None, child: None}
-            link.add(seconds_of(each.header), transform, now)
+            link.add(seconds_of(part.header), transform, now)
 
     def lookup(self, target: str, source: str, now: float, stamp: float = math.inf) -> Transform:
         """The pose of `source` in `target`, by default from the newest of each link.
@@ -187,10 +190,7 @@ class Chains:
     def parts(self, message: Any, now: float) -> Iterator[tuple[str, Any]]:
         """Adds the message to the tree, and yields as `named_parts` does."""
         self._tree.add(message, now)
-        headers = {
-            (frame_of(each.header), each.child_frame_id.strip("/")): each.header
-            for each in getattr(message, "transforms", ())
-        }
+        headers = {(parent, child): part.header for parent, child, part in transforms_in(message)}
         for pair in self._wanted():
             try:
                 if (leader := self._tree.leading_link(*pair)) == pair or leader not in headers:

@@ -19,7 +19,12 @@ def resets(times: Array, gap: float) -> Indices:
     lag = times - np.arange(len(times)) * (typical.mean() if len(typical) else 0)
     around = np.clip(jumps[:, None] + np.arange(-WITNESSES, WITNESSES), 0, len(times) - 1)
     before, after = np.split(lag[around], 2, axis=1)
-    found: Indices = jumps[np.median(after, axis=1) - np.median(before, axis=1) < -gap]
+    stays_back = np.median(after, axis=1) - np.median(before, axis=1) < -gap
+    # Where the rate has just risen, the rows lag too. But only after late ones does the time leap.
+    later = times[around[:, WITNESSES:]]
+    is_leap = np.diff(later) > np.maximum(gap, -steps[jumps - 1, None] / 2)
+    catches_up = (is_leap & (later[:, 1:] > times[jumps - 1, None])).any(axis=1)
+    found: Indices = jumps[stays_back & ~catches_up]
     return found
 
 

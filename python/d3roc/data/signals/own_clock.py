@@ -10,6 +10,26 @@ NEIGHBOURS = 4
 # Seconds by which two clocks must part, beyond what a changing latency could do.
 PARTING = 0.05
 
+# Seconds within which at least one message is taken to arrive without delay.
+PROMPT_WITHIN = 10.0
+
+
+def prompt_lead(arrivals: Array, stamps: Array, drift: float) -> float | None:
+    """How far the stamps lead the promptest arrivals, if only the transport's delays part them.
+
+    A stall can only make a message late. So the greatest lead of good stamps is steady, and they
+    are more even than the arrivals. None if that is not so.
+    """
+    known = ~np.isnan(arrivals + stamps)
+    arrivals, stamps = arrivals[known], stamps[known]
+    span = np.ptp(arrivals) if known.any() else 0
+    count = min(max(int(span / PROMPT_WITHIN), 3), len(stamps) // (10 * NEIGHBOURS))
+    if count < 3 or np.var(np.diff(np.sort(stamps))) > np.var(np.diff(np.sort(arrivals))):
+        return None
+    greatest = [piece.max() for piece in np.array_split(stamps - arrivals, count)]
+    low, lead, high = np.quantile(greatest, [0.2, 0.5, 1])
+    return float(lead) if high - low <= drift else None
+
 
 class OwnClock:
     def __init__(self, arrivals: Array, stamps: Array) -> None:

@@ -8,7 +8,7 @@ from d3roc._checks import Array
 from d3roc.data.formats.names import euler_angle
 from d3roc.data.formats.table import Table
 from d3roc.data.signals import cells, clock
-from d3roc.data.signals.own_clock import OwnClock
+from d3roc.data.signals.own_clock import PARTING, OwnClock, prompt_lead
 
 # Seconds by which a stamp may lie before its message arrived, and after it.
 LATENCY, EARLINESS = 0.15, 0.02
@@ -126,6 +126,8 @@ def _follow_own_clock(first: Stream, streams: list[Stream]) -> list[str]:
     if not stamped or stamped[0].stamps is None:
         return []
     leader = stamped[0]
+    if prompt_lead(leader.ticks, stamped[0].stamps, PARTING) is not None:
+        return []
     own = OwnClock(leader.ticks, stamped[0].stamps)
     lags = {id(s): np.abs(s.stamps - own(s.ticks)) for s in streams if s.stamps is not None}
     agreeing = {key for key, lag in lags.items() if np.nanquantile(lag, 0.9) <= LATENCY}
@@ -149,7 +151,7 @@ def _choose_clocks(topics: list[Stream], streams: list[Stream], choice: str) -> 
     """Stamps say when a thing was measured, but each may come from another computer's clock."""
     leads = {id(s): s.stamps - s.ticks for s in topics if s.stamps is not None}
     typical = [float(np.nanmedian(leads.get(id(stream), 0.0))) for stream in streams]
-    notes = []
+    notes, shifts = [], list[float]()
     for stream in topics:
         if stream.stamps is None or choice == "recorder":
             if choice == "header" and not leads:
@@ -163,6 +165,11 @@ def _choose_clocks(topics: list[Stream], streams: list[Stream], choice: str) -> 
         elif high - low <= DRIFT:
             stream.ticks, how = stream.stamps - lead, f"on its header stamps, which were {off}"
             how += " and are shifted to it"
+        elif (prompt := prompt_lead(stream.ticks, stream.stamps, DRIFT)) is not None:
+            # Topics from one computer keep their times relative to each other.
+            shifts.append(next((each for each in shifts if abs(each - prompt) < LATENCY), prompt))
+            stream.ticks = stream.stamps - shifts[-1]
+            how = f"on its header stamps, since its messages arrive up to {prompt - low:.2g} s late"
         else:
             how = f"on the recorder's clock, since its header stamps wander, about {off}"
         notes.append(f"{stream.table.name}: {how}")
