@@ -209,6 +209,18 @@ def test_wrong_headings_are_refused(options, message):
         Path([(0, 0), (1, 0)], **options)
 
 
+def test_a_model_that_refuses_to_reverse_can_still_follow_a_path():
+    def step(x, u):
+        if u[0] < -1e-3:
+            raise ValueError("it has no reverse gear")
+        return UNICYCLE.step(x, u)
+
+    model = d3roc.CallbackModel(step, 3, 2, dt=0.1, state_names=["x", "y", "yaw"])
+    problem = task(model, robot().cost, u_min=[0, -1], u_max=1)
+    track = Path([(0, 0), (4, 0)], 0.5).track(problem, [[1, 0, 0]])
+    np.testing.assert_allclose(track.u_reference, [[0.5, 0]], atol=1e-6)
+
+
 def test_headings_need_a_model_that_has_one():
     puck = task(d3roc.Linear(np.eye(2), np.eye(2), dt=0.1), d3roc.QuadraticCost([1, 1], [1, 1]))
     with pytest.raises(ValueError, match="no state is clearly the robot's heading"):

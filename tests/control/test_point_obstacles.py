@@ -1,4 +1,5 @@
 import copy
+import pathlib
 import pickle
 
 import numpy as np
@@ -13,6 +14,7 @@ from paths import car, follow, robot
 from skid_steer import ACCELERATION, HIGH, LOW
 
 SCAN = PointObstacles(0.05, footprint=FOOTPRINT)
+SAVED = pathlib.Path(__file__).parents[1] / "fixtures" / "point_obstacles_v5.controller"
 LINE = Path([(0, 0), (6, 0)], 0.5)
 
 
@@ -152,11 +154,15 @@ def test_it_works_with_the_controllers_other_options(options):
     assert x[-1, 0] > 7.7
 
 
-def test_a_saved_controller_keeps_its_map_and_takes_new_points(tmp_path):
+def with_a_map():
     mapped = SCAN.with_points(wall((1, -9), (1, 9)))
-    controller = Controller(robot(mapped, cost=robot().cost + mapped), kl_bound=0)
-    controller.save(tmp_path / "saved")
-    loaded = d3roc.load_controller(tmp_path / "saved")
+    return Controller(robot(mapped, cost=robot().cost + mapped), kl_bound=0)
+
+
+@pytest.mark.parametrize("is_fresh", [True, False])
+def test_a_saved_controller_keeps_its_map_and_takes_new_points(tmp_path, is_fresh):
+    (controller := with_a_map()).save(tmp_path / "saved")
+    loaded = d3roc.load_controller(tmp_path / "saved" if is_fresh else SAVED)
     assert [len(each.points) for each in loaded.problem.point_obstacles] == [601, 601]
     for points in (None, [(0.6, 0.1)]):
         plans = [

@@ -42,9 +42,9 @@ def test_every_accepted_operation_has_a_case():
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_an_operation_gives_casadis_value(isa, name):
     function = ca.Function("f", [X, U], [ca.vertcat(OPERATIONS[name], 0)])
-    assert getattr(ca, f"OP_{name.upper()}") in map(
-        function.instruction_id, range(function.n_instructions())
-    )
+    written = set(map(function.instruction_id, range(function.n_instructions())))
+    is_rewritten = name == "twice" and ca.__version__.startswith("3.7")  # as a product
+    assert is_rewritten or getattr(ca, f"OP_{name.upper()}") in written
     model = d3roc.SymbolicModel(function)
     points = np.array([[a, b] for a in VALUES for b in VALUES])
     expected = np.array(function.map(len(points))(points.T, 0)).T

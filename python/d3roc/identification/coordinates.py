@@ -130,6 +130,7 @@ class Coordinates:
         )
         self.kinds, self.places = kinds.astype(int), places.astype(int)
         self.nominal, self.low, self.high = (self.of(each) for each in (nominal, low, high))
+        self._nominal_values = nominal
         # A fit makes thousands of hypotheses.
         self._of_kind = [np.flatnonzero(self.kinds == kind) for kind in Kind]
         self._least_sensor = (LEAST_NOISE * scales.readings) ** 2 * np.isnan(first.sensors.sigma)
@@ -153,7 +154,9 @@ class Coordinates:
         return float(np.sum(((t - self.nominal) / self.widths) ** 2) / 2)
 
     def hypothesis(self, t: Array) -> Hypothesis:
-        values, first, c = self.values(t), self.first, len(self.first.variances)
+        # A gain that is not fitted must be exactly one, whatever the rounding of sinh.
+        values = np.where(t == self.nominal, self._nominal_values, self.values(t))
+        first, c = self.first, len(self.first.variances)
         (
             constants, sensors, process, lags, gains, offsets, memory, persistence,
             correlations, bumps, drift, latency, slew, floors, ceilings, weights,

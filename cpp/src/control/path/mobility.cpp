@@ -27,9 +27,11 @@ class Probe {
     for (std::size_t j = 0; j < path.states.size(); ++j) start_[path.states[j]] = line.at(0, j);
     if (path.heading >= 0) start_[path.heading] = 0;
     start_ = steady(Vector(path.states.size()), 0, 0);
+    stands_ = !has_thrown_;
   }
 
   const Vector& rest() const { return start_; }
+  bool stands() const { return stands_; }
   /// Of the last `steady`, as a share of its move.
   double miss() const { return miss_; }
 
@@ -38,7 +40,14 @@ class Probe {
     for (std::size_t j = 0; j < direction.size(); ++j) move[path_.states[j]] = speed * direction[j];
     if (path_.heading >= 0) move[path_.heading] = turn;
     Vector point = start_;
-    miss_ = trim_.hold_steady(move.data(), 0, point.data()) / std::hypot(speed, turn);
+    try {
+      miss_ = trim_.hold_steady(move.data(), 0, point.data()) / std::hypot(speed, turn);
+    } catch (
+        const std::exception&) {  // a user's model may refuse a motion that the path never needs
+      miss_ = kInfinity;
+      has_thrown_ = true;
+      return start_;
+    }
     return point;
   }
 
@@ -93,6 +102,8 @@ class Probe {
   Trim trim_;
   Vector start_;
   double miss_ = 0;
+  bool has_thrown_ = false;
+  bool stands_ = true;  ///< the model can be evaluated at rest
 };
 
 Vector slope_between(const Vector& from, Vector to, double step) {
@@ -105,6 +116,7 @@ double braking_of(Probe& probe, const Vector& direction, double speed, int horiz
   const double fall = speed / (2 * horizon);
   const Vector fast = probe.steady(direction, speed, 0);
   const Vector slow = probe.steady(direction, speed - fall, 0);
+  if (std::isinf(probe.miss())) return kInfinity;
   const double room = std::min(probe.rate_room(fast, slow),
                                probe.room(fast, probe.steered(fast, slow, direction, speed)));
   return fall * std::max(kUsableShare * room, kLeastShare);
@@ -160,7 +172,7 @@ Mobility::Mobility(const Problem& problem, const Path& path, const Polyline& lin
   is_steered = turn_rate == 0 && !moves_sideways;
   const Vector forward = probe.steady(ahead, top_speed, 0);
   driving = slope_between(rest, forward, top_speed);
-  for (int j = 0; j < problem.controls() && !moves_sideways; ++j) {
+  for (int j = 0; j < problem.controls() && !moves_sideways && probe.stands(); ++j) {
     if (std::abs(probe.travel_by(j, forward) / top_speed - 1) < kMostMiss) speed_control = j;
   }
 }

@@ -64,6 +64,11 @@ def read_mdf(path: Path, query: Query) -> list[Table]:
             )
             for group in found["groups"]
         ]
+    if not found["names"] and order["databases"]:
+        raise Refusal(
+            f"{path} holds no CAN frame that its .dbc file defines. Is that file the right one, "
+            "and saved with ordinary line ends?"
+        )
     if found["is_short"]:
         warn_cut_short(path)
     if query.keys is None:

@@ -45,7 +45,9 @@ def transforms_in(message: Any) -> Iterator[tuple[str, str, Any]]:
             stamp = SimpleNamespace(sec=seconds, nanosec=nanoseconds)
             header = SimpleNamespace(stamp=stamp, frame_id=getattr(each, "parent_frame_id", ""))
             members = {k: v for k, v in _members(each).items() if k in ("translation", "rotation")}
-        frames = (str(name).strip("/") for name in (header.frame_id, each.child_frame_id))
+        frames = (
+            str(name).strip("/") for name in (getattr(header, "frame_id", ""), each.child_frame_id)
+        )
         yield next(frames), next(frames), SimpleNamespace(**members | {"header": header})
 
 
