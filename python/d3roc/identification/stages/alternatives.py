@@ -4,6 +4,8 @@ None of these shows in a gradient, since each has no effect until it is nearly r
 tried on a grid, and the most promising are fitted.
 """
 
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -14,30 +16,55 @@ from d3roc.identification.screening import Alternative, Screen
 from d3roc.identification.search import ROUGH, Search
 from d3roc.identification.selection import WORTHWHILE, lowers_held_out_loss
 from d3roc.identification.stages import limits, timing
+from d3roc.identification.stages.starts import with_best_process_noise
 
 MOST_ROUNDS = 12
 FITTED_A_ROUND = 3
 # In nats, and in nats a reading. The best of many alternatives gains a few nats by chance.
 CLEAR, NOTABLE = 10.0, 0.01
+# In a parameter's coordinate, which is about its logarithm.
+FAR_FROM_GUESS = np.log(2)
 
 
 def try_alternatives(search: Search) -> bool:
     """Returns whether any was better. Each round adopts the best one."""
     for rounds in range(MOST_ROUNDS):
         search.report("trying late sensors and the actuators' limits")
-        if not _adopt_best(search, has_changed=rounds > 0):
+        if not any(_adopt_best(search, each, rounds > 0) for each in _origins(search)):
             return rounds > 0
     return True
 
 
-def _adopt_best(search: Search, has_changed: bool) -> bool:
-    sample = timing.with_room(search, search.sample())
-    screen = Screen(search, sample)
+def _origins(search: Search) -> Iterator[Search]:
+    """The fit; and then the best one that holds its most strayed parameter at the guess.
+
+    A fit can explain a late sensor by a state that hardly moves, and then no latency helps it.
+    """
+    yield search
+    coordinates, point = search.coordinates, search.point
+    is_constant = point.is_free & coordinates.where(Kind.CONSTANT)
+    gaps = np.abs(point.t - coordinates.nominal) * is_constant
+    if gaps.max() < FAR_FROM_GUESS:
+        return
+    sample = Likelihood(coordinates, search.sample())
+    guesses = np.where(is_constant, coordinates.nominal, point.t)
+    start = with_best_process_noise(sample, Point(guesses, point.is_free & (gaps < gaps.max())))
+    found = search.optimum(sample, start, ROUGH)
+    if np.isfinite(found.loss):
+        origin = copy(search)
+        origin.point = Point(found.point.t, point.is_free)
+        yield origin
+
+
+def _adopt_best(search: Search, origin: Search, has_changed: bool) -> bool:
+    """The alternatives start from `origin`, and must beat the fit of `search`."""
+    sample = timing.with_room(origin, origin.sample())
+    screen = Screen(origin, sample)
     if not screen.is_usable:
         return False
     screened = [
-        *(screen.best(each) for each in timing.alternatives(search, sample, has_changed) if each),
-        *limits.alternatives(search, sample, screen),
+        *(screen.best(each) for each in timing.alternatives(origin, sample, has_changed) if each),
+        *limits.alternatives(origin, sample, screen),
     ]
     least, ranked = _least_gain(screen.size), sorted(screened, key=lambda each: -each.gain)
     # A sensor often shares the latency of another, as the axes of a fix do. That needs less proof.
