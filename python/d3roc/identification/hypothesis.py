@@ -8,7 +8,7 @@ import numpy as np
 
 from d3roc import _core
 from d3roc._checks import Array
-from d3roc.models import Sensors
+from d3roc.models import Model, Sensors
 from d3roc.noise.gp.basis import constant_process
 
 
@@ -44,6 +44,12 @@ class Hypothesis:
 
     def model(self) -> _core.Model:
         return self.sensors.model.native_with(self.constants)
+
+    def python_model(self) -> Model:
+        guessed = self.sensors.model
+        return guessed.with_parameters(
+            dict(zip(guessed.parameter_values(), self.constants, strict=True))
+        )
 
     def noise(self, labels: _core.NoiseLabels | None = None) -> _core.Noise:
         channels = [

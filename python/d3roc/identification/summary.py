@@ -56,7 +56,7 @@ def summarize(
     fit_data, fitted = final.fit_data, final.coordinates.hypothesis(final.point.t)
     fitted = replace(fitted, drift=(drift := np.maximum(fitted.drift, final.least_drift)))
     names = list(first.sensors.model.parameter_values())
-    model = first.sensors.model.with_parameters(dict(zip(names, fitted.constants, strict=True)))
+    model = fitted.python_model()
     states, whitened, _ = fit_data.smooth(fitted.native())
     is_constant, dt = coordinates.where(Kind.CONSTANT), model.dt or 1.0
     unknown = [names[i] for i in coordinates.places[is_constant]]

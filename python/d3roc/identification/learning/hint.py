@@ -13,6 +13,7 @@ from d3roc.identification.scales import Scales
 
 ROWS, FEWEST_ROWS = 1200, 300
 CLEAR_SHARE = 0.4
+EXTRA_NOISE = 0.3  # of its scale, so that a component without noise does not outweigh the others
 
 
 def hint_at_terms(
@@ -27,7 +28,7 @@ def hint_at_terms(
     motion = motion_of(fit_data.part(slice(ROWS)), fitted, states)
     if len(motion.x) < FEWEST_ROWS / 2:
         return []
-    deviations = np.sqrt(fitted.variances) + 0.3 * scales.noise
+    deviations = np.sqrt(fitted.variances) + EXTRA_NOISE * scales.noise
     library = Library(motion, motion.u, fitted.sensors, deviations)
     first, second = (
         Regression(motion.part(rows), None, deviations)

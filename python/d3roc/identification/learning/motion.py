@@ -64,10 +64,7 @@ class Motion:
 
 def motion_of(fit_data: FitData, fitted: Hypothesis, states: Array) -> Motion:
     """Without the first steps of each stretch, whose states are little more than guesses."""
-    model = fitted.sensors.model
-    model = model.with_parameters(
-        dict(zip(model.parameter_values(), fitted.constants, strict=True))
-    )
+    model = fitted.python_model()
     rows = np.concatenate(
         [np.arange(each.rows.start + BURN_IN, each.rows.stop - 1) for each in fit_data.stretches]
     )
