@@ -97,6 +97,27 @@ def test_without_preview_the_predicted_cost_is_that_of_a_loop_that_has_none():
     np.testing.assert_allclose(runs[""].x[0, :21], goals[0])
 
 
+def test_a_log_that_begins_with_a_step_of_a_lagging_command_predicts_the_delivered_cost():
+    model, left = d3roc.Linear([[1]], [[0.1]], dt=0.1), np.exp(-0.2)
+    sensors = d3roc.Sensors(model, [0], sigma=1e-3)
+    system = d3roc.System(model, d3roc.StationaryNoise([1e-6]), sensors=sensors, lags=0.5)
+    problem = system.problem(d3roc.QuadraticCost([1], [0.1]), horizon=20, u_min=-3, u_max=3)
+
+    def drive(policy, steps):
+        x, acting, rows = 1.0, 0.0, []
+        for t in range(steps):
+            rows.append((x, u := policy(t, x)))
+            x, acting = x + 0.1 * u + 0.5 * (1 - left) * (acting - u), u + left * (acting - u)
+        return np.array(rows)
+
+    logged = drive(lambda t, x: 2 * np.cos(t / 5), 100)
+    log = d3roc.Recording(0.1 * np.arange(100), logged[:, :1], logged[:, 1:])
+    tuning = d3roc.tune(problem, log, follow=False, kl_bound=0, workers=1)
+    controller = tuning.controller()
+    delivered = drive(lambda t, x: controller.step(measurement=[x]).u[0, 0], tuning.steps)
+    assert tuning.best.cost.value == pytest.approx(np.sum(delivered**2 @ [1, 0.1]) / 2, rel=0.05)
+
+
 def test_a_log_too_short_for_a_bound_is_tuned_without_one(tmp_path):
     problem = d3roc.Problem(
         SLIDER, d3roc.QuadraticCost([1], [1]), d3roc.StationaryNoise([1e-4]), horizon=3

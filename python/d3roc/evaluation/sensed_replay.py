@@ -64,8 +64,11 @@ def _episode(
 ) -> Episode:
     model, sensors, x = problem.model, sensors_of(problem.system, "a Recording"), beliefs.x
     actuators, inputs = problem.system.replace(drift=None), own_parameters(model, log.parameters)
+    # A lag need not have reached the log's first command, and the gap would be replayed as noise.
+    start = np.where(np.isnan(beliefs.actuators[0]), controls[0], beliefs.actuators[0])
+    hardware = Hardware(actuators, None, start, [0])
+    hardware.passed = controls[0]
     # The offset in row t acts during step t, and a reading sees it at the end of the step before.
-    hardware = Hardware(actuators, None, controls[0], [0])
     seen, acting, passed = (np.empty_like(controls) for _ in range(3))
     for t, command in enumerate(controls):
         seen[t], acting[t] = hardware.driving, hardware.actuate(command)
@@ -86,7 +89,7 @@ def _episode(
         correction=problem.system.correction,
     )
     task.first_command, task.logged = (
-        controls[0],
+        start,
         Logged(errors, beliefs.offsets, np.einsum("tij,tj->ti", axes, draws), log.sigma),
     )
     if follow:
