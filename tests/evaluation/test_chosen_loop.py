@@ -52,13 +52,14 @@ def test_the_replay_is_drawn_beside_plain_ilqgs(tmp_path):
     assert "stable for a gain of" in str(tuning)
 
 
-def drive_with(lag, noise, R):
+def drive_with(lag, noise, R, memory=0.0):
     """A drive that is commanded in speed, with a precise encoder."""
     rng, model = np.random.default_rng(0), d3roc.Linear([[1]], [[0.1]], dt=0.1, control_names=["v"])
-    u, x, speed = rng.uniform(-1, 1, 20).repeat(20), [0.0], 0.0
+    u, x, speed, slip = rng.uniform(-1, 1, 20).repeat(20), [0.0], 0.0, 0.0
     for each in u[:-1]:
         share = lag / 0.1 * -np.expm1(-0.1 / lag)
-        x.append(x[-1] + 0.1 * (each + share * (speed - each)) + rng.normal(0, 1e-3))
+        slip = memory * slip + rng.normal(0, 1e-3)
+        x.append(x[-1] + 0.1 * (each + share * (speed - each)) + slip)
         speed = each + np.exp(-0.1 / lag) * (speed - each)
     log = d3roc.Recording(np.arange(400) / 10, np.c_[x], u[:, None])
     system = d3roc.System(model, noise, sensors=d3roc.Sensors(model, [0], sigma=1e-4), lags=lag)
@@ -71,7 +72,8 @@ OBSERVER = d3roc.StationaryNoise([1e-6], rho=0.9, kappa=1.5)
 
 @pytest.mark.filterwarnings("ignore:The gain is not sure", "ignore:The replay follows")
 def test_an_observer_that_can_give_a_limit_cycle_at_rest_is_left_out():
-    tuning = d3roc.tune(*drive_with(0.3, OBSERVER, 1e-4), kl_bound=0, workers=1)
+    # The slip does have the memory, so the cost alone would keep the observer.
+    tuning = d3roc.tune(*drive_with(0.3, OBSERVER, 1e-4, memory=0.9), kl_bound=0, workers=1)
     assert not tuning.problem.noise.has_memory
     assert any("limit cycle at rest" in each for each in tuning.notes)
 
