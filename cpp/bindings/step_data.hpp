@@ -74,6 +74,12 @@ class PlainNumbers {
 /// `table` is what `step_table` in d3roc.control.step_data makes.
 class StepData {
  public:
+  // It borrows the last step's buffers, since new ones take long in a fragmented heap.
+  StepData() { swap_with_spares(); }
+  ~StepData() { swap_with_spares(); }
+  StepData(const StepData&) = delete;
+  StepData& operator=(const StepData&) = delete;
+
   /// Each may be None. False if one is not plain.
   bool read(const Problem& problem, PyObject* parameters, PyObject* margin, PyObject* table) {
     return (parameters == Py_None || read_parameters(problem, parameters, item(table, 0))) &&
@@ -84,6 +90,14 @@ class StepData {
   const double* margins() const { return margins_.empty() ? nullptr : margins_.data(); }
 
  private:
+  void swap_with_spares() {
+    thread_local std::vector<double> spare_rows, spare_margins;
+    rows_.clear();
+    margins_.clear();
+    rows_.swap(spare_rows);
+    margins_.swap(spare_margins);
+  }
+
   static PyObject* item(PyObject* tuple, py::ssize_t i) { return PyTuple_GET_ITEM(tuple, i); }
   static py::ssize_t whole(PyObject* tuple, py::ssize_t i) {
     return PyLong_AsSsize_t(item(tuple, i));
