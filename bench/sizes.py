@@ -131,10 +131,10 @@ def measured_steps() -> None:
         controller, estimator = d3roc.Controller(problem, kl_bound=2), d3roc.Estimator(problem)
         # A step runs this one. `Estimator.update` also checks its arguments and builds a Belief.
         core = _core.Estimator(problem.native)
-        readings, sent = listener.readings, [None, *listener.sent]
+        readings, sent, nothing = listener.readings, [None, *listener.sent], repeat(None)
         calls = {
             "step": (controller.step(**given) for given in listener.heard),
-            "filter": map(core.update, readings, sent, repeat(None), repeat(1.0)),
+            "filter": map(core.update, readings, sent, nothing, repeat(1.0), nothing, nothing),
             "Estimator.update": (
                 estimator.update(y, applied=u) for y, u in zip(readings, sent, strict=False)
             ),
