@@ -79,10 +79,9 @@ def to_beliefs(raw: "_core.RawBeliefs", system: System, rows: int | slice = slic
             if size > 0:
                 part[..., control] = hidden[..., slot]
                 slot += 1
-    values, errors = (
-        dict(zip(system.varying or (), own[rows].T, strict=True))
-        for own in (raw["parameters"], raw["parameter_errors"])
-    )
+    values, errors = {}, {}
+    for i, name in enumerate(system.varying or ()):
+        values[name], errors[name] = raw["parameters"][rows, i], raw["parameter_errors"][rows, i]
     return Belief(
         x,
         covariance.reshape(*x.shape, n),

@@ -118,8 +118,10 @@ class Estimator:
         given = checked_readings(measurement, sigma, latency, self._sensors)
         if given.sensors is not self._sensors:
             self._carry_on(self._problem.replace(sensors=given.sensors))
-        self._accept(not_varying(parameters, self.system))
-        rows = self._stages.parameters(parameters)
+        rows = None
+        if parameters is not None:
+            self._accept(not_varying(parameters, self.system))
+            rows = self._stages.parameters(parameters)
         raw = self._native.update(
             given.measurement, command, rows, steps, given.sigma, given.latency
         )
