@@ -1,5 +1,6 @@
 #include "kernels/simd/square_root.hpp"
 
+#include "kernels/simd/band.hpp"
 #include "kernels/simd/block.hpp"
 #include "kernels/simd/tiles.hpp"
 
@@ -26,26 +27,21 @@ void reflect_columns(const detail::Columns& matrix, const double* along, double 
   const int count = matrix.count;
   each_band(0, padded(matrix.rows), [&](auto height, int top) D3ROC_INLINED {
     double* const band = matrix.entries + top;
-    Piece sums[2][height] = {};  // two, since each addition waits for the last
-    const auto add = [&](int j, Piece* sum) D3ROC_INLINED {
-      for (int i = 0; i < height; ++i)
-        sum[i] += along[j] * load_piece(band + j * stride + i * kPiece);
-    };
+    const auto part = [&](int j) D3ROC_INLINED { return load_band<height>(band + j * stride); };
+    Band<height> sum{};
+    Band<height> odd{};  // since each addition waits for the last
     for (int j = 0; j + 1 < count; j += 2) {
-      add(j, sums[0]);
-      add(j + 1, sums[1]);
+      sum.add(part(j), along[j]);
+      odd.add(part(j + 1), along[j + 1]);
     }
-    if (count % 2 == 1) add(count - 1, sums[0]);
-    for (int i = 0; i < height; ++i) {
-      store_piece(image + top + i * kPiece, sums[0][i] + sums[1][i]);
-      sums[0][i] = factor * (sums[0][i] + sums[1][i]);
-    }
+    if (count % 2 == 1) sum.add(part(count - 1), along[count - 1]);
+    sum.add(odd, 1);
+    sum.store(image + top);
+    sum.scale(factor);
     for (int j = 0; j < count; ++j) {
-      const double share = along[j];
-      for (int i = 0; i < height; ++i) {
-        double* const piece = band + j * stride + i * kPiece;
-        store_piece(piece, load_piece(piece) + share * sums[0][i]);
-      }
+      auto reflected = part(j);
+      reflected.add(sum, along[j]);
+      reflected.store(band + j * stride);
     }
   });
 }

@@ -1,33 +1,28 @@
 #include "kernels/simd/tiles.hpp"
 
+#include "kernels/simd/band.hpp"
+
 namespace d3roc::D3ROC_ISA {
 namespace {
 
 template <int Pieces, int Columns>
 D3ROC_INLINE void multiply_tile(const TiledProduct& p, int target_stride, int top, int left) {
-  Piece sums[Columns][Pieces] = {};
+  Band<Pieces> sums[Columns] = {};
   if (p.base) {
     const double* base = p.base + left * p.base_stride + top;
-    for (int j = 0; j < Columns; ++j, base += p.base_stride) {
-      for (int i = 0; i < Pieces; ++i) sums[j][i] = load_piece(base + i * kPiece);
-    }
+    for (int j = 0; j < Columns; ++j, base += p.base_stride) sums[j].load(base);
   }
   const double* a = p.a + top;
   const double* b = p.b + left * p.b_stride;
   int depth = p.depth;
   do {
-    Piece factors[Pieces];
-    for (int i = 0; i < Pieces; ++i) factors[i] = load_piece(a + i * kPiece);
-    for (int j = 0; j < Columns; ++j) {
-      for (int i = 0; i < Pieces; ++i) sums[j][i] += factors[i] * b[j * p.b_stride];
-    }
+    const auto factors = load_band<Pieces>(a);
+    for (int j = 0; j < Columns; ++j) sums[j].add(factors, b[j * p.b_stride]);
     a += p.a_stride;
     b += p.b_step;
   } while (--depth > 0);
   double* target = p.target + left * target_stride + top;
-  for (int j = 0; j < Columns; ++j, target += target_stride) {
-    for (int i = 0; i < Pieces; ++i) store_piece(target + i * kPiece, sums[j][i]);
-  }
+  for (int j = 0; j < Columns; ++j, target += target_stride) sums[j].store(target);
 }
 
 template <int Pieces, int Columns>
@@ -62,19 +57,15 @@ void add_two_squares(double* square, int size, const double* first, double first
                      const double* second, double second_gain) {
   const int stride = Pieces > 0 ? Pieces * kPiece : padded(size);
   each_band(0, stride, [&](auto height, int top) D3ROC_INLINED {
-    Piece scaled[2][height];
-    for (int i = 0; i < height; ++i) {
-      scaled[0][i] = first_gain * load_piece(first + top + i * kPiece);
-      scaled[1][i] = second_gain * load_piece(second + top + i * kPiece);
-    }
+    Band<height> scaled[] = {load_band<height>(first + top), load_band<height>(second + top)};
+    scaled[0].scale(first_gain);
+    scaled[1].scale(second_gain);
     double* column = square + top;
     for (int j = 0; j < size; ++j, column += stride) {
-      const double factors[] = {first[j], second[j]};
-      for (int i = 0; i < height; ++i) {
-        double* const piece = column + i * kPiece;
-        store_piece(piece,
-                    load_piece(piece) + scaled[0][i] * factors[0] + scaled[1][i] * factors[1]);
-      }
+      auto sum = load_band<height>(column);
+      sum.add(scaled[0], first[j]);
+      sum.add(scaled[1], second[j]);
+      sum.store(column);
     }
   });
 }

@@ -10,21 +10,6 @@ namespace d3roc::D3ROC_ISA {
 
 constexpr int kMostPieces = 5;
 
-template <int Count>
-using Height = std::integral_constant<int, Count>;
-
-/// For padded `rows`, calls body(Height<1, 2 or 3>, top) down the rows from `top` on. Three pieces
-/// of four columns are as many sums as the registers hold, and one alone is too few to keep the
-/// processor busy.
-template <class Body>
-D3ROC_INLINE void each_band(int top, int rows, Body body) {
-  int left = rows - top;
-  for (; left > 4 * kPiece || left == 3 * kPiece; left -= 3 * kPiece, top += 3 * kPiece)
-    body(Height<3>{}, top);
-  for (; left >= 2 * kPiece; left -= 2 * kPiece, top += 2 * kPiece) body(Height<2>{}, top);
-  if (left > 0) body(Height<1>{}, top);
-}
-
 /// target = base + a b. A name that ends in `stride` is the distance between columns.
 struct TiledProduct {
   double* target;      ///< padded
