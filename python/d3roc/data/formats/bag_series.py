@@ -3,6 +3,7 @@
 import math
 from array import array
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -80,7 +81,8 @@ class Series:
         if not any(self.stamped):
             self._stamp = messages.stamp_getter(message)
         names = list(self.fields)
-        getter = messages.protobuf_getter if hasattr(message, "DESCRIPTOR") else messages.getter
+        is_protobuf = hasattr(message, "DESCRIPTOR")
+        getter = partial(messages.protobuf_getter, example=message) if is_protobuf else messages.getter
         self.sources |= sources_of(names if self.keys is None else self.keys, names)
         for own in [*self.sources.values(), *sources_of(self.clock, names).values()]:
             for name in own:

@@ -134,7 +134,11 @@ class _Bag:
                 raise Refusal(f"{file}: {topic.name} {reason}") from error
             self.topics[topic.name] = reason
         self.add(topic.name, topic.type, time, message)
-        if topic.type.endswith(messages.LISTING_PARTS) or topic.encoding == "json":
+        # The type of a JSON topic may have any name.
+        is_json = topic.encoding == "json"
+        if topic.type.endswith(messages.LISTING_PARTS) or (
+            is_json and messages.may_hold_transforms(message)
+        ):
             parts = list(messages.named_parts(message))
             if not messages.is_joint_state(message):
                 for i, (name, _) in enumerate(parts):

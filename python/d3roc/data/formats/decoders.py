@@ -69,7 +69,9 @@ def decoder(topic: Topic, given: tuple[tuple[str, str], ...] = ()) -> Decoder:
     `given` has the user's definitions, as `read_definitions` returns them.
     """
     if topic.encoding == "json":
-        return partial(json.loads, object_hook=lambda members: SimpleNamespace(**members))
+        # `json.loads` would make a parser for each message.
+        parser = json.JSONDecoder(object_hook=lambda members: SimpleNamespace(**members))
+        return lambda encoded: parser.decode(encoded.decode(json.detect_encoding(encoded)))
     if topic.encoding not in ("ros1", "cdr", "protobuf"):
         raise LookupError(
             f"is encoded as {topic.encoding!r:.30}; convert it to CDR, protobuf or JSON"

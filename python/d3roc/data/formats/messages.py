@@ -34,6 +34,10 @@ def is_transform(message: Any) -> bool:
     )
 
 
+def may_hold_transforms(message: Any) -> bool:
+    return hasattr(message, "transforms") or hasattr(message, "child_frame_id")
+
+
 def transforms_in(message: Any) -> Iterator[tuple[str, str, Any]]:
     """The parent, the child, and a part with a header, a translation and a rotation."""
     listed = getattr(message, "transforms", None)
@@ -112,21 +116,34 @@ def getter(steps: Steps) -> Getter:
     return get
 
 
-def protobuf_getter(steps: Steps) -> Getter:
-    """Likewise. Protobuf itself gives zero for an optional field or a member that is left out."""
+def protobuf_getter(steps: Steps, example: Any) -> Getter:
+    """Likewise. Protobuf itself gives a default for an optional field or a member that is left out.
+
+    `example` is a message of the same type.
+    """
+    unchecked, default = getter(steps), _default_of(steps, example.DESCRIPTOR)
 
     def get(value: Any) -> float:
+        if (number := unchecked(value)) != default:
+            return number
         for step in steps:
             if isinstance(step, int):
                 value = value[step]
                 continue
-            field = value.DESCRIPTOR.fields_by_name.get(step)
-            if field is None or (field.has_presence and not value.HasField(step)):
+            if value.DESCRIPTOR.fields_by_name[step].has_presence and not value.HasField(step):
                 raise AttributeError(step)
             value = getattr(value, step)
-        return float(value)
+        return number
 
     return get
+
+
+def _default_of(steps: Steps, descriptor: Any) -> Any:
+    for step in steps:
+        if isinstance(step, str) and descriptor and (field := descriptor.fields_by_name.get(step)):
+            if not (descriptor := field.message_type):
+                return field.default_value
+    return 0
 
 
 def stamp_getter(message: Any) -> Callable[[Any], int]:
