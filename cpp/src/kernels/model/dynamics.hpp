@@ -37,7 +37,7 @@ class Dynamics {
         tapes_(equations_.any_tapes()),
         integrator_(detail::make_integrator(model)),
         point_(1, is_augmented_ ? n_ + m_ : 0),
-        slopes_(kLanes, is_augmented_ ? n_ * (n_ + m_) : 0),
+        slopes_(1, is_augmented_ ? n_ * (n_ + m_) : 0),
         lane_by_lane_(integrator_ ? *integrator_ : model) {
     if (is_linear_) linear_step_.emplace(model.shape(), equations_);
     if (layout.correction) {
@@ -49,7 +49,9 @@ class Dynamics {
                                   : tapes_->jacobians.registers() + tapes_->noise_map.registers() +
                                         tapes_->noise_map_jacobian.registers();
     if (tapes_) registers_ = Series<T>::unset(1, count + tapes_->step.registers() + registers);
-    if (has_jacobians_along()) stages_ = Series<Pack>(1, count + (n_ + 1) * (n_ + m_) + registers);
+    if (!has_jacobians_along()) return;
+    stages_ = Series<Pack>(1, count + (n_ + 1) * (n_ + m_) + registers);
+    if (is_augmented_) model_rows_ = Series<Pack>(1, n_ * (layout.n + m_));
   }
 
   /// A row for each stage. They are borrowed.
@@ -141,6 +143,8 @@ class Dynamics {
     const int count = layout_.model_parameters;
     Pack* const point = stages_[0];
     Pack* const slopes = point + n_ + m_ + count;
+    Pack* const rows_of_a = is_augmented_ ? model_rows_[0] : slopes;
+    Pack* const rows_of_b = rows_of_a + n_ * layout_.n;
     for (int first = 0; first < horizon; first += kLanes) {
       const int stages = horizon - first < kLanes ? horizon - first : kLanes;
       for (int t = 0; t < stages; ++t) {
@@ -149,13 +153,11 @@ class Dynamics {
         for (int i = 0; i < count; ++i) set_lane(point[n_ + m_ + i], t, parameter(first + t, i));
       }
       jacobians_in_lanes(point, slopes);
-      if (is_augmented_) {
-        unpack(slopes, n_ * (n_ + m_), stages, slopes_[0]);
-        for (int t = 0; t < stages; ++t) augment(slopes_[t], a[first + t], b[first + t]);
-      } else {
-        unpack(slopes, n_ * n_, stages, a[first]);
-        unpack(slopes + n_ * n_, n_ * m_, stages, b[first]);
-      }
+      if (is_augmented_) write_model_rows(slopes, rows_of_a, rows_of_b);
+      unpack(rows_of_a, {a[first], n_ * layout_.n, stages, layout_.n * layout_.n});
+      unpack(rows_of_b, {b[first], n_ * m_, stages, layout_.n * m_});
+      for (int t = 0; t < stages && is_augmented_; ++t)
+        write_actuator_rows(a[first + t], b[first + t]);
     }
   }
 
@@ -229,7 +231,8 @@ class Dynamics {
       if (correction_->needs_map_slopes()) noise_map_jacobian(point, t, correction_->map_slopes());
       correction_->add_to_jacobians(share_, slopes_[0], slopes_[0] + n_ * n_);
     }
-    augment(slopes_[0], a, b);
+    write_model_rows(slopes_[0], a, b);
+    write_actuator_rows(a, b);
   }
 
   __attribute__((noinline)) void model_jacobians(const T* z, int t, T* a, T* b) {
@@ -267,47 +270,51 @@ class Dynamics {
     terms->add_to_jacobians(share_, slopes, slopes + n_ * n_);
   }
 
-  /// The first lanes of `count` packs become a column each.
-  static void unpack(const Pack* packs, int count, int lanes, T* columns) {
+  /// The first lanes of the packs become a column each.
+  static void unpack(const Pack* packs, View<T, kDynamic, kDynamic> columns) {
     if constexpr (kIsPack<T>) {
-      for (int t = 0; t < lanes; ++t) {
-        for (int i = 0; i < count; ++i) columns[t * count + i] = lane(packs[i], t);
+      for (int t = 0; t < columns.cols(); ++t) {
+        for (int i = 0; i < columns.rows(); ++i) columns(i, t) = lane(packs[i], t);
       }
     } else {
       const auto* entries = reinterpret_cast<const double*>(packs);
-      set_transpose(View<T, kDynamic, kDynamic>{columns, count, lanes},
-                    View<const T, kLanes, kDynamic>{entries, kLanes, count});
+      set_transpose(columns, View<const T, kLanes, kDynamic>{entries, kLanes, columns.rows()});
     }
   }
 
-  // From the model's own Jacobians to the solver's.
-  __attribute__((noinline)) void augment(T* own, T* a, T* b) {
-    const int n = layout_.n;
-    const auto entry = [&](int row, int slot) -> T& {
-      return slot < n ? a[row * n + slot] : b[row * m_ + slot - n];
-    };
-    using Rows = View<T, kDynamic, kDynamic>;
-    copy(Rows{a, n_, n_, n}, Rows{own, n_, n_});
+  template <class Number>
+  D3ROC_INLINE Number& entry_of(Number* a, Number* b, int row, int slot) const {
+    return slot < layout_.n ? a[row * layout_.n + slot] : b[row * m_ + slot - layout_.n];
+  }
+
+  // These two go from the model's own Jacobians to the solver's.
+  template <class Number>
+  __attribute__((noinline)) void write_model_rows(Number* own, Number* a, Number* b) const {
+    using Rows = View<Number, kDynamic, kDynamic>;
+    copy(Rows{a, n_, n_, layout_.n}, Rows{own, n_, n_});
     for (int j = 0; j < m_; ++j) {
       const Drive drive = has_drives_ ? drives_[j] : Drive{};
       const auto write_column = [&](int slot, double factor) D3ROC_INLINED {
-        const T* slope = own + n_ * n_ + j;
-        T* target = &entry(0, slot);
-        const int stride = slot < n ? n : m_;
+        if (slot < 0) return;
+        const Number* slope = own + n_ * n_ + j;
+        Number* target = &entry_of(a, b, 0, slot);
+        const int stride = slot < layout_.n ? layout_.n : m_;
         for (int i = 0; i < n_; ++i, slope += m_, target += stride) *target = factor * *slope;
       };
-      const int command = layout_.acting[j];
-      write_column(command, drive.gain * (1 - drive.mean_share));
-      if (drive.drift_slot >= 0) {
-        write_column(drive.drift_slot, 1);
-        entry(drive.drift_slot, drive.drift_slot) = 1.0;
-      }
-      if (drive.lag_slot < 0) continue;
+      write_column(layout_.acting[j], drive.gain * (1 - drive.mean_share));
+      write_column(drive.drift_slot, 1);
       write_column(drive.lag_slot, drive.gain * drive.mean_share);
-      entry(drive.lag_slot, drive.lag_slot) = drive.decay;
-      entry(drive.lag_slot, command) = 1 - drive.decay;
     }
-    for (int i = layout_.first_command; i < n; ++i) entry(i, i + m_) = 1.0;
+  }
+
+  D3ROC_INLINE void write_actuator_rows(T* a, T* b) const {
+    each_drive([&](int j, const Drive& drive) {
+      if (drive.drift_slot >= 0) entry_of(a, b, drive.drift_slot, drive.drift_slot) = 1.0;
+      if (drive.lag_slot < 0) return;
+      entry_of(a, b, drive.lag_slot, drive.lag_slot) = drive.decay;
+      entry_of(a, b, drive.lag_slot, layout_.acting[j]) = 1 - drive.decay;
+    });
+    for (int i = layout_.first_command; i < layout_.n; ++i) entry_of(a, b, i, i + m_) = 1.0;
   }
 
   void run(const Tape& tape, const T* point, int t, T* first, T* second = nullptr) {
@@ -339,6 +346,7 @@ class Dynamics {
   Series<T> slopes_;
   Series<T> registers_;
   Series<Pack> stages_;
+  Series<Pack> model_rows_;  ///< of the solver's Jacobians
   LaneByLane<T> lane_by_lane_;
   std::optional<LinearStep<T>> linear_step_;
   std::unique_ptr<CorrectionTerms<T>> correction_;

@@ -52,7 +52,7 @@ class Adjoint : StageViews<T, S> {
       } else if (prices_noise) {
         price_noise(t, costate, static_cast<const Temporary<T, kA, kC>*>(nullptr), arena);
       }
-      times_covariance(t, costate, shift);
+      times_covariance(t, costate, arena, shift);
       moments.shift += theta * theta * dot(costate, shift);
       add_multiple(deviation, shift, theta);
     }
@@ -236,16 +236,23 @@ class Adjoint : StageViews<T, S> {
 
   /// product = W vector.
   template <class Vector>
-  D3ROC_INLINE void times_covariance(int t, const Vector& vector, Vector& product) const {
+  D3ROC_INLINE void times_covariance(int t, const Vector& vector, Arena<T> arena,
+                                     Vector& product) const {
     clear(product);
     if (is_diagonal()) {
       const View<const T, kC> variances{local_.path->noise.variance[t], noisy_states()};
       assign(part<kC>(product, 0, 0, variances.rows()),
              [&](auto at, int) D3ROC_INLINED { return at(variances) * at(vector); });
-      return;
+    } else if constexpr (S::kIsFixed) {
+      for (int j = 0; j < w_.layout.shocks; ++j)
+        add_multiple(product, noise_column(t, j), dot(noise_column(t, j), vector));
+    } else {
+      const View<const T, kA, kDynamic> L{&noise_column(t, 0)[0], sizes_.a(), noise_columns()};
+      auto along = arena.template take<kDynamic>(L.cols());
+      clear(along);
+      add_transposed_product(along, L, vector);
+      set_vector_product(product, L, along);
     }
-    for (int j = 0; j < w_.layout.shocks; ++j)
-      add_multiple(product, noise_column(t, j), dot(noise_column(t, j), vector));
   }
 };
 
