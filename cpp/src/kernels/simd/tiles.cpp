@@ -42,6 +42,13 @@ D3ROC_INLINE void multiply_panel(const TiledProduct& p, int left) {
 
 template <int Pieces>
 void multiply_tiles(const TiledProduct& product) {
+  if constexpr (Pieces == 0) {
+    static constexpr void (*kUnrolled[kMostPieces])(const TiledProduct&) = {
+        multiply_tiles<1>, multiply_tiles<2>, multiply_tiles<3>, multiply_tiles<4>,
+        multiply_tiles<5>};
+    const int pieces = padded(product.rows) / kPiece;
+    if (pieces > 0 && pieces <= kMostPieces) return kUnrolled[pieces - 1](product);
+  }
   // Short columns leave registers for wider tiles, which spare a narrow one.
   if (Pieces == 2 && product.columns == 5) return multiply_panel<Pieces, 5>(product, 0);
   if (Pieces == 2 && product.columns == 6) return multiply_panel<Pieces, 6>(product, 0);
