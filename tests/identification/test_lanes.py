@@ -115,6 +115,20 @@ def test_the_lanes_give_what_the_general_filter_gives(isa, robot, is_late, has_t
     assert_allclose(in_lanes, general, rtol=0, atol=1e-3 if is_curved else 1e-9)
 
 
+@pytest.mark.parametrize("is_late", [False, True])
+def test_a_covariance_that_has_converged_moves_again_when_readings_stay_away(isa, is_late):
+    model, rng = ROBOTS["linear"]()[0].model, np.random.default_rng(0)
+    systems = [random_system(d3roc.Sensors(model, [0, 1]), rng, is_late, False) for _ in range(3)]
+    y, u = rng.normal(0, 0.02, (4000, 2)), rng.normal(0, 0.01, (4000, 1))
+    y[1000:1005] = y[2000:3000, 1] = np.nan
+    stretch = y, u, np.empty((4000, 0)), np.zeros(2), np.eye(2), None
+    in_lanes = _core.predict(systems, [stretch], [], None, True, 1)
+    stretch[4][0, 1] = stretch[4][1, 0] = 1e-200
+    general = _core.predict(systems, [stretch], [], None, True, 1)
+    assert not np.array_equal(in_lanes, general, equal_nan=True)
+    assert_allclose(in_lanes, general, rtol=0, atol=1e-9)
+
+
 def test_a_lane_that_meets_a_kink_is_left_to_the_general_filter():
     x, u = ca.SX.sym("x", 2), ca.SX.sym("u")
     step = ca.Function("f", [x, u], [x - 0.1 * ca.norm_2(x) * x + ca.vertcat(u, 0)])

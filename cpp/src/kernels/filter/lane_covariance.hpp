@@ -26,6 +26,14 @@ class LaneCovariance {
   Pack* row(int i) { return rows_[i]; }  ///< of W
   int columns() const { return columns_; }
 
+  /// Whether D is as it was at the last prediction, in all lanes and nearly to its last digit.
+  bool has_settled() const {
+    for (int j = 0; j < size_; ++j) {
+      if (any(!(abs(diagonal_[0][j] - weights_[0][j]) <= 1e-13 * diagonal_[0][j]))) return false;
+    }
+    return true;
+  }
+
   /// W becomes zero, with the weights of D.
   void start_prediction() {
     columns_ = size_;

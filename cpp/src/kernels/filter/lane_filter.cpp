@@ -42,7 +42,9 @@ class LaneFilter {
         mean_(3, plant_.size()),
         errors_(1, k_),
         sigmas_(1, k_),
-        slope_(2, size_),
+        slope_(1, size_),
+        shared_(k_, size_),
+        variances_(1, k_),
         listed_(1, size_),
         extents_(1, size_) {
     for (int i = 0; i < k_; ++i)
@@ -59,12 +61,17 @@ class LaneFilter {
   void run(const detail::Lead* lead) {
     std::size_t rows = 0;
     for (int i = 0; i < plant_.count; ++i) rows = runs_[i].rows > rows ? runs_[i].rows : rows;
+    const bool is_time_invariant = plant_.models.is_linear() && plant_.sensors.value.empty() &&
+                                   plant_.shape.quaternions.empty() && !runs_->sigmas;
     for (std::size_t row = 0; row < rows; ++row) {
       if (row % 256 == 255) detail::poll_interrupt();
-      row == 0 ? start() : predict(row - 1);
+      is_steady_ = is_steady_ && has_same_readings(row);
+      row == 0 ? start() : plant_.step(row - 1, mean(), !is_steady_);
+      if (row > 0 && !is_steady_) predict_covariance();
       project_onto_spheres();
-      covariance_.factorize();
+      if (!is_steady_) covariance_.factorize();
       correct(row, lead == nullptr);
+      is_steady_ = is_time_invariant && row > 0 && covariance_.has_settled();
       if (lead && row % lead->stride == 0 && row + lead->ahead < rows) forecast(row, *lead, rows);
     }
   }
@@ -106,8 +113,17 @@ class LaneFilter {
     }
   }
 
-  void predict(std::size_t row) {
-    plant_.step(row, mean(), true);
+  // Whether the sensors that have a reading are those of the row before.
+  bool has_same_readings(std::size_t row) const {
+    for (int i = 0; i < k_; ++i) {
+      const Mask now = is_finite(plant_.logged(&FilterRun::measurements, row, k_, i));
+      const Mask before = is_finite(errors_[0][i]);
+      if (any((now && !before) || (before && !now))) return false;
+    }
+    return true;
+  }
+
+  void predict_covariance() {
     covariance_.start_prediction();
     const auto pass_on = [&](int target, Pack slope, int source) {
       if (any(slope != 0.0)) covariance_.add_row(target, slope, source, extents_[0][source]);
@@ -212,7 +228,7 @@ class LaneFilter {
     const Mask is_read = is_finite(errors_[0][sensor]);
     if (!any(is_read)) return;
     Pack* const slope = slope_[0];
-    Pack* const shared = slope_[1];
+    Pack* const shared = shared_[sensor];
     Pack innovation = select(is_read, errors_[0][sensor], 0.0);
     int count = 0;
     const auto list = [&](int slot, Pack value) {
@@ -228,7 +244,9 @@ class LaneFilter {
       const Pack own = plant_.logged(&FilterRun::sigmas, row, k_, sensor);
       sigma = select(is_finite(own), own, sigma);
     }
-    const Pack variance = covariance_.condition(slope, listed_[0], count, sigma * sigma, shared);
+    Pack& variance = variances_[0][sensor];
+    if (!is_steady_)
+      variance = covariance_.condition(slope, listed_[0], count, sigma * sigma, shared);
     const Pack size = innovation / variance;
     for (int i = 0; i < size_; ++i) mean()[i] += size * shared[i];
     const Pack deviation = sqrt(variance);
@@ -268,9 +286,12 @@ class LaneFilter {
   Series<Pack> mean_;  ///< now, before this row's readings, and of a forecast
   Series<Pack> errors_;
   Series<Pack> sigmas_;
-  Series<Pack> slope_;  ///< of a reading, and its covariance with s
+  Series<Pack> slope_;      ///< of a reading
+  Series<Pack> shared_;     ///< each sensor's covariance with s
+  Series<Pack> variances_;  ///< of the innovations
   Series<int> listed_;
   Series<int> extents_;  ///< how many columns each row of L has
+  bool is_steady_ = false;  ///< the covariance has converged, so the last row's gains serve again
 };
 
 }  // namespace

@@ -61,6 +61,9 @@ class LaneModels {
     }
   }
 
+  /// Whether the Jacobians are the same at every point and row.
+  bool is_linear() const { return is_linear_ && !correction_; }
+
   /// The parameters become those of this row.
   void go_to(std::size_t row) {
     row_ = row;
