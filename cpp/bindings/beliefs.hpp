@@ -17,7 +17,7 @@ inline Array empty_array(std::initializer_list<Py_intptr_t> shape) {
   return py::reinterpret_steal<Array>(to_array({}, shape).release());
 }
 
-/// By name, with a row for each belief.
+/// By name, with a row for each belief. The parameters are left out if none varies.
 inline py::dict to_arrays(const Belief* beliefs, py::ssize_t count) {
   // Made once, as a plan's keys are.
   static const auto& keys =
@@ -29,6 +29,7 @@ inline py::dict to_arrays(const Belief* beliefs, py::ssize_t count) {
   for (const auto member : {&Belief::x, &Belief::covariance, &Belief::hidden, &Belief::disturbance,
                             &Belief::parameters, &Belief::parameter_errors}) {
     const auto width = static_cast<py::ssize_t>((beliefs[0].*member).size());
+    if (member == &Belief::parameters && width == 0) break;
     Array rows = empty_array({count, width});
     for (py::ssize_t i = 0; i < count; ++i)
       std::copy_n((beliefs[i].*member).data(), width, rows.mutable_data() + i * width);
@@ -48,8 +49,8 @@ inline py::dict to_arrays(const Belief* beliefs, py::ssize_t count) {
   }
   Array guesses = empty_array({count});
   for (py::ssize_t i = 0; i < count; ++i) guesses.mutable_data()[i] = beliefs[i].is_guess ? 1 : 0;
-  all[key[0]] = readings;
-  all[key[1]] = guesses;
+  all[keys[6]] = readings;
+  all[keys[7]] = guesses;
   return all;
 }
 

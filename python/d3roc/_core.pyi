@@ -13,7 +13,7 @@ class RawBeliefs(TypedDict):  # each array has a row for each belief
     hidden: Array
     disturbance: Array
     readings: Array  # innovation, whitened, deviation, rejected, silence and scale; then the rows
-    parameters: Array
+    parameters: Array  # these two only if some vary
     parameter_errors: Array
     is_guess: Array
 

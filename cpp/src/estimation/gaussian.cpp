@@ -18,6 +18,23 @@ inline void add_multiple(double factor, const double* __restrict source, int cou
   for (int i = 0; i < count; ++i) target[i] += factor * source[i];
 }
 
+// Writes entry(j) for each j, and returns the sum of their squares. A second loop would read
+// vectors from what was just written singly, and stall.
+template <class Entry>
+double write_and_square(int count, double* target, Entry entry) {
+  double even = 0;
+  double odd = 0;
+  const auto write = [&](int j) {
+    const double value = target[j] = entry(j);
+    return value * value;
+  };
+  for (int j = 0; j + 1 < count; j += 2) {
+    even += write(j);
+    odd += write(j + 1);
+  }
+  return even + odd + (count % 2 == 1 ? write(count - 1) : 0);
+}
+
 }  // namespace
 
 Gaussian::Gaussian(int size, int capacity, int extras)
@@ -77,17 +94,23 @@ void Gaussian::transform(const baseline::Series<double>& matrix, int count) {
 }
 
 double Gaussian::variance_along(const double* slope) {
-  double* __restrict const along = along_.data();
-  const int count = columns_;
+  double* const along = along_.data();
   const std::ptrdiff_t stride = stride_;
-  std::fill_n(along, count, 0.0);
-  for (int i = 0; i < size_; ++i) {
-    const double factor = slope[i];
-    if (factor == 0) continue;
-    const double* const row = &root_[i];
-    for (int j = 0; j < count; ++j) along[j] += factor * row[j * stride];
+  // Most sensors read one state.
+  int i = 0;
+  while (i + 1 < size_ && slope[i] == 0) ++i;
+  const auto term = [&](int row) {
+    return [entries = &root_[row], factor = slope[row], stride](int j) {
+      return factor * entries[j * stride];
+    };
+  };
+  double variance = write_and_square(columns_, along, term(i));
+  while (++i < size_) {
+    if (slope[i] == 0) continue;
+    variance =
+        write_and_square(columns_, along, [along, own = term(i)](int j) { return along[j] + own(j); });
   }
-  return sum_of_squares(along, count);
+  return variance;
 }
 
 // Potter's update.
@@ -108,8 +131,10 @@ void Gaussian::triangularize(int rows) {
   while (columns_ < rows) add_column();
   const auto reflect = kernels().reflect_columns;
   for (int i = 0; i < rows; ++i) {
-    for (int j = i; j < columns_; ++j) along_[j] = column(j)[i];
-    const double square = sum_of_squares(&along_[i], columns_ - i);
+    const double* const row = column(i) + i;
+    const std::ptrdiff_t stride = stride_;
+    const double square =
+        write_and_square(columns_ - i, &along_[i], [=](int j) { return row[j * stride]; });
     // Past that size the reflection's own square would underflow.
     const double length = square < 1e-280 ? 0 : std::copysign(std::sqrt(square), along_[i]);
     along_[i] += length;
