@@ -99,3 +99,22 @@ class ParameterRows {
 };
 
 }  // namespace d3roc::bindings
+
+/// pybind11's own first makes an empty array, and then asks NumPy to convert even one that fits.
+template <>
+struct pybind11::detail::type_caster<d3roc::bindings::Array> {
+  using Array = d3roc::bindings::Array;
+
+  type_caster() : value(reinterpret_steal<Array>(handle())) {}
+
+  bool load(handle source, bool converts) {
+    const bool fits = Array::check_(source);
+    if (!fits && !converts) return false;
+    value = fits ? reinterpret_borrow<Array>(source) : Array::ensure(source);
+    return static_cast<bool>(value);
+  }
+  static handle cast(handle array, return_value_policy /*policy*/, handle /*parent*/) {
+    return array.inc_ref();
+  }
+  PYBIND11_TYPE_CASTER(Array, handle_type_name<Array>::name);
+};
