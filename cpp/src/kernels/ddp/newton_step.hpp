@@ -98,8 +98,9 @@ class NewtonStep {
     if (curvature_.is_empty()) return;
     const MaskOf<T> is_plain = w_.is_constrained ? no_lanes<T>() : objective_.is_cost_alone(theta);
     const T price = select(is_plain, T(price_ + 1), T(price_));  // iLQG's iterations are cheaper
-    const T patience =
-        select(length < T(kVeryShortStep), T(0.0), select(is_short, T(1.0), 2.0 + price));
+    // With constraints, each trial that fails has also been corrected by a quadratic program.
+    const MaskOf<T> is_urgent = w_.is_constrained ? is_short : length < T(kVeryShortStep);
+    const T patience = select(is_urgent, T(0.0), select(is_short, T(1.0), 2.0 + price));
     wants_curvature_ = lanes && age_ >= patience + price;
     age_ = select(wants_curvature_, T(0.0), age_);
   }
