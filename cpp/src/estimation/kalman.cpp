@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "estimation/sum_of_squares.hpp"
 #include "kernels/model/geometry.hpp"
 #include "model/geometry.hpp"
 #include "support/numbers.hpp"
@@ -146,6 +147,38 @@ double Kalman::center_of(const double* hint, int state) const {
   return is_within || std::isinf(high - low) ? std::clamp(value, low, high) : (low + high) / 2;
 }
 
+// The variances that n steps in one place leave: each reading's in `variances_`, and each state's
+// in `point_`. One step's shocks are passed on and summed, which spares n compressions.
+void Kalman::sum_noise_of_steps(const Excitation& given, Gaussian& noise) {
+  const int n = layout_.states;
+  const int first_shock = noise.columns();
+  std::copy_n(noise.mean(), n, point_.data());
+  plant_.predict(given, noise, point_.data());
+  std::fill(latencies_.begin(), latencies_.end(), 0);
+  Excitation prompt = given;
+  prompt.latencies = latencies_.data();
+  plant_.measure(prompt, noise.mean());
+  std::fill(variances_.begin(), variances_.end(), 0);
+  std::fill(point_.begin(), point_.end(), 0);
+  for (int left = n - 1;; --left) {
+    const int first = left > 0 ? first_shock : 0;  // the first error counts only at the end
+    for (int k = 0; k < plant_.sensors().size(); ++k) {
+      noise.variance_along(plant_.slope(k));
+      variances_[k] += sum_of_squares(noise.along() + first, noise.columns() - first);
+    }
+    for (int j = first; j < noise.columns(); ++j) {
+      for (int i = 0; i < n; ++i) point_[i] += noise.column(j)[i] * noise.column(j)[i];
+    }
+    if (left == 0) break;
+    noise.transform(plant_.transition(), layout_.estimated());
+    plant_.normalize(noise.mean(), noise);
+  }
+  for (std::size_t k = 0; k < variances_.size(); ++k) {
+    const double own = std::isfinite(variances_[k]) ? variances_[k] : 0;
+    variances_[k] = std::pow(plant_.sensors().sigma[k], 2) + own;
+  }
+}
+
 // By the least change of each state that some reading shows within n steps, so that the start does
 // not depend on units. A state that none shows goes by its own noise.
 void Kalman::measure_unknown(const Excitation& given, const double* hint, Track& track) {
@@ -156,27 +189,15 @@ void Kalman::measure_unknown(const Excitation& given, const double* hint, Track&
   const ModelShape& shape = plant_.system().model().shape();
   Gaussian& noise = track.belief;
   Gaussian& pushes = trial_;
-  for (int i = 0; i < n; ++i) point_[i] = noise.mean()[i] = center_of(hint, i);
+  for (int i = 0; i < n; ++i) noise.mean()[i] = center_of(hint, i);
   noise.clear_columns();
   plant_.normalize(noise.mean(), noise);
   plant_.assume_hidden(given, noise);
-  std::copy_n(noise.mean(), n, point_.data());
-  for (int step = 0; step < n; ++step) {
-    plant_.predict(given, noise, point_.data());
-    noise.compress_with_extras();
-  }
-  std::fill(latencies_.begin(), latencies_.end(), 0);
-  Excitation prompt = given;
-  prompt.latencies = latencies_.data();
-  plant_.measure(prompt, noise.mean());
+  sum_noise_of_steps(given, noise);
   pushes.clear_columns();
   for (int i = 0; i < n; ++i) pushes.add_column()[i] = 1;
   std::vector<double>& visibility = track.unknown;
   std::fill(visibility.begin(), visibility.end(), 0);
-  for (std::size_t k = 0; k < variances_.size(); ++k) {
-    const double own = noise.variance_along(plant_.slope(static_cast<int>(k)));
-    variances_[k] = std::pow(plant_.sensors().sigma[k], 2) + (std::isfinite(own) ? own : 0);
-  }
   for (int step = 0; step < n; ++step, pushes.transform(plant_.transition(), layout_.estimated())) {
     for (int k = 0; k < plant_.sensors().size(); ++k) {
       pushes.variance_along(plant_.slope(k));
@@ -189,7 +210,7 @@ void Kalman::measure_unknown(const Excitation& given, const double* hint, Track&
   }
   for (int i = 0; i < n; ++i) {
     const double shown = kUnknown / visibility[i];
-    const double shaken = kUnknown * std::sqrt(noise.variance(i));
+    const double shaken = kUnknown * std::sqrt(point_[i]);
     track.unknown[i] = shown < kLargest                  ? shown
                        : shaken > 0 && shaken < kLargest ? shaken
                                                          : kWithoutScale;

@@ -88,6 +88,7 @@ class Kalman {
   void screen(const Excitation& given, const double* measurement, const Track& track);
   void linearize_at(const Excitation& given, const double* s, const double* measurement);
   double center_of(const double* hint, int state) const;
+  void sum_noise_of_steps(const Excitation& given, Gaussian& noise);
   void measure_unknown(const Excitation& given, const double* hint, Track& track);
   void judge(const double* measurement, Track& track, Role role);
   void adapt_inflation(Track& track);
