@@ -70,7 +70,8 @@ set(sources
   estimation/effect_test.cpp estimation/estimator.cpp estimation/filter.cpp estimation/gate.cpp
   estimation/gaussian.cpp estimation/interval.cpp estimation/jump_trial.cpp estimation/kalman.cpp
   estimation/known_state.cpp estimation/plant.cpp estimation/prediction.cpp estimation/replay.cpp
-  estimation/lane_inputs.cpp estimation/reading_history.cpp estimation/standalone.cpp
+  estimation/kalman_start.cpp estimation/lane_inputs.cpp estimation/reading_history.cpp
+  estimation/standalone.cpp
   control/analysis.cpp control/chance_margin.cpp control/chance_monitor.cpp
   control/combined_targets.cpp control/controller.cpp control/online_margin.cpp
   control/pending_predictions.cpp

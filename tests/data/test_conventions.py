@@ -229,6 +229,23 @@ def test_what_a_nested_protobuf_type_leaves_out_is_no_reading(tmp_path):
     )
 
 
+def test_a_default_that_protobuf_declares_is_a_reading_only_where_it_was_sent(tmp_path):
+    from google.protobuf.descriptor_pb2 import FileDescriptorSet
+
+    files = FileDescriptorSet()
+    state = files.file.add(name="b.proto", syntax="proto2").message_type.add(name="State")
+    for number, name in enumerate(("x", "y", "yaw"), 1):
+        state.field.add(name=name, number=number, type=1, label=1, default_value="2")
+    timed = [
+        (t, struct.pack("<BdBd", 9, 0, 17, 2) + struct.pack("<Bd", 25, 1) * (i % 2 == 0))
+        for i, t in enumerate(LOG[:, 0])
+    ]
+    path = write_mcap(tmp_path / "log", "State", files.SerializeToString(), "protobuf", timed)
+    np.testing.assert_array_equal(
+        read_own(path, "x", "y", "yaw").measurements[:4], [[0, 2, 1], [0, 2, np.nan]] * 2
+    )
+
+
 @pytest.mark.slow
 def test_an_unfinalized_mdf_file_is_read_with_its_units_and_left_as_it_is(tmp_path):
     from asammdf import MDF, Signal

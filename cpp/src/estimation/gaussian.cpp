@@ -107,8 +107,8 @@ double Gaussian::variance_along(const double* slope) {
   double variance = write_and_square(columns_, along, term(i));
   while (++i < size_) {
     if (slope[i] == 0) continue;
-    variance =
-        write_and_square(columns_, along, [along, own = term(i)](int j) { return along[j] + own(j); });
+    variance = write_and_square(columns_, along,
+                                [along, own = term(i)](int j) { return along[j] + own(j); });
   }
   return variance;
 }

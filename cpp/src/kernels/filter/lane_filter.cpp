@@ -290,7 +290,7 @@ class LaneFilter {
   Series<Pack> shared_;     ///< each sensor's covariance with s
   Series<Pack> variances_;  ///< of the innovations
   Series<int> listed_;
-  Series<int> extents_;  ///< how many columns each row of L has
+  Series<int> extents_;     ///< how many columns each row of L has
   bool is_steady_ = false;  ///< the covariance has converged, so the last row's gains serve again
 };
 

@@ -82,7 +82,9 @@ class Series:
             self._stamp = messages.stamp_getter(message)
         names = list(self.fields)
         is_protobuf = hasattr(message, "DESCRIPTOR")
-        getter = partial(messages.protobuf_getter, example=message) if is_protobuf else messages.getter
+        getter = (
+            partial(messages.protobuf_getter, example=message) if is_protobuf else messages.getter
+        )
         self.sources |= sources_of(names if self.keys is None else self.keys, names)
         for own in [*self.sources.values(), *sources_of(self.clock, names).values()]:
             for name in own:

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
@@ -71,7 +71,7 @@ def decoder(topic: Topic, given: tuple[tuple[str, str], ...] = ()) -> Decoder:
     if topic.encoding == "json":
         # `json.loads` would make a parser for each message.
         parser = json.JSONDecoder(object_hook=lambda members: SimpleNamespace(**members))
-        return lambda encoded: parser.decode(encoded.decode(json.detect_encoding(encoded)))
+        return lambda text: parser.decode(text.decode(json.detect_encoding(text), "surrogatepass"))
     if topic.encoding not in ("ros1", "cdr", "protobuf"):
         raise LookupError(
             f"is encoded as {topic.encoding!r:.30}; convert it to CDR, protobuf or JSON"

@@ -140,9 +140,9 @@ def protobuf_getter(steps: Steps, example: Any) -> Getter:
 
 def _default_of(steps: Steps, descriptor: Any) -> Any:
     for step in steps:
-        if isinstance(step, str) and descriptor and (field := descriptor.fields_by_name.get(step)):
-            if not (descriptor := field.message_type):
-                return field.default_value
+        field = descriptor.fields_by_name.get(step) if isinstance(step, str) else None
+        if field and not (descriptor := field.message_type):
+            return field.default_value  # an empty list if it is repeated, which no number equals
     return 0
 
 
