@@ -31,14 +31,23 @@ SolverSettings for_optimizer(SolverSettings settings) {
 
 // A search that starts within its tolerance needs only one backward pass. Near breakdown, a start
 // that is too high would cost several.
-double extrapolate_theta(const Solution& plan, const Plan& before) {
+//
+// Theta has a trend while the plan's error decays, which the worst case's shift follows. As far as
+// its spread uses up the bound, theta only jitters about a mean.
+double extrapolate_theta(const Solution& plan, const Plan& before, double kl_bound) {
   constexpr double kMomentum = 0.6;
   constexpr double kJitter = 0.05;  // a change that is mostly the noise's, and no trend
   constexpr double kMostGrowth = 0.5;
+  constexpr double kSmoothing = 0.4;
   if (plan.best_theta == 0 || !before.ok || before.theta == 0) return plan.best_theta;
   const double growth = plan.best_theta / before.theta - 1;
+  if (!(std::abs(growth) < kMostGrowth)) return plan.best_theta;
   const double trust = growth * growth / (growth * growth + kJitter * kJitter);
-  return plan.best_theta * (std::abs(growth) < kMostGrowth ? 1 + kMomentum * trust * growth : 1);
+  const double trend = kMomentum * trust * growth * plan.best_theta;
+  const double to_mean =
+      before.next_theta > 0 ? kSmoothing * (before.next_theta - plan.best_theta) : 0;
+  const double share = std::min(plan.known.spread / kl_bound, 1.0);
+  return plan.best_theta + trend + share * share * (to_mean - trend);
 }
 
 }  // namespace
@@ -271,7 +280,7 @@ const Plan& Planner::finish() {
   plan.place = place_;
   plan.faults = *faults_;
   plan.has_shifted_outlook = has_shifted_outlook_;
-  plan.next_theta = extrapolate_theta(plan, previous_);
+  plan.next_theta = extrapolate_theta(plan, previous_, settings_.kl_bound);
   if (!plan.ok) return plan;
   optimizer_.covariance_predictor().commit();
   // A wide margin that was learned is one that the noise needs.
