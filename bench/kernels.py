@@ -142,7 +142,7 @@ def linear_system() -> None:
 def backward_pass() -> None:
     """The backward pass at horizon 10, and its share of one core's peak rate"""
     rounds = 200_000
-    # One θ works on at most four lanes, whatever the processor has.
+    # Up to twelve states, one θ works on at most four lanes.
     peaks = {width: partial(peers.native().multiply_adds, rounds, width) for width in (4, 8)}
     for n, m, lanes, passes in [
         (4, 2, 1, 1000),

@@ -10,9 +10,10 @@ constexpr int kPiecesInRegister = kLanes / kPiece;
 
 typedef Doubles UnalignedDoubles __attribute__((aligned(8)));
 
-template <int Pieces>
+/// A short one keeps to single pieces: a wide load waits for the narrow stores before it.
+template <int Pieces, bool IsTall = (Pieces > 3)>
 struct Band {
-  static constexpr bool kIsWide = Pieces >= kPiecesInRegister;
+  static constexpr bool kIsWide = IsTall && Pieces >= kPiecesInRegister;
   static constexpr int kInFirst = kIsWide ? kPiecesInRegister : 1;
 
   D3ROC_INLINE void load(const double* source) {
@@ -35,11 +36,11 @@ struct Band {
   }
 
   std::conditional_t<kIsWide, Doubles, Piece> first;
-  Band<Pieces - kInFirst> rest;
+  Band<Pieces - kInFirst, IsTall> rest;
 };
 
-template <>
-struct Band<0> {
+template <bool IsTall>
+struct Band<0, IsTall> {
   D3ROC_INLINE void load(const double* /*source*/) {}
   D3ROC_INLINE void store(double* /*target*/) const {}
   D3ROC_INLINE void add(const Band& /*other*/, double /*factor*/) {}
